@@ -1,0 +1,119 @@
+//! Exact decimal numbers, for the places where a float would round.
+
+/// `digits × 10^exponent`, with no trailing zeros in `digits`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Decimal {
+    digits: i128,
+    exponent: i32,
+}
+
+/// Why text is no [`Decimal`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Inexact {
+    NotNumber,
+    /// A number with more significant digits than 128 bits hold.
+    TooManyDigits,
+}
+
+impl Decimal {
+    pub(crate) const ZERO: Self = Self { digits: 0, exponent: 0 };
+    pub(crate) const ONE: Self = Self { digits: 1, exponent: 0 };
+
+    /// Reads fixed or scientific notation, with a decimal point or comma.
+    pub(crate) fn parse(text: &[u8]) -> Result<Self, Inexact> {
+        let (negative, text) = split_sign(text);
+        let (mantissa, exponent) = match split_at_first(text, b"eE") {
+            Some((mantissa, exponent)) => (mantissa, parse_exponent(exponent)?),
+            None => (text, 0),
+        };
+        let (whole, fraction) = split_at_first(mantissa, b".,").unwrap_or((mantissa, &[]));
+        let figures = || whole.iter().chain(fraction);
+        let length = whole.len() + fraction.len();
+        if length == 0 || !figures().all(u8::is_ascii_digit) {
+            return Err(Inexact::NotNumber);
+        }
+
+        let zeros = figures().rev().take_while(|&&figure| figure == b'0').count();
+        let digits = figures()
+            .take(length - zeros)
+            .try_fold(0_i128, |sum, figure| {
+                sum.checked_mul(10)?.checked_add(i128::from(figure - b'0'))
+            })
+            .ok_or(Inexact::TooManyDigits)?;
+        let places = |count| i32::try_from(count).unwrap_or(i32::MAX);
+        let exponent = exponent.saturating_add(places(zeros) - places(fraction.len()));
+        Ok(Self::new(if negative { -digits } else { digits }, exponent))
+    }
+
+    fn new(mut digits: i128, mut exponent: i32) -> Self {
+        if digits == 0 {
+            return Self::ZERO;
+        }
+        while digits % 10 == 0 {
+            digits /= 10;
+            exponent = exponent.saturating_add(1);
+        }
+        Self { digits, exponent }
+    }
+
+    pub(crate) const fn is_whole(self) -> bool {
+        self.exponent >= 0
+    }
+
+    /// The nearest integer, halves away from zero; `None` if it is too large.
+    pub(crate) fn round(self) -> Option<i128> {
+        if self.is_whole() {
+            return self.digits_at(0);
+        }
+        let Some(unit) = 10_i128.checked_pow(self.exponent.unsigned_abs()) else { return Some(0) };
+        let away = (self.digits % unit).abs() >= unit / 2;
+        Some(self.digits / unit + i128::from(away) * self.digits.signum())
+    }
+
+    /// `self × scale + offset`, if that can be held exactly.
+    pub(crate) fn scaled(self, scale: Self, offset: Self) -> Option<Self> {
+        let product = Self::new(
+            self.digits.checked_mul(scale.digits)?,
+            self.exponent.checked_add(scale.exponent)?,
+        );
+        if offset == Self::ZERO {
+            return Some(product);
+        }
+        let exponent = product.exponent.min(offset.exponent);
+        let sum = product.digits_at(exponent)?.checked_add(offset.digits_at(exponent)?)?;
+        Some(Self::new(sum, exponent))
+    }
+
+    fn digits_at(self, exponent: i32) -> Option<i128> {
+        self.digits.checked_mul(10_i128.checked_pow(self.exponent.abs_diff(exponent))?)
+    }
+}
+
+impl std::fmt::Display for Decimal {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}e{}", self.digits, self.exponent)
+    }
+}
+
+fn split_sign(text: &[u8]) -> (bool, &[u8]) {
+    match text {
+        [b'-', rest @ ..] => (true, rest),
+        [b'+', rest @ ..] => (false, rest),
+        _ => (false, text),
+    }
+}
+
+fn split_at_first<'a>(text: &'a [u8], separators: &[u8]) -> Option<(&'a [u8], &'a [u8])> {
+    let at = text.iter().position(|byte| separators.contains(byte))?;
+    Some((&text[..at], &text[at + 1..]))
+}
+
+/// Saturates: an absurd exponent still says "too large" or "not whole".
+fn parse_exponent(text: &[u8]) -> Result<i32, Inexact> {
+    let (negative, figures) = split_sign(text);
+    if figures.is_empty() || !figures.iter().all(u8::is_ascii_digit) {
+        return Err(Inexact::NotNumber);
+    }
+    let size = lexical_core::parse::<i32>(figures).unwrap_or(i32::MAX);
+    Ok(if negative { -size } else { size })
+}

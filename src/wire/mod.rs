@@ -1,0 +1,50 @@
+//! Values and packets of MarathonTP 1.0 and 1.1: bytes in, bytes out.
+//!
+//! Parsing borrows from the datagram and formatting appends to the caller's buffer, so neither
+//! allocates for a well-formed packet.
+//!
+//! ```
+//! use marathontp::wire::{Body, Packet, Value};
+//!
+//! let packet = Packet::parse(b"{1.0:A:7:1:0:Si:84.83}")?;
+//! let Body::ReadAnswer(readings) = &packet.body else { panic!("not a read answer") };
+//! assert_eq!(readings[0], Ok(Value::Single(84.83)));
+//!
+//! let mut datagram = Vec::new();
+//! packet.format(&mut datagram)?;
+//! assert_eq!(datagram, b"{1.0:A:7:1:0:Si:84.83}");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod cipher;
+mod decimal;
+mod element;
+mod error;
+mod frame;
+mod header;
+pub(crate) mod number;
+mod packet;
+#[cfg(test)]
+mod tests;
+mod value;
+mod value_type;
+
+pub use cipher::{KeyError, XteaKey};
+pub(crate) use decimal::Decimal;
+pub use element::{Assignment, Code, Element, Elements, Index, NoValue, Reading};
+pub use error::{FormatError, ParseError, ValueError};
+pub(crate) use frame::{Command, Direction, Frame};
+pub use header::{Framing, Header, TransactionNumber, Version};
+pub use packet::{Body, Packet};
+pub use value::Value;
+pub(crate) use value::replace_reserved;
+pub use value_type::Type;
+
+/// The most elements that one packet carries.
+pub const MAX_ELEMENTS: usize = 10;
+
+/// The longest datagram, in bytes, that is sent or understood.
+pub const MAX_DATAGRAM: usize = 8192;
+
+/// The longest string, in bytes, that an agent holds: ten of them fit one datagram.
+pub const MAX_STRING: usize = 512;

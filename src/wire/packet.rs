@@ -1,0 +1,170 @@
+//! Whole packets, and the shapes of their payloads.
+
+use arrayvec::ArrayVec;
+
+use super::element::{parse_reading, write_reading};
+use super::number::write_integer;
+use super::{
+    Assignment, Code, Command, Direction, Element, Elements, FormatError, Frame, Header,
+    ParseError, Reading, ValueError, XteaKey,
+};
+
+/// One datagram's content.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Packet<'a> {
+    /// Version, framing and transaction number.
+    pub header: Header,
+    /// What is asked or answered.
+    pub body: Body<'a>,
+}
+
+impl<'a> Packet<'a> {
+    /// Reads a datagram that is in clear.
+    pub fn parse(datagram: &'a [u8]) -> Result<Self, ParseError> {
+        let frame = Frame::parse(datagram)?;
+        let body = Body::parse(frame.direction, frame.command, frame.payload)?;
+        Ok(Self { header: frame.header, body })
+    }
+
+    /// Reads a 1.1 datagram from a peer that uses `key`, deciphering it into `scratch`.
+    pub fn parse_enciphered(
+        datagram: &'a [u8],
+        key: &XteaKey,
+        scratch: &'a mut Vec<u8>,
+    ) -> Result<Self, ParseError> {
+        let frame = Frame::parse(datagram)?;
+        Ok(Self { header: frame.header, body: frame.body(Some(key), scratch)? })
+    }
+
+    /// Appends the datagram to `out`, which stays as it was on an error.
+    pub fn format(&self, out: &mut Vec<u8>) -> Result<(), FormatError> {
+        self.body.format(self.header, None, out)
+    }
+
+    /// As [`format`](Self::format), for a 1.1 peer that uses `key`. Discovery stays in clear.
+    pub fn format_enciphered(&self, key: &XteaKey, out: &mut Vec<u8>) -> Result<(), FormatError> {
+        self.body.format(self.header, Some(key), out)
+    }
+}
+
+/// A request or an answer.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Body<'a> {
+    /// Asks for values.
+    ReadRequest(Elements<Element<'a>>),
+    /// A reading for each element asked for.
+    ReadAnswer(Elements<Reading<'a>>),
+    /// Asks to change values.
+    WriteRequest(Elements<Assignment<'a>>),
+    /// A code for each assignment.
+    WriteAnswer(Elements<Code>),
+    /// Asks a 1.1 device who it is. Whatever payload it came with is ignored.
+    DiscoverRequest,
+    /// The device's identifier and its security mode.
+    DiscoverAnswer(Elements<Reading<'a>>),
+}
+
+impl<'a> Body<'a> {
+    pub(super) fn parse(
+        direction: Direction,
+        command: Command,
+        payload: &'a [u8],
+    ) -> Result<Self, ParseError> {
+        let reading =
+            |[code, tag, text]: [&'a [u8]; 3]| Ok(parse_reading(parse_code(code)?, tag, text));
+        match (direction, command) {
+            (Direction::Request, Command::Read) => {
+                split(payload, |[element]| Ok(Element::parse(element))).map(Self::ReadRequest)
+            }
+            (Direction::Request, Command::Write) => split(payload, |[element, text]| {
+                Ok(Assignment { element: Element::parse(element), text })
+            })
+            .map(Self::WriteRequest),
+            (Direction::Request, Command::Discover) => Ok(Self::DiscoverRequest),
+            (Direction::Answer, Command::Read) => split(payload, reading).map(Self::ReadAnswer),
+            (Direction::Answer, Command::Write) => {
+                split(payload, |[code]| parse_code(code)).map(Self::WriteAnswer)
+            }
+            (Direction::Answer, Command::Discover) => {
+                split(payload, reading).map(Self::DiscoverAnswer)
+            }
+        }
+    }
+
+    pub(crate) fn format(
+        &self,
+        header: Header,
+        key: Option<&XteaKey>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), FormatError> {
+        Frame::write(header, self.shape(), key, out, |out| self.write_payload(out))
+    }
+
+    pub(crate) const fn shape(&self) -> (Direction, Command) {
+        match self {
+            Self::ReadRequest(_) => (Direction::Request, Command::Read),
+            Self::ReadAnswer(_) => (Direction::Answer, Command::Read),
+            Self::WriteRequest(_) => (Direction::Request, Command::Write),
+            Self::WriteAnswer(_) => (Direction::Answer, Command::Write),
+            Self::DiscoverRequest => (Direction::Request, Command::Discover),
+            Self::DiscoverAnswer(_) => (Direction::Answer, Command::Discover),
+        }
+    }
+
+    pub(crate) fn write_payload(&self, out: &mut Vec<u8>) -> Result<(), FormatError> {
+        match self {
+            Self::ReadRequest(elements) => join(elements, out, Element::write),
+            Self::WriteRequest(assignments) => join(assignments, out, Assignment::write),
+            Self::ReadAnswer(readings) | Self::DiscoverAnswer(readings) => {
+                join(readings, out, write_reading)
+            }
+            Self::WriteAnswer(codes) => join(codes, out, |code, out| {
+                write_integer(code.0, out);
+                Ok(())
+            }),
+            Self::DiscoverRequest => {
+                out.extend_from_slice(b"2:3");
+                Ok(())
+            }
+        }
+    }
+}
+
+fn parse_code(field: &[u8]) -> Result<Code, ParseError> {
+    lexical_core::parse(field).map(Code).map_err(|_| ParseError::Code)
+}
+
+/// Cuts a payload into items of `FIELDS` fields each.
+fn split<'a, const FIELDS: usize, T>(
+    payload: &'a [u8],
+    parse: impl Fn([&'a [u8]; FIELDS]) -> Result<T, ParseError>,
+) -> Result<Elements<T>, ParseError> {
+    if payload.is_empty() {
+        return Err(ParseError::NoElements);
+    }
+    let mut items = ArrayVec::new();
+    let mut fields = payload.split(|&byte| byte == b':');
+    while let Some(first) = fields.next() {
+        let mut item = [first; FIELDS];
+        for field in &mut item[1..] {
+            *field = fields.next().ok_or(ParseError::IncompleteElement)?;
+        }
+        items.try_push(parse(item)?).map_err(|_| ParseError::TooManyElements)?;
+    }
+    Ok(Elements(items))
+}
+
+fn join<T>(
+    items: &[T],
+    out: &mut Vec<u8>,
+    write: impl Fn(&T, &mut Vec<u8>) -> Result<(), ValueError>,
+) -> Result<(), FormatError> {
+    for (position, item) in items.iter().enumerate() {
+        if position > 0 {
+            out.push(b':');
+        }
+        write(item, out)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,191 @@
+//! Typed values and their text.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use super::number::{parse_float, parse_integer, write_float, write_integer};
+use super::{MAX_STRING, Type, ValueError};
+
+/// A value. `Display` gives its text on the wire.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "each variant is the `Type` of the same name")]
+pub enum Value<'a> {
+    Boolean(bool),
+    Byte(u8),
+    Short(i16),
+    UShort(u16),
+    Integer(i32),
+    Long(i64),
+    Single(f32),
+    Double(f64),
+    String(Cow<'a, str>),
+}
+
+impl<'a> Value<'a> {
+    /// Reads `text` as a value of type `ty`. An integer may have any exact spelling, such as
+    /// `2.2E17`, and is never rounded.
+    pub fn parse(ty: Type, text: &'a [u8]) -> Result<Self, ValueError> {
+        match ty {
+            Type::Boolean if text.eq_ignore_ascii_case(b"true") => Ok(Self::Boolean(true)),
+            Type::Boolean if text.eq_ignore_ascii_case(b"false") => Ok(Self::Boolean(false)),
+            Type::Boolean => Err(ValueError::NotBoolean),
+            Type::Byte | Type::Short | Type::UShort | Type::Integer | Type::Long => {
+                Self::integer(ty, parse_integer(ty, text)?)
+            }
+            Type::Single => parse_float(ty, text).map(Self::Single),
+            Type::Double => parse_float(ty, text).map(Self::Double),
+            Type::String if text.len() > MAX_STRING => Err(ValueError::TooLong),
+            Type::String => {
+                check_unreserved(text)?;
+                str::from_utf8(text).map(Self::from).map_err(|_| ValueError::NotUtf8)
+            }
+        }
+    }
+
+    /// `number` as a value of the integer type `ty`.
+    pub(crate) fn integer(ty: Type, number: i128) -> Result<Self, ValueError> {
+        let value = match ty {
+            Type::Byte => number.try_into().map(Self::Byte),
+            Type::Short => number.try_into().map(Self::Short),
+            Type::UShort => number.try_into().map(Self::UShort),
+            Type::Integer => number.try_into().map(Self::Integer),
+            _ => number.try_into().map(Self::Long),
+        };
+        value.map_err(|_| ValueError::OutOfRange(ty))
+    }
+
+    /// The value's type.
+    pub const fn ty(&self) -> Type {
+        match self {
+            Self::Boolean(_) => Type::Boolean,
+            Self::Byte(_) => Type::Byte,
+            Self::Short(_) => Type::Short,
+            Self::UShort(_) => Type::UShort,
+            Self::Integer(_) => Type::Integer,
+            Self::Long(_) => Type::Long,
+            Self::Single(_) => Type::Single,
+            Self::Double(_) => Type::Double,
+            Self::String(_) => Type::String,
+        }
+    }
+
+    /// The value, if it has one of the integer types.
+    pub fn as_i64(&self) -> Option<i64> {
+        match *self {
+            Self::Byte(number) => Some(number.into()),
+            Self::Short(number) => Some(number.into()),
+            Self::UShort(number) => Some(number.into()),
+            Self::Integer(number) => Some(number.into()),
+            Self::Long(number) => Some(number),
+            _ => None,
+        }
+    }
+
+    /// The nearest `f64`, if the value is a number.
+    pub fn as_f64(&self) -> Option<f64> {
+        match *self {
+            Self::Single(number) => Some(number.into()),
+            Self::Double(number) => Some(number),
+            _ => self.as_i64().map(|number| number as f64),
+        }
+    }
+
+    /// The text, if the value is a string.
+    pub fn as_str(&self) -> Option<&str> {
+        match self {
+            Self::String(text) => Some(text),
+            _ => None,
+        }
+    }
+
+    /// The same value, no longer tied to the datagram it came from.
+    pub fn into_owned(self) -> Value<'static> {
+        match self {
+            Self::Boolean(flag) => Value::Boolean(flag),
+            Self::Byte(number) => Value::Byte(number),
+            Self::Short(number) => Value::Short(number),
+            Self::UShort(number) => Value::UShort(number),
+            Self::Integer(number) => Value::Integer(number),
+            Self::Long(number) => Value::Long(number),
+            Self::Single(number) => Value::Single(number),
+            Self::Double(number) => Value::Double(number),
+            Self::String(text) => Value::from(text.into_owned()),
+        }
+    }
+
+    /// The same value, without copying a string.
+    pub(crate) fn borrowed(&self) -> Value<'_> {
+        match self {
+            Self::String(text) => Value::from(&**text),
+            number => number.clone(),
+        }
+    }
+
+    /// Whether the value has a form on the wire.
+    pub(crate) fn check(&self) -> Result<(), ValueError> {
+        match self {
+            Self::String(text) => check_unreserved(text.as_bytes()),
+            Self::Single(number) if !number.is_finite() => Err(ValueError::NotFinite),
+            Self::Double(number) if !number.is_finite() => Err(ValueError::NotFinite),
+            _ => Ok(()),
+        }
+    }
+
+    /// Appends the value's text: for a float, the shortest that reads back the same.
+    pub(crate) fn write(&self, out: &mut Vec<u8>) {
+        match *self {
+            Self::Boolean(true) => out.extend_from_slice(b"True"),
+            Self::Boolean(false) => out.extend_from_slice(b"False"),
+            Self::Byte(number) => write_integer(number, out),
+            Self::Short(number) => write_integer(number, out),
+            Self::UShort(number) => write_integer(number, out),
+            Self::Integer(number) => write_integer(number, out),
+            Self::Long(number) => write_integer(number, out),
+            Self::Single(number) => write_float(number, out),
+            Self::Double(number) => write_float(number, out),
+            Self::String(ref text) => out.extend_from_slice(text.as_bytes()),
+        }
+    }
+}
+
+impl fmt::Display for Value<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut text = Vec::new();
+        self.write(&mut text);
+        f.pad(&String::from_utf8_lossy(&text))
+    }
+}
+
+macro_rules! value_from {
+    ($($source:ty => $variant:ident),*) => {$(
+        impl<'a> From<$source> for Value<'a> {
+            fn from(source: $source) -> Self {
+                Self::$variant(source.into())
+            }
+        }
+    )*};
+}
+
+value_from!(
+    bool => Boolean, u8 => Byte, i16 => Short, u16 => UShort, i32 => Integer, i64 => Long,
+    f32 => Single, f64 => Double, &'a str => String, String => String
+);
+
+/// Swaps each reserved character for its fullwidth form.
+pub(crate) fn replace_reserved(text: &str) -> String {
+    let swap = |character| match character {
+        '{' => '｛',
+        '}' => '｝',
+        ':' => '：',
+        other => other,
+    };
+    text.chars().map(swap).collect()
+}
+
+pub(super) fn check_unreserved(text: &[u8]) -> Result<(), ValueError> {
+    match text.iter().find(|byte| matches!(byte, b'{' | b'}' | b':')) {
+        Some(&reserved) => Err(ValueError::Reserved(reserved.into())),
+        None => Ok(()),
+    }
+}
