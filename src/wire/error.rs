@@ -74,6 +74,9 @@ pub enum ValueError {
     /// No number at all.
     #[error("it is not a number")]
     NotNumber,
+    /// A number with a comma, anywhere but on the wire.
+    #[error("a comma in a number is ambiguous")]
+    Comma,
     /// A number with a fraction, where an integer is wanted.
     #[error("it is not a whole number")]
     NotWhole,

@@ -43,6 +43,15 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// As [`parse`](Self::parse), for text from people and programs, where a comma could as well
+    /// group thousands as start a fraction.
+    pub(crate) fn parse_unambiguous(ty: Type, text: &'a str) -> Result<Self, ValueError> {
+        if ty.is_number() && text.contains(',') {
+            return Err(ValueError::Comma);
+        }
+        Self::parse(ty, text.as_bytes())
+    }
+
     /// `number` as a value of the integer type `ty`.
     pub(crate) fn integer(ty: Type, number: i128) -> Result<Self, ValueError> {
         let value = match ty {

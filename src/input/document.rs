@@ -1,0 +1,149 @@
+//! A file's text, kept so that errors can point into it.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use toml::Spanned;
+
+use super::encoding::decode;
+use super::{FileError, Printable, did_you_mean};
+
+const RESAVE: &str = "save the file as UTF-8 (in a spreadsheet: \"CSV UTF-8\")";
+
+/// The largest file of some kind that is read.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SizeLimit {
+    pub(crate) mebibytes: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Document {
+    path: PathBuf,
+    text: String,
+}
+
+impl Document {
+    pub(crate) fn new(path: impl Into<PathBuf>, text: impl Into<String>) -> Self {
+        Self { path: path.into(), text: text.into() }
+    }
+
+    pub(crate) fn read(path: &Path, limit: SizeLimit) -> Result<Self, FileError> {
+        let bytes = read_at_most(path, limit.mebibytes << 20)?.ok_or_else(|| {
+            FileError::new(path, format!("the file is over the limit of {} MiB", limit.mebibytes))
+        })?;
+        let decoded = decode(bytes).map_err(|undecodable| {
+            let end = undecodable.before.len();
+            Self::new(path, undecodable.before).error_at(end, undecodable.problem).remedy(RESAVE)
+        })?;
+        let document = Self::new(path, decoded.text);
+        if let Some(offset) = decoded.guessed_at {
+            let (number, line) = document.line_at(offset);
+            tracing::warn!(
+                "{}:{number}: not UTF-8, so read as Windows-1252: `{:.80}`; if that is wrong, {RESAVE}",
+                path.display(),
+                Printable(line.trim()).to_string(),
+            );
+        }
+        Ok(document)
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    #[cfg(feature = "master")]
+    pub(crate) fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// The directory that the paths in this file are relative to.
+    pub(crate) fn directory(&self) -> &Path {
+        self.path.parent().unwrap_or(Path::new(""))
+    }
+
+    pub(crate) fn parse_toml<T: DeserializeOwned>(&self) -> Result<T, FileError> {
+        toml::from_str(&self.text).map_err(|error| {
+            let (problem, remedy) = reword(error.message());
+            let located = match error.span() {
+                Some(span) => self.error_at(span.start, problem),
+                None => FileError::new(&self.path, problem),
+            };
+            match remedy {
+                Some(remedy) => located.remedy(remedy),
+                None => located,
+            }
+        })
+    }
+
+    pub(crate) fn error<T>(&self, item: &Spanned<T>, problem: impl Display) -> FileError {
+        self.error_at(item.span().start, problem)
+    }
+
+    pub(crate) fn error_at(&self, offset: usize, problem: impl Display) -> FileError {
+        let (number, line) = self.line_at(offset);
+        FileError::new(&self.path, problem).at_line(number, line)
+    }
+
+    /// The number, from 1, and the text of the line that holds byte `offset`.
+    pub(crate) fn line_at(&self, offset: usize) -> (usize, &str) {
+        let before = self.text.as_bytes().get(..offset).unwrap_or(self.text.as_bytes());
+        let breaks = before.iter().filter(|&&byte| byte == b'\n').count();
+        (breaks + 1, self.text.lines().nth(breaks).unwrap_or_default())
+    }
+}
+
+/// The file's bytes, or `None` if it has more than `limit`.
+pub(super) fn read_at_most(path: &Path, limit: u64) -> Result<Option<Vec<u8>>, FileError> {
+    let read = || -> io::Result<_> {
+        let file = File::open(path)?;
+        if file.metadata()?.len() > limit {
+            return Ok(None);
+        }
+        // A pipe or a device has no length to go by.
+        let mut bytes = Vec::new();
+        let length = file.take(limit + 1).read_to_end(&mut bytes)?;
+        Ok((length as u64 <= limit).then_some(bytes))
+    };
+    read().map_err(|error| FileError::new(path, format!("cannot read the file: {error}")))
+}
+
+/// Splits a message from serde or toml into a problem and a remedy, in a user's terms.
+fn reword(message: &str) -> (String, Option<String>) {
+    let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
+    let choose = |word: &str, choices: &[&str]| {
+        did_you_mean(word, choices.iter().copied())
+            .unwrap_or_else(|| format!("use one of: {}", choices.join(", ")))
+    };
+    match quoted.as_slice() {
+        [key, keys @ ..] if message.starts_with("unknown field") => {
+            (format!("unknown key `{key}`"), Some(choose(key, keys)))
+        }
+        [word, words @ ..] if message.starts_with("unknown variant") => {
+            (format!("`{word}` is not a choice here"), Some(choose(word, words)))
+        }
+        [key] if message.starts_with("missing field") => {
+            (format!("the key `{key}` is missing"), Some(format!("add a line `{key} = …` below")))
+        }
+        _ if message == "wanted string or table" => {
+            ("this is not a choice here".to_owned(), Some("put the value in quotes".to_owned()))
+        }
+        _ => match message.split_once("; ") {
+            Some((problem, remedy)) => (problem.to_owned(), Some(remedy.to_owned())),
+            None => (message.to_owned(), None),
+        },
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_endless_file_is_refused_at_the_limit() {
+        let error = Document::read(Path::new("/dev/zero"), SizeLimit { mebibytes: 1 }).unwrap_err();
+        assert_eq!(error.to_string(), "/dev/zero: the file is over the limit of 1 MiB");
+    }
+}

@@ -1,0 +1,96 @@
+//! The error for a bad file: where, what, and what to do about it.
+
+use std::fmt::{self, Write as _};
+use std::path::{Path, PathBuf};
+
+/// How much of the offending line is shown.
+const EXCERPT_CHARS: usize = 160;
+
+/// A file that cannot be used. `Display` gives file, line, the offending text and the remedy.
+#[derive(Debug)]
+pub struct FileError(Box<Details>);
+
+#[derive(Debug)]
+struct Details {
+    path: PathBuf,
+    /// The line's number, from 1, and its text.
+    line: Option<(usize, String)>,
+    problem: String,
+    remedy: Option<String>,
+}
+
+impl FileError {
+    pub(crate) fn new(path: &Path, problem: impl fmt::Display) -> Self {
+        let problem = problem.to_string();
+        Self(Box::new(Details { path: path.to_owned(), line: None, problem, remedy: None }))
+    }
+
+    pub(crate) fn at_line(mut self, number: usize, text: &str) -> Self {
+        self.0.line = Some((number, text.trim().chars().take(EXCERPT_CHARS).collect()));
+        self
+    }
+
+    pub(crate) fn remedy(mut self, remedy: impl fmt::Display) -> Self {
+        self.0.remedy = Some(remedy.to_string());
+        self
+    }
+}
+
+impl fmt::Display for FileError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Details { path, line, problem, remedy } = &*self.0;
+        let (path, problem) = (path.display(), Printable(problem));
+        match line {
+            Some((number, text)) => {
+                write!(f, "{path}:{number}: {problem}\n{number:>6} | {}", Printable(text))?;
+            }
+            None => write!(f, "{path}: {problem}")?,
+        }
+        match remedy {
+            Some(remedy) => write!(f, "\n  help: {}", Printable(remedy)),
+            None => Ok(()),
+        }
+    }
+}
+
+impl std::error::Error for FileError {}
+
+/// Shows text from a file or a device with its control characters escaped, so that it can neither
+/// drive a terminal nor forge a log line.
+pub(crate) struct Printable<'a>(pub(crate) &'a str);
+
+impl fmt::Display for Printable<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.chars().try_for_each(|character| match character {
+            // These reorder the text around them.
+            '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}' => character.escape_unicode().fmt(f),
+            _ if character.is_control() => character.escape_default().fmt(f),
+            _ => f.write_char(character),
+        })
+    }
+}
+
+/// Suggests the choice that `word` is probably a slip for.
+pub(crate) fn did_you_mean<'a>(
+    word: &str,
+    choices: impl IntoIterator<Item = &'a str>,
+) -> Option<String> {
+    let word: String = word.chars().take(EXCERPT_CHARS).flat_map(char::to_lowercase).collect();
+    choices
+        .into_iter()
+        .map(|choice| (strsim::osa_distance(&word, &choice.to_lowercase()), choice))
+        .filter(|&(distance, choice)| distance <= (choice.len() / 3).max(1))
+        .min()
+        .map(|(_, choice)| format!("did you mean `{choice}`?"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn control_characters_are_escaped() {
+        let shown = Printable("a\x1b[2J\n\u{9b}\u{202e}é").to_string();
+        assert_eq!(shown, r"a\u{1b}[2J\n\u{9b}\u{202e}é");
+    }
+}

@@ -1,0 +1,13 @@
+//! Files that people write: reading, decoding, and saying what is wrong with them.
+
+mod document;
+mod duration;
+mod encoding;
+mod error;
+mod secret;
+
+pub(crate) use document::{Document, SizeLimit};
+pub(crate) use duration::{Period, parse_duration, parse_period};
+pub use error::FileError;
+pub(crate) use error::{Printable, did_you_mean};
+pub(crate) use secret::{read_secret, read_xtea_key};

@@ -1,0 +1,256 @@
+//! The checks on one entry by itself.
+
+use std::collections::{BTreeMap, HashSet};
+
+use toml::Spanned;
+
+use super::{io, remedy_for};
+use crate::input::{Document, FileError, did_you_mean};
+use crate::list::entry::is_less;
+use crate::list::file::{EntryTable, Scalar};
+use crate::list::{Access, Entry, Kind, Topic, series};
+use crate::wire::{Index, Type, Value};
+
+const MAX_NAME: usize = 64;
+
+pub(super) fn check(document: &Document, table: &EntryTable) -> Result<Entry, FileError> {
+    let checker = Checker { document, table, ty: ty(document, &table.ty)? };
+    let ty = checker.ty;
+    let entry = Entry {
+        index: checker.index()?,
+        name: checker.identifier("name", &table.name, "tank_level")?,
+        ty,
+        unit: optional(&table.unit, |unit| checker.identifier("unit", unit, "celsius"))?,
+        description: table.description.clone().filter(|text| !text.trim().is_empty()),
+        access: table.access,
+        kind: table.kind.as_ref().map(|kind| *kind.get_ref()).unwrap_or_default(),
+        initial: optional(&table.value, |value| checker.value(value))?,
+        min: optional(&table.min, |min| checker.bound("min", min))?,
+        max: optional(&table.max, |max| checker.bound("max", max))?,
+        persist: table.persist.as_ref().is_some_and(|persist| *persist.get_ref()),
+        source: optional(&table.source, |source| io::source(document, source, ty))?,
+        sink: optional(&table.sink, |sink| io::sink(document, sink))?,
+        max_age: table.max_age.as_ref().map(|age| age.get_ref().0),
+        poll_interval: table.poll_interval.map(|interval| interval.0),
+        states: optional(&table.states, |states| checker.states(states))?.unwrap_or_default(),
+        topic: checker.topic()?,
+        deadband: optional(&table.deadband, |band| checker.deadband(band))?.unwrap_or_default(),
+    };
+    checker.values_agree(&entry)?;
+    checker.settings_agree(&entry)?;
+    Ok(entry)
+}
+
+pub(super) fn optional<T, U>(
+    key: &Option<T>,
+    check: impl FnOnce(&T) -> Result<U, FileError>,
+) -> Result<Option<U>, FileError> {
+    key.as_ref().map(check).transpose()
+}
+
+fn ty(document: &Document, word: &Spanned<String>) -> Result<Type, FileError> {
+    let text = word.get_ref();
+    Type::ALL.into_iter().find(|ty| text == ty.name() || text == ty.tag()).ok_or_else(|| {
+        let names = Type::ALL.map(Type::name);
+        let remedy =
+            did_you_mean(text, names).unwrap_or(format!("use one of: {}", names.join(", ")));
+        document.error(word, format!("unknown type `{text}`")).remedy(remedy)
+    })
+}
+
+struct Checker<'a> {
+    document: &'a Document,
+    table: &'a EntryTable,
+    ty: Type,
+}
+
+impl Checker<'_> {
+    fn refuse<T, U>(
+        &self,
+        place: &Spanned<T>,
+        problem: String,
+        remedy: &str,
+    ) -> Result<U, FileError> {
+        Err(self.document.error(place, problem).remedy(remedy))
+    }
+
+    fn index(&self) -> Result<Index, FileError> {
+        let place = &self.table.index;
+        let problem = match u16::try_from(*place.get_ref()).map(Index) {
+            Ok(index) if index >= Index::FIRST_USER => return Ok(index),
+            Ok(index) => format!("index {index} is reserved by the protocol"),
+            Err(_) => format!("index {} is out of range", place.get_ref()),
+        };
+        self.refuse(place, problem, "use 100 to 65535")
+    }
+
+    fn identifier(
+        &self,
+        key: &str,
+        place: &Spanned<String>,
+        example: &str,
+    ) -> Result<String, FileError> {
+        let text = place.get_ref();
+        if series::is_identifier(text) && text.len() <= MAX_NAME {
+            return Ok(text.clone());
+        }
+        let remedy = format!(
+            "start with a letter and use at most {MAX_NAME} of a-z, A-Z, 0-9 and _, as in `{example}`"
+        );
+        self.refuse(place, format!("this {key} cannot be part of a metric's name"), &remedy)
+    }
+
+    fn value(&self, place: &Spanned<Scalar>) -> Result<Value<'static>, FileError> {
+        let Scalar { text, quoted } = place.get_ref();
+        if self.ty == Type::String && !quoted {
+            return self.refuse(place, "this is not a string".to_owned(), "put it in quotes");
+        }
+        Value::parse_unambiguous(self.ty, text).map(Value::into_owned).or_else(|error| {
+            self.refuse(
+                place,
+                format!("this is not a valid {}: {error}", self.ty),
+                &remedy_for(error),
+            )
+        })
+    }
+
+    fn bound(&self, key: &str, place: &Spanned<Scalar>) -> Result<Value<'static>, FileError> {
+        self.needs_number(key, place)?;
+        self.value(place)
+    }
+
+    fn needs_number<T>(&self, key: &str, place: &Spanned<T>) -> Result<(), FileError> {
+        if self.ty.is_number() {
+            return Ok(());
+        }
+        let problem = format!("`{key}` is for numbers, and this entry is a {}", self.ty);
+        self.refuse(place, problem, "remove it, or change the type")
+    }
+
+    fn states(
+        &self,
+        place: &Spanned<BTreeMap<String, String>>,
+    ) -> Result<Vec<(i64, String)>, FileError> {
+        if !self.ty.is_integer() {
+            let problem = format!("`states` is for integers, and this entry is a {}", self.ty);
+            return self.refuse(place, problem, "remove it, or change the type");
+        }
+        let mut states = BTreeMap::new();
+        let mut names = HashSet::new();
+        for (key, name) in place.get_ref() {
+            let number =
+                Value::parse_unambiguous(self.ty, key).ok().and_then(|value| value.as_i64());
+            let Some(number) = number else {
+                let problem = format!("the state `{key}` is not a {}", self.ty);
+                return self.refuse(
+                    place,
+                    problem,
+                    "write states = { 0 = \"off\", 1 = \"running\" }",
+                );
+            };
+            if name.is_empty()
+                || !names.insert(name)
+                || states.insert(number, name.clone()).is_some()
+            {
+                let problem = format!("the state {key} = \"{name}\" is empty or repeats another");
+                return self.refuse(
+                    place,
+                    problem,
+                    "give each number once, with a name of its own",
+                );
+            }
+        }
+        Ok(states.into_iter().collect())
+    }
+
+    fn topic(&self) -> Result<Option<Topic>, FileError> {
+        let encoding = self.table.encoding.as_ref();
+        let Some(place) = &self.table.topic else {
+            return encoding.map_or(Ok(None), |encoding| {
+                self.refuse(
+                    encoding,
+                    "`encoding` belongs to a topic".to_owned(),
+                    "add `topic`, or remove it",
+                )
+            });
+        };
+        match u8::try_from(*place.get_ref()) {
+            Ok(number) if Topic::NUMBERS.contains(&number) => {
+                let encoding = encoding.map(|encoding| *encoding.get_ref()).unwrap_or_default();
+                Ok(Some(Topic { number, encoding }))
+            }
+            _ => self.refuse(
+                place,
+                format!("topic {} is out of range", place.get_ref()),
+                "use 1 to 63",
+            ),
+        }
+    }
+
+    fn deadband(&self, place: &Spanned<f64>) -> Result<f64, FileError> {
+        self.needs_number("deadband", place)?;
+        match *place.get_ref() {
+            band if band.is_finite() && band >= 0.0 => Ok(band),
+            _ => self.refuse(
+                place,
+                "this deadband is no distance".to_owned(),
+                "use a number from 0 up",
+            ),
+        }
+    }
+
+    fn values_agree(&self, entry: &Entry) -> Result<(), FileError> {
+        if let (Some(min), Some(max), Some(place)) = (&entry.min, &entry.max, &self.table.max)
+            && is_less(max, min)
+        {
+            return self.refuse(place, format!("`max` is below the `min` of {min}"), "swap them");
+        }
+        if let (Some(value), Some(place)) = (&entry.initial, &self.table.value)
+            && let Err(misfit) = entry.check_bounds(value)
+        {
+            let problem = format!("the value {value} is out of bounds: {misfit}");
+            return self.refuse(place, problem, "change the value or the bound");
+        }
+        Ok(())
+    }
+
+    fn settings_agree(&self, entry: &Entry) -> Result<(), FileError> {
+        const MAKE_WRITABLE: &str = "add access = \"read-write\" or \"local-write\"";
+        let table = self.table;
+        let read_only = entry.access == Access::ReadOnly;
+        if let Some(kind) = &table.kind
+            && entry.kind == Kind::Counter
+        {
+            self.needs_number("counter", kind)?;
+        }
+        if let Some(sink) = table.sink.as_ref().filter(|_| read_only) {
+            return self.refuse(
+                sink,
+                "a read-only entry never uses its sink".to_owned(),
+                MAKE_WRITABLE,
+            );
+        }
+        if let Some(persist) = table.persist.as_ref().filter(|_| entry.persist) {
+            if read_only {
+                let problem = "`persist` keeps written values, and this entry is read-only";
+                return self.refuse(persist, problem.to_owned(), MAKE_WRITABLE);
+            }
+            if entry.max_age.is_some() {
+                let problem = "a value's age is not known after a restart";
+                return self.refuse(persist, problem.to_owned(), "remove `persist` or `max-age`");
+            }
+        }
+        if let (Some(source), Some(max_age)) = (&entry.source, &table.max_age)
+            && max_age.get_ref().0 <= source.every
+        {
+            let every = humantime::format_duration(source.every);
+            let problem = format!("the value would expire between reads, which are {every} apart");
+            return self.refuse(
+                max_age,
+                problem,
+                "make `max-age` longer than the source's `every`",
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,180 @@
+//! One entry of a list, and which values fit it.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::{Sink, Source, Topic};
+use crate::wire::{Index, Type, Value, ValueError};
+
+/// A numbered value of a device.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Entry {
+    pub(super) index: Index,
+    pub(super) name: String,
+    pub(super) ty: Type,
+    pub(super) unit: Option<String>,
+    pub(super) description: Option<String>,
+    pub(super) access: Access,
+    pub(super) kind: Kind,
+    pub(crate) initial: Option<Value<'static>>,
+    pub(crate) min: Option<Value<'static>>,
+    pub(crate) max: Option<Value<'static>>,
+    pub(crate) persist: bool,
+    pub(crate) source: Option<Source>,
+    pub(crate) sink: Option<Sink>,
+    pub(crate) max_age: Option<Duration>,
+    pub(crate) poll_interval: Option<Duration>,
+    /// Names for values, by rising value.
+    pub(crate) states: Vec<(i64, String)>,
+    pub(crate) topic: Option<Topic>,
+    /// How far a number must move before an agent that dials out sends it.
+    pub(crate) deadband: f64,
+}
+
+/// Who may write an entry.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Access {
+    /// Nobody.
+    #[default]
+    ReadOnly,
+    /// The senders that the agent allows to write.
+    ReadWrite,
+    /// Programs on the device itself.
+    LocalWrite,
+}
+
+/// How an entry's value moves.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Kind {
+    /// Up and down.
+    #[default]
+    Gauge,
+    /// Only up, until it starts again from zero.
+    Counter,
+}
+
+/// Why a value does not fit an entry.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Misfit {
+    /// It is no value of the entry's type.
+    #[error(transparent)]
+    Invalid(#[from] ValueError),
+    /// It has a type that cannot stand for the entry's.
+    #[error("it is a {0}")]
+    WrongType(Type),
+    /// It is below the entry's `min`.
+    #[error("it is below the minimum of {0}")]
+    BelowMin(Value<'static>),
+    /// It is above the entry's `max`.
+    #[error("it is above the maximum of {0}")]
+    AboveMax(Value<'static>),
+}
+
+impl Entry {
+    /// Its number on the wire.
+    pub fn index(&self) -> Index {
+        self.index
+    }
+
+    /// Its name, unique in its list.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The type of its values.
+    pub fn ty(&self) -> Type {
+        self.ty
+    }
+
+    /// Its unit, such as `meters`.
+    pub fn unit(&self) -> Option<&str> {
+        self.unit.as_deref()
+    }
+
+    /// What it means.
+    pub fn description(&self) -> Option<&str> {
+        self.description.as_deref()
+    }
+
+    /// Who may write it.
+    pub fn access(&self) -> Access {
+        self.access
+    }
+
+    /// Whether it is a gauge or a counter.
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    /// The name that the entry's `states` give to `value`.
+    pub fn state_name(&self, value: &Value<'_>) -> Option<&str> {
+        let number = value.as_i64()?;
+        self.states.iter().find(|(state, _)| *state == number).map(|(_, name)| name.as_str())
+    }
+
+    /// Reads the text of a write as a value of this entry.
+    pub(crate) fn parse(&self, text: &[u8]) -> Result<Value<'static>, Misfit> {
+        let value = Value::parse(self.ty, text)?;
+        self.check_bounds(&value)?;
+        Ok(value.into_owned())
+    }
+
+    /// `value` in this entry's type. A number of another type is taken if it fits.
+    pub(crate) fn convert(&self, value: &Value<'_>) -> Result<Value<'static>, Misfit> {
+        if !self.accepts_type(value.ty()) {
+            return Err(Misfit::WrongType(value.ty()));
+        }
+        Ok(Value::parse(self.ty, value.to_string().as_bytes())?.into_owned())
+    }
+
+    pub(crate) fn accepts_type(&self, ty: Type) -> bool {
+        ty == self.ty || (ty.is_number() && self.ty.is_number())
+    }
+
+    pub(crate) fn check_bounds(&self, value: &Value<'_>) -> Result<(), Misfit> {
+        match (&self.min, &self.max) {
+            (Some(min), _) if is_less(value, min) => Err(Misfit::BelowMin(min.clone())),
+            (_, Some(max)) if is_less(max, value) => Err(Misfit::AboveMax(max.clone())),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether a value held for `other` means the same for this entry.
+    pub(crate) fn succeeds(&self, other: &Self) -> bool {
+        (self.index, &self.name, self.ty) == (other.index, &other.name, other.ty)
+    }
+}
+
+/// Integers are compared as integers, since an `f64` cannot tell all of them apart.
+pub(super) fn is_less(left: &Value<'_>, right: &Value<'_>) -> bool {
+    match (left.as_i64(), right.as_i64()) {
+        (Some(left), Some(right)) => left < right,
+        _ => left.as_f64() < right.as_f64(),
+    }
+}
+
+impl fmt::Display for Access {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::ReadOnly => "read-only",
+            Self::ReadWrite => "read-write",
+            Self::LocalWrite => "local-write",
+        })
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Gauge => "gauge",
+            Self::Counter => "counter",
+        })
+    }
+}

@@ -1,0 +1,53 @@
+//! The Prometheus series that an entry becomes.
+
+use super::{Entry, Kind};
+use crate::wire::Type;
+
+/// The master writes these for every device.
+const TAKEN: [&str; 13] = [
+    "marathontp_up",
+    "marathontp_entry_error",
+    "marathontp_device_info",
+    "marathontp_last_success_timestamp_seconds",
+    "marathontp_rtt_seconds",
+    "marathontp_polls_total",
+    "marathontp_poll_failures_total",
+    "marathontp_retransmits_total",
+    "marathontp_agent_sent_total",
+    "marathontp_agent_received_total",
+    "marathontp_agent_failed_total",
+    "marathontp_agent_retried_total",
+    "marathontp_agent_successful_per_second",
+];
+
+/// Whether the master uses `series` itself, or keeps it for its own figures.
+pub(crate) fn is_taken(series: &str) -> bool {
+    TAKEN.contains(&series) || series.starts_with("marathontp_master_")
+}
+
+/// The series that holds the entry's value.
+pub(crate) fn of_value(entry: &Entry) -> String {
+    let name = format!("marathontp_{}", entry.name());
+    if entry.ty() == Type::String {
+        return name + "_info";
+    }
+    let (stem, total) = match entry.kind() {
+        Kind::Counter => (name.strip_suffix("_total").unwrap_or(&name), "_total"),
+        Kind::Gauge => (name.as_str(), ""),
+    };
+    match entry.unit().map(|unit| format!("_{unit}")) {
+        Some(unit) if !stem.ends_with(&unit) => format!("{stem}{unit}{total}"),
+        _ => format!("{stem}{total}"),
+    }
+}
+
+/// The series that holds the entry's named states, if it has any.
+pub(crate) fn of_states(entry: &Entry) -> Option<String> {
+    (!entry.states.is_empty()).then(|| format!("marathontp_{}_state", entry.name()))
+}
+
+/// Whether Prometheus takes `text` as part of a series' or a label's name.
+pub(crate) fn is_identifier(text: &str) -> bool {
+    text.starts_with(|first: char| first.is_ascii_alphabetic())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+}

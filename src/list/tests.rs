@@ -1,0 +1,163 @@
+use std::collections::HashSet;
+
+use super::*;
+use crate::wire::{Type, Value};
+
+/// A list whose first entry, on lines 1 to 4, is followed by `rest`.
+fn parse(ty: &str, rest: &str) -> Result<ExchangeList, String> {
+    let text = format!("[[entry]]\nindex = 100\nname = \"level\"\ntype = \"{ty}\"\n{rest}");
+    ExchangeList::parse("pump.toml", &text).map_err(|error| error.to_string())
+}
+
+fn second(index: i64, name: &str, rest: &str) -> String {
+    format!("[[entry]]\nindex = {index}\nname = \"{name}\"\ntype = \"long\"\n{rest}")
+}
+
+#[test]
+fn an_error_shows_file_line_text_and_remedy() {
+    assert_eq!(
+        parse("double", "untis = \"meters\"").unwrap_err(),
+        "pump.toml:5: unknown key `untis`\n     5 | untis = \"meters\"\n  help: use one of: index, name, \
+         type, unit, description, access, kind, value, min, max, persist, source, sink, max-age, \
+         poll-interval, states, topic, encoding, deadband"
+    );
+    assert!(parse("double", "max_age = \"1s\"").unwrap_err().ends_with("did you mean `max-age`?"));
+}
+
+#[test]
+fn each_mistake_is_named_at_its_line_with_a_remedy() {
+    let writable = "access = \"read-write\"\n";
+    for (ty, rest, expected) in [
+        ("float", "", "4: unknown type `float`"),
+        ("long", &second(100, "flow", ""), "6: the index `100` is already used on line 2"),
+        ("long", &second(101, "level", ""), "7: the name `level` is already used on line 3"),
+        ("long", &second(99, "flow", ""), "6: index 99 is reserved"),
+        ("long", &second(65536, "flow", ""), "6: index 65536 is out of range"),
+        ("long", &second(101, "flow rate", ""), "7: this name cannot be part of a metric"),
+        ("long", &second(101, "up", ""), "7: the metric `marathontp_up` is one of the master's"),
+        (
+            "long",
+            &second(101, "polls", "kind = \"counter\""),
+            "7: the metric `marathontp_polls_total`",
+        ),
+        ("long", &second(101, "master_valve", ""), "7: the metric `marathontp_master_valve`"),
+        (
+            "long",
+            &format!("unit = \"meters\"\n{}", second(101, "level_meters", "")),
+            "8: the metric `marathontp_level_meters` is already used on line 3",
+        ),
+        ("string", &second(101, "level_info", ""), "7: the metric `marathontp_level_info`"),
+        ("long", "[[entry]]\nindex = 101", "5: the key `name` is missing"),
+        ("long", "unit = \"°C\"", "5: this unit cannot be part"),
+        ("long", "access = \"rw\"", "5: `rw` is not a choice here"),
+        (
+            "byte",
+            "value = 256",
+            "5: this is not a valid byte: it is outside the range of byte (0 to 255)",
+        ),
+        ("long", "value = 9223372036854775808", "5: this is not a valid long: it is outside"),
+        ("long", "value = 1.5", "5: this is not a valid long: it is not a whole number"),
+        ("double", "value = nan", "5: this is not a valid double: it is not finite"),
+        ("double", "value = \"1,234\"", "5: this is not a valid double: a comma"),
+        (
+            "string",
+            "value = \"12:30\"",
+            "5: this is not a valid string: it holds the reserved character `:`",
+        ),
+        ("string", "value = 1.10", "5: this is not a string"),
+        ("long", "[device]\nserial = \"{1}\"", "6: this text cannot be sent"),
+        (
+            "long",
+            "value = 31\nmax = 30",
+            "5: the value 31 is out of bounds: it is above the maximum of 30",
+        ),
+        ("long", "min = 2\nmax = 1", "6: `max` is below"),
+        ("string", "min = 2", "5: `min` is for numbers"),
+        ("boolean", "kind = \"counter\"", "5: `counter` is for numbers"),
+        ("long", "persist = true", "5: `persist` keeps written values"),
+        ("long", &format!("{writable}persist = true\nmax-age = \"1m\""), "6: a value's age"),
+        ("long", "sink = { file = \"x\" }", "5: a read-only entry never uses its sink"),
+        ("long", "source = \"/proc/uptime\"", "5: invalid type"),
+        ("long", "source = { every = \"1s\" }", "5: this needs either"),
+        ("long", "source = { command = \"ls -l\" }", "5: no shell runs a command"),
+        ("long", "source = { command = [] }", "5: the command is empty"),
+        ("long", "source = { file = \"x\", field = 0 }", "5: there is no such field"),
+        (
+            "long",
+            "source = { file = \"x\", every = 5 }",
+            "5: invalid type: integer `5`, expected a duration",
+        ),
+        ("long", "source = { file = \"x\", every = \"0s\" }", "5: `0s` is too short"),
+        ("long", "max-age = \"500years\"", "5: `500years` is too long"),
+        ("long", "source = { file = \"x\" }\nmax-age = \"1s\"", "6: the value would expire"),
+        (
+            "string",
+            "source = { file = \"x\", scale = 2 }",
+            "5: `scale` and `offset` are for numbers",
+        ),
+        ("double", "states = { 0 = \"off\" }", "5: `states` is for integers"),
+        ("byte", "states = { 256 = \"off\" }", "5: the state `256` is not a byte"),
+        ("byte", "states = { 0 = \"off\", 1 = \"off\" }", "5: the state 1 = \"off\""),
+        ("long", "topic = 64", "5: topic 64 is out of range"),
+        ("long", &format!("topic = 1\n{}", second(101, "flow", "topic = 1")), "10: the topic `1`"),
+        ("long", "encoding = \"be\"", "5: `encoding` belongs to a topic"),
+        ("long", "deadband = -1", "5: this deadband"),
+    ] {
+        let error = parse(ty, rest).unwrap_err();
+        assert!(error.starts_with(&format!("pump.toml:{expected}")), "{error}");
+        assert!(error.contains("\n  help: "), "{error}");
+    }
+}
+
+#[test]
+fn values_keep_every_digit() {
+    for (ty, text, value) in [
+        ("Lo", "-9223372036854775808", Value::Long(i64::MIN)),
+        ("long", "\"9007199254740993\"", Value::Long(9_007_199_254_740_993)),
+        ("single", "84.83", Value::Single(84.83)),
+        ("double", "5", Value::Double(5.0)),
+        ("boolean", "true", Value::Boolean(true)),
+    ] {
+        let list = parse(ty, &format!("value = {text}")).unwrap();
+        assert_eq!(list.entries()[0].initial, Some(value));
+    }
+}
+
+#[test]
+fn bounds_on_a_long_are_exact() {
+    let list = parse("long", "max = 9007199254740992").unwrap();
+    assert!(list.entries()[0].parse(b"9007199254740992").is_ok());
+    assert!(matches!(list.entries()[0].parse(b"9007199254740993"), Err(Misfit::AboveMax(_))));
+}
+
+#[test]
+fn series_get_their_unit_and_total_once() {
+    for (name, rest, expected) in [
+        ("tank", "unit = \"meters\"", "marathontp_tank_meters"),
+        ("tank_meters", "unit = \"meters\"", "marathontp_tank_meters"),
+        ("parameters", "unit = \"meters\"", "marathontp_parameters_meters"),
+        ("pumped", "unit = \"liters\"\nkind = \"counter\"", "marathontp_pumped_liters_total"),
+        ("pumped_total", "unit = \"liters\"\nkind = \"counter\"", "marathontp_pumped_liters_total"),
+    ] {
+        let list = parse("long", &second(101, name, rest)).unwrap();
+        assert_eq!(series::of_value(list.by_name(name).unwrap()), expected);
+    }
+}
+
+#[test]
+fn the_identifier_defaults_to_the_files_stem() {
+    assert_eq!(parse("long", "").unwrap().identifier(), "pump");
+}
+
+#[test]
+fn the_built_in_lists_use_every_type() {
+    let lists = ["pump-station", "weather-station"].map(|name| ExchangeList::load(name).unwrap());
+    let types: HashSet<_> = lists.iter().flat_map(ExchangeList::entries).map(Entry::ty).collect();
+    assert_eq!(types, HashSet::from(Type::ALL));
+}
+
+#[test]
+fn an_unknown_list_name_brings_up_the_built_in_ones() {
+    let error = ExchangeList::load("linux").unwrap_err().to_string();
+    assert!(error.ends_with("linux-host, pump-station, weather-station"), "{error}");
+}
