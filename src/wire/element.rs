@@ -203,6 +203,10 @@ impl<T> Elements<T> {
         if elements.is_empty() { Err(FormatError::ElementCount) } else { Ok(Self(elements)) }
     }
 
+    pub(crate) fn pair(first: T, second: T) -> Self {
+        Self([first, second].into_iter().collect())
+    }
+
     /// One new item for each of these, in order.
     pub fn map<'s, U>(&'s self, map: impl FnMut(&'s T) -> U) -> Elements<U> {
         Elements(self.0.iter().map(map).collect())

@@ -112,6 +112,18 @@ impl<'a> Body<'a> {
         }
     }
 
+    /// The number of elements, which an answer shares with its request.
+    #[cfg(any(test, feature = "client"))]
+    pub(crate) fn len(&self) -> usize {
+        match self {
+            Self::ReadRequest(elements) => elements.len(),
+            Self::WriteRequest(assignments) => assignments.len(),
+            Self::ReadAnswer(readings) | Self::DiscoverAnswer(readings) => readings.len(),
+            Self::WriteAnswer(codes) => codes.len(),
+            Self::DiscoverRequest => 2,
+        }
+    }
+
     pub(crate) fn write_payload(&self, out: &mut Vec<u8>) -> Result<(), FormatError> {
         match self {
             Self::ReadRequest(elements) => join(elements, out, Element::write),

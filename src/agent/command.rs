@@ -1,0 +1,88 @@
+//! Runs a source's or a sink's command: own process group, capped output, one deadline.
+
+use std::io;
+use std::process::Stdio;
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::process::{Child, Command};
+
+use super::blocking::timed_out;
+use crate::list::Program;
+
+/// The most that is read from a file or from one of a command's outputs.
+pub(super) const MAX_OUTPUT: u64 = 256 << 10;
+
+/// With these a child could pose as the agent to systemd.
+const SERVICE_VARIABLES: [&str; 3] = ["NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"];
+
+/// Runs `program` with `input` on its standard input, and returns its standard output.
+pub(super) async fn run(program: &Program, input: &[u8], timeout: Duration) -> io::Result<Vec<u8>> {
+    let mut command = Command::new(&program.path);
+    command.args(&program.arguments).process_group(0).kill_on_drop(true);
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    for variable in SERVICE_VARIABLES {
+        command.env_remove(variable);
+    }
+    if let Some(directory) = &program.directory {
+        command.current_dir(directory);
+    }
+    let mut child = command.spawn()?;
+    let outcome = tokio::time::timeout(timeout, converse(&mut child, input)).await;
+    // The group is dead by now. Reaping its leader keeps one run from overlapping the next.
+    let _ = child.start_kill();
+    let _ = tokio::time::timeout(timeout, child.wait()).await;
+    outcome.unwrap_or_else(|_| Err(timed_out(timeout)))
+}
+
+async fn converse(child: &mut Child, input: &[u8]) -> io::Result<Vec<u8>> {
+    let group = Group(child.id().and_then(|id| id.try_into().ok()).map(Pid::from_raw));
+    let (stdin, stdout, stderr) = (child.stdin.take(), child.stdout.take(), child.stderr.take());
+    let exit = async {
+        if let Some(mut stdin) = stdin {
+            // A command is free not to read its input.
+            let _ = stdin.write_all(input).await;
+        }
+        let status = child.wait().await;
+        // What it left running would hold the pipes open.
+        drop(group);
+        status
+    };
+    let (status, output, complaint) =
+        tokio::try_join!(exit, read_capped(stdout), read_capped(stderr))?;
+    if status.success() {
+        return Ok(output);
+    }
+    Err(io::Error::other(match String::from_utf8_lossy(&complaint).trim().lines().last() {
+        Some(last_words) => format!("{status}: {last_words:.200}"),
+        None => status.to_string(),
+    }))
+}
+
+async fn read_capped(pipe: Option<impl AsyncRead + Unpin>) -> io::Result<Vec<u8>> {
+    let mut output = Vec::new();
+    if let Some(pipe) = pipe {
+        pipe.take(MAX_OUTPUT + 1).read_to_end(&mut output).await?;
+    }
+    within_cap(output)
+}
+
+pub(super) fn within_cap(output: Vec<u8>) -> io::Result<Vec<u8>> {
+    if output.len() as u64 > MAX_OUTPUT {
+        return Err(io::Error::other(format!("it gave more than {} KiB", MAX_OUTPUT >> 10)));
+    }
+    Ok(output)
+}
+
+/// Kills a process group when dropped, so also when the run is cancelled.
+struct Group(Option<Pid>);
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        if let Some(leader) = self.0 {
+            let _ = killpg(leader, Signal::SIGKILL);
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! Brings persisted values back, through their sinks.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+
+use super::Handle;
+use super::change::Change;
+use super::effects::Effects;
+use super::server::FirstAttempt;
+use super::writer::Step;
+use crate::list::ExchangeList;
+
+/// At boot, a sink's device may not be there yet.
+const RETRY: Duration = Duration::from_secs(5);
+
+/// Starts to restore each persisted entry of `list` that has no value in effect yet. Until
+/// its sink has taken the value, such an entry has none. Dropping the tasks ends the attempts.
+pub(super) fn start(
+    list: &Arc<ExchangeList>,
+    effects: &Effects,
+    handle: &Handle,
+    first: &FirstAttempt,
+) -> JoinSet<()> {
+    let mut tasks = JoinSet::new();
+    let Some(store) = &effects.store else { return tasks };
+    for (position, entry) in list.positions().filter(|(_, entry)| entry.persist) {
+        if effects.shared.table.lock().is_in_effect(entry) {
+            continue;
+        }
+        let stored = store.lock().get(entry);
+        match stored {
+            Some(Ok(value)) => {
+                effects.shared.update(|table| table.await_restore(entry));
+                let change = Change { list: Arc::clone(list), position, value };
+                tasks.spawn(insist(change, handle.clone(), first.clone()));
+            }
+            Some(Err(misfit)) => tracing::warn!("`{}` is not restored: {misfit}", entry.name()),
+            None => {}
+        }
+    }
+    tasks
+}
+
+async fn insist(change: Change, handle: Handle, first: FirstAttempt) {
+    let attempt = || handle.submit(Step::Restore(change.clone()));
+    let Some(Err(refusal)) = attempt().await else { return };
+    drop(first);
+    tracing::warn!("cannot restore a value yet, and will keep trying: {refusal}");
+    loop {
+        tokio::time::sleep(RETRY).await;
+        if let Some(Ok(())) = attempt().await {
+            return tracing::info!("`{}` has a value again", change.entry().name());
+        }
+    }
+}

@@ -1,0 +1,195 @@
+//! Many devices behind one socket, each at a loopback address of its own.
+
+use std::collections::{HashMap, VecDeque};
+use std::f64::consts::TAU;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Rules;
+use super::responder::{Device, Outcome, Request, Responder};
+use crate::list::{Access, Entry, ExchangeList, Kind, Position};
+use crate::net::{self, Inbox, Outbox, Route, Socket};
+use crate::wire::{Type, Value};
+
+/// Device 0 is here, and the rest follow.
+const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 1, 0, 1);
+pub(crate) const MAX_DEVICES: u32 = 4_000_000;
+/// Answers beyond this many in the delay line are lost, as in a full router queue.
+const MAX_DELAYED: usize = 1 << 20;
+
+/// What the network between the simulated devices and their askers does.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Conditions {
+    /// The chance that a datagram is lost, in each direction.
+    pub(crate) loss: f64,
+    /// Added to each round trip.
+    pub(crate) delay: Duration,
+}
+
+pub(crate) struct Simulator {
+    socket: Socket,
+    count: u32,
+    conditions: Conditions,
+    world: World,
+    /// A device takes memory only once it has been asked.
+    devices: Vec<Option<Box<(Responder, State)>>>,
+    delayed: VecDeque<(Instant, Route, Vec<u8>)>,
+    random: fastrand::Rng,
+}
+
+struct World {
+    list: Arc<ExchangeList>,
+    rules: Arc<Rules>,
+    epoch: Instant,
+}
+
+struct State {
+    number: u32,
+    serial: String,
+    written: HashMap<Position, Value<'static>>,
+}
+
+impl Simulator {
+    pub(crate) fn bind(
+        list: ExchangeList,
+        count: u32,
+        port: u16,
+        conditions: Conditions,
+    ) -> io::Result<Self> {
+        // Only the wildcard catches every loopback address. The rules and, where the kernel allows
+        // it, the interface keep other hosts out.
+        let socket = Socket::listen((Ipv4Addr::UNSPECIFIED, port).into())?;
+        let _ = socket.options().bind_device(Some(b"lo"));
+        let defaults = Rules::default();
+        let rules = Arc::new(Rules { readers: defaults.writers.clone(), ..defaults });
+        Ok(Self {
+            socket,
+            count,
+            conditions,
+            world: World { list: Arc::new(list), rules, epoch: Instant::now() },
+            devices: (0..count).map(|_| None).collect(),
+            delayed: VecDeque::new(),
+            random: fastrand::Rng::new(),
+        })
+    }
+
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = SocketAddr> + use<> {
+        let port = self.socket.address().port();
+        (0..self.count)
+            .map(move |number| (Ipv4Addr::from_bits(FIRST_ADDRESS.to_bits() + number), port).into())
+    }
+
+    pub(crate) async fn run(mut self) -> io::Error {
+        let (mut inbox, mut outbox) = (Inbox::new(), Outbox::default());
+        loop {
+            let due = self.delayed.front().map(|&(due, ..)| due);
+            let sockets = std::slice::from_mut(&mut self.socket);
+            match net::receive_until(due, net::receive(sockets, &mut 0, &mut inbox)).await {
+                Some(Ok(())) => self.answer_batch(&inbox, &mut outbox),
+                Some(Err(error)) => return error,
+                None => {}
+            }
+            let now = Instant::now();
+            while self.delayed.front().is_some_and(|&(due, ..)| due <= now) {
+                if let Some((_, route, answer)) = self.delayed.pop_front() {
+                    outbox.push(route, |out| out.extend(answer));
+                }
+            }
+            self.socket.send(&mut outbox, |_, _| {});
+        }
+    }
+
+    fn answer_batch(&mut self, inbox: &Inbox, outbox: &mut Outbox) {
+        let (now, Conditions { loss, delay }) = (Instant::now(), self.conditions);
+        let mut answer = Vec::new();
+        for (route, datagram) in inbox.datagrams() {
+            answer.clear();
+            if self.random.f64() >= loss {
+                self.respond(route, Request { now, sender: route.peer, datagram }, &mut answer);
+            }
+            if answer.is_empty() || self.random.f64() < loss {
+                continue;
+            }
+            if delay.is_zero() {
+                outbox.push(route, |out| out.extend_from_slice(&answer));
+            } else if self.delayed.len() < MAX_DELAYED {
+                self.delayed.push_back((now + delay, route, answer.clone()));
+            }
+        }
+    }
+
+    fn respond(&mut self, route: Route, request: Request<'_>, out: &mut Vec<u8>) {
+        let Some(IpAddr::V4(asked)) = route.local.map(|local| local.address) else { return };
+        let number = asked.to_bits().wrapping_sub(FIRST_ADDRESS.to_bits());
+        let Some(slot) = self.devices.get_mut(number as usize) else { return };
+        let world = &self.world;
+        let (responder, state) = &mut **slot.get_or_insert_with(|| {
+            let state =
+                State { number, serial: format!("SIM-{:07}", number + 1), written: HashMap::new() };
+            Box::new((Responder::new(Arc::clone(&world.rules), world.epoch), state))
+        });
+        if let Ok(Outcome::Write(answer, changes)) =
+            responder.respond(&Simulated { world, state }, request, out)
+        {
+            let mut keep =
+                |change: super::Change| drop(state.written.insert(change.position, change.value));
+            let verdicts: Vec<_> =
+                changes.into_iter().map(|change| change.map(&mut keep)).collect();
+            responder.answer_write(request.now, answer, &verdicts, out);
+        }
+    }
+}
+
+struct Simulated<'a> {
+    world: &'a World,
+    state: &'a State,
+}
+
+impl Device for Simulated<'_> {
+    fn list(&self) -> &Arc<ExchangeList> {
+        &self.world.list
+    }
+
+    fn serial(&self) -> &str {
+        &self.state.serial
+    }
+
+    fn value(&self, position: Position, now: Instant) -> Option<Value<'_>> {
+        let entry = self.world.list.at(position);
+        // A setting stays put until it is written; a measurement moves.
+        let setting = entry.initial.as_ref().filter(|_| entry.access() == Access::ReadWrite);
+        if let Some(value) = self.state.written.get(&position).or(setting) {
+            return Some(value.borrowed());
+        }
+        let phase = f64::from(self.state.number) * 0.618 + f64::from(entry.index().0) * 0.137;
+        moving_value(entry, now.duration_since(self.world.epoch).as_secs_f64(), phase)
+    }
+}
+
+/// A value that drifts within the entry's bounds, once round in a minute.
+#[expect(clippy::cast_possible_truncation, reason = "made-up values may be rounded")]
+fn moving_value(entry: &Entry, seconds: f64, phase: f64) -> Option<Value<'static>> {
+    let turns = seconds / 60.0 + phase;
+    let swing = (turns * TAU).sin() / 2.0 + 0.5;
+    let number_of = |value: &Option<Value<'_>>| value.as_ref().and_then(Value::as_f64);
+    let usual = number_of(&entry.initial).filter(|&usual| usual > 0.0).unwrap_or(50.0);
+    let (min, max) = (number_of(&entry.min), number_of(&entry.max));
+    let low = min.unwrap_or(max.map_or(usual * 0.8, |max| (max - usual).min(0.0)));
+    let high = max.unwrap_or(low + usual * 0.4);
+    let number = match entry.kind() {
+        Kind::Counter => seconds + phase.fract() * 1000.0,
+        Kind::Gauge => low + (high - low) * swing,
+    };
+    let hundredths = (number * 100.0).round() / 100.0;
+    match entry.ty() {
+        Type::Boolean => Some(Value::Boolean(swing > 0.5)),
+        Type::String => Some(Value::from(format!("step {}", (turns * 12.0) as u64))),
+        Type::Single => Some(Value::Single(hundredths as f32)),
+        Type::Double => Some(Value::Double(hundredths)),
+        ty if entry.states.is_empty() => Value::integer(ty, (number as i64).into()).ok(),
+        ty => Value::integer(ty, entry.states[turns as usize % entry.states.len()].0.into()).ok(),
+    }
+    .filter(|value| value.check().is_ok())
+}

@@ -1,0 +1,41 @@
+//! Hands a written value to a file or a command.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+
+use super::blocking::FileThreads;
+use super::command;
+use crate::list::{Endpoint, Sink};
+use crate::wire::{Index, Value};
+
+pub(super) async fn deliver(
+    threads: &FileThreads,
+    entry: Index,
+    sink: &Sink,
+    value: &Value<'_>,
+) -> io::Result<()> {
+    let line = match value {
+        Value::Boolean(flag) => format!("{}\n", u8::from(*flag)),
+        other => format!("{other}\n"),
+    };
+    match &sink.endpoint {
+        Endpoint::Command(program) => {
+            command::run(program, line.as_bytes(), sink.timeout).await.map(drop)
+        }
+        Endpoint::File(path) => {
+            let mut options = File::options();
+            // A FIFO without a reader fails at once, where it would deliver a refused value later.
+            options
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
+            threads
+                .run(entry, path, sink.timeout, move |path| {
+                    options.open(path)?.write_all(line.as_bytes())
+                })
+                .await
+        }
+    }
+}

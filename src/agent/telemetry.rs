@@ -1,0 +1,89 @@
+//! The agent's own figures and its rate-limited log lines.
+
+use std::fmt::Display;
+use std::io;
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use metrics::{Counter, counter, describe_counter};
+use parking_lot::Mutex;
+
+use super::change::Verdict;
+use super::responder::Silence;
+use crate::throttle::LogThrottle;
+
+const DROPPED: &str = "marathontp_agent_dropped_total";
+
+pub(super) struct Telemetry {
+    pub(super) datagrams: Counter,
+    pub(super) answers: Counter,
+    pub(super) kernel_drops: Counter,
+    pub(super) source_failures: Counter,
+    writes: Counter,
+    refused_writes: Counter,
+    send_errors: Counter,
+    /// Apart, so that a flood of noise cannot hide why a write was refused.
+    drop_log: Mutex<LogThrottle>,
+    refusal_log: Mutex<LogThrottle>,
+}
+
+fn described(name: &'static str, help: &'static str) -> Counter {
+    describe_counter!(name, help);
+    counter!(name)
+}
+
+impl Telemetry {
+    pub(super) fn new() -> Self {
+        describe_counter!(DROPPED, "Datagrams that got no answer, by reason");
+        Self {
+            datagrams: described(
+                "marathontp_agent_datagrams_total",
+                "Datagrams received, good or bad",
+            ),
+            answers: described("marathontp_agent_answers_total", "Answers handed to the kernel"),
+            kernel_drops: described(
+                "marathontp_agent_kernel_drops_total",
+                "Datagrams lost to a full receive buffer",
+            ),
+            source_failures: described(
+                "marathontp_agent_source_failures_total",
+                "Reads of a source that failed",
+            ),
+            writes: described("marathontp_agent_writes_total", "Values written"),
+            refused_writes: described(
+                "marathontp_agent_refused_writes_total",
+                "Values not written",
+            ),
+            send_errors: described(
+                "marathontp_agent_send_errors_total",
+                "Answers that the kernel would not send",
+            ),
+            drop_log: Mutex::default(),
+            refusal_log: Mutex::default(),
+        }
+    }
+
+    pub(super) fn dropped(&self, now: Instant, sender: SocketAddr, silence: Silence) {
+        counter!(DROPPED, "reason" => silence.label()).increment(1);
+        if silence != Silence::BeingApplied
+            && let Some(skipped) = self.drop_log.lock().admit(now)
+        {
+            tracing::warn!("dropped a datagram from {sender}: {silence}{skipped}");
+        }
+    }
+
+    pub(super) fn unsent(&self, peer: SocketAddr, error: &io::Error) {
+        self.send_errors.increment(1);
+        if let Some(skipped) = self.drop_log.lock().admit(Instant::now()) {
+            tracing::warn!("cannot answer {peer}: {error}{skipped}");
+        }
+    }
+
+    pub(super) fn written(&self, sender: impl Display, verdict: &Verdict) {
+        let Err(refusal) = verdict else { return self.writes.increment(1) };
+        self.refused_writes.increment(1);
+        if let Some(skipped) = self.refusal_log.lock().admit(Instant::now()) {
+            tracing::warn!("refused a write from {sender}: {refusal}{skipped}");
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! Opening sockets, and waiting on several at once.
+
+use std::future::poll_fn;
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsFd;
+use std::task::{Context, Poll, ready};
+
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Domain, SockRef};
+use tokio::io::unix::AsyncFd;
+
+use super::{Inbox, Outbox, sys};
+
+/// The buffer size asked for. The kernel caps it at `rmem_max`, and takes memory only as needed.
+const BUFFER: usize = 4 << 20;
+
+pub(crate) struct Socket {
+    socket: AsyncFd<UdpSocket>,
+    address: SocketAddr,
+    /// The kernel's running count of drops, as last seen.
+    drops: u32,
+}
+
+impl Socket {
+    /// A socket that is asked at `address`. The address need not exist yet.
+    pub(crate) fn listen(address: SocketAddr) -> io::Result<Self> {
+        let socket = unbound(address)?;
+        match address {
+            SocketAddr::V4(_) => socket.set_freebind_v4(true)?,
+            SocketAddr::V6(_) => socket.set_freebind_v6(true)?,
+        }
+        socket.bind(&address.into())?;
+        Self::adopt(socket.into())
+    }
+
+    /// As [`listen`](Self::listen), for a socket that is already bound.
+    pub(crate) fn adopt(socket: UdpSocket) -> io::Result<Self> {
+        // A dual-stack socket needs both: only the IPv4 form copes with broadcasts.
+        setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
+        if socket.local_addr()?.is_ipv6() {
+            setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
+        }
+        Self::register(socket)
+    }
+
+    /// A socket that asks from `source`, on a free port that is not among `avoided`.
+    #[cfg(feature = "client")]
+    pub(crate) fn ephemeral(source: std::net::IpAddr, avoided: &[u16]) -> io::Result<Self> {
+        // Holding on to an avoided port makes the kernel pick another.
+        let mut held = Vec::new();
+        loop {
+            let address = SocketAddr::new(source, 0);
+            let socket = unbound(address)?;
+            socket.bind(&address.into())?;
+            let socket = UdpSocket::from(socket);
+            if !avoided.contains(&socket.local_addr()?.port()) {
+                return Self::register(socket);
+            }
+            held.push(socket);
+        }
+    }
+
+    fn register(socket: UdpSocket) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        SockRef::from(&socket).set_recv_buffer_size(BUFFER)?;
+        SockRef::from(&socket).set_send_buffer_size(BUFFER)?;
+        // Only a metric depends on it, and emulators lack it.
+        let _ = setsockopt(&socket, sockopt::RxqOvfl, &1);
+        let address = socket.local_addr()?;
+        Ok(Self { socket: sys::watch_for_reading(socket)?, address, drops: 0 })
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    #[cfg(feature = "client")]
+    pub(crate) fn options(&self) -> SockRef<'_> {
+        SockRef::from(self.socket.get_ref())
+    }
+
+    /// Whether the address listened on belongs to this host right now.
+    pub(crate) fn has_its_address(&self) -> bool {
+        let mut probe = self.address;
+        probe.set_port(0);
+        !UdpSocket::bind(probe).is_err_and(|error| error.kind() == io::ErrorKind::AddrNotAvailable)
+    }
+
+    /// Empties `outbox`. What cannot be sent right now is lost, as it may be anywhere on its way.
+    pub(crate) fn send(
+        &self,
+        outbox: &mut Outbox,
+        mut on_error: impl FnMut(SocketAddr, io::Error),
+    ) {
+        let mut queued = outbox.queued.as_slice();
+        while let [(first, _), ..] = queued {
+            let sent =
+                sys::send(self.socket.as_fd(), self.address.is_ipv6(), &outbox.bytes, queued);
+            let done = sent.unwrap_or_else(|error| {
+                on_error(first.peer, error);
+                1
+            });
+            queued = &queued[done.max(1)..];
+        }
+        outbox.queued.clear();
+        outbox.bytes.clear();
+    }
+
+    fn poll_receive(
+        &mut self,
+        context: &mut Context<'_>,
+        inbox: &mut Inbox,
+    ) -> Poll<io::Result<()>> {
+        loop {
+            let mut readiness = ready!(self.socket.poll_read_ready(context))?;
+            let received = sys::receive(self.socket.as_fd(), inbox);
+            // A short batch emptied the socket: spare the call that would only say so.
+            if !inbox.received.is_full() {
+                readiness.clear_ready();
+            }
+            match received {
+                Ok(drops) => {
+                    let drops = drops.unwrap_or(self.drops);
+                    inbox.kernel_drops = drops.wrapping_sub(self.drops);
+                    self.drops = drops;
+                    return Poll::Ready(Ok(()));
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                Err(error) => return Poll::Ready(Err(error)),
+            }
+        }
+    }
+}
+
+fn unbound(address: SocketAddr) -> io::Result<socket2::Socket> {
+    let socket = socket2::Socket::new(Domain::for_address(address), socket2::Type::DGRAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    Ok(socket)
+}
+
+/// Fills `inbox` from one of `sockets`, and sets `turn` to its place. Each gets its turn, so a
+/// flood on one starves no other. Nothing is lost if the future is dropped.
+pub(crate) async fn receive(
+    sockets: &mut [Socket],
+    turn: &mut usize,
+    inbox: &mut Inbox,
+) -> io::Result<()> {
+    poll_fn(|context| {
+        for _ in 0..sockets.len() {
+            *turn = (*turn + 1) % sockets.len();
+            if let Poll::Ready(received) = sockets[*turn].poll_receive(context, inbox) {
+                return Poll::Ready(received);
+            }
+        }
+        Poll::Pending
+    })
+    .await
+}
+
+/// The outcome of `receiving`, or `None` if `deadline` comes first.
+#[cfg(feature = "client")]
+pub(crate) async fn receive_until<T>(
+    deadline: Option<std::time::Instant>,
+    receiving: impl Future<Output = T>,
+) -> Option<T> {
+    match deadline {
+        Some(deadline) => tokio::time::timeout_at(deadline.into(), receiving).await.ok(),
+        None => Some(receiving.await),
+    }
+}

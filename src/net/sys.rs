@@ -1,0 +1,232 @@
+//! `recvmmsg` and `sendmmsg`, with the local address of each datagram.
+
+use std::io;
+use std::mem;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket};
+use std::ops::Range;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::ptr;
+
+use arrayvec::ArrayVec;
+use libc::{
+    c_int, cmsghdr, in_pktinfo, in6_pktinfo, iovec, mmsghdr, msghdr, sockaddr_in, sockaddr_in6,
+};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use super::batch::{BATCH, Inbox, Local, Route, SLOT};
+
+/// What one message's header points to.
+#[repr(C)]
+struct Envelope {
+    /// Room for both kinds of packet info and the drop counter, aligned for `cmsghdr`.
+    control: [u64; 12],
+    address: Address,
+    payload: iovec,
+}
+
+#[repr(C)]
+union Address {
+    v4: sockaddr_in,
+    v6: sockaddr_in6,
+}
+
+impl Envelope {
+    fn new(payload: *mut u8, length: usize) -> Self {
+        // SAFETY: it holds only integers and raw pointers, for which zero is a valid value.
+        let zeroed: Self = unsafe { mem::zeroed() };
+        Self { payload: iovec { iov_base: payload.cast(), iov_len: length }, ..zeroed }
+    }
+
+    /// A header that points into `self`, which must stay in place while the header is in use.
+    #[allow(clippy::cast_possible_truncation, reason = "these are small constants")]
+    fn header(&mut self) -> mmsghdr {
+        // SAFETY: as in `new`. Some C libraries have private padding here, so no literal will do.
+        let mut header: mmsghdr = unsafe { mem::zeroed() };
+        header.msg_hdr.msg_name = (&raw mut self.address).cast();
+        header.msg_hdr.msg_namelen = size_of::<Address>() as _;
+        header.msg_hdr.msg_iov = &raw mut self.payload;
+        header.msg_hdr.msg_iovlen = 1;
+        header.msg_hdr.msg_control = (&raw mut self.control).cast();
+        header.msg_hdr.msg_controllen = size_of_val(&self.control) as _;
+        header
+    }
+}
+
+/// Sending never waits, and without an interest in it no finished send wakes the task.
+pub(super) fn watch_for_reading(socket: UdpSocket) -> io::Result<AsyncFd<UdpSocket>> {
+    // SAFETY: a `UdpSocket` owns its descriptor and keeps it open until it is dropped.
+    Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
+}
+
+/// Fills `inbox` without blocking. Returns the socket's running count of drops, if it gave one.
+#[allow(clippy::cast_possible_truncation, reason = "a batch is small")]
+pub(super) fn receive(socket: BorrowedFd<'_>, inbox: &mut Inbox) -> io::Result<Option<u32>> {
+    inbox.received.clear();
+    let slots = inbox.slots.chunks_exact_mut(SLOT);
+    let mut envelopes: ArrayVec<_, BATCH> =
+        slots.map(|slot| Envelope::new(slot.as_mut_ptr(), SLOT)).collect();
+    let mut headers: ArrayVec<_, BATCH> = envelopes.iter_mut().map(Envelope::header).collect();
+
+    // SAFETY: each header points into its envelope, and each envelope to its own slot, with their
+    // true lengths. None of them moves or is borrowed until the call returns.
+    let count = checked(unsafe {
+        let (first, count) = (headers.as_mut_ptr(), headers.len() as _);
+        libc::recvmmsg(socket.as_raw_fd(), first, count, libc::MSG_DONTWAIT as _, ptr::null_mut())
+    })?;
+
+    let mut drops = None;
+    for (header, envelope) in headers.iter().zip(&envelopes).take(count) {
+        let local = read_control(&header.msg_hdr, &mut drops);
+        let route = Route { peer: read_address(&envelope.address), local };
+        inbox.received.push((route, (header.msg_len as usize).min(SLOT)));
+    }
+    Ok(drops)
+}
+
+/// Sends the first datagrams of `queued` without blocking, and returns how many. An error
+/// concerns the first.
+#[allow(clippy::cast_possible_truncation, reason = "a batch is small")]
+pub(super) fn send(
+    socket: BorrowedFd<'_>,
+    is_ipv6: bool,
+    bytes: &[u8],
+    queued: &[(Route, Range<usize>)],
+) -> io::Result<usize> {
+    let mut envelopes = ArrayVec::<_, BATCH>::new();
+    for (route, range) in queued.iter().take(BATCH) {
+        let datagram = &bytes[range.clone()];
+        let mut envelope = Envelope::new(datagram.as_ptr().cast_mut(), datagram.len());
+        write_address(&mut envelope.address, route.peer, is_ipv6);
+        envelopes.push(envelope);
+    }
+    let mut headers: ArrayVec<_, BATCH> = envelopes.iter_mut().map(Envelope::header).collect();
+    for (header, (route, _)) in headers.iter_mut().zip(queued) {
+        write_control(&mut header.msg_hdr, route.local);
+    }
+
+    // SAFETY: as in `receive`; the kernel only reads the payloads.
+    checked(unsafe {
+        let (first, count) = (headers.as_mut_ptr(), headers.len() as _);
+        libc::sendmmsg(socket.as_raw_fd(), first, count, libc::MSG_DONTWAIT as _)
+    })
+}
+
+fn checked(result: c_int) -> io::Result<usize> {
+    usize::try_from(result).map_err(|_| io::Error::last_os_error())
+}
+
+fn read_address(address: &Address) -> SocketAddr {
+    // SAFETY: the union is all integers and was zeroed whole, so either member may be read.
+    let (v4, v6) = unsafe { (address.v4, address.v6) };
+    if c_int::from(v4.sin_family) == libc::AF_INET {
+        return (v4.sin_addr.s_addr.to_ne_bytes(), u16::from_be(v4.sin_port)).into();
+    }
+    let (ip, port) = (Ipv6Addr::from(v6.sin6_addr.s6_addr), u16::from_be(v6.sin6_port));
+    match ip.to_ipv4_mapped() {
+        Some(ip) => (ip, port).into(),
+        None => SocketAddrV6::new(ip, port, 0, v6.sin6_scope_id).into(),
+    }
+}
+
+#[allow(clippy::cast_possible_truncation, reason = "address families are small constants")]
+fn write_address(address: &mut Address, peer: SocketAddr, is_ipv6: bool) {
+    let (ip, scope) = match peer {
+        SocketAddr::V4(peer) if !is_ipv6 => {
+            address.v4 = sockaddr_in {
+                sin_family: libc::AF_INET as _,
+                sin_port: peer.port().to_be(),
+                sin_addr: in_addr(*peer.ip()),
+                sin_zero: [0; 8],
+            };
+            return;
+        }
+        SocketAddr::V4(peer) => (peer.ip().to_ipv6_mapped(), 0),
+        SocketAddr::V6(peer) => (*peer.ip(), peer.scope_id()),
+    };
+    address.v6 = sockaddr_in6 {
+        sin6_family: libc::AF_INET6 as _,
+        sin6_port: peer.port().to_be(),
+        sin6_flowinfo: 0,
+        sin6_addr: libc::in6_addr { s6_addr: ip.octets() },
+        sin6_scope_id: scope,
+    };
+}
+
+fn in_addr(ip: Ipv4Addr) -> libc::in_addr {
+    libc::in_addr { s_addr: u32::from_ne_bytes(ip.octets()) }
+}
+
+fn read_control(header: &msghdr, drops: &mut Option<u32>) -> Option<Local> {
+    if header.msg_flags & libc::MSG_CTRUNC != 0 {
+        return None;
+    }
+    let mut local = None;
+    // SAFETY: the kernel has just filled the header's control buffer with whole messages. The
+    // macros keep within its length, and a message's level and type fix the type of its data.
+    unsafe {
+        let mut message = libc::CMSG_FIRSTHDR(header);
+        while !message.is_null() {
+            match ((*message).cmsg_level, (*message).cmsg_type) {
+                (libc::IPPROTO_IP, libc::IP_PKTINFO) => local = Some(local_v4(data(message))),
+                (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
+                    local = local.or(local_v6(data(message)))
+                }
+                (libc::SOL_SOCKET, libc::SO_RXQ_OVFL) => *drops = Some(data(message)),
+                _ => {}
+            }
+            message = libc::CMSG_NXTHDR(header, message);
+        }
+    }
+    local
+}
+
+/// # Safety
+///
+/// `message` must be a whole control message whose data is a `T`.
+unsafe fn data<T>(message: *const cmsghdr) -> T {
+    // SAFETY: by the caller's promise.
+    unsafe { libc::CMSG_DATA(message).cast::<T>().read_unaligned() }
+}
+
+/// For a broadcast, `ipi_spec_dst` is the interface's own address, which the destination is not.
+fn local_v4(info: in_pktinfo) -> Local {
+    Local { address: info.ipi_spec_dst.s_addr.to_ne_bytes().into(), interface: 0 }
+}
+
+fn local_v6(info: in6_pktinfo) -> Option<Local> {
+    let ip = Ipv6Addr::from(info.ipi6_addr.s6_addr);
+    let interface = if ip.is_unicast_link_local() { info.ipi6_ifindex } else { 0 };
+    (!ip.is_multicast()).then_some(Local { address: ip.to_canonical(), interface })
+}
+
+fn write_control(header: &mut msghdr, local: Option<Local>) {
+    match local {
+        None => header.msg_controllen = 0,
+        Some(Local { address: IpAddr::V4(ip), .. }) => {
+            let unused = in_addr(Ipv4Addr::UNSPECIFIED);
+            let info = in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: in_addr(ip), ipi_addr: unused };
+            put_control(header, libc::IPPROTO_IP, libc::IP_PKTINFO, info);
+        }
+        Some(Local { address: IpAddr::V6(ip), interface }) => {
+            let ipi6_addr = libc::in6_addr { s6_addr: ip.octets() };
+            let info = in6_pktinfo { ipi6_addr, ipi6_ifindex: interface };
+            put_control(header, libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, info);
+        }
+    }
+}
+
+/// Makes `data` the only control message of a header from [`Envelope::header`].
+#[allow(clippy::cast_possible_truncation, reason = "packet info is small")]
+fn put_control<T>(header: &mut msghdr, level: c_int, kind: c_int, data: T) {
+    const { assert!(size_of::<cmsghdr>() + size_of::<T>() <= size_of::<[u64; 12]>()) };
+    // SAFETY: the envelope's control buffer is aligned and, as asserted, large enough.
+    unsafe {
+        let message = libc::CMSG_FIRSTHDR(header);
+        (*message).cmsg_level = level;
+        (*message).cmsg_type = kind;
+        (*message).cmsg_len = libc::CMSG_LEN(size_of::<T>() as _) as _;
+        libc::CMSG_DATA(message).cast::<T>().write_unaligned(data);
+        header.msg_controllen = libc::CMSG_SPACE(size_of::<T>() as _) as _;
+    }
+}

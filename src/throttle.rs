@@ -1,0 +1,72 @@
+//! Rate limits, for answers and for log lines.
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+/// A token bucket, held as the instant at which it is full again.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Bucket {
+    full_at: Option<Instant>,
+}
+
+impl Bucket {
+    /// Whether less than `depth` has been taken and not yet flowed back.
+    pub(crate) fn has_room(self, now: Instant, depth: Duration) -> bool {
+        self.full_at.is_none_or(|full_at| full_at.saturating_duration_since(now) < depth)
+    }
+
+    pub(crate) fn take(&mut self, now: Instant, cost: Duration) {
+        self.full_at = Some(self.full_at.map_or(now, |full_at| full_at.max(now)) + cost);
+    }
+}
+
+/// Lets a burst of log lines through, then one a minute, to spare the flash.
+#[derive(Debug, Default)]
+pub(crate) struct LogThrottle {
+    bucket: Bucket,
+    skipped: u64,
+}
+
+impl LogThrottle {
+    const SPACING: Duration = Duration::from_secs(60);
+    const BURST: u32 = 10;
+
+    /// Whether to log now; if so, the end of the line.
+    pub(crate) fn admit(&mut self, now: Instant) -> Option<Skipped> {
+        if !self.bucket.has_room(now, Self::SPACING * (Self::BURST - 1) + Duration::from_nanos(1)) {
+            self.skipped += 1;
+            return None;
+        }
+        self.bucket.take(now, Self::SPACING);
+        Some(Skipped(std::mem::take(&mut self.skipped)))
+    }
+}
+
+/// Says how many lines were left out before this one.
+#[derive(Debug)]
+pub(crate) struct Skipped(u64);
+
+impl fmt::Display for Skipped {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            0 => Ok(()),
+            count => write!(f, " ({count} more like this were not logged)"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_gives_a_burst_and_then_a_line_a_minute() {
+        let start = Instant::now();
+        let mut throttle = LogThrottle::default();
+        let lines: Vec<_> = (0..=180)
+            .filter_map(|second| throttle.admit(start + Duration::from_secs(second)))
+            .map(|skipped| skipped.0)
+            .collect();
+        assert_eq!(lines, [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 50, 59, 59]);
+    }
+}
