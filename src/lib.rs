@@ -1,8 +1,24 @@
 //! MarathonTP: a small text protocol over UDP for reading and writing a device's numbered values.
+//!
+//! - [`wire`] parses and formats packets.
+//! - [`list`] loads exchange lists, which name a device's values.
+//! - [`agent`] serves a list from inside your program.
+//! - `client` reads and writes the values of a device. It needs the feature `client`.
+
+// What only an absent feature would use is left to the linker. A full build allows neither.
+#![cfg_attr(
+    not(all(feature = "master", feature = "ulep", feature = "iot", feature = "utp")),
+    allow(dead_code, unused_imports)
+)]
 
 pub mod agent;
+#[cfg(feature = "client")]
+pub mod client;
+mod figures;
 mod input;
 pub mod list;
+#[cfg(feature = "master")]
+mod master;
 mod net;
 #[cfg(test)]
 mod testing;

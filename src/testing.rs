@@ -1,5 +1,6 @@
 //! What the unit tests share.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use proptest::test_runner::{Config, RngSeed};
@@ -23,4 +24,26 @@ pub(crate) fn list_of(entries: &[(&str, &str, &str)]) -> Arc<ExchangeList> {
     };
     let text: String = (100..).zip(entries).map(table).collect();
     Arc::new(ExchangeList::parse("test", &text).unwrap())
+}
+
+/// A directory for the files of one test.
+pub(crate) struct Files(tempfile::TempDir);
+
+impl Files {
+    pub(crate) fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.0.path().join(name);
+        std::fs::write(&path, content).unwrap();
+        path
+    }
+
+    #[cfg(feature = "master")]
+    pub(crate) fn fleet(&self, toml: &str) -> Result<crate::master::Fleet, String> {
+        use crate::master::{Fleet, Shard};
+        Fleet::load(&self.write("fleet.toml", toml), Shard::WHOLE)
+            .map_err(|error| error.to_string())
+    }
 }

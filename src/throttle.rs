@@ -20,24 +20,33 @@ impl Bucket {
     }
 }
 
-/// Lets a burst of log lines through, then one a minute, to spare the flash.
-#[derive(Debug, Default)]
+/// Lets a burst of log lines through and then a trickle, to spare the flash.
+#[derive(Debug)]
 pub(crate) struct LogThrottle {
+    burst: u32,
+    spacing: Duration,
     bucket: Bucket,
     skipped: u64,
 }
 
+impl Default for LogThrottle {
+    fn default() -> Self {
+        Self::new(10, Duration::from_secs(60))
+    }
+}
+
 impl LogThrottle {
-    const SPACING: Duration = Duration::from_secs(60);
-    const BURST: u32 = 10;
+    pub(crate) fn new(burst: u32, spacing: Duration) -> Self {
+        Self { burst, spacing, bucket: Bucket::default(), skipped: 0 }
+    }
 
     /// Whether to log now; if so, the end of the line.
     pub(crate) fn admit(&mut self, now: Instant) -> Option<Skipped> {
-        if !self.bucket.has_room(now, Self::SPACING * (Self::BURST - 1) + Duration::from_nanos(1)) {
+        if !self.bucket.has_room(now, self.spacing * (self.burst - 1) + Duration::from_nanos(1)) {
             self.skipped += 1;
             return None;
         }
-        self.bucket.take(now, Self::SPACING);
+        self.bucket.take(now, self.spacing);
         Some(Skipped(std::mem::take(&mut self.skipped)))
     }
 }

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use super::change::Verdict;
 use super::responder::Silence;
+use crate::figures;
 use crate::throttle::LogThrottle;
 
 const DROPPED: &str = "marathontp_agent_dropped_total";
@@ -27,34 +28,32 @@ pub(super) struct Telemetry {
     refusal_log: Mutex<LogThrottle>,
 }
 
-fn described(name: &'static str, help: &'static str) -> Counter {
-    describe_counter!(name, help);
-    counter!(name)
-}
-
 impl Telemetry {
     pub(super) fn new() -> Self {
         describe_counter!(DROPPED, "Datagrams that got no answer, by reason");
         Self {
-            datagrams: described(
+            datagrams: figures::counter(
                 "marathontp_agent_datagrams_total",
                 "Datagrams received, good or bad",
             ),
-            answers: described("marathontp_agent_answers_total", "Answers handed to the kernel"),
-            kernel_drops: described(
+            answers: figures::counter(
+                "marathontp_agent_answers_total",
+                "Answers handed to the kernel",
+            ),
+            kernel_drops: figures::counter(
                 "marathontp_agent_kernel_drops_total",
                 "Datagrams lost to a full receive buffer",
             ),
-            source_failures: described(
+            source_failures: figures::counter(
                 "marathontp_agent_source_failures_total",
                 "Reads of a source that failed",
             ),
-            writes: described("marathontp_agent_writes_total", "Values written"),
-            refused_writes: described(
+            writes: figures::counter("marathontp_agent_writes_total", "Values written"),
+            refused_writes: figures::counter(
                 "marathontp_agent_refused_writes_total",
                 "Values not written",
             ),
-            send_errors: described(
+            send_errors: figures::counter(
                 "marathontp_agent_send_errors_total",
                 "Answers that the kernel would not send",
             ),

@@ -23,11 +23,18 @@ pub(crate) struct SizeLimit {
 pub(crate) struct Document {
     path: PathBuf,
     text: String,
+    /// If this is a part of its file, how many lines come before it.
+    lines_before: usize,
 }
 
 impl Document {
     pub(crate) fn new(path: impl Into<PathBuf>, text: impl Into<String>) -> Self {
-        Self { path: path.into(), text: text.into() }
+        Self { path: path.into(), text: text.into(), lines_before: 0 }
+    }
+
+    /// A part of this document that follows `lines_before` of its lines.
+    pub(crate) fn part(&self, text: impl Into<String>, lines_before: usize) -> Self {
+        Self { lines_before, ..Self::new(&self.path, text) }
     }
 
     pub(crate) fn read(path: &Path, limit: SizeLimit) -> Result<Self, FileError> {
@@ -54,7 +61,6 @@ impl Document {
         &self.path
     }
 
-    #[cfg(feature = "master")]
     pub(crate) fn text(&self) -> &str {
         &self.text
     }
@@ -87,11 +93,19 @@ impl Document {
         FileError::new(&self.path, problem).at_line(number, line)
     }
 
+    /// As [`error_at`](Self::error_at), for a problem that has its remedy after a semicolon.
+    pub(crate) fn explain_at(&self, offset: usize, message: &str) -> FileError {
+        match message.rsplit_once("; ") {
+            Some((problem, remedy)) => self.error_at(offset, problem).remedy(remedy),
+            None => self.error_at(offset, message),
+        }
+    }
+
     /// The number, from 1, and the text of the line that holds byte `offset`.
     pub(crate) fn line_at(&self, offset: usize) -> (usize, &str) {
         let before = self.text.as_bytes().get(..offset).unwrap_or(self.text.as_bytes());
         let breaks = before.iter().filter(|&&byte| byte == b'\n').count();
-        (breaks + 1, self.text.lines().nth(breaks).unwrap_or_default())
+        (self.lines_before + breaks + 1, self.text.lines().nth(breaks).unwrap_or_default())
     }
 }
 

@@ -7,14 +7,14 @@ use serde::Deserialize;
 use serde::de::{self, Deserializer, Visitor};
 
 /// Keeps every sum of an instant and a duration far from overflow.
-const LONGEST: Duration = Duration::from_secs(366 * 24 * 60 * 60);
+pub(crate) const LONGEST_DURATION: Duration = Duration::from_secs(366 * 24 * 60 * 60);
 /// The resolution of the timers.
 const SHORTEST_PERIOD: Duration = Duration::from_millis(1);
 
 /// Reads a duration, which may be zero.
 pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text) {
-        Ok(duration) if duration <= LONGEST => Ok(duration),
+        Ok(duration) if duration <= LONGEST_DURATION => Ok(duration),
         Ok(_) => Err(format!("`{text}` is too long; use 366 days at most")),
         Err(_) => Err(format!("`{text}` is not a duration; give a unit, as in 500ms, 10s or 5m")),
     }
@@ -29,7 +29,7 @@ pub(crate) fn parse_period(text: &str) -> Result<Duration, String> {
 }
 
 /// A duration in a file: at least a millisecond, unless `MAY_BE_ZERO`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Period<const MAY_BE_ZERO: bool = false>(pub(crate) Duration);
 
 impl<'de, const MAY_BE_ZERO: bool> Deserialize<'de> for Period<MAY_BE_ZERO> {

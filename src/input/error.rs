@@ -17,16 +17,29 @@ struct Details {
     line: Option<(usize, String)>,
     problem: String,
     remedy: Option<String>,
+    /// The file and line that led to this file.
+    named_in: Option<(PathBuf, usize)>,
 }
 
 impl FileError {
     pub(crate) fn new(path: &Path, problem: impl fmt::Display) -> Self {
         let problem = problem.to_string();
-        Self(Box::new(Details { path: path.to_owned(), line: None, problem, remedy: None }))
+        Self(Box::new(Details {
+            path: path.to_owned(),
+            line: None,
+            problem,
+            remedy: None,
+            named_in: None,
+        }))
     }
 
     pub(crate) fn at_line(mut self, number: usize, text: &str) -> Self {
         self.0.line = Some((number, text.trim().chars().take(EXCERPT_CHARS).collect()));
+        self
+    }
+
+    pub(crate) fn named_in(mut self, path: &Path, line: usize) -> Self {
+        self.0.named_in = Some((path.to_owned(), line));
         self
     }
 
@@ -38,13 +51,16 @@ impl FileError {
 
 impl fmt::Display for FileError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Details { path, line, problem, remedy } = &*self.0;
+        let Details { path, line, problem, remedy, named_in } = &*self.0;
         let (path, problem) = (path.display(), Printable(problem));
         match line {
             Some((number, text)) => {
                 write!(f, "{path}:{number}: {problem}\n{number:>6} | {}", Printable(text))?;
             }
             None => write!(f, "{path}: {problem}")?,
+        }
+        if let Some((path, line)) = named_in {
+            write!(f, "\n  from: {}:{line}", path.display())?;
         }
         match remedy {
             Some(remedy) => write!(f, "\n  help: {}", Printable(remedy)),

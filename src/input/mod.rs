@@ -4,10 +4,13 @@ mod document;
 mod duration;
 mod encoding;
 mod error;
+mod listen;
 mod secret;
 
 pub(crate) use document::{Document, SizeLimit};
+pub(crate) use duration::LONGEST_DURATION;
 pub(crate) use duration::{Period, parse_duration, parse_period};
 pub use error::FileError;
 pub(crate) use error::{Printable, did_you_mean};
-pub(crate) use secret::{read_secret, read_xtea_key};
+pub(crate) use listen::{Listen, parse_listen};
+pub(crate) use secret::{Secret, read_secret, read_xtea_key};

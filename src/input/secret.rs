@@ -1,12 +1,58 @@
 //! Key files. No error here repeats what a file holds.
 
+use std::fmt;
 use std::path::Path;
+use std::sync::Arc;
+
+use subtle::ConstantTimeEq;
 
 use super::FileError;
 use super::document::read_at_most;
 use crate::wire::XteaKey;
 
 const MAX_SECRET: u64 = 1024;
+const MAX_WORD: usize = 256;
+
+/// A key or a token. It is compared in constant time, and cannot be printed.
+#[derive(Clone, Eq)]
+pub(crate) struct Secret(Arc<[u8]>);
+
+impl Secret {
+    pub(crate) fn new(bytes: &[u8]) -> Self {
+        Self(bytes.into())
+    }
+
+    /// For a key that travels in a header, which has no room for spaces or control characters.
+    pub(crate) fn read_word(path: &Path) -> Result<Self, FileError> {
+        let bytes = read_secret(path)?;
+        if bytes.len() > MAX_WORD || !bytes.iter().all(u8::is_ascii_graphic) {
+            let remedy =
+                format!("use up to {MAX_WORD} ASCII letters, digits and signs, without spaces");
+            return Err(FileError::new(path, "the key is not one word").remedy(remedy));
+        }
+        Ok(Self::new(&bytes))
+    }
+
+    pub(crate) fn matches(&self, offered: &[u8]) -> bool {
+        self.0.ct_eq(offered).into()
+    }
+
+    pub(crate) fn reveal(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl PartialEq for Secret {
+    fn eq(&self, other: &Self) -> bool {
+        self.matches(&other.0)
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(…)")
+    }
+}
 
 /// The file's bytes, without the byte-order mark and the final line end that an editor adds.
 pub(crate) fn read_secret(path: &Path) -> Result<Vec<u8>, FileError> {

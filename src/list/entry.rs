@@ -126,6 +126,14 @@ impl Entry {
         Ok(value.into_owned())
     }
 
+    /// Reads what a person typed for this entry, which may be the name of a state.
+    pub(crate) fn parse_typed(&self, text: &str) -> Result<Value<'static>, ValueError> {
+        match self.states.iter().find(|(_, name)| name == text) {
+            Some(&(state, _)) => Value::integer(self.ty, state.into()),
+            None => Value::parse_unambiguous(self.ty, text).map(Value::into_owned),
+        }
+    }
+
     /// `value` in this entry's type. A number of another type is taken if it fits.
     pub(crate) fn convert(&self, value: &Value<'_>) -> Result<Value<'static>, Misfit> {
         if !self.accepts_type(value.ty()) {

@@ -29,7 +29,6 @@ use std::path::Path;
 
 pub use entry::{Access, Entry, Kind, Misfit};
 pub(crate) use io::{Endpoint, Extraction, Program, Sink, Source};
-#[cfg(feature = "ulep")]
 pub(crate) use topic::Encoding;
 pub(crate) use topic::Topic;
 

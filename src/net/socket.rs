@@ -45,7 +45,6 @@ impl Socket {
     }
 
     /// A socket that asks from `source`, on a free port that is not among `avoided`.
-    #[cfg(feature = "client")]
     pub(crate) fn ephemeral(source: std::net::IpAddr, avoided: &[u16]) -> io::Result<Self> {
         // Holding on to an avoided port makes the kernel pick another.
         let mut held = Vec::new();
@@ -75,7 +74,6 @@ impl Socket {
         self.address
     }
 
-    #[cfg(feature = "client")]
     pub(crate) fn options(&self) -> SockRef<'_> {
         SockRef::from(self.socket.get_ref())
     }
@@ -161,7 +159,6 @@ pub(crate) async fn receive(
 }
 
 /// The outcome of `receiving`, or `None` if `deadline` comes first.
-#[cfg(feature = "client")]
 pub(crate) async fn receive_until<T>(
     deadline: Option<std::time::Instant>,
     receiving: impl Future<Output = T>,

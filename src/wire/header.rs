@@ -16,7 +16,7 @@ pub struct Header {
 }
 
 /// The TNS field.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TransactionNumber(pub u16);
 
 /// A version of the protocol.

@@ -113,7 +113,6 @@ impl<'a> Body<'a> {
     }
 
     /// The number of elements, which an answer shares with its request.
-    #[cfg(any(test, feature = "client"))]
     pub(crate) fn len(&self) -> usize {
         match self {
             Self::ReadRequest(elements) => elements.len(),

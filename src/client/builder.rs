@@ -1,0 +1,73 @@
+//! Sets a client up.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Client, Error, Lane, Settings, Sources, Target, Transport};
+use crate::input::{LONGEST_DURATION, Printable};
+use crate::net::Address;
+use crate::wire::{FormatError, Framing, Version, XteaKey};
+
+/// A [`Client`] that has no device yet.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Builder {
+    pub(crate) settings: Settings,
+}
+
+impl Builder {
+    /// Speaks `version`, in place of 1.0.
+    pub fn version(mut self, version: Version) -> Self {
+        self.settings.version = version;
+        self
+    }
+
+    /// Uses `framing`, in place of braces.
+    pub fn framing(mut self, framing: Framing) -> Self {
+        self.settings.framing = framing;
+        self
+    }
+
+    /// Enciphers with `key`, which needs protocol 1.1.
+    pub fn xtea_key(mut self, key: XteaKey) -> Self {
+        self.settings.key = Some(key);
+        self
+    }
+
+    /// Waits this long for the first attempt, in place of a second. Each retry doubles it.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.settings.timeout = timeout.min(LONGEST_DURATION);
+        self
+    }
+
+    /// Repeats an unanswered request this often, in place of twice.
+    pub fn retries(mut self, retries: u8) -> Self {
+        self.settings.retries = retries;
+        self
+    }
+
+    /// Takes answers from another address than the one asked.
+    pub fn accept_any_source(mut self, accept: bool) -> Self {
+        self.settings.accept_any_source = accept;
+        self
+    }
+
+    /// Resolves `address`, a host or an IP address with an optional port, and opens a socket.
+    /// Nothing is sent yet.
+    pub async fn connect(self, address: &str) -> Result<Client, Error> {
+        let Self { settings } = self;
+        if settings.key.is_some() && settings.version == Version::V1_0 {
+            return Err(FormatError::NeedsVersion1_1.into());
+        }
+        let bad = |cause: &dyn ToString| Error::Address {
+            address: Printable(address).to_string(),
+            cause: cause.to_string(),
+        };
+        let parsed = Address::parse(address, Some(settings.version.default_port()))
+            .map_err(|error| bad(&error))?;
+        let address = parsed.resolve().await.map_err(|error| bad(&error))?[0];
+        let transport = Transport::open(Sources::default())?;
+        let target = Target { address, settings: Arc::new(settings), lane: Lane::Steady };
+        Ok(Client { transactions: transport.transactions(), transport, target })
+    }
+}

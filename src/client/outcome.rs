@@ -1,0 +1,87 @@
+//! How a transaction ends, and why a datagram ends none.
+
+use std::fmt;
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::wire::{Body, ParseError};
+
+pub(crate) struct Answer<'a, Tag> {
+    pub(crate) tag: Tag,
+    pub(crate) body: Body<'a>,
+    /// Datagrams sent for it.
+    pub(crate) attempts: u16,
+    /// Since the first of them. Only after one attempt is this a round trip.
+    pub(crate) elapsed: Duration,
+}
+
+/// A request that ran out of retries. `Display` says what was tried, and what was noticed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct NoAnswer {
+    pub(crate) address: SocketAddr,
+    pub(crate) attempts: u16,
+    pub(crate) elapsed: Duration,
+    pub(crate) trouble: Option<Trouble>,
+}
+
+/// Something noticed about a device that may explain its silence.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Trouble {
+    /// With the system's error number.
+    Unsendable(i32),
+    OtherSource(SocketAddr),
+    Garbled(ParseError),
+}
+
+/// A datagram that completes no transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Stray {
+    #[error(transparent)]
+    Malformed(#[from] ParseError),
+    #[error("it is a request")]
+    NotAnswer,
+    #[error("it is a duplicate, or too late")]
+    Unexpected,
+    #[error("its command or its number of items is not the request's")]
+    WrongShape,
+    #[error("it answers a request to {0}; if both are one device, set accept-any-source")]
+    OtherSource(SocketAddr),
+}
+
+impl Stray {
+    /// The `reason` label under which it is counted.
+    pub(crate) const fn label(self) -> &'static str {
+        match self {
+            Self::Malformed(error) => error.label(),
+            Self::NotAnswer => "not_an_answer",
+            Self::Unexpected => "unexpected",
+            Self::WrongShape => "wrong_shape",
+            Self::OtherSource(_) => "wrong_source",
+        }
+    }
+}
+
+impl fmt::Display for NoAnswer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { address, attempts, elapsed, trouble } = self;
+        let plural = if *attempts == 1 { "" } else { "s" };
+        let seconds = elapsed.as_secs_f64();
+        write!(f, "no answer from {address} to {attempts} attempt{plural} in {seconds:.1} s")?;
+        match *trouble {
+            None => Ok(()),
+            Some(Trouble::Unsendable(number)) => {
+                write!(f, ": cannot send: {}", io::Error::from_raw_os_error(number))
+            }
+            Some(Trouble::OtherSource(other)) => {
+                write!(
+                    f,
+                    ": an answer came from {other} instead, which accept-any-source would take"
+                )
+            }
+            Some(Trouble::Garbled(error)) => write!(f, ": a datagram came back, but {error}"),
+        }
+    }
+}
+
+impl std::error::Error for NoAnswer {}

@@ -1,0 +1,59 @@
+//! A request's payload, formatted once for any number of devices and attempts.
+
+use std::sync::Arc;
+
+use crate::wire::{
+    Assignment, Body, Command, Direction, Element, Elements, FormatError, Frame, Header, Index,
+    MAX_DATAGRAM, Value, XteaKey,
+};
+
+/// The most that markers, descriptor, padding and CRC add to a payload.
+const ENVELOPE: usize = 32;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Request {
+    pub(super) command: Command,
+    /// How many items the answer must have.
+    pub(super) items: usize,
+    payload: Arc<[u8]>,
+}
+
+impl Request {
+    pub(crate) fn new(body: &Body<'_>) -> Result<Self, FormatError> {
+        let mut payload = Vec::new();
+        body.write_payload(&mut payload)?;
+        if payload.len() + ENVELOPE > MAX_DATAGRAM {
+            return Err(FormatError::TooLong);
+        }
+        Ok(Self { command: body.shape().1, items: body.len(), payload: payload.into() })
+    }
+
+    pub(crate) fn read(indices: impl IntoIterator<Item = Index>) -> Result<Self, FormatError> {
+        Self::new(&Body::ReadRequest(Elements::new(indices.into_iter().map(Element::Index))?))
+    }
+
+    pub(crate) fn write_values<'a>(
+        values: &[(impl Copy + Into<Element<'a>>, Value<'_>)],
+    ) -> Result<Self, FormatError> {
+        values.iter().try_for_each(|(_, value)| value.check())?;
+        let texts: Vec<_> = values.iter().map(|(_, value)| value.to_string()).collect();
+        let assignments = values.iter().zip(&texts);
+        let assignments = assignments.map(|(&(element, _), text)| Assignment {
+            element: element.into(),
+            text: text.as_bytes(),
+        });
+        Self::new(&Body::WriteRequest(Elements::new(assignments)?))
+    }
+
+    pub(super) fn format(
+        &self,
+        header: Header,
+        key: Option<&XteaKey>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), FormatError> {
+        Frame::write(header, (Direction::Request, self.command), key, out, |out| {
+            out.extend_from_slice(&self.payload);
+            Ok(())
+        })
+    }
+}

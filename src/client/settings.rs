@@ -1,0 +1,45 @@
+//! How to talk to one device.
+
+use std::num::NonZeroU16;
+use std::time::Duration;
+
+use crate::wire::{Framing, Version, XteaKey};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Settings {
+    pub(crate) version: Version,
+    pub(crate) framing: Framing,
+    pub(crate) key: Option<XteaKey>,
+    /// Of the first attempt.
+    pub(crate) timeout: Duration,
+    /// Where the doubling stops.
+    pub(crate) longest_timeout: Duration,
+    pub(crate) retries: u8,
+    pub(crate) in_flight: NonZeroU16,
+    pub(crate) gap: Duration,
+    pub(crate) accept_any_source: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            version: Version::default(),
+            framing: Framing::default(),
+            key: None,
+            timeout: Duration::from_secs(1),
+            longest_timeout: Duration::from_secs(8),
+            retries: 2,
+            in_flight: NonZeroU16::MIN,
+            gap: Duration::ZERO,
+            accept_any_source: false,
+        }
+    }
+}
+
+impl Settings {
+    /// How long to wait after `attempts` datagrams, before jitter.
+    pub(super) fn timeout_after(&self, attempts: u16) -> Duration {
+        let doubled = self.timeout.saturating_mul(2_u32.saturating_pow(u32::from(attempts) - 1));
+        doubled.min(self.longest_timeout).max(self.timeout)
+    }
+}

@@ -1,0 +1,63 @@
+//! What holds for one address, however many devices share it.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use super::numbers::Numbers;
+use super::{Id, Lane};
+use crate::client::{Settings, Trouble};
+
+pub(super) struct Peer {
+    pub(super) address: SocketAddr,
+    pub(super) numbers: Numbers,
+    pub(super) limits: Limits,
+    /// Transactions with a datagram to send: repeats first, then new ones in order.
+    pub(super) queue: VecDeque<Id>,
+    pub(super) in_flight: u16,
+    pub(super) quiet_until: Instant,
+    /// The lanes in whose line it stands.
+    pub(super) lined_up: [bool; Lane::COUNT],
+    pub(super) trouble: Option<Box<Trouble>>,
+}
+
+/// The strictest settings among the devices at an address.
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    pub(super) in_flight: u16,
+    pub(super) gap: Duration,
+    /// Answers that may come from anywhere are told apart by their number alone.
+    pub(super) shares_numbers: bool,
+}
+
+impl Limits {
+    pub(super) const NONE: Self =
+        Self { in_flight: u16::MAX, gap: Duration::ZERO, shares_numbers: false };
+
+    pub(super) fn tighten(&mut self, settings: &Settings) {
+        self.in_flight = self.in_flight.min(settings.in_flight.get());
+        self.gap = self.gap.max(settings.gap);
+        self.shares_numbers |= settings.accept_any_source;
+    }
+}
+
+impl Peer {
+    pub(super) fn new(address: SocketAddr, numbers: Numbers, now: Instant) -> Self {
+        Self {
+            address,
+            numbers,
+            limits: Limits::NONE,
+            queue: VecDeque::new(),
+            in_flight: 0,
+            quiet_until: now,
+            lined_up: [false; Lane::COUNT],
+            trouble: None,
+        }
+    }
+
+    pub(super) fn is_at_rest(&self, now: Instant) -> bool {
+        let is_idle =
+            self.queue.is_empty() && self.in_flight == 0 && !self.lined_up.contains(&true);
+        is_idle && self.quiet_until <= now && self.numbers.are_rested(now)
+    }
+}

@@ -1,0 +1,305 @@
+use std::collections::{BTreeMap, HashSet};
+use std::num::NonZeroU16;
+
+use super::*;
+use crate::agent::responder::{self, Outcome, Responder};
+use crate::agent::table::Table;
+use crate::agent::{Change, Rules};
+use crate::client::Stray;
+use crate::testing::list_of;
+use crate::wire::{Body, Code, Frame, Index, NoValue, ParseError, Value};
+
+const MS: Duration = Duration::from_millis(1);
+
+fn device(number: u8) -> SocketAddr {
+    ([10, 0, 0, number], 50000).into()
+}
+
+/// Transactions on a virtual clock.
+struct Bench {
+    transactions: Transactions<u32>,
+    start: Instant,
+    now: Instant,
+}
+
+impl Bench {
+    fn with_room(room: usize) -> Self {
+        let now = Instant::now();
+        Self { transactions: Transactions::new(now, room, 7), start: now, now }
+    }
+
+    fn submit(&mut self, tag: u32, address: SocketAddr, lane: Lane, settings: &Settings) {
+        let target = Target { address, settings: Arc::new(settings.clone()), lane };
+        self.transactions.submit(self.now, target, Request::read([Index::PING]).unwrap(), tag);
+    }
+
+    fn sent(&mut self) -> Vec<(SocketAddr, Vec<u8>)> {
+        std::iter::from_fn(|| {
+            let (transmit, mut datagram) = (self.transactions.poll_transmit(self.now)?, Vec::new());
+            transmit.write(&mut datagram).unwrap();
+            Some((transmit.address, datagram))
+        })
+        .collect()
+    }
+
+    /// The numbers of what is sent now.
+    fn numbers(&mut self) -> Vec<u16> {
+        self.sent()
+            .iter()
+            .map(|(_, datagram)| Frame::parse(datagram).unwrap().header.number.0)
+            .collect()
+    }
+
+    fn deliver(&mut self, sender: SocketAddr, datagram: &str) -> Result<u32, Stray> {
+        let mut scratch = Vec::new();
+        let answer =
+            self.transactions.handle_datagram(self.now, sender, datagram.as_bytes(), &mut scratch);
+        answer.map(|answer| answer.tag)
+    }
+
+    /// Lets time pass in silence. Returns what was sent, by millisecond, and the failures.
+    fn run_out(&mut self) -> (Vec<(u128, Vec<u8>)>, Vec<NoAnswer>) {
+        let (mut sent, mut failures) = (Vec::new(), Vec::new());
+        loop {
+            failures
+                .extend(std::iter::from_fn(|| Some(self.transactions.poll_failure(self.now)?.1)));
+            let elapsed = (self.now - self.start).as_millis();
+            sent.extend(self.sent().into_iter().map(|(_, datagram)| (elapsed, datagram)));
+            let Some(wake) = self.transactions.next_wake() else { return (sent, failures) };
+            self.now = wake;
+        }
+    }
+}
+
+fn pong(number: u16) -> String {
+    format!("{{1.0:A:{number}:1:0:Bo:True}}")
+}
+
+#[test]
+fn the_same_bytes_go_out_again_after_a_timeout_that_doubles_with_jitter() {
+    let mut bench = Bench::with_room(8);
+    bench.submit(1, device(1), Lane::Steady, &Settings { retries: 5, ..Settings::default() });
+    let (sent, failures) = bench.run_out();
+    assert!(sent.iter().all(|(_, datagram)| *datagram == sent[0].1));
+    let waits: Vec<_> = sent.windows(2).map(|pair| pair[1].0 - pair[0].0).collect();
+    for (wait, least) in waits.iter().zip([1000, 2000, 4000, 8000, 8000]) {
+        assert!((least..=least * 11 / 10).contains(wait), "{waits:?}");
+    }
+    assert_ne!(waits[3], waits[4]);
+    assert_eq!((failures.len(), failures[0].attempts), (1, 6));
+}
+
+#[test]
+fn a_write_is_not_repeated_once_an_agent_may_have_forgotten_it() {
+    let mut bench = Bench::with_room(8);
+    let settings = Arc::new(Settings { retries: 100, ..Settings::default() });
+    let write = Request::write_values(&[(Index(100), Value::Byte(1))]).unwrap();
+    bench.transactions.submit(
+        bench.now,
+        Target { address: device(1), settings, lane: Lane::Steady },
+        write,
+        1,
+    );
+    let last_sent = bench.run_out().0.pop().unwrap().0;
+    assert!((40_000..=50_000).contains(&last_sent), "{last_sent}");
+}
+
+#[test]
+fn an_answer_must_match_in_sender_number_command_and_count() {
+    let mut bench = Bench::with_room(8);
+    bench.submit(1, device(1), Lane::Steady, &Settings::default());
+    let number = bench.numbers()[0];
+    let wake = bench.transactions.next_wake();
+    for (sender, datagram, stray) in [
+        (device(2), pong(number), Stray::OtherSource(device(1))),
+        (device(1), pong(number.wrapping_add(1)), Stray::Unexpected),
+        (device(1), format!("{{1.0:A:{number}:2:0}}"), Stray::WrongShape),
+        (device(1), format!("{{1.0:A:{number}:1:0:By:1:0:By:2}}"), Stray::WrongShape),
+        (device(1), format!("{{1.0:R:{number}:1:0}}"), Stray::NotAnswer),
+        (device(1), "noise".to_owned(), Stray::Malformed(ParseError::Framing)),
+    ] {
+        assert_eq!(bench.deliver(sender, &datagram), Err(stray));
+    }
+    assert_eq!((bench.transactions.next_wake(), bench.numbers()), (wake, vec![]));
+    assert_eq!(bench.deliver(device(1), &pong(number)), Ok(1));
+    assert_eq!(bench.deliver(device(1), &pong(number)), Err(Stray::Unexpected));
+}
+
+#[test]
+fn an_answer_from_elsewhere_explains_the_failure_unless_it_is_accepted() {
+    let mut bench = Bench::with_room(8);
+    bench.submit(1, device(1), Lane::Steady, &Settings::default());
+    bench.submit(
+        2,
+        device(2),
+        Lane::Steady,
+        &Settings { accept_any_source: true, ..Settings::default() },
+    );
+    let numbers = bench.numbers();
+    assert_eq!(bench.deliver(device(1), &pong(numbers[1])), Err(Stray::Unexpected));
+    assert_eq!(bench.deliver(device(9), &pong(numbers[1])), Ok(2));
+    assert_eq!(bench.deliver(device(9), &pong(numbers[0])), Err(Stray::OtherSource(device(1))));
+    let message = bench.run_out().1[0].to_string();
+    for part in ["10.0.0.1:50000", "10.0.0.9:50000", "accept-any-source"] {
+        assert!(message.contains(part), "{message}");
+    }
+}
+
+#[test]
+fn in_flight_and_gap_hold_for_an_address_retries_included() {
+    let mut bench = Bench::with_room(100);
+    let loose = Settings { in_flight: NonZeroU16::MAX, timeout: 10 * MS, ..Settings::default() };
+    let strict = Settings { in_flight: NonZeroU16::new(2).unwrap(), gap: 40 * MS, ..loose.clone() };
+    for (tag, settings) in [&loose, &strict, &loose].into_iter().enumerate() {
+        bench.submit(tag.try_into().unwrap(), device(1), Lane::Steady, settings);
+    }
+    let (sent, failures) = bench.run_out();
+    assert_eq!((sent.len(), failures.len()), (9, 3));
+    assert!(sent.windows(2).all(|pair| pair[1].0 - pair[0].0 >= 40));
+
+    let ungapped = Settings { gap: Duration::ZERO, ..strict };
+    (0..5).for_each(|tag| bench.submit(tag, device(2), Lane::Steady, &ungapped));
+    let numbers = bench.numbers();
+    assert_eq!(numbers.len(), 2);
+    assert_eq!(bench.deliver(device(2), &pong(numbers[1])), Ok(1));
+    assert_eq!(bench.numbers().len(), 1);
+}
+
+#[test]
+fn requests_fit_the_buffer_and_the_dead_leave_room_for_the_living() {
+    let mut bench = Bench::with_room(20);
+    (1..=100)
+        .for_each(|number| bench.submit(0, device(number), Lane::Probing, &Settings::default()));
+    assert_eq!(bench.sent().len(), 10);
+    bench.submit(1, device(200), Lane::Steady, &Settings::default());
+    assert_eq!(bench.sent()[0].0, device(200));
+    bench.now += ROOM_HELD;
+    assert!(bench.transactions.poll_failure(bench.now).is_none());
+    assert_eq!(bench.sent().len(), 10);
+}
+
+#[test]
+fn numbers_start_at_random() {
+    let mut bench = Bench::with_room(100);
+    (1..=20).for_each(|number| bench.submit(0, device(number), Lane::Steady, &Settings::default()));
+    assert_eq!(bench.numbers().into_iter().collect::<HashSet<_>>().len(), 20);
+}
+
+#[test]
+fn dropped_transactions_leave_nothing_behind_once_their_numbers_have_rested() {
+    let mut bench = Bench::with_room(4);
+    (0..12)
+        .for_each(|number| bench.submit(0, device(number % 6), Lane::Steady, &Settings::default()));
+    bench.sent();
+    bench.transactions.retain(bench.now, |_| false);
+    assert_eq!(bench.run_out(), (vec![], vec![]));
+    bench.transactions.tidy(bench.now);
+    assert_eq!(bench.transactions.peers.len(), 2);
+    bench.transactions.tidy(bench.now + LONG_REST);
+    assert!(bench.transactions.peers.is_empty() && bench.transactions.by_address.is_empty());
+}
+
+/// Loses, duplicates and reorders three datagrams in ten.
+struct BadNetwork {
+    random: fastrand::Rng,
+    /// By arrival: whether it goes to the agent, and the bytes.
+    under_way: BTreeMap<(Instant, u64), (bool, Vec<u8>)>,
+}
+
+impl BadNetwork {
+    fn carry(&mut self, now: Instant, to_agent: bool, datagram: &[u8]) {
+        let copies = 1 + usize::from(self.random.f64() < 0.3);
+        for _ in 0..copies {
+            let slowest = if self.random.f64() < 0.3 { 2000 } else { 5 };
+            if self.random.f64() >= 0.3 {
+                let arrival = now + MS * self.random.u32(1..slowest);
+                self.under_way
+                    .insert((arrival, self.random.u64(..)), (to_agent, datagram.to_vec()));
+            }
+        }
+    }
+}
+
+#[test]
+fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
+    const TOTAL: u32 = 200_000;
+    const VALUES: u16 = 97;
+    let rows: Vec<_> = (0..VALUES).map(|at| (format!("v{at}"), format!("value = {at}"))).collect();
+    let mut entries: Vec<_> =
+        rows.iter().map(|(name, rest)| (name.as_str(), "long", rest.as_str())).collect();
+    entries.push(("target", "long", "access = 'read-write'\nmin = 0"));
+    let mut bench = Bench::with_room(4096);
+    let table = Table::new(list_of(&entries), String::new(), bench.now);
+    let mut agent = Responder::new(Arc::new(Rules::default()), bench.now);
+    let mut network =
+        BadNetwork { random: fastrand::Rng::with_seed(1), under_way: BTreeMap::new() };
+    let in_flight = NonZeroU16::new(200).unwrap();
+    let settings =
+        Arc::new(Settings { in_flight, timeout: 200 * MS, retries: 5, ..Settings::default() });
+
+    // Each request has an answer that its neighbours, and its number's last holder, have not.
+    let offset = |tag: u32| u16::try_from(tag % u32::from(VALUES)).unwrap();
+    let is_write = |tag: u32| tag.is_multiple_of(5);
+    let is_valid = |tag: u32| tag.is_multiple_of(10);
+    let request = |tag: u32| match (is_write(tag), Index(100 + VALUES)) {
+        (true, target) if is_valid(tag) => {
+            Request::write_values(&[(target, Value::Long(tag.into()))])
+        }
+        (true, target) => Request::write_values(&[(target, Value::Long(-i64::from(tag)))]),
+        (false, _) => Request::read([Index(100 + offset(tag)), Index(3)]),
+    };
+    let (mut submitted, mut answered, mut applied) = (0, 0, HashSet::new());
+    while submitted < TOTAL || bench.transactions.len() > 0 {
+        while submitted < TOTAL && bench.transactions.len() < 250 {
+            let target =
+                Target { address: device(1), settings: settings.clone(), lane: Lane::Steady };
+            bench.transactions.submit(bench.now, target, request(submitted).unwrap(), submitted);
+            submitted += 1;
+        }
+        while bench.transactions.poll_failure(bench.now).is_some() {}
+        bench.sent().iter().for_each(|(_, datagram)| network.carry(bench.now, true, datagram));
+
+        let arrival = network.under_way.first_key_value().map(|(&(at, _), _)| at);
+        bench.now =
+            arrival.into_iter().chain(bench.transactions.next_wake()).min().unwrap_or(bench.now);
+        if arrival != Some(bench.now) {
+            continue;
+        }
+        let (now, (_, (to_agent, datagram)), mut out) =
+            (bench.now, network.under_way.pop_first().unwrap(), Vec::new());
+        if to_agent {
+            let request =
+                responder::Request { now, sender: ([127, 0, 0, 1], 9).into(), datagram: &datagram };
+            if let Outcome::Write(pending, changes) =
+                agent.respond(&table, request, &mut out).unwrap()
+            {
+                let mut apply = |change: Change| {
+                    assert!(applied.insert(change.value.as_i64()), "applied twice")
+                };
+                let verdicts: Vec<_> =
+                    changes.into_iter().map(|change| change.map(&mut apply)).collect();
+                agent.answer_write(now, pending, &verdicts, &mut out);
+            }
+            network.carry(now, false, &out);
+        } else if let Ok(answer) =
+            bench.transactions.handle_datagram(now, device(1), &datagram, &mut out)
+        {
+            answered += 1;
+            match answer.body {
+                Body::WriteAnswer(codes) if is_valid(answer.tag) => {
+                    assert!(codes[0] == Code::OK && applied.contains(&Some(answer.tag.into())));
+                }
+                Body::WriteAnswer(codes) => assert_eq!(codes[0], Code::REFUSED),
+                Body::ReadAnswer(readings) => assert_eq!(
+                    *readings,
+                    [
+                        Ok(Value::Long(offset(answer.tag).into())),
+                        Err(NoValue::Code(Code::NOT_FOUND))
+                    ]
+                ),
+                other => panic!("{other:?}"),
+            }
+        }
+    }
+    assert!(answered > TOTAL * 99 / 100, "{answered}");
+}

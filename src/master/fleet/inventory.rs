@@ -1,0 +1,189 @@
+//! Reads an inventory: CSV, as spreadsheets save it.
+
+use std::net::{IpAddr, SocketAddr};
+
+use csv::StringRecord;
+
+use super::loader::{Fault, Ways};
+use super::{MAX_DEVICES, labels, too_many_devices};
+use crate::input::{Document, FileError};
+
+const DELIMITERS: [u8; 4] = *b",;\t|";
+/// How far down the header may be.
+const MAX_TITLE_LINES: usize = 50;
+
+#[derive(Default)]
+pub(super) struct Row<'a> {
+    pub(super) name: &'a str,
+    pub(super) ways: Ways<'a>,
+    pub(super) list: Option<&'a str>,
+    pub(super) labels: Vec<(String, String)>,
+}
+
+#[derive(PartialEq, Eq)]
+enum Column {
+    Name,
+    Address,
+    List,
+    Label(String),
+    Untitled,
+}
+
+impl Column {
+    fn titled(title: &str) -> Self {
+        match clean(title).to_lowercase().replace([' ', '-'], "_").as_str() {
+            "name" => Self::Name,
+            "address" => Self::Address,
+            "list" => Self::List,
+            "" => Self::Untitled,
+            label => Self::Label(label.to_owned()),
+        }
+    }
+}
+
+struct Header {
+    offset: usize,
+    delimiter: u8,
+    columns: Vec<Column>,
+}
+
+pub(super) fn read(
+    sheet: &Document,
+    mut take: impl FnMut(Row<'_>) -> Result<(), Fault>,
+) -> Result<(), FileError> {
+    let header = find_header(sheet)?;
+    header.check().map_err(|message| sheet.explain_at(header.offset, &message))?;
+    let table = &sheet.text()[header.offset..];
+    if table
+        .lines()
+        .filter(|line| line.contains(char::is_alphanumeric))
+        .nth(MAX_DEVICES + 1)
+        .is_some()
+    {
+        return Err(too_many_devices(sheet.path()));
+    }
+
+    let (mut reader, mut record) = (reader(table, header.delimiter), StringRecord::new());
+    loop {
+        let rest =
+            table.get(usize::try_from(reader.position().byte()).unwrap_or(0)..).unwrap_or_default();
+        let offset = sheet.text().len() - rest.trim_start_matches(['\r', '\n']).len();
+        if !reader.read_record(&mut record).map_err(|error| sheet.error_at(offset, error))? {
+            return Ok(());
+        }
+        if record.iter().all(|cell| clean(cell).is_empty()) || header.is_repeated_by(&record) {
+            continue;
+        }
+        header.row(&record).map_err(Fault::from).and_then(&mut take).map_err(
+            |fault| match fault {
+                Fault::Here(message) => {
+                    sheet.explain_at(offset, &format!("row {}: {message}", sheet.line_at(offset).0))
+                }
+                elsewhere => elsewhere.at(sheet, offset),
+            },
+        )?;
+    }
+}
+
+fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
+    csv::ReaderBuilder::new()
+        .delimiter(delimiter)
+        .has_headers(false)
+        .flexible(true)
+        .from_reader(text.as_bytes())
+}
+
+/// After a space, the CSV reader takes quotes for text.
+fn clean(cell: &str) -> &str {
+    let trimmed = cell
+        .trim_matches(|edge: char| edge.is_whitespace() || matches!(edge, '\u{FEFF}' | '\u{200B}'));
+    let unquoted = trimmed.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
+    unquoted.filter(|_| !cell.starts_with('"')).map_or(trimmed, str::trim)
+}
+
+fn find_header(sheet: &Document) -> Result<Header, FileError> {
+    const WANTED: &str = "start with a row that has the titles `name` and `address`";
+    let mut offset = 0;
+    for line in sheet.text().split_inclusive('\n').take(MAX_TITLE_LINES) {
+        let rows = DELIMITERS.map(|delimiter| {
+            (delimiter, reader(line, delimiter).records().flatten().next().unwrap_or_default())
+        });
+        for (delimiter, titles) in &rows {
+            let columns: Vec<_> = titles.iter().map(Column::titled).collect();
+            if columns.contains(&Column::Name) && columns.contains(&Column::Address) {
+                return Ok(Header { offset, delimiter: *delimiter, columns });
+            }
+        }
+        let is_address =
+            |cell: &str| cell.parse::<IpAddr>().is_ok() || cell.parse::<SocketAddr>().is_ok();
+        if rows.iter().flat_map(|(_, cells)| cells).map(clean).any(is_address) {
+            return Err(sheet
+                .error_at(offset, "this looks like a device, but no header comes before it")
+                .remedy(WANTED));
+        }
+        offset += line.len();
+    }
+    Err(sheet.error_at(0, "the file has no header").remedy(WANTED))
+}
+
+impl Header {
+    fn check(&self) -> Result<(), String> {
+        let mut titled =
+            self.columns.iter().enumerate().filter(|(_, column)| **column != Column::Untitled);
+        titled.try_for_each(|(at, column)| match column {
+            _ if self.columns[..at].contains(column) => Err(format!(
+                "column {} has the same title as an earlier one; rename or remove one",
+                at + 1
+            )),
+            Column::Label(name) => labels::check_name(name),
+            _ => Ok(()),
+        })
+    }
+
+    /// As in files that were joined, and in the header's own row.
+    fn is_repeated_by(&self, record: &StringRecord) -> bool {
+        record.len() == self.columns.len()
+            && record
+                .iter()
+                .zip(&self.columns)
+                .all(|(cell, column)| Column::titled(cell) == *column)
+    }
+
+    fn row<'r>(&self, record: &'r StringRecord) -> Result<Row<'r>, String> {
+        let wanted = self
+            .columns
+            .iter()
+            .rposition(|column| *column != Column::Untitled)
+            .map_or(0, |last| last + 1);
+        let delimiter = char::from(self.delimiter);
+        let swallows_rows =
+            |cell: &str| cell.lines().skip(1).any(|line| line.split(delimiter).count() >= wanted);
+        if record.iter().any(swallows_rows) {
+            return Err("a cell runs on into the next rows; close its quotes".to_owned());
+        }
+        if record.len() < wanted {
+            return Err(format!(
+                "it has {} of the header's {wanted} cells; keep the delimiters of empty ones",
+                record.len()
+            ));
+        }
+
+        let mut row = Row::default();
+        for (at, cell) in record.iter().map(clean).enumerate().filter(|(_, cell)| !cell.is_empty())
+        {
+            match self.columns.get(at).unwrap_or(&Column::Untitled) {
+                Column::Name => row.name = cell,
+                Column::Address => row.ways.address = Some(cell),
+                Column::List => row.list = Some(cell),
+                Column::Label(name) => row.labels.push((name.clone(), cell.to_owned())),
+                Column::Untitled => {
+                    return Err(format!(
+                        "column {} has no title; give it one, or put quotes around a cell that holds `{delimiter}`",
+                        at + 1
+                    ));
+                }
+            }
+        }
+        Ok(row)
+    }
+}

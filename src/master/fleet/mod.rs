@@ -1,0 +1,74 @@
+//! The fleet file: which devices there are, and how to reach them.
+
+mod device;
+mod file;
+mod inventory;
+mod labels;
+mod loader;
+mod pieces;
+mod profile;
+mod shard;
+#[cfg(test)]
+mod tests;
+
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::path::Path;
+
+pub(crate) use device::{Device, Reach};
+pub(crate) use labels::write_label;
+pub(crate) use profile::Profile;
+pub(crate) use shard::Shard;
+
+use self::file::{DeviceTables, FleetFile};
+use self::loader::Loader;
+use crate::client::Sources;
+use crate::input::{Document, FileError, Secret, SizeLimit};
+
+pub(crate) const DEFAULT_LISTEN: SocketAddr =
+    SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9384));
+const SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 512 };
+/// In all shards together.
+const MAX_DEVICES: usize = 4_000_000;
+
+pub(crate) struct Fleet {
+    pub(crate) listen: SocketAddr,
+    pub(crate) sources: Sources,
+    pub(crate) write_token: Option<Secret>,
+    /// This shard's, by name.
+    pub(crate) devices: Vec<Device>,
+}
+
+impl Fleet {
+    pub(crate) fn load(path: &Path, shard: Shard) -> Result<Self, FileError> {
+        Self::from_document(&Self::read(path)?, shard)
+    }
+
+    pub(crate) fn read(path: &Path) -> Result<Document, FileError> {
+        Document::read(path, SIZE_LIMIT)
+    }
+
+    pub(crate) fn from_document(document: &Document, shard: Shard) -> Result<Self, FileError> {
+        let (head, runs) = pieces::split(document)?;
+        let file: FleetFile = head.parse_toml()?;
+        let mut loader = Loader::new(&head, &file, shard)?;
+        file.device.iter().try_for_each(|table| loader.add_table(&head, table))?;
+        for piece in runs {
+            let DeviceTables { device } = piece.parse_toml()?;
+            device.iter().try_for_each(|table| loader.add_table(&piece, table))?;
+        }
+        file.inventory.iter().try_for_each(|table| loader.add_inventory(&head, table))?;
+
+        let token_file = file.write_token_file.as_ref().map(|path| head.directory().join(path));
+        Ok(Self {
+            listen: file.listen.as_ref().map_or(DEFAULT_LISTEN, |listen| listen.0),
+            sources: Sources { v4: file.source_ipv4, v6: file.source_ipv6 },
+            write_token: token_file.as_deref().map(Secret::read_word).transpose()?,
+            devices: loader.finish(),
+        })
+    }
+}
+
+fn too_many_devices(path: &Path) -> FileError {
+    FileError::new(path, format!("the fleet is over the limit of {MAX_DEVICES} devices"))
+        .remedy("divide it into several fleet files, each with masters of its own")
+}

@@ -1,0 +1,113 @@
+//! The last good address of each host name, and which names to look up next.
+
+use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use super::readings::Seat;
+use crate::net::Address;
+
+/// The system's resolver gives no TTL, and a name may move while its old address still answers.
+const REFRESH: Duration = Duration::from_secs(300);
+/// Failures bring a name's next lookup forward, but not closer than this to its last.
+const LEAST_SPACING: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub(super) struct Names {
+    records: HashMap<Address, Record>,
+    wanted: VecDeque<Address>,
+}
+
+#[derive(Default)]
+struct Record {
+    /// The one in use comes first.
+    addresses: VecDeque<SocketAddr>,
+    error: Option<String>,
+    looked_up: Option<Instant>,
+    is_wanted: bool,
+    waiting: Vec<Seat>,
+}
+
+pub(super) enum Resolution {
+    Known(SocketAddr),
+    /// The first lookup has not ended.
+    Pending,
+    Failed(String),
+}
+
+impl Names {
+    pub(super) fn resolve(&mut self, now: Instant, address: &Address) -> Resolution {
+        if let Address::Ip(address) = address {
+            return Resolution::Known(*address);
+        }
+        let record = self.refresh(now, address, REFRESH);
+        match (record.addresses.front(), &record.error) {
+            (Some(&known), _) => Resolution::Known(known),
+            (None, Some(error)) => Resolution::Failed(format!("cannot resolve {address}: {error}")),
+            (None, None) => Resolution::Pending,
+        }
+    }
+
+    /// Has `seat` told when the pending lookup of `address` ends.
+    pub(super) fn wait(&mut self, address: &Address, seat: Seat) {
+        self.records.entry(address.clone()).or_default().waiting.push(seat);
+    }
+
+    /// After a failed poll, of `tried` if it got that far: try the name's next address, and ask again.
+    pub(super) fn doubt(&mut self, now: Instant, address: &Address, tried: Option<SocketAddr>) {
+        if let Address::Name(..) = address {
+            let addresses = &mut self.refresh(now, address, LEAST_SPACING).addresses;
+            if tried.is_some() && addresses.front() == tried.as_ref() {
+                addresses.rotate_left(1);
+            }
+        }
+    }
+
+    pub(super) fn next_lookup(&mut self) -> Option<Address> {
+        self.wanted.pop_front()
+    }
+
+    /// Returns the devices that waited for this.
+    pub(super) fn handle_lookup(
+        &mut self,
+        now: Instant,
+        address: &Address,
+        found: Result<Vec<SocketAddr>, String>,
+    ) -> Vec<Seat> {
+        let Some(record) = self.records.get_mut(address) else { return Vec::new() };
+        (record.is_wanted, record.looked_up) = (false, Some(now));
+        match found {
+            Ok(found) => {
+                let in_use =
+                    found.iter().position(|address| Some(address) == record.addresses.front());
+                record.addresses = found.into();
+                record.addresses.rotate_left(in_use.unwrap_or(0));
+            }
+            Err(error) => record.error = Some(error),
+        }
+        std::mem::take(&mut record.waiting)
+    }
+
+    /// Keeps only the names in `used`, and moves the waiting devices to their new seats.
+    pub(super) fn reload<'a>(
+        &mut self,
+        used: impl Iterator<Item = &'a Address>,
+        new_seat: impl Fn(Seat) -> Option<Seat>,
+    ) {
+        let mut old = std::mem::take(&mut self.records);
+        self.records = used.filter_map(|address| old.remove_entry(address)).collect();
+        self.wanted.retain(|address| self.records.contains_key(address));
+        for record in self.records.values_mut() {
+            record.waiting = record.waiting.iter().filter_map(|&seat| new_seat(seat)).collect();
+        }
+    }
+
+    fn refresh(&mut self, now: Instant, address: &Address, spacing: Duration) -> &mut Record {
+        let record = self.records.entry(address.clone()).or_default();
+        if !record.is_wanted && record.looked_up.is_none_or(|at| now >= at + spacing) {
+            record.is_wanted = true;
+            self.wanted.push_back(address.clone());
+        }
+        record
+    }
+}

@@ -1,0 +1,311 @@
+//! Decides whom to ask when, and records the answers. It is handed bytes and the time, and does
+//! no I/O.
+
+mod poll;
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::oneshot;
+
+use self::poll::{Poll, PollId};
+use super::names::{Names, Resolution};
+use super::readings::{Now, Readings, Roster, Seat};
+use super::schedule::{Phase, Schedule, Tick};
+use super::telemetry::Telemetry;
+use super::{Fleet, Verdict, WriteOrder};
+use crate::client::{Answer, Lane, NoAnswer, Request, Target, Transactions};
+use crate::net::Address;
+use crate::wire::Body;
+
+const TIDY_EVERY: Duration = Duration::from_secs(60);
+
+pub(super) enum Tag {
+    Poll { seat: Seat, id: PollId, packet: usize },
+    Write(oneshot::Sender<Verdict>),
+}
+
+pub(super) struct Poller {
+    readings: Arc<Readings>,
+    roster: Arc<Roster>,
+    /// By seat.
+    devices: Vec<Polled>,
+    schedule: Schedule,
+    pub(super) names: Names,
+    pub(super) transactions: Transactions<Tag>,
+    pub(super) telemetry: Telemetry,
+    last_poll: PollId,
+    tidied: Instant,
+    scratch: Vec<u8>,
+}
+
+struct Polled {
+    phase: Phase,
+    /// The tick of its last poll, if that succeeded.
+    last_good: Option<Tick>,
+    state: State,
+}
+
+#[derive(Default)]
+enum State {
+    #[default]
+    Idle,
+    Resolving(Tick),
+    Polling(Box<Poll>),
+}
+
+impl Poller {
+    pub(super) fn new(
+        now: Instant,
+        readings: Arc<Readings>,
+        transactions: Transactions<Tag>,
+    ) -> Self {
+        let mut poller = Self {
+            roster: readings.roster(),
+            readings,
+            devices: Vec::new(),
+            schedule: Schedule::new(now),
+            names: Names::default(),
+            transactions,
+            telemetry: Telemetry::new(),
+            last_poll: PollId(0),
+            tidied: now,
+            scratch: Vec::new(),
+        };
+        poller.follow_roster(now, &[]);
+        poller
+    }
+
+    pub(super) fn reload(&mut self, now: Instant, fleet: Fleet) {
+        let new_seats = self.readings.reload(fleet);
+        self.roster = self.readings.roster();
+        let new_seat = |old: Seat| new_seats[old.0];
+        self.schedule.reseat(new_seat);
+        self.names
+            .reload(self.roster.devices().filter_map(|(_, device)| device.address()), new_seat);
+        self.transactions.retain(now, |tag| match tag {
+            Tag::Poll { seat, .. } => new_seat(*seat).map(|new| *seat = new).is_some(),
+            Tag::Write(_) => true,
+        });
+        self.transactions.reset_limits();
+        self.follow_roster(now, &new_seats);
+    }
+
+    /// Ends the polls that have run out of retries, and starts those that are due.
+    pub(super) fn advance(&mut self, now: Now) {
+        while let Some((tag, failure)) = self.transactions.poll_failure(now.instant) {
+            self.handle_failure(now, tag, &failure);
+        }
+        if let Some(due) = self.schedule.next_wake().filter(|&due| due <= now.instant) {
+            self.telemetry.schedule_lag.record(now.instant - due);
+        }
+        while let Some((tick, seat)) = self.schedule.pop_due(now.instant) {
+            let (device, interval) =
+                (&self.devices[seat.0], self.roster.device(seat).profile.interval);
+            let mut skipped =
+                self.schedule.repeat(now.instant, (tick, seat), device.phase, interval);
+            match device.state {
+                State::Idle => self.start(now, seat, tick),
+                State::Resolving(_) => {
+                    self.fail_unresolved(now, seat, "the resolver has not answered yet")
+                }
+                State::Polling(_) => skipped += 1,
+            }
+            if skipped > 0 {
+                self.telemetry.skipped_ticks.increment(skipped);
+            }
+        }
+        if now.instant >= self.tidied + TIDY_EVERY {
+            self.tidied = now.instant;
+            self.transactions.tidy(now.instant);
+        }
+    }
+
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        self.schedule.next_wake().into_iter().chain(self.transactions.next_wake()).min()
+    }
+
+    pub(super) fn handle_datagram(&mut self, now: Now, sender: SocketAddr, datagram: &[u8]) {
+        let mut scratch = std::mem::take(&mut self.scratch);
+        match self.transactions.handle_datagram(now.instant, sender, datagram, &mut scratch) {
+            Ok(answer) => self.handle_answer(now, answer),
+            Err(stray) => self.telemetry.dropped(now.instant, sender, stray),
+        }
+        self.scratch = scratch;
+    }
+
+    pub(super) fn handle_lookup(
+        &mut self,
+        now: Now,
+        address: &Address,
+        found: Result<Vec<SocketAddr>, String>,
+    ) {
+        for seat in self.names.handle_lookup(now.instant, address, found) {
+            if let State::Resolving(tick) = self.devices[seat.0].state {
+                self.devices[seat.0].state = State::Idle;
+                self.start(now, seat, tick);
+            }
+        }
+    }
+
+    pub(super) fn write(&mut self, now: Instant, name: &str, order: WriteOrder) {
+        let WriteOrder { entry, value, done } = order;
+        let prepared = self.write_target(now, name).and_then(|target| {
+            Ok((
+                target,
+                Request::write_values(&[(entry.index(), value)])
+                    .map_err(|error| error.to_string())?,
+            ))
+        });
+        match prepared {
+            Ok((target, request)) => {
+                self.transactions.submit(now, target, request, Tag::Write(done))
+            }
+            Err(reason) => drop(done.send(Verdict::NotSent(reason))),
+        }
+    }
+
+    fn write_target(&mut self, now: Instant, name: &str) -> Result<Target, String> {
+        let device = self.roster.find(name).map(|seat| self.roster.device(seat));
+        let (device, address) = device
+            .and_then(|device| Some((device, device.address()?)))
+            .ok_or("a reload has changed the device")?;
+        match self.names.resolve(now, address) {
+            Resolution::Known(address) => Ok(Target {
+                address,
+                settings: Arc::clone(&device.profile.settings),
+                lane: Lane::Steady,
+            }),
+            Resolution::Pending => Err(format!("{address} is not resolved yet")),
+            Resolution::Failed(reason) => Err(reason),
+        }
+    }
+
+    /// Keeps the state of the devices that have `new_seats`, and schedules the others.
+    fn follow_roster(&mut self, now: Instant, new_seats: &[Option<Seat>]) {
+        let mut kept: Vec<_> = self.roster.devices().map(|_| None).collect();
+        for (polled, seat) in std::mem::take(&mut self.devices).into_iter().zip(new_seats) {
+            if let Some(seat) = seat {
+                kept[seat.0] = Some(polled);
+            }
+        }
+        let newcomers = kept.iter().filter(|polled| polled.is_none()).count();
+        let devices = self.roster.devices().zip(kept).map(|((seat, device), kept)| {
+            kept.unwrap_or_else(|| {
+                let phase = Phase::of(&device.name);
+                if device.address().is_some() {
+                    self.schedule.add(now, seat, phase, device.profile.interval, newcomers);
+                }
+                Polled { phase, last_good: None, state: State::Idle }
+            })
+        });
+        self.devices = devices.collect();
+        self.telemetry.devices.set(self.devices.len() as f64);
+    }
+
+    fn start(&mut self, now: Now, seat: Seat, tick: Tick) {
+        let (device, polled) = (self.roster.device(seat), &mut self.devices[seat.0]);
+        let Some(address) = device.address() else { return };
+        match self.names.resolve(now.instant, address) {
+            Resolution::Known(address) => {
+                let window = if polled.last_good.is_some() {
+                    device.profile.settings.in_flight.get()
+                } else {
+                    1
+                };
+                self.last_poll.0 += 1;
+                let poll = Poll::new(self.last_poll, tick, address, window);
+                self.proceed(now, seat, Box::new(poll));
+            }
+            Resolution::Pending => {
+                self.names.wait(address, seat);
+                polled.state = State::Resolving(tick);
+            }
+            Resolution::Failed(reason) => self.fail_unresolved(now, seat, &reason),
+        }
+    }
+
+    /// Submits the poll's next requests, or ends it if there are none left.
+    fn proceed(&mut self, now: Now, seat: Seat, mut poll: Box<Poll>) {
+        let (profile, polled) = (&self.roster.device(seat).profile, &mut self.devices[seat.0]);
+        let lane = if polled.last_good.is_some() { Lane::Steady } else { Lane::Probing };
+        while let Some((packet, planned)) =
+            poll.next_request(profile, polled.phase, polled.last_good)
+        {
+            let target =
+                Target { address: poll.address, settings: Arc::clone(&profile.settings), lane };
+            self.transactions.submit(
+                now.instant,
+                target,
+                planned.request.clone(),
+                Tag::Poll { seat, id: poll.id, packet },
+            );
+        }
+        if poll.is_complete() {
+            polled.last_good = Some(poll.tick);
+            self.roster.update(seat, now, |update| poll.succeed(update));
+        } else {
+            polled.state = State::Polling(poll);
+        }
+    }
+
+    fn handle_answer(&mut self, now: Now, answer: Answer<'_, Tag>) {
+        let round_trip = (answer.attempts == 1).then_some(answer.elapsed);
+        match (answer.tag, &answer.body) {
+            (Tag::Poll { seat, id, packet }, Body::ReadAnswer(readings)) => {
+                let Some(mut poll) = self.take_poll(seat, id) else { return };
+                round_trip.inspect(|&time| self.telemetry.round_trip.record(time));
+                let profile = &self.roster.device(seat).profile;
+                poll.count(answer.attempts);
+                poll.stage(&profile.list, &profile.plan.packets[packet], readings, round_trip);
+                poll.window = profile.settings.in_flight.get();
+                self.proceed(now, seat, poll);
+            }
+            (Tag::Write(done), Body::WriteAnswer(codes)) => {
+                drop(done.send(Verdict::Answered(codes[0])))
+            }
+            // The transactions match an answer's command to its request's.
+            _ => {}
+        }
+    }
+
+    fn handle_failure(&mut self, now: Now, tag: Tag, failure: &NoAnswer) {
+        match tag {
+            Tag::Poll { seat, id, .. } => {
+                let Some(poll) = self.take_poll(seat, id) else { return };
+                self.doubt(now.instant, seat, Some(poll.address));
+                self.roster.update(seat, now, |update| poll.fail(update, failure));
+            }
+            Tag::Write(done) => drop(done.send(Verdict::Unconfirmed(failure.to_string()))),
+        }
+    }
+
+    fn fail_unresolved(&mut self, now: Now, seat: Seat, reason: &str) {
+        self.doubt(now.instant, seat, None);
+        self.roster.update(seat, now, |update| {
+            update.status.counts.polls += 1;
+            poll::fail(update, reason);
+        });
+    }
+
+    fn doubt(&mut self, now: Instant, seat: Seat, tried: Option<SocketAddr>) {
+        self.devices[seat.0].last_good = None;
+        if let Some(address) = self.roster.device(seat).address() {
+            self.names.doubt(now, address, tried);
+        }
+    }
+
+    fn take_poll(&mut self, seat: Seat, id: PollId) -> Option<Box<Poll>> {
+        let state = &mut self.devices[seat.0].state;
+        match std::mem::take(state) {
+            State::Polling(poll) if poll.id == id => Some(poll),
+            other => {
+                *state = other;
+                None
+            }
+        }
+    }
+}

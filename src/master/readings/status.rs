@@ -1,0 +1,116 @@
+//! What is known about one device.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use crate::list::Entry;
+use crate::wire::{Code, Index, NoValue, Reading, Type, Value, ValueError};
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Status {
+    pub(crate) health: Health,
+    /// Laid out like the device's list, and empty unless it is up.
+    pub(crate) values: Box<[Slot]>,
+    pub(crate) identity: Arc<Identity>,
+    /// By [`Statistic`].
+    pub(crate) statistics: [Option<u32>; Statistic::ALL.len()],
+    pub(crate) counts: Counts,
+    pub(crate) round_trip: Option<Duration>,
+    pub(crate) last_success: Option<SystemTime>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Health {
+    /// Its first poll has not ended.
+    #[default]
+    Unknown,
+    Up,
+    /// With the reason, for people.
+    Down(Arc<str>),
+}
+
+/// A part that is not known is empty.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Identity {
+    pub(crate) address: Box<str>,
+    pub(crate) serial: Box<str>,
+    pub(crate) identifier: Box<str>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Counts {
+    pub(crate) polls: u64,
+    pub(crate) failures: u64,
+    pub(crate) retransmits: u64,
+    pub(crate) requests: u64,
+}
+
+impl Counts {
+    /// The share of datagrams that got no answer in time.
+    pub(crate) fn loss(self) -> Option<f64> {
+        let sent = self.requests + self.retransmits;
+        (sent > 0).then(|| ((self.retransmits + self.failures) as f64 / sent as f64).min(1.0))
+    }
+}
+
+/// A device's own counters.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Statistic {
+    Sent,
+    Received,
+    Failed,
+    Retried,
+    SuccessfulPerSecond,
+}
+
+impl Statistic {
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Sent, Self::Received, Self::Failed, Self::Retried, Self::SuccessfulPerSecond];
+
+    pub(crate) const fn index(self) -> Index {
+        Index(Index::SENT.0 + self as u16)
+    }
+}
+
+pub(crate) type Slot = Result<Value<'static>, EntryError>;
+
+/// Why an entry of a live device has no value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum EntryError {
+    #[error(transparent)]
+    Device(#[from] NoValue),
+    #[error("the device sent a {0}, which the list does not expect")]
+    WrongType(Type),
+    #[error("the device has not reported it")]
+    NotReported,
+}
+
+impl EntryError {
+    /// The `reason` label of `marathontp_entry_error`.
+    pub(crate) const fn label(self) -> &'static str {
+        match self {
+            Self::Device(NoValue::Code(Code::NOT_FOUND)) => "not_found",
+            Self::Device(NoValue::Code(Code::REFUSED)) => "refused",
+            Self::Device(NoValue::Code(Code::OUT_OF_RANGE)) => "out_of_range",
+            Self::Device(NoValue::Code(_)) => "unknown_code",
+            Self::Device(NoValue::Nil) => "nil",
+            Self::Device(NoValue::Invalid(_, ValueError::NotFinite)) => "not_finite",
+            Self::Device(NoValue::Invalid(..)) => "bad_value",
+            Self::Device(NoValue::UnknownType) | Self::WrongType(_) => "wrong_type",
+            Self::NotReported => "not_reported",
+        }
+    }
+}
+
+/// What a reading means for `entry`. A number of another width is taken as it came.
+pub(crate) fn slot_for(entry: &Entry, reading: &Reading<'_>) -> Slot {
+    let value = reading.as_ref().map_err(|&error| error)?;
+    match value.ty() {
+        ty if !entry.accepts_type(ty) => Err(EntryError::WrongType(ty)),
+        // So that 1.0 still finds the name of state 1.
+        Type::Single | Type::Double if entry.ty().is_integer() => {
+            Ok(entry.convert(value).unwrap_or_else(|_| value.clone().into_owned()))
+        }
+        _ => Ok(value.clone().into_owned()),
+    }
+}

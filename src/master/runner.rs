@@ -1,0 +1,82 @@
+//! The poller's loop: joins it to sockets, the resolver and the clock.
+
+use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+
+use super::poller::Poller;
+use super::readings::{Now, Readings};
+use super::{Fleet, WriteOrder};
+use crate::client::{ROOM_HELD, Transport};
+
+/// Each lookup takes a thread.
+const LOOKUPS_AT_ONCE: usize = 16;
+const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+
+pub(super) enum Order {
+    Reload(Box<Fleet>, oneshot::Sender<()>),
+    Write(Arc<str>, Box<WriteOrder>),
+    Ping(oneshot::Sender<()>),
+}
+
+/// Polls until `orders` closes.
+pub(super) async fn run(
+    mut transport: Transport,
+    readings: Arc<Readings>,
+    mut orders: mpsc::Receiver<Order>,
+) -> io::Result<()> {
+    check_room(&readings.roster().fleet, transport.room());
+    let mut poller = Poller::new(Instant::now(), readings, transport.transactions());
+    let mut lookups = JoinSet::new();
+    let mut alarm = pin!(tokio::time::sleep(Duration::ZERO));
+    loop {
+        let now = Now::read();
+        poller.advance(now);
+        transport.transmit(Instant::now(), &mut poller.transactions);
+        while lookups.len() < LOOKUPS_AT_ONCE
+            && let Some(address) = poller.names.next_lookup()
+        {
+            lookups.spawn(async move {
+                (address.resolve().await.map_err(|error| error.to_string()), address)
+            });
+        }
+        let wake = poller.next_wake().unwrap_or(now.instant + LONGEST_SLEEP).into();
+        if alarm.deadline() != wake {
+            alarm.as_mut().reset(wake);
+        }
+
+        tokio::select! {
+            inbox = transport.receive(None) => {
+                let (now, Some(inbox)) = (Now::read(), inbox?) else { continue };
+                poller.telemetry.kernel_drops.increment(inbox.kernel_drops.into());
+                inbox.datagrams().for_each(|(route, datagram)| poller.handle_datagram(now, route.peer, datagram));
+            }
+            () = &mut alarm => {}
+            Some(Ok((found, address))) = lookups.join_next() => poller.handle_lookup(Now::read(), &address, found),
+            order = orders.recv() => match order {
+                Some(Order::Reload(fleet, done)) => {
+                    poller.reload(Instant::now(), *fleet);
+                    let _ = done.send(());
+                }
+                Some(Order::Write(device, order)) => poller.write(Instant::now(), &device, *order),
+                Some(Order::Ping(done)) => drop(done.send(())),
+                None => return Ok(()),
+            },
+        }
+    }
+}
+
+fn check_room(fleet: &Fleet, room: usize) {
+    let polled = fleet.devices.iter().filter(|device| device.address().is_some());
+    let polls_in_hold: f64 =
+        polled.map(|device| ROOM_HELD.div_duration_f64(device.profile.interval)).sum();
+    if polls_in_hold * 2.0 > room as f64 {
+        tracing::warn!(
+            "the receive buffer holds {room} answers, which may slow this fleet's polls: raise net.core.rmem_max to 4194304"
+        );
+    }
+}

@@ -1,0 +1,115 @@
+//! When each device is due: at a stable offset within its interval.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::time::{Duration, Instant};
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::readings::Seat;
+
+/// Offsets are rounded to slots, so that one wake-up and one system call serve many devices.
+const SLOTS_PER_INTERVAL: u32 = 50;
+const LONGEST_SLOT: Duration = Duration::from_millis(20);
+/// New devices need not wait for their offset, but their first polls are this far apart.
+const FIRST_POLL_SPACING: Duration = Duration::from_millis(1);
+
+/// Microseconds since the schedule began.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Tick(u64);
+
+/// A device's place in any period, from its name alone.
+#[derive(Clone, Copy)]
+pub(super) struct Phase(u64);
+
+fn micros(duration: Duration) -> u64 {
+    duration.as_micros().try_into().unwrap_or(u64::MAX)
+}
+
+impl Phase {
+    pub(super) fn of(name: &str) -> Self {
+        // With the shards' seed, a shard's devices might bunch.
+        Self(xxh3_64_with_seed(name.as_bytes(), 1))
+    }
+
+    fn offset(self, period: Duration) -> u64 {
+        let slot = micros((period / SLOTS_PER_INTERVAL).min(LONGEST_SLOT)).max(1);
+        self.0 % micros(period).max(1) / slot * slot
+    }
+
+    /// Whether something that is read once in `period`, and was last at `last`, is due at `tick`.
+    pub(super) fn is_due(self, period: Duration, last: Tick, tick: Tick) -> bool {
+        let round = |tick: Tick| (tick.0 + self.offset(period)) / micros(period);
+        round(last) != round(tick)
+    }
+}
+
+pub(super) struct Schedule {
+    epoch: Instant,
+    due: BinaryHeap<Reverse<(Tick, Seat)>>,
+}
+
+impl Schedule {
+    pub(super) fn new(epoch: Instant) -> Self {
+        Self { epoch, due: BinaryHeap::new() }
+    }
+
+    /// Plans the first poll of a device, one of `newcomers`.
+    pub(super) fn add(
+        &mut self,
+        now: Instant,
+        seat: Seat,
+        phase: Phase,
+        interval: Duration,
+        newcomers: usize,
+    ) {
+        let spread = FIRST_POLL_SPACING.saturating_mul(newcomers.try_into().unwrap_or(u32::MAX));
+        let first = match spread < interval {
+            true => Tick(self.tick_at(now).0 + phase.offset(spread)),
+            false => tick_after(self.tick_at(now), phase, interval),
+        };
+        self.due.push(Reverse((first, seat)));
+    }
+
+    /// A device that is due. It goes back in with [`repeat`](Self::repeat).
+    pub(super) fn pop_due(&mut self, now: Instant) -> Option<(Tick, Seat)> {
+        let now = self.tick_at(now);
+        self.due.peek().filter(|Reverse((tick, _))| *tick <= now)?;
+        self.due.pop().map(|Reverse(due)| due)
+    }
+
+    /// Plans the poll after the one due at `last`. Returns how many ticks were missed since.
+    pub(super) fn repeat(
+        &mut self,
+        now: Instant,
+        (last, seat): (Tick, Seat),
+        phase: Phase,
+        interval: Duration,
+    ) -> u64 {
+        let now = self.tick_at(now);
+        let not_before = now.max(Tick(last.0 + micros(interval) / 2));
+        self.due.push(Reverse((tick_after(not_before, phase, interval), seat)));
+        (now.0 - last.0) / micros(interval)
+    }
+
+    /// Moves devices to new seats, and drops those that get none.
+    pub(super) fn reseat(&mut self, new_seat: impl Fn(Seat) -> Option<Seat>) {
+        let old = std::mem::take(&mut self.due).into_iter();
+        self.due = old
+            .filter_map(|Reverse((tick, seat))| Some(Reverse((tick, new_seat(seat)?))))
+            .collect();
+    }
+
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        self.due.peek().map(|Reverse((tick, _))| self.epoch + Duration::from_micros(tick.0))
+    }
+
+    fn tick_at(&self, now: Instant) -> Tick {
+        Tick(micros(now.saturating_duration_since(self.epoch)))
+    }
+}
+
+fn tick_after(Tick(after): Tick, phase: Phase, interval: Duration) -> Tick {
+    let (offset, interval) = (phase.offset(interval), micros(interval));
+    Tick(after.checked_sub(offset).map_or(offset, |past| offset + (past / interval + 1) * interval))
+}

@@ -1,0 +1,58 @@
+//! The poller's own figures and its rate-limited log lines.
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use metrics::{Counter, Gauge, Histogram, counter, describe_counter};
+
+use crate::client::Stray;
+use crate::figures;
+use crate::throttle::LogThrottle;
+
+const DROPPED: &str = "marathontp_master_dropped_answers_total";
+
+pub(super) struct Telemetry {
+    pub(super) round_trip: Histogram,
+    pub(super) schedule_lag: Histogram,
+    pub(super) skipped_ticks: Counter,
+    pub(super) kernel_drops: Counter,
+    pub(super) devices: Gauge,
+    log: LogThrottle,
+}
+
+impl Telemetry {
+    pub(super) fn new() -> Self {
+        describe_counter!(DROPPED, "Datagrams that completed no request, by reason");
+        counter!(DROPPED, "reason" => Stray::Unexpected.label()).increment(0);
+        Self {
+            round_trip: figures::histogram(
+                "marathontp_master_rtt_seconds",
+                "Round trips of requests answered at their first attempt",
+            ),
+            schedule_lag: figures::histogram(
+                "marathontp_master_schedule_lag_seconds",
+                "How late each batch of polls began",
+            ),
+            skipped_ticks: figures::counter(
+                "marathontp_master_skipped_ticks_total",
+                "Polls not made because the last had not ended or the master was late",
+            ),
+            kernel_drops: figures::counter(
+                "marathontp_master_kernel_drops_total",
+                "Datagrams lost to a full receive buffer",
+            ),
+            devices: figures::gauge("marathontp_master_devices", "Devices in this master's shard"),
+            log: LogThrottle::default(),
+        }
+    }
+
+    pub(super) fn dropped(&mut self, now: Instant, sender: SocketAddr, stray: Stray) {
+        counter!(DROPPED, "reason" => stray.label()).increment(1);
+        // Duplicates and late answers are the weather, not news.
+        if stray != Stray::Unexpected
+            && let Some(skipped) = self.log.admit(now)
+        {
+            tracing::warn!("dropped a datagram from {sender}: {stray}{skipped}");
+        }
+    }
+}
