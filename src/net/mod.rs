@@ -1,7 +1,8 @@
-//! UDP sockets that receive and send in batches, and the addresses that they talk to.
+//! Sockets: UDP in batches, TCP listeners, and the addresses of peers.
 
 mod address;
 mod batch;
+mod crowd;
 mod socket;
 #[expect(unsafe_code, reason = "no safe wrapper sends a batch with a source address for each")]
 mod sys;
@@ -9,6 +10,6 @@ mod tcp;
 
 pub(crate) use address::Address;
 pub(crate) use batch::{Inbox, Outbox, Route};
-pub(crate) use socket::receive_until;
-pub(crate) use socket::{Socket, receive};
+pub(crate) use crowd::{Crowd, Place};
+pub(crate) use socket::{Socket, receive, receive_until};
 pub(crate) use tcp::Listener;

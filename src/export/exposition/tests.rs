@@ -1,0 +1,111 @@
+use std::time::{Duration, SystemTime};
+
+use super::*;
+use crate::list::Position;
+use crate::master::readings::{EntryError, Now, Readings, Slot};
+use crate::testing::Files;
+use crate::wire::{Code, NoValue, Value};
+
+const LIST: &str = r#"entry = [
+    { index = 100, name = "level", type = "single", unit = "meters", description = "a\\b\nc" },
+    { index = 101, name = "starts", type = "long", kind = "counter" },
+    { index = 102, name = "note", type = "string" },
+    { index = 103, name = "pump", type = "byte", states = { 0 = "off", 1 = "on" } },
+    { index = 104, name = "enabled", type = "boolean" },
+    { index = 105, name = "flow", type = "double" },
+]"#;
+
+fn roster_of(devices: &str) -> Arc<Roster> {
+    let files = Files::new();
+    files.write("list.toml", LIST);
+    files.write("other.toml", LIST);
+    Readings::new(files.fleet(&format!("[defaults]\nlist = 'list.toml'\n{devices}")).unwrap(), None)
+        .roster()
+}
+
+fn report(roster: &Roster, seat: Seat, slots: &[Slot]) {
+    let now = Now {
+        wall: SystemTime::UNIX_EPOCH + Duration::from_millis(1_800_000_000_250),
+        ..Now::read()
+    };
+    roster.update(seat, now, |update| {
+        update.up();
+        slots.iter().enumerate().for_each(|(at, slot)| update.set(Position(at), slot.clone()));
+    });
+}
+
+fn text_of(exposition: &Exposition) -> String {
+    let (mut cursor, mut text) = (Cursor::default(), Vec::new());
+    while exposition.write(&mut cursor, &mut text) == Progress::More {}
+    String::from_utf8(text).unwrap()
+}
+
+#[test]
+fn each_kind_of_entry_has_its_series_and_text_stays_text() {
+    let roster = roster_of("[[device]]\nname = 'p\"1'\naddress = 'h'\nlabels = { site = 'a\\\\' }");
+    let missing = Err(EntryError::Device(NoValue::Code(Code::NOT_FOUND)));
+    let values = [21.7_f32.into(), i64::MAX.into(), "\\\"\n".into(), Value::Byte(1), true.into()];
+    report(&roster, Seat(0), &[&values.map(Ok)[..], &[missing]].concat());
+
+    let text = text_of(&Exposition::of_all(roster)).replace(r#"device="p\"1",site="a\\\\""#, "…");
+    let samples: Vec<_> =
+        text.lines().filter_map(|line| line.strip_prefix("marathontp_")).collect();
+    assert_eq!(
+        samples,
+        [
+            "up{…} 1",
+            r#"entry_error{…,entry="flow",reason="not_found"} 1"#,
+            r#"device_info{…,address="h:50000",serial="",identifier=""} 1"#,
+            "last_success_timestamp_seconds{…} 1800000000.25",
+            "polls_total{…} 0",
+            "poll_failures_total{…} 0",
+            "retransmits_total{…} 0",
+            "enabled{…} 1",
+            "level_meters{…} 21.7",
+            r#"note_info{…,value="\\\"\n"} 1"#,
+            "pump{…} 1",
+            r#"pump_state{…,state="off"} 0"#,
+            r#"pump_state{…,state="on"} 1"#,
+            "starts_total{…} 9223372036854775807",
+        ]
+    );
+    assert!(text.contains(
+        "# HELP marathontp_level_meters a\\\\b\\nc\n# TYPE marathontp_level_meters gauge\n"
+    ));
+    assert!(
+        text.contains("# TYPE marathontp_starts_total counter\n")
+            && !text.contains("marathontp_flow")
+    );
+}
+
+#[test]
+fn a_long_scrape_keeps_families_together_and_to_one_moment() {
+    let device = |number: usize| {
+        format!(
+            "[[device]]\nname = 'd{number}'\naddress = 'h'\nlist = '{}.toml'\n",
+            ["list", "other"][number % 2]
+        )
+    };
+    let roster = roster_of(&(0..2000).map(device).collect::<String>());
+    roster.devices().for_each(|(seat, _)| report(&roster, seat, &[Ok(Value::Single(1.5))]));
+    let before = Exposition::of_all(roster.clone());
+    roster
+        .devices()
+        .for_each(|(seat, _)| roster.update(seat, Now::read(), |update| update.down("gone")));
+
+    let text = text_of(&before);
+    let level: Vec<_> =
+        text.lines().skip_while(|line| !line.contains("marathontp_level")).collect();
+    assert_eq!(level.len(), 2002);
+    assert!(
+        level[2..]
+            .iter()
+            .all(|line| line.starts_with("marathontp_level_meters{") && line.ends_with(" 1.5"))
+    );
+    let after = text_of(&Exposition::of_all(roster));
+    assert!(
+        after.contains("marathontp_up{device=\"d7\"} 0\n")
+            && !after.contains("level")
+            && !after.contains("entry_error")
+    );
+}

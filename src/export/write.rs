@@ -1,0 +1,142 @@
+//! `/api/write`: writes to a device of the fleet, for whoever has the token.
+
+use http_body_util::{BodyExt, Limited};
+use hyper::StatusCode;
+use hyper::header::{AUTHORIZATION, HeaderValue, WWW_AUTHENTICATE};
+use serde::{Deserialize, Serialize};
+
+use super::http::{self, JSON, REQUEST_TIME, Request, Response};
+use crate::input::{Printable, Secret};
+use crate::list::Entry;
+use crate::master::{Master, Verdict};
+use crate::wire::{Code, Index, Value};
+
+pub(crate) const PATH: &str = "/api/write";
+const MAX_BODY: usize = 128 << 10;
+const MAX_VALUES: usize = 100;
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct WriteRequest {
+    pub(crate) device: String,
+    pub(crate) values: Vec<Assignment>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Assignment {
+    /// A name or an index.
+    pub(crate) entry: String,
+    pub(crate) value: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct WriteResponse {
+    pub(crate) results: Vec<WriteResult>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct WriteResult {
+    pub(crate) entry: String,
+    pub(crate) outcome: Outcome,
+    pub(crate) code: Option<u8>,
+    pub(crate) message: String,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Outcome {
+    Done,
+    Refused,
+    Delivered,
+    Unconfirmed,
+    NotSent,
+}
+
+type Rejection = (StatusCode, String);
+
+pub(super) async fn respond(master: &Master, token: &Secret, request: Request) -> Response {
+    let offered = request
+        .headers()
+        .get(AUTHORIZATION)
+        .and_then(|value| value.as_bytes().strip_prefix(b"Bearer "));
+    if !offered.is_some_and(|offered| token.matches(offered)) {
+        let mut response =
+            http::message(StatusCode::UNAUTHORIZED, "the write token is wrong or missing");
+        response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        return response;
+    }
+    match carry_out(master, request).await {
+        Ok(json) => http::respond(StatusCode::OK, JSON, http::whole(json)),
+        Err((status, reason)) => http::message(status, &reason),
+    }
+}
+
+async fn carry_out(master: &Master, request: Request) -> Result<Vec<u8>, Rejection> {
+    let bad = |error: &dyn ToString| (StatusCode::BAD_REQUEST, error.to_string());
+    let body =
+        tokio::time::timeout(REQUEST_TIME, Limited::new(request.into_body(), MAX_BODY).collect())
+            .await;
+    let body = body.map_err(|error| bad(&error))?.map_err(|error| bad(&error))?.to_bytes();
+    let request: WriteRequest = serde_json::from_slice(&body).map_err(|error| bad(&error))?;
+
+    let mut results: Vec<WriteResult> = Vec::new();
+    for (entry, value) in check(master, &request)? {
+        let name = entry.name().to_owned();
+        // Later values may depend on an earlier one, so they never overtake it.
+        let verdict = match results.last().map(|last| last.outcome) {
+            Some(Outcome::Unconfirmed | Outcome::NotSent) => {
+                Verdict::NotSent("an earlier value did not get through".to_owned())
+            }
+            _ => master.write(&request.device, entry, value).await,
+        };
+        let result = WriteResult::new(name, verdict);
+        tracing::info!(
+            "wrote to `{}` of {}: {}",
+            result.entry,
+            Printable(&request.device),
+            result.message
+        );
+        results.push(result);
+    }
+    serde_json::to_vec(&WriteResponse { results }).map_err(|error| bad(&error))
+}
+
+fn check(
+    master: &Master,
+    request: &WriteRequest,
+) -> Result<Vec<(Entry, Value<'static>)>, Rejection> {
+    let bad = |reason: String| (StatusCode::BAD_REQUEST, reason);
+    if request.values.len() > MAX_VALUES {
+        return Err(bad(format!("give {MAX_VALUES} values at most")));
+    }
+    let roster = master.readings.roster();
+    let unknown = || bad(format!("this master has no device `{}`", request.device));
+    let list = roster.device(roster.find(&request.device).ok_or_else(unknown)?).list();
+    let check = |Assignment { entry: name, value }: &Assignment| {
+        let entry = list.by_name(name).or_else(|| list.get(Index(name.parse().ok()?)));
+        let entry = entry.ok_or_else(|| bad(format!("the device's list has no entry `{name}`")))?;
+        let parsed = entry
+            .parse_typed(value)
+            .map_err(|error| bad(format!("`{value}` does not fit `{name}`: {error}")))?;
+        Ok((entry.clone(), parsed))
+    };
+    request.values.iter().map(check).collect()
+}
+
+impl WriteResult {
+    fn new(entry: String, verdict: Verdict) -> Self {
+        let (outcome, code, message) = match verdict {
+            Verdict::Answered(Code::OK) => (Outcome::Done, Some(Code::OK.0), Code::OK.to_string()),
+            Verdict::Answered(code) => (Outcome::Refused, Some(code.0), code.to_string()),
+            Verdict::Delivered => {
+                (Outcome::Delivered, None, "delivered (this link carries no verdict)".to_owned())
+            }
+            Verdict::Unconfirmed(reason) => {
+                (Outcome::Unconfirmed, None, format!("not confirmed: {reason}"))
+            }
+            Verdict::NotSent(reason) => (Outcome::NotSent, None, format!("not sent: {reason}")),
+        };
+        Self { entry, outcome, code, message }
+    }
+}
