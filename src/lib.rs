@@ -12,10 +12,15 @@
 )]
 
 pub mod agent;
+#[doc(hidden)]
+pub mod cli;
 #[cfg(feature = "client")]
 pub mod client;
+mod export;
 mod figures;
 mod input;
+#[cfg(feature = "client")]
+mod json;
 pub mod list;
 #[cfg(feature = "master")]
 mod master;

@@ -15,6 +15,10 @@ impl Bucket {
         self.full_at.is_none_or(|full_at| full_at.saturating_duration_since(now) < depth)
     }
 
+    pub(crate) fn full_at(self) -> Option<Instant> {
+        self.full_at
+    }
+
     pub(crate) fn take(&mut self, now: Instant, cost: Duration) {
         self.full_at = Some(self.full_at.map_or(now, |full_at| full_at.max(now)) + cost);
     }

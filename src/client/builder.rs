@@ -66,7 +66,7 @@ impl Builder {
         let parsed = Address::parse(address, Some(settings.version.default_port()))
             .map_err(|error| bad(&error))?;
         let address = parsed.resolve().await.map_err(|error| bad(&error))?[0];
-        let transport = Transport::open(Sources::default())?;
+        let transport = Transport::open(Sources::default(), &[Lane::Steady])?;
         let target = Target { address, settings: Arc::new(settings), lane: Lane::Steady };
         Ok(Client { transactions: transport.transactions(), transport, target })
     }

@@ -1,10 +1,10 @@
-//! The sockets that carry transactions: one for each address family.
+//! The sockets that carry transactions.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Instant;
 
-use super::{Transactions, Trouble};
+use super::{Lane, Transactions, Trouble};
 use crate::net::{self, Inbox, Outbox, Socket};
 use crate::wire::Version;
 
@@ -21,26 +21,33 @@ pub(crate) struct Sources {
 }
 
 pub(crate) struct Transport {
-    /// IPv4, then IPv6 if the host has it.
     sockets: Vec<Socket>,
-    outboxes: [Outbox; 2],
+    /// For each socket.
+    outboxes: Vec<(Lane, Outbox)>,
     turn: usize,
     inbox: Inbox,
 }
 
 impl Transport {
-    pub(crate) fn open(sources: Sources) -> io::Result<Self> {
+    /// Each of `lanes` gets sockets of its own: datagrams for absent neighbours wait in the send
+    /// buffer for seconds, and would leave no room there for the others.
+    pub(crate) fn open(sources: Sources, lanes: &[Lane]) -> io::Result<Self> {
         let open = |source: IpAddr| {
             Socket::ephemeral(source, &AGENT_PORTS).map_err(|cause| {
                 io::Error::new(cause.kind(), format!("cannot send from {source}: {cause}"))
             })
         };
-        let mut sockets = vec![open(sources.v4.unwrap_or(Ipv4Addr::UNSPECIFIED).into())?];
-        match sources.v6 {
-            Some(source) => sockets.push(open(source.into())?),
-            None => sockets.extend(open(Ipv6Addr::UNSPECIFIED.into())),
+        let (mut sockets, mut outboxes) = (Vec::new(), Vec::new());
+        for &lane in lanes {
+            sockets.push(open(sources.v4.unwrap_or(Ipv4Addr::UNSPECIFIED).into())?);
+            match sources.v6 {
+                Some(source) => sockets.push(open(source.into())?),
+                // The host may have no IPv6.
+                None => sockets.extend(open(Ipv6Addr::UNSPECIFIED.into())),
+            }
+            outboxes.resize_with(sockets.len(), || (lane, Outbox::default()));
         }
-        Ok(Self { sockets, outboxes: Default::default(), turn: 0, inbox: Inbox::new() })
+        Ok(Self { sockets, outboxes, turn: 0, inbox: Inbox::new() })
     }
 
     /// How many answers fit the receive buffer that the kernel granted.
@@ -56,7 +63,7 @@ impl Transport {
     pub(crate) fn transmit<Tag>(&mut self, now: Instant, transactions: &mut Transactions<Tag>) {
         while let Some(transmit) = transactions.poll_transmit(now) {
             // This cannot fail: sizes, and keys against versions, are checked on their way in.
-            let _ = self.queue(transmit.address, |out| transmit.write(out));
+            let _ = self.queue(transmit.address, transmit.socket_lane(), |out| transmit.write(out));
         }
         self.flush(|address, error| {
             transactions
@@ -67,7 +74,7 @@ impl Transport {
     /// Sends one datagram that belongs to no transaction, since many may answer it.
     pub(crate) fn broadcast(&mut self, address: SocketAddr, datagram: &[u8]) -> io::Result<()> {
         self.sockets[0].options().set_broadcast(true)?;
-        self.queue(address, |out| out.extend_from_slice(datagram));
+        self.queue(address, Lane::Steady, |out| out.extend_from_slice(datagram));
         let mut outcome = Ok(());
         self.flush(|_, error| outcome = Err(error));
         outcome
@@ -90,8 +97,18 @@ impl Transport {
         Ok(Some(&self.inbox))
     }
 
-    fn queue<T>(&mut self, address: SocketAddr, write: impl FnOnce(&mut Vec<u8>) -> T) -> T {
-        self.outboxes[usize::from(address.is_ipv6())].push(address.into(), |out| {
+    fn queue<T>(
+        &mut self,
+        address: SocketAddr,
+        lane: Lane,
+        write: impl FnOnce(&mut Vec<u8>) -> T,
+    ) -> T {
+        let mut channels = self.sockets.iter().zip(&self.outboxes);
+        let fitting = channels.position(|(socket, outbox)| {
+            outbox.0 == lane && socket.address().is_ipv6() == address.is_ipv6()
+        });
+        // Without IPv6, an IPv4 socket is the one to say that it cannot reach the address.
+        self.outboxes[fitting.unwrap_or(0)].1.push(address.into(), |out| {
             let start = out.len();
             let outcome = write(out);
             tracing::debug!("to   {address}: {}", out[start..].escape_ascii());
@@ -100,9 +117,8 @@ impl Transport {
     }
 
     fn flush(&mut self, mut on_error: impl FnMut(SocketAddr, io::Error)) {
-        for (family, outbox) in self.outboxes.iter_mut().enumerate() {
-            // Without IPv6, the IPv4 socket is the one to say that it cannot reach the address.
-            self.sockets.get(family).unwrap_or(&self.sockets[0]).send(outbox, &mut on_error);
+        for (socket, (_, outbox)) in self.sockets.iter().zip(&mut self.outboxes) {
+            socket.send(outbox, &mut on_error);
         }
     }
 }

@@ -19,6 +19,17 @@ pub(crate) struct SizeLimit {
     pub(crate) mebibytes: u64,
 }
 
+impl SizeLimit {
+    pub(crate) fn check(self, document: &Document) -> Result<(), FileError> {
+        let fits = document.text.len() as u64 <= self.mebibytes << 20;
+        if fits { Ok(()) } else { Err(self.refuse(&document.path)) }
+    }
+
+    fn refuse(self, path: &Path) -> FileError {
+        FileError::new(path, format!("the file is over the limit of {} MiB", self.mebibytes))
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Document {
     path: PathBuf,
@@ -38,9 +49,7 @@ impl Document {
     }
 
     pub(crate) fn read(path: &Path, limit: SizeLimit) -> Result<Self, FileError> {
-        let bytes = read_at_most(path, limit.mebibytes << 20)?.ok_or_else(|| {
-            FileError::new(path, format!("the file is over the limit of {} MiB", limit.mebibytes))
-        })?;
+        let bytes = read_at_most(path, limit.mebibytes << 20)?.ok_or_else(|| limit.refuse(path))?;
         let decoded = decode(bytes).map_err(|undecodable| {
             let end = undecodable.before.len();
             Self::new(path, undecodable.before).error_at(end, undecodable.problem).remedy(RESAVE)

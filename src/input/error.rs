@@ -78,12 +78,15 @@ pub(crate) struct Printable<'a>(pub(crate) &'a str);
 impl fmt::Display for Printable<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.chars().try_for_each(|character| match character {
-            // These reorder the text around them.
-            '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}' => character.escape_unicode().fmt(f),
-            _ if character.is_control() => character.escape_default().fmt(f),
+            _ if is_unprintable(character) => character.escape_default().fmt(f),
             _ => f.write_char(character),
         })
     }
+}
+
+/// A control character, or one that reorders the text around it.
+pub(crate) fn is_unprintable(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
 }
 
 /// Suggests the choice that `word` is probably a slip for.

@@ -11,6 +11,6 @@ pub(crate) use document::{Document, SizeLimit};
 pub(crate) use duration::LONGEST_DURATION;
 pub(crate) use duration::{Period, parse_duration, parse_period};
 pub use error::FileError;
-pub(crate) use error::{Printable, did_you_mean};
+pub(crate) use error::{Printable, did_you_mean, is_unprintable};
 pub(crate) use listen::{Listen, parse_listen};
 pub(crate) use secret::{Secret, read_secret, read_xtea_key};

@@ -81,12 +81,17 @@ impl ExchangeList {
             let names = BUILT_IN.map(|(name, _)| name).join(", ");
             error.remedy(format!("give the path of a list, or one of the built-in: {names}"))
         })?;
-        check::list(&document)
+        Self::from_document(&document)
+    }
+
+    pub(crate) fn from_document(document: &Document) -> Result<Self, FileError> {
+        SIZE_LIMIT.check(document)?;
+        check::list(document)
     }
 
     /// Reads a list from TOML text. `name` stands for the file's name.
     pub fn parse(name: &str, toml: &str) -> Result<Self, FileError> {
-        check::list(&Document::new(name, toml))
+        Self::from_document(&Document::new(name, toml))
     }
 
     pub(crate) fn new(serial: Option<String>, identifier: String, mut entries: Vec<Entry>) -> Self {

@@ -10,6 +10,7 @@ mod schedule;
 mod telemetry;
 mod write;
 
+use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 
@@ -19,7 +20,8 @@ pub(crate) use self::fleet::{DEFAULT_LISTEN, Device, Fleet, Profile, Reach, Shar
 use self::readings::{Observer, Readings};
 use self::runner::Order;
 pub(crate) use self::write::{Verdict, WriteOrder};
-use crate::client::Transport;
+use crate::client::{Lane, Transport};
+use crate::watchdog::Watchdog;
 
 /// A running poller. It stops when the last clone is dropped.
 #[derive(Clone)]
@@ -38,7 +40,7 @@ impl Master {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let opened = {
             let _context = runtime.enter();
-            Transport::open(fleet.sources)
+            Transport::open(fleet.sources, &[Lane::Steady, Lane::Probing])
         };
         let transport = match opened {
             Ok(transport) => transport,
@@ -70,6 +72,17 @@ impl Master {
     /// Waits for the poller's loop to turn. `false` if it has stopped.
     pub(crate) async fn ping(&self) -> bool {
         self.order(Order::Ping).await
+    }
+
+    /// Feeds `watchdog` for as long as both this task and the poller's loop turn.
+    pub(crate) async fn keep_fed(&self, watchdog: Option<Watchdog>) -> Infallible {
+        while let Some(Watchdog { every, feed }) = watchdog
+            && self.ping().await
+        {
+            feed();
+            tokio::time::sleep(every).await;
+        }
+        std::future::pending().await
     }
 
     async fn order(&self, order: impl FnOnce(oneshot::Sender<()>) -> Order) -> bool {

@@ -21,7 +21,7 @@ use slab::Slab;
 use self::numbers::{Exhausted, Numbers};
 use self::peer::Peer;
 use super::{NoAnswer, Request, Settings, Trouble};
-use crate::wire::{Command, FormatError, Header, TransactionNumber};
+use crate::wire::{Command, FormatError, Header, TransactionNumber, Version};
 
 /// How long a number rests if more answers may be on their way, or if an agent remembers it.
 const LONG_REST: Duration = Duration::from_secs(61);
@@ -124,12 +124,18 @@ pub(crate) struct Transactions<Tag> {
 /// A datagram to send now.
 pub(crate) struct Transmit<'a> {
     pub(crate) address: SocketAddr,
+    lane: Lane,
     number: TransactionNumber,
     request: &'a Request,
     settings: &'a Settings,
 }
 
 impl Transmit<'_> {
+    /// The vendor's devices may remember one source port for good, so 1.1 keeps to one socket.
+    pub(super) fn socket_lane(&self) -> Lane {
+        if self.settings.version == Version::V1_1 { Lane::Steady } else { self.lane }
+    }
+
     pub(crate) fn write(&self, out: &mut Vec<u8>) -> Result<(), FormatError> {
         let Settings { version, framing, ref key, .. } = *self.settings;
         self.request.format(Header { version, framing, number: self.number }, key.as_ref(), out)
@@ -154,8 +160,8 @@ impl<Tag> Transactions<Tag> {
         }
     }
 
-    pub(crate) fn len(&self) -> usize {
-        self.open.len()
+    pub(crate) fn is_empty(&self) -> bool {
+        self.open.is_empty()
     }
 
     pub(crate) fn submit(&mut self, now: Instant, target: Target, request: Request, tag: Tag) {
@@ -198,9 +204,9 @@ impl<Tag> Transactions<Tag> {
         let id = [Lane::Steady, Lane::Probing]
             .into_iter()
             .find_map(|lane| self.launch_next(now, lane))?;
-        let Transaction { peer, request, settings, flight, .. } = &self.open[id.0];
+        let Transaction { peer, request, settings, lane, flight, .. } = &self.open[id.0];
         let (address, number) = (self.peers[peer.0].address, flight.as_ref()?.number);
-        Some(Transmit { address, number, request, settings })
+        Some(Transmit { address, lane: *lane, number, request, settings })
     }
 
     pub(crate) fn next_wake(&self) -> Option<Instant> {
@@ -269,8 +275,8 @@ impl<Tag> Transactions<Tag> {
                 let numbers =
                     if has_shared_number { &mut self.shared_numbers } else { &mut peer.numbers };
                 let number = numbers.take(now).inspect_err(|exhausted| match *exhausted {
-                    Exhausted(Some(at)) => drop(self.timers.insert((at, Timer::Peer(peer_id)))),
-                    Exhausted(None) if has_shared_number => drop(self.starved.insert(peer_id)),
+                    Exhausted(Some(at)) => _ = self.timers.insert((at, Timer::Peer(peer_id))),
+                    Exhausted(None) if has_shared_number => _ = self.starved.insert(peer_id),
                     Exhausted(None) => {}
                 });
                 let (number, wait) = (number.ok()?, Wait::ToRepeat);
@@ -327,7 +333,7 @@ impl<Tag> Transactions<Tag> {
                 self.timers.remove(&(until, Timer::Transaction(id)));
             }
             Wait::WithoutRoom { deadline } => {
-                drop(self.timers.remove(&(deadline, Timer::Transaction(id))))
+                self.timers.remove(&(deadline, Timer::Transaction(id)));
             }
             Wait::ToRepeat => peer.queue.retain(|&queued| queued != id),
         }

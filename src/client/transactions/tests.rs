@@ -249,8 +249,8 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
         (false, _) => Request::read([Index(100 + offset(tag)), Index(3)]),
     };
     let (mut submitted, mut answered, mut applied) = (0, 0, HashSet::new());
-    while submitted < TOTAL || bench.transactions.len() > 0 {
-        while submitted < TOTAL && bench.transactions.len() < 250 {
+    while submitted < TOTAL || !bench.transactions.is_empty() {
+        while submitted < TOTAL && bench.transactions.open.len() < 250 {
             let target =
                 Target { address: device(1), settings: settings.clone(), lane: Lane::Steady };
             bench.transactions.submit(bench.now, target, request(submitted).unwrap(), submitted);

@@ -66,6 +66,18 @@ impl Fleet {
             devices: loader.finish(),
         })
     }
+
+    /// Undoes the changes since `running` that a reload cannot make, and names them.
+    pub(crate) fn keep_sockets_of(&mut self, running: &Self) -> Vec<&'static str> {
+        let mut changed = Vec::new();
+        if std::mem::replace(&mut self.listen, running.listen) != running.listen {
+            changed.push("`listen`");
+        }
+        if std::mem::replace(&mut self.sources, running.sources) != running.sources {
+            changed.push("`source-ipv4` or `source-ipv6`");
+        }
+        changed
+    }
 }
 
 fn too_many_devices(path: &Path) -> FileError {

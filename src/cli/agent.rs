@@ -1,0 +1,127 @@
+//! `marathontp agent`
+
+use std::future::pending;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use super::daemon::{self, Hangups, ReloadMetrics, systemd};
+use super::failure::Outcome;
+use super::output::counted;
+use super::stop::Stop;
+use crate::agent::{Agent, Builder, Network, RateLimit};
+use crate::export::OwnMetrics;
+use crate::input::{parse_listen, read_xtea_key};
+use crate::list::ExchangeList;
+use crate::net::Listener;
+use crate::wire::Version;
+
+const RELOAD_METRICS: ReloadMetrics = ReloadMetrics {
+    reloads: "marathontp_agent_reloads_total",
+    last_successful: "marathontp_agent_last_reload_successful",
+};
+
+/// Serve an exchange list
+///
+/// SIGHUP reloads the list and keeps the current values.
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// A list's path, or the name of a built-in list
+    #[arg(default_value = "linux-host", env = "MARATHONTP_LIST")]
+    list: PathBuf,
+    /// Listen here; may be repeated [default: port 50000 on IPv4 and IPv6]
+    #[arg(long, value_name = "ADDR", env = "MARATHONTP_LISTEN", value_delimiter = ',')]
+    #[arg(value_parser = |text: &str| parse_listen(text, Some(Version::V1_0.default_port())))]
+    listen: Vec<SocketAddr>,
+    /// Answer only these senders; may be repeated [default: loopback, private and link-local]
+    #[arg(long, value_name = "CIDR", env = "MARATHONTP_ALLOW_READ", value_delimiter = ',')]
+    allow_read: Vec<Network>,
+    /// Take writes only from these senders; may be repeated [default: loopback]
+    #[arg(long, value_name = "CIDR", env = "MARATHONTP_ALLOW_WRITE", value_delimiter = ',')]
+    allow_write: Vec<Network>,
+    /// Keep persisted values here [default: systemd's StateDirectory]
+    #[arg(long, value_name = "DIR", env = "MARATHONTP_STATE_DIR")]
+    state_dir: Option<PathBuf>,
+    /// Serve the agent's own counters at http://ADDR/metrics
+    #[arg(long, value_name = "ADDR", env = "MARATHONTP_METRICS")]
+    #[arg(value_parser = |text: &str| parse_listen(text, None))]
+    metrics: Option<SocketAddr>,
+    /// Answers a second to one sender outside loopback; 0 sets no limit
+    #[arg(long, value_name = "N", env = "MARATHONTP_RATE_LIMIT", default_value_t = RateLimit::DEFAULT.0)]
+    rate_limit: u32,
+    /// Speak only protocol 1.1, enciphered with the key in this file
+    #[arg(long, value_name = "FILE", env = "MARATHONTP_XTEA_KEY_FILE")]
+    xtea_key_file: Option<PathBuf>,
+}
+
+impl Arguments {
+    pub(super) async fn run(self) -> Outcome {
+        let inherited = systemd::inherited_sockets()?;
+        let hangups = Hangups::listen()?;
+        let list = ExchangeList::load(&self.list)?;
+        let summary = summary_of(&list);
+        let builder = inherited.into_iter().fold(self.builder(list)?, Builder::inherit);
+
+        let mut stop = Stop::listen()?;
+        let metrics = match self.metrics {
+            Some(address) => Some((
+                OwnMetrics::install("marathontp_agent_build_info")?,
+                Listener::bind(address)?,
+            )),
+            None => None,
+        };
+        let agent = builder.bind()?;
+        let handle = agent.handle();
+        let reloads = hangups.serve(RELOAD_METRICS, async || {
+            let path = self.list.clone();
+            let list = daemon::load(move || ExchangeList::load(path)).await?;
+            let summary = summary_of(&list);
+            handle.reload(list).await?;
+            Ok(summary)
+        });
+        let exporting = async {
+            let Some((metrics, listener)) = metrics else { return pending().await };
+            tracing::info!("metrics at http://{}/metrics", listener.address());
+            metrics.serve(listener).await
+        };
+
+        let addresses: Vec<_> = agent.addresses().iter().map(SocketAddr::to_string).collect();
+        tracing::info!("serving {summary} on {}", addresses.join(" and "));
+        systemd::ready();
+        let shutdown = async {
+            tokio::select! {
+                () = stop.requested() => systemd::stopping(),
+                never = reloads => match never {},
+                never = exporting => match never {},
+            }
+        };
+        Ok(agent.run_until(shutdown).await?)
+    }
+
+    fn builder(&self, list: ExchangeList) -> Outcome<Builder> {
+        let mut builder = Agent::builder(list)
+            .rate_limit(RateLimit(self.rate_limit))
+            .watchdog(systemd::watchdog());
+        builder = self.listen.iter().copied().fold(builder, Builder::listen);
+        if !self.allow_read.is_empty() {
+            builder = builder.allow_read(self.allow_read.clone());
+        }
+        if !self.allow_write.is_empty() {
+            builder = builder.allow_write(self.allow_write.clone());
+        }
+        if let Some(directory) = self.state_dir.clone().or_else(systemd::state_directory) {
+            builder = builder.state_dir(directory);
+        }
+        if let Some(path) = &self.xtea_key_file {
+            builder = builder.xtea_key(read_xtea_key(path)?);
+        }
+        Ok(builder)
+    }
+}
+
+fn summary_of(list: &ExchangeList) -> String {
+    format!(
+        "{} ({})",
+        list.identifier().escape_debug(),
+        counted(list.entries().len(), "entry", "entries")
+    )
+}

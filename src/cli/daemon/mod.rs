@@ -1,0 +1,6 @@
+//! What the agent and the master share as services.
+
+mod reload;
+pub(super) mod systemd;
+
+pub(super) use reload::{Hangups, ReloadMetrics, load};

@@ -1,0 +1,63 @@
+//! SIGHUP.
+
+use std::convert::Infallible;
+use std::io;
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use super::systemd;
+use crate::cli::failure::{Failure, Outcome};
+use crate::{FileError, figures};
+
+/// From its making on, SIGHUP no longer ends the process.
+pub(in crate::cli) struct Hangups(Signal);
+
+/// The names of a daemon's metrics for reloads.
+pub(in crate::cli) struct ReloadMetrics {
+    pub(in crate::cli) reloads: &'static str,
+    pub(in crate::cli) last_successful: &'static str,
+}
+
+impl Hangups {
+    pub(in crate::cli) fn listen() -> io::Result<Self> {
+        signal(SignalKind::hangup()).map(Self)
+    }
+
+    /// Calls `reload` at each signal. It must change nothing if it fails.
+    pub(in crate::cli) fn serve(
+        mut self,
+        names: ReloadMetrics,
+        mut reload: impl AsyncFnMut() -> Outcome<String>,
+    ) -> impl Future<Output = Infallible> {
+        let reloads = figures::counter(names.reloads, "Reloads tried");
+        let last_successful = figures::gauge(
+            names.last_successful,
+            "0 if the last reload was refused, and the old files are still in effect",
+        );
+        last_successful.set(1);
+        async move {
+            loop {
+                self.0.recv().await;
+                systemd::reloading();
+                let outcome = reload().await;
+                reloads.increment(1);
+                last_successful.set(u8::from(outcome.is_ok()));
+                match outcome {
+                    Ok(summary) => tracing::info!("reloaded: {summary}"),
+                    Err(Failure::Usage(cause) | Failure::Failed(cause)) => {
+                        tracing::error!("not reloaded, so the old configuration stays: {cause}");
+                    }
+                    Err(Failure::OutputClosed) => {}
+                }
+                systemd::ready();
+            }
+        }
+    }
+}
+
+/// Reads files on another thread, so that serving goes on meanwhile.
+pub(in crate::cli) async fn load<T: Send + 'static>(
+    read: impl FnOnce() -> Result<T, FileError> + Send + 'static,
+) -> Outcome<T> {
+    Ok(tokio::task::spawn_blocking(read).await.map_err(io::Error::from)??)
+}

@@ -1,0 +1,52 @@
+//! How a command fails, and with which exit status.
+
+use std::io;
+use std::process::ExitCode;
+
+use super::output::note;
+use crate::{FileError, agent};
+
+pub(super) type Outcome<T = ()> = Result<T, Failure>;
+
+#[derive(Debug)]
+pub(super) enum Failure {
+    /// Bad usage or a bad file.
+    Usage(String),
+    /// A device, a peer or the system would not do it.
+    Failed(String),
+    /// Whoever read the output has gone, which is no fault.
+    OutputClosed,
+}
+
+impl Failure {
+    pub(super) fn report(self) -> ExitCode {
+        let (status, message) = match self {
+            Self::Usage(message) => (2, message),
+            Self::Failed(message) => (1, message),
+            Self::OutputClosed => return ExitCode::SUCCESS,
+        };
+        note(format_args!("error: {message}"));
+        ExitCode::from(status)
+    }
+}
+
+impl From<FileError> for Failure {
+    fn from(error: FileError) -> Self {
+        Self::Usage(error.to_string())
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
+impl From<agent::Error> for Failure {
+    fn from(error: agent::Error) -> Self {
+        match error {
+            agent::Error::NoStateDirectory(_) => Self::Usage(error.to_string()),
+            _ => Self::Failed(error.to_string()),
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! `marathontp master`
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use super::daemon::{self, Hangups, ReloadMetrics, systemd};
+use super::failure::Outcome;
+use super::output::counted;
+use super::stop::Stop;
+use crate::export::{OwnMetrics, serve_master};
+use crate::input::parse_listen;
+use crate::master::{DEFAULT_LISTEN, Fleet, Master, Shard};
+use crate::net::Listener;
+
+pub(super) const BUILD_INFO: &str = "marathontp_master_build_info";
+const RELOAD_METRICS: ReloadMetrics = ReloadMetrics {
+    reloads: "marathontp_master_reloads_total",
+    last_successful: "marathontp_master_last_reload_successful",
+};
+
+/// Poll a fleet and export it to Prometheus
+///
+/// SIGHUP reloads the fleet file, its lists and its inventories.
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// The fleet file
+    #[arg(env = "MARATHONTP_FLEET")]
+    fleet: PathBuf,
+    /// Serve HTTP here [default: the fleet's `listen`, or 127.0.0.1:9384]
+    #[arg(long, value_name = "ADDR", env = "MARATHONTP_LISTEN", value_parser = parse_http_address)]
+    listen: Option<SocketAddr>,
+    /// Take only share I of N, counting from 0
+    #[arg(long, value_name = "I/N", env = "MARATHONTP_SHARD", default_value = "0/1")]
+    shard: Shard,
+}
+
+pub(super) fn parse_http_address(text: &str) -> Result<SocketAddr, String> {
+    parse_listen(text, Some(DEFAULT_LISTEN.port()))
+}
+
+impl Arguments {
+    pub(super) async fn run(self) -> Outcome {
+        let hangups = Hangups::listen()?;
+        Stop::listen()?.ends(self.serve(hangups)).await.inspect(|()| systemd::stopping())
+    }
+
+    async fn serve(self, hangups: Hangups) -> Outcome {
+        let fleet = self.load().await?;
+        let own = OwnMetrics::install(BUILD_INFO)?;
+        let listener = Listener::bind(self.listen.unwrap_or(fleet.listen))?;
+        let summary = summary_of(&fleet);
+        let (master, failure) = Master::start(fleet, None)?;
+        let reloads = hangups.serve(RELOAD_METRICS, async || self.reload(&master).await);
+
+        master.ping().await;
+        tracing::info!("exporting {summary} at http://{}/", listener.address());
+        systemd::ready();
+        tokio::select! {
+            error = failure => Err(error.into()),
+            never = serve_master(listener, master.clone(), own) => match never {},
+            never = reloads => match never {},
+            never = master.keep_fed(systemd::watchdog()) => match never {},
+        }
+    }
+
+    async fn load(&self) -> Outcome<Fleet> {
+        let (path, shard) = (self.fleet.clone(), self.shard);
+        daemon::load(move || Fleet::load(&path, shard)).await
+    }
+
+    async fn reload(&self, master: &Master) -> Outcome<String> {
+        let mut fleet = self.load().await?;
+        for key in fleet.keep_sockets_of(&master.readings.roster().fleet) {
+            tracing::warn!("the change to {key} takes a restart");
+        }
+        let summary = summary_of(&fleet);
+        master.reload(fleet).await;
+        Ok(summary)
+    }
+}
+
+fn summary_of(fleet: &Fleet) -> String {
+    counted(fleet.devices.len(), "device", "devices")
+}

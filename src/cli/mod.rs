@@ -1,0 +1,95 @@
+//! The command line: wiring and printing. Public only so that the binary can reach it.
+
+mod agent;
+mod check;
+mod daemon;
+#[cfg(feature = "master")]
+mod demo;
+mod describe;
+mod failure;
+mod logging;
+#[cfg(feature = "master")]
+mod master;
+mod output;
+#[cfg(feature = "master")]
+mod simulate;
+mod stop;
+#[cfg(feature = "client")]
+mod tools;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use self::failure::{Failure, Outcome};
+
+/// MarathonTP: read and write a device's numbered values over UDP
+#[derive(Parser)]
+#[command(name = "marathontp", version, after_help = AFTER_HELP)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    /// Log more, such as each datagram that a command or the master sends and receives
+    #[arg(short, long, global = true, env = "MARATHONTP_VERBOSE", value_parser = clap::builder::BoolishValueParser::new(), display_order = 900)]
+    verbose: bool,
+}
+
+const AFTER_HELP: &str = "Results go to stdout and logs to stderr.
+Exit status: 0 done, 1 the device refused or did not answer, 2 bad usage or a bad file.";
+
+#[derive(Subcommand)]
+enum Command {
+    #[cfg(feature = "master")]
+    Demo(demo::Arguments),
+    Agent(Box<agent::Arguments>),
+    #[cfg(feature = "master")]
+    Master(master::Arguments),
+    #[cfg(feature = "client")]
+    #[command(flatten)]
+    Tool(tools::Tool),
+    Check(check::Arguments),
+    Describe(describe::Arguments),
+    #[cfg(feature = "master")]
+    Simulate(simulate::Arguments),
+}
+
+/// The definition that man pages and completions are made from.
+pub fn command() -> clap::Command {
+    Arguments::command()
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let Arguments { command, verbose } = Arguments::parse();
+    logging::start(verbose);
+    let outcome = match command {
+        #[cfg(feature = "master")]
+        Command::Demo(arguments) => block_on(arguments.run()),
+        Command::Agent(arguments) => block_on(arguments.run()),
+        #[cfg(feature = "master")]
+        Command::Master(arguments) => block_on(arguments.run()),
+        #[cfg(feature = "client")]
+        Command::Tool(tool) => block_on(tool.run()),
+        Command::Check(arguments) => arguments.run(),
+        Command::Describe(arguments) => arguments.run(),
+        #[cfg(feature = "master")]
+        Command::Simulate(arguments) => block_on(arguments.run()),
+    };
+    outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}
+
+fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(command);
+    // A name lookup or a read that is stuck must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_definition_is_consistent() {
+        super::command().debug_assert();
+    }
+}

@@ -1,0 +1,91 @@
+//! The flags that say how to talk to a device, and what to say when it is silent.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+use crate::cli::failure::{Failure, Outcome};
+use crate::client::{Builder, Client, Error, Settings};
+use crate::input::{parse_period, read_xtea_key};
+use crate::net::Address;
+use crate::wire::{Framing, Version};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Talking to the device")]
+pub(super) struct Connection {
+    /// The protocol version; 1.0 has port 50000 by default, and 1.1 port 8384
+    #[arg(long, value_name = "VERSION", default_value_t)]
+    #[arg(value_parser = PossibleValuesParser::new(["1.0", "1.1"]).map(|text| if text == "1.0" { Version::V1_0 } else { Version::V1_1 }))]
+    pub(super) protocol: Version,
+    /// Enclose packets in {…} or in <…>
+    #[arg(long, default_value_t)]
+    #[arg(value_parser = PossibleValuesParser::new(["braces", "angle"]).map(|text| if text == "braces" { Framing::Braces } else { Framing::Angle }))]
+    framing: Framing,
+    /// Wait this long for the first attempt; each retry doubles it
+    #[arg(long, value_name = "D", default_value = "1s", value_parser = parse_period)]
+    timeout: Duration,
+    /// Repeat an unanswered request this often [default: 2, and 0 for ping]
+    #[arg(long, value_name = "N")]
+    pub(super) retries: Option<u8>,
+    /// Encipher protocol 1.1 with the key in this file
+    #[arg(long, value_name = "FILE")]
+    xtea_key_file: Option<PathBuf>,
+    /// Take answers from another address than the one asked
+    #[arg(long)]
+    accept_any_source: bool,
+}
+
+impl Connection {
+    pub(super) fn settings(&self) -> Outcome<Settings> {
+        if self.xtea_key_file.is_some() && self.protocol == Version::V1_0 {
+            return Err(Failure::Usage("--xtea-key-file needs --protocol 1.1".to_owned()));
+        }
+        let usual = Settings::default();
+        Ok(Settings {
+            version: self.protocol,
+            framing: self.framing,
+            key: self.xtea_key_file.as_deref().map(read_xtea_key).transpose()?,
+            timeout: self.timeout,
+            retries: self.retries.unwrap_or(usual.retries),
+            accept_any_source: self.accept_any_source,
+            ..usual
+        })
+    }
+
+    pub(super) async fn open(&self, address: &str) -> Outcome<Client> {
+        let is_malformed = Address::parse(address, Some(self.protocol.default_port())).is_err();
+        let connecting = Builder { settings: self.settings()? }.connect(address);
+        connecting.await.map_err(|error| {
+            if is_malformed { Failure::Usage(error.to_string()) } else { self.explain(error) }
+        })
+    }
+
+    pub(super) fn explain(&self, error: Error) -> Failure {
+        match error {
+            Error::NoAnswer(silence) => Failure::Failed(format!("{silence}\n{}", self.advice())),
+            Error::Format(_) => Failure::Usage(error.to_string()),
+            _ => Failure::Failed(error.to_string()),
+        }
+    }
+
+    pub(super) fn advice(&self) -> String {
+        let Self { protocol, framing, .. } = self;
+        let other_version = if *protocol == Version::V1_0 { Version::V1_1 } else { Version::V1_0 };
+        let other_framing =
+            if *framing == Framing::Braces { Framing::Angle } else { Framing::Braces };
+        let other_port = other_version.default_port();
+        let key = if self.xtea_key_file.is_some() {
+            "have another key, or none"
+        } else {
+            "need --xtea-key-file"
+        };
+        format!(
+            " tried: protocol {protocol}, framing {framing}\n  \
+             help: check that the device runs, that UDP reaches it, and that its --allow-read covers this host\n  \
+             help: it may need --protocol {other_version}, another port (that version's is {other_port}, as in HOST:{other_port}), \
+             or --framing {other_framing}\n  \
+             help: on protocol 1.1, it may {key}"
+        )
+    }
+}

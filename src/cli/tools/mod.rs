@@ -1,0 +1,37 @@
+//! The commands that talk to devices.
+
+mod connection;
+mod discover;
+mod item;
+mod ping;
+mod progress;
+mod read;
+mod scan;
+#[cfg(feature = "master")]
+mod via;
+mod write;
+
+use super::failure::Outcome;
+use super::stop::Stop;
+
+#[derive(clap::Subcommand)]
+pub(super) enum Tool {
+    Read(read::Arguments),
+    Write(write::Arguments),
+    Ping(ping::Arguments),
+    Scan(scan::Arguments),
+    Discover(discover::Arguments),
+}
+
+impl Tool {
+    pub(super) async fn run(self) -> Outcome {
+        let stop = &mut Stop::listen()?;
+        match self {
+            Self::Read(arguments) => arguments.run(stop).await,
+            Self::Write(arguments) => stop.interrupts(arguments.run()).await,
+            Self::Ping(arguments) => arguments.run(stop).await,
+            Self::Scan(arguments) => arguments.run(stop).await,
+            Self::Discover(arguments) => arguments.run(stop).await,
+        }
+    }
+}

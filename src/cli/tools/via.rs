@@ -1,0 +1,115 @@
+//! `marathontp write --via`
+
+use std::error::Error;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HOST};
+use hyper::{Request, StatusCode, Uri};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+
+use super::write::not_written;
+use crate::cli::failure::{Failure, Outcome};
+use crate::cli::output::print_all;
+use crate::export::write::{self, Assignment, WriteRequest, WriteResponse, WriteResult};
+use crate::input::{Printable, Secret};
+use crate::net::Address;
+
+const MAX_RESPONSE: usize = 1 << 20;
+const PATIENCE: Duration = Duration::from_secs(120);
+
+#[derive(clap::Args)]
+pub(super) struct Via {
+    /// Write through the master at this URL, to any device of its fleet
+    #[arg(long, value_name = "URL", value_parser = parse_url, requires = "token_file")]
+    #[arg(conflicts_with_all = ["list", "protocol", "framing", "timeout", "retries", "xtea_key_file", "accept_any_source"])]
+    pub(super) via: Option<Url>,
+    /// For --via: a file with the token of the fleet's write-token-file
+    #[arg(long, alias = "write-token-file", value_name = "FILE", env = "MARATHONTP_TOKEN_FILE")]
+    token_file: Option<PathBuf>,
+}
+
+#[derive(Clone)]
+pub(super) struct Url {
+    address: Address,
+    /// What a proxy puts before the master's routes.
+    prefix: String,
+}
+
+fn parse_url(text: &str) -> Result<Url, String> {
+    const WANTED: &str = "give an http URL, as in http://127.0.0.1:9384";
+    let uri =
+        text.parse::<Uri>().ok().filter(|uri| uri.scheme_str() == Some("http")).ok_or(WANTED)?;
+    let address = Address::parse(uri.authority().ok_or(WANTED)?.as_str(), Some(80))
+        .map_err(|error| error.to_string())?;
+    Ok(Url { address, prefix: uri.path().trim_end_matches('/').to_owned() })
+}
+
+impl Via {
+    pub(super) async fn write(
+        &self,
+        url: &Url,
+        device: String,
+        assignments: Vec<(String, String)>,
+    ) -> Outcome {
+        let token = Secret::read_word(&self.token_file.clone().unwrap_or_default())?;
+        let values =
+            assignments.into_iter().map(|(entry, value)| Assignment { entry, value }).collect();
+        let request = WriteRequest { device, values };
+        let unreachable = |cause: &dyn Error| {
+            Failure::Failed(format!("no verdict from the master at {}: {cause}", url.address))
+        };
+        let answered = tokio::time::timeout(PATIENCE, post(url, &token, &request)).await;
+        let (status, body) =
+            answered.map_err(|error| unreachable(&error))?.map_err(|error| unreachable(&*error))?;
+
+        let complaint =
+            format!("{:.300}", Printable(String::from_utf8_lossy(&body).trim()).to_string());
+        let WriteResponse { results } = match status {
+            StatusCode::OK => serde_json::from_slice(&body).map_err(|error| unreachable(&error))?,
+            StatusCode::BAD_REQUEST => return Err(Failure::Usage(complaint)),
+            StatusCode::NOT_FOUND => {
+                return Err(Failure::Failed(
+                    "the master takes no writes\n  help: name a write-token-file in its fleet file"
+                        .to_owned(),
+                ));
+            }
+            _ => return Err(Failure::Failed(format!("the master says {status}: {complaint}"))),
+        };
+        let line = |(result, sent): (&WriteResult, &Assignment)| {
+            Printable(&format!("{} = {}: {}", result.entry, sent.value, result.message)).to_string()
+        };
+        let shown = print_all(results.iter().zip(&request.values).map(line));
+        let arrived = |result: &&WriteResult| {
+            matches!(result.outcome, write::Outcome::Done | write::Outcome::Delivered)
+        };
+        match request.values.len().saturating_sub(results.iter().filter(arrived).count()) {
+            0 => shown,
+            failed => Err(not_written(failed)),
+        }
+    }
+}
+
+async fn post(
+    url: &Url,
+    token: &Secret,
+    request: &WriteRequest,
+) -> Result<(StatusCode, Bytes), Box<dyn Error + Send + Sync>> {
+    let request = Request::post(format!("{}{}", url.prefix, write::PATH))
+        .header(HOST, url.address.to_string())
+        .header(AUTHORIZATION, [b"Bearer ", token.reveal()].concat())
+        .header(CONTENT_TYPE, "application/json")
+        .body(Full::<Bytes>::from(serde_json::to_vec(request)?))?;
+    let stream = TcpStream::connect(&*url.address.resolve().await?).await?;
+    let (mut sender, connection) =
+        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+    tokio::spawn(connection);
+    let response = sender.send_request(request).await?;
+    Ok((
+        response.status(),
+        Limited::new(response.into_body(), MAX_RESPONSE).collect().await?.to_bytes(),
+    ))
+}

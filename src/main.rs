@@ -1,0 +1,5 @@
+//! The `marathontp` command.
+
+fn main() -> std::process::ExitCode {
+    marathontp::cli::main()
+}
