@@ -7,11 +7,14 @@
 
 // What only an absent feature would use is left to the linker. A full build allows neither.
 #![cfg_attr(
-    not(all(feature = "master", feature = "ulep", feature = "iot", feature = "utp")),
+    not(all(feature = "ulep", feature = "iot-tls", feature = "utp")),
     allow(dead_code, unused_imports)
 )]
 
 pub mod agent;
+#[cfg(test)]
+#[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
+mod captures;
 #[doc(hidden)]
 pub mod cli;
 #[cfg(feature = "client")]
@@ -19,8 +22,18 @@ pub mod client;
 mod export;
 mod figures;
 mod input;
+#[cfg(all(
+    any(test, feature = "unstable-internals"),
+    feature = "ulep",
+    feature = "iot",
+    feature = "utp"
+))]
+#[doc(hidden)]
+pub mod internals;
 #[cfg(feature = "client")]
 mod json;
+#[cfg(any(feature = "ulep", feature = "iot", feature = "utp"))]
+mod link;
 pub mod list;
 #[cfg(feature = "master")]
 mod master;

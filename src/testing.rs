@@ -3,9 +3,11 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use crate::list::ExchangeList;
+use crate::wire::Value;
 
 /// The same cases on every run.
 pub(crate) fn seeded(cases: u32) -> Config {
@@ -46,4 +48,21 @@ impl Files {
         Fleet::load(&self.write("fleet.toml", toml), Shard::WHOLE)
             .map_err(|error| error.to_string())
     }
+}
+
+pub(crate) fn any_value() -> impl Strategy<Value = Value<'static>> {
+    use proptest::num::{f32, f64};
+    prop_oneof![
+        any::<bool>().prop_map(Value::from),
+        any::<u8>().prop_map(Value::from),
+        any::<i16>().prop_map(Value::from),
+        any::<u16>().prop_map(Value::from),
+        any::<i32>().prop_map(Value::from),
+        any::<i64>().prop_map(Value::from),
+        (f32::POSITIVE | f32::NEGATIVE | f32::NORMAL | f32::SUBNORMAL | f32::ZERO)
+            .prop_map(Value::from),
+        (f64::POSITIVE | f64::NEGATIVE | f64::NORMAL | f64::SUBNORMAL | f64::ZERO)
+            .prop_map(Value::from),
+        "[^{}:]{0,40}".prop_map(Value::from),
+    ]
 }

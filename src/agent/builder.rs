@@ -131,7 +131,7 @@ impl Builder {
     }
 }
 
-fn host_name() -> String {
+pub(crate) fn host_name() -> String {
     replace_reserved(&nix::unistd::gethostname().unwrap_or_default().to_string_lossy())
 }
 

@@ -1,12 +1,13 @@
 //! Reaching a running agent from outside its task.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::change::Verdict;
+use super::change::{Change, Verdict, code_of};
 use super::responder::Device;
 use super::server::Order;
 use super::table::Table;
@@ -14,7 +15,7 @@ use super::telemetry::Telemetry;
 use super::writer::Step;
 use super::{Error, Rules};
 use crate::list::{ExchangeList, Misfit};
-use crate::wire::Value;
+use crate::wire::{Code, Index, Value};
 
 pub(super) struct Shared {
     pub(super) table: Mutex<Table>,
@@ -86,6 +87,33 @@ impl Handle {
         self.order(|done| Order::Reload(list, done)).await.unwrap_or(Ok(()))
     }
 
+    pub(crate) fn list(&self) -> Arc<ExchangeList> {
+        self.inspect(|table| Arc::clone(table.list()))
+    }
+
+    /// Requests wait meanwhile.
+    pub(crate) fn inspect<T>(&self, look: impl FnOnce(&Table) -> T) -> T {
+        look(&self.shared.table.lock())
+    }
+
+    /// Wakes when a value or the list may have changed.
+    pub(crate) fn changes(&self) -> watch::Receiver<()> {
+        self.shared.changes.subscribe()
+    }
+
+    /// Queues a write under the same rules as one in a datagram from `sender`.
+    pub(crate) async fn begin_write(
+        &self,
+        sender: IpAddr,
+        index: Index,
+        text: &[u8],
+    ) -> PendingWrite {
+        let step = Change::check(&self.list(), self.shared.rules.write_rights(sender), index, text);
+        let (done, verdict) = oneshot::channel();
+        let _ = self.orders.send(Order::Step(step.into(), done)).await;
+        PendingWrite { shared: Arc::clone(&self.shared), sender, verdict }
+    }
+
     /// Queues one step behind the writes to its entry. `None` if the agent has stopped.
     pub(super) async fn submit(&self, step: Step) -> Option<Verdict> {
         self.order(|done| Order::Step(step, done)).await
@@ -95,5 +123,19 @@ impl Handle {
         let (done, outcome) = oneshot::channel();
         self.orders.send(order(done)).await.ok()?;
         outcome.await.ok()
+    }
+}
+
+pub(crate) struct PendingWrite {
+    shared: Arc<Shared>,
+    sender: IpAddr,
+    verdict: oneshot::Receiver<Verdict>,
+}
+
+impl PendingWrite {
+    pub(crate) async fn code(self) -> Code {
+        let Ok(verdict) = self.verdict.await else { return Code::REFUSED };
+        self.shared.telemetry.written(self.sender, &verdict);
+        code_of(&verdict)
     }
 }

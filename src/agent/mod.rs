@@ -42,6 +42,7 @@ use std::path::PathBuf;
 pub(crate) use access::Rules;
 pub use access::{Network, NetworkError};
 pub use builder::Builder;
+pub(crate) use builder::host_name;
 pub(crate) use change::Change;
 pub use handle::{Handle, SetError};
 pub(crate) use limiter::RateLimit;

@@ -51,6 +51,9 @@ pub(super) struct Arguments {
     /// Speak only protocol 1.1, enciphered with the key in this file
     #[arg(long, value_name = "FILE", env = "MARATHONTP_XTEA_KEY_FILE")]
     xtea_key_file: Option<PathBuf>,
+    #[cfg(any(feature = "ulep", feature = "iot"))]
+    #[command(flatten)]
+    dial: super::dial::DialFlags,
 }
 
 impl Arguments {
@@ -59,6 +62,8 @@ impl Arguments {
         let hangups = Hangups::listen()?;
         let list = ExchangeList::load(&self.list)?;
         let summary = summary_of(&list);
+        #[cfg(any(feature = "ulep", feature = "iot"))]
+        let links = self.dial.links(&list)?;
         let builder = inherited.into_iter().fold(self.builder(list)?, Builder::inherit);
 
         let mut stop = Stop::listen()?;
@@ -94,6 +99,8 @@ impl Arguments {
                 never = exporting => match never {},
             }
         };
+        #[cfg(any(feature = "ulep", feature = "iot"))]
+        let shutdown = super::dial::run_until(links, &handle, shutdown);
         Ok(agent.run_until(shutdown).await?)
     }
 

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::daemon::{self, Hangups, ReloadMetrics, systemd};
 use super::failure::Outcome;
@@ -9,6 +10,7 @@ use super::output::counted;
 use super::stop::Stop;
 use crate::export::{OwnMetrics, serve_master};
 use crate::input::parse_listen;
+use crate::master::readings::Observer;
 use crate::master::{DEFAULT_LISTEN, Fleet, Master, Shard};
 use crate::net::Listener;
 
@@ -40,16 +42,36 @@ pub(super) fn parse_http_address(text: &str) -> Result<SocketAddr, String> {
 
 impl Arguments {
     pub(super) async fn run(self) -> Outcome {
-        let hangups = Hangups::listen()?;
-        Stop::listen()?.ends(self.serve(hangups)).await.inspect(|()| systemd::stopping())
+        let (hangups, mut stop) = (Hangups::listen()?, Stop::listen()?);
+        let fleet = tokio::select! {
+            fleet = self.load() => fleet?,
+            () = stop.requested() => return Ok(()),
+        };
+        let own = OwnMetrics::install(BUILD_INFO)?;
+        #[cfg(feature = "utp")]
+        if let Some(settings) = fleet.links.utp.clone() {
+            let publisher = crate::link::utp::Publisher::new(settings)?;
+            let serving = self.serve(fleet, Some(publisher.observer()), own, hangups);
+            return publisher
+                .run_during(stop.ends(serving))
+                .await
+                .inspect(|()| systemd::stopping());
+        }
+        stop.ends(self.serve(fleet, None, own, hangups)).await.inspect(|()| systemd::stopping())
     }
 
-    async fn serve(self, hangups: Hangups) -> Outcome {
-        let fleet = self.load().await?;
-        let own = OwnMetrics::install(BUILD_INFO)?;
+    async fn serve(
+        &self,
+        fleet: Fleet,
+        observer: Option<Arc<dyn Observer>>,
+        own: OwnMetrics,
+        hangups: Hangups,
+    ) -> Outcome {
         let listener = Listener::bind(self.listen.unwrap_or(fleet.listen))?;
         let summary = summary_of(&fleet);
-        let (master, failure) = Master::start(fleet, None)?;
+        let (master, failure) = Master::start(fleet, observer)?;
+        #[cfg(any(feature = "ulep", feature = "iot"))]
+        let _listeners = super::listen::for_devices(&master)?;
         let reloads = hangups.serve(RELOAD_METRICS, async || self.reload(&master).await);
 
         master.ping().await;

@@ -6,7 +6,11 @@ mod daemon;
 #[cfg(feature = "master")]
 mod demo;
 mod describe;
+#[cfg(any(feature = "ulep", feature = "iot"))]
+mod dial;
 mod failure;
+#[cfg(all(feature = "master", any(feature = "ulep", feature = "iot")))]
+mod listen;
 mod logging;
 #[cfg(feature = "master")]
 mod master;
@@ -14,6 +18,8 @@ mod output;
 #[cfg(feature = "master")]
 mod simulate;
 mod stop;
+#[cfg(feature = "utp")]
+mod tail;
 #[cfg(feature = "client")]
 mod tools;
 
@@ -51,6 +57,8 @@ enum Command {
     Describe(describe::Arguments),
     #[cfg(feature = "master")]
     Simulate(simulate::Arguments),
+    #[cfg(feature = "utp")]
+    Tail(tail::Arguments),
 }
 
 /// The definition that man pages and completions are made from.
@@ -74,6 +82,8 @@ pub fn main() -> ExitCode {
         Command::Describe(arguments) => arguments.run(),
         #[cfg(feature = "master")]
         Command::Simulate(arguments) => block_on(arguments.run()),
+        #[cfg(feature = "utp")]
+        Command::Tail(arguments) => block_on(arguments.run()),
     };
     outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }

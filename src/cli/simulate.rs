@@ -25,13 +25,13 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "P", default_value = "0", value_parser = parse_chance)]
     loss: f64,
     /// Add this to each round trip
-    #[arg(long, value_name = "D", default_value = "0s", value_parser = parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_duration)]
     delay: Duration,
     /// The devices' UDP port; 0 takes a free one
     #[arg(long, default_value_t = 0)]
     port: u16,
     /// The interval in the fleet file
-    #[arg(long, value_name = "D", default_value = "10s", value_parser = parse_period)]
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_period)]
     interval: Duration,
 }
 

@@ -13,7 +13,7 @@ mod routes;
 #[cfg(feature = "master")]
 mod snapshot;
 #[cfg(feature = "master")]
-mod stream;
+pub(crate) mod stream;
 #[cfg(feature = "master")]
 pub(crate) mod write;
 

@@ -4,7 +4,9 @@ mod document;
 mod duration;
 mod encoding;
 mod error;
+mod links;
 mod listen;
+mod name;
 mod secret;
 
 pub(crate) use document::{Document, SizeLimit};
@@ -12,5 +14,7 @@ pub(crate) use duration::LONGEST_DURATION;
 pub(crate) use duration::{Period, parse_duration, parse_period};
 pub use error::FileError;
 pub(crate) use error::{Printable, did_you_mean, is_unprintable};
+pub(crate) use links::{Delivery, TopicKeys, UlepDialect, UlepRevision};
 pub(crate) use listen::{Listen, parse_listen};
-pub(crate) use secret::{Secret, read_secret, read_xtea_key};
+pub(crate) use name::check_device_name;
+pub(crate) use secret::{Secret, read_pem, read_xtea_key};

@@ -8,6 +8,7 @@ use subtle::ConstantTimeEq;
 
 use super::FileError;
 use super::document::read_at_most;
+use super::encoding::decode;
 use crate::wire::XteaKey;
 
 const MAX_SECRET: u64 = 1024;
@@ -23,14 +24,18 @@ impl Secret {
     }
 
     /// For a key that travels in a header, which has no room for spaces or control characters.
+    pub(crate) fn word(bytes: &[u8]) -> Option<Self> {
+        let is_word =
+            (1..=MAX_WORD).contains(&bytes.len()) && bytes.iter().all(u8::is_ascii_graphic);
+        is_word.then(|| Self::new(bytes))
+    }
+
     pub(crate) fn read_word(path: &Path) -> Result<Self, FileError> {
-        let bytes = read_secret(path)?;
-        if bytes.len() > MAX_WORD || !bytes.iter().all(u8::is_ascii_graphic) {
+        Self::word(&read_secret(path)?).ok_or_else(|| {
             let remedy =
                 format!("use up to {MAX_WORD} ASCII letters, digits and signs, without spaces");
-            return Err(FileError::new(path, "the key is not one word").remedy(remedy));
-        }
-        Ok(Self::new(&bytes))
+            FileError::new(path, "the key is not one word").remedy(remedy)
+        })
     }
 
     pub(crate) fn matches(&self, offered: &[u8]) -> bool {
@@ -55,7 +60,7 @@ impl fmt::Debug for Secret {
 }
 
 /// The file's bytes, without the byte-order mark and the final line end that an editor adds.
-pub(crate) fn read_secret(path: &Path) -> Result<Vec<u8>, FileError> {
+pub(super) fn read_secret(path: &Path) -> Result<Vec<u8>, FileError> {
     let bytes = read_at_most(path, MAX_SECRET)?.ok_or_else(|| {
         FileError::new(path, format!("the key is longer than {MAX_SECRET} bytes"))
     })?;
@@ -70,6 +75,20 @@ pub(crate) fn read_secret(path: &Path) -> Result<Vec<u8>, FileError> {
         );
     }
     Ok(key.to_vec())
+}
+
+/// The text of a file with many keys, in any encoding that a list may have.
+pub(super) fn read_secret_text(path: &Path, mebibytes: u64) -> Result<String, FileError> {
+    let bytes = read_at_most(path, mebibytes << 20)?;
+    let too_long =
+        || FileError::new(path, format!("the file is over the limit of {mebibytes} MiB"));
+    let decoded = decode(bytes.ok_or_else(too_long)?).map(|decoded| decoded.text);
+    decoded.map_err(|bad| FileError::new(path, bad.problem).remedy("save it as UTF-8"))
+}
+
+/// Certificates or a private key, for TLS.
+pub(crate) fn read_pem(path: &Path) -> Result<Vec<u8>, FileError> {
+    read_secret_text(path, 4).map(String::into_bytes)
 }
 
 pub(crate) fn read_xtea_key(path: &Path) -> Result<XteaKey, FileError> {

@@ -16,7 +16,10 @@ use std::sync::Arc;
 
 use tokio::sync::{mpsc, oneshot};
 
-pub(crate) use self::fleet::{DEFAULT_LISTEN, Device, Fleet, Profile, Reach, Shard, write_label};
+pub(crate) use self::fleet::{
+    DEFAULT_LISTEN, Device, Fleet, Profile, Reach, Shard, UTP_PORT, UlepSettings, UtpSettings,
+    write_label,
+};
 use self::readings::{Observer, Readings};
 use self::runner::Order;
 pub(crate) use self::write::{Verdict, WriteOrder};

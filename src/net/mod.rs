@@ -1,15 +1,20 @@
-//! Sockets: UDP in batches, TCP listeners, and the addresses of peers.
+//! Sockets: UDP in batches, TCP with or without TLS, and the addresses of peers.
 
 mod address;
 mod batch;
 mod crowd;
 mod socket;
+mod stream;
 #[expect(unsafe_code, reason = "no safe wrapper sends a batch with a source address for each")]
 mod sys;
 mod tcp;
+#[cfg_attr(not(feature = "iot-tls"), path = "no_tls.rs")]
+mod tls;
 
 pub(crate) use address::Address;
 pub(crate) use batch::{Inbox, Outbox, Route};
 pub(crate) use crowd::{Crowd, Place};
 pub(crate) use socket::{Socket, receive, receive_until};
+pub(crate) use stream::{Stream, answer, dial};
 pub(crate) use tcp::Listener;
+pub(crate) use tls::{Acceptor, Connector};

@@ -124,8 +124,7 @@ impl<'a> Frame<'a> {
         }
         out.push(close);
         if header.version == Version::V1_1 {
-            let checksum = CRC.checksum(&out[start..]);
-            out.extend_from_slice(&checksum.to_le_bytes());
+            append_checksum(out, start);
         }
 
         if out.len() - start > MAX_DATAGRAM {
@@ -134,6 +133,12 @@ impl<'a> Frame<'a> {
         }
         Ok(())
     }
+}
+
+/// Ends the packet that starts at `start`.
+pub(crate) fn append_checksum(out: &mut Vec<u8>, start: usize) {
+    let checksum = CRC.checksum(&out[start..]);
+    out.extend_from_slice(&checksum.to_le_bytes());
 }
 
 /// `nc` and C firmware end a packet with these.

@@ -20,7 +20,7 @@ mod cipher;
 mod decimal;
 mod element;
 mod error;
-mod frame;
+pub(crate) mod frame;
 mod header;
 pub(crate) mod number;
 mod packet;

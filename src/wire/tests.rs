@@ -1,7 +1,7 @@
 use proptest::prelude::*;
 
 use super::*;
-use crate::testing::seeded;
+use crate::testing::{any_value, seeded};
 
 fn formatted(packet: &Packet<'_>) -> Vec<u8> {
     let mut out = Vec::new();
@@ -225,23 +225,6 @@ fn keys_are_1_to_16_bytes_and_never_shown() {
     assert_eq!(XteaKey::new(b""), Err(KeyError::Empty));
     assert_eq!(XteaKey::new(&[b'k'; 17]), Err(KeyError::TooLong));
     assert_eq!(format!("{:?}", XteaKey::new(&[b'k'; 16]).unwrap()), "XteaKey(…)");
-}
-
-fn any_value() -> impl Strategy<Value = Value<'static>> {
-    use proptest::num::{f32, f64};
-    prop_oneof![
-        any::<bool>().prop_map(Value::from),
-        any::<u8>().prop_map(Value::from),
-        any::<i16>().prop_map(Value::from),
-        any::<u16>().prop_map(Value::from),
-        any::<i32>().prop_map(Value::from),
-        any::<i64>().prop_map(Value::from),
-        (f32::POSITIVE | f32::NEGATIVE | f32::NORMAL | f32::SUBNORMAL | f32::ZERO)
-            .prop_map(Value::from),
-        (f64::POSITIVE | f64::NEGATIVE | f64::NORMAL | f64::SUBNORMAL | f64::ZERO)
-            .prop_map(Value::from),
-        "[^{}:]{0,40}".prop_map(Value::from),
-    ]
 }
 
 fn any_header() -> impl Strategy<Value = Header> {

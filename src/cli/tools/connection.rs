@@ -23,7 +23,7 @@ pub(super) struct Connection {
     #[arg(value_parser = PossibleValuesParser::new(["braces", "angle"]).map(|text| if text == "braces" { Framing::Braces } else { Framing::Angle }))]
     framing: Framing,
     /// Wait this long for the first attempt; each retry doubles it
-    #[arg(long, value_name = "D", default_value = "1s", value_parser = parse_period)]
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = parse_period)]
     timeout: Duration,
     /// Repeat an unanswered request this often [default: 2, and 0 for ping]
     #[arg(long, value_name = "N")]

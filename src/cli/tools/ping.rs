@@ -22,7 +22,7 @@ pub(in crate::cli) struct Arguments {
     #[arg(short, long, value_name = "N", default_value = "4")]
     count: NonZeroU32,
     /// The time between them
-    #[arg(short, long, value_name = "D", default_value = "250ms", value_parser = parse_period)]
+    #[arg(short, long, value_name = "TIME", default_value = "250ms", value_parser = parse_period)]
     interval: Duration,
     #[command(flatten)]
     connection: Connection,

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::links::{IotTable, UlepTable, UtpTable};
 use crate::input::{Listen, Period};
 use crate::wire::{Framing, Version};
 
@@ -18,6 +19,9 @@ pub(super) struct FleetFile {
     pub(super) source_ipv4: Option<Ipv4Addr>,
     pub(super) source_ipv6: Option<Ipv6Addr>,
     pub(super) write_token_file: Option<PathBuf>,
+    pub(super) ulep: Option<Spanned<UlepTable>>,
+    pub(super) iot: Option<Spanned<IotTable>>,
+    pub(super) utp: Option<Spanned<UtpTable>>,
     pub(super) defaults: Option<Spanned<DefaultsTable>>,
     #[serde(default)]
     pub(super) device: Vec<Spanned<DeviceTable>>,
@@ -95,6 +99,8 @@ tables_with_settings! {
     struct DeviceTable {
         pub(super) name: Spanned<String>,
         pub(super) address: Option<Spanned<String>>,
+        pub(super) ulep_id: Option<u64>,
+        pub(super) iot_key_file: Option<PathBuf>,
     }
 
     #[serde(expecting = "an [[inventory]] table")]

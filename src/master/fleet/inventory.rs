@@ -4,7 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use csv::StringRecord;
 
-use super::loader::{Fault, Ways};
+use super::loader::Fault;
+use super::reach::Ways;
 use super::{MAX_DEVICES, labels, too_many_devices};
 use crate::input::{Document, FileError};
 
@@ -24,6 +25,8 @@ pub(super) struct Row<'a> {
 enum Column {
     Name,
     Address,
+    UlepId,
+    IotKeyFile,
     List,
     Label(String),
     Untitled,
@@ -34,6 +37,8 @@ impl Column {
         match clean(title).to_lowercase().replace([' ', '-'], "_").as_str() {
             "name" => Self::Name,
             "address" => Self::Address,
+            "ulep_id" => Self::UlepId,
+            "iot_key_file" => Self::IotKeyFile,
             "list" => Self::List,
             "" => Self::Untitled,
             label => Self::Label(label.to_owned()),
@@ -110,7 +115,8 @@ fn find_header(sheet: &Document) -> Result<Header, FileError> {
         });
         for (delimiter, titles) in &rows {
             let columns: Vec<_> = titles.iter().map(Column::titled).collect();
-            if columns.contains(&Column::Name) && columns.contains(&Column::Address) {
+            let ways = [Column::Address, Column::UlepId, Column::IotKeyFile];
+            if columns.contains(&Column::Name) && ways.iter().any(|way| columns.contains(way)) {
                 return Ok(Header { offset, delimiter: *delimiter, columns });
             }
         }
@@ -174,6 +180,13 @@ impl Header {
             match self.columns.get(at).unwrap_or(&Column::Untitled) {
                 Column::Name => row.name = cell,
                 Column::Address => row.ways.address = Some(cell),
+                Column::UlepId => {
+                    let no_id = |_| {
+                        format!("`{cell:.80}` is no ULEP id; write a whole number in plain digits")
+                    };
+                    row.ways.ulep_id = Some(cell.parse().map_err(no_id)?);
+                }
+                Column::IotKeyFile => row.ways.iot_key_file = Some(cell.as_ref()),
                 Column::List => row.list = Some(cell),
                 Column::Label(name) => row.labels.push((name.clone(), cell.to_owned())),
                 Column::Untitled => {

@@ -1,6 +1,6 @@
 //! Makes checked devices of tables and inventory rows.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -10,11 +10,11 @@ use xxhash_rust::xxh3::xxh3_128;
 use super::file::{Choices, DeviceTable, FleetFile, InventoryTable, LabelTable};
 use super::labels::Labels;
 use super::profile::Profiles;
+use super::reach::{Reaches, Ways};
 use super::{
-    Device, MAX_DEVICES, Profile, Reach, SIZE_LIMIT, Shard, device, inventory, too_many_devices,
+    Device, Links, MAX_DEVICES, Profile, Reach, SIZE_LIMIT, Shard, inventory, too_many_devices,
 };
-use crate::input::{Document, FileError};
-use crate::net::Address;
+use crate::input::{Document, FileError, check_device_name};
 
 /// What is wrong with a device.
 pub(super) enum Fault {
@@ -27,6 +27,12 @@ pub(super) enum Fault {
 impl From<String> for Fault {
     fn from(problem: String) -> Self {
         Self::Here(problem)
+    }
+}
+
+impl From<&str> for Fault {
+    fn from(problem: &str) -> Self {
+        Self::Here(problem.to_owned())
     }
 }
 
@@ -45,17 +51,12 @@ impl Fault {
     }
 }
 
-/// The ways to reach a device that its table or row gives, of which there must be one.
-#[derive(Default)]
-pub(super) struct Ways<'a> {
-    pub(super) address: Option<&'a str>,
-}
-
 pub(super) struct Loader {
     directory: PathBuf,
     shard: Shard,
     defaults: (Choices, LabelTable),
     profiles: Profiles,
+    reaches: Reaches,
     labels: HashSet<Arc<Labels>>,
     /// Hashes stand for the names, so that other shards' devices take little room.
     names: HashSet<u128>,
@@ -66,6 +67,7 @@ impl Loader {
     pub(super) fn new(
         document: &Document,
         file: &FleetFile,
+        links: &Links,
         shard: Shard,
     ) -> Result<Self, FileError> {
         let mut loader = Self {
@@ -73,6 +75,7 @@ impl Loader {
             shard,
             defaults: Default::default(),
             profiles: Profiles::new(document.directory()),
+            reaches: Reaches::new(document.directory(), links),
             labels: HashSet::new(),
             names: HashSet::new(),
             devices: Vec::new(),
@@ -98,11 +101,16 @@ impl Loader {
             .claim(table.name.get_ref())
             .map_err(|fault| fault.at(document, table.name.span().start))?;
         let profile = self.profiles.get(&table.choices().or(&self.defaults.0)).map_err(here)?;
-        let ways =
-            Ways { address: table.address.as_ref().map(|address| address.get_ref().as_str()) };
+        let ways = Ways {
+            address: table.address.as_ref().map(|address| address.get_ref().as_str()),
+            ulep_id: table.ulep_id,
+            iot_key_file: table.iot_key_file.as_deref(),
+        };
         let at_address = table.address.as_ref().map_or(start, |address| address.span().start);
-        let reach =
-            self.reach(&name, &ways, &profile).map_err(|fault| fault.at(document, at_address))?;
+        let reach = self
+            .reaches
+            .get(&name, &ways, &profile)
+            .map_err(|fault| fault.at(document, at_address))?;
         self.add(name, reach, profile, table.labels.clone()).map_err(here)
     }
 
@@ -126,7 +134,7 @@ impl Loader {
                 }
                 None => Arc::clone(&usual),
             };
-            let reach = self.reach(&name, &row.ways, &profile)?;
+            let reach = self.reaches.get(&name, &row.ways, &profile)?;
             self.add(
                 name,
                 reach,
@@ -136,14 +144,16 @@ impl Loader {
         })
     }
 
-    pub(super) fn finish(mut self) -> Vec<Device> {
+    /// The devices, and the name for each ULEP id.
+    pub(super) fn finish(mut self) -> (Vec<Device>, HashMap<u64, Arc<str>>) {
         self.devices.sort_unstable_by(|left, right| left.name.cmp(&right.name));
         self.devices.shrink_to_fit();
-        self.devices
+        self.reaches.ulep_names.retain(|_, name| self.shard.holds(name));
+        (self.devices, self.reaches.ulep_names)
     }
 
     fn claim(&mut self, name: &str) -> Result<Arc<str>, Fault> {
-        device::check_name(name)?;
+        check_device_name(name)?;
         if self.names.len() == MAX_DEVICES {
             return Err(too_many_devices(&self.directory).into());
         }
@@ -154,19 +164,6 @@ impl Loader {
             .into());
         }
         Ok(name.into())
-    }
-
-    fn reach(
-        &mut self,
-        name: &Arc<str>,
-        ways: &Ways<'_>,
-        profile: &Profile,
-    ) -> Result<Reach, Fault> {
-        let Some(text) = ways.address else {
-            return Err(format!("`{name}` has no address").into());
-        };
-        let address = Address::parse(text, Some(profile.settings.version.default_port()));
-        Ok(Reach::Polled(address.map_err(|error| format!("`{text:.80}` is no address: {error}"))?))
     }
 
     fn labels(&self, own: LabelTable) -> Result<Labels, Fault> {

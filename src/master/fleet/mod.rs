@@ -4,19 +4,25 @@ mod device;
 mod file;
 mod inventory;
 mod labels;
+mod links;
 mod loader;
 mod pieces;
 mod profile;
+mod reach;
 mod shard;
 #[cfg(test)]
 mod tests;
 
+use std::collections::HashMap;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::path::Path;
+use std::sync::Arc;
 
-pub(crate) use device::{Device, Reach};
+pub(crate) use device::Device;
 pub(crate) use labels::write_label;
+pub(crate) use links::{Links, UTP_PORT, UlepSettings, UtpSettings};
 pub(crate) use profile::Profile;
+pub(crate) use reach::Reach;
 pub(crate) use shard::Shard;
 
 use self::file::{DeviceTables, FleetFile};
@@ -34,6 +40,9 @@ pub(crate) struct Fleet {
     pub(crate) listen: SocketAddr,
     pub(crate) sources: Sources,
     pub(crate) write_token: Option<Secret>,
+    pub(crate) links: Links,
+    /// The name for each ULEP id.
+    pub(crate) ulep_names: HashMap<u64, Arc<str>>,
     /// This shard's, by name.
     pub(crate) devices: Vec<Device>,
 }
@@ -50,7 +59,8 @@ impl Fleet {
     pub(crate) fn from_document(document: &Document, shard: Shard) -> Result<Self, FileError> {
         let (head, runs) = pieces::split(document)?;
         let file: FleetFile = head.parse_toml()?;
-        let mut loader = Loader::new(&head, &file, shard)?;
+        let links = Links::new(&head, &file)?;
+        let mut loader = Loader::new(&head, &file, &links, shard)?;
         file.device.iter().try_for_each(|table| loader.add_table(&head, table))?;
         for piece in runs {
             let DeviceTables { device } = piece.parse_toml()?;
@@ -58,18 +68,21 @@ impl Fleet {
         }
         file.inventory.iter().try_for_each(|table| loader.add_inventory(&head, table))?;
 
+        let (devices, ulep_names) = loader.finish();
         let token_file = file.write_token_file.as_ref().map(|path| head.directory().join(path));
         Ok(Self {
             listen: file.listen.as_ref().map_or(DEFAULT_LISTEN, |listen| listen.0),
             sources: Sources { v4: file.source_ipv4, v6: file.source_ipv6 },
             write_token: token_file.as_deref().map(Secret::read_word).transpose()?,
-            devices: loader.finish(),
+            links,
+            ulep_names,
+            devices,
         })
     }
 
     /// Undoes the changes since `running` that a reload cannot make, and names them.
     pub(crate) fn keep_sockets_of(&mut self, running: &Self) -> Vec<&'static str> {
-        let mut changed = Vec::new();
+        let mut changed = self.links.keep_sockets_of(&running.links);
         if std::mem::replace(&mut self.listen, running.listen) != running.listen {
             changed.push("`listen`");
         }

@@ -82,9 +82,7 @@ impl Profiles {
         let usual = Settings::default();
         let version = choices.protocol.unwrap_or(usual.version);
         if choices.xtea_key_file.is_some() && version == Version::V1_0 {
-            return Err("`xtea-key-file` is for protocol 1.1; add protocol = \"1.1\""
-                .to_owned()
-                .into());
+            return Err("`xtea-key-file` is for protocol 1.1; add protocol = \"1.1\"".into());
         }
         let key =
             choices.xtea_key_file.as_ref().map(|path| read_xtea_key(&self.directory.join(path)));

@@ -146,3 +146,36 @@ fn too_many_devices_are_refused_before_any_is_read() {
         &["limit of 4000000 devices"],
     );
 }
+
+#[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
+#[test]
+fn devices_that_dial_in_need_their_link_and_one_way_to_reach_them() {
+    const ULEP: &str = "[ulep]\nlisten = ':1'\nkey-file = 'key'\n";
+    const UTP: &str = "[utp]\nclient-id-file = 'id'\n";
+    let files = Files::new();
+    files.write("key", "0123456789abcdef\n");
+    files.write("short", "SECRET");
+    files.write("devices.csv", "Name;ULEP id;iot-key-file\na;7;\nb;;short");
+    let fleet = files.fleet(&format!("{ULEP}[iot]\nlisten = ':2'\n{INVENTORY}")).unwrap();
+    assert!(matches!(
+        fleet.devices[..],
+        [Device { reach: Reach::Ulep { id: 7, .. }, .. }, Device { reach: Reach::Iot { .. }, .. }]
+    ));
+
+    let device = |name, keys| format!("[[device]]\nname = '{name}'\n{keys}\n");
+    for (text, message) in [
+        (device("a", "ulep-id = 1"), "add a [ulep] table"),
+        (device("a", "iot-key-file = 'key'"), "add an [iot] table"),
+        (device("a", "ulep-id = 1\naddress = 'host'") + ULEP, "several ways"),
+        (device("a", "ulep-id = 0") + ULEP, "use 1 to 4294967295"),
+        (device("a", "ulep-id = 1") + &device("b", "ulep-id = 1") + ULEP, "`a` has the ULEP id 1"),
+        (ULEP.replace("'key'", "'short'"), "the key has 6 bytes"),
+        (format!("{ULEP}id-bytes = 9"), "use 1 to 8"),
+        ("[iot]\nlisten = ':2'\nbuffer-size = 0".into(), "use 128 to 16384"),
+        ("[iot]\nlisten = ':2'\ntls-key-file = 'short'".into(), "TLS takes two files"),
+        (format!("{UTP}broker = 'a b'"), "is no address"),
+        (format!("{UTP}broker = 'b'\nprefix = 'a.*'"), "cannot start a topic"),
+    ] {
+        assert_refused(files.fleet(&text), &["fleet.toml", message]);
+    }
+}

@@ -5,7 +5,7 @@ use std::time::{Instant, SystemTime};
 
 use super::{Audience, EntryError, Health, Identity, Slot, Status, Trips};
 use crate::input::Printable;
-use crate::list::{Entry, Position};
+use crate::list::Position;
 use crate::master::Device;
 
 /// The time on both clocks. Only timestamps come from the wall.
@@ -24,7 +24,7 @@ impl Now {
 #[derive(Clone, Copy)]
 pub(crate) enum Change<'a> {
     Up(bool),
-    Entry(&'a Entry, &'a Slot),
+    Entry(Position, &'a Slot),
 }
 
 /// Is told of every change. It runs in the poller's loop, so it must not wait.
@@ -79,7 +79,7 @@ impl Update<'_> {
     /// Does nothing unless the device is up.
     pub(crate) fn set(&mut self, position: Position, slot: Slot) {
         if self.status.values.get(position.0).is_some_and(|old| *old != slot) {
-            self.tell(Change::Entry(self.device.list().at(position), &slot));
+            self.tell(Change::Entry(position, &slot));
             self.status.values[position.0] = slot;
         }
     }

@@ -37,7 +37,7 @@ pub(in crate::cli) struct Arguments {
     #[arg(long)]
     list: Option<PathBuf>,
     /// Read again at this interval: a live table on a terminal, else a line per sample
-    #[arg(long, value_name = "D", value_parser = parse_period)]
+    #[arg(long, value_name = "TIME", value_parser = parse_period)]
     watch: Option<Duration>,
     /// Print JSON, a line per sample
     #[arg(long)]

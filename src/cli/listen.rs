@@ -1,0 +1,36 @@
+//! Starts the listeners that a fleet file asks for.
+
+use std::convert::Infallible;
+use std::io;
+use std::net::SocketAddr;
+
+use tokio::task::JoinSet;
+
+use crate::link::listen::{self, Descriptors, Host};
+use crate::master::Master;
+use crate::net::Listener;
+
+/// They stop when this is dropped.
+pub(super) fn for_devices(master: &Master) -> io::Result<JoinSet<Infallible>> {
+    let (roster, descriptors) = (master.readings.roster(), Descriptors::claim()?);
+    let mut listeners = JoinSet::new();
+    #[cfg(feature = "ulep")]
+    if let Some(ulep) = &roster.fleet.links.ulep {
+        listeners.spawn(open::<crate::link::ulep::UlepHost>(ulep.listen, master, &descriptors)?);
+    }
+    #[cfg(feature = "iot")]
+    if let Some(iot) = &roster.fleet.links.iot {
+        listeners.spawn(open::<crate::link::iot::IotHost>(iot.listen, master, &descriptors)?);
+    }
+    Ok(listeners)
+}
+
+fn open<H: Host>(
+    address: SocketAddr,
+    master: &Master,
+    descriptors: &Descriptors,
+) -> io::Result<impl Future<Output = Infallible> + use<H>> {
+    let listener = Listener::bind(address)?;
+    tracing::info!("listening for {} on {}", H::PROTOCOL, listener.address());
+    Ok(listen::serve::<H>(listener, master.readings.clone(), descriptors.clone()))
+}

@@ -1,0 +1,5 @@
+//! What the fuzz targets and the micro-benchmarks need of the private parts. Not stable.
+
+pub mod fuzz;
+pub mod scenes;
+pub(crate) mod streams;

@@ -1,0 +1,90 @@
+//! The hot paths, set up to run without sockets.
+
+use std::net::Ipv4Addr;
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
+use std::time::Instant;
+
+use crate::agent::Rules;
+use crate::agent::responder::{Outcome, Request, Responder};
+use crate::agent::table::Table;
+use crate::export::exposition::{Cursor, Exposition};
+use crate::export::stream::Progress;
+use crate::input::Document;
+use crate::list::ExchangeList;
+use crate::master::readings::{Now, Readings};
+use crate::master::{Fleet, Shard};
+
+static LIST: LazyLock<Arc<ExchangeList>> =
+    LazyLock::new(|| Arc::new(ExchangeList::load("pump-station").expect("it is built in")));
+
+/// An agent for the list `pump-station`.
+pub struct Answering {
+    responder: Responder,
+    table: Table,
+    answer: Vec<u8>,
+}
+
+impl Default for Answering {
+    fn default() -> Self {
+        Self::with_rules(Arc::default())
+    }
+}
+
+impl Answering {
+    pub(super) fn with_rules(rules: Arc<Rules>) -> Self {
+        let table = Table::new(Arc::clone(&LIST), "host".to_owned(), Instant::now());
+        Self { responder: Responder::new(rules, Instant::now()), table, answer: Vec::new() }
+    }
+
+    /// The answer to a datagram from loopback.
+    pub fn answer(&mut self, now: Instant, datagram: &[u8]) -> Option<&[u8]> {
+        let Self { responder, table, answer } = self;
+        answer.clear();
+        let request = Request { now, sender: (Ipv4Addr::LOCALHOST, 1).into(), datagram };
+        if let Outcome::Write(pending, changes) = responder.respond(table, request, answer).ok()? {
+            let verdicts = changes.into_iter().map(|change| {
+                change.map(|change| {
+                    table.write(change.entry(), Some(change.value.clone()), now);
+                })
+            });
+            responder.answer_write(now, pending, &verdicts.collect::<Vec<_>>(), answer);
+        }
+        Some(answer)
+    }
+}
+
+/// A master's readings of live devices with the list `pump-station`.
+pub struct Scraping(Readings);
+
+impl Scraping {
+    /// With so many devices.
+    pub fn new(devices: u16) -> Self {
+        let table = |number| format!("[[device]]\nname = 'pump-{number}'\naddress = '127.0.0.1'\n");
+        let text = String::from("[defaults]\nlist = 'pump-station'\nlabels = { site = 'north' }\n");
+        let text = (0..devices).map(table).fold(text, |text, table| text + &table);
+        let fleet = Fleet::from_document(&Document::new(Path::new("fleet"), text), Shard::WHOLE);
+        let readings = Readings::new(fleet.expect("it is valid"), None);
+        let roster = readings.roster();
+        for (seat, _) in roster.devices() {
+            roster.update(seat, Now::read(), |update| {
+                update.up();
+                for (position, entry) in LIST.positions() {
+                    update.set(position, Ok(entry.initial.clone().expect("each has a value")));
+                }
+            });
+        }
+        Self(readings)
+    }
+
+    /// Writes all device series, and says how many bytes they took.
+    pub fn scrape(&self) -> usize {
+        let (exposition, mut cursor) = (Exposition::of_all(self.0.roster()), Cursor::default());
+        let (mut chunk, mut bytes) = (Vec::new(), 0);
+        while let Progress::More = exposition.write(&mut cursor, &mut chunk) {
+            bytes += chunk.len();
+            chunk.clear();
+        }
+        bytes + chunk.len()
+    }
+}

@@ -1,0 +1,157 @@
+//! Joins a session to a stream and the clock.
+
+use std::future::poll_fn;
+use std::io;
+use std::mem::MaybeUninit;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use tokio::io::{AsyncWriteExt, ReadBuf};
+use tokio::time::Sleep;
+
+use super::session::{Ended, Session};
+use crate::net::Stream;
+
+const READ_SIZE: usize = 4096;
+const PARTING_TIME: Duration = Duration::from_millis(500);
+
+pub(super) struct Connection {
+    stream: Stream,
+    /// Holds no memory between frames, since most connections are idle.
+    input: Vec<u8>,
+    handled: usize,
+    is_flushed: bool,
+    alarm: Pin<Box<Sleep>>,
+}
+
+/// One step of a connection.
+pub(super) enum Turn<Event> {
+    /// A frame came, which may mean something to the session's owner.
+    Received(Option<Event>),
+    /// Bytes moved or time passed.
+    Progressed,
+}
+
+impl Connection {
+    pub(super) fn new(stream: Stream) -> Self {
+        let alarm = Box::pin(tokio::time::sleep(Duration::ZERO));
+        Self { stream, input: Vec::new(), handled: 0, is_flushed: true, alarm }
+    }
+
+    /// Loses nothing if it is cancelled.
+    pub(super) async fn turn<S: Session>(
+        &mut self,
+        session: &mut S,
+    ) -> Result<Turn<S::Event>, Ended> {
+        tokio::task::coop::consume_budget().await;
+        poll_fn(|context| self.poll_turn(context, session)).await
+    }
+
+    pub(super) async fn next_event<S: Session>(
+        &mut self,
+        session: &mut S,
+    ) -> Result<S::Event, Ended> {
+        loop {
+            if let Turn::Received(Some(event)) = self.turn(session).await? {
+                return Ok(event);
+            }
+        }
+    }
+
+    /// Sends what is queued and the session's goodbye, if the peer takes them soon.
+    pub(super) async fn close(mut self, session: &mut impl Session) {
+        session.say_goodbye();
+        let outgoing = session.outgoing();
+        let part = async {
+            while !outgoing.is_empty() {
+                let now = Instant::now();
+                match outgoing.due(now) {
+                    Some(bytes) => {
+                        self.stream.write_all(bytes).await?;
+                        outgoing.advance(now, bytes.len());
+                    }
+                    None => sleep_until(outgoing.held_until(now)).await,
+                }
+            }
+            self.stream.shutdown().await
+        };
+        let _ = tokio::time::timeout(PARTING_TIME, part).await;
+    }
+
+    /// Timeouts come last, so that a process that was held up first sees what came meanwhile.
+    fn poll_turn<S: Session>(
+        &mut self,
+        context: &mut Context<'_>,
+        session: &mut S,
+    ) -> Poll<Result<Turn<S::Event>, Ended>> {
+        let now = Instant::now();
+        if self.poll_write(context, now, session)?.is_ready() {
+            return Poll::Ready(Ok(Turn::Progressed));
+        }
+        if !session.outgoing().is_congested() {
+            let mut rest = &self.input[self.handled..];
+            let event = session.handle_input(now, &mut rest)?;
+            let handled = self.input.len() - rest.len();
+            if std::mem::replace(&mut self.handled, handled) < handled {
+                return Poll::Ready(Ok(Turn::Received(event)));
+            }
+            if self.poll_read(context)?.is_ready() {
+                return Poll::Ready(Ok(Turn::Progressed));
+            }
+        }
+        let deadline = session.deadline();
+        if deadline.is_some_and(|deadline| deadline <= now) {
+            return Poll::Ready(session.handle_timeout(now).map(|()| Turn::Progressed));
+        }
+        let Some(wake) = deadline.into_iter().chain(session.outgoing().held_until(now)).min()
+        else {
+            return Poll::Pending;
+        };
+        self.alarm.as_mut().reset(wake.into());
+        self.alarm.as_mut().poll(context).map(|()| Ok(Turn::Progressed))
+    }
+
+    fn poll_write(
+        &mut self,
+        context: &mut Context<'_>,
+        now: Instant,
+        session: &mut impl Session,
+    ) -> Poll<io::Result<()>> {
+        if !self.is_flushed {
+            ready!(self.stream.as_mut().poll_flush(context))?;
+            self.is_flushed = true;
+        }
+        let Some(bytes) = session.outgoing().due(now) else { return Poll::Pending };
+        let written = ready!(self.stream.as_mut().poll_write(context, bytes))?;
+        session.outgoing().advance(now, written);
+        self.is_flushed = false;
+        Poll::Ready(if written == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(()) })
+    }
+
+    fn poll_read(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Ended>> {
+        if self.handled > 0 {
+            self.input = self.input.split_off(std::mem::take(&mut self.handled));
+        }
+        let mut room = [MaybeUninit::uninit(); READ_SIZE];
+        let mut room = ReadBuf::uninit(&mut room);
+        Poll::Ready(match ready!(self.stream.as_mut().poll_read(context, &mut room)) {
+            Ok(()) if room.filled().is_empty() => Err(Ended::Closed),
+            Ok(()) => {
+                self.input.extend_from_slice(room.filled());
+                Ok(())
+            }
+            // What TLS calls a close without a word.
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Ended::Closed),
+            Err(error) => Err(error.into()),
+        })
+    }
+}
+
+/// Never ends without a `time`.
+pub(super) async fn sleep_until(time: Option<Instant>) {
+    match time {
+        Some(time) => tokio::time::sleep_until(time.into()).await,
+        None => std::future::pending().await,
+    }
+}

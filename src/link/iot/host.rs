@@ -1,0 +1,135 @@
+//! The master's end of IoT Protocol.
+
+use std::time::Instant;
+
+use super::message::{BufferSize, Id, Message, Method};
+use super::peer::{Peer, Resizing};
+use super::{DEVICE_HEADER, KEY_HEADER};
+use crate::link::listen::{AwaitedVerdict, Host, Refusal, Unlisted};
+use crate::link::session::{Ended, Outgoing, Session};
+use crate::link::text;
+use crate::master::readings::{Roster, Update};
+use crate::master::{Device, Fleet, Reach, Verdict, WriteOrder};
+use crate::net::Acceptor;
+use crate::wire::{Code, NoValue};
+
+pub(crate) struct IotHost {
+    peer: Peer,
+    /// To ask for once the device has logged in, as the login may need the initial size.
+    wanted_size: Option<BufferSize>,
+    awaited: AwaitedVerdict<Option<Id>>,
+}
+
+impl Session for IotHost {
+    type Event = Message;
+
+    fn handle_input(&mut self, now: Instant, input: &mut &[u8]) -> Result<Option<Message>, Ended> {
+        match self.peer.handle_input(now, input)? {
+            Some(response) if response.method == Method::Response => {
+                let no_code = || Verdict::Unconfirmed("the device's answer is no code".to_owned());
+                self.awaited
+                    .settle(&response.id, response.code().map_or_else(no_code, Verdict::Answered));
+                Ok(None)
+            }
+            message => Ok(message),
+        }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.peer.deadline().into_iter().chain(self.awaited.deadline()).min()
+    }
+
+    fn handle_timeout(&mut self, now: Instant) -> Result<(), Ended> {
+        self.awaited.expire(now);
+        self.peer.handle_timeout(now)
+    }
+
+    fn outgoing(&mut self) -> &mut Outgoing {
+        &mut self.peer.outgoing
+    }
+}
+
+impl Host for IotHost {
+    const PROTOCOL: &'static str = super::PROTOCOL;
+    const LABEL: &'static str = super::LABEL;
+
+    fn open(now: Instant, fleet: &Fleet) -> Option<(Self, Option<Acceptor>)> {
+        let settings = fleet.links.iot.as_ref()?;
+        let resizing = if settings.adopt_buffer_size { Resizing::Adopt } else { Resizing::Decline };
+        let host = Self {
+            peer: Peer::new(now, settings.keep_alive, resizing),
+            wanted_size: settings.buffer_size.map(BufferSize),
+            awaited: AwaitedVerdict::NONE,
+        };
+        Some((host, settings.tls.clone()))
+    }
+
+    fn identify<'r>(first: &Message, roster: &'r Roster) -> Result<&'r Device, Refusal> {
+        let (Some(name), Some(offered)) = (first.header(DEVICE_HEADER), first.header(KEY_HEADER))
+        else {
+            return Err(Refusal::NoLogin);
+        };
+        let seat = str::from_utf8(name).ok().and_then(|name| roster.find(name));
+        let shown = || format!("`{:.80}`", String::from_utf8_lossy(name));
+        match seat.map(|seat| roster.device(seat)) {
+            Some(device @ Device { reach: Reach::Iot { key }, .. }) if key.matches(offered) => {
+                Ok(device)
+            }
+            Some(Device { reach: Reach::Iot { .. }, .. }) => Err(Refusal::WrongKey(shown())),
+            _ => Err(Refusal::UnknownDevice(shown())),
+        }
+    }
+
+    /// The same answer for every cause, so that it does not tell which names there are.
+    fn refuse(&mut self, first: &Message, _: &Refusal) {
+        self.peer.answer(first.answer_id(), Code::REFUSED);
+    }
+
+    fn take(
+        &mut self,
+        _: Instant,
+        message: Message,
+        update: &mut Update<'_>,
+    ) -> Result<(), Unlisted> {
+        let applied = apply(&message, update);
+        self.peer.answer(message.answer_id(), *applied.as_ref().unwrap_or(&Code::NOT_FOUND));
+        if let Some(size) = self.wanted_size.take() {
+            self.peer.ask_for_size(size);
+        }
+        applied.map(drop)
+    }
+
+    fn is_ready_to_write(&self) -> bool {
+        self.awaited.deadline().is_none()
+    }
+
+    fn write(&mut self, now: Instant, WriteOrder { entry, value, done }: WriteOrder) {
+        let request = Message::for_entry(Method::Request, &entry, Some(value.to_string().into()));
+        let sent = match self.peer.is_awaiting_size() {
+            true => Err("the device has not yet agreed on the buffer size".to_owned()),
+            false => self.peer.send_numbered(request).map_err(|error| error.to_string()),
+        };
+        match sent {
+            Ok(id) => self.awaited = AwaitedVerdict::new(now, Some(id), done),
+            Err(reason) => drop(done.send(Verdict::NotSent(reason))),
+        }
+    }
+}
+
+fn apply(message: &Message, update: &mut Update<'_>) -> Result<Code, Unlisted> {
+    // A login and nothing else.
+    if message.body.is_none() && message.path.as_deref().is_none_or(|path| path == b"/") {
+        return Ok(Code::OK);
+    }
+    let listed = message.entry(update.device.list());
+    let (position, entry) = listed.ok_or_else(|| Unlisted(message.shown_path()))?;
+    let (reading, code) = match message.body.as_deref().map(|body| text::parse(entry.ty(), body)) {
+        Some(Ok(value)) => (Ok(value), Code::OK),
+        Some(Err(error)) => (Err(NoValue::Invalid(entry.ty(), error)), Code::REFUSED),
+        // It may be meant as a read, which must not clear the value.
+        None if message.method == Method::Request => return Ok(Code::REFUSED),
+        None => (Err(NoValue::Code(Code::NOT_FOUND)), Code::OK),
+    };
+    update.set(position, reading.map_err(Into::into));
+    Ok(code)
+}

@@ -1,0 +1,130 @@
+//! What both ends do alike: keep-alive, buffer size, parts and pacing.
+
+use std::time::{Duration, Instant};
+
+use super::decoder::Decoder;
+use super::message::{BufferSize, EncodeError, Id, Message, Method};
+use crate::link::keep_alive::KeepAlive;
+use crate::link::session::{Ended, Outgoing};
+use crate::wire::Code;
+
+/// The reference libraries take one read for one frame, so frames must not run together.
+pub(super) const GAP: Duration = Duration::from_millis(10);
+/// They number from 1 to 9999, and take any frame with a pending id for its response.
+const FIRST_ID: Id = Id(10000);
+
+/// How a request for another buffer size is answered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Resizing {
+    /// With the size in use. The TypeScript library never adopts the size that it asked for.
+    Decline,
+    Adopt,
+}
+
+pub(super) struct Peer {
+    decoder: Decoder,
+    resizing: Resizing,
+    is_awaiting_size: bool,
+    pub(super) keep_alive: KeepAlive,
+    next_id: Id,
+    pub(super) outgoing: Outgoing,
+}
+
+impl Peer {
+    pub(super) fn new(now: Instant, keep_alive: Duration, resizing: Resizing) -> Self {
+        Self {
+            decoder: Decoder::new(BufferSize::INITIAL),
+            resizing,
+            is_awaiting_size: false,
+            keep_alive: KeepAlive::new(now, keep_alive),
+            next_id: FIRST_ID,
+            outgoing: Outgoing::with_gap(GAP),
+        }
+    }
+
+    /// Gives signals, requests, responses and streams, and sees to the rest itself.
+    pub(super) fn handle_input(
+        &mut self,
+        now: Instant,
+        input: &mut &[u8],
+    ) -> Result<Option<Message>, Ended> {
+        let before = input.len();
+        let message = self.decoder.decode(now, input).map_err(Ended::bad_frame)?;
+        if input.len() < before {
+            self.keep_alive.heard();
+            self.keep_alive.restart(now);
+        }
+        let Some(message) = message else { return Ok(None) };
+        match message.method {
+            Method::Signal | Method::Request | Method::Response | Method::Streaming => {
+                return Ok(Some(message));
+            }
+            Method::AliveRequest => self.send_once(&Message::new(Method::AliveResponse)),
+            Method::BufferSizeRequest => {
+                let wanted = BufferSize::named_in(&message);
+                let size = wanted.filter(|_| self.resizing == Resizing::Adopt);
+                self.decoder.size = size.unwrap_or(self.decoder.size);
+                self.send_short(&Message::of_size(Method::BufferSizeResponse, self.decoder.size));
+            }
+            Method::BufferSizeResponse if self.is_awaiting_size => {
+                let unusable = || Ended::bad_frame("it names a buffer size outside 32 to 16384");
+                self.decoder.size = BufferSize::named_in(&message).ok_or_else(unusable)?;
+                self.is_awaiting_size = false;
+            }
+            Method::AliveResponse | Method::BufferSizeResponse => {}
+        }
+        Ok(None)
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.decoder.deadline().into_iter().chain([self.keep_alive.deadline()]).min()
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Instant) -> Result<(), Ended> {
+        self.decoder.check_time(now).map_err(Ended::bad_frame)?;
+        if self.keep_alive.is_probe_due(now)? {
+            self.send_once(&Message::new(Method::AliveRequest));
+        }
+        Ok(())
+    }
+
+    pub(super) fn send(&mut self, message: &Message) -> Result<(), EncodeError> {
+        message.encode(self.decoder.size)?.into_iter().for_each(|part| self.outgoing.push(part));
+        Ok(())
+    }
+
+    /// Sends `message` under a new id.
+    pub(super) fn send_numbered(&mut self, message: Message) -> Result<Id, EncodeError> {
+        let id = self.next_id;
+        self.next_id = id.0.checked_add(1).map_or(FIRST_ID, Id);
+        self.send(&Message { id: Some(id), ..message }).map(|()| id)
+    }
+
+    pub(super) fn answer(&mut self, id: Option<Id>, code: Code) {
+        if let Some(id) = id {
+            self.send_short(&Message::verdict(id, code));
+        }
+    }
+
+    pub(super) fn ask_for_size(&mut self, size: BufferSize) {
+        self.is_awaiting_size = true;
+        self.send_short(&Message::of_size(Method::BufferSizeRequest, size));
+    }
+
+    /// Until the answer comes, there is no telling where to cut a long message.
+    pub(super) fn is_awaiting_size(&self) -> bool {
+        self.is_awaiting_size
+    }
+
+    /// For a message without text, which fits any buffer size.
+    fn send_short(&mut self, message: &Message) {
+        let _ = self.send(message);
+    }
+
+    /// One frame serves for a whole burst of probes.
+    fn send_once(&mut self, message: &Message) {
+        if !self.outgoing.holds(&message.encode(self.decoder.size).unwrap_or_default().concat()) {
+            self.send_short(message);
+        }
+    }
+}

@@ -1,0 +1,231 @@
+use std::time::{Duration, Instant};
+
+use proptest::collection::vec;
+use proptest::option;
+use proptest::prelude::*;
+
+use super::decoder::{DecodeError, Decoder, MAX_BODY};
+use super::message::{BufferSize, EncodeError, Id, Message, Method};
+use super::peer::GAP;
+use super::*;
+use crate::input::Secret;
+use crate::link::dial::Caller;
+use crate::link::listen::Refusal;
+use crate::link::session::Ended;
+use crate::link::testing::{Driven, Hosted};
+use crate::list::ExchangeList;
+use crate::master::Verdict;
+use crate::testing::{Files, seeded};
+use crate::wire::{Code, Value};
+
+const LOGIN: &[u8] = b"\x04\x06\x02device\x1Epump\x03key\x1Es3cret\x03";
+
+fn master(settings: &str) -> Hosted<IotHost> {
+    let files = Files::new();
+    files.write("key", "s3cret\n");
+    let devices = "device = [{ name = 'pump', iot-key-file = 'key', list = 'pump-station' }, { name = 'udp', address = 'localhost' }]";
+    Hosted::new(
+        files.fleet(&format!("{devices}\n[iot]\nlisten = '127.0.0.1:0'\n{settings}")).unwrap(),
+    )
+}
+
+fn logged_in(settings: &str) -> Hosted<IotHost> {
+    let mut master = master(settings);
+    assert_eq!(master.hear(LOGIN).unwrap(), b"");
+    master
+}
+
+fn device(key: &str) -> Driven<IotCaller> {
+    let login = Login {
+        device: "pump".into(),
+        key: Secret::new(key.as_bytes()),
+        keep_alive: Duration::from_secs(30),
+    };
+    let now = Instant::now();
+    Driven { session: IotCaller::new(now, &login), now }
+}
+
+fn parts(method: Method, id: u16, path: &str, body: &[u8], size: u16) -> Vec<Vec<u8>> {
+    let (id, path, body) = (Some(Id(id)), Some(path.into()), Some(body.into()));
+    Message { id, path, body, ..Message::new(method) }.encode(BufferSize(size)).unwrap()
+}
+
+fn decode(mut bytes: &[u8]) -> Result<Option<Message>, DecodeError> {
+    Decoder::new(BufferSize::INITIAL).decode(Instant::now(), &mut bytes)
+}
+
+#[test]
+fn signals_requests_and_streams_set_values_and_only_requests_are_answered() {
+    let mut master = logged_in("");
+    assert_eq!(master.hear(b"\x05\x05/tank_level\x03\x033.5").unwrap(), b"");
+    assert_eq!(master.hear(&parts(Method::Streaming, 3, "/pressure", b"7", 1024)[0]).unwrap(), b"");
+    let mut ask =
+        |path, body| master.hear(&parts(Method::Request, 0x031E, path, body, 1024)[0]).unwrap();
+    assert_eq!(ask("/motor_speed", b"9"), b"\x06\x0D\x03\x1E\x00\x010");
+    assert_eq!(ask("/nothing", b"9"), b"\x06\x0D\x03\x1E\x00\x011");
+    assert_eq!(ask("/pump", b"256"), b"\x06\x0D\x03\x1E\x00\x012");
+    assert_eq!(master.values()[..5], ["3.5", "7", "9", "bad_value", "not_reported"]);
+
+    assert_eq!(
+        master.hear(b"\x07\x08\x00\x01/pressure\x03").unwrap(),
+        b"\x06\x0D\x00\x01\x00\x012"
+    );
+    master.hear(b"\x05\x04/tank_level\x03").unwrap();
+    assert_eq!(
+        (&master.values()[..2], master.unlisted),
+        (&["not_found".to_owned(), "7".to_owned()][..], 1)
+    );
+}
+
+#[test]
+fn a_refused_login_changes_nothing_and_tells_nothing() {
+    let refused = |headers: &[u8]| {
+        let mut master = master("");
+        let answer =
+            master.hear(&[b"\x07\x0B\x00\x01/pressure\x03", headers, b"\x00\x015"].concat());
+        assert_eq!(
+            (answer.unwrap(), master.values()),
+            (b"\x06\x0D\x00\x01\x00\x012".into(), vec![])
+        );
+        master.refusal.unwrap()
+    };
+    assert_eq!(
+        refused(b"\x02device\x1Epump\x03key\x1Es3cre\x03"),
+        Refusal::WrongKey("`pump`".into())
+    );
+    assert_eq!(refused(b"\x02device\x1Epump\x03key\x1E\x03"), Refusal::WrongKey("`pump`".into()));
+    assert_eq!(
+        refused(b"\x02device\x1Eudp\x03key\x1Es3cret\x03"),
+        Refusal::UnknownDevice("`udp`".into())
+    );
+    assert_eq!(refused(b"\x01device\x1Epump\x03"), Refusal::NoLogin);
+}
+
+#[test]
+fn parts_of_several_messages_may_interleave_within_limits() {
+    let mut master = logged_in("");
+    let long = |id| {
+        parts(Method::Streaming, id, "/notice", &[b'0' + u8::try_from(id).unwrap(); 1500], 1024)
+    };
+    for frame in [&long(1)[0], &long(2)[0], &long(1)[1]] {
+        master.hear(frame).unwrap();
+    }
+    assert_eq!(master.values()[7], "1".repeat(1500));
+    assert!((3..6).all(|id| master.hear(&long(id)[0]).is_ok()));
+    assert!(master.hear(&long(6)[0]).unwrap_err().to_string().contains("more than 4"));
+
+    let mut master = logged_in("");
+    master.hear(&long(1)[0]).unwrap();
+    assert!(master.host.wait().unwrap_err().to_string().contains("unfinished after 30s"));
+}
+
+#[test]
+fn what_is_past_a_limit_is_refused_before_it_has_all_come() {
+    assert_eq!(decode(b"\x04\x11\x00\x00\x20\x00"), Ok(None));
+    assert_eq!(decode(b"\x04\x11\x00\x00\x20\x01"), Err(DecodeError::LongBody(8193)));
+    assert_eq!(decode(&[b"\x05\x04", &[b'a'; 1015][..]].concat()), Ok(None));
+    assert_eq!(decode(&[b"\x05\x04", &[b'a'; 1016][..]].concat()), Err(DecodeError::NoRoom));
+    assert_eq!(decode(b"\x16"), Err(DecodeError::Version(5)));
+    assert_eq!(decode(b"\x04\x24"), Err(DecodeError::Method(9)));
+    assert_eq!(decode(b"\x04\x06\x01key\x03"), Err(DecodeError::Headers));
+    let signal = Message { body: Some(vec![0; 256]), ..Message::new(Method::Signal) };
+    assert_eq!(signal.encode(BufferSize::INITIAL), Err(EncodeError::LongBody));
+}
+
+#[test]
+fn a_request_for_another_size_is_declined_unless_the_fleet_says_otherwise() {
+    let answer = |settings, size: u32| {
+        let answer =
+            master(settings).hear(&[b"\x04\x1D\x04", &size.to_be_bytes()[..]].concat()).unwrap();
+        u32::from_be_bytes(answer.strip_prefix(b"\x04\x21\x04").unwrap().try_into().unwrap())
+    };
+    assert_eq!(answer("", 2048), 1024);
+    assert_eq!(
+        [2048, 0, 1, 1 << 20].map(|size| answer("adopt-buffer-size = true", size)),
+        [2048, 1024, 1024, 1024]
+    );
+}
+
+#[test]
+fn both_ends_change_size_in_step_and_a_long_write_gets_its_verdict() {
+    let (mut master, mut device) = (master("buffer-size = 128"), device("s3cret"));
+    let answer = master.hear(&device.sent()).unwrap();
+    device.feed(&answer).unwrap();
+    assert!(device.session.is_logged_in());
+    let (list, text) = (ExchangeList::load("pump-station").unwrap(), "é".repeat(200));
+    device
+        .session
+        .report(device.now, list.by_name("notice").unwrap(), Some(&Value::from(&*text)))
+        .unwrap();
+    master.hear(&device.sent()).unwrap();
+    assert_eq!(master.values()[7], text);
+
+    let mut verdict = master.write("notice", &text);
+    let (start, sent) = (master.host.now, master.host.sent());
+    assert!(master.host.now - start >= GAP * 3, "the four parts are paced");
+    let (id, write) = IotCaller::write_in(device.feed(&sent).unwrap().remove(0), &list);
+    assert_eq!((id, write.unwrap().text), (Some(Id(10000)), text.into()));
+    device.session.answer(id, Code::REFUSED);
+    master.hear(&device.sent()).unwrap();
+    assert_eq!(verdict.try_recv(), Ok(Verdict::Answered(Code::REFUSED)));
+}
+
+#[test]
+fn only_a_response_with_a_code_is_a_verdict() {
+    let mut master = logged_in("");
+    let mut verdict = master.write("enabled", "true");
+    master.hear(&parts(Method::Request, 10000, "/pump", b"0", 1024)[0]).unwrap();
+    master.hear(b"\x06\x0D\x27\x11\x00\x010").unwrap();
+    assert!(verdict.try_recv().is_err());
+    master.hear(b"\x06\x0D\x27\x10\x00\x02ok").unwrap();
+    assert!(matches!(verdict.try_recv(), Ok(Verdict::Unconfirmed(_))));
+}
+
+#[test]
+fn a_quiet_peer_is_probed_and_a_burst_of_probes_gets_one_answer() {
+    let mut master = logged_in("keep-alive = '45s'");
+    assert_eq!((master.host.wait().unwrap(), master.host.sent()), (45, b"\x04\x14".into()));
+    assert_eq!(master.hear(&b"\x04\x14".repeat(100)).unwrap(), b"\x04\x18");
+    assert_eq!(master.host.wait().unwrap(), 45);
+    assert!(matches!(master.host.wait(), Err(Ended::Silent(_))));
+}
+
+#[test]
+fn the_device_learns_of_a_refusal_or_a_mute_master() {
+    let mut refused = device("wrong");
+    let answer = master("").hear(&refused.sent()).unwrap();
+    assert!(matches!(refused.feed(&answer), Err(Ended::Refused(_))));
+    assert!(matches!(device("s3cret").wait(), Err(Ended::Silent(_))));
+}
+
+fn any_message() -> impl Strategy<Value = Message> {
+    let text =
+        || vec(any::<u8>().prop_filter("separator", |byte| !matches!(byte, 0x03 | 0x1E)), 0..6);
+    let body = option::of(prop_oneof![vec(any::<u8>(), 0..256), vec(Just(3), 0..=MAX_BODY)]);
+    (0..8_usize, option::of(any::<u16>()), option::of(text()), vec((text(), text()), 0..3), body)
+        .prop_map(|(method, id, path, headers, body)| Message {
+            method: Method::ALL[method],
+            id: id.map(Id),
+            path,
+            headers,
+            body,
+        })
+}
+
+proptest! {
+    #![proptest_config(seeded(300))]
+
+    #[test]
+    fn any_message_survives_any_buffer_size(message in any_message(), size in 48..2000_u16) {
+        match message.encode(BufferSize(size)) {
+            Ok(parts) => {
+                prop_assert!(parts[..parts.len() - 1].iter().all(|part| part.len() == usize::from(size)));
+                let (mut decoder, now, stream) = (Decoder::new(BufferSize(size)), Instant::now(), parts.concat());
+                let mut input = &stream[..];
+                let last = parts.iter().map(|_| decoder.decode(now, &mut input)).last();
+                prop_assert_eq!((last, input.len()), (Some(Ok(Some(message))), 0));
+            }
+            Err(error) => prop_assert_eq!((error, message.method.length_width()), (EncodeError::LongBody, 1)),
+        }
+    }
+}

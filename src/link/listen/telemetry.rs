@@ -1,0 +1,86 @@
+//! A listener's figures and its rate-limited log lines.
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use metrics::{Counter, Gauge, counter, describe_counter, describe_gauge, gauge};
+use parking_lot::Mutex;
+
+use super::{Ended, Refusal, TurnedAway, Unlisted};
+use crate::input::Printable;
+use crate::master::Device;
+use crate::throttle::LogThrottle;
+
+const CONNECTIONS: &str = "marathontp_master_link_connections";
+const TURNED_AWAY: &str = "marathontp_master_link_turned_away_total";
+const ENDED: &str = "marathontp_master_link_ended_total";
+const IGNORED: &str = "marathontp_master_link_ignored_total";
+
+pub(super) struct Telemetry {
+    protocol: &'static str,
+    link: &'static str,
+    connections: Gauge,
+    ignored: Counter,
+    /// Apart, so that a port scan cannot hide a wrong key.
+    noise_log: Mutex<LogThrottle>,
+    device_log: Mutex<LogThrottle>,
+}
+
+impl Telemetry {
+    pub(super) fn new(protocol: &'static str, link: &'static str) -> Self {
+        describe_gauge!(CONNECTIONS, "Connections of devices that have logged in");
+        describe_counter!(TURNED_AWAY, "Connections that ended without a login, by reason");
+        describe_counter!(ENDED, "Connections of devices that ended, by reason");
+        describe_counter!(IGNORED, "Values for a topic or path that the device's list lacks");
+        Self {
+            protocol,
+            link,
+            connections: gauge!(CONNECTIONS, "link" => link),
+            ignored: counter!(IGNORED, "link" => link),
+            noise_log: Mutex::default(),
+            device_log: Mutex::default(),
+        }
+    }
+
+    pub(super) fn came(&self) {
+        self.connections.increment(1);
+    }
+
+    pub(super) fn left(&self, cause: &Ended) {
+        self.connections.decrement(1);
+        counter!(ENDED, "link" => self.link, "reason" => cause.label()).increment(1);
+    }
+
+    pub(super) fn turned_away(&self, peer: SocketAddr, cause: &TurnedAway) {
+        let (reason, log, cause) = match cause {
+            TurnedAway::Refused(refusal) => (label(refusal), &self.device_log, refusal.to_string()),
+            TurnedAway::Ended(ended) => (ended.label(), &self.noise_log, ended.to_string()),
+            TurnedAway::CrowdedOut => {
+                ("crowded_out", &self.noise_log, "too many others wait to log in".to_owned())
+            }
+        };
+        counter!(TURNED_AWAY, "link" => self.link, "reason" => reason).increment(1);
+        if let Some(skipped) = log.lock().admit(Instant::now()) {
+            let (protocol, cause) = (self.protocol, Printable(&cause));
+            tracing::warn!("no {protocol} login from {peer}: {cause}{skipped}");
+        }
+    }
+
+    pub(super) fn ignored(&self, device: &Device, Unlisted(what): &Unlisted) {
+        self.ignored.increment(1);
+        if let Some(skipped) = self.device_log.lock().admit(Instant::now()) {
+            let (name, what) = (Printable(&device.name), Printable(what));
+            tracing::warn!("{name} sent a value for {what}, which its list lacks{skipped}");
+        }
+    }
+}
+
+const fn label(refusal: &Refusal) -> &'static str {
+    match refusal {
+        Refusal::NoLogin => "no_login",
+        Refusal::WrongKey(_) => "wrong_key",
+        Refusal::UnknownDevice(_) => "unknown_device",
+        Refusal::NoRoom => "no_room",
+        Refusal::Reloaded => "replaced",
+    }
+}

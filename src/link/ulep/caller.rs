@@ -1,0 +1,173 @@
+//! The device's end of ULEP.
+
+use std::time::{Duration, Instant};
+
+use super::data;
+use super::frame::{
+    Connect, Data, Frame, Mark, MessageId, Mode, ReturnCode, Sender, highest_level,
+};
+use crate::input::{Secret, UlepDialect, UlepRevision};
+use crate::link::dial::{Caller, Unfit, Write};
+use crate::link::keep_alive::KeepAlive;
+use crate::link::session::{Ended, Outgoing, Session};
+use crate::list::{Entry, ExchangeList};
+use crate::wire::{Code, Value};
+
+pub(crate) struct Login {
+    pub(crate) id: u32,
+    pub(crate) key: Secret,
+    pub(crate) revision: UlepRevision,
+    pub(crate) mode: Mode,
+    pub(crate) keep_alive: Duration,
+}
+
+pub(crate) struct UlepCaller {
+    dialect: UlepDialect,
+    /// A one-way device hears nothing, so it has none.
+    keep_alive: Option<KeepAlive>,
+    is_logged_in: bool,
+    ids: MessageId,
+    last_report: Option<(u8, Data)>,
+    outgoing: Outgoing,
+}
+
+impl UlepCaller {
+    pub(crate) fn new(now: Instant, login: &Login) -> Self {
+        let mut caller = Self {
+            dialect: UlepDialect { revision: login.revision, ..UlepDialect::default() },
+            keep_alive: (login.mode == Mode::Duplex).then(|| KeepAlive::new(now, login.keep_alive)),
+            is_logged_in: login.mode == Mode::OneWay,
+            ids: MessageId::default(),
+            last_report: None,
+            outgoing: Outgoing::default(),
+        };
+        // A period too long for a level leaves it to the server's own limit.
+        let seconds = u8::try_from(login.keep_alive.as_millis().div_ceil(1000)).ok();
+        let level = seconds.filter(|&level| level <= highest_level(login.revision)).unwrap_or(0);
+        let connect =
+            Connect { mode: login.mode, level, id: login.id.into(), key: login.key.clone() };
+        caller.ask(now, &Frame::Connect(connect));
+        caller
+    }
+
+    /// Sends a frame that the server answers, unless the link is one-way.
+    fn ask(&mut self, now: Instant, frame: &Frame) {
+        self.outgoing.push(frame.encode(self.dialect));
+        if let Some(keep_alive) = &mut self.keep_alive {
+            keep_alive.restart(now);
+            keep_alive.expect_answer(now);
+        }
+    }
+
+    fn transmit(&mut self, now: Instant, topic: u8, data: Data) {
+        self.last_report = Some((topic, data.clone()));
+        let id = self.ids.take_next();
+        self.ask(now, &Frame::Transmit(Mark { topic, id }, data));
+    }
+}
+
+impl Session for UlepCaller {
+    type Event = (u8, Data);
+
+    fn handle_input(&mut self, _: Instant, input: &mut &[u8]) -> Result<Option<(u8, Data)>, Ended> {
+        let Some(frame) = Frame::decode(input, Sender::Server, self.dialect) else {
+            return Ok(None);
+        };
+        let Some(keep_alive) = &mut self.keep_alive else {
+            return Err(Ended::bad_frame("the server spoke on a one-way link; check the revision"));
+        };
+        keep_alive.heard();
+        match (frame, self.is_logged_in) {
+            (Frame::Disconnect, _) => return Err(Ended::Goodbye),
+            (Frame::ConnAck(ReturnCode::ACCEPTED), false) => self.is_logged_in = true,
+            (Frame::ConnAck(code), false) => return Err(Ended::Refused(explain(code))),
+            (Frame::TransAck(_) | Frame::Pong(_), true) => {}
+            (Frame::Transmit(mark, data), true) => {
+                self.outgoing.push(Frame::TransAck(mark).encode(self.dialect));
+                return Ok(Some((mark.topic, data)));
+            }
+            (_, false) => return Err(Ended::bad_frame("the first is no CONNACK; check the port")),
+            (_, true) => return Err(Ended::bad_frame("a server sends no second CONNACK or PING")),
+        }
+        Ok(None)
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.keep_alive.as_ref().map(KeepAlive::deadline)
+    }
+
+    fn handle_timeout(&mut self, now: Instant) -> Result<(), Ended> {
+        let Some(keep_alive) = &mut self.keep_alive else { return Ok(()) };
+        if keep_alive.is_probe_due(now)? && self.is_logged_in {
+            match (self.dialect.revision, self.last_report.take()) {
+                (UlepRevision::New, _) => self.ask(now, &Frame::Ping(MessageId::default())),
+                // The old revision has no PING, but a value sent again does no harm.
+                (UlepRevision::Old, Some((topic, data))) => self.transmit(now, topic, data),
+                (UlepRevision::Old, None) => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn outgoing(&mut self) -> &mut Outgoing {
+        &mut self.outgoing
+    }
+
+    fn say_goodbye(&mut self) {
+        self.outgoing.push(Frame::Disconnect.encode(self.dialect));
+    }
+}
+
+impl Caller for UlepCaller {
+    const PROTOCOL: &'static str = super::PROTOCOL;
+    const LABEL: &'static str = super::LABEL;
+    type Ticket = ();
+
+    fn carries(entry: &Entry) -> bool {
+        entry.topic.is_some()
+    }
+
+    fn is_logged_in(&self) -> bool {
+        self.is_logged_in
+    }
+
+    fn report(
+        &mut self,
+        now: Instant,
+        entry: &Entry,
+        value: Option<&Value<'_>>,
+    ) -> Result<(), String> {
+        let topic = entry.topic.ok_or("it has no topic")?.number;
+        let data = data::encode(entry, value);
+        let fits = data.is_some();
+        // Else the master would keep the value before this one.
+        self.transmit(now, topic, data.or_else(|| data::encode(entry, None)).unwrap_or_default());
+        if fits { Ok(()) } else { Err("it is longer than 255 bytes".to_owned()) }
+    }
+
+    fn write_in((topic, data): (u8, Data), list: &ExchangeList) -> ((), Result<Write, Unfit>) {
+        let unfit = |code, cause| Err(Unfit { code, cause });
+        let Some((_, entry)) = data::entry_of(list, topic) else {
+            return ((), unfit(Code::NOT_FOUND, format!("no entry has topic {topic}")));
+        };
+        let write = match data::decode(entry, &data) {
+            Ok(Some(value)) => Ok(Write { index: entry.index(), text: value.to_string().into() }),
+            Ok(None) => unfit(Code::REFUSED, format!("it has no value for `{}`", entry.name())),
+            Err(error) => {
+                unfit(Code::REFUSED, format!("it does not fit `{}`: {error}", entry.name()))
+            }
+        };
+        ((), write)
+    }
+
+    /// ULEP has no frame for a verdict.
+    fn answer(&mut self, (): (), _: Code) {}
+}
+
+fn explain(code: ReturnCode) -> String {
+    match code {
+        ReturnCode::WRONG_KEY => "the key is wrong".to_owned(),
+        ReturnCode::ID_NOT_ALLOWED => "the id is not allowed".to_owned(),
+        ReturnCode(code) => format!("the server has a fault of its own (code {code})"),
+    }
+}

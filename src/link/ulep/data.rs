@@ -1,0 +1,71 @@
+//! A value as the data of a TRANSMIT.
+
+use super::frame::Data;
+use crate::link::text;
+use crate::list::{Encoding, Entry, ExchangeList, Position};
+use crate::wire::{Type, Value, ValueError};
+
+/// "No value" for a string, where no data is the empty one. It is not UTF-8, so no string has it.
+const NO_STRING: &[u8] = b"\xFF";
+
+pub(super) fn entry_of(list: &ExchangeList, topic: u8) -> Option<(Position, &Entry)> {
+    list.positions().find(|(_, entry)| entry.topic.is_some_and(|own| own.number == topic))
+}
+
+/// `None` for a string that is too long.
+pub(super) fn encode(entry: &Entry, value: Option<&Value<'_>>) -> Option<Data> {
+    let encoding = entry.topic?.encoding;
+    let mut bytes = match value {
+        None if entry.ty() == Type::String => NO_STRING.to_vec(),
+        None => Vec::new(),
+        Some(Value::String(text)) => return Data::new(text.as_bytes().to_vec()),
+        Some(value) if encoding == Encoding::Text => value.to_string().into_bytes(),
+        Some(&Value::Boolean(flag)) => vec![flag.into()],
+        Some(&Value::Byte(number)) => vec![number],
+        Some(Value::Short(number)) => number.to_be_bytes().to_vec(),
+        Some(Value::UShort(number)) => number.to_be_bytes().to_vec(),
+        Some(Value::Integer(number)) => number.to_be_bytes().to_vec(),
+        Some(Value::Long(number)) => number.to_be_bytes().to_vec(),
+        Some(Value::Single(number)) => number.to_be_bytes().to_vec(),
+        Some(Value::Double(number)) => number.to_be_bytes().to_vec(),
+    };
+    if encoding == Encoding::LittleEndian {
+        bytes.reverse();
+    }
+    Data::new(bytes)
+}
+
+/// `Ok(None)` says that the entry has no value.
+pub(super) fn decode(entry: &Entry, data: &Data) -> Result<Option<Value<'static>>, ValueError> {
+    let (ty, bytes) = (entry.ty(), data.bytes());
+    match (ty, entry.topic.map_or(Encoding::Text, |topic| topic.encoding)) {
+        (Type::String, _) if bytes == NO_STRING => Ok(None),
+        (Type::String, _) => text::parse(ty, bytes).map(Some),
+        _ if bytes.is_empty() => Ok(None),
+        (_, Encoding::Text) => text::parse(ty, bytes).map(Some),
+        (_, Encoding::BigEndian) => from_big_endian(ty, bytes).map(Some),
+        (_, Encoding::LittleEndian) => {
+            from_big_endian(ty, &bytes.iter().rev().copied().collect::<Vec<_>>()).map(Some)
+        }
+    }
+}
+
+/// A number of another width is taken, as it is from a polled device.
+fn from_big_endian(ty: Type, bytes: &[u8]) -> Result<Value<'static>, ValueError> {
+    let value = match (ty, bytes) {
+        (Type::Boolean, &[flag @ (0 | 1)]) => Value::Boolean(flag == 1),
+        (Type::Boolean, _) => return Err(ValueError::NotBoolean),
+        (Type::Single | Type::Double, _) => match (bytes.try_into(), bytes.try_into()) {
+            (Ok(four), _) => Value::Single(f32::from_be_bytes(four)),
+            (_, Ok(eight)) => Value::Double(f64::from_be_bytes(eight)),
+            _ => return Err(ValueError::NotNumber),
+        },
+        (_, [first, ..]) if bytes.len() <= size_of::<i64>() => {
+            let is_negative = !matches!(ty, Type::Byte | Type::UShort) && first.cast_signed() < 0;
+            let sign = if is_negative { -1 } else { 0 };
+            Value::integer(ty, bytes.iter().fold(sign, |high, &low| high << 8 | i128::from(low)))?
+        }
+        _ => return Err(ValueError::NotNumber),
+    };
+    value.check().map(|()| value)
+}

@@ -1,0 +1,180 @@
+//! The master's end of ULEP.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::data;
+use super::frame::{Connect, Data, Frame, Mark, MessageId, Mode, ReturnCode, Sender};
+use crate::link::listen::{AwaitedVerdict, Host, Refusal, Unlisted};
+use crate::link::session::{Ended, Outgoing, Session};
+use crate::master::readings::{Roster, Update};
+use crate::master::{Device, Fleet, UlepSettings, Verdict, WriteOrder};
+use crate::net::Acceptor;
+use crate::wire::{Code, NoValue};
+
+pub(crate) struct UlepHost {
+    settings: Arc<UlepSettings>,
+    /// Known from the CONNECT on.
+    mode: Option<Mode>,
+    is_accepted: bool,
+    longest_silence: Duration,
+    last_heard: Instant,
+    ids: MessageId,
+    awaited: AwaitedVerdict<Mark>,
+    outgoing: Outgoing,
+}
+
+pub(crate) enum Event {
+    Connect(Connect),
+    Transmit(u8, Data),
+}
+
+impl UlepHost {
+    fn send(&mut self, frame: &Frame) {
+        if self.mode == Some(Mode::Duplex) {
+            self.outgoing.push(frame.encode(self.settings.dialect));
+        }
+    }
+
+    /// `None` leaves it to the limit for all devices.
+    fn keep_alive_of(&self, connect: &Connect) -> Option<Duration> {
+        let place = connect.level.checked_sub(1).filter(|_| connect.mode == Mode::Duplex)?;
+        match &self.settings.keep_alive_levels {
+            Some(levels) => levels.get(usize::from(place)).copied(),
+            None => Some(Duration::from_secs(connect.level.into())),
+        }
+    }
+
+    fn transmission(&mut self, order: &WriteOrder) -> Result<(Mark, Data), &'static str> {
+        if self.mode != Some(Mode::Duplex) {
+            return Err("the device's link is one-way");
+        }
+        let topic = order.entry.topic.ok_or("the entry has no topic")?.number;
+        let data = data::encode(&order.entry, Some(&order.value));
+        Ok((
+            Mark { topic, id: self.ids.take_next() },
+            data.ok_or("ULEP carries 255 bytes at most")?,
+        ))
+    }
+}
+
+impl Session for UlepHost {
+    type Event = Event;
+
+    fn handle_input(&mut self, now: Instant, input: &mut &[u8]) -> Result<Option<Event>, Ended> {
+        let Some(frame) = Frame::decode(input, Sender::Device, self.settings.dialect) else {
+            return Ok(None);
+        };
+        self.last_heard = now;
+        match (frame, self.mode) {
+            (Frame::Connect(connect), None) => {
+                self.mode = Some(connect.mode);
+                if let Some(period) = self.keep_alive_of(&connect) {
+                    self.longest_silence = period * 3 / 2;
+                }
+                return Ok(Some(Event::Connect(connect)));
+            }
+            (_, None) => return Err(Ended::bad_frame("the first is no CONNECT")),
+            (Frame::Transmit(mark, data), _) => {
+                self.send(&Frame::TransAck(mark));
+                return Ok(Some(Event::Transmit(mark.topic, data)));
+            }
+            (Frame::TransAck(mark), _) => self.awaited.settle(&mark, Verdict::Delivered),
+            (Frame::Ping(id), _) => self.send(&Frame::Pong(id)),
+            (Frame::Disconnect, _) => return Err(Ended::Goodbye),
+            (Frame::Connect(_) | Frame::ConnAck(_) | Frame::Pong(_), _) => {
+                return Err(Ended::bad_frame("a device sends no second CONNECT or PONG"));
+            }
+        }
+        Ok(None)
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.awaited.deadline().into_iter().chain([self.last_heard + self.longest_silence]).min()
+    }
+
+    fn handle_timeout(&mut self, now: Instant) -> Result<(), Ended> {
+        self.awaited.expire(now);
+        let is_silent = now >= self.last_heard + self.longest_silence;
+        if is_silent { Err(Ended::Silent(self.longest_silence)) } else { Ok(()) }
+    }
+
+    fn outgoing(&mut self) -> &mut Outgoing {
+        &mut self.outgoing
+    }
+
+    fn say_goodbye(&mut self) {
+        if self.is_accepted {
+            self.send(&Frame::Disconnect);
+        }
+    }
+}
+
+impl Host for UlepHost {
+    const PROTOCOL: &'static str = super::PROTOCOL;
+    const LABEL: &'static str = super::LABEL;
+
+    fn open(now: Instant, fleet: &Fleet) -> Option<(Self, Option<Acceptor>)> {
+        let settings = Arc::clone(fleet.links.ulep.as_ref()?);
+        let host = Self {
+            mode: None,
+            is_accepted: false,
+            longest_silence: settings.idle_timeout,
+            last_heard: now,
+            ids: MessageId::default(),
+            awaited: AwaitedVerdict::NONE,
+            outgoing: Outgoing::default(),
+            settings,
+        };
+        Some((host, None))
+    }
+
+    /// The key comes first, so that nobody without it learns which ids there are.
+    fn identify<'r>(first: &Event, roster: &'r Roster) -> Result<&'r Device, Refusal> {
+        let Event::Connect(Connect { id, key, .. }) = first else { return Err(Refusal::NoLogin) };
+        if roster.fleet.links.ulep.as_ref().is_none_or(|settings| settings.key != *key) {
+            return Err(Refusal::WrongKey(format!("id {id}")));
+        }
+        let seat = roster.fleet.ulep_names.get(id).and_then(|name| roster.find(name));
+        seat.map(|seat| roster.device(seat))
+            .ok_or_else(|| Refusal::UnknownDevice(format!("id {id}")))
+    }
+
+    fn refuse(&mut self, _: &Event, refusal: &Refusal) {
+        self.send(&Frame::ConnAck(match refusal {
+            Refusal::WrongKey(_) => ReturnCode::WRONG_KEY,
+            Refusal::UnknownDevice(_) => ReturnCode::ID_NOT_ALLOWED,
+            Refusal::NoLogin | Refusal::NoRoom | Refusal::Reloaded => ReturnCode::FAILURE,
+        }));
+    }
+
+    fn take(&mut self, _: Instant, event: Event, update: &mut Update<'_>) -> Result<(), Unlisted> {
+        let Event::Transmit(topic, data) = event else {
+            self.is_accepted = true;
+            self.send(&Frame::ConnAck(ReturnCode::ACCEPTED));
+            return Ok(());
+        };
+        let listed = data::entry_of(update.device.list(), topic);
+        let (position, entry) = listed.ok_or_else(|| Unlisted(format!("topic {topic}")))?;
+        let reading = match data::decode(entry, &data) {
+            Ok(value) => value.ok_or(NoValue::Code(Code::NOT_FOUND)),
+            Err(error) => Err(NoValue::Invalid(entry.ty(), error)),
+        };
+        update.set(position, reading.map_err(Into::into));
+        Ok(())
+    }
+
+    fn is_ready_to_write(&self) -> bool {
+        self.awaited.deadline().is_none()
+    }
+
+    fn write(&mut self, now: Instant, order: WriteOrder) {
+        match self.transmission(&order) {
+            Ok((mark, data)) => {
+                self.send(&Frame::Transmit(mark, data));
+                self.awaited = AwaitedVerdict::new(now, mark, order.done);
+            }
+            Err(reason) => drop(order.done.send(Verdict::NotSent(reason.to_owned()))),
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! The client id, which is the credential. The broker issues the first.
+
+use std::fs::OpenOptions;
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use atomic_write_file::AtomicWriteFile;
+use atomic_write_file::unix::OpenOptionsExt as _;
+
+use crate::FileError;
+use crate::input::Secret;
+
+pub(crate) struct ClientId {
+    pub(super) id: Option<Secret>,
+    /// Where to keep the id that the broker issues.
+    file: Option<PathBuf>,
+}
+
+impl ClientId {
+    /// An id from the broker, which lasts as long as the process.
+    pub(crate) const THROWAWAY: Self = Self { id: None, file: None };
+
+    pub(crate) fn existing(file: &Path) -> Result<Self, FileError> {
+        Ok(Self { id: Some(Secret::read_word(file)?), file: None })
+    }
+
+    /// The id in `file`. If there is no such file, the one that the broker issues is put there.
+    pub(crate) fn kept_in(file: PathBuf) -> Result<Self, FileError> {
+        if file.exists() {
+            return Self::existing(&file);
+        }
+        // An id that cannot be kept would strand every reading published under it.
+        let probe = OpenOptions::new().write(true).create_new(true).open(&file);
+        probe.and_then(|_| std::fs::remove_file(&file)).map_err(|error| {
+            FileError::new(&file, format!("there is no client id, and none can be saved: {error}"))
+                .remedy("put an id there, or name a file in a directory that can be written")
+        })?;
+        Ok(Self { id: None, file: Some(file) })
+    }
+
+    pub(super) fn keep(&self, id: &Secret) -> io::Result<()> {
+        let Some(path) = &self.file else { return Ok(()) };
+        let save = || {
+            let mut file =
+                AtomicWriteFile::options().preserve_mode(false).mode(0o600).open(path)?;
+            file.write_all(&[id.reveal(), b"\n"].concat())?;
+            file.commit()
+        };
+        save().map_err(|error| {
+            io::Error::other(format!("cannot save the client id in {}: {error}", path.display()))
+        })?;
+        tracing::info!("the broker issued a client id, which is now in {}", path.display());
+        Ok(())
+    }
+}

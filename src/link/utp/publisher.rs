@@ -1,0 +1,147 @@
+//! Publishes each change of the readings as JSON on `PREFIX.DEVICE.ENTRY`.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use metrics::Counter;
+use serde::Serialize;
+
+use super::frame::Message;
+use super::queue::{News, Queue, Record};
+use super::requests::go_duration;
+use super::topic::Level;
+use super::{ClientId, Event, Uplink};
+use crate::input::{Delivery, Printable};
+use crate::json::{Json, unix_seconds};
+use crate::master::UtpSettings;
+use crate::master::readings::Observer;
+use crate::throttle::LogThrottle;
+use crate::wire::Value;
+use crate::{FileError, figures};
+
+const BATCH: usize = 100;
+/// How long the last changes get to reach the broker at shutdown.
+const GRACE: Duration = Duration::from_secs(1);
+/// The last level for a change of up or down.
+const UP: &str = "up";
+/// The same name, escaped, for an entry that has it.
+const ENTRY_CALLED_UP: &str = "%75p";
+
+pub(crate) struct Publisher {
+    settings: Arc<UtpSettings>,
+    queue: Arc<Queue>,
+    uplink: Uplink,
+    published: Counter,
+    log: LogThrottle,
+}
+
+#[derive(Serialize)]
+struct Payload<'a> {
+    value: Option<Json<'a>>,
+    unit: Option<&'a str>,
+    time: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<&'static str>,
+}
+
+impl Publisher {
+    pub(crate) fn new(settings: Arc<UtpSettings>) -> Result<Self, FileError> {
+        let client_id = ClientId::kept_in(settings.client_id_file.clone())?;
+        let is_up = figures::gauge(
+            "marathontp_master_utp_up",
+            "1 while the broker has accepted the master",
+        );
+        Ok(Self {
+            queue: Arc::new(Queue::new(settings.queue_size.try_into().unwrap_or(usize::MAX))),
+            uplink: Uplink::new(settings.broker.clone(), client_id, settings.keys.clone(), is_up),
+            published: figures::counter(
+                "marathontp_master_utp_published_total",
+                "Changes that the broker has acknowledged",
+            ),
+            log: LogThrottle::default(),
+            settings,
+        })
+    }
+
+    pub(crate) fn observer(&self) -> Arc<dyn Observer> {
+        self.queue.clone()
+    }
+
+    pub(crate) async fn run_during<T>(mut self, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
+        let outcome = loop {
+            tokio::select! {
+                () = self.turn() => {}
+                outcome = &mut work => break outcome,
+            }
+        };
+        let finish = async {
+            while self.unpublished() > 0 {
+                self.turn().await;
+            }
+        };
+        if tokio::time::timeout(GRACE, finish).await.is_err() {
+            tracing::warn!("stopping with {} changes not published", self.unpublished());
+        }
+        self.uplink.close().await;
+        outcome
+    }
+
+    fn unpublished(&self) -> usize {
+        self.queue.len() + self.uplink.client.unacknowledged()
+    }
+
+    async fn turn(&mut self) {
+        let (client, delivery) = (&mut self.uplink.client, self.settings.delivery);
+        while client.has_room()
+            && let records = self.queue.take(if delivery == Delivery::Batch { BATCH } else { 1 })
+            && !records.is_empty()
+        {
+            let messages = records.iter().map(|record| message_of(record, &self.settings));
+            client.publish(Instant::now(), delivery, messages.collect());
+        }
+        tokio::select! {
+            event = self.uplink.next() => self.count(event),
+            () = self.queue.filled.notified() => {}
+        }
+    }
+
+    fn count(&mut self, event: Event) {
+        match event {
+            Event::Acknowledged(_, messages) => self.published.increment(messages as u64),
+            Event::Refused(cause, messages) => {
+                self.queue.refused.increment(messages as u64);
+                if let Some(skipped) = self.log.admit(Instant::now()) {
+                    tracing::warn!("the broker refused a change: {}{skipped}", Printable(&cause));
+                }
+            }
+            Event::Connected | Event::IdIssued(_) | Event::Messages(_) => {}
+        }
+    }
+}
+
+pub(super) fn message_of(record: &Record, settings: &UtpSettings) -> Message {
+    let flag;
+    let (level, unit, slot) = match &record.news {
+        News::Up(is_up) => {
+            flag = Ok(Value::Boolean(*is_up));
+            (UP.to_owned(), None, &flag)
+        }
+        News::Entry(list, position, slot) => match list.at(*position) {
+            entry if entry.name() == UP => (ENTRY_CALLED_UP.to_owned(), entry.unit(), slot),
+            entry => (Level(entry.name()).to_string(), entry.unit(), slot),
+        },
+    };
+    let payload = Payload {
+        value: slot.as_ref().ok().map(Json),
+        unit,
+        time: unix_seconds(record.time),
+        error: slot.as_ref().err().map(|error| error.label()),
+    };
+    Message {
+        topic: format!("{}.{}.{level}", settings.prefix, Level(&record.device)),
+        payload: serde_json::to_vec(&payload).unwrap_or_default(),
+        ttl: settings.ttl.map(go_duration).unwrap_or_default(),
+    }
+}

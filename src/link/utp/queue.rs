@@ -1,0 +1,122 @@
+//! The changes that wait for the broker. The poller adds to it and never waits.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use metrics::{Counter, Gauge, counter, describe_counter};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::figures;
+use crate::list::{ExchangeList, Position};
+use crate::master::Device;
+use crate::master::readings::{Change, Now, Observer, Slot};
+use crate::throttle::LogThrottle;
+use crate::wire::Value;
+
+const DROPPED: &str = "marathontp_master_utp_dropped_total";
+/// A string counts as one more reading for each so many bytes.
+const READING_SIZE: usize = 128;
+
+pub(super) struct Record {
+    pub(super) device: Arc<str>,
+    pub(super) time: SystemTime,
+    pub(super) news: News,
+}
+
+pub(super) enum News {
+    Up(bool),
+    Entry(Arc<ExchangeList>, Position, Slot),
+}
+
+impl Record {
+    fn weight(&self) -> usize {
+        match &self.news {
+            News::Entry(_, _, Ok(Value::String(text))) => 1 + text.len() / READING_SIZE,
+            _ => 1,
+        }
+    }
+}
+
+pub(super) struct Queue {
+    capacity: usize,
+    contents: Mutex<Contents>,
+    pub(super) filled: Notify,
+    length: Gauge,
+    overflowed: Counter,
+    pub(super) refused: Counter,
+}
+
+#[derive(Default)]
+struct Contents {
+    records: VecDeque<Record>,
+    weight: usize,
+    /// Since the queue was last empty.
+    has_overflowed: bool,
+    log: LogThrottle,
+}
+
+impl Queue {
+    pub(super) fn new(capacity: usize) -> Self {
+        describe_counter!(DROPPED, "Changes that never reached the broker, by reason");
+        Self {
+            capacity,
+            contents: Mutex::default(),
+            filled: Notify::new(),
+            length: figures::gauge(
+                "marathontp_master_utp_queued",
+                "Changes that wait for the broker",
+            ),
+            overflowed: counter!(DROPPED, "reason" => "queue_full"),
+            refused: counter!(DROPPED, "reason" => "refused"),
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.contents.lock().records.len()
+    }
+
+    /// The oldest records, up to `most`.
+    pub(super) fn take(&self, most: usize) -> Vec<Record> {
+        let contents = &mut *self.contents.lock();
+        let taken: Vec<_> = contents.records.drain(..most.min(contents.records.len())).collect();
+        contents.weight -= taken.iter().map(Record::weight).sum::<usize>();
+        contents.has_overflowed &= !contents.records.is_empty();
+        self.length.set(contents.records.len() as f64);
+        taken
+    }
+}
+
+impl Observer for Queue {
+    /// The oldest gives way, so that the broker ends up with each entry's latest value.
+    fn observe(&self, now: Now, device: &Device, change: Change<'_>) {
+        let news = match change {
+            Change::Up(is_up) => News::Up(is_up),
+            Change::Entry(position, slot) => {
+                News::Entry(Arc::clone(device.list()), position, slot.clone())
+            }
+        };
+        let record = Record { device: Arc::clone(&device.name), time: now.wall, news };
+        let contents = &mut *self.contents.lock();
+        contents.weight += record.weight();
+        while contents.weight > self.capacity
+            && let Some(oldest) = contents.records.pop_front()
+        {
+            contents.weight -= oldest.weight();
+            self.overflowed.increment(1);
+            if !std::mem::replace(&mut contents.has_overflowed, true)
+                && let Some(skipped) = contents.log.admit(now.instant)
+            {
+                tracing::warn!(
+                    "the queue for the broker is full, so the oldest changes are dropped until it catches up{skipped}"
+                );
+            }
+        }
+        contents.records.push_back(record);
+        self.length.set(contents.records.len() as f64);
+        if contents.records.len() == 1 {
+            self.filled.notify_one();
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! What the client asks of the broker, kept in order until it is acknowledged.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::Pattern;
+use super::frame::{
+    Frame, Kind, Message, MessageId, Publish, Relay, Replay, Subscribe, Subscription,
+};
+use super::keys::{KEYGEN_TOPIC, Keys};
+use crate::input::Delivery;
+
+/// Its topics have no keys yet.
+#[derive(Clone)]
+pub(crate) enum Request {
+    Publish(Delivery, Vec<Message>),
+    Relay(Pattern, Duration),
+    Subscribe(Pattern, Delivery),
+    Unsubscribe(Pattern),
+}
+
+impl Request {
+    const fn kind(&self) -> Kind {
+        match self {
+            Self::Publish(..) => Kind::Publish,
+            Self::Relay(..) => Kind::Relay,
+            Self::Subscribe(..) => Kind::Subscribe,
+            Self::Unsubscribe(_) => Kind::Unsubscribe,
+        }
+    }
+
+    /// How many messages it publishes.
+    pub(super) fn messages(&self) -> usize {
+        if let Self::Publish(_, messages) = self { messages.len() } else { 0 }
+    }
+
+    /// The frame, or the topics that lack keys.
+    fn frame(&self, MessageId(id): MessageId, keys: &Keys) -> Result<Frame, Vec<String>> {
+        let mut unsigned = Vec::new();
+        let mut sign = |topic: &str| {
+            keys.sign(topic).unwrap_or_else(|| {
+                unsigned.push(topic.to_owned());
+                String::new()
+            })
+        };
+        let subscribe = |topic, delivery: Delivery| {
+            let subscription =
+                Subscription { delivery: delivery as i32, delay_milliseconds: 0, topic };
+            Subscribe { id, subscriptions: vec![subscription] }
+        };
+        let frame = match self {
+            Self::Publish(delivery, messages) => {
+                let signed = messages
+                    .iter()
+                    .map(|each| Message { topic: sign(&each.topic), ..each.clone() });
+                Frame::Publish(Publish {
+                    id,
+                    delivery: *delivery as i32,
+                    messages: signed.collect(),
+                })
+            }
+            Self::Relay(pattern, last) => {
+                let replay = Replay { topic: sign(pattern.as_str()), last: go_duration(*last) };
+                Frame::Relay(Relay { id, replays: vec![replay] })
+            }
+            Self::Subscribe(pattern, delivery) => {
+                Frame::Subscribe(subscribe(sign(pattern.as_str()), *delivery))
+            }
+            Self::Unsubscribe(pattern) => {
+                Frame::Unsubscribe(subscribe(sign(pattern.as_str()), Delivery::Express))
+            }
+        };
+        if unsigned.is_empty() { Ok(frame) } else { Err(unsigned) }
+    }
+}
+
+/// With a unit, since the broker takes a bare number for a time that has passed.
+pub(super) fn go_duration(duration: Duration) -> String {
+    match duration.subsec_millis() {
+        0 => format!("{}s", duration.as_secs()),
+        _ => format!("{}ms", duration.as_millis()),
+    }
+}
+
+pub(super) struct Requests {
+    pub(super) keys: Keys,
+    sent: VecDeque<(MessageId, Request)>,
+    unsent: VecDeque<(MessageId, Request)>,
+    /// The request for the keys that the first unsent one waits for.
+    keygen: Option<(MessageId, Vec<String>)>,
+    last_id: u16,
+}
+
+impl Requests {
+    pub(super) fn new(keys: Keys) -> Self {
+        Self { keys, sent: VecDeque::new(), unsent: VecDeque::new(), keygen: None, last_id: 0 }
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Request> {
+        self.sent.iter().chain(&self.unsent).map(|(_, request)| request)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.sent.len() + self.unsent.len()
+    }
+
+    pub(super) fn is_awaiting_answer(&self) -> bool {
+        !self.sent.is_empty() || self.keygen.is_some()
+    }
+
+    pub(super) fn push(&mut self, request: Request) {
+        let id = self.free_id();
+        self.unsent.push_back((id, request));
+    }
+
+    pub(super) fn next_frame(&mut self) -> Option<Frame> {
+        let (id, request) = self.unsent.front().filter(|_| self.keygen.is_none())?;
+        match request.frame(*id, &self.keys) {
+            Ok(frame) => {
+                self.sent.extend(self.unsent.pop_front());
+                Some(frame)
+            }
+            Err(topics) => {
+                let (id, payload) = (self.free_id(), Keys::request(&topics));
+                self.keygen = Some((id, topics));
+                let message =
+                    Message { topic: KEYGEN_TOPIC.to_owned(), payload, ttl: String::new() };
+                Some(Frame::Publish(Publish { id: id.0, delivery: 0, messages: vec![message] }))
+            }
+        }
+    }
+
+    /// Ends the request that the broker has acknowledged.
+    pub(super) fn settle(&mut self, kind: Kind, id: MessageId) -> Option<Request> {
+        let place =
+            self.sent.iter().position(|(own, request)| (*own, request.kind()) == (id, kind))?;
+        self.sent.remove(place).map(|(_, request)| request)
+    }
+
+    /// Ends the request that the broker has refused, or has refused a key for.
+    pub(super) fn fail(&mut self, id: MessageId) -> Option<Request> {
+        let failed = match self.keygen.take_if(|(own, _)| *own == id) {
+            Some(_) => self.unsent.pop_front(),
+            None => self.sent.remove(self.sent.iter().position(|(own, _)| *own == id)?),
+        };
+        failed.map(|(_, request)| request)
+    }
+
+    /// Takes an answer to the request for keys. Gives the request that it fails, if it does.
+    pub(super) fn learn_keys(&mut self, answer: &[u8]) -> Option<Request> {
+        let (_, asked) = self.keygen.take()?;
+        let is_complete = self.keys.learn(&asked, answer);
+        if is_complete { None } else { self.unsent.pop_front().map(|(_, request)| request) }
+    }
+
+    /// For a new connection: all is to be sent again, under the same ids.
+    pub(super) fn rewind(&mut self) {
+        self.sent.append(&mut self.unsent);
+        std::mem::swap(&mut self.sent, &mut self.unsent);
+        self.keygen = None;
+        self.keys.forget_issued();
+    }
+
+    fn free_id(&mut self) -> MessageId {
+        loop {
+            self.last_id = self.last_id.checked_add(1).unwrap_or(1);
+            let id = MessageId(self.last_id.into());
+            if !self.sent.iter().chain(&self.unsent).any(|(own, _)| *own == id) {
+                return id;
+            }
+        }
+    }
+}

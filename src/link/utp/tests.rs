@@ -1,0 +1,288 @@
+use std::sync::Arc;
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+use super::client::Client;
+use super::frame::*;
+use super::publisher::message_of;
+use super::queue::{News, Queue, Record};
+use super::*;
+use crate::input::{Delivery, Secret, TopicKeys};
+use crate::internals::streams;
+use crate::link::session::Ended;
+use crate::link::testing::Driven;
+use crate::list::Position;
+use crate::master::readings::{Change, EntryError, Now, Observer};
+use crate::testing::{Files, list_of, seeded};
+use crate::wire::Value;
+
+impl Driven<Client> {
+    fn new(id: Option<&str>, keys: Option<TopicKeys>) -> Self {
+        let now = Instant::now();
+        Self { session: Client::new(now, id.map(|id| Secret::new(id.as_bytes())), keys, 7), now }
+    }
+
+    fn connected(keys: Option<TopicKeys>) -> Self {
+        let mut client = Self::new(Some("id"), keys);
+        client.connect();
+        client
+    }
+
+    fn connect(&mut self) -> Connect {
+        self.session.connect(self.now);
+        let [Frame::Connect(connect)] = &self.frames()[..] else { panic!("not CONNECT alone") };
+        assert_eq!(self.hear(conn_ack(0)), [Event::Connected]);
+        connect.clone()
+    }
+
+    fn hear(&mut self, frame: Frame) -> Vec<Event> {
+        self.feed(&frame.encode()).unwrap()
+    }
+
+    fn frames(&mut self) -> Vec<Frame> {
+        streams::utp(&[&self.sent()]).0
+    }
+
+    fn publish(&mut self, topic: &str) {
+        self.session.publish(self.now, Delivery::Reliable, vec![message(topic, "{}")]);
+    }
+}
+
+fn conn_ack(code: i32) -> Frame {
+    Frame::ConnAck(ConnAck { code, epoch: -1, connection: -2 })
+}
+
+fn message(topic: &str, payload: &str) -> Message {
+    Message { topic: topic.into(), payload: payload.into(), ttl: String::new() }
+}
+
+fn publish(id: i32, delivery: i32, topic: &str, payload: &str) -> Frame {
+    Frame::Publish(Publish { id, delivery, messages: vec![message(topic, payload)] })
+}
+
+fn ack(kind: Kind, id: i32) -> Frame {
+    Frame::Acknowledge(kind, MessageId(id))
+}
+
+fn flow(step: Step, id: i32) -> Frame {
+    Frame::Flow(step, MessageId(id))
+}
+
+#[test]
+fn frames_on_the_wire() {
+    assert_eq!(Frame::Ping.encode(), [2, 8, 6]);
+    assert_eq!(ack(Kind::Relay, 300).encode(), [6, 8, 3, 16, 1, 24, 3, 8, 0xAC, 2]);
+    assert_eq!(
+        publish(9, 1, "a", "bc").encode(),
+        b"\x04\x08\x02\x18\x0D\x08\x09\x10\x01\x1A\x07\x0A\x01a\x12\x02bc"
+    );
+    let error = |bytes: &[u8]| streams::utp(&[bytes]).1.unwrap_err();
+    assert_eq!(error(b"HTTP"), DecodeError::LongHeader);
+    assert_eq!(error(b"\x07\x08\x02\x18\x81\x80\x80\x02"), DecodeError::Length((4 << 20) + 1));
+    assert_eq!(
+        error(b"\x0D\x08\x02\x18\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x01"),
+        DecodeError::Length(-1)
+    );
+    assert_eq!(error(b"\x02\x08\x08"), DecodeError::Unknown(8, 0));
+}
+
+#[test]
+fn a_first_id_is_taken_but_never_in_place_of_a_rejected_one() {
+    let mut client = Driven::new(None, None);
+    client.session.connect(client.now);
+    client.hear(conn_ack(2));
+    assert_eq!(
+        client.hear(publish(1, 0, "unitdb/clientid/", "fresh")),
+        [Event::IdIssued(Secret::new(b"fresh"))]
+    );
+    assert_eq!(client.connect().client_id, b"fresh");
+    client.session.connect(client.now);
+    assert!(matches!(client.feed(&conn_ack(2).encode()), Err(Ended::Refused(_))));
+}
+
+#[test]
+fn a_new_connection_resends_what_was_unacknowledged_and_subscribes_again() {
+    let mut client = Driven::new(Some("id"), None);
+    client.session.subscribe(client.now, "s.*".parse().unwrap(), Delivery::Express);
+    assert!(client.connect().clean_session);
+    ["a", "b", "c"].into_iter().for_each(|topic| client.publish(topic));
+    client.hear(ack(Kind::Subscribe, 1));
+    assert_eq!(client.hear(ack(Kind::Publish, 3)), [Event::Acknowledged(Kind::Publish, 1)]);
+    assert_eq!([client.hear(ack(Kind::Publish, 3)), client.hear(ack(Kind::Relay, 2))], [[], []]);
+
+    for _ in 0..2 {
+        let connect = client.connect();
+        assert_eq!((connect.clean_session, connect.session_key), (false, 7));
+        let frames = client.frames();
+        assert_eq!(frames[..2], [publish(2, 1, "a", "{}"), publish(4, 1, "c", "{}")]);
+        assert!(
+            matches!(&frames[2..], [Frame::Subscribe(again)] if again.subscriptions[0].topic == "s.*")
+        );
+    }
+    client.hear(ack(Kind::Subscribe, 5));
+    client.session.unsubscribe(client.now, "s.*".parse().unwrap());
+    client.connect();
+    assert!(matches!(client.frames()[2..], [Frame::Unsubscribe(_)]));
+}
+
+#[test]
+fn a_delivery_is_answered_by_the_mode_inside_it() {
+    let mut client = Driven::connected(None);
+    let delivered = || [Event::Messages(vec![message("a.b", "xy")])];
+    assert_eq!(client.hear(publish(5, 0, "a.b", "xy")), delivered());
+    client.hear(flow(Step::Notify, 5));
+    assert_eq!(client.hear(publish(5, 1, "KEY/a.b", "xy")), delivered());
+    client.hear(flow(Step::Complete, 5));
+    assert_eq!(client.hear(publish(5, 2, "a.b", "xy")), delivered());
+    let answers = [
+        ack(Kind::Publish, 5),
+        flow(Step::Receive, 5),
+        flow(Step::Receipt, 5),
+        flow(Step::Receipt, 5),
+    ];
+    assert_eq!(client.frames(), answers);
+}
+
+#[test]
+fn a_publish_may_also_end_in_a_receipt_or_an_error() {
+    let mut client = Driven::connected(None);
+    client.publish("a");
+    client.publish("b");
+    client.frames();
+    assert_eq!(client.hear(flow(Step::Receipt, 1)), [Event::Acknowledged(Kind::Publish, 1)]);
+    assert_eq!(client.frames(), [flow(Step::Receipt, 1)]);
+    let notice = publish(9, 0, "unitdb/error/", r#"{"status":401,"message":"No.","id":2}"#);
+    assert_eq!(client.hear(notice), [Event::Refused("No.".into(), 1)]);
+    assert_eq!(client.session.unacknowledged(), 0);
+}
+
+#[test]
+fn keys_come_from_the_file_or_else_from_the_broker_and_order_is_kept() {
+    let files = Files::new();
+    let keys = TopicKeys::read(&files.write("keys", "# issued by hand\r\nGIVEN/a\r\n")).unwrap();
+    let mut client = Driven::new(Some("id"), Some(keys));
+    assert!(!client.connect().insecure);
+    ["a", "b", "a", "c", "b"].into_iter().for_each(|topic| client.publish(topic));
+    let keygen = |id, topic: &str| {
+        publish(id, 0, "unitdb/keygen", &format!(r#"[{{"topic":"{topic}","type":"rw"}}]"#))
+    };
+    assert_eq!(client.frames(), [publish(1, 1, "GIVEN/a", "{}"), keygen(3, "b")]);
+    client.hear(publish(1, 0, "unitdb/keygen", r#"[{"status":200,"key":"NEW","topic":"b"}]"#));
+    assert_eq!(
+        client.frames()[1..],
+        [publish(2, 1, "NEW/b", "{}"), publish(4, 1, "GIVEN/a", "{}"), keygen(7, "c")]
+    );
+    assert!(matches!(
+        client.hear(publish(2, 0, "unitdb/keygen", "[]"))[..],
+        [Event::Refused(_, 1)]
+    ));
+    assert_eq!(client.frames()[1..], [publish(6, 1, "NEW/b", "{}")]);
+}
+
+#[test]
+fn a_bad_key_file_names_the_line_and_shows_no_key() {
+    let files = Files::new();
+    for text in ["SECRET\nSECRET", "SECRET/a\nSECRET/a", "\nSECRET a", "\nSECRET/"] {
+        let error = TopicKeys::read(&files.write("keys", text)).unwrap_err().to_string();
+        assert!(error.contains("line 2") && !error.contains("SECRET"), "{error}");
+    }
+}
+
+#[test]
+fn ids_wrap_within_16_bits_around_one_in_use_and_the_window_is_bounded() {
+    let mut client = Driven::connected(None);
+    client.publish("held");
+    client.frames();
+    for id in (2..=65535).chain(2..4) {
+        client.publish("a");
+        assert_eq!(client.frames(), [publish(id, 1, "a", "{}")]);
+        client.hear(ack(Kind::Publish, id));
+    }
+    while client.session.has_room() {
+        client.publish("a");
+    }
+    assert_eq!(client.session.unacknowledged(), 64);
+}
+
+#[test]
+fn a_quiet_client_pings_and_a_broker_that_only_pongs_is_left() {
+    let mut client = Driven::connected(None);
+    assert_eq!((client.wait().unwrap(), client.frames()), (20, vec![Frame::Ping]));
+    client.hear(ack(Kind::Ping, 0));
+    client.publish("a");
+    assert_eq!(client.wait().unwrap(), 20);
+    client.hear(ack(Kind::Ping, 0));
+    assert!(matches!(client.wait(), Err(Ended::Silent(_))));
+}
+
+#[test]
+fn changes_become_json_on_topics_of_one_shape() {
+    let table =
+        "[utp]\nbroker = 'localhost'\nclient-id-file = 'id'\nprefix = 'a.b'\nttl = '1h 30m'";
+    let settings = Files::new().fleet(table).unwrap().links.utp.unwrap();
+    let list = list_of(&[("up", "long", "unit = 'seconds'")]);
+    let shown = |news| {
+        let record =
+            Record { device: "x.*".into(), time: UNIX_EPOCH + Duration::from_millis(1500), news };
+        let Message { topic, payload, ttl } = message_of(&record, &settings);
+        format!("{topic} {} {ttl}", String::from_utf8(payload).unwrap())
+    };
+    let entry = |slot| News::Entry(Arc::clone(&list), Position(0), slot);
+    assert_eq!(
+        shown(News::Up(false)),
+        r#"a.b.x%2E%2A.up {"value":false,"unit":null,"time":1.5} 5400s"#
+    );
+    assert_eq!(
+        shown(entry(Ok(Value::Long(i64::MAX)))),
+        r#"a.b.x%2E%2A.%75p {"value":9223372036854775807,"unit":"seconds","time":1.5} 5400s"#
+    );
+    assert!(
+        shown(entry(Err(EntryError::NotReported)))
+            .contains(r#"{"value":null,"unit":"seconds","time":1.5,"error":"not_reported"}"#)
+    );
+}
+
+#[test]
+fn the_queue_keeps_the_newest_and_weighs_strings() {
+    let fleet = Files::new().fleet("[[device]]\nname = 'a'\naddress = 'localhost'").unwrap();
+    let queue = Queue::new(4);
+    let observe = |value: Value<'static>| {
+        queue.observe(Now::read(), &fleet.devices[0], Change::Entry(Position(0), &Ok(value)))
+    };
+    (0..9_u8).for_each(|number| observe(number.into()));
+    assert_eq!(queue.len(), 4);
+    observe("x".repeat(256).into());
+    let kept = queue.take(9);
+    assert!(matches!(&kept[..], [Record { news: News::Entry(_, _, Ok(Value::Byte(8))), .. }, _]));
+}
+
+fn any_frame() -> impl Strategy<Value = Frame> {
+    let messages = vec((".{0,9}", vec(any::<u8>(), 0..300), "[0-9h]{0,3}"), 0..4);
+    prop_oneof![
+        (any::<i32>(), 0..3, messages).prop_map(|(id, delivery, messages)| {
+            let messages =
+                messages.into_iter().map(|(topic, payload, ttl)| Message { topic, payload, ttl });
+            Frame::Publish(Publish { id, delivery, messages: messages.collect() })
+        }),
+        any::<[i32; 3]>().prop_map(|[code, epoch, connection]| Frame::ConnAck(ConnAck {
+            code,
+            epoch,
+            connection
+        })),
+        (2..8, any::<i32>()).prop_map(|(kind, id)| ack(Kind::try_from(kind).unwrap(), id)),
+        (2..6, any::<i32>()).prop_map(|(step, id)| flow(Step::try_from(step).unwrap(), id)),
+        Just(Frame::Disconnect),
+    ]
+}
+
+proptest! {
+    #![proptest_config(seeded(500))]
+
+    #[test]
+    fn any_frames_survive_any_cuts(frames in vec(any_frame(), 0..5), piece in 1..40_usize) {
+        let stream: Vec<_> = frames.iter().flat_map(Frame::encode).collect();
+        prop_assert_eq!(streams::utp(&stream.chunks(piece).collect::<Vec<_>>()), (frames, Ok(0)));
+    }
+}

@@ -1,0 +1,99 @@
+//! Keeps a client connected to its broker.
+
+use std::io;
+use std::pin::Pin;
+use std::time::{Duration, Instant};
+
+use metrics::Gauge;
+
+use super::ClientId;
+use super::client::{Client, Event};
+use crate::input::TopicKeys;
+use crate::link::connection::Connection;
+use crate::link::redial::Redial;
+use crate::link::session::Ended;
+use crate::net::{self, Address, Stream};
+
+type Dialling = Pin<Box<dyn Future<Output = io::Result<Stream>>>>;
+
+pub(crate) struct Uplink {
+    pub(crate) client: Client,
+    broker: Address,
+    client_id: ClientId,
+    line: Line,
+    redial: Redial,
+}
+
+enum Line {
+    Dialling(Dialling),
+    Open(Connection),
+}
+
+impl Uplink {
+    pub(crate) fn new(
+        broker: Address,
+        client_id: ClientId,
+        keys: Option<TopicKeys>,
+        is_up: Gauge,
+    ) -> Self {
+        Self {
+            client: Client::new(Instant::now(), client_id.id.clone(), keys, fastrand::i32(1..)),
+            line: dial_after(Duration::ZERO, &broker),
+            redial: Redial::new("uTP", &broker, is_up),
+            broker,
+            client_id,
+        }
+    }
+
+    /// The next event, across any number of connections. Loses nothing if it is cancelled.
+    pub(crate) async fn next(&mut self) -> Event {
+        loop {
+            match self.try_next().await {
+                Ok(event) => return event,
+                Err(cause) => {
+                    self.client.disconnected();
+                    self.line = dial_after(self.redial.ended(Instant::now(), &cause), &self.broker);
+                }
+            }
+        }
+    }
+
+    /// The next event, or why the connection failed. After that, it is good only for closing.
+    pub(crate) async fn try_next(&mut self) -> Result<Event, Ended> {
+        loop {
+            let event = match &mut self.line {
+                Line::Open(connection) => connection.next_event(&mut self.client).await?,
+                Line::Dialling(dialling) => {
+                    let stream = dialling.await?;
+                    self.line = Line::Open(Connection::new(stream));
+                    self.client.connect(Instant::now());
+                    continue;
+                }
+            };
+            match &event {
+                Event::Connected => self.redial.connected(Instant::now()),
+                Event::IdIssued(id) => {
+                    self.client_id.keep(id).inspect_err(|_| self.client.id = None)?;
+                    self.line = dial_after(Duration::ZERO, &self.broker);
+                }
+                _ => {}
+            }
+            return Ok(event);
+        }
+    }
+
+    /// The broker does not close its end after DISCONNECT, so this one does at once.
+    pub(crate) async fn close(mut self) {
+        if let Line::Open(connection) = self.line {
+            connection.close(&mut self.client).await;
+        }
+    }
+}
+
+fn dial_after(pause: Duration, broker: &Address) -> Line {
+    let broker = broker.clone();
+    Line::Dialling(Box::pin(async move {
+        tokio::time::sleep(pause).await;
+        net::dial(&broker, None).await.map(|(stream, _)| stream)
+    }))
+}
