@@ -1,0 +1,94 @@
+# Run with `promtool test rules alerts.test.yml`. Each case has one series that must fire and one
+# that must not.
+
+rule_files:
+  - alerts.yml
+
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="marathontp",instance="m"}', values: 1 1 0x20 }
+      - { series: 'up{job="marathontp",instance="n"}', values: 1x22 }
+    alert_rule_test:
+      - { alertname: MarathontpMasterDown, eval_time: 3m }
+      - alertname: MarathontpMasterDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { job: marathontp, instance: m, severity: critical }
+            exp_annotations: { summary: "The master m cannot be scraped" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'marathontp_up{device="a"}', values: 1 1 0x20 }
+      - { series: 'marathontp_up{device="b"}', values: 1x18 0 0 0 }
+    alert_rule_test:
+      - { alertname: MarathontpDeviceDown, eval_time: 3m }
+      - alertname: MarathontpDeviceDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { device: a, severity: warning }
+            exp_annotations: { summary: "a is down" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'marathontp_entry_error{device="a",entry="level",reason="not_found"}', values: 1x22 }
+      - { series: 'marathontp_entry_error{device="a",entry="flow",reason="not_reported"}', values: 1x22 }
+    alert_rule_test:
+      - { alertname: MarathontpEntryHasNoValue, eval_time: 3m }
+      - alertname: MarathontpEntryHasNoValue
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { device: a, entry: level, reason: not_found, severity: warning }
+            exp_annotations: { summary: "level of a has no value: not_found" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'marathontp_retransmits_total{device="a"}', values: 0+3x22 }
+      - { series: 'marathontp_polls_total{device="a"}', values: 0+6x22 }
+      - { series: 'marathontp_up{device="a"}', values: 1x22 }
+      - { series: 'marathontp_retransmits_total{device="dead"}', values: 0+12x22 }
+      - { series: 'marathontp_polls_total{device="dead"}', values: 0+6x22 }
+      - { series: 'marathontp_up{device="dead"}', values: 0x22 }
+    alert_rule_test:
+      - { alertname: MarathontpLossyLink, eval_time: 3m }
+      - alertname: MarathontpLossyLink
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { device: a, severity: warning }
+            exp_annotations: { summary: "Polls of a need many retransmits" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'marathontp_master_last_reload_successful{instance="m"}', values: 1 1 0x20 }
+      - { series: 'marathontp_agent_last_reload_successful{instance="a"}', values: 1x22 }
+    alert_rule_test:
+      - { alertname: MarathontpReloadFailed, eval_time: 3m }
+      - alertname: MarathontpReloadFailed
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { instance: m, severity: warning }
+            exp_annotations: { summary: "m refused a reload and runs on its old files" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'marathontp_master_kernel_drops_total{instance="m"}', values: 0+5x22 }
+      - { series: 'marathontp_master_kernel_drops_total{instance="n"}', values: 7x22 }
+    alert_rule_test:
+      - { alertname: MarathontpKernelDrops, eval_time: 3m }
+      - alertname: MarathontpKernelDrops
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { instance: m, severity: warning }
+            exp_annotations: { summary: "m loses answers in its receive buffer; raise net.core.rmem_max" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'marathontp_master_utp_dropped_total{instance="m",reason="queue_full"}', values: 0+5x22 }
+      - { series: 'marathontp_master_utp_dropped_total{instance="m",reason="refused"}', values: 0x22 }
+    alert_rule_test:
+      - { alertname: MarathontpChangesDropped, eval_time: 3m }
+      - alertname: MarathontpChangesDropped
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { instance: m, reason: queue_full, severity: warning }
+            exp_annotations: { summary: "m drops changes meant for the broker: queue_full" }

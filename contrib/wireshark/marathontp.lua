@@ -1,0 +1,148 @@
+-- Dissects MarathonTP 1.0 and 1.1, in both framings and on any UDP port.
+-- Copy it into Wireshark's plugin folder, or run `tshark -X lua_script:marathontp.lua`.
+
+local protocol = Proto("marathontp", "MarathonTP")
+
+local COMMANDS = { "Read", "Write", "Discover" }
+local CODES = { [0] = "Success", "Not found", "Refused", "Index out of range" }
+local CLOSERS = { ["{"] = "}", ["<"] = ">" }
+
+local fields = {
+    version = ProtoField.string("marathontp.version", "Version"),
+    direction = ProtoField.string("marathontp.direction", "Direction"),
+    number = ProtoField.uint16("marathontp.tns", "Transaction number"),
+    command = ProtoField.uint8("marathontp.command", "Command", base.DEC, COMMANDS),
+    index = ProtoField.uint16("marathontp.index", "Index"),
+    name = ProtoField.string("marathontp.name", "Name"),
+    code = ProtoField.uint8("marathontp.code", "Code", base.DEC, CODES),
+    type = ProtoField.string("marathontp.type", "Type"),
+    value = ProtoField.string("marathontp.value", "Value", base.UNICODE),
+    cipher = ProtoField.bytes("marathontp.cipher", "Enciphered payload"),
+    crc = ProtoField.uint16("marathontp.crc", "CRC", base.HEX),
+}
+protocol.fields = fields
+
+local bad_crc = ProtoExpert.new("marathontp.bad_crc", "Bad CRC", expert.group.CHECKSUM, expert.severity.ERROR)
+local malformed = ProtoExpert.new("marathontp.malformed", "Malformed", expert.group.MALFORMED, expert.severity.ERROR)
+protocol.experts = { bad_crc, malformed }
+
+--- CRC-16/ARC.
+---@param bytes string
+---@return integer
+local function crc_of(bytes)
+    local crc = 0
+    for at = 1, #bytes do
+        crc = bit.bxor(crc, bytes:byte(at))
+        for _ = 1, 8 do
+            crc = bit.bxor(bit.rshift(crc, 1), bit.band(crc, 1) * 0xA001)
+        end
+    end
+    return crc
+end
+
+---@alias Piece { text: string, range: TvbRange }
+
+--- The pieces between colons.
+---@param buffer Tvb
+---@param offset integer where `text` starts in `buffer`
+---@param text string
+---@return Piece[]
+local function split(buffer, offset, text)
+    local pieces = {}
+    for at, piece in (text .. ":"):gmatch("()([^:]*):") do
+        pieces[#pieces + 1] = { text = piece, range = buffer(offset + at - 1, #piece) }
+    end
+    return pieces
+end
+
+--- The fields of one element.
+---@param direction string
+---@param command integer
+---@return string[]
+local function shape_of(direction, command)
+    if direction == "R" then
+        return command == 2 and { "index", "value" } or { "index" }
+    end
+    return command == 2 and { "code" } or { "code", "type", "value" }
+end
+
+---@param tree TreeItem
+---@param field string
+---@param piece Piece
+local function add_piece(tree, field, piece)
+    local number = piece.text:match("^%d%d?%d?%d?%d?$") and tonumber(piece.text)
+    if number and (field == "index" and number <= 65535 or field == "code" and number <= 255) then
+        tree:add(fields[field], piece.range, number)
+    elseif field == "code" then
+        tree:add_proto_expert_info(malformed, "A code is not a number from 0 to 255")
+    else
+        tree:add(fields[field == "index" and "name" or field], piece.range, piece.range:string(ENC_UTF_8))
+    end
+end
+
+--- Nothing marks XTEA, but it comes in blocks of eight bytes and is seldom text.
+---@param payload string
+---@return boolean
+local function looks_enciphered(payload)
+    local ascii = payload:gsub("[\194-\244][\128-\191]+", "")
+    return #payload % 8 == 0 and ascii:find("[^\t\n\r -~]") ~= nil
+end
+
+---@param buffer Tvb
+---@param packet Pinfo
+---@param root TreeItem
+---@return integer length 0 if the datagram is not MarathonTP
+function protocol.dissector(buffer, packet, root)
+    local bytes = buffer:raw()
+    local opener, version, direction, number, command, offset =
+        bytes:match("^([{<])(1%.[01]):([RA]):(%d%d?%d?%d?%d?):([123]):()")
+    if not opener then
+        return 0
+    end
+    offset, command = offset - 1, tonumber(command)
+    local tree = root:add(protocol, buffer())
+    local word = direction == "R" and "request" or "answer"
+    tree:add(fields.version, buffer(1, 3))
+    tree:add(fields.direction, buffer(5, 1), word)
+    tree:add(fields.number, buffer(7, #number), tonumber(number))
+    tree:add(fields.command, buffer(offset - 2, 1), command)
+    packet.cols.protocol = "MarathonTP"
+    packet.cols.info = ("%s %s %s, TNS %s"):format(version, COMMANDS[command], word, number)
+
+    local length = version == "1.1" and #bytes - 2 or #bytes
+    while version == "1.0" and ("\r\n\0"):find(bytes:sub(length, length), 1, true) do
+        length = length - 1
+    end
+    if length <= offset or bytes:sub(length, length) ~= CLOSERS[opener] then
+        tree:add_proto_expert_info(malformed, "The closing marker is missing")
+        return #bytes
+    end
+
+    local payload = bytes:sub(offset + 1, length - 1)
+    if version == "1.1" and looks_enciphered(payload) then
+        tree:add(fields.cipher, buffer(offset, #payload))
+        packet.cols.info:append(", enciphered")
+    else
+        local pieces, shape = split(buffer, offset, payload), shape_of(direction, command)
+        for at, piece in ipairs(pieces) do
+            add_piece(tree, shape[(at - 1) % #shape + 1], piece)
+        end
+        if payload == "" or #pieces % #shape ~= 0 or #pieces > 10 * #shape then
+            tree:add_proto_expert_info(malformed, "A packet holds 1 to 10 whole elements")
+        end
+    end
+    if version == "1.1" then
+        local item = tree:add_le(fields.crc, buffer(length, 2))
+        if buffer(length, 2):le_uint() ~= crc_of(bytes:sub(1, length)) then
+            item:add_proto_expert_info(bad_crc)
+        end
+    end
+    return #bytes
+end
+
+for _, port in ipairs({ 50000, 8384 }) do
+    DissectorTable.get("udp.port"):add(port, protocol)
+end
+protocol:register_heuristic("udp", function(buffer, packet, root)
+    return protocol.dissector:call(buffer, packet, root) > 0
+end)

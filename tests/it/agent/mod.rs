@@ -1,0 +1,13 @@
+mod persist;
+mod serving;
+mod sinks;
+mod sources;
+
+const WRITABLE: &str = "access = 'read-write'";
+
+/// Whether the process whose id is in `text` is gone, or only waits for init to reap it.
+fn has_ended(text: &str) -> bool {
+    let stat =
+        std::fs::read_to_string(format!("/proc/{}/stat", text.trim().parse::<u32>().unwrap()));
+    stat.map_or(true, |stat| stat.contains(") Z "))
+}

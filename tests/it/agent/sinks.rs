@@ -1,0 +1,45 @@
+use super::WRITABLE;
+use crate::support::*;
+
+#[test]
+fn code_0_means_that_the_sink_took_the_value_as_data() {
+    let site = Site::new();
+    let sink = |sink| format!("{WRITABLE}\nsink = {{ {sink} }}");
+    site.write("gpio", "").list(&[
+        ("relay", "boolean", &sink("file = 'gpio'")),
+        ("text", "string", &sink("command = ['tee', 'seen']")),
+        ("failing", "byte", &(sink("command = ['false']") + "\nvalue = 1")),
+        ("hanging", "byte", &sink("command = ['sleep', '600'], timeout = '50ms'")),
+        ("full", "byte", &sink("file = '/dev/full'")),
+    ]);
+    let agent = site.agent("list.toml");
+    assert_eq!([agent.write(100, "True"), site.read("gpio")], ["0", "1\n"]);
+    assert_eq!(
+        [agent.write(101, "$(touch x); `id`"), site.read("seen")],
+        ["0", "$(touch x); `id`\n"]
+    );
+    assert_eq!([102, 103, 104].map(|index| agent.write(index, 5)), ["2"; 3]);
+    assert_eq!([agent.read(102), agent.read(103)], ["0:By:1", "1:Nil:0"]);
+}
+
+#[test]
+fn behind_a_slow_sink_reads_go_on_and_writes_queue_in_order_up_to_a_bound() {
+    let site = Site::new();
+    let gated = "until [ -e open ]; do sleep 0.01; done; cat >>seen";
+    let sink = format!(
+        "{WRITABLE}\nvalue = 99\nsink = {{ command = ['sh', '-c', '{gated}'], timeout = '1m' }}"
+    );
+    let agent =
+        site.list(&[("slow", "byte", &sink), ("quick", "byte", WRITABLE)]).agent("list.toml");
+    let caller = agent.caller();
+    let write = |number: u8| caller.send(&format!("{{1.0:R:{number}:2:100:{number}}}"));
+    (0..32).chain([0, 32]).for_each(write);
+    assert_eq!(caller.receive(), "{1.0:A:32:2:2}");
+    assert_eq!([agent.read(100), agent.write(101, 1)], ["0:By:99", "0"]);
+
+    site.write("open", "");
+    (0..32).for_each(|number| assert_eq!(caller.receive(), format!("{{1.0:A:{number}:2:0}}")));
+    write(0);
+    assert_eq!(caller.receive(), "{1.0:A:0:2:0}");
+    assert_eq!(site.read("seen"), (0..32).map(|number| format!("{number}\n")).collect::<String>());
+}

@@ -1,0 +1,87 @@
+use std::fs::File;
+use std::time::{Duration, SystemTime};
+
+use super::has_ended;
+use crate::support::*;
+
+#[test]
+fn a_failed_source_has_no_value_and_one_log_line_until_it_recovers() {
+    let site = Site::new();
+    site.write("raw", "other 9\nlevel 3 cm\n");
+    let source = "source = { file = 'raw', line = 'level', field = 2, scale = 0.1, every = '5ms' }";
+    let agent = site.list(&[("a", "double", source)]).agent("list.toml --metrics 127.0.0.1:0");
+    agent.until(100, "0:Do:0.3");
+    site.write("raw", "level unknown");
+    agent.until(100, "1:Nil:0");
+    until("more failures", || {
+        agent.scrape().sum("agent_source_failures_total").filter(|&count| count > 5.0)
+    });
+    site.write("raw", "level 4");
+    agent.until(100, "0:Do:0.4");
+    agent.process.logged("has a value again");
+    assert_eq!(agent.process.log().matches("has no value").count(), 1);
+}
+
+#[test]
+fn a_file_whose_writer_died_has_no_value() {
+    let site = Site::new();
+    let two_hours_ago = SystemTime::now() - Duration::from_secs(7200);
+    File::open(site.write("raw", "1").path("raw")).unwrap().set_modified(two_hours_ago).unwrap();
+    let source = "source = { file = 'raw', every = '5ms' }\nmax-age = '1h'";
+    let agent = site.list(&[("a", "byte", source)]).agent("list.toml");
+    agent.process.logged("`a` has no value");
+    assert_eq!(agent.read(100), "1:Nil:0");
+    site.write("raw", "2");
+    agent.until(100, "0:By:2");
+}
+
+#[test]
+fn commands_give_text_that_cannot_break_a_packet_or_nothing() {
+    let site = Site::new();
+    site.list(&[
+        ("clock", "string", "source = { command = ['echo', '{12:30}'] }"),
+        ("failing", "byte", "source = { command = ['sh', '-c', 'echo 1; exit 3'] }"),
+        ("endless", "string", "source = { command = ['yes'] }"),
+        ("missing", "byte", "source = { command = ['./nothing'] }"),
+    ]);
+    let agent = site.agent("list.toml");
+    agent.until(100, "0:St:｛12：30｝");
+    for (index, name) in (101..).zip(["failing", "endless", "missing"]) {
+        agent.process.logged(&format!("`{name}` has no value"));
+        assert_eq!(agent.read(index), "1:Nil:0");
+    }
+}
+
+#[test]
+fn a_command_past_its_deadline_is_ended_with_the_children_that_hold_its_pipes() {
+    let site = Site::new();
+    let source = "source = { command = ['sh', '-c', 'sleep 600 & echo $! >>children; wait'], every = '10ms', timeout = '200ms' }";
+    let _agent = site.list(&[("a", "byte", source)]).agent("list.toml");
+    let children =
+        until("three runs", || Some(site.read("children")).filter(|ids| ids.lines().count() >= 3));
+    until("their end", || children.lines().all(has_ended).then_some(()));
+}
+
+#[test]
+fn hung_sources_hold_up_nothing_else_and_leave_nothing_behind() {
+    let site = Site::new();
+    nix::unistd::mkfifo(&site.path("fifo"), nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let _mute_writer = File::options().read(true).write(true).open(site.path("fifo")).unwrap();
+    site.write("raw", "1").list(&[
+        ("stuck", "byte", "source = { file = 'fifo', every = '2ms', timeout = '2ms' }"),
+        ("endless", "byte", "source = { command = ['sh', '-c', 'trap \"\" TERM; sleep 600 & echo $! >child; wait'], timeout = '1h' }"),
+        ("fine", "byte", "source = { file = 'raw', every = '5ms' }"),
+    ]);
+    let agent = site.agent("list.toml --metrics 127.0.0.1:0");
+    until("many tries", || {
+        agent.scrape().sum("agent_source_failures_total").filter(|&count| count > 50.0)
+    });
+    site.write("raw", "2");
+    agent.until(102, "0:By:2");
+    assert_eq!([agent.read(100), agent.read(101)], ["1:Nil:0"; 2]);
+    assert!(agent.process.status("Threads") < 8);
+
+    let child = until("the child", || Some(site.read("child")).filter(|id| id.ends_with('\n')));
+    agent.process.stop(Signal::SIGTERM).ok();
+    until("the child's end", || has_ended(&child).then_some(()));
+}

@@ -1,0 +1,202 @@
+//! ULEP and IoT Protocol, from a real agent to a real master.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use crate::support::*;
+
+const KEY: &str = "sixteen-byte-key";
+
+struct Link {
+    protocol: &'static str,
+    /// The start of its table in the fleet file.
+    table: &'static str,
+    device: &'static str,
+    /// The agent's flags, with words in capitals for the master's address, its id and its key.
+    flags: &'static str,
+}
+
+const ULEP: Link = Link {
+    protocol: "ULEP",
+    table: "[ulep]\nkey-file = 'key'",
+    device: "ulep-id = 1",
+    flags: "--ulep MASTER --ulep-id ID --ulep-key-file KEY",
+};
+const IOT: Link = Link {
+    protocol: "IoT Protocol",
+    table: "[iot]",
+    device: "iot-key-file = 'key'",
+    flags: "--iot MASTER --iot-device pump-ID --iot-key-file KEY",
+};
+
+impl Link {
+    /// A master, and where it listens for this link.
+    fn master(&self, site: &Site, listen: &str, settings: &str) -> (Master, String) {
+        site.write("key", KEY).write("token", "letmein").write("wrong", KEY.to_uppercase());
+        let Self { table, device, .. } = self;
+        let master = site.master(&format!(
+            "write-token-file = 'token'\n{table}\nlisten = '{listen}'\n{settings}\n\
+             [[device]]\nname = 'pump-1'\nlist = 'pump-station'\n{device}"
+        ));
+        let address = master.process.logged(&format!("listening for {} on ", self.protocol));
+        (master, address)
+    }
+
+    fn agent(&self, site: &Site, master: &str, (id, key): (&str, &str), flags: &str) -> Agent {
+        let login = self.flags.replace("MASTER", master).replace("ID", id).replace("KEY", key);
+        site.agent(&format!("pump-station {login} {flags}"))
+    }
+
+    fn goes_through_its_life(&self, site: &Site, settings: &str, flags: &str, verdict: &str) {
+        // An address that no outgoing connection takes a port on, for the restart.
+        let (master, address) = self.master(site, "127.0.0.2:0", settings);
+        master.until("up", 0);
+        let agent = self.agent(site, &address, ("1", "key"), flags);
+        master.until(r#"notice_info{device="pump-1",value="In service"}"#, 1);
+        agent.write(101, -123456);
+        master.until("pressure_pascals", -123456);
+
+        let notice = "é".repeat(120);
+        assert!(
+            site.write_via(&master, &format!("pump-1 level_setpoint=2.5 notice={notice}"))
+                .ok()
+                .contains(verdict)
+        );
+        master.until(&format!(r#"notice_info{{device="pump-1",value="{notice}"}}"#), 1);
+        assert_eq!(agent.read(110), "0:Si:2.5");
+        assert!(master.process.reload().contains("reloaded: 1 device"));
+        assert_eq!(master.scrape().sum("level_setpoint_meters"), Some(2.5));
+
+        drop(master);
+        let (master, _) = self.master(site, &address, settings);
+        master.until("level_setpoint_meters", 2.5);
+        let agent = agent.process.stop(Signal::SIGTERM);
+        assert_eq!(master.until("up", 0).sum("level_setpoint_meters"), None);
+        site.write_via(&master, "pump-1 enabled=true").fails(1, &["not connected"]);
+        assert!(!(master.process.log() + &agent.stderr).contains(KEY));
+        agent.ok();
+    }
+}
+
+fn certify(site: &Site, name: &str, host: &str) {
+    let made = rcgen::generate_simple_self_signed([host.to_owned()]).unwrap();
+    site.write(&format!("{name}.crt"), made.cert.pem())
+        .write(&format!("{name}.key"), made.signing_key.serialize_pem());
+}
+
+#[test]
+fn ulep() {
+    ULEP.goes_through_its_life(&Site::new(), "", "", "delivered");
+}
+
+#[test]
+fn ulep_of_the_old_revision() {
+    ULEP.goes_through_its_life(
+        &Site::new(),
+        "revision = 'old'",
+        "--ulep-revision old",
+        "delivered",
+    );
+}
+
+#[test]
+fn iot_in_parts() {
+    IOT.goes_through_its_life(&Site::new(), "buffer-size = 128", "", "code 0");
+}
+
+#[test]
+fn iot_over_tls() {
+    let site = Site::new();
+    certify(&site, "master", "127.0.0.2");
+    let tls = "tls-cert-file = 'master.crt'\ntls-key-file = 'master.key'";
+    IOT.goes_through_its_life(&site, tls, "--iot-ca-file master.crt", "code 0");
+
+    certify(&site, "other", "127.0.0.2");
+    let (master, address) = IOT.master(&site, "127.0.0.2:0", tls);
+    IOT.agent(&site, &address, ("1", "key"), "--iot-ca-file other.crt")
+        .process
+        .logged("certificate");
+    IOT.agent(&site, &address, ("1", "key"), "").process.logged("is down");
+    site.write("fleet.toml", site.read("fleet.toml").replace("master.key", "other.key"));
+    assert!(master.process.reload().contains("not reloaded"));
+    assert_eq!(master.scrape().sum("up"), Some(0.0));
+}
+
+#[test]
+fn one_way_ulep_reports_and_takes_no_writes() {
+    let site = Site::new();
+    let (master, address) = ULEP.master(&site, "127.0.0.1:0", "");
+    let _agent = ULEP.agent(&site, &address, ("1", "key"), "--ulep-one-way");
+    master.until("motor_speed_rpm", 1450);
+    site.write_via(&master, "pump-1 enabled=false").fails(1, &["one-way"]);
+}
+
+#[test]
+fn a_write_over_a_link_is_under_the_entrys_usual_rules() {
+    let site = Site::new();
+    let (master, address) = IOT.master(&site, "127.0.0.1:0", "");
+    let agent = IOT.agent(&site, &address, ("1", "key"), "--allow-write 127.0.0.9");
+    master.until("up", 1);
+    site.write_via(&master, "pump-1 enabled=false").fails(1, &["code 2"]);
+    agent.process.logged("not covered by --allow-write");
+    site.write_via(&master, "pump-1 tank_level=7").fails(1, &["code 2"]);
+    agent.process.logged("above the maximum");
+}
+
+#[test]
+fn strangers_and_bad_frames_leave_a_live_device_alone_and_a_new_key_ends_it() {
+    for link in [ULEP, IOT] {
+        let site = Site::new();
+        let (master, address) = link.master(&site, "127.0.0.1:0", "");
+        let agent = link.agent(&site, &address, ("1", "key"), "");
+        agent.write(102, 7);
+        master.until("motor_speed_rpm", 7);
+        for (login, cause) in
+            [(("1", "wrong"), "gave the wrong key"), (("2", "key"), "is not in the fleet")]
+        {
+            link.agent(&site, &address, login, "").process.logged("refused");
+            master.process.logged(cause);
+        }
+        let mut browser = TcpStream::connect(&address).unwrap();
+        browser.set_read_timeout(Some(PATIENCE)).unwrap();
+        browser.write_all(&b"GET / HTTP/1.1\r\n".repeat(9)).unwrap();
+        assert_eq!(browser.read(&mut [0]).unwrap_or(0), 0);
+        master.process.logged("a bad frame");
+        let scrape = master.scrape();
+        assert_eq!(
+            (scrape.sum("motor_speed_rpm"), scrape.sum("master_link_ended_total")),
+            (Some(7.0), None)
+        );
+
+        site.write("key", "another-16-bytes");
+        master.process.reload();
+        agent.process.logged("refused");
+        assert_eq!(master.scrape().sum("up"), Some(0.0));
+    }
+}
+
+#[test]
+fn a_new_connection_replaces_the_old_and_the_silent_give_way() {
+    let site = Site::new();
+    drop(ULEP.master(&site, "127.0.0.1:0", ""));
+    let master = Master::of(
+        site.spawn("prlimit --nofile=160 marathontp master fleet.toml --listen 127.0.0.1:0"),
+    );
+    let address = master.process.logged("listening for ULEP on ");
+    let dial = |bytes: &[u8]| {
+        let mut stream = TcpStream::connect(&address).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.write_all(bytes).unwrap();
+        stream
+    };
+    let login = [b"\x20\0\0\0\x01", KEY.as_bytes(), b"\x41\x00\x01"].concat();
+    let mut old = dial(&[&login[..], b"1"].concat());
+    master.until("tank_level_meters", 1);
+    let _silent: Vec<_> = (0..300).map(|_| dial(b"")).collect();
+    let _new = dial(&[&login[..], b"2"].concat());
+    master.until("tank_level_meters", 2);
+
+    let mut heard = Vec::new();
+    old.read_to_end(&mut heard).unwrap();
+    assert_eq!((heard, master.scrape().sum("up")), (b"\x00\x81\x00\xC0".into(), Some(1.0)));
+}

@@ -1,0 +1,3 @@
+mod broker;
+mod dial_in;
+mod utp;

@@ -1,0 +1,121 @@
+use std::fs::File;
+
+use serde_json::Value;
+
+use super::hosts::Host;
+use crate::support::*;
+
+/// Where the shipped configurations look for a master. Each test has a host of its own.
+const MASTER: &str = "127.0.0.1:9384";
+
+struct Prometheus(#[expect(dead_code, reason = "it runs until dropped")] Process);
+
+impl Prometheus {
+    fn start(site: &Site, configuration: &str) -> Self {
+        site.write("alerts.yml", contrib("prometheus/alerts.yml"));
+        site.write(
+            "prometheus.yml",
+            configuration.replace("scrape_interval: 10s", "scrape_interval: 1s"),
+        );
+        Self(site.spawn("prometheus --config.file prometheus.yml --storage.tsdb.path data --web.listen-address 127.0.0.1:9090"))
+    }
+
+    /// The values of the result, once Prometheus answers.
+    fn query(&self, expression: &str) -> Option<Vec<f64>> {
+        let query: String = form_urlencoded::byte_serialize(expression.as_bytes()).collect();
+        let (status, body) = http_get(&format!("http://127.0.0.1:9090/api/v1/query?query={query}"));
+        assert_ne!(status, 400, "{expression}: {body}");
+        let response: Value = serde_json::from_str(&body).ok()?;
+        let value = |sample: &Value| sample["value"][1].as_str().unwrap().parse().unwrap();
+        Some(response["data"]["result"].as_array()?.iter().map(value).collect())
+    }
+
+    #[track_caller]
+    fn until(&self, expression: &str, values: &[f64]) {
+        until(expression, || self.query(expression).filter(|found| found == values));
+    }
+}
+
+fn contrib(path: &str) -> String {
+    std::fs::read_to_string(shipped("contrib").join(path)).unwrap()
+}
+
+#[test]
+#[ignore = "needs root and Prometheus"]
+fn a_written_value_comes_back_from_promql_and_goes_with_its_agent() {
+    let site = Site::new();
+    Host::new().enter(|| {
+        let agent = Agent::of(site.spawn("marathontp agent pump-station"));
+        site.write("fleet.toml", "[[device]]\nname = 'pump'\naddress = 'localhost'\nlist = 'pump-station'\ninterval = '200ms'\ntimeout = '200ms'");
+        let _master = Master::of(site.spawn("marathontp master fleet.toml"));
+        let prometheus = Prometheus::start(&site, &contrib("prometheus/prometheus.yml"));
+        site.run("marathontp write localhost level_setpoint=3.25 --list pump-station").ok();
+        prometheus.until("marathontp_level_setpoint_meters{device='pump'}", &[3.25]);
+        agent.process.stop(Signal::SIGKILL);
+        prometheus.until("marathontp_up", &[0.0]);
+        prometheus.until("marathontp_level_setpoint_meters", &[]);
+    });
+}
+
+#[test]
+#[ignore = "needs root and Prometheus"]
+fn two_shards_make_each_device_a_target_of_one_prometheus() {
+    let site = Site::new();
+    Host::new().enter(|| {
+        let (simulator, _) = site.simulate(20, "");
+        site.write("fleet.toml", simulator.output());
+        let start =
+            |flags| Master::of(site.spawn(&format!("marathontp master fleet.toml {flags}")));
+        let _masters = [start("--shard 0/2"), start("--shard 1/2 --listen 127.0.0.2")];
+        let both = contrib("prometheus/per-device.yml")
+            .replace("/sd\n", "/sd\n      - url: http://127.0.0.2:9384/sd\n")
+            .replace(&format!("\"{MASTER}\""), &format!("\"{MASTER}\", \"127.0.0.2:9384\""));
+        let prometheus = Prometheus::start(&site, &both);
+        prometheus.until("sum(up{job='marathontp-devices'})", &[20.0]);
+        prometheus.until("count(marathontp_up == 1)", &[20.0]);
+        prometheus
+            .until("marathontp_level_setpoint_meters{instance='sim-07', device='sim-07'}", &[4.5]);
+        prometheus.until("count(0 < marathontp_master_devices < 20)", &[2.0]);
+    });
+}
+
+#[test]
+#[ignore = "needs root and Prometheus"]
+fn promtool_has_no_complaint_and_every_dashboard_query_has_a_result() {
+    let site = Site::new();
+    Host::new().enter(|| {
+        let (_pumps, pumps) = site.simulate(1, "");
+        let (_stations, stations) = site.simulate(1, "weather-station");
+        let agent = site.agent("--metrics 127.0.0.1:0");
+        site.write("key", "0123456789abcdef").write("devices.csv", format!(
+            "name,address,list,note\npump,127.1.0.1:{pumps},pump-station,\"a\\\"\"b\"\nweather,127.1.0.1:{stations},weather-station,\n\
+             host,{},linux-host,\nmislisted,127.1.0.1:{pumps},linux-host,\ndead,127.0.0.1:9,,", agent.address
+        ));
+        site.write("fleet.toml", "[[inventory]]\nfile = 'devices.csv'\ninterval = '200ms'\ntimeout = '200ms'\n\
+            [ulep]\nlisten = '127.0.0.1:0'\nkey-file = 'key'\n[utp]\nbroker = '127.0.0.1'\nclient-id-file = 'key'");
+        let master = Master::of(site.spawn("marathontp master fleet.toml"));
+        for scrape in [master.until_that("all polled", |scrape| scrape.values("up").len() == 5), agent.scrape()] {
+            let text = File::open(site.write("metrics", scrape.0).path("metrics")).unwrap();
+            let checked = site.command("promtool check metrics").stdin(text).output().unwrap();
+            assert!(checked.status.success(), "{}", String::from_utf8_lossy(&checked.stderr));
+        }
+
+        let prometheus = Prometheus::start(&site, &contrib("prometheus/prometheus.yml"));
+        let dashboard: Value = serde_json::from_str(&contrib("grafana/dashboard.json")).unwrap();
+        let targets = dashboard["panels"].as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
+        for target in targets {
+            let query = target["expr"].as_str().unwrap().replace("$device", ".*").replace("$__rate_interval", "1m");
+            until(&query, || prometheus.query(&query)?.into_iter().find(|value| value.is_finite()));
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs Prometheus"]
+fn the_alert_rules_pass_their_cases() {
+    let site = Site::new();
+    for line in ["test rules alerts.test.yml", "check config prometheus.yml per-device.yml"] {
+        let mut command = site.command(&format!("promtool {line}"));
+        Process::spawn(command.current_dir(shipped("contrib/prometheus"))).finish().ok();
+    }
+}
