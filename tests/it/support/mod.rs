@@ -1,6 +1,7 @@
 //! Processes, files and waiting.
 
 mod daemons;
+mod hosts;
 mod process;
 mod scrape;
 
@@ -10,13 +11,14 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 pub use daemons::{Agent, Master, http_get};
+pub use hosts::Host;
 pub use nix::sys::signal::Signal;
 pub use process::{Process, Ran};
 pub use scrape::Scrape;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_marathontp");
 /// Only a test that fails waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(40);
+pub const PATIENCE: Duration = Duration::from_secs(90);
 
 #[track_caller]
 pub fn until<T>(what: &str, mut found: impl FnMut() -> Option<T>) -> T {

@@ -125,7 +125,7 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
-        if std::thread::panicking() {
+        if std::thread::panicking() && self.log().lines().count() > 1 {
             eprintln!("log of process {}:\n{:.4000}", self.id(), self.log());
         }
     }

@@ -1,7 +1,6 @@
 //! Tests that need root or Debian packages, and so are ignored by default. `.ci/run` runs them.
 
 mod endurance;
-mod hosts;
 mod networks;
 mod page;
 mod prometheus;

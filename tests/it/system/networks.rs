@@ -2,7 +2,6 @@ use std::time::Instant;
 
 use nix::sched::{CloneFlags, unshare};
 
-use super::hosts::Host;
 use crate::support::*;
 
 const PING: &str = "{1.0:R:1:1:0}";
@@ -95,7 +94,12 @@ fn two_hundred_devices_through_loss_and_a_partition() {
     };
     let _agents: Vec<_> = host.enter(|| (1..=200).map(start).collect());
     let drop_percent = |percent: u8| {
-        let rule = format!("meta l4proto udp numgen random mod 100 + 1 le {percent} drop");
+        // nft refuses a bound outside the range of its numbers, so the two ends are spelled out.
+        let rule = match percent {
+            0 => "accept".to_owned(),
+            100 => "meta l4proto udp drop".to_owned(),
+            _ => format!("meta l4proto udp numgen random mod 100 < {percent} drop"),
+        };
         let chains = ["input", "output"].map(|hook| {
             format!("chain at_{hook} {{ type filter hook {hook} priority 0; {rule}; }}")
         });

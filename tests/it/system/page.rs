@@ -1,6 +1,5 @@
 use serde_json::{Value, json};
 
-use super::hosts::Host;
 use crate::support::*;
 
 /// Headless Chromium, through WebDriver.

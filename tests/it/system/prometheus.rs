@@ -2,7 +2,6 @@ use std::fs::File;
 
 use serde_json::Value;
 
-use super::hosts::Host;
 use crate::support::*;
 
 /// Where the shipped configurations look for a master. Each test has a host of its own.

@@ -1,4 +1,3 @@
-use super::hosts::Host;
 use crate::support::*;
 
 #[test]

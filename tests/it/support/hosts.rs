@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 
 use nix::sched::{CloneFlags, setns, unshare};
 
-use crate::support::Site;
+use super::Site;
 
 /// It lasts for as long as this, or a process in it, does.
 pub struct Host(File);

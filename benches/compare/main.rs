@@ -1,0 +1,42 @@
+//! Measures our release binaries beside the kernel's floor, snmpd and snmp_exporter.
+//!
+//! `cargo bench --bench compare [-- agent master links traffic]`. It needs two cores and Debian's
+//! `snmpd` and `prometheus-snmp-exporter`; `traffic` needs root.
+
+#![allow(clippy::unwrap_used, reason = "a benchmark that cannot measure should stop")]
+
+mod agent;
+mod floor;
+mod links;
+mod master;
+mod measure;
+mod snmp;
+#[allow(dead_code, unused_imports, reason = "it is shared with the tests")]
+#[path = "../../tests/it/support/mod.rs"]
+mod support;
+mod traffic;
+mod work;
+
+const PARTS: [(&str, fn()); 4] = [
+    ("agent", agent::run),
+    ("master", master::run),
+    ("links", links::run),
+    ("traffic", traffic::run),
+];
+
+fn main() {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    if arguments == [floor::ARGUMENT] {
+        floor::serve();
+    }
+    // `cargo test --all-targets` runs this too, without the flag and without optimising.
+    if !arguments.iter().any(|argument| argument == "--bench") {
+        return;
+    }
+    let named = |name: &str| arguments.iter().any(|argument| argument == name);
+    let is_all = !PARTS.iter().any(|(name, _)| named(name));
+    for (name, run) in PARTS.into_iter().filter(|(name, _)| is_all || named(name)) {
+        println!("\n{name}");
+        run();
+    }
+}

@@ -1,0 +1,105 @@
+//! The master beside snmp_exporter, and at two sizes of fleet.
+
+use std::io::Read;
+use std::time::{Duration, Instant, SystemTime};
+
+use crate::measure::*;
+use crate::support::{Master, Scrape, Site};
+use crate::{snmp, work};
+
+const INTERVAL: Duration = Duration::from_secs(5);
+const INTERVALS: u32 = 13;
+const STARTS: usize = 5;
+
+struct Figures {
+    cpu_per_poll: f64,
+    start_per_device: f64,
+}
+
+pub fn run() {
+    keep_aside();
+    let site = work::site();
+    let exporter = exporter_cost(&site);
+    figure("snmp_exporter: CPU per poll", exporter, "µs");
+    let [small, large] = [10_000, 100_000].map(|devices| fleet(&site, devices));
+    at_least("snmp_exporter / master, at 10,000", exporter / small.cpu_per_poll, 20.0);
+    at_least("snmp_exporter / master, at 100,000", exporter / large.cpu_per_poll, 20.0);
+    at_most("growth of CPU per poll", large.cpu_per_poll / small.cpu_per_poll, 1.3);
+    at_most("growth of start-up per device", large.start_per_device / small.start_per_device, 1.3);
+}
+
+/// Over one kept connection and with gzip, as Prometheus asks.
+fn exporter_cost(site: &Site) -> f64 {
+    const POLLS: u32 = 2000;
+    let (_snmpd, address) = snmp::start_snmpd(site, "");
+    let (exporter, url) = snmp::start_exporter(site, address);
+    let scraper: ureq::Agent = ureq::Agent::config_builder().proxy(None).build().into();
+    median((0..5).map(|_| {
+        let before = cpu(&exporter);
+        for _ in 0..POLLS {
+            assert!(snmp::has_all_values(
+                &scraper.get(&url).call().unwrap().body_mut().read_to_string().unwrap()
+            ));
+        }
+        (cpu(&exporter) - before) / f64::from(POLLS)
+    }))
+}
+
+fn fleet(site: &Site, devices: u32) -> Figures {
+    let (simulator, _) = site.simulate(devices as usize, "list.toml --interval 5s");
+    site.write("fleet.toml", simulator.output());
+    let start_per_device =
+        median((0..STARTS).map(|_| start(site).1.as_secs_f64() * 1e6)) / f64::from(devices);
+    let (master, _) = start(site);
+    // Past each device's first poll, which comes early, and on its own offset.
+    std::thread::sleep(INTERVAL * 3);
+
+    let (begun, mut marks, mut bytes) = (Instant::now(), Vec::new(), 0);
+    for turn in 0..=INTERVALS {
+        std::thread::sleep((begun + INTERVAL * turn).saturating_duration_since(Instant::now()));
+        let (time, cpu) = (Instant::now(), cpu(&master.process));
+        let scrape = Scrape(fetch(&master));
+        assert_eq!(scrape.values("running_time").len(), devices as usize);
+        marks.push((
+            time,
+            cpu,
+            scrape.sum("polls_total").unwrap() - scrape.sum("poll_failures_total").unwrap(),
+        ));
+        bytes = scrape.0.len();
+    }
+    let ((first_time, first_cpu, first_polls), (last_time, last_cpu, last_polls)) =
+        (marks[0], marks[marks.len() - 1]);
+    let (answered, due) = (
+        last_polls - first_polls,
+        f64::from(devices) * (last_time - first_time).div_duration_f64(INTERVAL),
+    );
+    let figures = Figures { cpu_per_poll: (last_cpu - first_cpu) / answered, start_per_device };
+
+    let of = |what: &str| format!("{devices} devices: {what}");
+    figure(&of("CPU per poll, its scrape included"), figures.cpu_per_poll, "µs");
+    figure(&of("start-up per device"), start_per_device, "µs");
+    figure(&of("scrape per device, before gzip"), bytes as f64 / f64::from(devices), "bytes");
+    at_least(&of("polls made and answered, %"), 100.0 * answered / due, 99.9);
+    let memory = peak_kibibytes(&master.process) / f64::from(devices);
+    at_most(&of("whole peak memory per device, KiB"), memory, 2.0);
+    figures
+}
+
+/// A master, and how long it took to be ready by its own log.
+fn start(site: &Site) -> (Master, Duration) {
+    let begun = SystemTime::now();
+    let master = Master::of(
+        site.spawn(&format!("{MEASURED} {} master fleet.toml --listen 127.0.0.1:0", binary())),
+    );
+    let log = master.process.log();
+    let stamp =
+        log.lines().find(|line| line.contains("exporting")).unwrap().split(' ').next().unwrap();
+    (master, humantime::parse_rfc3339(stamp).unwrap().duration_since(begun).unwrap())
+}
+
+fn fetch(master: &Master) -> String {
+    let (request, mut text) =
+        (ureq::get(format!("{}metrics", master.url)).config().proxy(None), String::new());
+    request.build().call().unwrap().body_mut().as_reader().read_to_string(&mut text).unwrap();
+    text
+}

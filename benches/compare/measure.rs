@@ -1,0 +1,56 @@
+//! Cores, clocks and the printed lines.
+
+use std::time::Duration;
+
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::time::ClockId;
+use nix::unistd::Pid;
+
+use crate::support::{BINARY, Process};
+
+/// Starts a command line on the core for what is measured.
+pub const MEASURED: &str = "taskset -c 0";
+
+/// Moves this thread, and all that it starts, to the other core.
+pub fn keep_aside() {
+    let mut cores = CpuSet::new();
+    cores.set(1).unwrap();
+    sched_setaffinity(Pid::from_raw(0), &cores).unwrap();
+}
+
+/// Ours, or another build to compare with.
+pub fn binary() -> String {
+    std::env::var("MARATHONTP_BENCH_BINARY").unwrap_or(BINARY.to_owned())
+}
+
+/// Microseconds that all its threads have spent, in the program and in the kernel.
+pub fn cpu(process: &Process) -> f64 {
+    let clock = ClockId::pid_cpu_clock_id(Pid::from_raw(process.id().cast_signed())).unwrap();
+    Duration::from(clock.now().unwrap()).as_secs_f64() * 1e6
+}
+
+pub fn peak_kibibytes(process: &Process) -> f64 {
+    process.status("VmHWM") as f64
+}
+
+pub fn median(samples: impl IntoIterator<Item = f64>) -> f64 {
+    let mut samples = Vec::from_iter(samples);
+    samples.sort_by(f64::total_cmp);
+    samples[samples.len() / 2]
+}
+
+pub fn figure(what: &str, value: f64, unit: &str) {
+    println!("  {what:<58}{value:>10.2} {unit}");
+}
+
+pub fn at_most(what: &str, value: f64, target: f64) {
+    judge(what, value, &format!("≤ {target}"), value <= target);
+}
+
+pub fn at_least(what: &str, value: f64, target: f64) {
+    judge(what, value, &format!("≥ {target}"), value >= target);
+}
+
+fn judge(what: &str, value: f64, target: &str, is_met: bool) {
+    figure(what, value, &format!("(target {target}: {})", if is_met { "met" } else { "MISSED" }));
+}

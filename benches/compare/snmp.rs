@@ -1,0 +1,91 @@
+//! snmpd and snmp_exporter, set up to serve and poll the ten values from memory.
+
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+
+use crate::measure::MEASURED;
+use crate::support::{Process, Site, http_get, until};
+use crate::work::VALUES;
+
+/// net-snmp's branch for experiments, as text and in BER.
+const BRANCH: (&str, &[u8]) = ("1.3.6.1.4.1.8072.9999", b"\x2B\x06\x01\x04\x01\xBF\x08\xCE\x0F");
+const GET: u8 = 0xA0;
+const RESPONSE: u8 = 0xA2;
+
+/// The last level but one of each OID, with its name and value.
+fn objects() -> impl Iterator<Item = (u8, &'static str, i32)> {
+    (1..)
+        .zip(VALUES)
+        .map(|(at, (name, _, value))| (at, name, value.replace('.', "").parse().unwrap()))
+}
+
+/// Neither program can tell which port 0 it got.
+pub fn start_snmpd(site: &Site, placement: &str) -> (Process, SocketAddr) {
+    let address = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let lines =
+        objects().map(|(at, _, value)| format!("override .{}.{at}.0 integer {value}\n", BRANCH.0));
+    let head = "rocommunity public 127.0.0.1\ndontLogTCPWrappersConnects yes\n";
+    site.write("snmpd.conf", head.to_owned() + &lines.collect::<String>());
+    // The flags of Debian's unit, without its user.
+    let process = site.spawn(&format!(
+        "env MIBS= SNMP_PERSISTENT_DIR={} {placement} snmpd -f -Le -I -smux,mteTrigger,mteTriggerConf -C -c snmpd.conf udp:{address}",
+        site.path("snmp").display()
+    ));
+    process.logged("NET-SNMP version");
+    (process, address)
+}
+
+/// The exporter, and the URL that polls `agent`.
+pub fn start_exporter(site: &Site, agent: SocketAddr) -> (Process, String) {
+    let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let oids: Vec<_> = objects().map(|(at, ..)| format!("{}.{at}.0", BRANCH.0)).collect();
+    let metric = |(at, name, _)| {
+        format!("{{ name: {name}, oid: {}.{at}, type: gauge, help: {name} }}", BRANCH.0)
+    };
+    let metrics: Vec<_> = objects().map(metric).collect();
+    site.write(
+        "snmp.yml",
+        format!("ten:\n  get: [{}]\n  metrics: [{}]\n", oids.join(", "), metrics.join(", ")),
+    );
+    let process = site.spawn(&format!(
+        "{MEASURED} prometheus-snmp-exporter --config.file snmp.yml --web.listen-address {address}"
+    ));
+    let url = format!("http://{address}/snmp?module=ten&target={agent}");
+    until("snmp_exporter", || (http_get(&url).0 == 200).then_some(()));
+    (process, url)
+}
+
+pub fn has_all_values(scrape: &str) -> bool {
+    objects().all(|(_, name, value)| {
+        scrape.lines().any(|line| {
+            line.strip_prefix(name).is_some_and(|rest| rest.trim().parse() == Ok(f64::from(value)))
+        })
+    })
+}
+
+/// An SNMPv2c GET of the ten values, and the response that it must get.
+pub fn exchange() -> [Vec<u8>; 2] {
+    [GET, RESPONSE].map(|kind| {
+        let binding = |(at, _, value)| {
+            let value = if kind == GET { element(0x05, &[]) } else { integer(value) };
+            element(0x30, &[&element(0x06, &[BRANCH.1, &[at, 0]]), &value])
+        };
+        let bindings = element(0x30, &[&objects().flat_map(binding).collect::<Vec<_>>()]);
+        let pdu = element(kind, &[&integer(25693), &integer(0), &integer(0), &bindings]);
+        element(0x30, &[&integer(1), &element(0x04, &[b"public"]), &pdu])
+    })
+}
+
+fn integer(value: i32) -> Vec<u8> {
+    let spare_bytes = (value.leading_zeros().min(31) as usize - 1) / 8;
+    element(0x02, &[&value.to_be_bytes()[spare_bytes..]])
+}
+
+fn element(tag: u8, content: &[&[u8]]) -> Vec<u8> {
+    let content = content.concat();
+    let length = match u16::try_from(content.len()).unwrap().to_be_bytes() {
+        [0, short @ ..0x80] => vec![short],
+        [0, long] => vec![0x81, long],
+        [high, low] => vec![0x82, high, low],
+    };
+    [&[tag], &length[..], &content].concat()
+}
