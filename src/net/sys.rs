@@ -168,7 +168,7 @@ fn read_control(header: &msghdr, drops: &mut Option<u32>) -> Option<Local> {
         let mut message = libc::CMSG_FIRSTHDR(header);
         while !message.is_null() {
             match ((*message).cmsg_level, (*message).cmsg_type) {
-                (libc::IPPROTO_IP, libc::IP_PKTINFO) => local = Some(local_v4(data(message))),
+                (libc::IPPROTO_IP, libc::IP_PKTINFO) => local = local_v4(data(message)),
                 (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
                     local = local.or(local_v6(data(message)))
                 }
@@ -190,8 +190,11 @@ unsafe fn data<T>(message: *const cmsghdr) -> T {
 }
 
 /// For a broadcast, `ipi_spec_dst` is the interface's own address, which the destination is not.
-fn local_v4(info: in_pktinfo) -> Local {
-    Local { address: info.ipi_spec_dst.s_addr.to_ne_bytes().into(), interface: 0 }
+/// A datagram that came before packet info was asked for, as one that activates us, lacks it.
+fn local_v4(info: in_pktinfo) -> Option<Local> {
+    let candidates = [info.ipi_spec_dst, info.ipi_addr].map(|ip| ip.s_addr.to_ne_bytes().into());
+    let is_own = |ip: &Ipv4Addr| !(ip.is_unspecified() || ip.is_broadcast() || ip.is_multicast());
+    candidates.into_iter().find(is_own).map(|ip| Local { address: ip.into(), interface: 0 })
 }
 
 fn local_v6(info: in6_pktinfo) -> Option<Local> {
