@@ -1,21 +1,22 @@
 //! `marathontp tail`
 
+mod line;
+mod replay;
+
 use std::path::PathBuf;
-use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use metrics::Gauge;
-use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
 
+use self::replay::Replay;
 use super::failure::{Failure, Outcome};
 use super::output::print_all;
 use super::stop::Stop;
 use crate::input::{Delivery, Printable, TopicKeys, parse_period};
-use crate::json;
 use crate::link::utp::frame::{Kind, Message};
 use crate::link::utp::{ClientId, Event, Pattern, Uplink};
 use crate::master::UTP_PORT;
-use crate::net::Address;
+use crate::net::{self, Address};
 
 /// Follow what is published on a unitdb broker
 #[derive(clap::Args)]
@@ -58,14 +59,16 @@ impl Arguments {
         }
         uplink.client.subscribe(Instant::now(), self.topic.clone(), self.delivery);
 
-        let outcome = Stop::listen()?.ends(self.follow(&mut uplink)).await;
+        let mut replay = if self.last.is_some() { Replay::Awaited } else { Replay::Over };
+        let outcome = Stop::listen()?.ends(self.follow(&mut uplink, &mut replay)).await;
+        let outcome = outcome.and(self.print(&replay.end()));
         uplink.client.unsubscribe(Instant::now(), self.topic);
         uplink.close().await;
         outcome
     }
 
     /// A broker that was never reached is an error. One that goes away is waited for.
-    async fn follow(&self, uplink: &mut Uplink) -> Outcome {
+    async fn follow(&self, uplink: &mut Uplink, replay: &mut Replay) -> Outcome {
         let unreached =
             |cause| Failure::Failed(format!("cannot reach the broker at {}: {cause}", self.broker));
         while uplink.try_next().await.map_err(unreached)? != Event::Connected {
@@ -74,12 +77,15 @@ impl Arguments {
             );
         }
         loop {
-            match uplink.next().await {
-                // The broker forwards a reliable batch whole, other topics and all.
-                Event::Messages(messages) => {
-                    let wanted =
-                        messages.iter().filter(|message| self.topic.matches(&message.topic));
-                    print_all(wanted.map(if self.json { as_json } else { as_text }))?;
+            let Some(event) = net::receive_until(replay.deadline(), uplink.next()).await else {
+                self.print(&replay.end())?;
+                continue;
+            };
+            match event {
+                Event::Messages(mut messages) => {
+                    // The broker forwards a reliable batch whole, other topics and all.
+                    messages.retain(|message| self.topic.matches(&message.topic));
+                    self.print(&replay.take(Instant::now(), messages))?;
                 }
                 Event::Refused(cause, _) => {
                     return Err(Failure::Failed(format!(
@@ -94,77 +100,8 @@ impl Arguments {
             }
         }
     }
-}
 
-/// What a master publishes. The value stays text, so that every digit does.
-#[derive(Deserialize)]
-struct Reading<'a> {
-    #[serde(borrow)]
-    value: &'a RawValue,
-    unit: Option<String>,
-    time: f64,
-    error: Option<String>,
-}
-
-fn as_text(Message { topic, payload, .. }: &Message) -> String {
-    /// Past the year 9999, a time has no such form.
-    const LAST_SECOND: f64 = 253_402_300_799.0;
-    let reading = serde_json::from_slice::<Reading<'_>>(payload).ok();
-    let line = match reading.filter(|reading| (0.0..LAST_SECOND).contains(&reading.time)) {
-        Some(Reading { value, unit, time, error }) => {
-            let time = UNIX_EPOCH + Duration::from_secs_f64(time + 0.0005);
-            let value = match (error, unit) {
-                (Some(error), _) => format!("no value ({error})"),
-                (None, Some(unit)) => format!("{value} {unit}"),
-                (None, None) => value.to_string(),
-            };
-            format!("{}  {topic}  {value}", humantime::format_rfc3339_millis(time))
-        }
-        None => format!("{topic}  {}", String::from_utf8_lossy(payload)),
-    };
-    Printable(&line).to_string()
-}
-
-fn as_json(Message { topic, payload, .. }: &Message) -> String {
-    #[derive(Serialize)]
-    struct Line<'a, Payload> {
-        topic: &'a str,
-        payload: Payload,
-    }
-
-    // In JSON that parses, these can only be spacing, and they would break the line.
-    let text = String::from_utf8_lossy(payload);
-    let spaced = serde_json::from_str::<&RawValue>(&text)
-        .map(|raw| raw.get().replace(['\n', '\r', '\t'], " "));
-    match spaced.and_then(RawValue::from_string) {
-        Ok(payload) => json::printable(&Line { topic, payload }),
-        Err(_) => json::printable(&Line { topic, payload: text }),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn both(payload: &str) -> [String; 2] {
-        let message = Message { topic: "a.b".into(), payload: payload.into(), ttl: String::new() };
-        [as_text(&message), as_json(&message)]
-    }
-
-    #[test]
-    fn a_reading_keeps_every_digit() {
-        let payload = r#"{"value":9223372036854775807,"unit":"bytes","time":1.001}"#;
-        let [text, json] = both(payload);
-        assert_eq!(text, "1970-01-01T00:00:01.001Z  a.b  9223372036854775807 bytes");
-        assert_eq!(json, format!(r#"{{"topic":"a.b","payload":{payload}}}"#));
-    }
-
-    #[test]
-    fn any_other_payload_stays_one_harmless_line() {
-        assert_eq!(both("x\n\u{1b}[2J")[1], r#"{"topic":"a.b","payload":"x\n\u001b[2J"}"#);
-        assert_eq!(both("[1,\n2]")[1], r#"{"topic":"a.b","payload":[1, 2]}"#);
-        for payload in ["x\n\u{1b}[2J", "\"\u{9b}\"", r#"{"value":1,"time":1e300}"#] {
-            assert!(!both(payload).concat().contains(char::is_control), "{payload:?}");
-        }
+    fn print(&self, messages: &[Message]) -> Outcome {
+        print_all(messages.iter().map(if self.json { line::as_json } else { line::as_text }))
     }
 }
