@@ -79,6 +79,7 @@ impl Connection {
         let _ = tokio::time::timeout(PARTING_TIME, part).await;
     }
 
+    /// Frames already read come first, so that their answers can share a write.
     /// Timeouts come last, so that a process that was held up first sees what came meanwhile.
     fn poll_turn<S: Session>(
         &mut self,
@@ -86,19 +87,19 @@ impl Connection {
         session: &mut S,
     ) -> Poll<Result<Turn<S::Event>, Ended>> {
         let now = Instant::now();
-        if self.poll_write(context, now, session)?.is_ready() {
-            return Poll::Ready(Ok(Turn::Progressed));
-        }
-        if !session.outgoing().is_congested() {
+        let takes_input = !session.outgoing().is_congested();
+        if takes_input {
             let mut rest = &self.input[self.handled..];
             let event = session.handle_input(now, &mut rest)?;
             let handled = self.input.len() - rest.len();
             if std::mem::replace(&mut self.handled, handled) < handled {
                 return Poll::Ready(Ok(Turn::Received(event)));
             }
-            if self.poll_read(context)?.is_ready() {
-                return Poll::Ready(Ok(Turn::Progressed));
-            }
+        }
+        if self.poll_write(context, now, session)?.is_ready()
+            || takes_input && self.poll_read(context)?.is_ready()
+        {
+            return Poll::Ready(Ok(Turn::Progressed));
         }
         let deadline = session.deadline();
         if deadline.is_some_and(|deadline| deadline <= now) {

@@ -68,10 +68,12 @@ impl Ended {
     }
 }
 
-/// Frames to send. Each gets a write of its own, as some peers take a read for a frame.
+/// Frames to send. Unless packed, each gets a write of its own, as some peers take a read for a frame.
 #[derive(Default)]
 pub(crate) struct Outgoing {
     frames: VecDeque<Vec<u8>>,
+    /// A write that is shorter than this takes the next frame along.
+    packed_to: usize,
     /// Of the first frame.
     written: usize,
     gap: Duration,
@@ -83,8 +85,21 @@ impl Outgoing {
         Self { gap, ..Self::default() }
     }
 
+    /// For frames of a few bytes, which would each pay for a hundred of TCP's.
+    pub(super) fn packed() -> Self {
+        Self { packed_to: 1024, ..Self::default() }
+    }
+
     pub(super) fn push(&mut self, frame: Vec<u8>) {
-        self.frames.push_back(frame);
+        match self.frames.back_mut() {
+            Some(last) if last.len() < self.packed_to => last.extend(frame),
+            _ => self.frames.push_back(frame),
+        }
+    }
+
+    /// Whether a frame pushed now goes out with the next write.
+    pub(super) fn has_room(&self) -> bool {
+        self.frames.front().is_none_or(|first| first.len() < self.packed_to)
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -115,5 +130,27 @@ impl Outgoing {
             self.frames.pop_front();
             (self.written, self.quiet_until) = (0, Some(now + self.gap));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn writes(mut outgoing: Outgoing, frames: usize) -> Vec<usize> {
+        let now = Instant::now();
+        (0..frames).for_each(|_| outgoing.push(vec![0; 100]));
+        let next_write = || {
+            let length = outgoing.due(now)?.len();
+            outgoing.advance(now, length);
+            Some(length)
+        };
+        std::iter::from_fn(next_write).collect()
+    }
+
+    #[test]
+    fn only_packed_frames_share_a_write() {
+        assert_eq!(writes(Outgoing::default(), 3), [100, 100, 100]);
+        assert_eq!(writes(Outgoing::packed(), 13), [1100, 200]);
     }
 }

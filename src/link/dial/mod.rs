@@ -128,8 +128,8 @@ impl<C: Caller> Call<'_, C> {
         redial.connected(Instant::now());
         let (mut changes, mut writes) = (self.agent.changes(), JoinSet::new());
         loop {
-            // One value at a time: on a slow link, what is sent is the latest and nothing piles up.
-            while self.session.outgoing().is_empty() && self.report_next() {}
+            // One write at a time: on a slow link, what is sent is the latest and nothing piles up.
+            while self.session.outgoing().has_room() && self.report_next() {}
             tokio::select! {
                 turn = self.connection.turn(&mut self.session) => {
                     if let Turn::Received(Some(event)) = turn? {

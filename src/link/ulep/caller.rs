@@ -39,7 +39,7 @@ impl UlepCaller {
             is_logged_in: login.mode == Mode::OneWay,
             ids: MessageId::default(),
             last_report: None,
-            outgoing: Outgoing::default(),
+            outgoing: Outgoing::packed(),
         };
         // A period too long for a level leaves it to the server's own limit.
         let seconds = u8::try_from(login.keep_alive.as_millis().div_ceil(1000)).ok();

@@ -123,7 +123,7 @@ impl Host for UlepHost {
             last_heard: now,
             ids: MessageId::default(),
             awaited: AwaitedVerdict::NONE,
-            outgoing: Outgoing::default(),
+            outgoing: Outgoing::packed(),
             settings,
         };
         Some((host, None))
