@@ -14,27 +14,37 @@ const STARTS: usize = 5;
 struct Figures {
     cpu_per_poll: f64,
     start_per_device: f64,
+    peak_kibibytes: f64,
 }
 
 pub fn run() {
     keep_aside();
     let site = work::site();
-    let exporter = exporter_cost(&site);
+    // A machine's speed drifts, so the exporter's rounds lie before, between and after ours.
+    let mut rounds = exporter_costs(&site);
+    let [small, large] = [10_000, 100_000].map(|devices| {
+        let figures = fleet(&site, devices);
+        rounds.extend(exporter_costs(&site));
+        figures
+    });
+    let exporter = median(rounds);
     figure("snmp_exporter: CPU per poll", exporter, "µs");
-    let [small, large] = [10_000, 100_000].map(|devices| fleet(&site, devices));
     at_least("snmp_exporter / master, at 10,000", exporter / small.cpu_per_poll, 20.0);
     at_least("snmp_exporter / master, at 100,000", exporter / large.cpu_per_poll, 20.0);
+    at_most("whole peak memory per device at 100,000, KiB", large.peak_kibibytes / 1e5, 2.0);
+    let added = (large.peak_kibibytes - small.peak_kibibytes) / 9e4;
+    at_most("memory for each further device, KiB", added, 2.0);
     at_most("growth of CPU per poll", large.cpu_per_poll / small.cpu_per_poll, 1.3);
     at_most("growth of start-up per device", large.start_per_device / small.start_per_device, 1.3);
 }
 
 /// Over one kept connection and with gzip, as Prometheus asks.
-fn exporter_cost(site: &Site) -> f64 {
+fn exporter_costs(site: &Site) -> Vec<f64> {
     const POLLS: u32 = 2000;
     let (_snmpd, address) = snmp::start_snmpd(site, "");
     let (exporter, url) = snmp::start_exporter(site, address);
     let scraper: ureq::Agent = ureq::Agent::config_builder().proxy(None).build().into();
-    median((0..5).map(|_| {
+    let rounds = (0..5).map(|_| {
         let before = cpu(&exporter);
         for _ in 0..POLLS {
             assert!(snmp::has_all_values(
@@ -42,7 +52,8 @@ fn exporter_cost(site: &Site) -> f64 {
             ));
         }
         (cpu(&exporter) - before) / f64::from(POLLS)
-    }))
+    });
+    rounds.collect()
 }
 
 fn fleet(site: &Site, devices: u32) -> Figures {
@@ -73,15 +84,18 @@ fn fleet(site: &Site, devices: u32) -> Figures {
         last_polls - first_polls,
         f64::from(devices) * (last_time - first_time).div_duration_f64(INTERVAL),
     );
-    let figures = Figures { cpu_per_poll: (last_cpu - first_cpu) / answered, start_per_device };
+    let figures = Figures {
+        cpu_per_poll: (last_cpu - first_cpu) / answered,
+        start_per_device,
+        peak_kibibytes: peak_kibibytes(&master.process),
+    };
 
     let of = |what: &str| format!("{devices} devices: {what}");
     figure(&of("CPU per poll, its scrape included"), figures.cpu_per_poll, "µs");
     figure(&of("start-up per device"), start_per_device, "µs");
     figure(&of("scrape per device, before gzip"), bytes as f64 / f64::from(devices), "bytes");
     at_least(&of("polls made and answered, %"), 100.0 * answered / due, 99.9);
-    let memory = peak_kibibytes(&master.process) / f64::from(devices);
-    at_most(&of("whole peak memory per device, KiB"), memory, 2.0);
+    figure(&of("peak memory"), figures.peak_kibibytes / 1024.0, "MiB");
     figures
 }
 

@@ -1,7 +1,6 @@
 //! When each device is due: at a stable offset within its interval.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -46,12 +45,13 @@ impl Phase {
 
 pub(super) struct Schedule {
     epoch: Instant,
-    due: BinaryHeap<Reverse<(Tick, Seat)>>,
+    /// No slot is empty.
+    slots: BTreeMap<Tick, VecDeque<Seat>>,
 }
 
 impl Schedule {
     pub(super) fn new(epoch: Instant) -> Self {
-        Self { epoch, due: BinaryHeap::new() }
+        Self { epoch, slots: BTreeMap::new() }
     }
 
     /// Plans the first poll of a device, one of `newcomers`.
@@ -68,14 +68,18 @@ impl Schedule {
             true => Tick(self.tick_at(now).0 + phase.offset(spread)),
             false => tick_after(self.tick_at(now), phase, interval),
         };
-        self.due.push(Reverse((first, seat)));
+        self.slots.entry(first).or_default().push_back(seat);
     }
 
     /// A device that is due. It goes back in with [`repeat`](Self::repeat).
     pub(super) fn pop_due(&mut self, now: Instant) -> Option<(Tick, Seat)> {
         let now = self.tick_at(now);
-        self.due.peek().filter(|Reverse((tick, _))| *tick <= now)?;
-        self.due.pop().map(|Reverse(due)| due)
+        let mut slot = self.slots.first_entry().filter(|slot| *slot.key() <= now)?;
+        let due = (*slot.key(), slot.get_mut().pop_front()?);
+        if slot.get().is_empty() {
+            slot.remove();
+        }
+        Some(due)
     }
 
     /// Plans the poll after the one due at `last`. Returns how many ticks were missed since.
@@ -88,20 +92,20 @@ impl Schedule {
     ) -> u64 {
         let now = self.tick_at(now);
         let not_before = now.max(Tick(last.0 + micros(interval) / 2));
-        self.due.push(Reverse((tick_after(not_before, phase, interval), seat)));
+        self.slots.entry(tick_after(not_before, phase, interval)).or_default().push_back(seat);
         (now.0 - last.0) / micros(interval)
     }
 
     /// Moves devices to new seats, and drops those that get none.
     pub(super) fn reseat(&mut self, new_seat: impl Fn(Seat) -> Option<Seat>) {
-        let old = std::mem::take(&mut self.due).into_iter();
-        self.due = old
-            .filter_map(|Reverse((tick, seat))| Some(Reverse((tick, new_seat(seat)?))))
-            .collect();
+        self.slots.retain(|_, seats| {
+            *seats = seats.iter().copied().filter_map(&new_seat).collect();
+            !seats.is_empty()
+        });
     }
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
-        self.due.peek().map(|Reverse((tick, _))| self.epoch + Duration::from_micros(tick.0))
+        self.slots.keys().next().map(|tick| self.epoch + Duration::from_micros(tick.0))
     }
 
     fn tick_at(&self, now: Instant) -> Tick {

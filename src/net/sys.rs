@@ -63,10 +63,11 @@ pub(super) fn watch_for_reading(socket: UdpSocket) -> io::Result<AsyncFd<UdpSock
 #[allow(clippy::cast_possible_truncation, reason = "a batch is small")]
 pub(super) fn receive(socket: BorrowedFd<'_>, inbox: &mut Inbox) -> io::Result<Option<u32>> {
     inbox.received.clear();
+    // Filled in place: `collect` would copy them.
+    let (mut envelopes, mut headers) = (ArrayVec::<_, BATCH>::new(), ArrayVec::<_, BATCH>::new());
     let slots = inbox.slots.chunks_exact_mut(SLOT);
-    let mut envelopes: ArrayVec<_, BATCH> =
-        slots.map(|slot| Envelope::new(slot.as_mut_ptr(), SLOT)).collect();
-    let mut headers: ArrayVec<_, BATCH> = envelopes.iter_mut().map(Envelope::header).collect();
+    envelopes.extend(slots.map(|slot| Envelope::new(slot.as_mut_ptr(), SLOT)));
+    headers.extend(envelopes.iter_mut().map(Envelope::header));
 
     // SAFETY: each header points into its envelope, and each envelope to its own slot, with their
     // true lengths. None of them moves or is borrowed until the call returns.
@@ -93,14 +94,14 @@ pub(super) fn send(
     bytes: &[u8],
     queued: &[(Route, Range<usize>)],
 ) -> io::Result<usize> {
-    let mut envelopes = ArrayVec::<_, BATCH>::new();
+    let (mut envelopes, mut headers) = (ArrayVec::<_, BATCH>::new(), ArrayVec::<_, BATCH>::new());
     for (route, range) in queued.iter().take(BATCH) {
         let datagram = &bytes[range.clone()];
         let mut envelope = Envelope::new(datagram.as_ptr().cast_mut(), datagram.len());
         write_address(&mut envelope.address, route.peer, is_ipv6);
         envelopes.push(envelope);
     }
-    let mut headers: ArrayVec<_, BATCH> = envelopes.iter_mut().map(Envelope::header).collect();
+    headers.extend(envelopes.iter_mut().map(Envelope::header));
     for (header, (route, _)) in headers.iter_mut().zip(queued) {
         write_control(&mut header.msg_hdr, route.local);
     }

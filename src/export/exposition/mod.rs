@@ -13,6 +13,9 @@ use self::sample::Samples;
 use super::stream::{CHUNK, Progress};
 use crate::master::readings::{Roster, Seat, Status};
 
+/// Statuses lie all over the heap. A tight loop over this many waits for memory once, not for each.
+const FETCHED_TOGETHER: usize = 64;
+
 /// The format wants each family's lines together, so a scrape passes over the devices many
 /// times. Holding their statuses keeps all passes to the same poll.
 pub(crate) struct Exposition {
@@ -66,19 +69,22 @@ impl Exposition {
         let full = out.len() + CHUNK;
         while let Some(family) = self.families.get(cursor.family) {
             while let Some((rows, content)) = family.parts.get(cursor.part) {
-                for (seat, status) in &self.rows[rows.start + cursor.row..rows.end] {
-                    let start = out.len();
-                    if start >= full {
-                        return Progress::More;
+                for block in self.rows[rows.start + cursor.row..rows.end].chunks(FETCHED_TOGETHER) {
+                    block.iter().for_each(|(_, status)| sample::fetch(*content, status));
+                    for (seat, status) in block {
+                        let start = out.len();
+                        if start >= full {
+                            return Progress::More;
+                        }
+                        Samples { name: &family.name, device: self.roster.device(*seat), out }
+                            .write(*content, status);
+                        // A family without samples leaves no trace.
+                        if !cursor.has_header && out.len() > start {
+                            out.splice(start..start, family.header.bytes());
+                            cursor.has_header = true;
+                        }
+                        cursor.row += 1;
                     }
-                    Samples { name: &family.name, device: self.roster.device(*seat), out }
-                        .write(*content, status);
-                    // A family without samples leaves no trace.
-                    if !cursor.has_header && out.len() > start {
-                        out.splice(start..start, family.header.bytes());
-                        cursor.has_header = true;
-                    }
-                    cursor.row += 1;
                 }
                 (cursor.part, cursor.row) = (cursor.part + 1, 0);
             }

@@ -1,5 +1,7 @@
 //! One device's lines in one family.
 
+use std::hint::black_box;
+
 use super::family::Content;
 use crate::json::unix_seconds;
 use crate::master::readings::{Health, Identity, Status};
@@ -11,6 +13,18 @@ pub(super) struct Samples<'a> {
     pub(super) name: &'a str,
     pub(super) device: &'a Device,
     pub(super) out: &'a mut Vec<u8>,
+}
+
+/// Brings into the cache what [`Samples::write`] will read.
+pub(super) fn fetch(content: Content, status: &Status) {
+    let Status { health, values, identity, counts, .. } = status;
+    black_box((*health == Health::Unknown, counts.polls));
+    black_box(match content {
+        Content::EntryErrors => values.iter().filter(|slot| slot.is_err()).count() > 0,
+        Content::Info => identity.address.ends_with('0') | identity.serial.ends_with('0'),
+        Content::Value(at) | Content::States(at) => values.get(at.0).is_some_and(Result::is_ok),
+        _ => false,
+    });
 }
 
 impl Samples<'_> {
