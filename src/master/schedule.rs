@@ -9,7 +9,7 @@ use super::readings::Seat;
 
 /// Offsets are rounded to slots, so that one wake-up and one system call serve many devices.
 const SLOTS_PER_INTERVAL: u32 = 50;
-const LONGEST_SLOT: Duration = Duration::from_millis(20);
+const LONGEST_SLOT: Duration = Duration::from_millis(50);
 /// New devices need not wait for their offset, but their first polls are this far apart.
 const FIRST_POLL_SPACING: Duration = Duration::from_millis(1);
 

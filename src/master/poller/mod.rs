@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use self::poll::{Poll, PollId};
+use self::poll::{Poll, PollId, Spares};
 use super::names::{Names, Resolution};
 use super::readings::{Now, Readings, Roster, Seat};
 use super::schedule::{Phase, Schedule, Tick};
@@ -38,6 +38,7 @@ pub(super) struct Poller {
     pub(super) transactions: Transactions<Tag>,
     pub(super) telemetry: Telemetry,
     last_poll: PollId,
+    spares: Spares,
     tidied: Instant,
     scratch: Vec<u8>,
 }
@@ -72,6 +73,7 @@ impl Poller {
             transactions,
             telemetry: Telemetry::new(),
             last_poll: PollId(0),
+            spares: Spares::default(),
             tidied: now,
             scratch: Vec::new(),
         };
@@ -217,8 +219,8 @@ impl Poller {
                     1
                 };
                 self.last_poll.0 += 1;
-                let poll = Poll::new(self.last_poll, tick, address, window);
-                self.proceed(now, seat, Box::new(poll));
+                let poll = self.spares.begin(self.last_poll, tick, address, window);
+                self.proceed(now, seat, poll);
             }
             Resolution::Pending => {
                 self.names.wait(address, seat);
@@ -247,6 +249,7 @@ impl Poller {
         if poll.is_complete() {
             polled.last_good = Some(poll.tick);
             self.roster.update(seat, now, |update| poll.succeed(update));
+            self.spares.keep(poll);
         } else {
             polled.state = State::Polling(poll);
         }

@@ -3,13 +3,15 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
+
 use crate::client::NoAnswer;
 use crate::list::ExchangeList;
 use crate::master::Profile;
 use crate::master::plan::{Cadence, Item, Packet};
 use crate::master::readings::{Counts, Slot, Trip, Update, slot_for};
 use crate::master::schedule::{Phase, Tick};
-use crate::wire::{Reading, Value};
+use crate::wire::{MAX_ELEMENTS, Reading, Value};
 
 /// Tells a poll's requests from those of an earlier poll that failed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,22 +31,42 @@ pub(super) struct Poll {
     round_trip: Option<Duration>,
 }
 
-impl Poll {
-    pub(super) fn new(id: PollId, tick: Tick, address: SocketAddr, window: u16) -> Self {
-        let counts = Counts::default();
-        Self {
+/// Polls that have ended. Using their memory again spares each poll two allocations.
+#[derive(Default)]
+pub(super) struct Spares(ArrayVec<Box<Poll>, 1024>);
+
+impl Spares {
+    pub(super) fn begin(
+        &mut self,
+        id: PollId,
+        tick: Tick,
+        address: SocketAddr,
+        window: u16,
+    ) -> Box<Poll> {
+        let with = |staged| Poll {
             id,
             tick,
             address,
             window,
             under_way: 0,
             next_packet: 0,
-            staged: Vec::new(),
-            counts,
+            staged,
+            counts: Counts::default(),
             round_trip: None,
-        }
+        };
+        let Some(mut spare) = self.0.pop() else { return Box::new(with(Vec::new())) };
+        *spare = with(std::mem::take(&mut spare.staged));
+        spare
     }
 
+    pub(super) fn keep(&mut self, mut poll: Box<Poll>) {
+        poll.staged.clear();
+        poll.staged.shrink_to(MAX_ELEMENTS * 2);
+        let _ = self.0.try_push(poll);
+    }
+}
+
+impl Poll {
     /// The next packet to request, with its place in the plan. With no `last_good` poll, all are due.
     pub(super) fn next_request<'p>(
         &mut self,
@@ -97,12 +119,12 @@ impl Poll {
         }));
     }
 
-    pub(super) fn succeed(self, update: &mut Update<'_>) {
+    pub(super) fn succeed(&mut self, update: &mut Update<'_>) {
         self.add_counts(update);
         update.up();
         update.status.round_trip = self.round_trip.or(update.status.round_trip);
         update.trips.push(self.round_trip.map_or(Trip::Repeated, Trip::Timed));
-        for (item, slot) in self.staged {
+        for (item, slot) in self.staged.drain(..) {
             let text = || slot.as_ref().map(Value::to_string).unwrap_or_default();
             match item {
                 Item::Entry(position) => update.set(position, slot),
