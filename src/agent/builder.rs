@@ -112,7 +112,7 @@ impl Builder {
     pub fn bind(self) -> Result<Agent, Error> {
         let store = match self.state_directory {
             Some(directory) => match Store::open(&directory) {
-                Ok(store) => Some(Arc::new(Mutex::new(store))),
+                Ok(store) => Some(Arc::new(store)),
                 Err(cause) => return Err(Error::State { directory, cause }),
             },
             None => None,
@@ -144,8 +144,21 @@ fn sockets(inherited: Vec<UdpSocket>, addresses: &[SocketAddr]) -> Result<Vec<So
             v6 => Ok(vec![v4, v6?]),
         };
     }
-    let adopted = inherited.into_iter().map(|socket| Socket::adopt(socket).map_err(Error::Socket));
-    adopted.chain(addresses.iter().copied().map(listen)).collect()
+    let adopted: io::Result<Vec<_>> = inherited.into_iter().map(Socket::adopt).collect();
+    let mut sockets = adopted.map_err(Error::Socket)?;
+    let inherited_ports: Vec<_> = sockets.iter().map(|socket| socket.address().port()).collect();
+    for &address in addresses {
+        match listen(address) {
+            Err(Error::Bind { cause, .. })
+                if cause.kind() == io::ErrorKind::AddrInUse
+                    && inherited_ports.contains(&address.port()) =>
+            {
+                tracing::info!("the socket unit's socket stands in for {address}");
+            }
+            socket => sockets.push(socket?),
+        }
+    }
+    Ok(sockets)
 }
 
 fn lacks_ipv6(error: &io::Error) -> bool {

@@ -1,25 +1,25 @@
-//! Applies a checked write: the embedding program's say, the disk, the sink, then the table.
+//! Applies a checked write: the embedding program's say, the sink, the disk, then the table.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
-use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
 use super::blocking::FileThreads;
-use super::change::{Cause, Change, Refusal, Verdict};
+use super::change::{Cause, Change, Verdict};
 use super::handle::Shared;
 use super::store::{Record, Store};
 use super::{Error, sink};
 use crate::list::{Entry, ExchangeList};
-use crate::wire::Value;
+use crate::wire::{Index, Value};
 
 pub(super) type WriteHook = Arc<dyn Fn(&Entry, &Value<'_>) -> Result<(), String> + Send + Sync>;
 
 /// Everything outside the table that a write can touch.
 pub(super) struct Effects {
     pub(super) shared: Arc<Shared>,
-    pub(super) store: Option<Arc<Mutex<Store>>>,
+    pub(super) store: Option<Arc<Store>>,
     pub(super) hook: Option<WriteHook>,
     pub(super) threads: FileThreads,
 }
@@ -44,24 +44,26 @@ impl Effects {
         if is_listed { Ok(()) } else { Err(change.refuse(Cause::Reloaded)) }
     }
 
-    /// The disk goes before the sink, so that a full disk never moves a relay.
+    /// A value is stored only once its sink has taken it, so a crash leaves no refused one on disk.
     pub(super) async fn apply(&self, change: &Change) -> Verdict {
         self.consult(change).await?;
-        let previous =
-            self.persist(change, Some(Record::new(change.entry(), &change.value))).await?;
-        if let Err(refusal) = self.deliver(change).await {
-            if let Err(stuck) = self.persist(change, previous).await {
-                tracing::error!("a refused value stays on disk until the next write: {stuck}");
-            }
+        if change.entry().sink.is_some() {
+            // A full disk must not move a relay.
+            self.persist(change, Store::rehearse).await?;
+            self.deliver(change).await?;
+        }
+        if let Err(refusal) = self.persist(change, Store::replace).await {
+            self.take_back(change).await;
             return Err(refusal);
         }
         self.commit(change)
     }
 
-    /// As [`apply`](Self::apply), for a value from the disk, unless a write has come since.
+    /// As [`apply`](Self::apply), for a value from the disk. A later write is stored in its place.
     pub(super) async fn restore(&self, change: &Change) -> Verdict {
-        if self.shared.table.lock().is_in_effect(change.entry()) {
-            return Ok(());
+        let written = self.shared.table.lock().last_written(change.entry());
+        if let Some(value) = written {
+            return self.persist(&Change { value, ..change.clone() }, Store::replace).await;
         }
         self.consult(change).await?;
         self.deliver(change).await?;
@@ -77,17 +79,29 @@ impl Effects {
             .map_err(|reason| change.refuse(Cause::Vetoed(reason)))
     }
 
-    /// Returns the record that was there before.
+    /// Gives the sink the value from before `refused`. Failing that, the entry's state is unknown.
+    async fn take_back(&self, refused: &Change) {
+        let entry = refused.entry();
+        if entry.sink.is_none() {
+            return;
+        }
+        let written = self.shared.table.lock().last_written(entry);
+        let Some(value) = written.or_else(|| entry.initial.clone()) else { return };
+        if let Err(stuck) = self.deliver(&Change { value, ..refused.clone() }).await {
+            tracing::error!("a sink keeps a refused value until the next write: {stuck}");
+            self.shared.update(|table| table.withhold(entry));
+        }
+    }
+
     async fn persist(
         &self,
         change: &Change,
-        record: Option<Record>,
-    ) -> Result<Option<Record>, Refusal> {
-        let Some(store) = self.store.clone().filter(|_| change.entry().persist) else {
-            return Ok(None);
-        };
-        let index = change.entry().index();
-        let stored = spawn_blocking(move || store.lock().replace(index, record)).await;
+        action: fn(&Store, Index, Record) -> io::Result<()>,
+    ) -> Verdict {
+        let entry = change.entry();
+        let Some(store) = self.store.clone().filter(|_| entry.persist) else { return Ok(()) };
+        let (index, record) = (entry.index(), Record::new(entry, &change.value));
+        let stored = spawn_blocking(move || action(&store, index, record)).await;
         stored
             .unwrap_or_else(|panic| Err(panic.into()))
             .map_err(|error| change.refuse(Cause::Store(error.to_string())))

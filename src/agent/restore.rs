@@ -16,7 +16,8 @@ use crate::list::ExchangeList;
 const RETRY: Duration = Duration::from_secs(5);
 
 /// Starts to restore each persisted entry of `list` that has no value in effect yet. Until
-/// its sink has taken the value, such an entry has none. Dropping the tasks ends the attempts.
+/// its sink has taken the value, such an entry has none. An entry that was written before a reload
+/// made it persist is stored instead. Dropping the tasks ends the attempts.
 pub(super) fn start(
     list: &Arc<ExchangeList>,
     effects: &Effects,
@@ -26,19 +27,22 @@ pub(super) fn start(
     let mut tasks = JoinSet::new();
     let Some(store) = &effects.store else { return tasks };
     for (position, entry) in list.positions().filter(|(_, entry)| entry.persist) {
-        if effects.shared.table.lock().is_in_effect(entry) {
-            continue;
-        }
-        let stored = store.lock().get(entry);
-        match stored {
-            Some(Ok(value)) => {
-                effects.shared.update(|table| table.await_restore(entry));
-                let change = Change { list: Arc::clone(list), position, value };
-                tasks.spawn(insist(change, handle.clone(), first.clone()));
+        let written = effects.shared.table.lock().last_written(entry);
+        let value = match (written, store.get(entry)) {
+            (Some(written), Some(Ok(stored))) if written == stored => continue,
+            (Some(written), _) => written,
+            (None, Some(Ok(stored))) => {
+                effects.shared.update(|table| table.withhold(entry));
+                stored
             }
-            Some(Err(misfit)) => tracing::warn!("`{}` is not restored: {misfit}", entry.name()),
-            None => {}
-        }
+            (None, Some(Err(misfit))) => {
+                tracing::warn!("`{}` is not restored: {misfit}", entry.name());
+                continue;
+            }
+            (None, None) => continue,
+        };
+        let change = Change { list: Arc::clone(list), position, value };
+        tasks.spawn(insist(change, handle.clone(), first.clone()));
     }
     tasks
 }

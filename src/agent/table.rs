@@ -20,7 +20,8 @@ struct Slot {
     /// When the value was known to be true.
     as_of: Instant,
     origin: Origin,
-    was_ever_written: bool,
+    /// What the last write or restore put in effect, whatever a source has said since.
+    written: Option<Value<'static>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,7 +37,7 @@ impl Table {
             value: entry.initial.clone(),
             as_of: now,
             origin: Origin::List,
-            was_ever_written: false,
+            written: None,
         };
         Self { slots: list.entries().iter().map(initial).collect(), list, host_name }
     }
@@ -51,13 +52,14 @@ impl Table {
             let still_holds = match old_slot.origin {
                 Origin::List => old_slot.value == entry.initial,
                 Origin::Source => old_entry.source == entry.source,
-                Origin::Write => {
-                    old_slot.value.iter().all(|value| entry.check_bounds(value).is_ok())
-                }
+                // Even outside new bounds, it is what the sink has.
+                Origin::Write => true,
             };
             if still_holds {
                 *slot = old_slot.clone();
             }
+            let needs_restore = old_entry.persist && entry.persist && old_entry.sink != entry.sink;
+            slot.written = old_slot.written.clone().filter(|_| !needs_restore);
         }
     }
 
@@ -70,7 +72,7 @@ impl Table {
     ) -> bool {
         let Some(position) = self.position_of(entry) else { return false };
         self.slots[position.0] =
-            Slot { value, as_of: now, origin: Origin::Write, was_ever_written: true };
+            Slot { written: value.clone(), value, as_of: now, origin: Origin::Write };
         true
     }
 
@@ -85,17 +87,16 @@ impl Table {
         if let Some(slot) = self.position_of(entry).map(|position| &mut self.slots[position.0])
             && (slot.origin != Origin::Write || slot.as_of <= begun)
         {
-            *slot = Slot { value, as_of, origin: Origin::Source, ..*slot };
+            (slot.value, slot.as_of, slot.origin) = (value, as_of, Origin::Source);
         }
     }
 
-    /// Whether a write to `entry`, or the restoring of one, has succeeded.
-    pub(super) fn is_in_effect(&self, entry: &Entry) -> bool {
-        self.position_of(entry).is_some_and(|position| self.slots[position.0].was_ever_written)
+    pub(super) fn last_written(&self, entry: &Entry) -> Option<Value<'static>> {
+        self.slots[self.position_of(entry)?.0].written.clone()
     }
 
-    /// Takes the list's `value` away from an entry that has another on disk.
-    pub(super) fn await_restore(&mut self, entry: &Entry) {
+    /// Takes away a value that the entry's sink may not have.
+    pub(super) fn withhold(&mut self, entry: &Entry) {
         if let Some(position) = self.position_of(entry) {
             self.slots[position.0].value = None;
         }
@@ -180,7 +181,7 @@ mod tests {
             ("untouched", "long", "value = 2"),
         ]);
         table.reload(new, now);
-        assert_eq!(values(&table, now), [Some(7), None, None, None, None, Some(2)]);
+        assert_eq!(values(&table, now), [Some(7), None, None, Some(7), None, Some(2)]);
         assert!(!table.write(&old.entries()[1], Some(Value::Long(8)), now));
     }
 }

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use atomic_write_file::AtomicWriteFile;
 pub(super) use format::Record;
 use format::{Records, Unreadable};
+use parking_lot::Mutex;
 
 use crate::input::Printable;
 use crate::list::Entry;
@@ -25,8 +26,9 @@ pub(super) struct Store {
     /// The directory itself is locked, which works on a read-only disk too.
     _lock: File,
     /// Records that no entry claims stay, so that a wrong list loses nothing.
-    records: Records,
-    disk: Disk,
+    records: Mutex<Records>,
+    /// Held for the whole of a save, so that looking a record up never waits for one.
+    disk: Mutex<Disk>,
 }
 
 /// How the file compares with the records in memory.
@@ -54,8 +56,8 @@ impl Store {
         let mut store = Self {
             directory: directory.to_owned(),
             _lock: lock,
-            records: Records::new(),
-            disk: Disk::Same,
+            records: Mutex::default(),
+            disk: Mutex::new(Disk::Same),
         };
         let mut bytes = Vec::new();
         match File::open(store.path()) {
@@ -63,15 +65,15 @@ impl Store {
             file => file?.take(MAX_FILE).read_to_end(&mut bytes)?,
         };
         match format::read(&bytes) {
-            Ok(records) => store.records = records,
+            Ok(records) => store.records = records.into(),
             Err(Unreadable::Version(version)) => {
                 return Err(io::Error::other(format!(
                     "its format is version {version}; run a later release"
                 )));
             }
             Err(Unreadable::Damaged) => {
-                store.disk = Disk::Damaged;
                 if let Err(error) = store.set_aside() {
+                    store.disk = Disk::Damaged.into();
                     tracing::error!(
                         "{} is damaged and cannot be set aside: {error}",
                         store.path().display()
@@ -84,9 +86,9 @@ impl Store {
 
     /// The stored value of `entry`, or why the one at its index does not fit it.
     pub(super) fn get(&self, entry: &Entry) -> Option<Result<Value<'static>, String>> {
-        let Record { name, ty, text } = self.records.get(&entry.index())?;
-        let shown = Printable(text);
-        if (name.as_str(), *ty) != (entry.name(), entry.ty()) {
+        let Record { name, ty, text } = self.records.lock().get(&entry.index())?.clone();
+        let shown = Printable(&text);
+        if (name.as_str(), ty) != (entry.name(), entry.ty()) {
             return Some(Err(format!("`{shown}` was stored for the {ty} `{name}`")));
         }
         Some(
@@ -96,46 +98,46 @@ impl Store {
         )
     }
 
-    /// Stores `record` durably and returns the one before it. On an error, that one stays.
-    pub(super) fn replace(
-        &mut self,
-        index: Index,
-        record: Option<Record>,
-    ) -> io::Result<Option<Record>> {
-        if self.disk == Disk::Same && self.records.get(&index) == record.as_ref() {
-            return Ok(record);
-        }
-        let previous = self.swap(index, record);
-        match self.save() {
-            Ok(()) => Ok(previous),
-            Err(error) => {
-                self.swap(index, previous);
-                Err(error)
-            }
-        }
+    /// Finds out whether the disk would take `record`. Nothing is synced, so flash does not wear.
+    pub(super) fn rehearse(&self, index: Index, record: Record) -> io::Result<()> {
+        let disk = self.disk.lock();
+        let Some(records) = self.changed(*disk, index, record) else { return Ok(()) };
+        self.draft(&records)?.discard()
     }
 
-    fn swap(&mut self, index: Index, record: Option<Record>) -> Option<Record> {
-        match record {
-            Some(record) => self.records.insert(index, record),
-            None => self.records.remove(&index),
-        }
-    }
-
-    fn save(&mut self) -> io::Result<()> {
-        if self.disk == Disk::Damaged {
+    /// Stores `record` durably. On an error, the one before it stays.
+    pub(super) fn replace(&self, index: Index, record: Record) -> io::Result<()> {
+        let mut disk = self.disk.lock();
+        let Some(records) = self.changed(*disk, index, record) else { return Ok(()) };
+        if *disk == Disk::Damaged {
             self.set_aside()?;
         }
-        self.disk = Disk::InDoubt;
-        let mut file = AtomicWriteFile::open(self.path())?;
-        file.write_all(format::write(&self.records).as_bytes())?;
+        *disk = Disk::InDoubt;
         // This syncs the file, renames it, and syncs the directory.
-        file.commit()?;
-        self.disk = Disk::Same;
+        if let Err(error) = self.draft(&records)?.commit() {
+            // The rename may have happened.
+            let old = self.records.lock().clone();
+            let _ = self.draft(&old).and_then(AtomicWriteFile::commit);
+            return Err(error);
+        }
+        (*disk, *self.records.lock()) = (Disk::Same, records);
         Ok(())
     }
 
-    fn set_aside(&mut self) -> io::Result<()> {
+    /// All records with `record` among them, unless the file has it already.
+    fn changed(&self, disk: Disk, index: Index, record: Record) -> Option<Records> {
+        let mut records = self.records.lock().clone();
+        let old = records.insert(index, record);
+        (disk != Disk::Same || old.as_ref() != records.get(&index)).then_some(records)
+    }
+
+    fn draft(&self, records: &Records) -> io::Result<AtomicWriteFile> {
+        let mut file = AtomicWriteFile::open(self.path())?;
+        file.write_all(format::write(records).as_bytes())?;
+        Ok(file)
+    }
+
+    fn set_aside(&self) -> io::Result<()> {
         let mut names =
             (1..=u32::MAX).map(|number| self.directory.join(format!("{FILE}.damaged-{number}")));
         let aside = names.find(|name| !name.exists()).ok_or(io::ErrorKind::AlreadyExists)?;
@@ -144,7 +146,6 @@ impl Store {
             "the state file is damaged, so no value is restored; it is kept as {}",
             aside.display()
         );
-        self.disk = Disk::Same;
         Ok(())
     }
 

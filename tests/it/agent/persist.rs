@@ -54,6 +54,44 @@ fn a_value_is_restored_through_its_sink_and_not_stored_twice() {
 }
 
 #[test]
+fn a_kill_while_the_sink_runs_leaves_the_acknowledged_value_on_disk() {
+    let site = Site::new();
+    let script = "tee seen | grep -q 20 || while kill -0 $PPID; do sleep 0.01; done";
+    let sink = format!("sink = {{ command = ['sh', '-c', '{script}'], timeout = '1m' }}");
+    let agent = site.list(&[("a", "byte", &format!("{KEPT}\n{sink}"))]).agent(START);
+    assert_eq!(agent.write(100, 20), "0");
+    agent.caller().send("{1.0:R:1:2:100:99}");
+    until("the sink", || (site.read("seen") == "99\n").then_some(()));
+    agent.process.stop(Signal::SIGKILL);
+    site.agent(START).until(100, "0:By:20");
+}
+
+#[test]
+fn a_disk_that_fails_after_the_sink_ran_gives_the_sink_its_old_value() {
+    let site = Site::new();
+    let sink = "sink = { command = ['sh', '-c', 'tee -a seen | grep -q 20 || rm -r state'] }";
+    let agent = site.list(&[("a", "byte", &format!("{KEPT}\n{sink}"))]).agent(START);
+    assert_eq!([20, 99, 98].map(|value| agent.write(100, value)), ["0", "2", "2"]);
+    assert_eq!([agent.read(100), site.read("seen")], ["0:By:20", "20\n99\n20\n"]);
+}
+
+#[test]
+fn a_reload_stores_what_now_persists_and_feeds_a_new_sink() {
+    let site = Site::new();
+    let agent = site.write("new", "").list(&[("a", "byte", super::WRITABLE)]).agent(START);
+    assert_eq!(agent.write(100, 2), "0");
+    site.list(&[("a", "byte", KEPT)]);
+    agent.process.reload();
+    until("the state file", || site.path("state/values").exists().then_some(()));
+    // A write of the same value waits for the store, and changes nothing.
+    assert!(site.read("state/values").contains("{100:a:By:2}") && agent.write(100, 2) == "0");
+
+    site.list(&[("a", "byte", &format!("{KEPT}\nsink = {{ file = 'new' }}"))]);
+    agent.process.reload();
+    until("the new sink", || (site.read("new") == "2\n").then_some(()));
+}
+
+#[test]
 fn a_state_file_of_format_1_opens() {
     let site = Site::new();
     std::fs::create_dir(site.path("state")).unwrap();

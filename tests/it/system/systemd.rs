@@ -29,7 +29,8 @@ fn an_activated_agent_answers_the_datagram_that_woke_it() {
     for (source, address) in [("127.0.0.1", "127.0.0.7:50000"), ("::1", "[::1]:50000")] {
         Host::new().enter(|| {
             let process = site.spawn(
-                "systemd-socket-activate --datagram --listen 50000 marathontp agent pump-station",
+                "systemd-socket-activate --datagram --listen 50000 marathontp agent pump-station \
+                 --listen 0.0.0.0",
             );
             process.logged("Listening on");
             let caller = Caller::new(source, address.parse().unwrap());
