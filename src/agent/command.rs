@@ -5,6 +5,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use nix::sys::signal::{Signal, killpg};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, Command};
@@ -30,15 +31,27 @@ pub(super) async fn run(program: &Program, input: &[u8], timeout: Duration) -> i
         command.current_dir(directory);
     }
     let mut child = command.spawn()?;
-    let outcome = tokio::time::timeout(timeout, converse(&mut child, input)).await;
-    // The group is dead by now. Reaping its leader keeps one run from overlapping the next.
+    let leader = child.id().and_then(|id| id.try_into().ok()).ok_or(io::ErrorKind::NotFound)?;
+    let leader = Pid::from_raw(leader);
+    let outcome = tokio::time::timeout(timeout, converse(&mut child, Group(leader), input)).await;
+    // The group is killed by now. Reaping it keeps one run from overlapping the next.
     let _ = child.start_kill();
-    let _ = tokio::time::timeout(timeout, child.wait()).await;
+    let _ = tokio::time::timeout(timeout, reap(child, leader)).await;
     outcome.unwrap_or_else(|_| Err(timed_out(timeout)))
 }
 
-async fn converse(child: &mut Child, input: &[u8]) -> io::Result<Vec<u8>> {
-    let group = Group(child.id().and_then(|id| id.try_into().ok()).map(Pid::from_raw));
+/// As a container's first process, the agent also inherits what the leader has left behind.
+async fn reap(mut child: Child, leader: Pid) {
+    let _ = child.wait().await;
+    let members = Pid::from_raw(-leader.as_raw());
+    while let Ok(status) = waitpid(members, Some(WaitPidFlag::WNOHANG)) {
+        if status == WaitStatus::StillAlive {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+}
+
+async fn converse(child: &mut Child, group: Group, input: &[u8]) -> io::Result<Vec<u8>> {
     let (stdin, stdout, stderr) = (child.stdin.take(), child.stdout.take(), child.stderr.take());
     let exit = async {
         if let Some(mut stdin) = stdin {
@@ -77,12 +90,10 @@ pub(super) fn within_cap(output: Vec<u8>) -> io::Result<Vec<u8>> {
 }
 
 /// Kills a process group when dropped, so also when the run is cancelled.
-struct Group(Option<Pid>);
+struct Group(Pid);
 
 impl Drop for Group {
     fn drop(&mut self) {
-        if let Some(leader) = self.0 {
-            let _ = killpg(leader, Signal::SIGKILL);
-        }
+        let _ = killpg(self.0, Signal::SIGKILL);
     }
 }

@@ -25,10 +25,12 @@ pub(super) async fn deliver(
         }
         Endpoint::File(path) => {
             let mut options = File::options();
+            // A file in an unplugged device's place would swallow the value.
+            let is_device = path.starts_with("/dev") && !path.starts_with("/dev/shm");
             // A FIFO without a reader fails at once, where it would deliver a refused value later.
             options
                 .write(true)
-                .create(true)
+                .create(!is_device)
                 .truncate(true)
                 .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
             threads

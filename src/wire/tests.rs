@@ -287,3 +287,9 @@ proptest! {
         prop_assert_eq!(Value::parse(Type::Long, text.as_bytes()), Ok(Value::Long(number)));
     }
 }
+
+#[test]
+fn a_precision_cuts_no_digits_off_a_number() {
+    let values = [Value::Double(123.456), Value::Long(12345), Value::from("text")];
+    assert_eq!(values.map(|value| format!("{value:.2}")), ["123.46", "12345", "te"]);
+}

@@ -43,12 +43,23 @@ fn read_once(path: &Path) -> io::Result<(Vec<u8>, Option<Stamp>)> {
     Ok((within_cap(content)?, (!is_live).then_some(stamp)))
 }
 
-/// Follows a file's age on the monotonic clock. The wall clock is believed only for the content
-/// found at the start; from then on, a new modification time just means "written since".
+/// Follows a file's age on the monotonic clock. The wall clock is asked once for each content.
 #[derive(Default)]
-pub(super) struct Age {
-    /// The last modification time seen, and the instant it stands for if that is known.
-    seen: Option<(SystemTime, Option<Instant>)>,
+pub(super) struct Age(Option<Sighting>);
+
+#[derive(Clone, Copy)]
+struct Sighting {
+    stamp: Stamp,
+    at: Instant,
+    /// The instant that the modification time stands for, if that is known.
+    written: Option<Instant>,
+}
+
+impl Sighting {
+    fn has_clock_jumped(self, wall: SystemTime, now: Instant) -> bool {
+        let expected = self.stamp.read + (now - self.at);
+        wall > expected + STAMP_SLACK || wall + STAMP_SLACK < expected
+    }
 }
 
 impl Age {
@@ -58,17 +69,18 @@ impl Age {
         max_age: Option<Duration>,
         now: Instant,
     ) -> Result<Instant, String> {
-        let (Some(Stamp { modified, read }), Some(max_age)) = (stamp, max_age) else {
+        let (Some(stamp @ Stamp { modified, read }), Some(max_age)) = (stamp, max_age) else {
             return Ok(now);
         };
-        let written = match self.seen {
-            Some((seen, written)) if seen == modified => written,
-            Some(_) => Some(now),
+        let by_wall = now.checked_sub(read.duration_since(modified).unwrap_or_default());
+        let written = match self.0 {
+            Some(last) if last.stamp.modified == modified => last.written,
+            Some(last) if last.has_clock_jumped(read, now) => by_wall.max(Some(last.at)),
             // A time from the future says that the clock is not set, and nothing about the age.
             None if modified > read + STAMP_SLACK => None,
-            None => now.checked_sub(read.duration_since(modified).unwrap_or_default()),
+            _ => by_wall,
         };
-        self.seen = Some((modified, written));
+        self.0 = Some(Sighting { stamp, at: now, written });
         written.filter(|&written| now <= written + max_age).ok_or_else(|| {
             format!("not written within the max-age of {}", humantime::format_duration(max_age))
         })
@@ -107,6 +119,14 @@ mod tests {
             freshness(&[(100, 110, 0), (100, 50 * YEAR, 1), (100, 0, 51)]),
             [true, true, false]
         );
+    }
+
+    #[test]
+    fn a_change_is_as_old_as_its_time_unless_the_clock_jumped_meanwhile() {
+        let fresh = (9000, 9000, 0);
+        assert_eq!(freshness(&[fresh, (9001, 9050, 50), (9001, 9062, 62)]), [true, true, false]);
+        assert_eq!(freshness(&[fresh, (10, 9001, 1)]), [true, false]);
+        assert_eq!(freshness(&[fresh, (9001, 50 * YEAR, 2)]), [true, true]);
     }
 
     #[test]

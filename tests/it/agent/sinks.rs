@@ -11,6 +11,7 @@ fn code_0_means_that_the_sink_took_the_value_as_data() {
         ("failing", "byte", &(sink("command = ['false']") + "\nvalue = 1")),
         ("hanging", "byte", &sink("command = ['sleep', '600'], timeout = '50ms'")),
         ("full", "byte", &sink("file = '/dev/full'")),
+        ("unplugged", "byte", &sink("file = '/dev/marathontp-unplugged'")),
     ]);
     let agent = site.agent("list.toml");
     assert_eq!([agent.write(100, "True"), site.read("gpio")], ["0", "1\n"]);
@@ -18,7 +19,7 @@ fn code_0_means_that_the_sink_took_the_value_as_data() {
         [agent.write(101, "$(touch x); `id`"), site.read("seen")],
         ["0", "$(touch x); `id`\n"]
     );
-    assert_eq!([102, 103, 104].map(|index| agent.write(index, 5)), ["2"; 3]);
+    assert_eq!([102, 103, 104, 105].map(|index| agent.write(index, 5)), ["2"; 4]);
     assert_eq!([agent.read(102), agent.read(103)], ["0:By:1", "1:Nil:0"]);
 }
 
