@@ -34,7 +34,8 @@ enum Column {
 
 impl Column {
     fn titled(title: &str) -> Self {
-        match clean(title).to_lowercase().replace([' ', '-'], "_").as_str() {
+        match clean(title).to_lowercase().replace([' ', '-', '\n'], "_").replace('\r', "").as_str()
+        {
             "name" => Self::Name,
             "address" => Self::Address,
             "ulep_id" => Self::UlepId,
@@ -43,6 +44,15 @@ impl Column {
             "" => Self::Untitled,
             label => Self::Label(label.to_owned()),
         }
+    }
+
+    /// The columns, if `record` is a header: one with a name and a way to reach a device.
+    fn all_of(record: &StringRecord) -> Option<Vec<Self>> {
+        record.iter().find(|cell| clean(cell).eq_ignore_ascii_case("name"))?;
+        let mut columns: Vec<_> = record.iter().map(Self::titled).collect();
+        while columns.pop_if(|last| *last == Self::Untitled).is_some() {}
+        let ways = [Self::Address, Self::UlepId, Self::IotKeyFile];
+        ways.iter().any(|way| columns.contains(way)).then_some(columns)
     }
 }
 
@@ -69,24 +79,33 @@ pub(super) fn read(
     }
 
     let (mut reader, mut record) = (reader(table, header.delimiter), StringRecord::new());
+    let unread = |reader: &csv::Reader<_>| {
+        table.get(usize::try_from(reader.position().byte()).unwrap_or(0)..).unwrap_or_default()
+    };
     loop {
-        let rest =
-            table.get(usize::try_from(reader.position().byte()).unwrap_or(0)..).unwrap_or_default();
-        let offset = sheet.text().len() - rest.trim_start_matches(['\r', '\n']).len();
+        let rest = unread(&reader).trim_start_matches(['\r', '\n']);
+        let offset = sheet.text().len() - rest.len();
         if !reader.read_record(&mut record).map_err(|error| sheet.error_at(offset, error))? {
             return Ok(());
         }
-        if record.iter().all(|cell| clean(cell).is_empty()) || header.is_repeated_by(&record) {
-            continue;
-        }
-        header.row(&record).map_err(Fault::from).and_then(&mut take).map_err(
-            |fault| match fault {
-                Fault::Here(message) => {
-                    sheet.explain_at(offset, &format!("row {}: {message}", sheet.line_at(offset).0))
-                }
-                elsewhere => elsewhere.at(sheet, offset),
-            },
-        )?;
+        let row = match Column::all_of(&record) {
+            _ if unread(&reader).is_empty() && header.ends_in_quotes(rest, &record) => {
+                Err("the file ends inside a cell; close its quotes".to_owned())
+            }
+            // The header's own row, or a repeat in files that were joined.
+            Some(columns) if columns == header.columns => continue,
+            Some(_) => {
+                Err("this header has other columns than the first; split the file here".to_owned())
+            }
+            None if record.iter().all(|cell| clean(cell).is_empty()) => continue,
+            None => header.row(&record),
+        };
+        row.map_err(Fault::from).and_then(&mut take).map_err(|fault| match fault {
+            Fault::Here(message) => {
+                sheet.explain_at(offset, &format!("row {}: {message}", sheet.line_at(offset).0))
+            }
+            elsewhere => elsewhere.at(sheet, offset),
+        })?;
     }
 }
 
@@ -96,6 +115,14 @@ fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
         .has_headers(false)
         .flexible(true)
         .from_reader(text.as_bytes())
+}
+
+fn first_record(text: &str, delimiter: u8) -> StringRecord {
+    reader(text, delimiter).records().flatten().next().unwrap_or_default()
+}
+
+fn is_ip_address(cell: &str) -> bool {
+    clean(cell).parse::<IpAddr>().is_ok() || clean(cell).parse::<SocketAddr>().is_ok()
 }
 
 /// After a space, the CSV reader takes quotes for text.
@@ -110,19 +137,14 @@ fn find_header(sheet: &Document) -> Result<Header, FileError> {
     const WANTED: &str = "start with a row that has the titles `name` and `address`";
     let mut offset = 0;
     for line in sheet.text().split_inclusive('\n').take(MAX_TITLE_LINES) {
-        let rows = DELIMITERS.map(|delimiter| {
-            (delimiter, reader(line, delimiter).records().flatten().next().unwrap_or_default())
-        });
-        for (delimiter, titles) in &rows {
-            let columns: Vec<_> = titles.iter().map(Column::titled).collect();
-            let ways = [Column::Address, Column::UlepId, Column::IotKeyFile];
-            if columns.contains(&Column::Name) && ways.iter().any(|way| columns.contains(way)) {
-                return Ok(Header { offset, delimiter: *delimiter, columns });
-            }
+        let rows = DELIMITERS.map(|delimiter| (delimiter, first_record(line, delimiter)));
+        // A title may have a line break in it.
+        if let Some(&(delimiter, _)) = rows.iter().find(|(_, row)| Column::all_of(row).is_some())
+            && let Some(columns) = Column::all_of(&first_record(&sheet.text()[offset..], delimiter))
+        {
+            return Ok(Header { offset, delimiter, columns });
         }
-        let is_address =
-            |cell: &str| cell.parse::<IpAddr>().is_ok() || cell.parse::<SocketAddr>().is_ok();
-        if rows.iter().flat_map(|(_, cells)| cells).map(clean).any(is_address) {
+        if rows.iter().flat_map(|(_, cells)| cells).any(is_ip_address) {
             return Err(sheet
                 .error_at(offset, "this looks like a device, but no header comes before it")
                 .remedy(WANTED));
@@ -146,26 +168,23 @@ impl Header {
         })
     }
 
-    /// As in files that were joined, and in the header's own row.
-    fn is_repeated_by(&self, record: &StringRecord) -> bool {
-        record.len() == self.columns.len()
-            && record
-                .iter()
-                .zip(&self.columns)
-                .all(|(cell, column)| Column::titled(cell) == *column)
+    /// The CSV reader closes an open quote at the end of `text`, the last record, without a word.
+    fn ends_in_quotes(&self, text: &str, record: &StringRecord) -> bool {
+        let last_cell = record.iter().next_back().unwrap_or_default();
+        text.strip_suffix(&format!("\"{}", last_cell.replace('"', "\"\"")))
+            .is_some_and(|before| before.bytes().last().is_none_or(|last| last == self.delimiter))
     }
 
     fn row<'r>(&self, record: &'r StringRecord) -> Result<Row<'r>, String> {
-        let wanted = self
-            .columns
-            .iter()
-            .rposition(|column| *column != Column::Untitled)
-            .map_or(0, |last| last + 1);
+        let wanted = self.columns.len();
         let delimiter = char::from(self.delimiter);
-        let swallows_rows =
-            |cell: &str| cell.lines().skip(1).any(|line| line.split(delimiter).count() >= wanted);
-        if record.iter().any(swallows_rows) {
-            return Err("a cell runs on into the next rows; close its quotes".to_owned());
+        let is_row = |line: &str| {
+            line.split(delimiter).count() >= wanted
+                || line.split(delimiter).skip(1).any(is_ip_address)
+        };
+        if record.iter().any(|cell| cell.lines().skip(1).any(is_row)) {
+            return Err("a cell runs on into other rows; close its quotes, or put it on one line"
+                .to_owned());
         }
         if record.len() < wanted {
             return Err(format!(

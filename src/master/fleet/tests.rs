@@ -115,6 +115,7 @@ fn an_inventory_is_the_same_however_it_was_saved() {
         b"name;address;asset_tag\r\npump-1;10.0.0.1;Qu\xe9bec, 1\r\npump-2;10.0.0.2:7;",
         "\u{FEFF}NAME\tAddress\tAsset Tag\npump-1\t10.0.0.1\tQuébec, 1\n\t\t\n\npump-2\t10.0.0.2:7\t\n".as_bytes(),
         "Pumps, north;;;\n;;;\n;name; address ;asset-tag;\n; pump-1\u{A0}; \"10.0.0.1\" ;Québec, 1;\n;pump-2;10.0.0.2:7;;".as_bytes(),
+        "name,address,\"asset\ntag\"\npump-1,10.0.0.1,\"Québec, 1\"\nname,address,asset tag,\npump-2,10.0.0.2:7,\"\"".as_bytes(),
         "sep=;\nname;address;asset_tag\npump-1;10.0.0.1;Québec, 1\nname;address;asset_tag\npump-2;10.0.0.2:7;".as_bytes(),
     ] {
         assert_eq!(inventory(saved).unwrap(), expected, "{}", String::from_utf8_lossy(saved));
@@ -131,6 +132,10 @@ fn an_ambiguous_inventory_is_refused_with_row_and_cause() {
         ("name,address,site\r\n\r\na,10.0.0.1,x,y", &["row 3", "column 4 has no title"]),
         ("name,address,site\na,10.0.0.1", &["row 2", "2 of the header's 3 cells"]),
         ("name,address,site\na,10.0.0.1,\"x\nb,10.0.0.2,y", &["row 2", "close its quotes"]),
+        ("name,address,site\na,h,\"x\nb,h\n", &["row 2", "ends inside a cell"]),
+        ("name,address,site\na,h,\"x\"\"", &["row 2", "ends inside a cell"]),
+        ("name,address,x,y\na,h,,\"x\nb,10.0.0.2,\"y\"", &["row 2", "close its quotes"]),
+        ("name,address,site\na,h,x\naddress,name,site\nh,b,y", &["row 3", "other columns"]),
         ("name,address\na,192168001001", &["row 2", "no address"]),
         ("name,address\n,10.0.0.1", &["row 2", "no name"]),
         ("title\nname,address\na,h\na,h", &["row 4", "already"]),
