@@ -77,8 +77,7 @@ impl Arguments {
         let agent = builder.bind()?;
         let handle = agent.handle();
         let reloads = hangups.serve(RELOAD_METRICS, async || {
-            let path = self.list.clone();
-            let list = daemon::load(move || ExchangeList::load(path)).await?;
+            let list = daemon::load_again(&self.list, |path| ExchangeList::load(path)).await?;
             let summary = summary_of(&list);
             handle.reload(list).await?;
             Ok(summary)

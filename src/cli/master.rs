@@ -1,13 +1,14 @@
 //! `marathontp master`
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::daemon::{self, Hangups, ReloadMetrics, systemd};
 use super::failure::Outcome;
 use super::output::counted;
 use super::stop::Stop;
+use crate::FileError;
 use crate::export::{OwnMetrics, serve_master};
 use crate::input::parse_listen;
 use crate::master::readings::Observer;
@@ -44,7 +45,7 @@ impl Arguments {
     pub(super) async fn run(self) -> Outcome {
         let (hangups, mut stop) = (Hangups::listen()?, Stop::listen()?);
         let fleet = tokio::select! {
-            fleet = self.load() => fleet?,
+            fleet = daemon::load(&self.fleet, self.loader()) => fleet?,
             () = stop.requested() => return Ok(()),
         };
         let own = OwnMetrics::install(BUILD_INFO)?;
@@ -85,13 +86,13 @@ impl Arguments {
         }
     }
 
-    async fn load(&self) -> Outcome<Fleet> {
-        let (path, shard) = (self.fleet.clone(), self.shard);
-        daemon::load(move || Fleet::load(&path, shard)).await
+    fn loader(&self) -> impl FnOnce(&Path) -> Result<Fleet, FileError> + Send + use<> {
+        let shard = self.shard;
+        move |path| Fleet::load(path, shard)
     }
 
     async fn reload(&self, master: &Master) -> Outcome<String> {
-        let mut fleet = self.load().await?;
+        let mut fleet = daemon::load_again(&self.fleet, self.loader()).await?;
         for key in fleet.keep_sockets_of(&master.readings.roster().fleet) {
             tracing::warn!("the change to {key} takes a restart");
         }

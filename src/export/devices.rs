@@ -12,6 +12,8 @@ use crate::master::readings::{Health, Identity, Roster, Seat, Slot, Status, Trip
 
 pub(super) const DEFAULT_LIMIT: usize = 100;
 pub(super) const MAX_LIMIT: usize = 1000;
+/// Each word is looked for in each device.
+pub(super) const MAX_SEARCH: usize = 255;
 
 pub(super) struct Selection {
     /// Words that must all occur, in any letter case.

@@ -10,7 +10,7 @@ use hyper::header::HOST;
 use hyper::http::uri::Authority;
 use hyper::{Method, StatusCode};
 
-use super::devices::{self, DEFAULT_LIMIT, MAX_LIMIT, Selection};
+use super::devices::{self, DEFAULT_LIMIT, MAX_LIMIT, MAX_SEARCH, Selection};
 use super::exposition::{Cursor, Exposition};
 use super::http::{self, JSON, PROMETHEUS, Request, Response};
 use super::snapshot::Snapshots;
@@ -121,6 +121,10 @@ impl Routes {
             Some(seat) => devices::details(&roster, seat),
             None => {
                 let search = parameter(request, "search").unwrap_or_default();
+                if search.chars().count() > MAX_SEARCH {
+                    let cause = format!("`search` may have {MAX_SEARCH} characters");
+                    return Err(Refusal(StatusCode::BAD_REQUEST, cause));
+                }
                 let offset = number(request, "offset", usize::MAX)?.unwrap_or(0);
                 let limit = number(request, "limit", MAX_LIMIT)?.unwrap_or(DEFAULT_LIMIT);
                 devices::page(&roster, &Selection { search, offset, limit })

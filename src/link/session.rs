@@ -46,6 +46,8 @@ pub(crate) enum Ended {
     Refused(String),
     #[error("a later connection or a reload took its place")]
     Replaced,
+    #[error("a reload has changed the list's entries")]
+    ListChanged,
     #[error(transparent)]
     Io(#[from] io::Error),
 }
@@ -62,7 +64,7 @@ impl Ended {
             Self::Silent(_) => "silent",
             Self::BadFrame(_) => "bad_frame",
             Self::Refused(_) => "refused",
-            Self::Replaced => "replaced",
+            Self::Replaced | Self::ListChanged => "replaced",
             Self::Io(_) => "error",
         }
     }

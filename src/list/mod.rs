@@ -127,6 +127,14 @@ impl ExchangeList {
         self.position_of_name(name).map(|position| self.at(position))
     }
 
+    /// Whether what a link has carried under `other` is all there is, and means the same, here.
+    pub(crate) fn travels_like(&self, other: &Self) -> bool {
+        let is_alike =
+            |(own, other): (&Entry, &Entry)| own.succeeds(other) && own.topic == other.topic;
+        self.entries.len() == other.entries.len()
+            && self.entries.iter().zip(&other.entries).all(is_alike)
+    }
+
     pub(crate) fn at(&self, position: Position) -> &Entry {
         &self.entries[position.0]
     }

@@ -59,7 +59,7 @@ pub(super) async fn run(
             Some(Ok((found, address))) = lookups.join_next() => poller.handle_lookup(Now::read(), &address, found),
             order = orders.recv() => match order {
                 Some(Order::Reload(fleet, done)) => {
-                    poller.reload(Instant::now(), *fleet);
+                    poller.reload(Now::read(), *fleet);
                     let _ = done.send(());
                 }
                 Some(Order::Write(device, order)) => poller.write(Instant::now(), &device, *order),

@@ -3,4 +3,4 @@
 mod reload;
 pub(super) mod systemd;
 
-pub(super) use reload::{Hangups, ReloadMetrics, load};
+pub(super) use reload::{Hangups, ReloadMetrics, load, load_again};

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::io;
+use std::path::Path;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -57,7 +58,24 @@ impl Hangups {
 
 /// Reads files on another thread, so that serving goes on meanwhile.
 pub(in crate::cli) async fn load<T: Send + 'static>(
-    read: impl FnOnce() -> Result<T, FileError> + Send + 'static,
+    path: &Path,
+    read: impl FnOnce(&Path) -> Result<T, FileError> + Send + 'static,
 ) -> Outcome<T> {
-    Ok(tokio::task::spawn_blocking(read).await.map_err(io::Error::from)??)
+    let path = path.to_owned();
+    Ok(tokio::task::spawn_blocking(move || read(&path)).await.map_err(io::Error::from)??)
+}
+
+/// As [`load`], but a save that failed halfway must not wipe out what is running.
+pub(in crate::cli) async fn load_again<T: Send + 'static>(
+    path: &Path,
+    read: impl FnOnce(&Path) -> Result<T, FileError> + Send + 'static,
+) -> Outcome<T> {
+    let read_unless_empty = |path: &Path| match path.metadata() {
+        Ok(file) if file.is_file() && file.len() == 0 => {
+            Err(FileError::new(path, "the file is empty")
+                .remedy("if it is meant to be, put a comment in it"))
+        }
+        _ => read(path),
+    };
+    load(path, read_unless_empty).await
 }

@@ -24,7 +24,7 @@ fn timed_reading(payload: &[u8]) -> Option<(SystemTime, Reading<'_>)> {
     const LAST_SECOND: f64 = 253_402_300_799.0;
     let reading = serde_json::from_slice::<Reading<'_>>(payload).ok()?;
     let is_printable = (0.0..LAST_SECOND).contains(&reading.time);
-    is_printable.then(|| (UNIX_EPOCH + Duration::from_secs_f64(reading.time + 0.0005), reading))
+    is_printable.then(|| (UNIX_EPOCH + Duration::from_secs_f64(reading.time + 0.5e-6), reading))
 }
 
 /// Only a master's messages say when they were made.

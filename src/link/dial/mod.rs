@@ -5,6 +5,7 @@ mod reports;
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use metrics::{describe_gauge, gauge};
@@ -127,6 +128,7 @@ impl<C: Caller> Call<'_, C> {
         }
         redial.connected(Instant::now());
         let (mut changes, mut writes) = (self.agent.changes(), JoinSet::new());
+        let mut list = self.agent.list();
         loop {
             // One write at a time: on a slow link, what is sent is the latest and nothing piles up.
             while self.session.outgoing().has_room() && self.report_next() {}
@@ -140,7 +142,15 @@ impl<C: Caller> Call<'_, C> {
                     self.session.answer(ticket, code);
                     self.reports.repeat(index);
                 }
-                Ok(()) = changes.changed() => self.reports.look_again(),
+                Ok(()) = changes.changed() => {
+                    // Only a new connection makes the master forget an entry that is gone.
+                    let current = self.agent.list();
+                    if !Arc::ptr_eq(&current, &list) && !current.travels_like(&list) {
+                        return Err(Ended::ListChanged);
+                    }
+                    list = current;
+                    self.reports.look_again();
+                }
                 () = sleep_until(self.reports.next_look()) => self.reports.look_again(),
             }
         }

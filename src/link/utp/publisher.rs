@@ -2,7 +2,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use metrics::Counter;
 use serde::Serialize;
@@ -13,7 +13,7 @@ use super::requests::go_duration;
 use super::topic::Level;
 use super::{ClientId, Event, Uplink};
 use crate::input::{Delivery, Printable};
-use crate::json::{Json, unix_seconds};
+use crate::json::Json;
 use crate::master::UtpSettings;
 use crate::master::readings::Observer;
 use crate::throttle::LogThrottle;
@@ -136,7 +136,8 @@ pub(super) fn message_of(record: &Record, settings: &UtpSettings) -> Message {
     let payload = Payload {
         value: slot.as_ref().ok().map(Json),
         unit,
-        time: unix_seconds(record.time),
+        // To the microsecond, as `tail` orders a replay by it.
+        time: record.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as f64 / 1e6,
         error: slot.as_ref().err().map(|error| error.label()),
     };
     Message {

@@ -89,7 +89,7 @@ impl Queue {
 }
 
 impl Observer for Queue {
-    /// The oldest gives way, so that the broker ends up with each entry's latest value.
+    /// The oldest gives way, since recent changes are worth more.
     fn observe(&self, now: Now, device: &Device, change: Change<'_>) {
         let news = match change {
             Change::Up(is_up) => News::Up(is_up),

@@ -224,23 +224,26 @@ fn changes_become_json_on_topics_of_one_shape() {
     let settings = Files::new().fleet(table).unwrap().links.utp.unwrap();
     let list = list_of(&[("up", "long", "unit = 'seconds'")]);
     let shown = |news| {
-        let record =
-            Record { device: "x.*".into(), time: UNIX_EPOCH + Duration::from_millis(1500), news };
+        let record = Record {
+            device: "x.*".into(),
+            time: UNIX_EPOCH + Duration::from_micros(1_500_001),
+            news,
+        };
         let Message { topic, payload, ttl } = message_of(&record, &settings);
         format!("{topic} {} {ttl}", String::from_utf8(payload).unwrap())
     };
     let entry = |slot| News::Entry(Arc::clone(&list), Position(0), slot);
     assert_eq!(
         shown(News::Up(false)),
-        r#"a.b.x%2E%2A.up {"value":false,"unit":null,"time":1.5} 5400s"#
+        r#"a.b.x%2E%2A.up {"value":false,"unit":null,"time":1.500001} 5400s"#
     );
     assert_eq!(
         shown(entry(Ok(Value::Long(i64::MAX)))),
-        r#"a.b.x%2E%2A.%75p {"value":9223372036854775807,"unit":"seconds","time":1.5} 5400s"#
+        r#"a.b.x%2E%2A.%75p {"value":9223372036854775807,"unit":"seconds","time":1.500001} 5400s"#
     );
     assert!(
         shown(entry(Err(EntryError::NotReported)))
-            .contains(r#"{"value":null,"unit":"seconds","time":1.5,"error":"not_reported"}"#)
+            .contains(r#"{"value":null,"unit":"seconds","time":1.500001,"error":"not_reported"}"#)
     );
 }
 

@@ -73,7 +73,9 @@ impl Uplink {
             match &event {
                 Event::Connected => self.redial.connected(Instant::now()),
                 Event::IdIssued(id) => {
-                    self.client_id.keep(id).inspect_err(|_| self.client.id = None)?;
+                    // An id that cannot be kept is not used.
+                    self.client.id = None;
+                    self.client.id = Some(self.client_id.keep(id)?);
                     self.line = dial_after(Duration::ZERO, &self.broker);
                 }
                 _ => {}

@@ -81,19 +81,19 @@ impl Poller {
         poller
     }
 
-    pub(super) fn reload(&mut self, now: Instant, fleet: Fleet) {
-        let new_seats = self.readings.reload(fleet);
+    pub(super) fn reload(&mut self, now: Now, fleet: Fleet) {
+        let new_seats = self.readings.reload(now, fleet);
         self.roster = self.readings.roster();
         let new_seat = |old: Seat| new_seats[old.0];
         self.schedule.reseat(new_seat);
         self.names
             .reload(self.roster.devices().filter_map(|(_, device)| device.address()), new_seat);
-        self.transactions.retain(now, |tag| match tag {
+        self.transactions.retain(now.instant, |tag| match tag {
             Tag::Poll { seat, .. } => new_seat(*seat).map(|new| *seat = new).is_some(),
             Tag::Write(_) => true,
         });
         self.transactions.reset_limits();
-        self.follow_roster(now, &new_seats);
+        self.follow_roster(now.instant, &new_seats);
     }
 
     /// Ends the polls that have run out of retries, and starts those that are due.

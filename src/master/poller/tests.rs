@@ -67,7 +67,7 @@ impl Bench {
     }
 
     fn reload(&mut self, settings: &str, devices: &str) {
-        self.poller.reload(self.now.instant, Self::fleet(&self.files, settings, devices));
+        self.poller.reload(self.now, Self::fleet(&self.files, settings, devices));
     }
 
     fn run(&mut self, duration: Duration) {

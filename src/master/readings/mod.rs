@@ -47,9 +47,10 @@ impl Readings {
     }
 
     /// Changes to `fleet`. Gives, by old seat, the new seat of each device that is unchanged.
-    pub(super) fn reload(&self, fleet: Fleet) -> Vec<Option<Seat>> {
+    pub(super) fn reload(&self, now: Now, fleet: Fleet) -> Vec<Option<Seat>> {
         let mut roster = self.roster.write();
         let (successor, new_seats) = roster.succeeded_by(fleet);
+        roster.announce_losses(now, &successor);
         *roster = Arc::new(successor);
         new_seats
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Audience, EntryError, Health, Identity, Line, Now, Status, Trips, Update};
+use super::{Audience, Change, EntryError, Health, Identity, Line, Now, Status, Trips, Update};
 use crate::list::ExchangeList;
 use crate::master::{Device, Fleet};
 
@@ -45,15 +45,19 @@ impl Roster {
                 return Cell::new(device);
             };
             let old_cell = &mut *self.cells[old_seat.0].lock();
-            if old.reach != device.reach {
+            let profiles = (Arc::as_ptr(&old.profile), Arc::as_ptr(&device.profile));
+            let (is_same, travels_alike) = *compared.entry(profiles).or_insert_with(|| {
+                (old.profile == device.profile, old.list().travels_like(device.list()))
+            });
+            // A device that dials in sends all its values only as it connects.
+            if old.reach != device.reach || (device.address().is_none() && !travels_alike) {
                 let mut cell = Cell::new(device);
                 Arc::make_mut(&mut cell.status).counts = old_cell.status.counts;
                 old_cell.line = None;
                 return cell;
             }
             let mut status = Arc::clone(&old_cell.status);
-            let profiles = (Arc::as_ptr(&old.profile), Arc::as_ptr(&device.profile));
-            if *compared.entry(profiles).or_insert_with(|| old.profile == device.profile) {
+            if is_same {
                 new_seats[old_seat.0] = Some(Seat(seat));
             } else if status.health == Health::Up {
                 carry_values(Arc::make_mut(&mut status), old.list(), device.list());
@@ -62,6 +66,19 @@ impl Roster {
         });
         let cells = cells.map(Mutex::new).collect();
         (Self { fleet, cells, audience: Arc::clone(&self.audience) }, new_seats)
+    }
+
+    /// Tells the observer of each device that is up here, and down or gone in `successor`.
+    pub(super) fn announce_losses(&self, now: Now, successor: &Self) {
+        let Some(observer) = &self.audience.observer else { return };
+        for (_, device) in
+            self.devices().filter(|&(seat, _)| self.status(seat).health == Health::Up)
+        {
+            let is_down = |seat| matches!(successor.status(seat).health, Health::Down(_));
+            if successor.find(&device.name).is_none_or(is_down) {
+                observer.observe(now, device, Change::Up(false));
+            }
+        }
     }
 
     pub(crate) fn devices(&self) -> impl ExactSizeIterator<Item = (Seat, &Device)> {

@@ -70,6 +70,8 @@ fn a_reload_keeps_values_and_a_bad_one_keeps_everything() {
 
     site.list(&[("a", "bite", "")]);
     assert!(agent.process.reload().contains("list.toml:4"));
+    site.write("list.toml", "");
+    assert!(agent.process.reload().contains("the file is empty"));
     assert_eq!([agent.read(100), agent.read(101)], ["0:By:7", "0:By:2"]);
     assert_eq!(agent.scrape().sum("agent_last_reload_successful"), Some(0.0));
 }

@@ -176,6 +176,33 @@ fn strangers_and_bad_frames_leave_a_live_device_alone_and_a_new_key_ends_it() {
 }
 
 #[test]
+fn after_a_reload_of_either_list_the_master_has_just_what_the_agent_serves() {
+    let entries = [("a", "byte", "topic = 1\nvalue = 1"), ("b", "byte", "topic = 2\nvalue = 2")];
+    for link in [ULEP, IOT] {
+        let (site, device) = (Site::new(), Site::new());
+        // A file goes before the built-in list of its name.
+        let install = |site: &Site, entries| {
+            site.write("pump-station", site.list(entries).read("list.toml"));
+        };
+        install(&site, &entries[..1]);
+        install(device.write("key", KEY), &entries);
+        let (master, address) = link.master(&site, "127.0.0.1:0", "");
+        let agent = link.agent(&device, &address, ("1", "key"), "");
+        master.until("a{", 1);
+
+        install(&site, &entries);
+        master.process.reload();
+        master.until("b{", 2);
+
+        install(&device, &entries[..1]);
+        agent.process.reload();
+        master.until_that("b to go", |scrape| {
+            (scrape.sum("a{"), scrape.sum("b{")) == (Some(1.0), None)
+        });
+    }
+}
+
+#[test]
 fn a_new_connection_replaces_the_old_and_the_silent_give_way() {
     let site = Site::new();
     drop(ULEP.master(&site, "127.0.0.1:0", ""));

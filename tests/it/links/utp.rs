@@ -57,6 +57,9 @@ fn the_master_obtains_an_id_publishes_changes_and_resends_after_a_cut() {
     peer.send(&control(RECEIPT, last.number(1)));
     peer.expect(RECEIPT);
     master.until("master_utp_published_total", 3);
+    site.write("fleet.toml", site.read("fleet.toml").split("[[device]]").next().unwrap());
+    master.process.reload();
+    assert_eq!(messages(&peer.grant(PUBLISH)), ["marathontp.pump%2E1.up false"]);
     assert!(!master.process.log().contains("ISSUED"));
     master.process.stop(Signal::SIGTERM).ok();
     peer.expect(DISCONNECT);

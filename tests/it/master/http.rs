@@ -39,6 +39,7 @@ fn the_routes() {
     let page = master.json("api/devices?search=SIM-&offset=1&limit=1");
     assert_eq!((&page["matching"], &page["devices"][0]["name"]), (&3.into(), &"sim-2".into()));
     assert_eq!(master.get("api/devices?limit=-1").0, 400);
+    assert_eq!(master.get(&format!("api/devices?search={}", "p+".repeat(128))).0, 400);
 
     let head = response_head(&mut request(
         &master,
