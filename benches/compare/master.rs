@@ -4,16 +4,16 @@ use std::io::Read;
 use std::time::{Duration, Instant, SystemTime};
 
 use crate::measure::*;
-use crate::support::{Master, Scrape, Site};
+use crate::support::{Master, Process, Scrape, Site};
 use crate::{snmp, work};
 
 const INTERVAL: Duration = Duration::from_secs(5);
 const INTERVALS: u32 = 13;
-const STARTS: usize = 5;
+const SIZES: [u32; 2] = [10_000, 100_000];
+const STARTS: usize = 15;
 
 struct Figures {
     cpu_per_poll: f64,
-    start_per_device: f64,
     peak_kibibytes: f64,
 }
 
@@ -22,7 +22,7 @@ pub fn run() {
     let site = work::site();
     // A machine's speed drifts, so the exporter's rounds lie before, between and after ours.
     let mut rounds = exporter_costs(&site);
-    let [small, large] = [10_000, 100_000].map(|devices| {
+    let [small, large] = SIZES.map(|devices| {
         let figures = fleet(&site, devices);
         rounds.extend(exporter_costs(&site));
         figures
@@ -35,7 +35,30 @@ pub fn run() {
     let added = (large.peak_kibibytes - small.peak_kibibytes) / 9e4;
     at_most("memory for each further device, KiB", added, 2.0);
     at_most("growth of CPU per poll", large.cpu_per_poll / small.cpu_per_poll, 1.3);
-    at_most("growth of start-up per device", large.start_per_device / small.start_per_device, 1.3);
+    compare_starts();
+}
+
+fn compare_starts() {
+    let fleets = SIZES.map(|devices| {
+        let site = work::site();
+        (simulate(&site, devices), site, f64::from(devices))
+    });
+    let round =
+        |_| fleets.each_ref().map(|(_, site, devices)| start(site).1.as_secs_f64() * 1e6 / devices);
+    let rounds: Vec<_> = (0..STARTS).map(round).collect();
+    for (at, devices) in SIZES.into_iter().enumerate() {
+        let per_device = median(rounds.iter().map(|times| times[at]));
+        figure(&format!("{devices} devices: start-up per device"), per_device, "µs");
+    }
+    let growth = median(rounds.iter().map(|[small, large]| large / small));
+    at_most("growth of start-up per device", growth, 1.3);
+}
+
+/// Starts the devices, and writes their fleet file.
+fn simulate(site: &Site, devices: u32) -> Process {
+    let (simulator, _) = site.simulate(devices as usize, "list.toml --interval 5s");
+    site.write("fleet.toml", simulator.output());
+    simulator
 }
 
 /// Over one kept connection and with gzip, as Prometheus asks.
@@ -57,10 +80,7 @@ fn exporter_costs(site: &Site) -> Vec<f64> {
 }
 
 fn fleet(site: &Site, devices: u32) -> Figures {
-    let (simulator, _) = site.simulate(devices as usize, "list.toml --interval 5s");
-    site.write("fleet.toml", simulator.output());
-    let start_per_device =
-        median((0..STARTS).map(|_| start(site).1.as_secs_f64() * 1e6)) / f64::from(devices);
+    let _simulator = simulate(site, devices);
     let (master, _) = start(site);
     // Past each device's first poll, which comes early, and on its own offset.
     std::thread::sleep(INTERVAL * 3);
@@ -86,13 +106,11 @@ fn fleet(site: &Site, devices: u32) -> Figures {
     );
     let figures = Figures {
         cpu_per_poll: (last_cpu - first_cpu) / answered,
-        start_per_device,
         peak_kibibytes: peak_kibibytes(&master.process),
     };
 
     let of = |what: &str| format!("{devices} devices: {what}");
     figure(&of("CPU per poll, its scrape included"), figures.cpu_per_poll, "µs");
-    figure(&of("start-up per device"), start_per_device, "µs");
     figure(&of("scrape per device, before gzip"), bytes as f64 / f64::from(devices), "bytes");
     at_least(&of("polls made and answered, %"), 100.0 * answered / due, 99.9);
     figure(&of("peak memory"), figures.peak_kibibytes / 1024.0, "MiB");
