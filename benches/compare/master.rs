@@ -1,10 +1,9 @@
 //! The master beside snmp_exporter, and at two sizes of fleet.
 
-use std::io::Read;
 use std::time::{Duration, Instant, SystemTime};
 
 use crate::measure::*;
-use crate::support::{Master, Process, Scrape, Site};
+use crate::support::{Master, Process, Site};
 use crate::{snmp, work};
 
 const INTERVAL: Duration = Duration::from_secs(5);
@@ -89,7 +88,7 @@ fn fleet(site: &Site, devices: u32) -> Figures {
     for turn in 0..=INTERVALS {
         std::thread::sleep((begun + INTERVAL * turn).saturating_duration_since(Instant::now()));
         let (time, cpu) = (Instant::now(), cpu(&master.process));
-        let scrape = Scrape(fetch(&master));
+        let scrape = master.scrape();
         assert_eq!(scrape.values("running_time").len(), devices as usize);
         marks.push((
             time,
@@ -127,11 +126,4 @@ fn start(site: &Site) -> (Master, Duration) {
     let stamp =
         log.lines().find(|line| line.contains("exporting")).unwrap().split(' ').next().unwrap();
     (master, humantime::parse_rfc3339(stamp).unwrap().duration_since(begun).unwrap())
-}
-
-fn fetch(master: &Master) -> String {
-    let (request, mut text) =
-        (ureq::get(format!("{}metrics", master.url)).config().proxy(None), String::new());
-    request.build().call().unwrap().body_mut().as_reader().read_to_string(&mut text).unwrap();
-    text
 }

@@ -47,11 +47,13 @@ impl Effects {
     /// A value is stored only once its sink has taken it, so a crash leaves no refused one on disk.
     pub(super) async fn apply(&self, change: &Change) -> Verdict {
         self.consult(change).await?;
-        if change.entry().sink.is_some() {
-            // A full disk must not move a relay.
-            self.persist(change, Store::rehearse).await?;
-            self.deliver(change).await?;
+        if change.entry().sink.is_none() {
+            self.persist(change, Store::replace).await?;
+            return self.commit(change);
         }
+        // A full disk must not move a relay.
+        self.persist(change, Store::rehearse).await?;
+        self.deliver(change).await?;
         if let Err(refusal) = self.persist(change, Store::replace).await {
             self.take_back(change).await;
             return Err(refusal);
@@ -82,9 +84,6 @@ impl Effects {
     /// Gives the sink the value from before `refused`. Failing that, the entry's state is unknown.
     async fn take_back(&self, refused: &Change) {
         let entry = refused.entry();
-        if entry.sink.is_none() {
-            return;
-        }
         let written = self.shared.table.lock().last_written(entry);
         let Some(value) = written.or_else(|| entry.initial.clone()) else { return };
         if let Err(stuck) = self.deliver(&Change { value, ..refused.clone() }).await {

@@ -161,11 +161,13 @@ impl<'a> Value<'a> {
 /// As on the wire. With a precision, a number is formatted as Rust's own are.
 impl fmt::Display for Value<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (f.precision(), self, self.as_i64()) {
-            (Some(_), Self::Single(number), _) => return number.fmt(f),
-            (Some(_), Self::Double(number), _) => return number.fmt(f),
-            (Some(_), _, Some(number)) if self.ty().is_integer() => return number.fmt(f),
-            _ => {}
+        if f.precision().is_some() {
+            match (self, self.as_i64()) {
+                (Self::Single(number), _) => return number.fmt(f),
+                (Self::Double(number), _) => return number.fmt(f),
+                (_, Some(number)) if self.ty().is_integer() => return number.fmt(f),
+                _ => {}
+            }
         }
         let mut text = Vec::new();
         self.write(&mut text);

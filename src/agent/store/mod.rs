@@ -126,9 +126,13 @@ impl Store {
 
     /// All records with `record` among them, unless the file has it already.
     fn changed(&self, disk: Disk, index: Index, record: Record) -> Option<Records> {
-        let mut records = self.records.lock().clone();
-        let old = records.insert(index, record);
-        (disk != Disk::Same || old.as_ref() != records.get(&index)).then_some(records)
+        let current = self.records.lock();
+        if disk == Disk::Same && current.get(&index) == Some(&record) {
+            return None;
+        }
+        let mut records = current.clone();
+        records.insert(index, record);
+        Some(records)
     }
 
     fn draft(&self, records: &Records) -> io::Result<AtomicWriteFile> {

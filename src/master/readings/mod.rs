@@ -50,7 +50,7 @@ impl Readings {
     pub(super) fn reload(&self, now: Now, fleet: Fleet) -> Vec<Option<Seat>> {
         let mut roster = self.roster.write();
         let (successor, new_seats) = roster.succeeded_by(fleet);
-        roster.announce_losses(now, &successor);
+        roster.announce_losses(now, &successor, &new_seats);
         *roster = Arc::new(successor);
         new_seats
     }

@@ -69,13 +69,13 @@ impl Roster {
     }
 
     /// Tells the observer of each device that is up here, and down or gone in `successor`.
-    pub(super) fn announce_losses(&self, now: Now, successor: &Self) {
+    pub(super) fn announce_losses(&self, now: Now, successor: &Self, new_seats: &[Option<Seat>]) {
         let Some(observer) = &self.audience.observer else { return };
-        for (_, device) in
-            self.devices().filter(|&(seat, _)| self.status(seat).health == Health::Up)
-        {
-            let is_down = |seat| matches!(successor.status(seat).health, Health::Down(_));
-            if successor.find(&device.name).is_none_or(is_down) {
+        let is_down = |seat| matches!(successor.status(seat).health, Health::Down(_));
+        for (seat, device) in self.devices().filter(|(seat, _)| new_seats[seat.0].is_none()) {
+            if self.status(seat).health == Health::Up
+                && successor.find(&device.name).is_none_or(is_down)
+            {
                 observer.observe(now, device, Change::Up(false));
             }
         }
