@@ -19,8 +19,9 @@ mod captures;
 pub mod cli;
 #[cfg(feature = "client")]
 pub mod client;
+#[cfg(feature = "master")]
 mod export;
-mod figures;
+mod http;
 mod input;
 #[cfg(all(
     any(test, feature = "unstable-internals"),
@@ -30,18 +31,18 @@ mod input;
 ))]
 #[doc(hidden)]
 pub mod internals;
-#[cfg(feature = "client")]
-mod json;
 #[cfg(any(feature = "ulep", feature = "iot", feature = "utp"))]
 mod link;
 pub mod list;
 #[cfg(feature = "master")]
 mod master;
 mod net;
+mod process;
+#[cfg(feature = "master")]
+mod simulator;
 #[cfg(test)]
 mod testing;
-mod throttle;
-mod watchdog;
+mod text;
 pub mod wire;
 
 pub use input::FileError;

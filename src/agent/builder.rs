@@ -19,7 +19,7 @@ use super::telemetry::Telemetry;
 use super::{Agent, Error, Network, RateLimit, Rules};
 use crate::list::{Entry, ExchangeList};
 use crate::net::Socket;
-use crate::watchdog::Watchdog;
+use crate::process::watchdog::Watchdog;
 use crate::wire::{Value, Version, XteaKey, replace_reserved};
 
 /// An [`Agent`] that is not bound yet.

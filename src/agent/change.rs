@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::access::WriteRights;
-use crate::input::Printable;
 use crate::list::{Access, Entry, ExchangeList, Misfit, Position, reserved};
+use crate::text::Printable;
 use crate::wire::{Code, Element, Index, Value};
 
 /// A write that has passed every check, and waits to be applied.

@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use crate::throttle::Bucket;
+use crate::process::throttle::Bucket;
 
 /// Senders share these by a keyed hash: fixed memory, and no way to push another sender out.
 const BUCKETS: u16 = 1024;

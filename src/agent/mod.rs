@@ -25,8 +25,6 @@ mod replays;
 pub(crate) mod responder;
 mod restore;
 mod server;
-#[cfg(feature = "master")]
-pub(crate) mod simulator;
 mod sink;
 mod source;
 mod store;

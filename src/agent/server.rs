@@ -19,7 +19,7 @@ use super::writer::{Done, Step, Writer};
 use super::{Error, Handle, restore};
 use crate::list::ExchangeList;
 use crate::net::{self, Inbox, Outbox, Route, Socket};
-use crate::watchdog::Watchdog;
+use crate::process::watchdog::Watchdog;
 
 /// How long the first requests wait for sources and restored values.
 const WARM_UP: Duration = Duration::from_millis(500);

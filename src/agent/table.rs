@@ -103,7 +103,9 @@ impl Table {
     }
 
     fn position_of(&self, entry: &Entry) -> Option<Position> {
-        self.list.position(entry.index()).filter(|&position| self.list.at(position).succeeds(entry))
+        self.list
+            .position(entry.index())
+            .filter(|&position| self.list.at(position).same_identity(entry))
     }
 }
 

@@ -5,13 +5,13 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use metrics::{Counter, counter, describe_counter};
+use ::metrics::{Counter, counter, describe_counter};
 use parking_lot::Mutex;
 
 use super::change::Verdict;
 use super::responder::Silence;
-use crate::figures;
-use crate::throttle::LogThrottle;
+use crate::process::metrics;
+use crate::process::throttle::LogThrottle;
 
 const DROPPED: &str = "marathontp_agent_dropped_total";
 
@@ -32,28 +32,28 @@ impl Telemetry {
     pub(super) fn new() -> Self {
         describe_counter!(DROPPED, "Datagrams that got no answer, by reason");
         Self {
-            datagrams: figures::counter(
+            datagrams: metrics::counter(
                 "marathontp_agent_datagrams_total",
                 "Datagrams received, good or bad",
             ),
-            answers: figures::counter(
+            answers: metrics::counter(
                 "marathontp_agent_answers_total",
                 "Answers handed to the kernel",
             ),
-            kernel_drops: figures::counter(
+            kernel_drops: metrics::counter(
                 "marathontp_agent_kernel_drops_total",
                 "Datagrams lost to a full receive buffer",
             ),
-            source_failures: figures::counter(
+            source_failures: metrics::counter(
                 "marathontp_agent_source_failures_total",
                 "Reads of a source that failed",
             ),
-            writes: figures::counter("marathontp_agent_writes_total", "Values written"),
-            refused_writes: figures::counter(
+            writes: metrics::counter("marathontp_agent_writes_total", "Values written"),
+            refused_writes: metrics::counter(
                 "marathontp_agent_refused_writes_total",
                 "Values not written",
             ),
-            send_errors: figures::counter(
+            send_errors: metrics::counter(
                 "marathontp_agent_send_errors_total",
                 "Answers that the kernel would not send",
             ),

@@ -1,18 +1,22 @@
 //! `marathontp agent`
 
+use std::convert::Infallible;
 use std::future::pending;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+
+use hyper::StatusCode;
 
 use super::daemon::{self, Hangups, ReloadMetrics, systemd};
 use super::failure::Outcome;
 use super::output::counted;
 use super::stop::Stop;
 use crate::agent::{Agent, Builder, Network, RateLimit};
-use crate::export::OwnMetrics;
+use crate::http::{self, PROMETHEUS};
 use crate::input::{parse_listen, read_xtea_key};
 use crate::list::ExchangeList;
 use crate::net::Listener;
+use crate::process::OwnMetrics;
 use crate::wire::Version;
 
 const RELOAD_METRICS: ReloadMetrics = ReloadMetrics {
@@ -85,7 +89,7 @@ impl Arguments {
         let exporting = async {
             let Some((metrics, listener)) = metrics else { return pending().await };
             tracing::info!("metrics at http://{}/metrics", listener.address());
-            metrics.serve(listener).await
+            serve_metrics(metrics, listener).await
         };
 
         let addresses: Vec<_> = agent.addresses().iter().map(SocketAddr::to_string).collect();
@@ -130,4 +134,15 @@ fn summary_of(list: &ExchangeList) -> String {
         list.identifier().escape_debug(),
         counted(list.entries().len(), "entry", "entries")
     )
+}
+
+async fn serve_metrics(metrics: OwnMetrics, listener: Listener) -> Infallible {
+    let route = move |request: http::Request| {
+        std::future::ready(match request.uri().path() {
+            _ if !http::is_read(&request) => http::only("GET, HEAD"),
+            "/metrics" => http::respond(StatusCode::OK, PROMETHEUS, http::whole(metrics.render())),
+            _ => http::not_found(),
+        })
+    };
+    http::serve(listener, route).await
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::failure::{Failure, Outcome};
 use super::output::{counted, note, print};
-use crate::FileError;
+use crate::input::FileError;
 use crate::list::ExchangeList;
 
 /// Validate exchange lists, fleet files and inventories
@@ -52,9 +52,10 @@ fn summary_of(list: ExchangeList) -> String {
 #[cfg(feature = "master")]
 mod any_kind {
     use super::*;
-    use crate::input::{Document, Printable};
-    use crate::json;
+    use crate::input::Document;
     use crate::master::{Fleet, Shard};
+    use crate::text::Printable;
+    use crate::text::json;
 
     const FLEET_STARTS: [&str; 9] = [
         "[[device]]",
@@ -86,7 +87,7 @@ mod any_kind {
             let address =
                 device.address().map_or_else(|| "dials in".to_owned(), ToString::to_string);
             let labels = String::from_utf8_lossy(device.labels.rendered());
-            let (name, list) = (Printable(&device.name), Printable(device.list().identifier()));
+            let (name, list) = (Printable(&device.name), Printable(device.list.identifier()));
             tracing::debug!("{name}: {address}, list `{list}`{}", Printable(&labels));
         }
         Ok(format!("{kind} of {}", counted(fleet.devices.len(), "device", "devices")))

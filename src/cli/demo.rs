@@ -9,12 +9,13 @@ use super::master::{BUILD_INFO, parse_http_address};
 use super::output::print;
 use super::stop::Stop;
 use crate::agent::Agent;
-use crate::agent::simulator::{Conditions, Simulator};
-use crate::export::{OwnMetrics, serve_master};
+use crate::export::serve_master;
 use crate::input::Document;
 use crate::list::ExchangeList;
 use crate::master::{DEFAULT_LISTEN, Fleet, Master, Shard};
 use crate::net::Listener;
+use crate::process::OwnMetrics;
+use crate::simulator::{Conditions, Simulator};
 
 const SITES: [&str; 3] = ["north", "east", "harbour"];
 

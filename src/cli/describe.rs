@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use super::failure::Outcome;
 use super::output::{print, print_all};
-use crate::input::Printable;
 use crate::list::{Entry, ExchangeList, Kind};
+use crate::text::Printable;
 
 /// Print an exchange list as a Markdown table, for the device's manual
 #[derive(clap::Args)]

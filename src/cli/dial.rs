@@ -8,12 +8,12 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use super::failure::{Failure, Outcome};
-use crate::FileError;
 use crate::agent::Handle;
+use crate::input::FileError;
 use crate::input::{Secret, UlepDialect, UlepRevision, parse_period, read_pem};
 use crate::link::dial::{Caller, Dialer};
 use crate::list::ExchangeList;
-use crate::net::{Address, Connector};
+use crate::net::{Address, TlsClient};
 
 /// A link that runs for an agent until the sender of `stop` is dropped.
 pub(super) type Link = Box<dyn FnOnce(Handle, watch::Receiver<()>) -> Running>;
@@ -136,7 +136,7 @@ impl DialFlags {
         crate::input::check_device_name(&device)
             .map_err(|problem| Failure::Usage(format!("--iot-device: {problem}")))?;
         let connector = |path: &PathBuf| {
-            Connector::new(&read_pem(path)?, master).map_err(|error| FileError::new(path, error))
+            TlsClient::new(&read_pem(path)?, master).map_err(|error| FileError::new(path, error))
         };
         let tls = self.iot.iot_ca_file.as_ref().map(connector).transpose()?;
         let login =
@@ -147,7 +147,7 @@ impl DialFlags {
     fn link<C: Caller>(
         &self,
         master: &Address,
-        tls: Option<Connector>,
+        tls: Option<TlsClient>,
         begin: impl Fn(std::time::Instant) -> C + Send + Sync + 'static,
     ) -> Link {
         let (master, heartbeat) = (master.clone(), self.heartbeat);

@@ -4,7 +4,8 @@ use std::io;
 use std::process::ExitCode;
 
 use super::output::note;
-use crate::{FileError, agent};
+use crate::agent;
+use crate::input::FileError;
 
 pub(super) type Outcome<T = ()> = Result<T, Failure>;
 

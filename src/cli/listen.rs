@@ -12,14 +12,14 @@ use crate::net::Listener;
 
 /// They stop when this is dropped.
 pub(super) fn for_devices(master: &Master) -> io::Result<JoinSet<Infallible>> {
-    let (roster, descriptors) = (master.readings.roster(), Descriptors::claim()?);
+    let (fleet_state, descriptors) = (master.readings.fleet_state(), Descriptors::claim()?);
     let mut listeners = JoinSet::new();
     #[cfg(feature = "ulep")]
-    if let Some(ulep) = &roster.fleet.links.ulep {
+    if let Some(ulep) = &fleet_state.fleet.links.ulep {
         listeners.spawn(open::<crate::link::ulep::UlepHost>(ulep.listen, master, &descriptors)?);
     }
     #[cfg(feature = "iot")]
-    if let Some(iot) = &roster.fleet.links.iot {
+    if let Some(iot) = &fleet_state.fleet.links.iot {
         listeners.spawn(open::<crate::link::iot::IotHost>(iot.listen, master, &descriptors)?);
     }
     Ok(listeners)

@@ -8,12 +8,13 @@ use super::daemon::{self, Hangups, ReloadMetrics, systemd};
 use super::failure::Outcome;
 use super::output::counted;
 use super::stop::Stop;
-use crate::FileError;
-use crate::export::{OwnMetrics, serve_master};
+use crate::export::serve_master;
+use crate::input::FileError;
 use crate::input::parse_listen;
 use crate::master::readings::Observer;
 use crate::master::{DEFAULT_LISTEN, Fleet, Master, Shard};
 use crate::net::Listener;
+use crate::process::OwnMetrics;
 
 pub(super) const BUILD_INFO: &str = "marathontp_master_build_info";
 const RELOAD_METRICS: ReloadMetrics = ReloadMetrics {
@@ -93,7 +94,7 @@ impl Arguments {
 
     async fn reload(&self, master: &Master) -> Outcome<String> {
         let mut fleet = daemon::load_again(&self.fleet, self.loader()).await?;
-        for key in fleet.keep_sockets_of(&master.readings.roster().fleet) {
+        for key in fleet.keep_sockets_of(&master.readings.fleet_state().fleet) {
             tracing::warn!("the change to {key} takes a restart");
         }
         let summary = summary_of(&fleet);

@@ -6,10 +6,10 @@ use std::time::Duration;
 use super::failure::{Failure, Outcome};
 use super::output::{counted, print, print_all};
 use super::stop::Stop;
-use crate::agent::simulator::{Conditions, MAX_DEVICES, Simulator};
 use crate::input::{parse_duration, parse_period};
-use crate::json;
 use crate::list::ExchangeList;
+use crate::simulator::{Conditions, MAX_DEVICES, Simulator};
+use crate::text::json;
 
 /// Run a fleet of made-up devices on loopback, and print its fleet file
 #[derive(clap::Args)]

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Client, Error, Lane, Settings, Sources, Target, Transport};
-use crate::input::{LONGEST_DURATION, Printable};
+use super::{Client, Error, Lane, Settings, SourceAddresses, Target, Transport};
+use crate::input::LONGEST_DURATION;
 use crate::net::Address;
+use crate::text::Printable;
 use crate::wire::{FormatError, Framing, Version, XteaKey};
 
 /// A [`Client`] that has no device yet.
@@ -66,7 +67,7 @@ impl Builder {
         let parsed = Address::parse(address, Some(settings.version.default_port()))
             .map_err(|error| bad(&error))?;
         let address = parsed.resolve().await.map_err(|error| bad(&error))?[0];
-        let transport = Transport::open(Sources::default(), &[Lane::Steady])?;
+        let transport = Transport::open(SourceAddresses::default(), &[Lane::Steady])?;
         let target = Target { address, settings: Arc::new(settings), lane: Lane::Steady };
         Ok(Client { transactions: transport.transactions(), transport, target })
     }

@@ -30,7 +30,7 @@ pub(crate) use request::Request;
 pub(crate) use settings::Settings;
 pub(crate) use transactions::ROOM_HELD;
 pub(crate) use transactions::{Lane, Target, Transactions};
-pub(crate) use transport::{Sources, Transport};
+pub(crate) use transport::{SourceAddresses, Transport};
 
 use crate::wire::{
     Body, Code, Element, Elements, FormatError, Index, MAX_ELEMENTS, Reading, Value,

@@ -15,7 +15,7 @@ const BUFFER_PER_DATAGRAM: usize = 2304;
 
 /// The addresses to send from. Without one, the routing table decides.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Sources {
+pub(crate) struct SourceAddresses {
     pub(crate) v4: Option<Ipv4Addr>,
     pub(crate) v6: Option<Ipv6Addr>,
 }
@@ -31,7 +31,7 @@ pub(crate) struct Transport {
 impl Transport {
     /// Each of `lanes` gets sockets of its own: datagrams for absent neighbours wait in the send
     /// buffer for seconds, and would leave no room there for the others.
-    pub(crate) fn open(sources: Sources, lanes: &[Lane]) -> io::Result<Self> {
+    pub(crate) fn open(sources: SourceAddresses, lanes: &[Lane]) -> io::Result<Self> {
         let open = |source: IpAddr| {
             Socket::ephemeral(source, &AGENT_PORTS).map_err(|cause| {
                 io::Error::new(cause.kind(), format!("cannot send from {source}: {cause}"))

@@ -5,10 +5,13 @@ use std::time::SystemTime;
 
 use serde::Serialize;
 
-use crate::json::{Json, unix_seconds};
 use crate::list::Entry;
 use crate::master::Device;
-use crate::master::readings::{Health, Identity, Roster, Seat, Slot, Status, Trip};
+use crate::master::readings::{
+    DeviceIndex, FleetState, Health, Identity, PollTiming, Slot, Status,
+};
+use crate::text::json::unix_seconds;
+use crate::wire::Json;
 
 pub(super) const DEFAULT_LIMIT: usize = 100;
 pub(super) const MAX_LIMIT: usize = 1000;
@@ -90,45 +93,45 @@ struct PollView {
     rtt_seconds: Option<f64>,
 }
 
-pub(super) fn page(roster: &Roster, selection: &Selection) -> serde_json::Result<Vec<u8>> {
+pub(super) fn page(fleet_state: &FleetState, selection: &Selection) -> serde_json::Result<Vec<u8>> {
     let search = selection.search.to_lowercase();
     let conditions = [Condition::Down, Condition::Degraded, Condition::Pending, Condition::Up];
     let mut counts = BTreeMap::from(conditions.map(|condition| (condition, 0)));
     let (mut matching, mut scratch) = (Vec::new(), String::new());
-    for (seat, device) in roster.devices() {
-        let status = roster.status(seat);
+    for (index, device) in fleet_state.devices() {
+        let status = fleet_state.status(index);
         let condition = Condition::of(&status);
         *counts.entry(condition).or_default() += 1;
         if search.is_empty() || matches(device, &status.identity, &search, &mut scratch) {
-            matching.push((condition, seat));
+            matching.push((condition, index));
         }
     }
     matching.sort_by_key(|&(condition, _)| condition);
 
     let shown = matching.iter().skip(selection.offset).take(selection.limit);
     let shown: Vec<_> =
-        shown.map(|&(_, seat)| (roster.device(seat), roster.status(seat))).collect();
+        shown.map(|&(_, index)| (fleet_state.device(index), fleet_state.status(index))).collect();
     serde_json::to_vec(&Page {
         now: unix_seconds(SystemTime::now()),
         counts,
-        total: roster.devices().len(),
+        total: fleet_state.devices().len(),
         matching: matching.len(),
         offset: selection.offset,
         devices: shown.iter().map(|(device, status)| Summary::new(device, status)).collect(),
     })
 }
 
-pub(super) fn details(roster: &Roster, seat: Seat) -> serde_json::Result<Vec<u8>> {
-    let (device, status) = (roster.device(seat), roster.status(seat));
-    let entries = device
-        .list()
+pub(super) fn details(fleet_state: &FleetState, index: DeviceIndex) -> serde_json::Result<Vec<u8>> {
+    let (device, status) = (fleet_state.device(index), fleet_state.status(index));
+    let entries = status
+        .list
         .positions()
         .map(|(position, entry)| EntryView::new(entry, status.values.get(position.0)));
     serde_json::to_vec(&Details {
         now: unix_seconds(SystemTime::now()),
         summary: Summary::new(device, &status),
         entries: entries.collect(),
-        recent_polls: roster.trips(seat).iter().map(PollView::from).collect(),
+        recent_polls: fleet_state.rtt_history(index).iter().map(PollView::from).collect(),
     })
 }
 
@@ -158,7 +161,7 @@ impl Condition {
 
 impl<'a> Summary<'a> {
     fn new(device: &'a Device, status: &'a Status) -> Self {
-        let mut slots = device.list().entries().iter().zip(&status.values);
+        let mut slots = status.list.entries().iter().zip(&status.values);
         let reason = match &status.health {
             Health::Down(reason) => Some(reason.to_string()),
             _ => slots.find_map(|(entry, slot)| {
@@ -200,12 +203,14 @@ impl<'a> EntryView<'a> {
     }
 }
 
-impl From<Trip> for PollView {
-    fn from(trip: Trip) -> Self {
+impl From<PollTiming> for PollView {
+    fn from(trip: PollTiming) -> Self {
         match trip {
-            Trip::Timed(time) => Self { answered: true, rtt_seconds: Some(time.as_secs_f64()) },
-            Trip::Repeated | Trip::Failed => {
-                Self { answered: trip != Trip::Failed, rtt_seconds: None }
+            PollTiming::Timed(time) => {
+                Self { answered: true, rtt_seconds: Some(time.as_secs_f64()) }
+            }
+            PollTiming::Repeated | PollTiming::Failed => {
+                Self { answered: trip != PollTiming::Failed, rtt_seconds: None }
             }
         }
     }

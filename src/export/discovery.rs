@@ -5,12 +5,12 @@ use std::io;
 use serde_json::json;
 
 use super::stream::{CHUNK, Progress};
-use crate::master::readings::Roster;
+use crate::master::readings::FleetState;
 
 /// Appends the next chunk of the list, from device `next` on. `master` is the address under
-/// which Prometheus reaches this master.
+/// which Prometheus endpoints this master.
 pub(super) fn write(
-    roster: &Roster,
+    fleet_state: &FleetState,
     master: &str,
     next: &mut usize,
     out: &mut Vec<u8>,
@@ -18,7 +18,7 @@ pub(super) fn write(
     if *next == 0 {
         out.push(b'[');
     }
-    for device in &roster.fleet.devices[*next..] {
+    for device in &fleet_state.fleet.devices[*next..] {
         if out.len() >= CHUNK {
             return Ok(Progress::More);
         }

@@ -12,13 +12,14 @@ use hyper::{Method, StatusCode};
 
 use super::devices::{self, DEFAULT_LIMIT, MAX_LIMIT, MAX_SEARCH, Selection};
 use super::exposition::{Cursor, Exposition};
-use super::http::{self, JSON, PROMETHEUS, Request, Response};
 use super::snapshot::Snapshots;
 use super::stream::{self, Progress};
-use super::{OwnMetrics, discovery, write};
+use super::{discovery, write};
+use crate::http::{self, JSON, PROMETHEUS, Request, Response};
 use crate::master::Master;
-use crate::master::readings::{Roster, Seat};
+use crate::master::readings::{DeviceIndex, FleetState};
 use crate::net::Listener;
+use crate::process::OwnMetrics;
 
 const PAGE: [(&str, &str, &str); 3] = [
     ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
@@ -32,7 +33,7 @@ struct Routes {
     own: OwnMetrics,
     address: SocketAddr,
     scrapes: Snapshots<Exposition>,
-    target_lists: Snapshots<Arc<Roster>>,
+    target_lists: Snapshots<Arc<FleetState>>,
 }
 
 pub(crate) async fn serve_master(
@@ -55,13 +56,13 @@ pub(crate) async fn serve_master(
 }
 
 /// A request that is turned down.
-struct Refusal(StatusCode, String);
+struct HttpError(StatusCode, String);
 
 impl Routes {
     async fn route(self: Arc<Self>, request: Request) -> Response {
         let path = request.uri().path();
         if path == write::PATH {
-            let token = self.master.readings.roster().fleet.write_token.clone();
+            let token = self.master.readings.fleet_state().fleet.write_token.clone();
             return match token {
                 None => http::not_found(),
                 Some(_) if request.method() != Method::POST => http::only("POST"),
@@ -86,17 +87,17 @@ impl Routes {
                 None => http::not_found(),
             }),
         };
-        response.unwrap_or_else(|Refusal(status, reason)| http::message(status, &reason))
+        response.unwrap_or_else(|HttpError(status, reason)| http::message(status, &reason))
     }
 
-    fn metrics(&self, request: &Request) -> Result<Response, Refusal> {
-        let (roster, mut cursor) = (self.master.readings.roster(), Cursor::default());
-        if let Some(seat) = named_device(request, &roster)? {
-            let (exposition, mut text) = (Exposition::of_one(roster, seat), Vec::new());
+    fn metrics(&self, request: &Request) -> Result<Response, HttpError> {
+        let (fleet_state, mut cursor) = (self.master.readings.fleet_state(), Cursor::default());
+        if let Some(index) = named_device(request, &fleet_state)? {
+            let (exposition, mut text) = (Exposition::of_one(fleet_state, index), Vec::new());
             while exposition.write(&mut cursor, &mut text) == Progress::More {}
             return Ok(whole(request, PROMETHEUS, text));
         }
-        let lease = self.scrapes.lease(Instant::now(), || Exposition::of_all(roster));
+        let lease = self.scrapes.lease(Instant::now(), || Exposition::of_all(fleet_state));
         let mut own = self.own.render().into_bytes();
         Ok(stream::respond(request, PROMETHEUS, move |out| {
             out.append(&mut own);
@@ -108,30 +109,30 @@ impl Routes {
         let host =
             request.headers().get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
         let master = host.map_or_else(|| self.address.to_string(), |host| host.to_string());
-        let lease = self.target_lists.lease(Instant::now(), || self.master.readings.roster());
+        let lease = self.target_lists.lease(Instant::now(), || self.master.readings.fleet_state());
         let mut next = 0;
         stream::respond(request, JSON, move |out| {
-            lease.read(|roster| discovery::write(roster, &master, &mut next, out))?
+            lease.read(|fleet_state| discovery::write(fleet_state, &master, &mut next, out))?
         })
     }
 
-    fn devices(&self, request: &Request) -> Result<Response, Refusal> {
-        let roster = self.master.readings.roster();
-        let json = match named_device(request, &roster)? {
-            Some(seat) => devices::details(&roster, seat),
+    fn devices(&self, request: &Request) -> Result<Response, HttpError> {
+        let fleet_state = self.master.readings.fleet_state();
+        let json = match named_device(request, &fleet_state)? {
+            Some(index) => devices::details(&fleet_state, index),
             None => {
                 let search = parameter(request, "search").unwrap_or_default();
                 if search.chars().count() > MAX_SEARCH {
                     let cause = format!("`search` may have {MAX_SEARCH} characters");
-                    return Err(Refusal(StatusCode::BAD_REQUEST, cause));
+                    return Err(HttpError(StatusCode::BAD_REQUEST, cause));
                 }
                 let offset = number(request, "offset", usize::MAX)?.unwrap_or(0);
                 let limit = number(request, "limit", MAX_LIMIT)?.unwrap_or(DEFAULT_LIMIT);
-                devices::page(&roster, &Selection { search, offset, limit })
+                devices::page(&fleet_state, &Selection { search, offset, limit })
             }
         };
         let json =
-            json.map_err(|error| Refusal(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
+            json.map_err(|error| HttpError(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
         Ok(whole(request, JSON, json))
     }
 }
@@ -148,15 +149,18 @@ fn parameter(request: &Request, wanted: &str) -> Option<String> {
     pairs.find(|(name, _)| name == wanted).map(|(_, value)| value.into_owned())
 }
 
-fn number(request: &Request, name: &str, max: usize) -> Result<Option<usize>, Refusal> {
+fn number(request: &Request, name: &str, max: usize) -> Result<Option<usize>, HttpError> {
     let refusal =
-        || Refusal(StatusCode::BAD_REQUEST, format!("`{name}` must be a number from 0 to {max}"));
+        || HttpError(StatusCode::BAD_REQUEST, format!("`{name}` must be a number from 0 to {max}"));
     let parse =
         |text: String| text.parse().ok().filter(|&number| number <= max).ok_or_else(refusal);
     parameter(request, name).map(parse).transpose()
 }
 
-fn named_device(request: &Request, roster: &Roster) -> Result<Option<Seat>, Refusal> {
-    let refusal = || Refusal(StatusCode::NOT_FOUND, "this master has no such device".to_owned());
-    parameter(request, "device").map(|name| roster.find(&name).ok_or_else(refusal)).transpose()
+fn named_device(
+    request: &Request,
+    fleet_state: &FleetState,
+) -> Result<Option<DeviceIndex>, HttpError> {
+    let refusal = || HttpError(StatusCode::NOT_FOUND, "this master has no such device".to_owned());
+    parameter(request, "device").map(|name| fleet_state.find(&name).ok_or_else(refusal)).transpose()
 }

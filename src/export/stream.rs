@@ -11,7 +11,7 @@ use hyper::StatusCode;
 use hyper::body::Frame;
 use hyper::header::{ACCEPT_ENCODING, CONTENT_ENCODING, HeaderValue, VARY};
 
-use super::http::{self, Request, Response};
+use crate::http::{self, Request, Response};
 
 /// About how much a producer appends at once: a little less than the compressor's buffer.
 pub(super) const CHUNK: usize = 60 << 10;

@@ -5,10 +5,11 @@ use hyper::StatusCode;
 use hyper::header::{AUTHORIZATION, HeaderValue, WWW_AUTHENTICATE};
 use serde::{Deserialize, Serialize};
 
-use super::http::{self, JSON, REQUEST_TIME, Request, Response};
-use crate::input::{Printable, Secret};
+use crate::http::{self, JSON, REQUEST_TIME, Request, Response};
+use crate::input::Secret;
 use crate::list::Entry;
-use crate::master::{Master, Verdict};
+use crate::master::{Master, WriteOutcome};
+use crate::text::Printable;
 use crate::wire::{Code, Index, Value};
 
 pub(crate) const PATH: &str = "/api/write";
@@ -86,7 +87,7 @@ async fn carry_out(master: &Master, request: Request) -> Result<Vec<u8>, Rejecti
         // Later values may depend on an earlier one, so they never overtake it.
         let verdict = match results.last().map(|last| last.outcome) {
             Some(Outcome::Unconfirmed | Outcome::NotSent) => {
-                Verdict::NotSent("an earlier value did not get through".to_owned())
+                WriteOutcome::NotSent("an earlier value did not get through".to_owned())
             }
             _ => master.write(&request.device, entry, value).await,
         };
@@ -110,9 +111,10 @@ fn check(
     if request.values.len() > MAX_VALUES {
         return Err(bad(format!("give {MAX_VALUES} values at most")));
     }
-    let roster = master.readings.roster();
+    let fleet_state = master.readings.fleet_state();
     let unknown = || bad(format!("this master has no device `{}`", request.device));
-    let list = roster.device(roster.find(&request.device).ok_or_else(unknown)?).list();
+    let status = fleet_state.status(fleet_state.find(&request.device).ok_or_else(unknown)?);
+    let list = &status.list;
     let check = |Assignment { entry: name, value }: &Assignment| {
         let entry = list.by_name(name).or_else(|| list.get(Index(name.parse().ok()?)));
         let entry = entry.ok_or_else(|| bad(format!("the device's list has no entry `{name}`")))?;
@@ -125,17 +127,21 @@ fn check(
 }
 
 impl WriteResult {
-    fn new(entry: String, verdict: Verdict) -> Self {
+    fn new(entry: String, verdict: WriteOutcome) -> Self {
         let (outcome, code, message) = match verdict {
-            Verdict::Answered(Code::OK) => (Outcome::Done, Some(Code::OK.0), Code::OK.to_string()),
-            Verdict::Answered(code) => (Outcome::Refused, Some(code.0), code.to_string()),
-            Verdict::Delivered => {
+            WriteOutcome::Answered(Code::OK) => {
+                (Outcome::Done, Some(Code::OK.0), Code::OK.to_string())
+            }
+            WriteOutcome::Answered(code) => (Outcome::Refused, Some(code.0), code.to_string()),
+            WriteOutcome::Delivered => {
                 (Outcome::Delivered, None, "delivered (this link carries no verdict)".to_owned())
             }
-            Verdict::Unconfirmed(reason) => {
+            WriteOutcome::Unconfirmed(reason) => {
                 (Outcome::Unconfirmed, None, format!("not confirmed: {reason}"))
             }
-            Verdict::NotSent(reason) => (Outcome::NotSent, None, format!("not sent: {reason}")),
+            WriteOutcome::NotSent(reason) => {
+                (Outcome::NotSent, None, format!("not sent: {reason}"))
+            }
         };
         Self { entry, outcome, code, message }
     }

@@ -9,7 +9,8 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 
 use super::encoding::decode;
-use super::{FileError, Printable, did_you_mean};
+use super::{FileError, did_you_mean};
+use crate::text::Printable;
 
 const RESAVE: &str = "save the file as UTF-8 (in a spreadsheet: \"CSV UTF-8\")";
 

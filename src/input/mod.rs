@@ -13,7 +13,7 @@ pub(crate) use document::{Document, SizeLimit};
 pub(crate) use duration::LONGEST_DURATION;
 pub(crate) use duration::{Period, parse_duration, parse_period};
 pub use error::FileError;
-pub(crate) use error::{Printable, did_you_mean, is_unprintable};
+pub(crate) use error::did_you_mean;
 pub(crate) use links::{Delivery, TopicKeys, UlepDialect, UlepRevision};
 pub(crate) use listen::{Listen, parse_listen};
 pub(crate) use name::check_device_name;

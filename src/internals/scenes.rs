@@ -65,9 +65,9 @@ impl Scraping {
         let text = (0..devices).map(table).fold(text, |text, table| text + &table);
         let fleet = Fleet::from_document(&Document::new(Path::new("fleet"), text), Shard::WHOLE);
         let readings = Readings::new(fleet.expect("it is valid"), None);
-        let roster = readings.roster();
-        for (seat, _) in roster.devices() {
-            roster.update(seat, Now::read(), |update| {
+        let fleet_state = readings.fleet_state();
+        for (index, _) in fleet_state.devices() {
+            fleet_state.update(index, Now::read(), |update| {
                 update.up();
                 for (position, entry) in LIST.positions() {
                     update.set(position, Ok(entry.initial.clone().expect("each has a value")));
@@ -79,7 +79,8 @@ impl Scraping {
 
     /// Writes all device series, and says how many bytes they took.
     pub fn scrape(&self) -> usize {
-        let (exposition, mut cursor) = (Exposition::of_all(self.0.roster()), Cursor::default());
+        let (exposition, mut cursor) =
+            (Exposition::of_all(self.0.fleet_state()), Cursor::default());
         let (mut chunk, mut bytes) = (Vec::new(), 0);
         while let Progress::More = exposition.write(&mut cursor, &mut chunk) {
             bytes += chunk.len();

@@ -6,7 +6,7 @@ use metrics::Gauge;
 
 use super::session::Ended;
 use crate::net::Address;
-use crate::throttle::LogThrottle;
+use crate::process::throttle::LogThrottle;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::io;
 use std::time::{Duration, Instant};
 
-use crate::input::Printable;
+use crate::text::Printable;
 
 /// With this many frames unsent, input waits. A peer that never reads then costs no more memory.
 const BACKLOG: usize = 32;

@@ -51,14 +51,14 @@ mod hosted {
     use tokio::sync::oneshot;
 
     use super::*;
-    use crate::link::listen::{Host, Refusal};
-    use crate::master::readings::{Presence, Readings, Seat};
-    use crate::master::{Fleet, Verdict, WriteOrder};
+    use crate::link::listen::{Host, LoginError};
+    use crate::master::readings::{DeviceIndex, Presence, Readings};
+    use crate::master::{Fleet, WriteOrder, WriteOutcome};
 
     /// A master's session for the first device of a fleet.
     pub(in crate::link) struct Hosted<H: Host> {
         pub(in crate::link) host: Driven<H>,
-        pub(in crate::link) refusal: Option<Refusal>,
+        pub(in crate::link) refusal: Option<LoginError>,
         pub(in crate::link) unlisted: usize,
         readings: Arc<Readings>,
         presence: Option<Presence>,
@@ -77,7 +77,7 @@ mod hosted {
             for event in self.host.feed(bytes)? {
                 let Driven { session, now } = &mut self.host;
                 if self.presence.is_none() {
-                    match H::identify(&event, &self.readings.roster()) {
+                    match H::identify(&event, &self.readings.fleet_state()) {
                         Ok(device) => {
                             self.presence =
                                 self.readings.connect(device, Ipv4Addr::LOCALHOST.into())
@@ -101,7 +101,7 @@ mod hosted {
 
         /// Each entry's value or error.
         pub(in crate::link) fn values(&self) -> Vec<String> {
-            let status = self.readings.roster().status(Seat(0));
+            let status = self.readings.fleet_state().status(DeviceIndex(0));
             let shown = status.values.iter().map(|slot| match slot {
                 Ok(value) => value.to_string(),
                 Err(error) => error.label().to_owned(),
@@ -113,9 +113,15 @@ mod hosted {
             &mut self,
             name: &str,
             text: &str,
-        ) -> oneshot::Receiver<Verdict> {
-            let entry =
-                self.readings.roster().device(Seat(0)).list().by_name(name).unwrap().clone();
+        ) -> oneshot::Receiver<WriteOutcome> {
+            let entry = self
+                .readings
+                .fleet_state()
+                .device(DeviceIndex(0))
+                .list
+                .by_name(name)
+                .unwrap()
+                .clone();
             let ((done, verdict), value) = (oneshot::channel(), entry.parse_typed(text).unwrap());
             assert!(self.host.session.is_ready_to_write());
             self.host.session.write(self.host.now, WriteOrder { entry, value, done });

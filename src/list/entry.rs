@@ -155,7 +155,7 @@ impl Entry {
     }
 
     /// Whether a value held for `other` means the same for this entry.
-    pub(crate) fn succeeds(&self, other: &Self) -> bool {
+    pub(crate) fn same_identity(&self, other: &Self) -> bool {
         (self.index, &self.name, self.ty) == (other.index, &other.name, other.ty)
     }
 }

@@ -130,7 +130,7 @@ impl ExchangeList {
     /// Whether what a link has carried under `other` is all there is, and means the same, here.
     pub(crate) fn travels_like(&self, other: &Self) -> bool {
         let is_alike =
-            |(own, other): (&Entry, &Entry)| own.succeeds(other) && own.topic == other.topic;
+            |(own, other): (&Entry, &Entry)| own.same_identity(other) && own.topic == other.topic;
         self.entries.len() == other.entries.len()
             && self.entries.iter().zip(&other.entries).all(is_alike)
     }
@@ -145,6 +145,11 @@ impl ExchangeList {
 
     pub(crate) fn position(&self, index: Index) -> Option<Position> {
         self.indices.binary_search(&index).ok().map(Position)
+    }
+
+    /// Where an entry of another list stands in this one, if it means the same here.
+    pub(crate) fn position_of(&self, entry: &Entry) -> Option<Position> {
+        self.position(entry.index()).filter(|&position| self.at(position).same_identity(entry))
     }
 
     pub(crate) fn position_of_name(&self, name: &str) -> Option<Position> {

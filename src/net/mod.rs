@@ -2,7 +2,7 @@
 
 mod address;
 mod batch;
-mod crowd;
+mod connection_limit;
 mod socket;
 mod stream;
 #[expect(unsafe_code, reason = "no safe wrapper sends a batch with a source address for each")]
@@ -13,8 +13,8 @@ mod tls;
 
 pub(crate) use address::Address;
 pub(crate) use batch::{Inbox, Outbox, Route};
-pub(crate) use crowd::{Crowd, Place};
+pub(crate) use connection_limit::{ConnectionLimit, ConnectionSlot};
 pub(crate) use socket::{Socket, receive, receive_until};
 pub(crate) use stream::{Stream, answer, dial};
 pub(crate) use tcp::Listener;
-pub(crate) use tls::{Acceptor, Connector};
+pub(crate) use tls::{TlsClient, TlsServer};

@@ -11,9 +11,9 @@ use super::{Address, Stream};
 pub(crate) struct TlsError;
 
 #[derive(Clone)]
-pub(crate) enum Acceptor {}
+pub(crate) enum TlsServer {}
 
-impl Acceptor {
+impl TlsServer {
     pub(crate) fn new(_chain: &[u8], _key: &[u8]) -> Result<Self, TlsError> {
         Err(TlsError)
     }
@@ -23,9 +23,9 @@ impl Acceptor {
     }
 }
 
-pub(crate) enum Connector {}
+pub(crate) enum TlsClient {}
 
-impl Connector {
+impl TlsClient {
     pub(crate) fn new(_authorities: &[u8], _: &Address) -> Result<Self, TlsError> {
         Err(TlsError)
     }

@@ -10,7 +10,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::{Acceptor, Address, Connector};
+use super::{Address, TlsClient, TlsServer};
 
 /// For each of a name's addresses, TLS included.
 const DIAL_TIME: Duration = Duration::from_secs(20);
@@ -24,7 +24,7 @@ impl<T: AsyncRead + AsyncWrite + Send> Duplex for T {}
 pub(crate) type Stream = Pin<Box<dyn Duplex>>;
 
 /// Connects to the first of the peer's addresses that answers, and says which that was.
-pub(crate) async fn dial(peer: &Address, tls: Option<&Connector>) -> io::Result<(Stream, IpAddr)> {
+pub(crate) async fn dial(peer: &Address, tls: Option<&TlsClient>) -> io::Result<(Stream, IpAddr)> {
     let mut first_error = None;
     for address in peer.resolve().await? {
         let dialled = timeout(DIAL_TIME, dial_one(address, tls)).await;
@@ -36,7 +36,7 @@ pub(crate) async fn dial(peer: &Address, tls: Option<&Connector>) -> io::Result<
     Err(first_error.unwrap_or_else(|| io::ErrorKind::NotFound.into()))
 }
 
-async fn dial_one(address: SocketAddr, tls: Option<&Connector>) -> io::Result<Stream> {
+async fn dial_one(address: SocketAddr, tls: Option<&TlsClient>) -> io::Result<Stream> {
     let stream = TcpStream::connect(address).await?;
     stream.set_nodelay(true)?;
     // Emulators lack this option, and a link can do without.
@@ -48,7 +48,7 @@ async fn dial_one(address: SocketAddr, tls: Option<&Connector>) -> io::Result<St
 }
 
 /// The other side of [`dial`].
-pub(crate) async fn answer(stream: TcpStream, tls: Option<Acceptor>) -> io::Result<Stream> {
+pub(crate) async fn answer(stream: TcpStream, tls: Option<TlsServer>) -> io::Result<Stream> {
     match tls {
         Some(tls) => tls.accept(stream).await,
         None => Ok(Box::pin(stream)),

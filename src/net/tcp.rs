@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
-use crate::throttle::LogThrottle;
+use crate::process::throttle::LogThrottle;
 
 /// Room for a whole fleet that dials in at once. The kernel caps it at `somaxconn`.
 const BACKLOG: u32 = 4096;

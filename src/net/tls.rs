@@ -25,9 +25,9 @@ pub(crate) enum TlsError {
 }
 
 #[derive(Clone)]
-pub(crate) struct Acceptor(TlsAcceptor);
+pub(crate) struct TlsServer(TlsAcceptor);
 
-impl Acceptor {
+impl TlsServer {
     pub(crate) fn new(chain: &[u8], key: &[u8]) -> Result<Self, TlsError> {
         let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| TlsError::NoKey)?;
         let config = ServerConfig::builder_with_provider(provider())
@@ -42,9 +42,9 @@ impl Acceptor {
     }
 }
 
-pub(crate) struct Connector(TlsConnector, ServerName<'static>);
+pub(crate) struct TlsClient(TlsConnector, ServerName<'static>);
 
-impl Connector {
+impl TlsClient {
     /// Trusts `authorities` alone, and only for the host of `peer`.
     pub(crate) fn new(authorities: &[u8], peer: &Address) -> Result<Self, TlsError> {
         let mut roots = RootCertStore::empty();

@@ -22,6 +22,7 @@ mod element;
 mod error;
 pub(crate) mod frame;
 mod header;
+mod json;
 pub(crate) mod number;
 mod packet;
 #[cfg(test)]
@@ -35,6 +36,7 @@ pub use element::{Assignment, Code, Element, Elements, Index, NoValue, Reading};
 pub use error::{FormatError, ParseError, ValueError};
 pub(crate) use frame::{Command, Direction, Frame};
 pub use header::{Framing, Header, TransactionNumber, Version};
+pub(crate) use json::Json;
 pub use packet::{Body, Packet};
 pub use value::Value;
 pub(crate) use value::replace_reserved;

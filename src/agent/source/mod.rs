@@ -13,8 +13,8 @@ use tokio::time::MissedTickBehavior;
 use super::command;
 use super::effects::Effects;
 use super::server::FirstAttempt;
-use crate::input::Printable;
 use crate::list::{Endpoint, Entry, ExchangeList, Source};
+use crate::text::Printable;
 use crate::wire::{Index, Value};
 
 /// A task for each entry that has a source.

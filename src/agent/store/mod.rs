@@ -11,8 +11,8 @@ pub(super) use format::Record;
 use format::{Records, Unreadable};
 use parking_lot::Mutex;
 
-use crate::input::Printable;
 use crate::list::Entry;
+use crate::text::Printable;
 use crate::wire::{Index, Value};
 
 const FILE: &str = "values";

@@ -8,7 +8,8 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::systemd;
 use crate::cli::failure::{Failure, Outcome};
-use crate::{FileError, figures};
+use crate::input::FileError;
+use crate::process::metrics;
 
 /// From its making on, SIGHUP no longer ends the process.
 pub(in crate::cli) struct Hangups(Signal);
@@ -30,8 +31,8 @@ impl Hangups {
         names: ReloadMetrics,
         mut reload: impl AsyncFnMut() -> Outcome<String>,
     ) -> impl Future<Output = Infallible> {
-        let reloads = figures::counter(names.reloads, "Reloads tried");
-        let last_successful = figures::gauge(
+        let reloads = metrics::counter(names.reloads, "Reloads tried");
+        let last_successful = metrics::gauge(
             names.last_successful,
             "0 if the last reload was refused, and the old files are still in effect",
         );

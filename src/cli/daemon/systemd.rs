@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use listenfd::ListenFd;
 use sd_notify::NotifyState;
 
-use crate::watchdog::Watchdog;
+use crate::process::watchdog::Watchdog;
 
 /// The sockets of a socket unit. This edits the environment, so it goes before any thread starts.
 pub(in crate::cli) fn inherited_sockets() -> io::Result<Vec<UdpSocket>> {

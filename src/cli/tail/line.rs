@@ -5,9 +5,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::input::Printable;
-use crate::json;
 use crate::link::utp::frame::Message;
+use crate::text::Printable;
+use crate::text::json;
 
 /// What a master publishes. The value stays text, so that every digit does.
 #[derive(Deserialize)]

@@ -12,11 +12,12 @@ use self::replay::Replay;
 use super::failure::{Failure, Outcome};
 use super::output::print_all;
 use super::stop::Stop;
-use crate::input::{Delivery, Printable, TopicKeys, parse_period};
+use crate::input::{Delivery, TopicKeys, parse_period};
 use crate::link::utp::frame::{Kind, Message};
 use crate::link::utp::{ClientId, Event, Pattern, Uplink};
 use crate::master::UTP_PORT;
 use crate::net::{self, Address};
+use crate::text::Printable;
 
 /// Follow what is published on a unitdb broker
 #[derive(clap::Args)]

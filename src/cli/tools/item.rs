@@ -4,8 +4,9 @@ use std::fmt;
 use std::ops::RangeInclusive;
 
 use crate::cli::failure::{Failure, Outcome};
-use crate::input::{Printable, did_you_mean};
+use crate::input::did_you_mean;
 use crate::list::{Entry, ExchangeList, reserved, series};
+use crate::text::Printable;
 use crate::wire::{Element, Index, Version};
 
 /// One value of a device, with what is known about it.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::throttle::Bucket;
+use crate::process::throttle::Bucket;
 
 /// Shown on stderr, if that is a terminal, until it is dropped.
 pub(super) fn bar(length: usize) -> ProgressBar {

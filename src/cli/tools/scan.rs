@@ -10,8 +10,8 @@ use crate::cli::failure::Outcome;
 use crate::cli::output::{counted, note, print, print_all};
 use crate::cli::stop::Stop;
 use crate::client::Client;
-use crate::input::Printable;
-use crate::json;
+use crate::text::Printable;
+use crate::text::json;
 use crate::wire::{Index, MAX_ELEMENTS, NoValue, Reading, Type, Value};
 
 /// Half of what an agent allows a sender.

@@ -15,8 +15,9 @@ use super::write::not_written;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::print_all;
 use crate::export::write::{self, Assignment, WriteRequest, WriteResponse, WriteResult};
-use crate::input::{Printable, Secret};
+use crate::input::Secret;
 use crate::net::Address;
+use crate::text::Printable;
 
 const MAX_RESPONSE: usize = 1 << 20;
 const PATIENCE: Duration = Duration::from_secs(120);

@@ -6,8 +6,8 @@ use super::connection::Connection;
 use super::item::{Item, are_of_a_kind};
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{counted, note, print_all};
-use crate::input::Printable;
 use crate::list::{Access, ExchangeList};
+use crate::text::Printable;
 use crate::wire::{Code, MAX_ELEMENTS, MAX_STRING, Value, ValueError};
 
 /// Write values to a device

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use self::family::Family;
 use self::sample::Samples;
 use super::stream::{CHUNK, Progress};
-use crate::master::readings::{Roster, Seat, Status};
+use crate::master::readings::{DeviceIndex, FleetState, Status};
 
 /// Statuses lie all over the heap. A tight loop over this many waits for memory once, not for each.
 const FETCHED_TOGETHER: usize = 64;
@@ -19,9 +19,9 @@ const FETCHED_TOGETHER: usize = 64;
 /// The format wants each family's lines together, so a scrape passes over the devices many
 /// times. Holding their statuses keeps all passes to the same poll.
 pub(crate) struct Exposition {
-    roster: Arc<Roster>,
+    fleet_state: Arc<FleetState>,
     /// Devices with the same list stand together.
-    rows: Vec<(Seat, Arc<Status>)>,
+    rows: Vec<(DeviceIndex, Arc<Status>)>,
     families: Vec<Family>,
 }
 
@@ -35,23 +35,23 @@ pub(crate) struct Cursor {
 }
 
 impl Exposition {
-    pub(crate) fn of_all(roster: Arc<Roster>) -> Self {
-        let rows = roster.devices().map(|(seat, _)| (seat, roster.status(seat))).collect();
-        Self::new(roster, rows)
+    pub(crate) fn of_all(fleet_state: Arc<FleetState>) -> Self {
+        let rows =
+            fleet_state.devices().map(|(index, _)| (index, fleet_state.status(index))).collect();
+        Self::new(fleet_state, rows)
     }
 
-    pub(super) fn of_one(roster: Arc<Roster>, seat: Seat) -> Self {
-        let rows = vec![(seat, roster.status(seat))];
-        Self::new(roster, rows)
+    pub(super) fn of_one(fleet_state: Arc<FleetState>, index: DeviceIndex) -> Self {
+        let rows = vec![(index, fleet_state.status(index))];
+        Self::new(fleet_state, rows)
     }
 
-    fn new(roster: Arc<Roster>, mut rows: Vec<(Seat, Arc<Status>)>) -> Self {
-        let list_of = |(seat, _): &(Seat, _)| roster.device(*seat).list();
-        rows.sort_by_key(|row| Arc::as_ptr(list_of(row)));
+    fn new(fleet_state: Arc<FleetState>, mut rows: Vec<(DeviceIndex, Arc<Status>)>) -> Self {
+        rows.sort_by_key(|(_, status)| Arc::as_ptr(&status.list));
         let mut listed = BTreeMap::new();
         let mut start = 0;
-        for group in rows.chunk_by(|left, right| Arc::ptr_eq(list_of(left), list_of(right))) {
-            let entries = list_of(&group[0]).positions();
+        for group in rows.chunk_by(|left, right| Arc::ptr_eq(&left.1.list, &right.1.list)) {
+            let entries = group[0].1.list.positions();
             for (family, content) in
                 entries.flat_map(|(position, entry)| Family::of_entry(position, entry))
             {
@@ -61,7 +61,7 @@ impl Exposition {
             start += group.len();
         }
         let families = Family::common(rows.len()).chain(listed.into_values()).collect();
-        Self { roster, rows, families }
+        Self { fleet_state, rows, families }
     }
 
     /// Appends the next chunk.
@@ -71,13 +71,17 @@ impl Exposition {
             while let Some((rows, content)) = family.parts.get(cursor.part) {
                 for block in self.rows[rows.start + cursor.row..rows.end].chunks(FETCHED_TOGETHER) {
                     block.iter().for_each(|(_, status)| sample::fetch(*content, status));
-                    for (seat, status) in block {
+                    for (index, status) in block {
                         let start = out.len();
                         if start >= full {
                             return Progress::More;
                         }
-                        Samples { name: &family.name, device: self.roster.device(*seat), out }
-                            .write(*content, status);
+                        Samples {
+                            name: &family.name,
+                            device: self.fleet_state.device(*index),
+                            out,
+                        }
+                        .write(*content, status);
                         // A family without samples leaves no trace.
                         if !cursor.has_header && out.len() > start {
                             out.splice(start..start, family.header.bytes());

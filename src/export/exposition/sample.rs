@@ -3,9 +3,9 @@
 use std::hint::black_box;
 
 use super::family::Content;
-use crate::json::unix_seconds;
 use crate::master::readings::{Health, Identity, Status};
 use crate::master::{Device, write_label};
+use crate::text::json::unix_seconds;
 use crate::wire::Value;
 use crate::wire::number::{write_float, write_integer};
 
@@ -33,7 +33,7 @@ impl Samples<'_> {
             _ if status.health == Health::Unknown => {}
             Content::Up => self.integer(&[], (status.health == Health::Up).into()),
             Content::EntryErrors => {
-                for (entry, slot) in self.device.list().entries().iter().zip(&status.values) {
+                for (entry, slot) in status.list.entries().iter().zip(&status.values) {
                     if let Err(error) = slot {
                         self.integer(&[("entry", entry.name()), ("reason", error.label())], 1);
                     }
@@ -66,7 +66,7 @@ impl Samples<'_> {
             },
             Content::States(position) => {
                 if let Some(Ok(value)) = status.values.get(position.0) {
-                    for (number, name) in &self.device.list().at(position).states {
+                    for (number, name) in &status.list.at(position).states {
                         self.integer(&[("state", name)], (value.as_i64() == Some(*number)).into());
                     }
                 }

@@ -15,20 +15,20 @@ const LIST: &str = r#"entry = [
     { index = 105, name = "flow", type = "double" },
 ]"#;
 
-fn roster_of(devices: &str) -> Arc<Roster> {
+fn fleet_state_of(devices: &str) -> Arc<FleetState> {
     let files = Files::new();
     files.write("list.toml", LIST);
     files.write("other.toml", LIST);
     Readings::new(files.fleet(&format!("[defaults]\nlist = 'list.toml'\n{devices}")).unwrap(), None)
-        .roster()
+        .fleet_state()
 }
 
-fn report(roster: &Roster, seat: Seat, slots: &[Slot]) {
+fn report(fleet_state: &FleetState, index: DeviceIndex, slots: &[Slot]) {
     let now = Now {
         wall: SystemTime::UNIX_EPOCH + Duration::from_millis(1_800_000_000_250),
         ..Now::read()
     };
-    roster.update(seat, now, |update| {
+    fleet_state.update(index, now, |update| {
         update.up();
         slots.iter().enumerate().for_each(|(at, slot)| update.set(Position(at), slot.clone()));
     });
@@ -42,12 +42,14 @@ fn text_of(exposition: &Exposition) -> String {
 
 #[test]
 fn each_kind_of_entry_has_its_series_and_text_stays_text() {
-    let roster = roster_of("[[device]]\nname = 'p\"1'\naddress = 'h'\nlabels = { site = 'a\\\\' }");
+    let fleet_state =
+        fleet_state_of("[[device]]\nname = 'p\"1'\naddress = 'h'\nlabels = { site = 'a\\\\' }");
     let missing = Err(EntryError::Device(NoValue::Code(Code::NOT_FOUND)));
     let values = [21.7_f32.into(), i64::MAX.into(), "\\\"\n".into(), Value::Byte(1), true.into()];
-    report(&roster, Seat(0), &[&values.map(Ok)[..], &[missing]].concat());
+    report(&fleet_state, DeviceIndex(0), &[&values.map(Ok)[..], &[missing]].concat());
 
-    let text = text_of(&Exposition::of_all(roster)).replace(r#"device="p\"1",site="a\\\\""#, "…");
+    let text =
+        text_of(&Exposition::of_all(fleet_state)).replace(r#"device="p\"1",site="a\\\\""#, "…");
     let samples: Vec<_> =
         text.lines().filter_map(|line| line.strip_prefix("marathontp_")).collect();
     assert_eq!(
@@ -86,12 +88,14 @@ fn a_long_scrape_keeps_families_together_and_to_one_moment() {
             ["list", "other"][number % 2]
         )
     };
-    let roster = roster_of(&(0..2000).map(device).collect::<String>());
-    roster.devices().for_each(|(seat, _)| report(&roster, seat, &[Ok(Value::Single(1.5))]));
-    let before = Exposition::of_all(roster.clone());
-    roster
+    let fleet_state = fleet_state_of(&(0..2000).map(device).collect::<String>());
+    fleet_state
         .devices()
-        .for_each(|(seat, _)| roster.update(seat, Now::read(), |update| update.down("gone")));
+        .for_each(|(index, _)| report(&fleet_state, index, &[Ok(Value::Single(1.5))]));
+    let before = Exposition::of_all(fleet_state.clone());
+    fleet_state.devices().for_each(|(index, _)| {
+        fleet_state.update(index, Now::read(), |update| update.down("gone"))
+    });
 
     let text = text_of(&before);
     let level: Vec<_> =
@@ -102,7 +106,7 @@ fn a_long_scrape_keeps_families_together_and_to_one_moment() {
             .iter()
             .all(|line| line.starts_with("marathontp_level_meters{") && line.ends_with(" 1.5"))
     );
-    let after = text_of(&Exposition::of_all(roster));
+    let after = text_of(&Exposition::of_all(fleet_state));
     assert!(
         after.contains("marathontp_up{device=\"d7\"} 0\n")
             && !after.contains("level")

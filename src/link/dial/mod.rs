@@ -17,8 +17,8 @@ use super::redial::Redial;
 use super::session::{Ended, Session};
 use crate::agent::Handle;
 use crate::list::{Entry, ExchangeList};
-use crate::net::{self, Address, Connector};
-use crate::throttle::LogThrottle;
+use crate::net::{self, Address, TlsClient};
+use crate::process::throttle::LogThrottle;
 use crate::wire::{Code, Index, Value};
 
 const LINK_UP: &str = "marathontp_agent_link_up";
@@ -64,7 +64,7 @@ pub(crate) struct Unfit {
 pub(crate) struct Dialer {
     pub(crate) agent: Handle,
     pub(crate) master: Address,
-    pub(crate) tls: Option<Connector>,
+    pub(crate) tls: Option<TlsClient>,
     /// How often an unchanged value is sent again.
     pub(crate) heartbeat: Duration,
 }

@@ -5,19 +5,19 @@ use std::time::Instant;
 use super::message::{BufferSize, Id, Message, Method};
 use super::peer::{Peer, Resizing};
 use super::{DEVICE_HEADER, KEY_HEADER};
-use crate::link::listen::{AwaitedVerdict, Host, Refusal, Unlisted};
+use crate::link::listen::{AwaitedOutcome, Host, LoginError, Unlisted};
 use crate::link::session::{Ended, Outgoing, Session};
 use crate::link::text;
-use crate::master::readings::{Roster, Update};
-use crate::master::{Device, Fleet, Reach, Verdict, WriteOrder};
-use crate::net::Acceptor;
+use crate::master::readings::{FleetState, Update};
+use crate::master::{Device, Endpoint, Fleet, WriteOrder, WriteOutcome};
+use crate::net::TlsServer;
 use crate::wire::{Code, NoValue};
 
 pub(crate) struct IotHost {
     peer: Peer,
     /// To ask for once the device has logged in, as the login may need the initial size.
     wanted_size: Option<BufferSize>,
-    awaited: AwaitedVerdict<Option<Id>>,
+    awaited: AwaitedOutcome<Option<Id>>,
 }
 
 impl Session for IotHost {
@@ -26,9 +26,12 @@ impl Session for IotHost {
     fn handle_input(&mut self, now: Instant, input: &mut &[u8]) -> Result<Option<Message>, Ended> {
         match self.peer.handle_input(now, input)? {
             Some(response) if response.method == Method::Response => {
-                let no_code = || Verdict::Unconfirmed("the device's answer is no code".to_owned());
-                self.awaited
-                    .settle(&response.id, response.code().map_or_else(no_code, Verdict::Answered));
+                let no_code =
+                    || WriteOutcome::Unconfirmed("the device's answer is no code".to_owned());
+                self.awaited.settle(
+                    &response.id,
+                    response.code().map_or_else(no_code, WriteOutcome::Answered),
+                );
                 Ok(None)
             }
             message => Ok(message),
@@ -53,35 +56,42 @@ impl Host for IotHost {
     const PROTOCOL: &'static str = super::PROTOCOL;
     const LABEL: &'static str = super::LABEL;
 
-    fn open(now: Instant, fleet: &Fleet) -> Option<(Self, Option<Acceptor>)> {
+    fn open(now: Instant, fleet: &Fleet) -> Option<(Self, Option<TlsServer>)> {
         let settings = fleet.links.iot.as_ref()?;
         let resizing = if settings.adopt_buffer_size { Resizing::Adopt } else { Resizing::Decline };
         let host = Self {
             peer: Peer::new(now, settings.keep_alive, resizing),
             wanted_size: settings.buffer_size.map(BufferSize),
-            awaited: AwaitedVerdict::NONE,
+            awaited: AwaitedOutcome::NONE,
         };
         Some((host, settings.tls.clone()))
     }
 
-    fn identify<'r>(first: &Message, roster: &'r Roster) -> Result<&'r Device, Refusal> {
+    fn identify<'r>(
+        first: &Message,
+        fleet_state: &'r FleetState,
+    ) -> Result<&'r Device, LoginError> {
         let (Some(name), Some(offered)) = (first.header(DEVICE_HEADER), first.header(KEY_HEADER))
         else {
-            return Err(Refusal::NoLogin);
+            return Err(LoginError::NoLogin);
         };
-        let seat = str::from_utf8(name).ok().and_then(|name| roster.find(name));
+        let index = str::from_utf8(name).ok().and_then(|name| fleet_state.find(name));
         let shown = || format!("`{:.80}`", String::from_utf8_lossy(name));
-        match seat.map(|seat| roster.device(seat)) {
-            Some(device @ Device { reach: Reach::Iot { key }, .. }) if key.matches(offered) => {
+        match index.map(|index| fleet_state.device(index)) {
+            Some(device @ Device { endpoint: Endpoint::Iot { key }, .. })
+                if key.matches(offered) =>
+            {
                 Ok(device)
             }
-            Some(Device { reach: Reach::Iot { .. }, .. }) => Err(Refusal::WrongKey(shown())),
-            _ => Err(Refusal::UnknownDevice(shown())),
+            Some(Device { endpoint: Endpoint::Iot { .. }, .. }) => {
+                Err(LoginError::WrongKey(shown()))
+            }
+            _ => Err(LoginError::UnknownDevice(shown())),
         }
     }
 
     /// The same answer for every cause, so that it does not tell which names there are.
-    fn refuse(&mut self, first: &Message, _: &Refusal) {
+    fn refuse(&mut self, first: &Message, _: &LoginError) {
         self.peer.answer(first.answer_id(), Code::REFUSED);
     }
 
@@ -110,8 +120,8 @@ impl Host for IotHost {
             false => self.peer.send_numbered(request).map_err(|error| error.to_string()),
         };
         match sent {
-            Ok(id) => self.awaited = AwaitedVerdict::new(now, Some(id), done),
-            Err(reason) => drop(done.send(Verdict::NotSent(reason))),
+            Ok(id) => self.awaited = AwaitedOutcome::new(now, Some(id), done),
+            Err(reason) => drop(done.send(WriteOutcome::NotSent(reason))),
         }
     }
 }
@@ -121,7 +131,7 @@ fn apply(message: &Message, update: &mut Update<'_>) -> Result<Code, Unlisted> {
     if message.body.is_none() && message.path.as_deref().is_none_or(|path| path == b"/") {
         return Ok(Code::OK);
     }
-    let listed = message.entry(update.device.list());
+    let listed = message.entry(&update.status.list);
     let (position, entry) = listed.ok_or_else(|| Unlisted(message.shown_path()))?;
     let (reading, code) = match message.body.as_deref().map(|body| text::parse(entry.ty(), body)) {
         Some(Ok(value)) => (Ok(value), Code::OK),

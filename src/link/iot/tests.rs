@@ -10,11 +10,11 @@ use super::peer::GAP;
 use super::*;
 use crate::input::Secret;
 use crate::link::dial::Caller;
-use crate::link::listen::Refusal;
+use crate::link::listen::LoginError;
 use crate::link::session::Ended;
 use crate::link::testing::{Driven, Hosted};
 use crate::list::ExchangeList;
-use crate::master::Verdict;
+use crate::master::WriteOutcome;
 use crate::testing::{Files, seeded};
 use crate::wire::{Code, Value};
 
@@ -91,14 +91,17 @@ fn a_refused_login_changes_nothing_and_tells_nothing() {
     };
     assert_eq!(
         refused(b"\x02device\x1Epump\x03key\x1Es3cre\x03"),
-        Refusal::WrongKey("`pump`".into())
+        LoginError::WrongKey("`pump`".into())
     );
-    assert_eq!(refused(b"\x02device\x1Epump\x03key\x1E\x03"), Refusal::WrongKey("`pump`".into()));
+    assert_eq!(
+        refused(b"\x02device\x1Epump\x03key\x1E\x03"),
+        LoginError::WrongKey("`pump`".into())
+    );
     assert_eq!(
         refused(b"\x02device\x1Eudp\x03key\x1Es3cret\x03"),
-        Refusal::UnknownDevice("`udp`".into())
+        LoginError::UnknownDevice("`udp`".into())
     );
-    assert_eq!(refused(b"\x01device\x1Epump\x03"), Refusal::NoLogin);
+    assert_eq!(refused(b"\x01device\x1Epump\x03"), LoginError::NoLogin);
 }
 
 #[test]
@@ -167,7 +170,7 @@ fn both_ends_change_size_in_step_and_a_long_write_gets_its_verdict() {
     assert_eq!((id, write.unwrap().text), (Some(Id(10000)), text.into()));
     device.session.answer(id, Code::REFUSED);
     master.hear(&device.sent()).unwrap();
-    assert_eq!(verdict.try_recv(), Ok(Verdict::Answered(Code::REFUSED)));
+    assert_eq!(verdict.try_recv(), Ok(WriteOutcome::Answered(Code::REFUSED)));
 }
 
 #[test]
@@ -178,7 +181,7 @@ fn only_a_response_with_a_code_is_a_verdict() {
     master.hear(b"\x06\x0D\x27\x11\x00\x010").unwrap();
     assert!(verdict.try_recv().is_err());
     master.hear(b"\x06\x0D\x27\x10\x00\x02ok").unwrap();
-    assert!(matches!(verdict.try_recv(), Ok(Verdict::Unconfirmed(_))));
+    assert!(matches!(verdict.try_recv(), Ok(WriteOutcome::Unconfirmed(_))));
 }
 
 #[test]

@@ -1,8 +1,8 @@
-//! The master's door for devices that dial in.
+//! The master's acceptor for devices that dial in.
 
 mod descriptors;
+mod outcome;
 mod telemetry;
-mod verdict;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -13,13 +13,13 @@ use tokio::net::TcpStream;
 use tokio::sync::OwnedSemaphorePermit;
 
 pub(crate) use self::descriptors::Descriptors;
+pub(super) use self::outcome::AwaitedOutcome;
 use self::telemetry::Telemetry;
-pub(super) use self::verdict::AwaitedVerdict;
 use super::connection::{Connection, Turn};
 use super::session::{Ended, Session};
-use crate::master::readings::{Presence, Readings, Roster, Update};
+use crate::master::readings::{FleetState, Presence, Readings, Update};
 use crate::master::{Device, Fleet, WriteOrder};
-use crate::net::{self, Acceptor, Crowd, Listener, Place};
+use crate::net::{self, ConnectionLimit, ConnectionSlot, Listener, TlsServer};
 
 /// From the accept to the login, TLS included.
 const LOGIN_TIME: Duration = Duration::from_secs(10);
@@ -31,11 +31,14 @@ pub(crate) trait Host: Session<Event: Send> + Send + Sized + 'static {
     const LABEL: &'static str;
 
     /// A session by the fleet's settings, and the TLS that comes before it.
-    fn open(now: Instant, fleet: &Fleet) -> Option<(Self, Option<Acceptor>)>;
+    fn open(now: Instant, fleet: &Fleet) -> Option<(Self, Option<TlsServer>)>;
 
-    fn identify<'r>(first: &Self::Event, roster: &'r Roster) -> Result<&'r Device, Refusal>;
+    fn identify<'r>(
+        first: &Self::Event,
+        fleet_state: &'r FleetState,
+    ) -> Result<&'r Device, LoginError>;
 
-    fn refuse(&mut self, first: &Self::Event, refusal: &Refusal);
+    fn refuse(&mut self, first: &Self::Event, refusal: &LoginError);
 
     /// Applies an event of a device that was let in, the first one too.
     fn take(
@@ -52,7 +55,7 @@ pub(crate) trait Host: Session<Event: Send> + Send + Sized + 'static {
 
 /// Why a connection is not let in.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Refusal {
+pub(crate) enum LoginError {
     #[error("its first message is no login")]
     NoLogin,
     /// With who it claims to be.
@@ -76,23 +79,23 @@ pub(crate) async fn serve<H: Host>(
     readings: Arc<Readings>,
     descriptors: Descriptors,
 ) -> Infallible {
-    let mut strangers = Crowd::new(descriptors.for_strangers());
+    let mut strangers = ConnectionLimit::new(descriptors.for_strangers());
     let telemetry = Telemetry::new(H::PROTOCOL, H::LABEL);
-    let door = Arc::new(Door { readings, descriptors, telemetry });
+    let acceptor = Arc::new(Acceptor { readings, descriptors, telemetry });
     loop {
         let (stream, peer) = listener.accept().await;
-        tokio::spawn(Arc::clone(&door).receive::<H>(stream, peer, strangers.join()));
+        tokio::spawn(Arc::clone(&acceptor).receive::<H>(stream, peer, strangers.admit()));
     }
 }
 
-struct Door {
+struct Acceptor {
     readings: Arc<Readings>,
     descriptors: Descriptors,
     telemetry: Telemetry,
 }
 
 /// A device that has logged in.
-struct Guest<H> {
+struct DeviceConnection<H> {
     connection: Connection,
     session: H,
     presence: Presence,
@@ -100,30 +103,35 @@ struct Guest<H> {
 }
 
 enum TurnedAway {
-    Refused(Refusal),
+    Refused(LoginError),
     Ended(Ended),
     CrowdedOut,
 }
 
-impl Door {
-    async fn receive<H: Host>(self: Arc<Self>, stream: TcpStream, peer: SocketAddr, place: Place) {
+impl Acceptor {
+    async fn receive<H: Host>(
+        self: Arc<Self>,
+        stream: TcpStream,
+        peer: SocketAddr,
+        slot: ConnectionSlot,
+    ) {
         // Boxed, so that an idle connection does not carry the room that a handshake took.
         let login = Box::pin(tokio::time::timeout(LOGIN_TIME, self.log_in::<H>(stream, peer)));
-        let admitted = match place.hold_during(login).await {
+        let admitted = match slot.hold_during(login).await {
             Some(Ok(admitted)) => admitted,
             Some(Err(_)) => Err(TurnedAway::Ended(Ended::Silent(LOGIN_TIME))),
             None => Err(TurnedAway::CrowdedOut),
         };
-        let mut guest = match admitted {
-            Ok(guest) => guest,
+        let mut connected = match admitted {
+            Ok(connected) => connected,
             Err(cause) => return self.telemetry.turned_away(peer, &cause),
         };
         self.telemetry.came();
-        let Err(cause) = self.attend(&mut guest).await;
+        let Err(cause) = self.attend(&mut connected).await;
         self.telemetry.left(&cause);
-        guest.presence.leave(&cause.to_string());
+        connected.presence.leave(&cause.to_string());
         if let Ended::Replaced | Ended::Silent(_) = cause {
-            Box::pin(guest.connection.close(&mut guest.session)).await;
+            Box::pin(connected.connection.close(&mut connected.session)).await;
         }
     }
 
@@ -131,17 +139,18 @@ impl Door {
         &self,
         stream: TcpStream,
         peer: SocketAddr,
-    ) -> Result<Box<Guest<H>>, TurnedAway> {
-        let opened = H::open(Instant::now(), &self.readings.roster().fleet);
-        let (mut session, tls) = opened.ok_or(TurnedAway::Refused(Refusal::Reloaded))?;
+    ) -> Result<Box<DeviceConnection<H>>, TurnedAway> {
+        let opened = H::open(Instant::now(), &self.readings.fleet_state().fleet);
+        let (mut session, tls) = opened.ok_or(TurnedAway::Refused(LoginError::Reloaded))?;
         let stream = net::answer(stream, tls).await;
         let mut connection = Connection::new(stream.map_err(|e| TurnedAway::Ended(e.into()))?);
         let first = connection.next_event(&mut session).await.map_err(TurnedAway::Ended)?;
         match self.admit::<H>(&first, peer) {
             Ok((presence, _descriptor)) => {
-                let mut guest = Box::new(Guest { connection, session, presence, _descriptor });
-                self.hear(&mut guest, Some(first)).map_err(TurnedAway::Ended)?;
-                Ok(guest)
+                let mut connected =
+                    Box::new(DeviceConnection { connection, session, presence, _descriptor });
+                self.hear(&mut connected, Some(first)).map_err(TurnedAway::Ended)?;
+                Ok(connected)
             }
             Err(refusal) => {
                 session.refuse(&first, &refusal);
@@ -155,34 +164,41 @@ impl Door {
         &self,
         first: &H::Event,
         peer: SocketAddr,
-    ) -> Result<(Presence, OwnedSemaphorePermit), Refusal> {
-        let roster = self.readings.roster();
-        let device = H::identify(first, &roster)?;
-        let descriptor = self.descriptors.take().ok_or(Refusal::NoRoom)?;
-        Ok((self.readings.connect(device, peer.ip()).ok_or(Refusal::Reloaded)?, descriptor))
+    ) -> Result<(Presence, OwnedSemaphorePermit), LoginError> {
+        let fleet_state = self.readings.fleet_state();
+        let device = H::identify(first, &fleet_state)?;
+        let descriptor = self.descriptors.take().ok_or(LoginError::NoRoom)?;
+        Ok((self.readings.connect(device, peer.ip()).ok_or(LoginError::Reloaded)?, descriptor))
     }
 
-    async fn attend<H: Host>(&self, guest: &mut Guest<H>) -> Result<Infallible, Ended> {
+    async fn attend<H: Host>(
+        &self,
+        connected: &mut DeviceConnection<H>,
+    ) -> Result<Infallible, Ended> {
         loop {
-            let is_ready = guest.session.is_ready_to_write();
+            let is_ready = connected.session.is_ready_to_write();
             tokio::select! {
-                turn = guest.connection.turn(&mut guest.session) => {
+                turn = connected.connection.turn(&mut connected.session) => {
                     if let Turn::Received(event) = turn? {
-                        self.hear(guest, event)?;
+                        self.hear(connected, event)?;
                     }
                 }
-                order = guest.presence.next_write(), if is_ready => {
-                    guest.session.write(Instant::now(), *order.ok_or(Ended::Replaced)?);
+                order = connected.presence.next_write(), if is_ready => {
+                    connected.session.write(Instant::now(), *order.ok_or(Ended::Replaced)?);
                 }
             }
         }
     }
 
-    fn hear<H: Host>(&self, guest: &mut Guest<H>, event: Option<H::Event>) -> Result<(), Ended> {
-        let heard = guest.presence.update(|update| {
+    fn hear<H: Host>(
+        &self,
+        connected: &mut DeviceConnection<H>,
+        event: Option<H::Event>,
+    ) -> Result<(), Ended> {
+        let heard = connected.presence.update(|update| {
             update.up();
             if let Some(event) = event
-                && let Err(unlisted) = guest.session.take(Instant::now(), event, update)
+                && let Err(unlisted) = connected.session.take(Instant::now(), event, update)
             {
                 self.telemetry.ignored(update.device, &unlisted);
             }

@@ -6,10 +6,10 @@ use std::time::Instant;
 use metrics::{Counter, Gauge, counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 
-use super::{Ended, Refusal, TurnedAway, Unlisted};
-use crate::input::Printable;
+use super::{Ended, LoginError, TurnedAway, Unlisted};
 use crate::master::Device;
-use crate::throttle::LogThrottle;
+use crate::process::throttle::LogThrottle;
+use crate::text::Printable;
 
 const CONNECTIONS: &str = "marathontp_master_link_connections";
 const TURNED_AWAY: &str = "marathontp_master_link_turned_away_total";
@@ -75,12 +75,12 @@ impl Telemetry {
     }
 }
 
-const fn label(refusal: &Refusal) -> &'static str {
+const fn label(refusal: &LoginError) -> &'static str {
     match refusal {
-        Refusal::NoLogin => "no_login",
-        Refusal::WrongKey(_) => "wrong_key",
-        Refusal::UnknownDevice(_) => "unknown_device",
-        Refusal::NoRoom => "no_room",
-        Refusal::Reloaded => "replaced",
+        LoginError::NoLogin => "no_login",
+        LoginError::WrongKey(_) => "wrong_key",
+        LoginError::UnknownDevice(_) => "unknown_device",
+        LoginError::NoRoom => "no_room",
+        LoginError::Reloaded => "replaced",
     }
 }

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use super::data;
 use super::frame::{Connect, Data, Frame, Mark, MessageId, Mode, ReturnCode, Sender};
-use crate::link::listen::{AwaitedVerdict, Host, Refusal, Unlisted};
+use crate::link::listen::{AwaitedOutcome, Host, LoginError, Unlisted};
 use crate::link::session::{Ended, Outgoing, Session};
-use crate::master::readings::{Roster, Update};
-use crate::master::{Device, Fleet, UlepSettings, Verdict, WriteOrder};
-use crate::net::Acceptor;
+use crate::master::readings::{FleetState, Update};
+use crate::master::{Device, Fleet, UlepSettings, WriteOrder, WriteOutcome};
+use crate::net::TlsServer;
 use crate::wire::{Code, NoValue};
 
 pub(crate) struct UlepHost {
@@ -20,7 +20,7 @@ pub(crate) struct UlepHost {
     longest_silence: Duration,
     last_heard: Instant,
     ids: MessageId,
-    awaited: AwaitedVerdict<Mark>,
+    awaited: AwaitedOutcome<Mark>,
     outgoing: Outgoing,
 }
 
@@ -79,7 +79,7 @@ impl Session for UlepHost {
                 self.send(&Frame::TransAck(mark));
                 return Ok(Some(Event::Transmit(mark.topic, data)));
             }
-            (Frame::TransAck(mark), _) => self.awaited.settle(&mark, Verdict::Delivered),
+            (Frame::TransAck(mark), _) => self.awaited.settle(&mark, WriteOutcome::Delivered),
             (Frame::Ping(id), _) => self.send(&Frame::Pong(id)),
             (Frame::Disconnect, _) => return Err(Ended::Goodbye),
             (Frame::Connect(_) | Frame::ConnAck(_) | Frame::Pong(_), _) => {
@@ -114,7 +114,7 @@ impl Host for UlepHost {
     const PROTOCOL: &'static str = super::PROTOCOL;
     const LABEL: &'static str = super::LABEL;
 
-    fn open(now: Instant, fleet: &Fleet) -> Option<(Self, Option<Acceptor>)> {
+    fn open(now: Instant, fleet: &Fleet) -> Option<(Self, Option<TlsServer>)> {
         let settings = Arc::clone(fleet.links.ulep.as_ref()?);
         let host = Self {
             mode: None,
@@ -122,7 +122,7 @@ impl Host for UlepHost {
             longest_silence: settings.idle_timeout,
             last_heard: now,
             ids: MessageId::default(),
-            awaited: AwaitedVerdict::NONE,
+            awaited: AwaitedOutcome::NONE,
             outgoing: Outgoing::packed(),
             settings,
         };
@@ -130,21 +130,24 @@ impl Host for UlepHost {
     }
 
     /// The key comes first, so that nobody without it learns which ids there are.
-    fn identify<'r>(first: &Event, roster: &'r Roster) -> Result<&'r Device, Refusal> {
-        let Event::Connect(Connect { id, key, .. }) = first else { return Err(Refusal::NoLogin) };
-        if roster.fleet.links.ulep.as_ref().is_none_or(|settings| settings.key != *key) {
-            return Err(Refusal::WrongKey(format!("id {id}")));
+    fn identify<'r>(first: &Event, fleet_state: &'r FleetState) -> Result<&'r Device, LoginError> {
+        let Event::Connect(Connect { id, key, .. }) = first else {
+            return Err(LoginError::NoLogin);
+        };
+        if fleet_state.fleet.links.ulep.as_ref().is_none_or(|settings| settings.key != *key) {
+            return Err(LoginError::WrongKey(format!("id {id}")));
         }
-        let seat = roster.fleet.ulep_names.get(id).and_then(|name| roster.find(name));
-        seat.map(|seat| roster.device(seat))
-            .ok_or_else(|| Refusal::UnknownDevice(format!("id {id}")))
+        let index = fleet_state.fleet.ulep_names.get(id).and_then(|name| fleet_state.find(name));
+        index
+            .map(|index| fleet_state.device(index))
+            .ok_or_else(|| LoginError::UnknownDevice(format!("id {id}")))
     }
 
-    fn refuse(&mut self, _: &Event, refusal: &Refusal) {
+    fn refuse(&mut self, _: &Event, refusal: &LoginError) {
         self.send(&Frame::ConnAck(match refusal {
-            Refusal::WrongKey(_) => ReturnCode::WRONG_KEY,
-            Refusal::UnknownDevice(_) => ReturnCode::ID_NOT_ALLOWED,
-            Refusal::NoLogin | Refusal::NoRoom | Refusal::Reloaded => ReturnCode::FAILURE,
+            LoginError::WrongKey(_) => ReturnCode::WRONG_KEY,
+            LoginError::UnknownDevice(_) => ReturnCode::ID_NOT_ALLOWED,
+            LoginError::NoLogin | LoginError::NoRoom | LoginError::Reloaded => ReturnCode::FAILURE,
         }));
     }
 
@@ -154,7 +157,7 @@ impl Host for UlepHost {
             self.send(&Frame::ConnAck(ReturnCode::ACCEPTED));
             return Ok(());
         };
-        let listed = data::entry_of(update.device.list(), topic);
+        let listed = data::entry_of(&update.status.list, topic);
         let (position, entry) = listed.ok_or_else(|| Unlisted(format!("topic {topic}")))?;
         let reading = match data::decode(entry, &data) {
             Ok(value) => value.ok_or(NoValue::Code(Code::NOT_FOUND)),
@@ -172,9 +175,9 @@ impl Host for UlepHost {
         match self.transmission(&order) {
             Ok((mark, data)) => {
                 self.send(&Frame::Transmit(mark, data));
-                self.awaited = AwaitedVerdict::new(now, mark, order.done);
+                self.awaited = AwaitedOutcome::new(now, mark, order.done);
             }
-            Err(reason) => drop(order.done.send(Verdict::NotSent(reason.to_owned()))),
+            Err(reason) => drop(order.done.send(WriteOutcome::NotSent(reason.to_owned()))),
         }
     }
 }

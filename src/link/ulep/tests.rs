@@ -6,11 +6,11 @@ use super::frame::Data;
 use super::*;
 use crate::input::{Secret, UlepRevision};
 use crate::link::dial::{Caller, Write};
-use crate::link::listen::Refusal;
+use crate::link::listen::LoginError;
 use crate::link::session::{Ended, Session};
 use crate::link::testing::{Driven, Hosted};
 use crate::list::ExchangeList;
-use crate::master::Verdict;
+use crate::master::WriteOutcome;
 use crate::testing::{Files, list_of, seeded};
 use crate::wire::{Code, Index, Type, Value, ValueError};
 
@@ -80,7 +80,7 @@ fn any_other_failure_is_code_3() {
     use crate::link::listen::Host;
     let mut host = master("").host;
     let first = host.feed(&connect(0x20)).unwrap().remove(0);
-    host.session.refuse(&first, &Refusal::NoRoom);
+    host.session.refuse(&first, &LoginError::NoRoom);
     assert_eq!(host.sent(), [3]);
 }
 
@@ -89,14 +89,14 @@ fn a_one_way_device_hears_nothing_at_all() {
     let mut accepted = master("idle-timeout = '100s'");
     assert_eq!(accepted.hear(&[&connect(0x05), &b"\x41\x00\x011\x40"[..]].concat()).unwrap(), b"");
     assert_eq!(accepted.values()[0], "1");
-    assert!(matches!(accepted.write("enabled", "true").try_recv(), Ok(Verdict::NotSent(_))));
+    assert!(matches!(accepted.write("enabled", "true").try_recv(), Ok(WriteOutcome::NotSent(_))));
     accepted.host.session.say_goodbye();
     assert_eq!(accepted.host.sent(), b"");
     assert!(matches!(accepted.host.wait(), Err(Ended::Silent(time)) if time.as_secs() == 100));
 
     let mut refused = master("");
     assert_eq!(refused.hear(&[0; 21]).unwrap(), b"");
-    assert!(matches!(refused.refusal, Some(Refusal::WrongKey(_))));
+    assert!(matches!(refused.refusal, Some(LoginError::WrongKey(_))));
 }
 
 #[test]
@@ -141,12 +141,15 @@ fn a_write_is_delivered_only_by_its_own_acknowledgement() {
         master.hear(&[0x8A, id, 0x8B, id ^ 1]).unwrap();
         assert!(verdict.try_recv().is_err());
         master.hear(&[0x8B, id]).unwrap();
-        assert_eq!(verdict.try_recv(), Ok(Verdict::Delivered));
+        assert_eq!(verdict.try_recv(), Ok(WriteOutcome::Delivered));
     }
-    assert!(matches!(master.write("notice", &"x".repeat(256)).try_recv(), Ok(Verdict::NotSent(_))));
+    assert!(matches!(
+        master.write("notice", &"x".repeat(256)).try_recv(),
+        Ok(WriteOutcome::NotSent(_))
+    ));
     let mut verdict = master.write("enabled", "true");
     assert_eq!(master.host.wait().unwrap(), 10);
-    assert!(matches!(verdict.try_recv(), Ok(Verdict::Unconfirmed(_))));
+    assert!(matches!(verdict.try_recv(), Ok(WriteOutcome::Unconfirmed(_))));
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use atomic_write_file::AtomicWriteFile;
 use atomic_write_file::unix::OpenOptionsExt as _;
 
-use crate::FileError;
+use crate::input::FileError;
 use crate::input::Secret;
 
 pub(crate) struct ClientId {

@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use metrics::Counter;
+use ::metrics::Counter;
 use serde::Serialize;
 
 use super::frame::Message;
@@ -12,13 +12,15 @@ use super::queue::{News, Queue, Record};
 use super::requests::go_duration;
 use super::topic::Level;
 use super::{ClientId, Event, Uplink};
-use crate::input::{Delivery, Printable};
-use crate::json::Json;
+use crate::input::Delivery;
+use crate::input::FileError;
 use crate::master::UtpSettings;
 use crate::master::readings::Observer;
-use crate::throttle::LogThrottle;
+use crate::process::metrics;
+use crate::process::throttle::LogThrottle;
+use crate::text::Printable;
+use crate::wire::Json;
 use crate::wire::Value;
-use crate::{FileError, figures};
 
 const BATCH: usize = 100;
 /// How long the last changes get to reach the broker at shutdown.
@@ -48,14 +50,14 @@ struct Payload<'a> {
 impl Publisher {
     pub(crate) fn new(settings: Arc<UtpSettings>) -> Result<Self, FileError> {
         let client_id = ClientId::kept_in(settings.client_id_file.clone())?;
-        let is_up = figures::gauge(
+        let is_up = metrics::gauge(
             "marathontp_master_utp_up",
             "1 while the broker has accepted the master",
         );
         Ok(Self {
             queue: Arc::new(Queue::new(settings.queue_size.try_into().unwrap_or(usize::MAX))),
             uplink: Uplink::new(settings.broker.clone(), client_id, settings.keys.clone(), is_up),
-            published: figures::counter(
+            published: metrics::counter(
                 "marathontp_master_utp_published_total",
                 "Changes that the broker has acknowledged",
             ),

@@ -4,15 +4,15 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use metrics::{Counter, Gauge, counter, describe_counter};
+use ::metrics::{Counter, Gauge, counter, describe_counter};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::figures;
 use crate::list::{ExchangeList, Position};
 use crate::master::Device;
-use crate::master::readings::{Change, Now, Observer, Slot};
-use crate::throttle::LogThrottle;
+use crate::master::readings::{Now, Observer, Slot, StatusChange};
+use crate::process::metrics;
+use crate::process::throttle::LogThrottle;
 use crate::wire::Value;
 
 const DROPPED: &str = "marathontp_master_utp_dropped_total";
@@ -64,7 +64,7 @@ impl Queue {
             capacity,
             contents: Mutex::default(),
             filled: Notify::new(),
-            length: figures::gauge(
+            length: metrics::gauge(
                 "marathontp_master_utp_queued",
                 "Changes that wait for the broker",
             ),
@@ -90,11 +90,11 @@ impl Queue {
 
 impl Observer for Queue {
     /// The oldest gives way, since recent changes are worth more.
-    fn observe(&self, now: Now, device: &Device, change: Change<'_>) {
+    fn observe(&self, now: Now, device: &Device, change: StatusChange<'_>) {
         let news = match change {
-            Change::Up(is_up) => News::Up(is_up),
-            Change::Entry(position, slot) => {
-                News::Entry(Arc::clone(device.list()), position, slot.clone())
+            StatusChange::Up(is_up) => News::Up(is_up),
+            StatusChange::Entry(list, position, slot) => {
+                News::Entry(Arc::clone(list), position, slot.clone())
             }
         };
         let record = Record { device: Arc::clone(&device.name), time: now.wall, news };

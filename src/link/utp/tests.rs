@@ -14,7 +14,7 @@ use crate::internals::streams;
 use crate::link::session::Ended;
 use crate::link::testing::Driven;
 use crate::list::Position;
-use crate::master::readings::{Change, EntryError, Now, Observer};
+use crate::master::readings::{EntryError, Now, Observer, StatusChange};
 use crate::testing::{Files, list_of, seeded};
 use crate::wire::Value;
 
@@ -252,7 +252,11 @@ fn the_queue_keeps_the_newest_and_weighs_strings() {
     let fleet = Files::new().fleet("[[device]]\nname = 'a'\naddress = 'localhost'").unwrap();
     let queue = Queue::new(4);
     let observe = |value: Value<'static>| {
-        queue.observe(Now::read(), &fleet.devices[0], Change::Entry(Position(0), &Ok(value)))
+        queue.observe(
+            Now::read(),
+            &fleet.devices[0],
+            StatusChange::Entry(&fleet.devices[0].list, Position(0), &Ok(value)),
+        )
     };
     (0..9_u8).for_each(|number| observe(number.into()));
     assert_eq!(queue.len(), 4);

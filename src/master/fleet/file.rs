@@ -38,21 +38,21 @@ pub(super) struct DeviceTables {
 
 pub(super) type LabelTable = BTreeMap<String, String>;
 
-/// Declares the settings once, for [`Choices`] and for each table that takes them. Serde's
+/// Declares the settings once, for [`Overrides`] and for each table that takes them. Serde's
 /// `flatten` would lose both the line numbers and the check for unknown keys.
 macro_rules! tables_with_settings {
     ($settings:tt $($(#[$attribute:meta])* struct $table:ident $own:tt)*) => {
-        tables_with_settings!(@choices $settings);
+        tables_with_settings!(@overrides $settings);
         $(tables_with_settings!(@table $settings $(#[$attribute])* $table $own);)*
     };
-    (@choices { $($key:ident: $ty:ty,)* }) => {
+    (@overrides { $($key:ident: $ty:ty,)* }) => {
         /// The settings that a table makes.
         #[derive(Clone, Default, PartialEq, Eq, Hash)]
-        pub(super) struct Choices {
+        pub(super) struct Overrides {
             $(pub(super) $key: Option<$ty>,)*
         }
 
-        impl Choices {
+        impl Overrides {
             pub(super) fn or(self, defaults: &Self) -> Self {
                 Self { $($key: self.$key.or_else(|| defaults.$key.to_owned()),)* }
             }
@@ -70,8 +70,8 @@ macro_rules! tables_with_settings {
         }
 
         impl $table {
-            pub(super) fn choices(&self) -> Choices {
-                Choices { $($key: self.$key.to_owned(),)* }
+            pub(super) fn overrides(&self) -> Overrides {
+                Overrides { $($key: self.$key.to_owned(),)* }
             }
         }
     };

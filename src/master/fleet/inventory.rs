@@ -4,8 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use csv::StringRecord;
 
+use super::endpoint::Ways;
 use super::loader::Fault;
-use super::reach::Ways;
 use super::{MAX_DEVICES, labels, too_many_devices};
 use crate::input::{Document, FileError};
 

@@ -16,7 +16,7 @@ use crate::input::{
     Delivery, Document, FileError, Listen, Period, Secret, TopicKeys, UlepDialect, UlepRevision,
     read_pem,
 };
-use crate::net::{Acceptor, Address};
+use crate::net::{Address, TlsServer};
 
 /// Longer than the heartbeat of an agent that says nothing else.
 const ULEP_IDLE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
@@ -49,7 +49,7 @@ pub(crate) struct IotSettings {
     pub(crate) keep_alive: Duration,
     pub(crate) buffer_size: Option<u16>,
     pub(crate) adopt_buffer_size: bool,
-    pub(crate) tls: Option<Acceptor>,
+    pub(crate) tls: Option<TlsServer>,
 }
 
 #[derive(PartialEq)]
@@ -187,7 +187,7 @@ impl IotTable {
         let tls = match (&self.tls_cert_file, &self.tls_key_file) {
             (Some(chain), Some(key)) => {
                 let [chain, key] = [chain, key].map(|path| document.directory().join(path));
-                let acceptor = Acceptor::new(&read_pem(&chain)?, &read_pem(&key)?);
+                let acceptor = TlsServer::new(&read_pem(&chain)?, &read_pem(&key)?);
                 Some(acceptor.map_err(|error| FileError::new(&chain, error))?)
             }
             (None, None) => None,

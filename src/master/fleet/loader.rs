@@ -7,14 +7,15 @@ use std::sync::Arc;
 use toml::Spanned;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::file::{Choices, DeviceTable, FleetFile, InventoryTable, LabelTable};
+use super::endpoint::{Endpoints, Ways};
+use super::file::{DeviceTable, FleetFile, InventoryTable, LabelTable, Overrides};
 use super::labels::Labels;
 use super::profile::Profiles;
-use super::reach::{Reaches, Ways};
 use super::{
-    Device, Links, MAX_DEVICES, Profile, Reach, SIZE_LIMIT, Shard, inventory, too_many_devices,
+    Device, Endpoint, Links, MAX_DEVICES, Profile, SIZE_LIMIT, Shard, inventory, too_many_devices,
 };
 use crate::input::{Document, FileError, check_device_name};
+use crate::list::ExchangeList;
 
 /// What is wrong with a device.
 pub(super) enum Fault {
@@ -54,9 +55,9 @@ impl Fault {
 pub(super) struct Loader {
     directory: PathBuf,
     shard: Shard,
-    defaults: (Choices, LabelTable),
+    defaults: (Overrides, LabelTable),
     profiles: Profiles,
-    reaches: Reaches,
+    endpoints: Endpoints,
     labels: HashSet<Arc<Labels>>,
     /// Hashes stand for the names, so that other shards' devices take little room.
     names: HashSet<u128>,
@@ -75,16 +76,16 @@ impl Loader {
             shard,
             defaults: Default::default(),
             profiles: Profiles::new(document.directory()),
-            reaches: Reaches::new(document.directory(), links),
+            endpoints: Endpoints::new(document.directory(), links),
             labels: HashSet::new(),
             names: HashSet::new(),
             devices: Vec::new(),
         };
         if let Some(table) = &file.defaults {
-            loader.defaults = (table.get_ref().choices(), table.get_ref().labels.clone());
+            loader.defaults = (table.get_ref().overrides(), table.get_ref().labels.clone());
             // Checked here, an error points here, and shows even if no device inherits it.
-            let list = Choices { list: loader.defaults.0.list.clone(), ..Choices::default() };
-            let checked = loader.profiles.get(&list).and_then(|_| loader.labels(LabelTable::new()));
+            let list = loader.profiles.list(&loader.defaults.0.list);
+            let checked = list.and_then(|_| loader.labels(LabelTable::new()));
             checked.map_err(|fault| fault.at(document, table.span().start))?;
         }
         Ok(loader)
@@ -100,18 +101,20 @@ impl Loader {
         let name = self
             .claim(table.name.get_ref())
             .map_err(|fault| fault.at(document, table.name.span().start))?;
-        let profile = self.profiles.get(&table.choices().or(&self.defaults.0)).map_err(here)?;
+        let overrides = table.overrides().or(&self.defaults.0);
+        let list = self.profiles.list(&overrides.list).map_err(here)?;
+        let profile = self.profiles.get(&overrides).map_err(here)?;
         let ways = Ways {
             address: table.address.as_ref().map(|address| address.get_ref().as_str()),
             ulep_id: table.ulep_id,
             iot_key_file: table.iot_key_file.as_deref(),
         };
         let at_address = table.address.as_ref().map_or(start, |address| address.span().start);
-        let reach = self
-            .reaches
+        let endpoint = self
+            .endpoints
             .get(&name, &ways, &profile)
             .map_err(|fault| fault.at(document, at_address))?;
-        self.add(name, reach, profile, table.labels.clone()).map_err(here)
+        self.add(name, endpoint, profile, list, table.labels.clone()).map_err(here)
     }
 
     pub(super) fn add_inventory(
@@ -121,24 +124,24 @@ impl Loader {
     ) -> Result<(), FileError> {
         let here = |fault: Fault| fault.at(document, table.span().start);
         let table = table.get_ref();
-        let choices = table.choices().or(&self.defaults.0);
-        let usual = self.profiles.get(&choices).map_err(here)?;
+        let overrides = table.overrides().or(&self.defaults.0);
+        let usual_list = self.profiles.list(&overrides.list).map_err(here)?;
+        let profile = self.profiles.get(&overrides).map_err(here)?;
         self.labels(table.labels.clone()).map_err(here)?;
         let sheet = Document::read(&self.directory.join(&table.file), SIZE_LIMIT)
             .map_err(|error| here(error.into()))?;
         inventory::read(&sheet, |row| {
             let name = self.claim(row.name)?;
-            let profile = match row.list {
-                Some(list) => {
-                    self.profiles.get(&Choices { list: Some(list.into()), ..choices.clone() })?
-                }
-                None => Arc::clone(&usual),
+            let list = match row.list {
+                Some(list) => self.profiles.list(&Some(list.into()))?,
+                None => Arc::clone(&usual_list),
             };
-            let reach = self.reaches.get(&name, &row.ways, &profile)?;
+            let endpoint = self.endpoints.get(&name, &row.ways, &profile)?;
             self.add(
                 name,
-                reach,
-                profile,
+                endpoint,
+                Arc::clone(&profile),
+                list,
                 table.labels.clone().into_iter().chain(row.labels).collect(),
             )
         })
@@ -148,8 +151,8 @@ impl Loader {
     pub(super) fn finish(mut self) -> (Vec<Device>, HashMap<u64, Arc<str>>) {
         self.devices.sort_unstable_by(|left, right| left.name.cmp(&right.name));
         self.devices.shrink_to_fit();
-        self.reaches.ulep_names.retain(|_, name| self.shard.holds(name));
-        (self.devices, self.reaches.ulep_names)
+        self.endpoints.ulep_names.retain(|_, name| self.shard.holds(name));
+        (self.devices, self.endpoints.ulep_names)
     }
 
     fn claim(&mut self, name: &str) -> Result<Arc<str>, Fault> {
@@ -173,16 +176,17 @@ impl Loader {
     fn add(
         &mut self,
         name: Arc<str>,
-        reach: Reach,
+        endpoint: Endpoint,
         profile: Arc<Profile>,
+        list: Arc<ExchangeList>,
         labels: LabelTable,
     ) -> Result<(), Fault> {
         let labels = self.labels(labels)?;
-        labels.check_against(&profile.list)?;
+        labels.check_against(&list)?;
         if self.shard.holds(&name) {
             let labels = self.labels.get(&labels).cloned().unwrap_or_else(|| Arc::new(labels));
             self.labels.insert(Arc::clone(&labels));
-            self.devices.push(Device { name, labels, reach, profile });
+            self.devices.push(Device { name, labels, endpoint, profile, list });
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! The fleet file: which devices there are, and how to reach them.
 
 mod device;
+mod endpoint;
 mod file;
 mod inventory;
 mod labels;
@@ -8,7 +9,6 @@ mod links;
 mod loader;
 mod pieces;
 mod profile;
-mod reach;
 mod shard;
 #[cfg(test)]
 mod tests;
@@ -19,15 +19,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub(crate) use device::Device;
+pub(crate) use endpoint::Endpoint;
 pub(crate) use labels::write_label;
 pub(crate) use links::{Links, UTP_PORT, UlepSettings, UtpSettings};
 pub(crate) use profile::Profile;
-pub(crate) use reach::Reach;
 pub(crate) use shard::Shard;
 
 use self::file::{DeviceTables, FleetFile};
 use self::loader::Loader;
-use crate::client::Sources;
+use crate::client::SourceAddresses;
 use crate::input::{Document, FileError, Secret, SizeLimit};
 
 pub(crate) const DEFAULT_LISTEN: SocketAddr =
@@ -38,7 +38,7 @@ const MAX_DEVICES: usize = 4_000_000;
 
 pub(crate) struct Fleet {
     pub(crate) listen: SocketAddr,
-    pub(crate) sources: Sources,
+    pub(crate) sources: SourceAddresses,
     pub(crate) write_token: Option<Secret>,
     pub(crate) links: Links,
     /// The name for each ULEP id.
@@ -72,7 +72,7 @@ impl Fleet {
         let token_file = file.write_token_file.as_ref().map(|path| head.directory().join(path));
         Ok(Self {
             listen: file.listen.as_ref().map_or(DEFAULT_LISTEN, |listen| listen.0),
-            sources: Sources { v4: file.source_ipv4, v6: file.source_ipv6 },
+            sources: SourceAddresses { v4: file.source_ipv4, v6: file.source_ipv6 },
             write_token: token_file.as_deref().map(Secret::read_word).transpose()?,
             links,
             ulep_names,

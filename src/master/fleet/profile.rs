@@ -5,31 +5,21 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::file::Choices;
+use super::file::Overrides;
 use super::loader::Fault;
 use crate::client::Settings;
 use crate::input::read_xtea_key;
 use crate::list::{ExchangeList, Kind, series};
-use crate::master::plan::Plan;
 use crate::wire::{Type, Version};
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(10);
 const DEFAULT_STATISTICS_INTERVAL: Duration = Duration::from_secs(60);
 
+#[derive(PartialEq)]
 pub(crate) struct Profile {
-    pub(crate) list: Arc<ExchangeList>,
-    pub(crate) plan: Arc<Plan>,
     pub(crate) interval: Duration,
     pub(crate) statistics_interval: Duration,
     pub(crate) settings: Arc<Settings>,
-}
-
-impl PartialEq for Profile {
-    /// The plan follows from the list.
-    fn eq(&self, other: &Self) -> bool {
-        (self.interval, self.statistics_interval, &self.settings, &self.list)
-            == (other.interval, other.statistics_interval, &other.settings, &other.list)
-    }
 }
 
 /// What a series holds. Lists may share a series only if they agree on this.
@@ -43,8 +33,8 @@ enum Content {
 /// Makes each profile, and loads each list, once.
 pub(super) struct Profiles {
     directory: PathBuf,
-    made: HashMap<Choices, Arc<Profile>>,
-    lists: HashMap<Option<PathBuf>, (Arc<ExchangeList>, Arc<Plan>)>,
+    made: HashMap<Overrides, Arc<Profile>>,
+    lists: HashMap<Option<PathBuf>, Arc<ExchangeList>>,
     /// With the list that had it first.
     series: HashMap<String, (Content, PathBuf)>,
 }
@@ -59,48 +49,45 @@ impl Profiles {
         }
     }
 
-    pub(super) fn get(&mut self, choices: &Choices) -> Result<Arc<Profile>, Fault> {
-        if let Some(profile) = self.made.get(choices) {
+    pub(super) fn get(&mut self, overrides: &Overrides) -> Result<Arc<Profile>, Fault> {
+        if let Some(profile) = self.made.get(overrides) {
             return Ok(Arc::clone(profile));
         }
-        let interval = choices.interval.map_or(DEFAULT_INTERVAL, |period| period.0);
-        let (list, plan) = self.list(&choices.list)?;
+        let interval = overrides.interval.map_or(DEFAULT_INTERVAL, |period| period.0);
         let profile = Arc::new(Profile {
-            list,
-            plan,
             interval,
-            statistics_interval: choices
+            statistics_interval: overrides
                 .statistics_interval
                 .map_or(DEFAULT_STATISTICS_INTERVAL, |period| period.0),
-            settings: Arc::new(self.settings(choices, interval)?),
+            settings: Arc::new(self.settings(overrides, interval)?),
         });
-        self.made.insert(choices.clone(), Arc::clone(&profile));
+        self.made.insert(overrides.clone(), Arc::clone(&profile));
         Ok(profile)
     }
 
-    fn settings(&self, choices: &Choices, interval: Duration) -> Result<Settings, Fault> {
+    fn settings(&self, overrides: &Overrides, interval: Duration) -> Result<Settings, Fault> {
         let usual = Settings::default();
-        let version = choices.protocol.unwrap_or(usual.version);
-        if choices.xtea_key_file.is_some() && version == Version::V1_0 {
+        let version = overrides.protocol.unwrap_or(usual.version);
+        if overrides.xtea_key_file.is_some() && version == Version::V1_0 {
             return Err("`xtea-key-file` is for protocol 1.1; add protocol = \"1.1\"".into());
         }
         let key =
-            choices.xtea_key_file.as_ref().map(|path| read_xtea_key(&self.directory.join(path)));
+            overrides.xtea_key_file.as_ref().map(|path| read_xtea_key(&self.directory.join(path)));
         Ok(Settings {
             version,
-            framing: choices.framing.unwrap_or(usual.framing),
+            framing: overrides.framing.unwrap_or(usual.framing),
             key: key.transpose()?,
-            timeout: choices.timeout.map_or(usual.timeout, |period| period.0),
+            timeout: overrides.timeout.map_or(usual.timeout, |period| period.0),
             // So that a device that comes back is asked within an interval, even in mid-poll.
             longest_timeout: usual.longest_timeout.min(interval),
-            retries: choices.retries.unwrap_or(usual.retries),
-            in_flight: choices.in_flight.unwrap_or(usual.in_flight),
-            gap: choices.gap.map_or(usual.gap, |period| period.0),
-            accept_any_source: choices.accept_any_source.unwrap_or(usual.accept_any_source),
+            retries: overrides.retries.unwrap_or(usual.retries),
+            in_flight: overrides.in_flight.unwrap_or(usual.in_flight),
+            gap: overrides.gap.map_or(usual.gap, |period| period.0),
+            accept_any_source: overrides.accept_any_source.unwrap_or(usual.accept_any_source),
         })
     }
 
-    fn list(&mut self, path: &Option<PathBuf>) -> Result<(Arc<ExchangeList>, Arc<Plan>), Fault> {
+    pub(super) fn list(&mut self, path: &Option<PathBuf>) -> Result<Arc<ExchangeList>, Fault> {
         if let Some(loaded) = self.lists.get(path) {
             return Ok(loaded.clone());
         }
@@ -112,8 +99,7 @@ impl Profiles {
             }
             None => ExchangeList::new(None, String::new(), Vec::new()),
         };
-        let plan = Arc::new(Plan::new(&list));
-        Ok(self.lists.entry(path.clone()).or_insert((Arc::new(list), plan)).clone())
+        Ok(self.lists.entry(path.clone()).or_insert(Arc::new(list)).clone())
     }
 
     fn claim_series(&mut self, list: &ExchangeList, path: &Path) -> Result<(), String> {

@@ -53,7 +53,7 @@ fn a_device_inherits_from_its_inventory_and_the_defaults() {
     );
     let [a, _, c, d] = &fleet.devices[..] else { panic!() };
     assert_eq!([a, c].map(|device| device.profile.interval), [5, 60].map(Duration::from_secs));
-    assert!(std::sync::Arc::ptr_eq(a.list(), c.list()) && d.list().identifier() == "linux-host");
+    assert!(std::sync::Arc::ptr_eq(&a.list, &c.list) && d.list.identifier() == "linux-host");
 }
 
 #[test]
@@ -164,7 +164,10 @@ fn devices_that_dial_in_need_their_link_and_one_way_to_reach_them() {
     let fleet = files.fleet(&format!("{ULEP}[iot]\nlisten = ':2'\n{INVENTORY}")).unwrap();
     assert!(matches!(
         fleet.devices[..],
-        [Device { reach: Reach::Ulep { id: 7, .. }, .. }, Device { reach: Reach::Iot { .. }, .. }]
+        [
+            Device { endpoint: Endpoint::Ulep { id: 7, .. }, .. },
+            Device { endpoint: Endpoint::Iot { .. }, .. }
+        ]
     ));
 
     let device = |name, keys| format!("[[device]]\nname = '{name}'\n{keys}\n");

@@ -1,9 +1,9 @@
 //! The latest readings: written by the poller and the links, read by the exporters.
 
+mod fleet_state;
 mod presence;
-mod roster;
+mod rtt_history;
 mod status;
-mod trips;
 mod update;
 
 use std::sync::Arc;
@@ -11,19 +11,19 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
+pub(crate) use self::fleet_state::{DeviceIndex, FleetState};
 use self::presence::Line;
 pub(crate) use self::presence::Presence;
-pub(crate) use self::roster::{Roster, Seat};
+pub(crate) use self::rtt_history::{PollTiming, RttHistory};
 pub(crate) use self::status::{
     Counts, EntryError, Health, Identity, Slot, Statistic, Status, slot_for,
 };
-pub(crate) use self::trips::{Trip, Trips};
-pub(crate) use self::update::{Change, Now, Observer, Update};
+pub(crate) use self::update::{Now, Observer, StatusChange, Update};
 use super::Fleet;
-use crate::throttle::LogThrottle;
+use crate::process::throttle::LogThrottle;
 
 pub(crate) struct Readings {
-    roster: RwLock<Arc<Roster>>,
+    fleet_state: RwLock<Arc<FleetState>>,
 }
 
 /// Who hears of changes.
@@ -37,21 +37,24 @@ impl Readings {
         // A site that fails is logged whole; a fleet that flaps is not.
         let log = Mutex::new(LogThrottle::new(200, Duration::from_secs(1)));
         Self {
-            roster: RwLock::new(Arc::new(Roster::new(fleet, Arc::new(Audience { observer, log })))),
+            fleet_state: RwLock::new(Arc::new(FleetState::new(
+                fleet,
+                Arc::new(Audience { observer, log }),
+            ))),
         }
     }
 
-    /// The roster of the moment. After a reload, it gets no more updates.
-    pub(crate) fn roster(&self) -> Arc<Roster> {
-        Arc::clone(&self.roster.read())
+    /// The fleet state of the moment. After a reload, it gets no more updates.
+    pub(crate) fn fleet_state(&self) -> Arc<FleetState> {
+        Arc::clone(&self.fleet_state.read())
     }
 
-    /// Changes to `fleet`. Gives, by old seat, the new seat of each device that is unchanged.
-    pub(super) fn reload(&self, now: Now, fleet: Fleet) -> Vec<Option<Seat>> {
-        let mut roster = self.roster.write();
-        let (successor, new_seats) = roster.succeeded_by(fleet);
-        roster.announce_losses(now, &successor, &new_seats);
-        *roster = Arc::new(successor);
-        new_seats
+    /// Changes to `fleet`. Gives, by old index, the new index of each device that is unchanged.
+    pub(super) fn reload(&self, now: Now, fleet: Fleet) -> Vec<Option<DeviceIndex>> {
+        let mut fleet_state = self.fleet_state.write();
+        let (successor, new_indices) = fleet_state.succeeded_by(fleet);
+        fleet_state.announce_losses(now, &successor, &new_indices);
+        *fleet_state = Arc::new(successor);
+        new_indices
     }
 }

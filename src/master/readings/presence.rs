@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tokio::sync::mpsc;
 
-use super::{EntryError, Now, Readings, Roster, Seat, Update};
+use super::{DeviceIndex, EntryError, FleetState, Now, Readings, Update};
 use crate::master::{Device, WriteOrder};
 
 /// How many writes may wait for one connection.
@@ -24,14 +24,15 @@ pub(crate) struct Presence {
 impl Readings {
     /// Marks `device` as up. `None` if a reload has changed it since it was looked up.
     pub(crate) fn connect(self: &Arc<Self>, device: &Device, peer: IpAddr) -> Option<Presence> {
-        let roster = self.roster.read();
-        let seat =
-            roster.find(&device.name).filter(|&seat| roster.device(seat).reach == device.reach)?;
+        let fleet_state = self.fleet_state.read();
+        let index = fleet_state
+            .find(&device.name)
+            .filter(|&index| fleet_state.device(index).endpoint == device.endpoint)?;
         let (line, writes) = mpsc::channel(WAITING_WRITES);
-        roster.cells[seat.0].lock().line = Some(line);
-        roster.update(seat, Now::read(), |update| {
+        fleet_state.cells[index.0].lock().line = Some(line);
+        fleet_state.update(index, Now::read(), |update| {
             update.up();
-            let list = update.device.list();
+            let list = Arc::clone(&update.status.list);
             // What an earlier connection reported goes with it.
             list.positions()
                 .for_each(|(position, _)| update.set(position, Err(EntryError::NotReported)));
@@ -43,18 +44,18 @@ impl Readings {
     }
 }
 
-impl Roster {
-    pub(in crate::master) fn line(&self, seat: Seat) -> Option<Line> {
-        self.cells[seat.0].lock().line.clone()
+impl FleetState {
+    pub(in crate::master) fn line(&self, index: DeviceIndex) -> Option<Line> {
+        self.cells[index.0].lock().line.clone()
     }
 }
 
 impl Presence {
     /// `None` once the hold is lost.
     pub(crate) fn update<T>(&self, change: impl FnOnce(&mut Update<'_>) -> T) -> Option<T> {
-        let roster = self.readings.roster.read();
-        let seat = roster.find(&self.name).filter(|_| !self.writes.is_closed())?;
-        Some(roster.update(seat, Now::read(), change))
+        let fleet_state = self.readings.fleet_state.read();
+        let index = fleet_state.find(&self.name).filter(|_| !self.writes.is_closed())?;
+        Some(fleet_state.update(index, Now::read(), change))
     }
 
     /// `None` once the hold is lost.

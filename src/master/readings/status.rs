@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use crate::list::Entry;
+use crate::list::{Entry, ExchangeList};
 use crate::wire::{Code, Index, NoValue, Reading, Type, Value, ValueError};
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub(crate) struct Status {
     pub(crate) health: Health,
-    /// Laid out like the device's list, and empty unless it is up.
+    pub(crate) list: Arc<ExchangeList>,
+    /// Laid out like `list`, and empty unless it is up.
     pub(crate) values: Box<[Slot]>,
     pub(crate) identity: Arc<Identity>,
     /// By [`Statistic`].
@@ -19,10 +20,37 @@ pub(crate) struct Status {
     pub(crate) last_success: Option<SystemTime>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+impl Status {
+    pub(super) fn new(list: Arc<ExchangeList>, health: Health, identity: Identity) -> Self {
+        Self {
+            health,
+            list,
+            values: Box::default(),
+            identity: Arc::new(identity),
+            statistics: Default::default(),
+            counts: Counts::default(),
+            round_trip: None,
+            last_success: None,
+        }
+    }
+
+    /// Changes to `list`, keeping the values that mean the same under it.
+    pub(super) fn change_list(&mut self, list: Arc<ExchangeList>) {
+        let old = std::mem::replace(&mut self.list, list);
+        if self.health != Health::Up {
+            return;
+        }
+        let carried = self.list.entries().iter().map(|entry| match old.position_of(entry) {
+            Some(position) => self.values[position.0].clone(),
+            None => Err(EntryError::NotReported),
+        });
+        self.values = carried.collect();
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Health {
     /// Its first poll has not ended.
-    #[default]
     Unknown,
     Up,
     /// With the reason, for people.

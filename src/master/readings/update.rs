@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use super::{Audience, EntryError, Health, Identity, Slot, Status, Trips};
-use crate::input::Printable;
-use crate::list::Position;
+use super::{Audience, EntryError, Health, Identity, RttHistory, Slot, Status};
+use crate::list::{ExchangeList, Position};
 use crate::master::Device;
+use crate::text::Printable;
 
 /// The time on both clocks. Only timestamps come from the wall.
 #[derive(Clone, Copy)]
@@ -22,21 +22,21 @@ impl Now {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) enum Change<'a> {
+pub(crate) enum StatusChange<'a> {
     Up(bool),
-    Entry(Position, &'a Slot),
+    Entry(&'a Arc<ExchangeList>, Position, &'a Slot),
 }
 
 /// Is told of every change. It runs in the poller's loop, so it must not wait.
 pub(crate) trait Observer: Send + Sync {
-    fn observe(&self, now: Now, device: &Device, change: Change<'_>);
+    fn observe(&self, now: Now, device: &Device, change: StatusChange<'_>);
 }
 
 /// A scrape sees all of an update, or none of it.
 pub(crate) struct Update<'a> {
     pub(crate) device: &'a Device,
     pub(crate) status: &'a mut Status,
-    pub(crate) trips: &'a mut Trips,
+    pub(crate) rtt_history: &'a mut RttHistory,
     pub(super) audience: &'a Audience,
     pub(super) now: Now,
 }
@@ -55,8 +55,8 @@ impl Update<'_> {
             }
         }
         self.status.values =
-            vec![Err(EntryError::NotReported); self.device.list().entries().len()].into();
-        self.tell(Change::Up(true));
+            vec![Err(EntryError::NotReported); self.status.list.entries().len()].into();
+        self.tell(StatusChange::Up(true));
     }
 
     pub(crate) fn down(&mut self, reason: &str) {
@@ -72,14 +72,14 @@ impl Update<'_> {
                     Printable(reason)
                 );
             }
-            self.tell(Change::Up(false));
+            self.tell(StatusChange::Up(false));
         }
     }
 
     /// Does nothing unless the device is up.
     pub(crate) fn set(&mut self, position: Position, slot: Slot) {
         if self.status.values.get(position.0).is_some_and(|old| *old != slot) {
-            self.tell(Change::Entry(position, &slot));
+            self.tell(StatusChange::Entry(&self.status.list, position, &slot));
             self.status.values[position.0] = slot;
         }
     }
@@ -91,7 +91,7 @@ impl Update<'_> {
         }
     }
 
-    fn tell(&self, change: Change<'_>) {
+    fn tell(&self, change: StatusChange<'_>) {
         if let Some(observer) = &self.audience.observer {
             observer.observe(self.now, self.device, change);
         }

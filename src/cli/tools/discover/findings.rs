@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::net::SocketAddr;
 
-use crate::input::is_unprintable;
+use crate::text::is_unprintable;
 use crate::wire::{Body, Reading, Value, Version};
 
 const MAX_DEVICES: usize = 1 << 16;

@@ -6,8 +6,9 @@ use serde::Serialize;
 
 use crate::cli::tools::item::Item;
 use crate::client::NoAnswer;
-use crate::input::Printable;
-use crate::json::{self, Json};
+use crate::text::Printable;
+use crate::text::json;
+use crate::wire::Json;
 use crate::wire::{Code, NoValue, Reading, Value};
 
 pub(super) struct Sample<'a> {

@@ -18,22 +18,22 @@ use hyper::{Method, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::task::JoinSet;
 
-use crate::net::{Crowd, Listener};
+use crate::net::{ConnectionLimit, Listener};
 
 const MAX_CONNECTIONS: usize = 256;
 /// Caps a request's head, and what waits in memory for a slow reader.
 const MAX_BUFFER: usize = 32 << 10;
-pub(super) const REQUEST_TIME: Duration = Duration::from_secs(10);
+pub(crate) const REQUEST_TIME: Duration = Duration::from_secs(10);
 
-pub(super) const PLAIN: &str = "text/plain; charset=utf-8";
-pub(super) const PROMETHEUS: &str = "text/plain; version=0.0.4; charset=utf-8";
-pub(super) const JSON: &str = "application/json";
+pub(crate) const PLAIN: &str = "text/plain; charset=utf-8";
+pub(crate) const PROMETHEUS: &str = "text/plain; version=0.0.4; charset=utf-8";
+pub(crate) const JSON: &str = "application/json";
 
-pub(super) type Request = hyper::Request<Incoming>;
-pub(super) type Body = UnsyncBoxBody<Bytes, io::Error>;
-pub(super) type Response = hyper::Response<Body>;
+pub(crate) type Request = hyper::Request<Incoming>;
+pub(crate) type Body = UnsyncBoxBody<Bytes, io::Error>;
+pub(crate) type Response = hyper::Response<Body>;
 
-pub(super) async fn serve<F>(
+pub(crate) async fn serve<F>(
     mut listener: Listener,
     route: impl Fn(Request) -> F + Clone + Send + 'static,
 ) -> Infallible
@@ -44,7 +44,7 @@ where
     builder.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIME).max_buf_size(MAX_BUFFER);
     // `nc` closes its half as soon as it has sent the request.
     builder.half_close(true);
-    let (mut crowd, mut connections) = (Crowd::new(MAX_CONNECTIONS), JoinSet::new());
+    let (mut limit, mut connections) = (ConnectionLimit::new(MAX_CONNECTIONS), JoinSet::new());
     loop {
         tokio::select! {
             (stream, _) = listener.accept() => {
@@ -53,14 +53,14 @@ where
                     let response = route(request);
                     async { Ok::<_, Infallible>(response.await) }
                 });
-                connections.spawn(crowd.join().hold_during(builder.serve_connection(TokioIo::new(stream), service)));
+                connections.spawn(limit.admit().hold_during(builder.serve_connection(TokioIo::new(stream), service)));
             }
             Some(_) = connections.join_next() => {}
         }
     }
 }
 
-pub(super) fn respond(status: StatusCode, content_type: &'static str, body: Body) -> Response {
+pub(crate) fn respond(status: StatusCode, content_type: &'static str, body: Body) -> Response {
     let mut response = Response::new(body);
     *response.status_mut() = status;
     let headers = [
@@ -75,23 +75,23 @@ pub(super) fn respond(status: StatusCode, content_type: &'static str, body: Body
     response
 }
 
-pub(super) fn whole(content: impl Into<Bytes>) -> Body {
+pub(crate) fn whole(content: impl Into<Bytes>) -> Body {
     Full::new(content.into()).map_err(|never| match never {}).boxed_unsync()
 }
 
-pub(super) fn message(status: StatusCode, text: &str) -> Response {
+pub(crate) fn message(status: StatusCode, text: &str) -> Response {
     respond(status, PLAIN, whole(format!("{text}\n")))
 }
 
-pub(super) fn not_found() -> Response {
+pub(crate) fn not_found() -> Response {
     message(StatusCode::NOT_FOUND, "there is no such route")
 }
 
-pub(super) fn is_read(request: &Request) -> bool {
+pub(crate) fn is_read(request: &Request) -> bool {
     matches!(*request.method(), Method::GET | Method::HEAD)
 }
 
-pub(super) fn only(methods: &'static str) -> Response {
+pub(crate) fn only(methods: &'static str) -> Response {
     let mut response = message(StatusCode::METHOD_NOT_ALLOWED, &format!("use {methods}"));
     response.headers_mut().insert(ALLOW, HeaderValue::from_static(methods));
     response

@@ -4,17 +4,23 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use crate::master::Verdict;
+use crate::master::WriteOutcome;
 
 const VERDICT_TIME: Duration = Duration::from_secs(10);
 
 /// `Mark` is what the device's answer repeats.
-pub(in crate::link) struct AwaitedVerdict<Mark>(Option<(Mark, Instant, oneshot::Sender<Verdict>)>);
+pub(in crate::link) struct AwaitedOutcome<Mark>(
+    Option<(Mark, Instant, oneshot::Sender<WriteOutcome>)>,
+);
 
-impl<Mark: PartialEq> AwaitedVerdict<Mark> {
+impl<Mark: PartialEq> AwaitedOutcome<Mark> {
     pub(in crate::link) const NONE: Self = Self(None);
 
-    pub(in crate::link) fn new(now: Instant, mark: Mark, done: oneshot::Sender<Verdict>) -> Self {
+    pub(in crate::link) fn new(
+        now: Instant,
+        mark: Mark,
+        done: oneshot::Sender<WriteOutcome>,
+    ) -> Self {
         Self(Some((mark, now + VERDICT_TIME, done)))
     }
 
@@ -24,7 +30,7 @@ impl<Mark: PartialEq> AwaitedVerdict<Mark> {
     }
 
     /// An answer to anything else is ignored.
-    pub(in crate::link) fn settle(&mut self, mark: &Mark, verdict: Verdict) {
+    pub(in crate::link) fn settle(&mut self, mark: &Mark, verdict: WriteOutcome) {
         if let Some((_, _, done)) = self.0.take_if(|(awaited, ..)| awaited == mark) {
             let _ = done.send(verdict);
         }
@@ -32,7 +38,7 @@ impl<Mark: PartialEq> AwaitedVerdict<Mark> {
 
     pub(in crate::link) fn expire(&mut self, now: Instant) {
         if let Some((_, _, done)) = self.0.take_if(|(_, deadline, _)| *deadline <= now) {
-            let _ = done.send(Verdict::Unconfirmed(format!("no answer in {VERDICT_TIME:?}")));
+            let _ = done.send(WriteOutcome::Unconfirmed(format!("no answer in {VERDICT_TIME:?}")));
         }
     }
 }

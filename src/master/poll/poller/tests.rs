@@ -105,7 +105,7 @@ impl Bench {
     }
 
     fn status(&self, name: &str) -> Arc<Status> {
-        self.poller.roster.status(self.poller.roster.find(name).unwrap())
+        self.poller.fleet_state.status(self.poller.fleet_state.find(name).unwrap())
     }
 
     fn times(&self, address: SocketAddr, index: u16) -> Vec<Duration> {

@@ -1,14 +1,10 @@
-//! The process's own figures.
+//! Collects the process's own metrics, and renders them for Prometheus.
 
 use std::convert::Infallible;
 use std::io;
 use std::time::Duration;
 
-use hyper::StatusCode;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-
-use super::http::{self, PROMETHEUS};
-use crate::net::Listener;
 
 /// For round trips and lags alike, in seconds.
 const BUCKETS: [f64; 12] =
@@ -29,27 +25,15 @@ impl OwnMetrics {
         Ok(Self(handle))
     }
 
-    pub(super) fn render(&self) -> String {
+    pub(crate) fn render(&self) -> String {
         self.0.render()
     }
 
     /// Without a scraper, histogram samples would pile up.
-    pub(super) async fn keep_up(&self) -> Infallible {
+    pub(crate) async fn keep_up(&self) -> Infallible {
         loop {
             tokio::time::sleep(UPKEEP_EVERY).await;
             self.0.run_upkeep();
         }
-    }
-
-    /// Serves these figures alone, as an agent does.
-    pub(crate) async fn serve(self, listener: Listener) -> Infallible {
-        let route = move |request: http::Request| {
-            std::future::ready(match request.uri().path() {
-                _ if !http::is_read(&request) => http::only("GET, HEAD"),
-                "/metrics" => http::respond(StatusCode::OK, PROMETHEUS, http::whole(self.render())),
-                _ => http::not_found(),
-            })
-        };
-        http::serve(listener, route).await
     }
 }

@@ -1,14 +1,16 @@
 //! The requests that poll a list, made once for all its devices.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::readings::Statistic;
 use crate::client::Request;
 use crate::list::{ExchangeList, Position};
+use crate::master::readings::Statistic;
 use crate::wire::{Index, MAX_ELEMENTS};
 
-pub(crate) struct Plan {
+pub(super) struct Plan {
+    pub(super) list: Arc<ExchangeList>,
     /// The first is due at every poll.
     pub(super) packets: Vec<Packet>,
 }
@@ -37,7 +39,7 @@ pub(super) enum Item {
 }
 
 impl Plan {
-    pub(super) fn new(list: &ExchangeList) -> Self {
+    pub(super) fn new(list: &Arc<ExchangeList>) -> Self {
         let mut groups: BTreeMap<Cadence, Vec<(Index, Item)>> = BTreeMap::new();
         for (position, entry) in list.positions() {
             let cadence = entry.poll_interval.map_or(Cadence::EveryPoll, Cadence::Every);
@@ -59,6 +61,6 @@ impl Plan {
                 })
             })
         });
-        Self { packets: packets.collect() }
+        Self { list: Arc::clone(list), packets: packets.collect() }
     }
 }

@@ -5,17 +5,17 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 
+use super::plan::{Cadence, Item, Packet, Plan};
+use super::schedule::{Phase, Tick};
 use crate::client::NoAnswer;
 use crate::list::ExchangeList;
 use crate::master::Profile;
-use crate::master::plan::{Cadence, Item, Packet};
-use crate::master::readings::{Counts, Slot, Trip, Update, slot_for};
-use crate::master::schedule::{Phase, Tick};
+use crate::master::readings::{Counts, PollTiming, Slot, Update, slot_for};
 use crate::wire::{MAX_ELEMENTS, Reading, Value};
 
 /// Tells a poll's requests from those of an earlier poll that failed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::master) struct PollId(pub(super) u64);
+pub(super) struct PollId(pub(super) u64);
 
 pub(super) struct Poll {
     pub(super) id: PollId,
@@ -70,7 +70,8 @@ impl Poll {
     /// The next packet to request, with its place in the plan. With no `last_good` poll, all are due.
     pub(super) fn next_request<'p>(
         &mut self,
-        profile: &'p Profile,
+        profile: &Profile,
+        plan: &'p Plan,
         phase: Phase,
         last_good: Option<Tick>,
     ) -> Option<(usize, &'p Packet)> {
@@ -84,8 +85,7 @@ impl Poll {
                 phase.is_due(profile.statistics_interval, last, self.tick)
             }
         };
-        let next = profile
-            .plan
+        let next = plan
             .packets
             .iter()
             .enumerate()
@@ -123,7 +123,7 @@ impl Poll {
         self.add_counts(update);
         update.up();
         update.status.round_trip = self.round_trip.or(update.status.round_trip);
-        update.trips.push(self.round_trip.map_or(Trip::Repeated, Trip::Timed));
+        update.rtt_history.push(self.round_trip.map_or(PollTiming::Repeated, PollTiming::Timed));
         for (item, slot) in self.staged.drain(..) {
             let text = || slot.as_ref().map(Value::to_string).unwrap_or_default();
             match item {
@@ -154,7 +154,7 @@ impl Poll {
 
 pub(super) fn fail(update: &mut Update<'_>, reason: &str) {
     update.status.counts.failures += 1;
-    update.trips.push(Trip::Failed);
+    update.rtt_history.push(PollTiming::Failed);
     update.down(reason);
 }
 

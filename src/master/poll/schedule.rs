@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::readings::Seat;
+use crate::master::readings::DeviceIndex;
 
 /// Offsets are rounded to slots, so that one wake-up and one system call serve many devices.
 const SLOTS_PER_INTERVAL: u32 = 50;
@@ -46,7 +46,7 @@ impl Phase {
 pub(super) struct Schedule {
     epoch: Instant,
     /// No slot is empty.
-    slots: BTreeMap<Tick, VecDeque<Seat>>,
+    slots: BTreeMap<Tick, VecDeque<DeviceIndex>>,
 }
 
 impl Schedule {
@@ -58,7 +58,7 @@ impl Schedule {
     pub(super) fn add(
         &mut self,
         now: Instant,
-        seat: Seat,
+        index: DeviceIndex,
         phase: Phase,
         interval: Duration,
         newcomers: usize,
@@ -68,11 +68,11 @@ impl Schedule {
             true => Tick(self.tick_at(now).0 + phase.offset(spread)),
             false => tick_after(self.tick_at(now), phase, interval),
         };
-        self.slots.entry(first).or_default().push_back(seat);
+        self.slots.entry(first).or_default().push_back(index);
     }
 
     /// A device that is due. It goes back in with [`repeat`](Self::repeat).
-    pub(super) fn pop_due(&mut self, now: Instant) -> Option<(Tick, Seat)> {
+    pub(super) fn pop_due(&mut self, now: Instant) -> Option<(Tick, DeviceIndex)> {
         let now = self.tick_at(now);
         let mut slot = self.slots.first_entry().filter(|slot| *slot.key() <= now)?;
         let due = (*slot.key(), slot.get_mut().pop_front()?);
@@ -86,21 +86,21 @@ impl Schedule {
     pub(super) fn repeat(
         &mut self,
         now: Instant,
-        (last, seat): (Tick, Seat),
+        (last, index): (Tick, DeviceIndex),
         phase: Phase,
         interval: Duration,
     ) -> u64 {
         let now = self.tick_at(now);
         let not_before = now.max(Tick(last.0 + micros(interval) / 2));
-        self.slots.entry(tick_after(not_before, phase, interval)).or_default().push_back(seat);
+        self.slots.entry(tick_after(not_before, phase, interval)).or_default().push_back(index);
         (now.0 - last.0) / micros(interval)
     }
 
-    /// Moves devices to new seats, and drops those that get none.
-    pub(super) fn reseat(&mut self, new_seat: impl Fn(Seat) -> Option<Seat>) {
-        self.slots.retain(|_, seats| {
-            *seats = seats.iter().copied().filter_map(&new_seat).collect();
-            !seats.is_empty()
+    /// Moves devices to new indices, and drops those that get none.
+    pub(super) fn reindex(&mut self, new_index: impl Fn(DeviceIndex) -> Option<DeviceIndex>) {
+        self.slots.retain(|_, indices| {
+            *indices = indices.iter().copied().filter_map(&new_index).collect();
+            !indices.is_empty()
         });
     }
 

@@ -11,7 +11,7 @@ use crate::net::Address;
 
 /// A key is a part of it, so that a reload with another key ends the device's connection.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Reach {
+pub(crate) enum Endpoint {
     Polled(Address),
     Ulep { id: u64, key: Secret },
     Iot { key: Secret },
@@ -25,7 +25,7 @@ pub(super) struct Ways<'a> {
     pub(super) iot_key_file: Option<&'a Path>,
 }
 
-pub(super) struct Reaches {
+pub(super) struct Endpoints {
     directory: PathBuf,
     ulep: Option<Arc<UlepSettings>>,
     has_iot: bool,
@@ -33,7 +33,7 @@ pub(super) struct Reaches {
     iot_keys: HashMap<PathBuf, Secret>,
 }
 
-impl Reaches {
+impl Endpoints {
     pub(super) fn new(directory: &Path, links: &Links) -> Self {
         Self {
             directory: directory.to_owned(),
@@ -49,12 +49,12 @@ impl Reaches {
         name: &Arc<str>,
         ways: &Ways<'_>,
         profile: &Profile,
-    ) -> Result<Reach, Fault> {
+    ) -> Result<Endpoint, Fault> {
         const CHOICES: &str = "give it one of `address`, `ulep-id` and `iot-key-file`";
         match (ways.address, ways.ulep_id, ways.iot_key_file) {
             (Some(text), None, None) => {
                 let address = Address::parse(text, Some(profile.settings.version.default_port()));
-                Ok(Reach::Polled(
+                Ok(Endpoint::Polled(
                     address.map_err(|error| format!("`{text:.80}` is no address: {error}"))?,
                 ))
             }
@@ -65,7 +65,7 @@ impl Reaches {
         }
     }
 
-    fn by_ulep(&mut self, name: &Arc<str>, id: u64) -> Result<Reach, Fault> {
+    fn by_ulep(&mut self, name: &Arc<str>, id: u64) -> Result<Endpoint, Fault> {
         let ulep = self.ulep.as_ref().ok_or("nothing listens for ULEP; add a [ulep] table")?;
         let highest = u64::MAX >> (8 * (size_of::<u64>() - ulep.dialect.id_bytes));
         if !(1..=highest).contains(&id) {
@@ -74,10 +74,10 @@ impl Reaches {
         if let Some(other) = self.ulep_names.insert(id, Arc::clone(name)) {
             return Err(format!("`{other}` has the ULEP id {id} already; give each its own").into());
         }
-        Ok(Reach::Ulep { id, key: ulep.key.clone() })
+        Ok(Endpoint::Ulep { id, key: ulep.key.clone() })
     }
 
-    fn by_iot(&mut self, key_file: &Path) -> Result<Reach, Fault> {
+    fn by_iot(&mut self, key_file: &Path) -> Result<Endpoint, Fault> {
         if !self.has_iot {
             return Err("nothing listens for IoT Protocol; add an [iot] table".into());
         }
@@ -86,6 +86,6 @@ impl Reaches {
             None => Secret::read_word(&self.directory.join(key_file))?,
         };
         self.iot_keys.insert(key_file.to_owned(), key.clone());
-        Ok(Reach::Iot { key })
+        Ok(Endpoint::Iot { key })
     }
 }

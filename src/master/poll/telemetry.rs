@@ -3,11 +3,11 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use metrics::{Counter, Gauge, Histogram, counter, describe_counter};
+use ::metrics::{Counter, Gauge, Histogram, counter, describe_counter};
 
 use crate::client::Stray;
-use crate::figures;
-use crate::throttle::LogThrottle;
+use crate::process::metrics;
+use crate::process::throttle::LogThrottle;
 
 const DROPPED: &str = "marathontp_master_dropped_answers_total";
 
@@ -25,23 +25,23 @@ impl Telemetry {
         describe_counter!(DROPPED, "Datagrams that completed no request, by reason");
         counter!(DROPPED, "reason" => Stray::Unexpected.label()).increment(0);
         Self {
-            round_trip: figures::histogram(
+            round_trip: metrics::histogram(
                 "marathontp_master_rtt_seconds",
                 "Round trips of requests answered at their first attempt",
             ),
-            schedule_lag: figures::histogram(
+            schedule_lag: metrics::histogram(
                 "marathontp_master_schedule_lag_seconds",
                 "How late each batch of polls began",
             ),
-            skipped_ticks: figures::counter(
+            skipped_ticks: metrics::counter(
                 "marathontp_master_skipped_ticks_total",
                 "Polls not made because the last had not ended or the master was late",
             ),
-            kernel_drops: figures::counter(
+            kernel_drops: metrics::counter(
                 "marathontp_master_kernel_drops_total",
                 "Datagrams lost to a full receive buffer",
             ),
-            devices: figures::gauge("marathontp_master_devices", "Devices in this master's shard"),
+            devices: metrics::gauge("marathontp_master_devices", "Devices in this master's shard"),
             log: LogThrottle::default(),
         }
     }

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use super::readings::Seat;
+use crate::master::readings::DeviceIndex;
 use crate::net::Address;
 
 /// The system's resolver gives no TTL, and a name may move while its old address still answers.
@@ -13,7 +13,7 @@ const REFRESH: Duration = Duration::from_secs(300);
 const LEAST_SPACING: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
-pub(super) struct Names {
+pub(super) struct DnsCache {
     records: HashMap<Address, Record>,
     wanted: VecDeque<Address>,
 }
@@ -25,7 +25,7 @@ struct Record {
     error: Option<String>,
     looked_up: Option<Instant>,
     is_wanted: bool,
-    waiting: Vec<Seat>,
+    waiting: Vec<DeviceIndex>,
 }
 
 pub(super) enum Resolution {
@@ -35,7 +35,7 @@ pub(super) enum Resolution {
     Failed(String),
 }
 
-impl Names {
+impl DnsCache {
     pub(super) fn resolve(&mut self, now: Instant, address: &Address) -> Resolution {
         if let Address::Ip(address) = address {
             return Resolution::Known(*address);
@@ -48,13 +48,18 @@ impl Names {
         }
     }
 
-    /// Has `seat` told when the pending lookup of `address` ends.
-    pub(super) fn wait(&mut self, address: &Address, seat: Seat) {
-        self.records.entry(address.clone()).or_default().waiting.push(seat);
+    /// Has `index` told when the pending lookup of `address` ends.
+    pub(super) fn wait(&mut self, address: &Address, index: DeviceIndex) {
+        self.records.entry(address.clone()).or_default().waiting.push(index);
     }
 
     /// After a failed poll, of `tried` if it got that far: try the name's next address, and ask again.
-    pub(super) fn doubt(&mut self, now: Instant, address: &Address, tried: Option<SocketAddr>) {
+    pub(super) fn mark_failed(
+        &mut self,
+        now: Instant,
+        address: &Address,
+        tried: Option<SocketAddr>,
+    ) {
         if let Address::Name(..) = address {
             let addresses = &mut self.refresh(now, address, LEAST_SPACING).addresses;
             if tried.is_some() && addresses.front() == tried.as_ref() {
@@ -73,7 +78,7 @@ impl Names {
         now: Instant,
         address: &Address,
         found: Result<Vec<SocketAddr>, String>,
-    ) -> Vec<Seat> {
+    ) -> Vec<DeviceIndex> {
         let Some(record) = self.records.get_mut(address) else { return Vec::new() };
         (record.is_wanted, record.looked_up) = (false, Some(now));
         match found {
@@ -88,17 +93,17 @@ impl Names {
         std::mem::take(&mut record.waiting)
     }
 
-    /// Keeps only the names in `used`, and moves the waiting devices to their new seats.
+    /// Keeps only the names in `used`, and moves the waiting devices to their new indices.
     pub(super) fn reload<'a>(
         &mut self,
         used: impl Iterator<Item = &'a Address>,
-        new_seat: impl Fn(Seat) -> Option<Seat>,
+        new_index: impl Fn(DeviceIndex) -> Option<DeviceIndex>,
     ) {
         let mut old = std::mem::take(&mut self.records);
         self.records = used.filter_map(|address| old.remove_entry(address)).collect();
         self.wanted.retain(|address| self.records.contains_key(address));
         for record in self.records.values_mut() {
-            record.waiting = record.waiting.iter().filter_map(|&seat| new_seat(seat)).collect();
+            record.waiting = record.waiting.iter().filter_map(|&index| new_index(index)).collect();
         }
     }
 

@@ -1,40 +1,41 @@
 //! Decides whom to ask when, and records the answers. It is handed bytes and the time, and does
 //! no I/O.
 
-mod poll;
 #[cfg(test)]
 mod tests;
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use self::poll::{Poll, PollId, Spares};
-use super::names::{Names, Resolution};
-use super::readings::{Now, Readings, Roster, Seat};
+use super::in_progress::{self, Poll, PollId, Spares};
+use super::plan::Plan;
+use super::resolver::{DnsCache, Resolution};
 use super::schedule::{Phase, Schedule, Tick};
 use super::telemetry::Telemetry;
-use super::{Fleet, Verdict, WriteOrder};
 use crate::client::{Answer, Lane, NoAnswer, Request, Target, Transactions};
+use crate::master::readings::{DeviceIndex, FleetState, Now, Readings};
+use crate::master::{Fleet, WriteOrder, WriteOutcome};
 use crate::net::Address;
 use crate::wire::Body;
 
 const TIDY_EVERY: Duration = Duration::from_secs(60);
 
 pub(super) enum Tag {
-    Poll { seat: Seat, id: PollId, packet: usize },
-    Write(oneshot::Sender<Verdict>),
+    Poll { index: DeviceIndex, id: PollId, packet: usize },
+    Write(oneshot::Sender<WriteOutcome>),
 }
 
 pub(super) struct Poller {
     readings: Arc<Readings>,
-    roster: Arc<Roster>,
-    /// By seat.
+    fleet_state: Arc<FleetState>,
+    /// By index.
     devices: Vec<Polled>,
     schedule: Schedule,
-    pub(super) names: Names,
+    pub(super) names: DnsCache,
     pub(super) transactions: Transactions<Tag>,
     pub(super) telemetry: Telemetry,
     last_poll: PollId,
@@ -45,6 +46,7 @@ pub(super) struct Poller {
 
 struct Polled {
     phase: Phase,
+    plan: Arc<Plan>,
     /// The tick of its last poll, if that succeeded.
     last_good: Option<Tick>,
     state: State,
@@ -65,11 +67,11 @@ impl Poller {
         transactions: Transactions<Tag>,
     ) -> Self {
         let mut poller = Self {
-            roster: readings.roster(),
+            fleet_state: readings.fleet_state(),
             readings,
             devices: Vec::new(),
             schedule: Schedule::new(now),
-            names: Names::default(),
+            names: DnsCache::default(),
             transactions,
             telemetry: Telemetry::new(),
             last_poll: PollId(0),
@@ -77,23 +79,25 @@ impl Poller {
             tidied: now,
             scratch: Vec::new(),
         };
-        poller.follow_roster(now, &[]);
+        poller.follow_fleet_state(now, &[]);
         poller
     }
 
     pub(super) fn reload(&mut self, now: Now, fleet: Fleet) {
-        let new_seats = self.readings.reload(now, fleet);
-        self.roster = self.readings.roster();
-        let new_seat = |old: Seat| new_seats[old.0];
-        self.schedule.reseat(new_seat);
-        self.names
-            .reload(self.roster.devices().filter_map(|(_, device)| device.address()), new_seat);
+        let new_indices = self.readings.reload(now, fleet);
+        self.fleet_state = self.readings.fleet_state();
+        let new_index = |old: DeviceIndex| new_indices[old.0];
+        self.schedule.reindex(new_index);
+        self.names.reload(
+            self.fleet_state.devices().filter_map(|(_, device)| device.address()),
+            new_index,
+        );
         self.transactions.retain(now.instant, |tag| match tag {
-            Tag::Poll { seat, .. } => new_seat(*seat).map(|new| *seat = new).is_some(),
+            Tag::Poll { index, .. } => new_index(*index).map(|new| *index = new).is_some(),
             Tag::Write(_) => true,
         });
         self.transactions.reset_limits();
-        self.follow_roster(now.instant, &new_seats);
+        self.follow_fleet_state(now.instant, &new_indices);
     }
 
     /// Ends the polls that have run out of retries, and starts those that are due.
@@ -104,15 +108,15 @@ impl Poller {
         if let Some(due) = self.schedule.next_wake().filter(|&due| due <= now.instant) {
             self.telemetry.schedule_lag.record(now.instant - due);
         }
-        while let Some((tick, seat)) = self.schedule.pop_due(now.instant) {
+        while let Some((tick, index)) = self.schedule.pop_due(now.instant) {
             let (device, interval) =
-                (&self.devices[seat.0], self.roster.device(seat).profile.interval);
+                (&self.devices[index.0], self.fleet_state.device(index).profile.interval);
             let mut skipped =
-                self.schedule.repeat(now.instant, (tick, seat), device.phase, interval);
+                self.schedule.repeat(now.instant, (tick, index), device.phase, interval);
             match device.state {
-                State::Idle => self.start(now, seat, tick),
+                State::Idle => self.start(now, index, tick),
                 State::Resolving(_) => {
-                    self.fail_unresolved(now, seat, "the resolver has not answered yet")
+                    self.fail_unresolved(now, index, "the resolver has not answered yet")
                 }
                 State::Polling(_) => skipped += 1,
             }
@@ -145,10 +149,10 @@ impl Poller {
         address: &Address,
         found: Result<Vec<SocketAddr>, String>,
     ) {
-        for seat in self.names.handle_lookup(now.instant, address, found) {
-            if let State::Resolving(tick) = self.devices[seat.0].state {
-                self.devices[seat.0].state = State::Idle;
-                self.start(now, seat, tick);
+        for index in self.names.handle_lookup(now.instant, address, found) {
+            if let State::Resolving(tick) = self.devices[index.0].state {
+                self.devices[index.0].state = State::Idle;
+                self.start(now, index, tick);
             }
         }
     }
@@ -166,12 +170,12 @@ impl Poller {
             Ok((target, request)) => {
                 self.transactions.submit(now, target, request, Tag::Write(done))
             }
-            Err(reason) => drop(done.send(Verdict::NotSent(reason))),
+            Err(reason) => drop(done.send(WriteOutcome::NotSent(reason))),
         }
     }
 
     fn write_target(&mut self, now: Instant, name: &str) -> Result<Target, String> {
-        let device = self.roster.find(name).map(|seat| self.roster.device(seat));
+        let device = self.fleet_state.find(name).map(|index| self.fleet_state.device(index));
         let (device, address) = device
             .and_then(|device| Some((device, device.address()?)))
             .ok_or("a reload has changed the device")?;
@@ -187,29 +191,33 @@ impl Poller {
     }
 
     /// Keeps the state of the devices that have `new_seats`, and schedules the others.
-    fn follow_roster(&mut self, now: Instant, new_seats: &[Option<Seat>]) {
-        let mut kept: Vec<_> = self.roster.devices().map(|_| None).collect();
-        for (polled, seat) in std::mem::take(&mut self.devices).into_iter().zip(new_seats) {
-            if let Some(seat) = seat {
-                kept[seat.0] = Some(polled);
+    fn follow_fleet_state(&mut self, now: Instant, new_indices: &[Option<DeviceIndex>]) {
+        let mut kept: Vec<_> = self.fleet_state.devices().map(|_| None).collect();
+        for (polled, index) in std::mem::take(&mut self.devices).into_iter().zip(new_indices) {
+            if let Some(index) = index {
+                kept[index.0] = Some(polled);
             }
         }
         let newcomers = kept.iter().filter(|polled| polled.is_none()).count();
-        let devices = self.roster.devices().zip(kept).map(|((seat, device), kept)| {
-            kept.unwrap_or_else(|| {
-                let phase = Phase::of(&device.name);
-                if device.address().is_some() {
-                    self.schedule.add(now, seat, phase, device.profile.interval, newcomers);
-                }
-                Polled { phase, last_good: None, state: State::Idle }
-            })
+        let mut plans = HashMap::new();
+        let devices = self.fleet_state.devices().zip(kept).map(|((index, device), kept)| {
+            let plan = plans.entry(Arc::as_ptr(&device.list));
+            let plan = Arc::clone(plan.or_insert_with(|| Arc::new(Plan::new(&device.list))));
+            if let Some(kept) = kept {
+                return Polled { plan, ..kept };
+            }
+            let phase = Phase::of(&device.name);
+            if device.address().is_some() {
+                self.schedule.add(now, index, phase, device.profile.interval, newcomers);
+            }
+            Polled { phase, plan, last_good: None, state: State::Idle }
         });
         self.devices = devices.collect();
         self.telemetry.devices.set(self.devices.len() as f64);
     }
 
-    fn start(&mut self, now: Now, seat: Seat, tick: Tick) {
-        let (device, polled) = (self.roster.device(seat), &mut self.devices[seat.0]);
+    fn start(&mut self, now: Now, index: DeviceIndex, tick: Tick) {
+        let (device, polled) = (self.fleet_state.device(index), &mut self.devices[index.0]);
         let Some(address) = device.address() else { return };
         match self.names.resolve(now.instant, address) {
             Resolution::Known(address) => {
@@ -220,22 +228,23 @@ impl Poller {
                 };
                 self.last_poll.0 += 1;
                 let poll = self.spares.begin(self.last_poll, tick, address, window);
-                self.proceed(now, seat, poll);
+                self.proceed(now, index, poll);
             }
             Resolution::Pending => {
-                self.names.wait(address, seat);
+                self.names.wait(address, index);
                 polled.state = State::Resolving(tick);
             }
-            Resolution::Failed(reason) => self.fail_unresolved(now, seat, &reason),
+            Resolution::Failed(reason) => self.fail_unresolved(now, index, &reason),
         }
     }
 
     /// Submits the poll's next requests, or ends it if there are none left.
-    fn proceed(&mut self, now: Now, seat: Seat, mut poll: Box<Poll>) {
-        let (profile, polled) = (&self.roster.device(seat).profile, &mut self.devices[seat.0]);
+    fn proceed(&mut self, now: Now, index: DeviceIndex, mut poll: Box<Poll>) {
+        let (profile, polled) =
+            (&self.fleet_state.device(index).profile, &mut self.devices[index.0]);
         let lane = if polled.last_good.is_some() { Lane::Steady } else { Lane::Probing };
         while let Some((packet, planned)) =
-            poll.next_request(profile, polled.phase, polled.last_good)
+            poll.next_request(profile, &polled.plan, polled.phase, polled.last_good)
         {
             let target =
                 Target { address: poll.address, settings: Arc::clone(&profile.settings), lane };
@@ -243,12 +252,12 @@ impl Poller {
                 now.instant,
                 target,
                 planned.request.clone(),
-                Tag::Poll { seat, id: poll.id, packet },
+                Tag::Poll { index, id: poll.id, packet },
             );
         }
         if poll.is_complete() {
             polled.last_good = Some(poll.tick);
-            self.roster.update(seat, now, |update| poll.succeed(update));
+            self.fleet_state.update(index, now, |update| poll.succeed(update));
             self.spares.keep(poll);
         } else {
             polled.state = State::Polling(poll);
@@ -258,17 +267,18 @@ impl Poller {
     fn handle_answer(&mut self, now: Now, answer: Answer<'_, Tag>) {
         let round_trip = (answer.attempts == 1).then_some(answer.elapsed);
         match (answer.tag, &answer.body) {
-            (Tag::Poll { seat, id, packet }, Body::ReadAnswer(readings)) => {
-                let Some(mut poll) = self.take_poll(seat, id) else { return };
+            (Tag::Poll { index, id, packet }, Body::ReadAnswer(readings)) => {
+                let Some(mut poll) = self.take_poll(index, id) else { return };
                 round_trip.inspect(|&time| self.telemetry.round_trip.record(time));
-                let profile = &self.roster.device(seat).profile;
+                let profile = &self.fleet_state.device(index).profile;
                 poll.count(answer.attempts);
-                poll.stage(&profile.list, &profile.plan.packets[packet], readings, round_trip);
+                let plan = &self.devices[index.0].plan;
+                poll.stage(&plan.list, &plan.packets[packet], readings, round_trip);
                 poll.window = profile.settings.in_flight.get();
-                self.proceed(now, seat, poll);
+                self.proceed(now, index, poll);
             }
             (Tag::Write(done), Body::WriteAnswer(codes)) => {
-                drop(done.send(Verdict::Answered(codes[0])))
+                drop(done.send(WriteOutcome::Answered(codes[0])))
             }
             // The transactions match an answer's command to its request's.
             _ => {}
@@ -277,32 +287,32 @@ impl Poller {
 
     fn handle_failure(&mut self, now: Now, tag: Tag, failure: &NoAnswer) {
         match tag {
-            Tag::Poll { seat, id, .. } => {
-                let Some(poll) = self.take_poll(seat, id) else { return };
-                self.doubt(now.instant, seat, Some(poll.address));
-                self.roster.update(seat, now, |update| poll.fail(update, failure));
+            Tag::Poll { index, id, .. } => {
+                let Some(poll) = self.take_poll(index, id) else { return };
+                self.mark_failed(now.instant, index, Some(poll.address));
+                self.fleet_state.update(index, now, |update| poll.fail(update, failure));
             }
-            Tag::Write(done) => drop(done.send(Verdict::Unconfirmed(failure.to_string()))),
+            Tag::Write(done) => drop(done.send(WriteOutcome::Unconfirmed(failure.to_string()))),
         }
     }
 
-    fn fail_unresolved(&mut self, now: Now, seat: Seat, reason: &str) {
-        self.doubt(now.instant, seat, None);
-        self.roster.update(seat, now, |update| {
+    fn fail_unresolved(&mut self, now: Now, index: DeviceIndex, reason: &str) {
+        self.mark_failed(now.instant, index, None);
+        self.fleet_state.update(index, now, |update| {
             update.status.counts.polls += 1;
-            poll::fail(update, reason);
+            in_progress::fail(update, reason);
         });
     }
 
-    fn doubt(&mut self, now: Instant, seat: Seat, tried: Option<SocketAddr>) {
-        self.devices[seat.0].last_good = None;
-        if let Some(address) = self.roster.device(seat).address() {
-            self.names.doubt(now, address, tried);
+    fn mark_failed(&mut self, now: Instant, index: DeviceIndex, tried: Option<SocketAddr>) {
+        self.devices[index.0].last_good = None;
+        if let Some(address) = self.fleet_state.device(index).address() {
+            self.names.mark_failed(now, address, tried);
         }
     }
 
-    fn take_poll(&mut self, seat: Seat, id: PollId) -> Option<Box<Poll>> {
-        let state = &mut self.devices[seat.0].state;
+    fn take_poll(&mut self, index: DeviceIndex, id: PollId) -> Option<Box<Poll>> {
+        let state = &mut self.devices[index.0].state;
         match std::mem::take(state) {
             State::Polling(poll) if poll.id == id => Some(poll),
             other => {

@@ -7,8 +7,8 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Rules;
-use super::responder::{Device, Outcome, Request, Responder};
+use crate::agent::Rules;
+use crate::agent::responder::{Device, Outcome, Request, Responder};
 use crate::list::{Access, Entry, ExchangeList, Kind, Position};
 use crate::net::{self, Inbox, Outbox, Route, Socket};
 use crate::wire::{Type, Value};
@@ -133,8 +133,9 @@ impl Simulator {
         if let Ok(Outcome::Write(answer, changes)) =
             responder.respond(&Simulated { world, state }, request, out)
         {
-            let mut keep =
-                |change: super::Change| drop(state.written.insert(change.position, change.value));
+            let mut keep = |change: crate::agent::Change| {
+                drop(state.written.insert(change.position, change.value))
+            };
             let verdicts: Vec<_> =
                 changes.into_iter().map(|change| change.map(&mut keep)).collect();
             responder.answer_write(request.now, answer, &verdicts, out);

@@ -9,27 +9,27 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 
 use super::poller::Poller;
-use super::readings::{Now, Readings};
-use super::{Fleet, WriteOrder};
 use crate::client::{ROOM_HELD, Transport};
+use crate::master::readings::{Now, Readings};
+use crate::master::{Fleet, WriteOrder};
 
 /// Each lookup takes a thread.
 const LOOKUPS_AT_ONCE: usize = 16;
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
-pub(super) enum Order {
+pub(in crate::master) enum Order {
     Reload(Box<Fleet>, oneshot::Sender<()>),
     Write(Arc<str>, Box<WriteOrder>),
     Ping(oneshot::Sender<()>),
 }
 
 /// Polls until `orders` closes.
-pub(super) async fn run(
+pub(in crate::master) async fn run(
     mut transport: Transport,
     readings: Arc<Readings>,
     mut orders: mpsc::Receiver<Order>,
 ) -> io::Result<()> {
-    check_room(&readings.roster().fleet, transport.room());
+    check_room(&readings.fleet_state().fleet, transport.room());
     let mut poller = Poller::new(Instant::now(), readings, transport.transactions());
     let mut lookups = JoinSet::new();
     let mut alarm = pin!(tokio::time::sleep(Duration::ZERO));

@@ -1,0 +1,5 @@
+//! HTTP, apart from any route.
+
+mod server;
+
+pub(crate) use server::*;

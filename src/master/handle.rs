@@ -1,0 +1,117 @@
+//! Reaching the poller from other tasks.
+
+use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
+
+use tokio::sync::{mpsc, oneshot};
+
+use super::fleet::Fleet;
+use super::poll::{self, Order};
+use super::readings::{Observer, Readings};
+use super::write::{WriteOrder, WriteOutcome};
+use crate::client::{Lane, Transport};
+use crate::list::Entry;
+use crate::process::watchdog::Watchdog;
+use crate::wire::Value;
+
+/// A running poller. It stops when the last clone is dropped.
+#[derive(Clone)]
+pub(crate) struct Master {
+    pub(crate) readings: Arc<Readings>,
+    orders: mpsc::Sender<Order>,
+}
+
+impl Master {
+    /// Starts to poll, on a thread that nothing else can delay. The future gives the error that
+    /// ends it, if one does.
+    pub(crate) fn start(
+        fleet: Fleet,
+        observer: Option<Arc<dyn Observer>>,
+    ) -> io::Result<(Self, impl Future<Output = io::Error>)> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let opened = {
+            let _context = runtime.enter();
+            Transport::open(fleet.sources, &[Lane::Steady, Lane::Probing])
+        };
+        let transport = match opened {
+            Ok(transport) => transport,
+            Err(error) => {
+                runtime.shutdown_background();
+                return Err(error);
+            }
+        };
+        let readings = Arc::new(Readings::new(fleet, observer));
+        let ((orders, inbox), (ended, end)) = (mpsc::channel(128), oneshot::channel());
+        let polling = poll::run(transport, Arc::clone(&readings), inbox);
+        std::thread::Builder::new().name("poller".to_owned()).spawn(move || {
+            let _ = ended.send(runtime.block_on(polling));
+            runtime.shutdown_background();
+        })?;
+        let failure = async {
+            end.await
+                .ok()
+                .and_then(Result::err)
+                .unwrap_or_else(|| io::Error::other("the poller stopped"))
+        };
+        Ok((Self { readings, orders }, failure))
+    }
+
+    pub(crate) async fn reload(&self, fleet: Fleet) {
+        self.order(|done| Order::Reload(Box::new(fleet), done)).await;
+    }
+
+    /// Waits for the poller's loop to turn. `false` if it has stopped.
+    pub(crate) async fn ping(&self) -> bool {
+        self.order(Order::Ping).await
+    }
+
+    /// Feeds `watchdog` for as long as both this task and the poller's loop turn.
+    pub(crate) async fn keep_fed(&self, watchdog: Option<Watchdog>) -> Infallible {
+        while let Some(Watchdog { every, feed }) = watchdog
+            && self.ping().await
+        {
+            feed();
+            tokio::time::sleep(every).await;
+        }
+        std::future::pending().await
+    }
+
+    async fn order(&self, order: impl FnOnce(oneshot::Sender<()>) -> Order) -> bool {
+        let (done, outcome) = oneshot::channel();
+        self.orders.send(order(done)).await.is_ok() && outcome.await.is_ok()
+    }
+
+    pub(crate) async fn write(
+        &self,
+        device: &str,
+        entry: Entry,
+        value: Value<'static>,
+    ) -> WriteOutcome {
+        let (done, verdict) = oneshot::channel();
+        if let Err(reason) = self.dispatch(device, Box::new(WriteOrder { entry, value, done })) {
+            return WriteOutcome::NotSent(reason.to_owned());
+        }
+        verdict
+            .await
+            .unwrap_or_else(|_| WriteOutcome::Unconfirmed("the connection ended first".to_owned()))
+    }
+
+    fn dispatch(&self, name: &str, order: Box<WriteOrder>) -> Result<(), &'static str> {
+        const BUSY: &str = "too many writes are waiting";
+        let fleet_state = self.readings.fleet_state();
+        let index = fleet_state.find(name).ok_or("a reload has removed the device")?;
+        let device = fleet_state.device(index);
+        if device.address().is_some() {
+            return self
+                .orders
+                .try_send(Order::Write(device.name.clone(), order))
+                .map_err(|_| BUSY);
+        }
+        let line = fleet_state
+            .line(index)
+            .filter(|line| !line.is_closed())
+            .ok_or("the device is not connected")?;
+        line.try_send(order).map_err(|_| BUSY)
+    }
+}

@@ -1,0 +1,7 @@
+//! Text for people and for other programs.
+
+#[cfg(feature = "client")]
+pub(crate) mod json;
+mod printable;
+
+pub(crate) use printable::{Printable, is_unprintable};
