@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::failure::Outcome;
 use super::output::{print, print_all};
-use crate::list::{Entry, ExchangeList, Kind};
+use crate::list::{Binding, Entry, ExchangeList, Kind};
 use crate::text::Printable;
 
 /// Print an exchange list as a Markdown table, for the device's manual
@@ -21,24 +21,24 @@ impl Arguments {
             "# {}\n\n| Index | Name | Type | Unit | Access | Values | Description |\n|---:|---|---|---|---|---|---|",
             escape(list.identifier())
         ))?;
-        print_all(list.entries().iter().map(row))
+        print_all(list.with_bindings().map(row))
     }
 }
 
-fn row(entry: &Entry) -> String {
+fn row((entry, binding): (&Entry, &Binding)) -> String {
     let cells = [
         entry.index().to_string(),
         format!("`{}`", entry.name()),
         format!("{} (`{}`)", entry.ty(), entry.ty().tag()),
         entry.unit().unwrap_or_default().replace('_', " "),
         entry.access().to_string(),
-        escape(&values(entry).join(", ")),
+        escape(&values(entry, binding).join(", ")),
         escape(entry.description().unwrap_or_default()),
     ];
     format!("| {} |", cells.join(" | "))
 }
 
-fn values(entry: &Entry) -> Vec<String> {
+fn values(entry: &Entry, binding: &Binding) -> Vec<String> {
     let bounds = match (&entry.min, &entry.max) {
         (Some(min), Some(max)) => Some(format!("{min} to {max}")),
         (Some(min), None) => Some(format!("at least {min}")),
@@ -47,7 +47,7 @@ fn values(entry: &Entry) -> Vec<String> {
     };
     let states = entry.states.iter().map(|(number, name)| format!("{number} = {name}"));
     let traits =
-        [(entry.kind() == Kind::Counter, "counter"), (entry.persist, "kept across restarts")];
+        [(entry.kind() == Kind::Counter, "counter"), (binding.persist, "kept across restarts")];
     let traits = traits.into_iter().filter(|&(holds, _)| holds).map(|(_, text)| text.to_owned());
     bounds.into_iter().chain(states).chain(traits).collect()
 }

@@ -10,7 +10,7 @@ use super::output::counted;
 use super::stop::Stop;
 use crate::export::serve_master;
 use crate::input::FileError;
-use crate::input::parse_listen;
+use crate::input::{Problem, parse_listen};
 use crate::master::readings::Observer;
 use crate::master::{DEFAULT_LISTEN, Fleet, Master, Shard};
 use crate::net::Listener;
@@ -38,7 +38,7 @@ pub(super) struct Arguments {
     shard: Shard,
 }
 
-pub(super) fn parse_http_address(text: &str) -> Result<SocketAddr, String> {
+pub(super) fn parse_http_address(text: &str) -> Result<SocketAddr, Problem> {
     parse_listen(text, Some(DEFAULT_LISTEN.port()))
 }
 

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 
 use super::encoding::decode;
-use super::{FileError, did_you_mean};
+use super::{FileError, Problem, did_you_mean};
 use crate::text::Printable;
 
 const RESAVE: &str = "save the file as UTF-8 (in a spreadsheet: \"CSV UTF-8\")";
@@ -82,14 +82,11 @@ impl Document {
 
     pub(crate) fn parse_toml<T: DeserializeOwned>(&self) -> Result<T, FileError> {
         toml::from_str(&self.text).map_err(|error| {
-            let (problem, remedy) = reword(error.message());
-            let located = match error.span() {
-                Some(span) => self.error_at(span.start, problem),
-                None => FileError::new(&self.path, problem),
-            };
-            match remedy {
-                Some(remedy) => located.remedy(remedy),
-                None => located,
+            let message = error.message();
+            let problem = Problem::raised_as(message).unwrap_or_else(|| reword(message));
+            match error.span() {
+                Some(span) => self.problem_at(span.start, problem),
+                None => FileError::from_problem(&self.path, problem),
             }
         })
     }
@@ -99,8 +96,12 @@ impl Document {
     }
 
     pub(crate) fn error_at(&self, offset: usize, problem: impl Display) -> FileError {
+        self.problem_at(offset, Problem::without_remedy(problem))
+    }
+
+    pub(crate) fn problem_at(&self, offset: usize, problem: Problem) -> FileError {
         let (number, line) = self.line_at(offset);
-        FileError::new(&self.path, problem).at_line(number, line)
+        FileError::from_problem(&self.path, problem).at_line(number, line)
     }
 
     /// As [`error_at`](Self::error_at), for a problem that has its remedy after a semicolon.
@@ -134,30 +135,31 @@ pub(super) fn read_at_most(path: &Path, limit: u64) -> Result<Option<Vec<u8>>, F
     read().map_err(|error| FileError::new(path, format!("cannot read the file: {error}")))
 }
 
-/// Splits a message from serde or toml into a problem and a remedy, in a user's terms.
-fn reword(message: &str) -> (String, Option<String>) {
+/// Puts a message from serde or toml in a user's terms.
+fn reword(message: &str) -> Problem {
     let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
     let choose = |word: &str, choices: &[&str]| {
         did_you_mean(word, choices.iter().copied())
             .unwrap_or_else(|| format!("use one of: {}", choices.join(", ")))
     };
-    match quoted.as_slice() {
-        [key, keys @ ..] if message.starts_with("unknown field") => {
-            (format!("unknown key `{key}`"), Some(choose(key, keys)))
+    match (quoted.as_slice(), message.rsplit_once(", expected ")) {
+        ([key, keys @ ..], _) if message.starts_with("unknown field") => {
+            Problem::new(format!("unknown key `{key}`"), choose(key, keys))
         }
-        [word, words @ ..] if message.starts_with("unknown variant") => {
-            (format!("`{word}` is not a choice here"), Some(choose(word, words)))
+        ([word, words @ ..], _) if message.starts_with("unknown variant") => {
+            Problem::new(format!("`{word}` is not a choice here"), choose(word, words))
         }
-        [key] if message.starts_with("missing field") => {
-            (format!("the key `{key}` is missing"), Some(format!("add a line `{key} = …` below")))
+        ([key], _) if message.starts_with("missing field") => Problem::new(
+            format!("the key `{key}` is missing"),
+            format!("add a line `{key} = …` below"),
+        ),
+        (_, Some((found, expected))) if message.starts_with("invalid type") => {
+            Problem::new(found, format!("give {expected}"))
         }
         _ if message == "wanted string or table" => {
-            ("this is not a choice here".to_owned(), Some("put the value in quotes".to_owned()))
+            Problem::new("this is not a choice here", "put the value in quotes")
         }
-        _ => match message.split_once("; ") {
-            Some((problem, remedy)) => (problem.to_owned(), Some(remedy.to_owned())),
-            None => (message.to_owned(), None),
-        },
+        _ => Problem::without_remedy(message),
     }
 }
 

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use super::Problem;
 use crate::text::Printable;
 
 /// How much of the offending line is shown.
@@ -43,6 +44,12 @@ impl FileError {
     pub(crate) fn named_in(mut self, path: &Path, line: usize) -> Self {
         self.0.named_in = Some((path.to_owned(), line));
         self
+    }
+
+    pub(super) fn from_problem(path: &Path, problem: Problem) -> Self {
+        let mut error = Self::new(path, problem.cause);
+        error.0.remedy = problem.remedy;
+        error
     }
 
     pub(crate) fn remedy(mut self, remedy: impl fmt::Display) -> Self {

@@ -2,23 +2,22 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
+
+use super::Problem;
 
 /// An address with a port, in a file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Listen(pub(crate) SocketAddr);
 
-impl TryFrom<String> for Listen {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        parse_listen(&text, None).map(Self)
+impl<'de> Deserialize<'de> for Listen {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        parse_listen(&String::deserialize(deserializer)?, None).map(Self).map_err(Problem::raise)
     }
 }
 
 /// Reads `IP:PORT`, `localhost:PORT`, `:PORT` for every IPv4 address, or with a default port `IP`.
-pub(crate) fn parse_listen(text: &str, default_port: Option<u16>) -> Result<SocketAddr, String> {
+pub(crate) fn parse_listen(text: &str, default_port: Option<u16>) -> Result<SocketAddr, Problem> {
     let host = |host: &str| match host {
         "localhost" => Some(IpAddr::V4(Ipv4Addr::LOCALHOST)),
         _ => host.trim_start_matches('[').trim_end_matches(']').parse().ok(),
@@ -30,7 +29,10 @@ pub(crate) fn parse_listen(text: &str, default_port: Option<u16>) -> Result<Sock
     };
     let without_port = || Some((host(text)?, default_port?).into());
     text.parse().ok().or_else(named).or_else(without_port).ok_or_else(|| {
-        format!("`{text}` is not an address to listen on; write IP:PORT, as in 127.0.0.1:9384 or [::]:9384")
+        Problem::new(
+            format!("`{text}` is not an address to listen on"),
+            "write IP:PORT, as in 127.0.0.1:9384 or [::]:9384",
+        )
     })
 }
 

@@ -7,6 +7,7 @@ mod error;
 mod links;
 mod listen;
 mod name;
+mod problem;
 mod secret;
 
 pub(crate) use document::{Document, SizeLimit};
@@ -17,4 +18,5 @@ pub(crate) use error::did_you_mean;
 pub(crate) use links::{Delivery, TopicKeys, UlepDialect, UlepRevision};
 pub(crate) use listen::{Listen, parse_listen};
 pub(crate) use name::check_device_name;
+pub(crate) use problem::Problem;
 pub(crate) use secret::{Secret, read_pem, read_xtea_key};

@@ -5,9 +5,7 @@ use std::path::Path;
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
-use crate::agent::Rules;
-use crate::agent::responder::{Outcome, Request, Responder};
-use crate::agent::table::Table;
+use crate::agent::{Request, Responder, Rules, Table, respond_in_memory};
 use crate::export::exposition::{Cursor, Exposition};
 use crate::export::stream::Progress;
 use crate::input::Document;
@@ -42,13 +40,8 @@ impl Answering {
         let Self { responder, table, answer } = self;
         answer.clear();
         let request = Request { now, sender: (Ipv4Addr::LOCALHOST, 1).into(), datagram };
-        if let Outcome::Write(pending, changes) = responder.respond(table, request, answer).ok()? {
-            let verdicts = changes.into_iter().map(|change| {
-                change.map(|change| {
-                    table.write(change.entry(), Some(change.value.clone()), now);
-                })
-            });
-            responder.answer_write(now, pending, &verdicts.collect::<Vec<_>>(), answer);
+        for write in respond_in_memory(responder, table, request, answer).ok()? {
+            table.write(write.entry(), Some(write.value.clone()), now);
         }
         Some(answer)
     }
@@ -69,8 +62,11 @@ impl Scraping {
         for (index, _) in fleet_state.devices() {
             fleet_state.update(index, Now::read(), |update| {
                 update.up();
-                for (position, entry) in LIST.positions() {
-                    update.set(position, Ok(entry.initial.clone().expect("each has a value")));
+                for (position, _) in LIST.positions() {
+                    update.set(
+                        position,
+                        Ok(LIST.binding(position).initial.clone().expect("each has a value")),
+                    );
                 }
             });
         }

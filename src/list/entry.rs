@@ -1,11 +1,11 @@
-//! One entry of a list, and which values fit it.
+//! An entry's schema: what a master is told of it, and which values fit it.
 
 use std::fmt;
 use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::{Sink, Source, Topic};
+use super::Topic;
 use crate::wire::{Index, Type, Value, ValueError};
 
 /// A numbered value of a device.
@@ -18,13 +18,8 @@ pub struct Entry {
     pub(super) description: Option<String>,
     pub(super) access: Access,
     pub(super) kind: Kind,
-    pub(crate) initial: Option<Value<'static>>,
     pub(crate) min: Option<Value<'static>>,
     pub(crate) max: Option<Value<'static>>,
-    pub(crate) persist: bool,
-    pub(crate) source: Option<Source>,
-    pub(crate) sink: Option<Sink>,
-    pub(crate) max_age: Option<Duration>,
     pub(crate) poll_interval: Option<Duration>,
     /// Names for values, by rising value.
     pub(crate) states: Vec<(i64, String)>,

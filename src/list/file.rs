@@ -10,7 +10,7 @@ use toml::Spanned;
 
 use super::topic::Encoding;
 use super::{Access, Kind};
-use crate::input::Period;
+use crate::input::{Period, Problem};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -57,7 +57,7 @@ pub(super) struct EntryTable {
 #[derive(Deserialize)]
 #[serde(
     deny_unknown_fields,
-    expecting = "a table; write { file = \"…\" } or { command = [\"…\"] }"
+    expecting = "a table, as in { file = \"…\" } or { command = [\"…\"] }"
 )]
 pub(super) struct SourceTable {
     pub(super) file: Option<PathBuf>,
@@ -73,7 +73,7 @@ pub(super) struct SourceTable {
 #[derive(Deserialize)]
 #[serde(
     deny_unknown_fields,
-    expecting = "a table; write { file = \"…\" } or { command = [\"…\"] }"
+    expecting = "a table, as in { file = \"…\" } or { command = [\"…\"] }"
 )]
 pub(super) struct SinkTable {
     pub(super) file: Option<PathBuf>,
@@ -81,13 +81,16 @@ pub(super) struct SinkTable {
     pub(super) timeout: Option<Period>,
 }
 
-#[derive(Deserialize)]
-#[serde(
-    untagged,
-    expecting = "no shell runs a command; list its words, as in [\"pumpctl\", \"starts\"]"
-)]
-pub(super) enum CommandLine {
-    Words(Vec<String>),
+/// A program and its arguments.
+pub(super) struct CommandLine(pub(super) Vec<String>);
+
+impl<'de> Deserialize<'de> for CommandLine {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        const REMEDY: &str = "list its words, as in [\"pumpctl\", \"starts\"]";
+        Vec::deserialize(deserializer)
+            .map(Self)
+            .map_err(|_| Problem::new("no shell runs a command", REMEDY).raise())
+    }
 }
 
 /// A value of any type, as text, so that no digit is lost before the entry's type is known.

@@ -82,11 +82,7 @@ fn each_mistake_is_named_at_its_line_with_a_remedy() {
         ("long", "source = { command = \"ls -l\" }", "5: no shell runs a command"),
         ("long", "source = { command = [] }", "5: the command is empty"),
         ("long", "source = { file = \"x\", field = 0 }", "5: there is no such field"),
-        (
-            "long",
-            "source = { file = \"x\", every = 5 }",
-            "5: invalid type: integer `5`, expected a duration",
-        ),
+        ("long", "source = { file = \"x\", every = 5 }", "5: invalid type: integer `5`"),
         ("long", "source = { file = \"x\", every = \"0s\" }", "5: `0s` is too short"),
         ("long", "max-age = \"500years\"", "5: `500years` is too long"),
         ("long", "source = { file = \"x\" }\nmax-age = \"1s\"", "6: the value would expire"),
@@ -119,7 +115,7 @@ fn values_keep_every_digit() {
         ("boolean", "true", Value::Boolean(true)),
     ] {
         let list = parse(ty, &format!("value = {text}")).unwrap();
-        assert_eq!(list.entries()[0].initial, Some(value));
+        assert_eq!(list.binding(Position(0)).initial, Some(value));
     }
 }
 

@@ -7,8 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::agent::Rules;
-use crate::agent::responder::{Device, Outcome, Request, Responder};
+use crate::agent::{Device, Request, Responder, Rules, respond_in_memory};
 use crate::list::{Access, Entry, ExchangeList, Kind, Position};
 use crate::net::{self, Inbox, Outbox, Route, Socket};
 use crate::wire::{Type, Value};
@@ -130,16 +129,10 @@ impl Simulator {
                 State { number, serial: format!("SIM-{:07}", number + 1), written: HashMap::new() };
             Box::new((Responder::new(Arc::clone(&world.rules), world.epoch), state))
         });
-        if let Ok(Outcome::Write(answer, changes)) =
-            responder.respond(&Simulated { world, state }, request, out)
-        {
-            let mut keep = |change: crate::agent::Change| {
-                drop(state.written.insert(change.position, change.value))
-            };
-            let verdicts: Vec<_> =
-                changes.into_iter().map(|change| change.map(&mut keep)).collect();
-            responder.answer_write(request.now, answer, &verdicts, out);
-        }
+        let writes = respond_in_memory(responder, &Simulated { world, state }, request, out);
+        state
+            .written
+            .extend(writes.into_iter().flatten().map(|write| (write.position, write.value)));
     }
 }
 
@@ -160,22 +153,28 @@ impl Device for Simulated<'_> {
     fn value(&self, position: Position, now: Instant) -> Option<Value<'_>> {
         let entry = self.world.list.at(position);
         // A setting stays put until it is written; a measurement moves.
-        let setting = entry.initial.as_ref().filter(|_| entry.access() == Access::ReadWrite);
+        let initial = &self.world.list.binding(position).initial;
+        let setting = initial.as_ref().filter(|_| entry.access() == Access::ReadWrite);
         if let Some(value) = self.state.written.get(&position).or(setting) {
             return Some(value.borrowed());
         }
         let phase = f64::from(self.state.number) * 0.618 + f64::from(entry.index().0) * 0.137;
-        moving_value(entry, now.duration_since(self.world.epoch).as_secs_f64(), phase)
+        moving_value(entry, initial, now.duration_since(self.world.epoch).as_secs_f64(), phase)
     }
 }
 
 /// A value that drifts within the entry's bounds, once round in a minute.
 #[expect(clippy::cast_possible_truncation, reason = "made-up values may be rounded")]
-fn moving_value(entry: &Entry, seconds: f64, phase: f64) -> Option<Value<'static>> {
+fn moving_value(
+    entry: &Entry,
+    initial: &Option<Value<'_>>,
+    seconds: f64,
+    phase: f64,
+) -> Option<Value<'static>> {
     let turns = seconds / 60.0 + phase;
     let swing = (turns * TAU).sin() / 2.0 + 0.5;
     let number_of = |value: &Option<Value<'_>>| value.as_ref().and_then(Value::as_f64);
-    let usual = number_of(&entry.initial).filter(|&usual| usual > 0.0).unwrap_or(50.0);
+    let usual = number_of(initial).filter(|&usual| usual > 0.0).unwrap_or(50.0);
     let (min, max) = (number_of(&entry.min), number_of(&entry.max));
     let low = min.unwrap_or(max.map_or(usual * 0.8, |max| (max - usual).min(0.0)));
     let high = max.unwrap_or(low + usual * 0.4);

@@ -80,8 +80,12 @@ mod tests {
     fn extract(ty: &str, keys: &str, output: &str) -> Result<String, String> {
         let list = list_of(&[("x", ty, &format!("source = {{ file = 'f', {keys} }}"))]);
         let entry = &list.entries()[0];
-        value(output, &entry.source.as_ref().unwrap().extraction, entry.ty())
-            .map(|value| value.to_string())
+        value(
+            output,
+            &list.binding(crate::list::Position(0)).source.as_ref().unwrap().extraction,
+            entry.ty(),
+        )
+        .map(|value| value.to_string())
     }
 
     #[test]

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use nix::sys::statfs::{PROC_SUPER_MAGIC, SYSFS_MAGIC, fstatfs};
 
-use crate::agent::command::{MAX_OUTPUT, within_cap};
+use crate::agent::io::command::{MAX_OUTPUT, within_cap};
 
 /// How long a program that has emptied its file gets to fill it again.
 const REWRITE_PAUSE: Duration = Duration::from_millis(20);

@@ -4,36 +4,52 @@ mod extract;
 mod file;
 
 use std::collections::HashMap;
-use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use ::metrics::Counter;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::MissedTickBehavior;
 
-use super::command;
-use super::effects::Effects;
-use super::server::FirstAttempt;
-use crate::list::{Endpoint, Entry, ExchangeList, Source};
+use super::io::{FileThreads, command};
+use super::state::{FirstAttempt, SharedTable};
+use crate::list::{Binding, Entry, ExchangeList, Resource, Source};
+use crate::process::metrics;
 use crate::text::Printable;
 use crate::wire::{Index, Value};
 
 /// A task for each entry that has a source.
-#[derive(Default)]
-pub(super) struct Sources {
+pub(crate) struct Readers {
+    context: Context,
     tasks: JoinSet<()>,
-    running: HashMap<Index, (Entry, AbortHandle)>,
+    running: HashMap<Index, (Entry, Binding, AbortHandle)>,
 }
 
-impl Sources {
+#[derive(Clone)]
+struct Context {
+    table: SharedTable,
+    threads: FileThreads,
+    failures: Counter,
+}
+
+impl Readers {
+    pub(crate) fn new(table: SharedTable, threads: FileThreads) -> Self {
+        let failures = metrics::counter(
+            "marathontp_agent_source_failures_total",
+            "Reads of a source that failed",
+        );
+        Self {
+            context: Context { table, threads, failures },
+            tasks: JoinSet::new(),
+            running: HashMap::new(),
+        }
+    }
+
     /// Runs the sources of `list`, leaving the unchanged ones alone.
-    pub(super) fn follow(
-        &mut self,
-        list: &ExchangeList,
-        effects: &Arc<Effects>,
-        first: &FirstAttempt,
-    ) {
-        self.running.retain(|&index, (entry, task)| {
-            let is_unchanged = list.get(index) == Some(entry);
+    pub(crate) fn follow(&mut self, list: &ExchangeList, first: &FirstAttempt) {
+        self.running.retain(|&index, (entry, binding, task)| {
+            let is_unchanged = list
+                .position(index)
+                .is_some_and(|at| list.at(at) == entry && list.binding(at) == binding);
             if !is_unchanged {
                 task.abort();
             }
@@ -41,18 +57,24 @@ impl Sources {
         });
         while self.tasks.try_join_next().is_some() {}
 
-        for entry in list.entries() {
-            let Some(source) = entry.source.clone() else { continue };
+        for (entry, binding) in list.with_bindings() {
+            let Some(source) = binding.source.clone() else { continue };
             self.running.entry(entry.index()).or_insert_with(|| {
-                let (effects, age) = (Arc::clone(effects), file::Age::default());
-                let feeder =
-                    Feeder { entry: entry.clone(), source, effects, age, is_failing: false };
-                (entry.clone(), self.tasks.spawn(feeder.run(first.clone())))
+                let (context, age) = (self.context.clone(), file::Age::default());
+                let feeder = Feeder {
+                    entry: entry.clone(),
+                    source,
+                    max_age: binding.max_age,
+                    context,
+                    age,
+                    is_failing: false,
+                };
+                (entry.clone(), binding.clone(), self.tasks.spawn(feeder.run(first.clone())))
             });
         }
     }
 
-    pub(super) async fn stop(&mut self) {
+    pub(crate) async fn stop(&mut self) {
         self.tasks.shutdown().await;
     }
 }
@@ -60,7 +82,8 @@ impl Sources {
 struct Feeder {
     entry: Entry,
     source: Source,
-    effects: Arc<Effects>,
+    max_age: Option<Duration>,
+    context: Context,
     age: file::Age,
     is_failing: bool,
 }
@@ -77,24 +100,24 @@ impl Feeder {
             self.report(sample.as_ref().err());
             let (value, as_of) =
                 sample.map_or((None, begun), |(value, as_of)| (Some(value), as_of));
-            self.effects.shared.update(|table| table.sample(&self.entry, value, begun, as_of));
+            self.context.table.update(|table| table.sample(&self.entry, value, begun, as_of));
             first.take();
         }
     }
 
     /// The value, and when it was known to be true.
     async fn sample(&mut self) -> Result<(Value<'static>, Instant), String> {
-        let Source { endpoint, timeout, extraction, .. } = &self.source;
-        let (output, as_of) = match endpoint {
-            Endpoint::Command(program) => {
+        let Source { resource, timeout, extraction, .. } = &self.source;
+        let (output, as_of) = match resource {
+            Resource::Command(program) => {
                 let output = command::run(program, b"", *timeout).await;
                 (output.map_err(|error| error.to_string())?, Instant::now())
             }
-            Endpoint::File(path) => {
+            Resource::File(path) => {
                 let read =
-                    self.effects.threads.run(self.entry.index(), path, *timeout, file::read).await;
+                    self.context.threads.run(self.entry.index(), path, *timeout, file::read).await;
                 let (content, stamp) = read.map_err(|error| error.to_string())?;
-                (content, self.age.as_of(stamp, self.entry.max_age, Instant::now())?)
+                (content, self.age.as_of(stamp, self.max_age, Instant::now())?)
             }
         };
         let value = extract::value(&String::from_utf8_lossy(&output), extraction, self.entry.ty())?;
@@ -102,17 +125,17 @@ impl Feeder {
     }
 
     fn report(&mut self, failure: Option<&String>) {
-        let (name, endpoint) = (self.entry.name(), &self.source.endpoint);
+        let (name, resource) = (self.entry.name(), &self.source.resource);
         match (failure, self.is_failing) {
             (Some(cause), false) => {
-                tracing::warn!("`{name}` has no value: {endpoint}: {}", Printable(cause))
+                tracing::warn!("`{name}` has no value: {resource}: {}", Printable(cause))
             }
             (None, true) => tracing::info!("`{name}` has a value again"),
             _ => {}
         }
         self.is_failing = failure.is_some();
         if self.is_failing {
-            self.effects.shared.telemetry.source_failures.increment(1);
+            self.context.failures.increment(1);
         }
     }
 }

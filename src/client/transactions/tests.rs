@@ -2,9 +2,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::num::NonZeroU16;
 
 use super::*;
-use crate::agent::responder::{self, Outcome, Responder};
-use crate::agent::table::Table;
-use crate::agent::{Change, Rules};
+use crate::agent::{self, Responder, Rules, Table, respond_in_memory};
 use crate::client::Stray;
 use crate::testing::list_of;
 use crate::wire::{Body, Code, Frame, Index, NoValue, ParseError, Value};
@@ -269,16 +267,9 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
             (bench.now, network.under_way.pop_first().unwrap(), Vec::new());
         if to_agent {
             let request =
-                responder::Request { now, sender: ([127, 0, 0, 1], 9).into(), datagram: &datagram };
-            if let Outcome::Write(pending, changes) =
-                agent.respond(&table, request, &mut out).unwrap()
-            {
-                let mut apply = |change: Change| {
-                    assert!(applied.insert(change.value.as_i64()), "applied twice")
-                };
-                let verdicts: Vec<_> =
-                    changes.into_iter().map(|change| change.map(&mut apply)).collect();
-                agent.answer_write(now, pending, &verdicts, &mut out);
+                agent::Request { now, sender: ([127, 0, 0, 1], 9).into(), datagram: &datagram };
+            for write in respond_in_memory(&mut agent, &table, request, &mut out).unwrap() {
+                assert!(applied.insert(write.value.as_i64()), "applied twice");
             }
             network.carry(now, false, &out);
         } else if let Ok(answer) =

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::agent::responder::Device;
+use crate::agent::Device;
 use crate::list::{Entry, ExchangeList, Position};
 use crate::wire::{Index, Value};
 
@@ -52,7 +52,7 @@ impl Reports {
         let Some(turn) = (self.cursor..self.watched.len()).chain(0..self.cursor).find(is_due)
         else {
             let ages = self.watched.iter().any(|watched| {
-                watched.sent.is_some() && list.at(watched.position).max_age.is_some()
+                watched.sent.is_some() && list.binding(watched.position).max_age.is_some()
             });
             let latest = now + if ages { AGE_CHECK } else { self.heartbeat };
             self.next_look = self.watched.iter().filter_map(|each| each.due).chain([latest]).min();
@@ -110,7 +110,7 @@ fn has_moved(entry: &Entry, sent: Option<&Value<'_>>, current: Option<Value<'_>>
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::agent::table::Table;
+    use crate::agent::Table;
     use crate::testing::list_of;
 
     const HEARTBEAT: Duration = Duration::from_secs(600);

@@ -4,16 +4,20 @@ use std::collections::{BTreeMap, HashSet};
 
 use toml::Spanned;
 
-use super::{io, remedy_for};
+use super::binding;
+use super::key::{optional, remedy_for};
 use crate::input::{Document, FileError, did_you_mean};
 use crate::list::entry::is_less;
 use crate::list::file::{EntryTable, Scalar};
-use crate::list::{Access, Entry, Kind, Topic, series};
+use crate::list::{Access, Binding, Entry, Kind, Topic, series};
 use crate::wire::{Index, Type, Value};
 
 const MAX_NAME: usize = 64;
 
-pub(super) fn check(document: &Document, table: &EntryTable) -> Result<Entry, FileError> {
+pub(super) fn check(
+    document: &Document,
+    table: &EntryTable,
+) -> Result<(Entry, Binding), FileError> {
     let checker = Checker { document, table, ty: ty(document, &table.ty)? };
     let ty = checker.ty;
     let entry = Entry {
@@ -24,28 +28,23 @@ pub(super) fn check(document: &Document, table: &EntryTable) -> Result<Entry, Fi
         description: table.description.clone().filter(|text| !text.trim().is_empty()),
         access: table.access,
         kind: table.kind.as_ref().map(|kind| *kind.get_ref()).unwrap_or_default(),
-        initial: optional(&table.value, |value| checker.value(value))?,
         min: optional(&table.min, |min| checker.bound("min", min))?,
         max: optional(&table.max, |max| checker.bound("max", max))?,
-        persist: table.persist.as_ref().is_some_and(|persist| *persist.get_ref()),
-        source: optional(&table.source, |source| io::source(document, source, ty))?,
-        sink: optional(&table.sink, |sink| io::sink(document, sink))?,
-        max_age: table.max_age.as_ref().map(|age| age.get_ref().0),
         poll_interval: table.poll_interval.map(|interval| interval.0),
         states: optional(&table.states, |states| checker.states(states))?.unwrap_or_default(),
         topic: checker.topic()?,
         deadband: optional(&table.deadband, |band| checker.deadband(band))?.unwrap_or_default(),
     };
-    checker.values_agree(&entry)?;
-    checker.settings_agree(&entry)?;
-    Ok(entry)
-}
-
-pub(super) fn optional<T, U>(
-    key: &Option<T>,
-    check: impl FnOnce(&T) -> Result<U, FileError>,
-) -> Result<Option<U>, FileError> {
-    key.as_ref().map(check).transpose()
+    let binding = Binding {
+        initial: optional(&table.value, |value| checker.value(value))?,
+        persist: table.persist.as_ref().is_some_and(|persist| *persist.get_ref()),
+        source: optional(&table.source, |source| binding::source(document, source, ty))?,
+        sink: optional(&table.sink, |sink| binding::sink(document, sink))?,
+        max_age: table.max_age.as_ref().map(|age| age.get_ref().0),
+    };
+    checker.values_agree(&entry, &binding)?;
+    checker.settings_agree(&entry, &binding)?;
+    Ok((entry, binding))
 }
 
 fn ty(document: &Document, word: &Spanned<String>) -> Result<Type, FileError> {
@@ -199,13 +198,13 @@ impl Checker<'_> {
         }
     }
 
-    fn values_agree(&self, entry: &Entry) -> Result<(), FileError> {
+    fn values_agree(&self, entry: &Entry, binding: &Binding) -> Result<(), FileError> {
         if let (Some(min), Some(max), Some(place)) = (&entry.min, &entry.max, &self.table.max)
             && is_less(max, min)
         {
             return self.refuse(place, format!("`max` is below the `min` of {min}"), "swap them");
         }
-        if let (Some(value), Some(place)) = (&entry.initial, &self.table.value)
+        if let (Some(value), Some(place)) = (&binding.initial, &self.table.value)
             && let Err(misfit) = entry.check_bounds(value)
         {
             let problem = format!("the value {value} is out of bounds: {misfit}");
@@ -214,7 +213,7 @@ impl Checker<'_> {
         Ok(())
     }
 
-    fn settings_agree(&self, entry: &Entry) -> Result<(), FileError> {
+    fn settings_agree(&self, entry: &Entry, binding: &Binding) -> Result<(), FileError> {
         const MAKE_WRITABLE: &str = "add access = \"read-write\" or \"local-write\"";
         let table = self.table;
         let read_only = entry.access == Access::ReadOnly;
@@ -230,17 +229,17 @@ impl Checker<'_> {
                 MAKE_WRITABLE,
             );
         }
-        if let Some(persist) = table.persist.as_ref().filter(|_| entry.persist) {
+        if let Some(persist) = table.persist.as_ref().filter(|_| binding.persist) {
             if read_only {
                 let problem = "`persist` keeps written values, and this entry is read-only";
                 return self.refuse(persist, problem.to_owned(), MAKE_WRITABLE);
             }
-            if entry.max_age.is_some() {
+            if binding.max_age.is_some() {
                 let problem = "a value's age is not known after a restart";
                 return self.refuse(persist, problem.to_owned(), "remove `persist` or `max-age`");
             }
         }
-        if let (Some(source), Some(max_age)) = (&entry.source, &table.max_age)
+        if let (Some(source), Some(max_age)) = (&binding.source, &table.max_age)
             && max_age.get_ref().0 <= source.every
         {
             let every = humantime::format_duration(source.every);

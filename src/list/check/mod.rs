@@ -1,17 +1,19 @@
 //! Turns a list's file into a list, or says what is wrong with it.
 
+mod binding;
 mod entry;
-mod io;
+mod key;
 
 use std::collections::HashMap;
 use std::hash::Hash;
 
 use toml::Spanned;
 
+use self::key::remedy_for;
 use super::file::{EntryTable, ListFile};
 use super::{Entry, ExchangeList, series};
 use crate::input::{Document, FileError};
-use crate::wire::{MAX_STRING, Type, Value, ValueError, replace_reserved};
+use crate::wire::{Type, Value, replace_reserved};
 
 pub(super) fn list(document: &Document) -> Result<ExchangeList, FileError> {
     let file: ListFile = document.parse_toml()?;
@@ -22,9 +24,9 @@ pub(super) fn list(document: &Document) -> Result<ExchangeList, FileError> {
 
     let mut claims = Claims::default();
     let entries = file.entry.iter().map(|table| {
-        let entry = entry::check(document, table)?;
+        let (entry, binding) = entry::check(document, table)?;
         claims.add(document, table, &entry)?;
-        Ok(entry)
+        Ok((entry, binding))
     });
     Ok(ExchangeList::new(serial, identifier, entries.collect::<Result<_, _>>()?))
 }
@@ -39,22 +41,6 @@ fn device_text(
         Err(error) => Err(document
             .error(&text, format!("this text cannot be sent: {error}"))
             .remedy(remedy_for(error))),
-    }
-}
-
-fn remedy_for(error: ValueError) -> String {
-    match error {
-        ValueError::NotBoolean => "write true or false".to_owned(),
-        ValueError::Comma => "write a decimal point, and no thousands separator".to_owned(),
-        ValueError::NotWhole => {
-            "write a whole number, or make the type single or double".to_owned()
-        }
-        ValueError::OutOfRange(_) => "change the number, or take a wider type".to_owned(),
-        ValueError::Reserved(_) => {
-            "the protocol has no escape for { } and : so leave it out".to_owned()
-        }
-        ValueError::TooLong => format!("shorten it to {MAX_STRING} bytes"),
-        _ => "write a number, or change the type".to_owned(),
     }
 }
 

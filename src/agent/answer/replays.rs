@@ -1,0 +1,86 @@
+//! Remembers writes, so that a repeated one is applied once.
+
+use std::collections::{HashMap, VecDeque};
+use std::hash::BuildHasher;
+use std::time::{Duration, Instant};
+
+use super::Requester;
+use crate::wire::{Code, Elements, TransactionNumber};
+
+const RETENTION: Duration = Duration::from_secs(60);
+/// Past this many answered writes, the oldest are forgotten early.
+pub(crate) const CAPACITY: usize = 16384;
+
+type Key = (Requester, TransactionNumber);
+
+#[derive(Default)]
+pub(crate) struct Replays {
+    records: HashMap<Key, Record>,
+    /// Answered writes, oldest first. The write queue bounds the unanswered ones.
+    answered: VecDeque<(Instant, Ticket)>,
+    serial: u64,
+}
+
+struct Record {
+    /// A keyed hash stands for the request, so that a record's size is fixed.
+    digest: u64,
+    serial: u64,
+    codes: Option<Elements<Code>>,
+}
+
+/// Names one record, and not a later one under the same key.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Ticket {
+    key: Key,
+    serial: u64,
+}
+
+pub(crate) enum Seen {
+    Never(Ticket),
+    BeingApplied,
+    Answered(Elements<Code>),
+}
+
+impl Replays {
+    pub(crate) fn look_up(&mut self, now: Instant, key: Key, request: &[u8]) -> Seen {
+        while self.answered.front().is_some_and(|&(at, _)| now >= at + RETENTION) {
+            self.forget_oldest();
+        }
+        let digest = self.records.hasher().hash_one(request);
+        if let Some(record) = self.records.get(&key).filter(|record| record.digest == digest) {
+            return record.codes.clone().map_or(Seen::BeingApplied, Seen::Answered);
+        }
+        self.serial += 1;
+        self.records.insert(key, Record { digest, serial: self.serial, codes: None });
+        Seen::Never(Ticket { key, serial: self.serial })
+    }
+
+    /// Stores the answer. `false` if another request has taken the record's place: its sender
+    /// would mistake this answer for that one's.
+    pub(crate) fn answer(&mut self, now: Instant, ticket: Ticket, codes: &Elements<Code>) -> bool {
+        let Some(record) = self.record(ticket) else { return false };
+        record.codes = Some(codes.clone());
+        if self.answered.len() == CAPACITY {
+            self.forget_oldest();
+        }
+        self.answered.push_back((now, ticket));
+        true
+    }
+
+    fn record(&mut self, ticket: Ticket) -> Option<&mut Record> {
+        self.records.get_mut(&ticket.key).filter(|record| record.serial == ticket.serial)
+    }
+
+    fn forget_oldest(&mut self) {
+        if let Some((_, ticket)) = self.answered.pop_front()
+            && self.record(ticket).is_some()
+        {
+            self.records.remove(&ticket.key);
+        }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn len(&self) -> usize {
+        self.records.len()
+    }
+}

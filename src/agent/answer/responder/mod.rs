@@ -1,0 +1,272 @@
+//! From a request to its answer.
+
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::rate_limit::RateLimiter;
+use super::replays::{Replays, Seen, Ticket};
+use super::{Requester, Rules, WriteRights};
+use crate::agent::state::{Counters, Device};
+use crate::list::{Entry, ExchangeList, reserved};
+use crate::wire::{
+    Assignment, Body, Code, Direction, Element, Elements, Frame, Header, Index, NoValue,
+    ParseError, Reading, Value, Version,
+};
+
+pub(crate) struct Responder {
+    limiter: RateLimiter,
+    core: Core,
+    /// Holds a deciphered payload.
+    scratch: Vec<u8>,
+}
+
+struct Core {
+    rules: Arc<Rules>,
+    counters: Counters,
+    replays: Replays,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Request<'a> {
+    pub(crate) now: Instant,
+    pub(crate) sender: SocketAddr,
+    pub(crate) datagram: &'a [u8],
+}
+
+pub(crate) enum Outcome {
+    /// The answer is in the buffer.
+    Answered,
+    /// The caller applies the writes in order, then calls [`Responder::answer_write`].
+    Write(PendingAnswer, Vec<RawWrite>),
+}
+
+/// One value of a write request, before any check against its entry.
+#[derive(Clone, Debug)]
+pub(crate) struct RawWrite {
+    pub(crate) rights: WriteRights,
+    pub(crate) index: Result<Index, Unresolved>,
+    pub(crate) text: Box<[u8]>,
+}
+
+/// Why an element stands for no index.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub(crate) enum Unresolved {
+    #[error("there is no such entry")]
+    NotFound,
+    #[error("the index is outside 0 to 65535")]
+    OutOfRange,
+}
+
+impl Unresolved {
+    pub(crate) const fn code(self) -> Code {
+        match self {
+            Self::NotFound => Code::NOT_FOUND,
+            Self::OutOfRange => Code::OUT_OF_RANGE,
+        }
+    }
+}
+
+/// What it takes to answer a write later.
+#[derive(Debug)]
+pub(crate) struct PendingAnswer {
+    header: Header,
+    ticket: Option<Ticket>,
+}
+
+/// Why a datagram gets no answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum DropReason {
+    #[error("the sender is not covered by --allow-read")]
+    NotAllowed,
+    #[error("the sender is over the rate limit")]
+    RateLimited,
+    #[error(transparent)]
+    Malformed(#[from] ParseError),
+    #[error("it is an answer")]
+    NotRequest,
+    #[error("it repeats a write that is still being applied")]
+    BeingApplied,
+}
+
+impl DropReason {
+    pub(crate) const fn label(self) -> &'static str {
+        match self {
+            Self::NotAllowed => "not_allowed",
+            Self::RateLimited => "rate_limited",
+            Self::Malformed(error) => error.label(),
+            Self::NotRequest => "not_a_request",
+            Self::BeingApplied => "write_in_progress",
+        }
+    }
+}
+
+impl Responder {
+    pub(crate) fn new(rules: Arc<Rules>, now: Instant) -> Self {
+        let core = Core { rules, counters: Counters::new(now), replays: Replays::default() };
+        Self { limiter: RateLimiter::default(), core, scratch: Vec::new() }
+    }
+
+    /// Appends the answer to `out`, if there is one yet.
+    pub(crate) fn respond(
+        &mut self,
+        device: &impl Device,
+        request: Request<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome, DropReason> {
+        let Self { limiter, core, scratch } = self;
+        let (now, sender) = (request.now, request.sender.ip());
+        core.counters.received.increment();
+        if !core.rules.may_read(sender) {
+            return Err(DropReason::NotAllowed);
+        }
+        let allowance = limiter.allowance(sender, core.rules.rate_limit);
+        if allowance.as_ref().is_some_and(|allowance| allowance.is_spent(now)) {
+            return Err(DropReason::RateLimited);
+        }
+
+        let start = out.len();
+        let outcome = core.interpret(device, request, scratch, out);
+        match (&outcome, allowance) {
+            (Ok(_), Some(allowance)) => allowance.charge(now, out.len() - start),
+            (Err(DropReason::Malformed(_) | DropReason::NotRequest), _) => {
+                core.counters.failed.increment()
+            }
+            _ => {}
+        }
+        outcome
+    }
+
+    /// Appends the answer to a write, given a code for each of its values.
+    pub(crate) fn answer_write(
+        &mut self,
+        now: Instant,
+        pending: PendingAnswer,
+        codes: impl IntoIterator<Item = Code>,
+        out: &mut Vec<u8>,
+    ) {
+        if let Ok(codes) = Elements::new(codes)
+            && pending.ticket.is_none_or(|ticket| self.core.replays.answer(now, ticket, &codes))
+        {
+            self.core.answer(now, pending.header, &Body::WriteAnswer(codes), out);
+        }
+    }
+}
+
+impl Core {
+    fn interpret(
+        &mut self,
+        device: &impl Device,
+        request: Request<'_>,
+        scratch: &mut Vec<u8>,
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome, DropReason> {
+        let now = request.now;
+        let frame = Frame::parse(request.datagram)?;
+        if frame.direction == Direction::Answer {
+            return Err(DropReason::NotRequest);
+        }
+        let names = frame.header.version == Version::V1_1;
+        let answer = match &frame.body(self.rules.key.as_ref(), scratch)? {
+            Body::ReadRequest(elements) => {
+                Body::ReadAnswer(elements.map(|&element| self.read(device, element, names, now)))
+            }
+            Body::WriteRequest(assignments) => {
+                return self.write(device.list(), request, frame.header, assignments, out);
+            }
+            Body::DiscoverRequest => self.introduce(device),
+            _ => return Err(DropReason::NotRequest),
+        };
+        self.answer(now, frame.header, &answer, out);
+        Ok(Outcome::Answered)
+    }
+
+    fn read<'d>(
+        &self,
+        device: &'d impl Device,
+        element: Element<'_>,
+        names: bool,
+        now: Instant,
+    ) -> Reading<'d> {
+        let (list, counters) = (device.list(), &self.counters);
+        let index = resolve(list, element, names).map_err(|error| NoValue::Code(error.code()))?;
+        Ok(match index {
+            Index::PING => Value::Boolean(true),
+            Index::SERIAL => device.serial().into(),
+            Index::IDENTIFIER => list.identifier().into(),
+            Index::SENT => counters.sent.value(),
+            Index::RECEIVED => counters.received.value(),
+            Index::FAILED => counters.failed.value(),
+            Index::RETRIED => counters.retried.value(),
+            Index::SUCCESSFUL_PER_SECOND => counters.answers_in_last_second(now).into(),
+            _ => {
+                let value = list.position(index).and_then(|position| device.value(position, now));
+                value.ok_or(NoValue::Code(Code::NOT_FOUND))?
+            }
+        })
+    }
+
+    fn write(
+        &mut self,
+        list: &ExchangeList,
+        request: Request<'_>,
+        header: Header,
+        assignments: &[Assignment<'_>],
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome, DropReason> {
+        let Request { now, sender, datagram } = request;
+        let requester = Requester::Address(sender);
+        let rights = self.rules.write_rights(requester);
+        // A sender that can change nothing gets no record, so it cannot crowd out those that can.
+        let seen = (rights.read_write || rights.local_write)
+            .then(|| self.replays.look_up(now, (requester, header.number), datagram));
+        let ticket = match seen {
+            None => None,
+            Some(Seen::Never(ticket)) => Some(ticket),
+            Some(Seen::BeingApplied) => return Err(DropReason::BeingApplied),
+            Some(Seen::Answered(codes)) => {
+                self.counters.retried.increment();
+                self.answer(now, header, &Body::WriteAnswer(codes), out);
+                return Ok(Outcome::Answered);
+            }
+        };
+        let raw = |assignment: &Assignment<'_>| RawWrite {
+            rights,
+            index: resolve(list, assignment.element, header.version == Version::V1_1),
+            text: assignment.text.into(),
+        };
+        Ok(Outcome::Write(PendingAnswer { header, ticket }, assignments.iter().map(raw).collect()))
+    }
+
+    /// Discovery is answered in clear, so it gives these two values and never another.
+    fn introduce<'d>(&self, device: &'d impl Device) -> Body<'d> {
+        let security_mode = Value::Byte(self.rules.key.is_some().into());
+        Body::DiscoverAnswer(Elements::pair(
+            Ok(device.list().identifier().into()),
+            Ok(security_mode),
+        ))
+    }
+
+    fn answer(&mut self, now: Instant, header: Header, body: &Body<'_>, out: &mut Vec<u8>) {
+        // This cannot fail: values are checked on their way in, and ten of the longest fit.
+        if body.format(header, self.rules.key.as_ref(), out).is_ok() {
+            self.counters.count_answer(now);
+        }
+    }
+}
+
+/// The index that `element` stands for. Names exist only where `names` says so.
+fn resolve(list: &ExchangeList, element: Element<'_>, names: bool) -> Result<Index, Unresolved> {
+    match element {
+        Element::Index(index) => Ok(index),
+        Element::Name(name) if names => {
+            let listed = list.by_name(name).map(Entry::index);
+            listed.or_else(|| reserved::index_of(name)).ok_or(Unresolved::NotFound)
+        }
+        Element::Name(_) => Err(Unresolved::NotFound),
+        Element::OutOfRange(_) => Err(Unresolved::OutOfRange),
+    }
+}

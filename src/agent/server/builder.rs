@@ -1,0 +1,132 @@
+//! Sets an agent up.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::event_loop::EventLoop;
+use super::{Agent, sockets};
+use crate::agent::io::FileThreads;
+use crate::agent::state::{SharedTable, Table};
+use crate::agent::write::{Store, WriteApplier, WriteHook};
+use crate::agent::{Error, Network, RateLimit, Rules};
+use crate::list::{Entry, ExchangeList};
+use crate::process::watchdog::Watchdog;
+use crate::wire::{Value, XteaKey, replace_reserved};
+
+/// An [`Agent`] that is not bound yet.
+#[must_use]
+pub struct Builder {
+    list: ExchangeList,
+    addresses: Vec<SocketAddr>,
+    inherited: Vec<UdpSocket>,
+    rules: Rules,
+    state_directory: Option<PathBuf>,
+    hook: Option<WriteHook>,
+    watchdog: Option<Watchdog>,
+}
+
+impl Agent {
+    /// Starts to set up an agent for `list`.
+    pub fn builder(list: ExchangeList) -> Builder {
+        Builder::new(list)
+    }
+}
+
+impl Builder {
+    fn new(list: ExchangeList) -> Self {
+        Self {
+            list,
+            addresses: Vec::new(),
+            inherited: Vec::new(),
+            rules: Rules::default(),
+            state_directory: None,
+            hook: None,
+            watchdog: None,
+        }
+    }
+
+    /// Adds an address to listen on. With none, it is port 50000 on IPv4 and IPv6.
+    pub fn listen(mut self, address: SocketAddr) -> Self {
+        self.addresses.push(address);
+        self
+    }
+
+    /// Answers only these senders, in place of loopback, private and link-local ones.
+    pub fn allow_read(mut self, networks: impl IntoIterator<Item = Network>) -> Self {
+        self.rules.readers = networks.into_iter().collect();
+        self
+    }
+
+    /// Takes writes from these senders, in place of loopback. They must be allowed to read, too.
+    pub fn allow_write(mut self, networks: impl IntoIterator<Item = Network>) -> Self {
+        self.rules.writers = networks.into_iter().collect();
+        self
+    }
+
+    /// Keeps the values of `persist` entries in `directory`.
+    pub fn state_dir(mut self, directory: impl Into<PathBuf>) -> Self {
+        self.state_directory = Some(directory.into());
+        self
+    }
+
+    /// Speaks only protocol 1.1 under `key`. Discovery is still answered in clear.
+    pub fn xtea_key(mut self, key: XteaKey) -> Self {
+        self.rules.key = Some(key);
+        self
+    }
+
+    /// Has `decide` accept or refuse each write that passes the list's own checks, and each
+    /// persisted value as it is restored. The reason for a refusal goes to the log.
+    ///
+    /// It runs on a thread of its own, so it may block.
+    pub fn on_write(
+        mut self,
+        decide: impl Fn(&Entry, &Value<'_>) -> Result<(), String> + Send + Sync + 'static,
+    ) -> Self {
+        self.hook = Some(Arc::new(decide));
+        self
+    }
+
+    pub(crate) fn inherit(mut self, socket: UdpSocket) -> Self {
+        self.inherited.push(socket);
+        self
+    }
+
+    pub(crate) fn rate_limit(mut self, limit: RateLimit) -> Self {
+        self.rules.rate_limit = limit;
+        self
+    }
+
+    pub(crate) fn watchdog(mut self, watchdog: Option<Watchdog>) -> Self {
+        self.watchdog = watchdog;
+        self
+    }
+
+    /// Opens the state directory and the sockets.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime.
+    pub fn bind(self) -> Result<Agent, Error> {
+        let store = match self.state_directory {
+            Some(directory) => match Store::open(&directory) {
+                Ok(store) => Some(Arc::new(store)),
+                Err(cause) => return Err(Error::State { directory, cause }),
+            },
+            None => None,
+        };
+        let list = Arc::new(self.list);
+        let table = SharedTable::new(Table::new(Arc::clone(&list), host_name(), Instant::now()));
+        let applier =
+            WriteApplier { table, store, hook: self.hook, threads: FileThreads::default() };
+        applier.check_supports(&list)?;
+        let sockets = sockets::open(self.inherited, &self.addresses)?;
+        Ok(Agent { event_loop: EventLoop::new(sockets, self.rules, applier, self.watchdog) })
+    }
+}
+
+pub(crate) fn host_name() -> String {
+    replace_reserved(&nix::unistd::gethostname().unwrap_or_default().to_string_lossy())
+}

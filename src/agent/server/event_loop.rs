@@ -1,0 +1,215 @@
+//! The serving loop: joins sockets, responder, writer and sources.
+
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::MutexGuard;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use super::handle::{Handle, Reload};
+use super::telemetry::Telemetry;
+use crate::agent::answer::{Outcome, PendingAnswer, Request, Requester, Responder};
+use crate::agent::source::Readers;
+use crate::agent::state::{Device, FirstAttempt};
+use crate::agent::write::{
+    CheckedWrite, Done, Step, Submission, WriteApplier, WriteResult, WriteScheduler, code_of,
+    restore,
+};
+use crate::agent::{Error, Rules};
+use crate::list::ExchangeList;
+use crate::net::{self, Inbox, Outbox, Route, Socket};
+use crate::process::watchdog::Watchdog;
+
+/// How long the first requests wait for sources and restored values.
+const WARM_UP: Duration = Duration::from_millis(500);
+/// How long writes under way get to finish at shutdown.
+const GRACE: Duration = Duration::from_secs(1);
+
+enum Origin {
+    Peer { socket: usize, route: Route, answer: PendingAnswer },
+    Task(oneshot::Sender<WriteResult>),
+}
+
+pub(super) struct EventLoop {
+    sockets: Vec<Socket>,
+    inbox: Inbox,
+    outbox: Outbox,
+    responder: Responder,
+    applier: Arc<WriteApplier>,
+    writer: WriteScheduler<Origin>,
+    sources: Readers,
+    restores: JoinSet<()>,
+    handle: Handle,
+    submissions: mpsc::Receiver<Submission>,
+    reloads: mpsc::Receiver<Reload>,
+    watchdog: Option<Watchdog>,
+}
+
+impl EventLoop {
+    pub(super) fn new(
+        sockets: Vec<Socket>,
+        rules: Rules,
+        applier: WriteApplier,
+        watchdog: Option<Watchdog>,
+    ) -> Self {
+        let applier = Arc::new(applier);
+        let ((writes, submissions), (reload_sender, reloads)) =
+            (mpsc::channel(16), mpsc::channel(1));
+        let handle = Handle {
+            table: applier.table.clone(),
+            rules: Arc::new(rules),
+            telemetry: Arc::new(Telemetry::new()),
+            writes,
+            reloads: reload_sender,
+        };
+        Self {
+            sockets,
+            inbox: Inbox::new(),
+            outbox: Outbox::default(),
+            responder: Responder::new(Arc::clone(&handle.rules), Instant::now()),
+            writer: WriteScheduler::new(Arc::clone(&applier)),
+            sources: Readers::new(applier.table.clone(), applier.threads.clone()),
+            restores: JoinSet::new(),
+            handle,
+            applier,
+            submissions,
+            reloads,
+            watchdog,
+        }
+    }
+
+    pub(super) fn addresses(&self) -> Vec<SocketAddr> {
+        self.sockets.iter().map(Socket::address).collect()
+    }
+
+    pub(super) fn handle(&self) -> Handle {
+        self.handle.clone()
+    }
+
+    pub(super) async fn run(mut self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
+        let watchdog = Watchdog::keep_fed(self.watchdog);
+        let outcome = tokio::select! {
+            error = self.serve() => Err(error),
+            () = shutdown => Ok(()),
+            never = watchdog => match never {},
+        };
+        self.sources.stop().await;
+        let finish_writes = async {
+            while let Some(done) = self.writer.next().await {
+                self.conclude(done);
+            }
+        };
+        let _ = timeout(GRACE, finish_writes).await;
+        self.writer.stop().await;
+        outcome
+    }
+
+    async fn serve(&mut self) -> Error {
+        let mut warm_up = pin!(timeout(WARM_UP, self.follow_list()));
+        let (mut is_warm, mut turn) = (false, 0);
+        loop {
+            tokio::select! {
+                received = net::receive(&mut self.sockets, &mut turn, &mut self.inbox), if is_warm => {
+                    match received {
+                        Ok(()) => self.answer_batch(turn),
+                        Err(error) => return Error::Socket(error),
+                    }
+                }
+                Some(done) = self.writer.next() => self.conclude(done),
+                Some(Submission(step, done)) = self.submissions.recv() => {
+                    if let Some(done) = self.writer.submit(Origin::Task(done), vec![step]) {
+                        self.conclude(done);
+                    }
+                }
+                Some(Reload(list, done)) = self.reloads.recv() => drop(done.send(self.reload(list))),
+                _ = &mut warm_up, if !is_warm => is_warm = true,
+            }
+        }
+    }
+
+    /// Starts what the table's list calls for. The future completes once each has had its first try.
+    fn follow_list(&mut self) -> impl Future + use<> {
+        let list = self.handle.table.list();
+        let (first, first_attempts) = FirstAttempt::begin();
+        self.restores = restore::start(&list, &self.applier, &self.handle.writes, &first);
+        self.sources.follow(&list, &first);
+        first_attempts
+    }
+
+    fn answer_batch(&mut self, socket: usize) {
+        let Self { inbox, outbox, responder, writer, handle, .. } = self;
+        let (now, telemetry) = (Instant::now(), &handle.telemetry);
+        let mut table = handle.table.lock();
+        for (route, datagram) in inbox.datagrams() {
+            let request = Request { now, sender: route.peer, datagram };
+            match outbox.push(route, |out| responder.respond(&*table, request, out)) {
+                Ok(Outcome::Answered) => {}
+                Ok(Outcome::Write(answer, writes)) => {
+                    let origin = Origin::Peer { socket, route, answer };
+                    let steps = writes
+                        .iter()
+                        .map(|raw| Step::from(CheckedWrite::new(table.list(), raw)))
+                        .collect();
+                    if let Some(done) =
+                        MutexGuard::unlocked(&mut table, || writer.submit(origin, steps))
+                    {
+                        queue_answer(done, responder, outbox, telemetry);
+                    }
+                }
+                Err(reason) => telemetry.dropped(now, route.peer, reason),
+            }
+        }
+        drop(table);
+        telemetry.datagrams.increment(inbox.len() as u64);
+        telemetry.kernel_drops.increment(inbox.kernel_drops.into());
+        self.flush(socket);
+    }
+
+    fn reload(&mut self, list: ExchangeList) -> Result<(), Error> {
+        self.applier.check_supports(&list)?;
+        self.handle.table.update(|table| table.reload(Arc::new(list), Instant::now()));
+        drop(self.follow_list());
+        Ok(())
+    }
+
+    fn conclude(&mut self, done: Done<Origin>) {
+        let telemetry = &self.handle.telemetry;
+        if let Some(socket) = queue_answer(done, &mut self.responder, &mut self.outbox, telemetry) {
+            self.flush(socket);
+        }
+    }
+
+    fn flush(&mut self, socket: usize) {
+        let telemetry = &self.handle.telemetry;
+        telemetry.answers.increment(self.outbox.len() as u64);
+        self.sockets[socket].send(&mut self.outbox, |peer, error| telemetry.unsent(peer, &error));
+    }
+}
+
+/// Tells the origin how its write went. Returns the socket to flush, if that takes a datagram.
+fn queue_answer(
+    (origin, mut results): Done<Origin>,
+    responder: &mut Responder,
+    outbox: &mut Outbox,
+    telemetry: &Telemetry,
+) -> Option<usize> {
+    match origin {
+        Origin::Peer { socket, route, answer } => {
+            results
+                .iter()
+                .for_each(|result| telemetry.written(Requester::Address(route.peer), result));
+            outbox.push(route, |out| {
+                responder.answer_write(Instant::now(), answer, results.iter().map(code_of), out)
+            });
+            Some(socket)
+        }
+        Origin::Task(done) => {
+            let _ = done.send(results.pop()?);
+            None
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! What an agent knows at the moment.
+
+mod counters;
+mod device;
+mod shared;
+mod table;
+mod warm_up;
+
+#[cfg(test)]
+pub(super) use counters::Count;
+pub(super) use counters::Counters;
+pub(crate) use device::Device;
+pub(super) use shared::SharedTable;
+pub(crate) use table::Table;
+pub(super) use warm_up::FirstAttempt;

@@ -1,0 +1,53 @@
+//! Why a write is not made.
+
+use crate::agent::answer::Unresolved;
+use crate::list::Misfit;
+use crate::text::Printable;
+use crate::wire::Code;
+
+/// How a write ended.
+pub(crate) type WriteResult = Result<(), WriteError>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum WriteError {
+    #[error(transparent)]
+    Unresolved(#[from] Unresolved),
+    #[error("`{entry}` is not written: {cause}")]
+    Refused { entry: String, cause: Cause },
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum Cause {
+    #[error("it is read-only")]
+    ReadOnly,
+    #[error("it is local-write, and the sender is not on loopback")]
+    NotLocal,
+    #[error("the sender is not covered by --allow-write")]
+    NotAllowed,
+    #[error("the value does not fit: {0}")]
+    Misfit(Misfit),
+    #[error("too many writes are waiting")]
+    QueueFull,
+    #[error("the program refused it: {}", Printable(.0))]
+    Vetoed(String),
+    #[error("it cannot be stored: {0}")]
+    Store(String),
+    #[error("its sink failed: {}", Printable(.0))]
+    Sink(String),
+    #[error("a reload has changed the entry")]
+    Reloaded,
+}
+
+impl WriteError {
+    pub(crate) fn new(entry: &str, cause: Cause) -> Self {
+        Self::Refused { entry: entry.to_owned(), cause }
+    }
+}
+
+pub(crate) fn code_of(result: &WriteResult) -> Code {
+    match result {
+        Ok(()) => Code::OK,
+        Err(WriteError::Unresolved(unresolved)) => unresolved.code(),
+        Err(WriteError::Refused { .. }) => Code::REFUSED,
+    }
+}

@@ -1,0 +1,49 @@
+//! Loading a list: from a file, from text, or one that is built in.
+
+use std::path::Path;
+
+use super::{ExchangeList, check};
+use crate::input::{Document, FileError, SizeLimit};
+
+const SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 32 };
+
+const BUILT_IN: [(&str, &str); 3] = [
+    ("linux-host", include_str!("../../exchange-lists/linux-host.toml")),
+    ("pump-station", include_str!("../../exchange-lists/pump-station.toml")),
+    ("weather-station", include_str!("../../exchange-lists/weather-station.toml")),
+];
+
+impl ExchangeList {
+    /// Loads the file at `list`, or else the built-in list of that name, such as `linux-host`.
+    pub fn load(list: impl AsRef<Path>) -> Result<Self, FileError> {
+        Self::load_from(Path::new(""), list.as_ref())
+    }
+
+    /// As [`load`](Self::load), with a relative path starting at `directory`.
+    pub(crate) fn load_from(directory: &Path, list: &Path) -> Result<Self, FileError> {
+        let path = directory.join(list);
+        if let Some((name, text)) = BUILT_IN.iter().find(|(name, _)| list == Path::new(name))
+            && !path.is_file()
+        {
+            return Self::parse(name, text);
+        }
+        let document = Document::read(&path, SIZE_LIMIT).map_err(|error| {
+            if path.exists() || list.extension().is_some() {
+                return error;
+            }
+            let names = BUILT_IN.map(|(name, _)| name).join(", ");
+            error.remedy(format!("give the path of a list, or one of the built-in: {names}"))
+        })?;
+        Self::from_document(&document)
+    }
+
+    pub(crate) fn from_document(document: &Document) -> Result<Self, FileError> {
+        SIZE_LIMIT.check(document)?;
+        check::list(document)
+    }
+
+    /// Reads a list from TOML text. `name` stands for the file's name.
+    pub fn parse(name: &str, toml: &str) -> Result<Self, FileError> {
+        Self::from_document(&Document::new(name, toml))
+    }
+}
