@@ -1,11 +1,22 @@
 //! Tests of the real binary, over real sockets. Those in `system` need root and Debian packages.
+//! Those in `agent` also run in the agent-only build, so they use no other command.
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod agent;
+#[cfg(feature = "master")]
 mod commands;
+#[cfg(feature = "client")]
 mod examples;
+#[cfg(all(feature = "ulep", feature = "iot-tls", feature = "utp"))]
 mod links;
+#[cfg(feature = "master")]
 mod master;
+mod released;
+#[cfg_attr(
+    not(all(feature = "ulep", feature = "iot-tls", feature = "utp")),
+    allow(dead_code, unused_imports, reason = "a smaller build has fewer tests")
+)]
 mod support;
+#[cfg(all(feature = "ulep", feature = "iot-tls", feature = "utp"))]
 mod system;

@@ -78,7 +78,7 @@ fn a_reload_keeps_values_and_a_bad_one_keeps_everything() {
 
 #[test]
 fn both_daemons_tell_systemd_how_they_are() {
-    for daemon in ["agent", "master fleet.toml"] {
+    for daemon in DAEMONS {
         let site = Site::new();
         let socket = UnixDatagram::bind(site.write("fleet.toml", "").path("notify")).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();

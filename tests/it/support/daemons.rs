@@ -2,6 +2,10 @@ use std::net::SocketAddr;
 
 use super::{Caller, PATIENCE, Process, Ran, Scrape, Site, until};
 
+/// The arguments that start each daemon of this build.
+pub const DAEMONS: &[&str] =
+    if cfg!(feature = "master") { &["agent", "master fleet.toml"] } else { &["agent"] };
+
 pub struct Agent {
     pub process: Process,
     pub address: SocketAddr,

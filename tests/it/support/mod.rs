@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-pub use daemons::{Agent, Master, http_get};
+pub use daemons::{Agent, DAEMONS, Master, http_get};
 pub use hosts::Host;
 pub use nix::sys::signal::Signal;
 pub use process::{Process, Ran};
@@ -39,15 +39,23 @@ pub fn shipped(path: &str) -> PathBuf {
 }
 
 /// A directory for a test's files, in which its commands run.
-pub struct Site(tempfile::TempDir);
+pub struct Site {
+    directory: tempfile::TempDir,
+    binary: String,
+}
 
 impl Site {
     pub fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        Self::with_binary(BINARY)
+    }
+
+    /// A site at which `marathontp` is the build at the absolute path `binary`.
+    pub fn with_binary(binary: &str) -> Self {
+        Self { directory: tempfile::tempdir().unwrap(), binary: binary.to_owned() }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
+        self.directory.path().join(name)
     }
 
     /// Replaces the file in one step, so that no reader sees half of it.
@@ -69,12 +77,13 @@ impl Site {
         self.write("list.toml", (100..).zip(entries).map(table).collect::<String>())
     }
 
-    /// A command line of words without quoting, in which `marathontp` is our binary.
+    /// A command line of words without quoting, in which `marathontp` is the site's binary.
     pub fn command(&self, line: &str) -> Command {
-        let mut words =
-            line.split_whitespace().map(|word| if word == "marathontp" { BINARY } else { word });
+        let mut words = line
+            .split_whitespace()
+            .map(|word| if word == "marathontp" { &self.binary } else { word });
         let mut command = Command::new(words.next().unwrap());
-        command.args(words).current_dir(self.0.path());
+        command.args(words).current_dir(self.directory.path());
         command
     }
 

@@ -1,8 +1,10 @@
 //! Tests that need root or Debian packages, and so are ignored by default. `.ci/run` runs them.
 
+mod durability;
 mod endurance;
 mod networks;
 mod page;
 mod prometheus;
+mod released_binary;
 mod systemd;
 mod wireshark;
