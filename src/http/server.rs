@@ -42,6 +42,8 @@ where
 {
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIME).max_buf_size(MAX_BUFFER);
+    // The buffer's cap alone lets a longer head through if it comes in one read.
+    builder.max_header_size(MAX_BUFFER);
     // `nc` closes its half as soon as it has sent the request.
     builder.half_close(true);
     let (mut limit, mut connections) = (ConnectionLimit::new(MAX_CONNECTIONS), JoinSet::new());

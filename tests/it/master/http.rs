@@ -62,6 +62,17 @@ fn stalled_scrapers_and_idle_connections_hold_up_nobody() {
     let mut idle: Vec<_> = (0..300).map(|_| request(&master, "GET / HT")).collect();
     assert_eq!(master.get("-/healthy").0, 200);
     assert_eq!(response_head(&mut idle[0]), "", "the oldest has given way");
-    let endless = format!("GET / HTTP/1.1\r\nCookie: {}", "x".repeat(33_000));
-    assert!(!response_head(&mut request(&master, &endless)).contains("200"));
+}
+
+#[test]
+fn an_oversized_head_is_refused_whether_or_not_it_ends() {
+    let site = Site::new();
+    let master = site.master("");
+    let status = |cookie_bytes, end| {
+        let head = format!("GET / HTTP/1.1\r\nCookie: {}{end}", "x".repeat(cookie_bytes));
+        response_head(&mut request(&master, &head)).split(' ').nth(1).map(str::to_owned)
+    };
+    assert_eq!(status(32_000, "\r\n\r\n").as_deref(), Some("200"));
+    assert_eq!(status(33_000, "\r\n\r\n").as_deref(), Some("431"));
+    assert_eq!(status(33_000, "").as_deref(), Some("431"));
 }
