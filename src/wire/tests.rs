@@ -260,12 +260,16 @@ proptest! {
     }
 
     #[test]
-    fn the_crc_catches_any_flipped_bit(number: u16, bit in 0_usize..120) {
-        let body = Body::ReadRequest(Elements::new([Index::PING.into()]).unwrap());
-        let mut datagram = formatted(&Packet { header: header(Version::V1_1, Framing::Braces, number), body });
-        let original = datagram.clone();
-        datagram[bit / 8] ^= 1 << (bit % 8);
-        prop_assert_ne!(Packet::parse(&datagram), Packet::parse(&original));
+    fn the_crc_catches_any_flipped_bit(number: u16, index: u16) {
+        let body = Body::ReadRequest(Elements::new([Index(index).into()]).unwrap());
+        let sound = formatted(&Packet { header: header(Version::V1_1, Framing::Braces, number), body });
+        prop_assert!(Packet::parse(&sound).is_ok());
+        // Only the version says that there is a CRC, so the check starts after it.
+        for bit in 8 * "{1.1:".len()..8 * sound.len() {
+            let mut flipped = sound.clone();
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            prop_assert_eq!(Packet::parse(&flipped), Err(ParseError::Checksum), "bit {}", bit);
+        }
     }
 
     #[test]

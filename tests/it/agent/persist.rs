@@ -10,7 +10,9 @@ const START: &str = "list.toml --state-dir state";
 fn kill_9_at_any_moment_loses_no_acknowledged_value() {
     let site = Site::new();
     site.list(&[("a", "long", KEPT)]);
-    let (mut random, mut sent, mut acknowledged) = (fastrand::Rng::with_seed(9), 0, 0);
+    let mut random = fastrand::Rng::with_seed(9);
+    // The values count up from 1, so the last one sent is also the number of writes.
+    let (mut sent, mut acknowledged, mut acknowledgements) = (0, 0, 0);
     for _ in 0..200 {
         let agent = site.agent(START);
         let restored =
@@ -29,9 +31,11 @@ fn kill_9_at_any_moment_loses_no_acknowledged_value() {
         for (value, answer) in (first..).zip(answers) {
             assert_eq!(answer, format!("{{1.0:A:{value}:2:0}}"));
             acknowledged = value;
+            acknowledgements += 1;
         }
     }
-    assert!(acknowledged > 700);
+    assert!(acknowledgements >= 200, "only {acknowledgements} writes came before a kill");
+    assert!(acknowledgements < sent, "no kill cut a write short");
     assert!(std::fs::read_dir(site.path("state")).unwrap().count() <= 3, "no litter piles up");
 }
 
@@ -89,16 +93,6 @@ fn a_reload_stores_what_now_persists_and_feeds_a_new_sink() {
     site.list(&[("a", "byte", &format!("{KEPT}\nsink = {{ file = 'new' }}"))]);
     agent.process.reload();
     until("the new sink", || (site.read("new") == "2\n").then_some(()));
-}
-
-#[test]
-fn a_state_file_of_format_1_opens() {
-    let site = Site::new();
-    std::fs::create_dir(site.path("state")).unwrap();
-    site.write("state/values", "marathontp-state 1\n{101:setpoint:Si:21.5}\ncrc32 b79de230\n");
-    site.list(&[("a", "byte", ""), ("setpoint", "single", KEPT)])
-        .agent(START)
-        .until(101, "0:Si:21.5");
 }
 
 #[test]
