@@ -14,7 +14,9 @@ const ROUND: Duration = Duration::from_secs(1);
 const IDLE: Duration = Duration::from_secs(10);
 
 pub fn run() {
-    let (site, agent_only) = (work::site(), build_agent_only());
+    let site = work::site();
+    let agent_only =
+        std::env::var("MARATHONTP_BENCH_AGENT_ONLY_BINARY").unwrap_or_else(|_| build_agent_only());
     keep_aside();
     let start = |binary: &str| {
         Agent::of(site.spawn(&format!("{MEASURED} {binary} agent list.toml --listen 127.0.0.1:0")))

@@ -1,7 +1,7 @@
 //! Measures our release binaries beside the kernel's floor, snmpd and snmp_exporter.
 //!
 //! `cargo bench --bench compare [-- agent master links traffic]`. It needs two cores and Debian's
-//! `snmpd` and `prometheus-snmp-exporter`; `traffic` needs root.
+//! `snmpd` and `prometheus-snmp-exporter`; `traffic` needs root. It fails if a target is missed.
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot measure should stop")]
 
@@ -10,12 +10,15 @@ mod floor;
 mod links;
 mod master;
 mod measure;
+mod scraped;
 mod snmp;
 #[allow(dead_code, unused_imports, reason = "it is shared with the tests")]
 #[path = "../../tests/it/support/mod.rs"]
 mod support;
 mod traffic;
 mod work;
+
+use std::process::ExitCode;
 
 const PARTS: [(&str, fn()); 4] = [
     ("agent", agent::run),
@@ -24,14 +27,14 @@ const PARTS: [(&str, fn()); 4] = [
     ("traffic", traffic::run),
 ];
 
-fn main() {
+fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     if arguments == [floor::ARGUMENT] {
         floor::serve();
     }
     // `cargo test --all-targets` runs this too, without the flag and without optimising.
     if !arguments.iter().any(|argument| argument == "--bench") {
-        return;
+        return ExitCode::SUCCESS;
     }
     let named = |name: &str| arguments.iter().any(|argument| argument == name);
     let is_all = !PARTS.iter().any(|(name, _)| named(name));
@@ -39,4 +42,10 @@ fn main() {
         println!("\n{name}");
         run();
     }
+    let missed = measure::missed_targets();
+    if missed.is_empty() {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("\nmissed targets:\n  {}", missed.join("\n  "));
+    ExitCode::FAILURE
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use crate::measure::*;
 use crate::support::{Master, Process, Site};
-use crate::{snmp, work};
+use crate::{scraped, snmp, work};
 
 const INTERVAL: Duration = Duration::from_secs(5);
 const INTERVALS: u32 = 13;
@@ -55,7 +55,8 @@ fn compare_starts() {
 
 /// Starts the devices, and writes their fleet file.
 fn simulate(site: &Site, devices: u32) -> Process {
-    let (simulator, _) = site.simulate(devices as usize, "list.toml --interval 5s");
+    let (simulator, port) = site.simulate(devices as usize, "list.toml --interval 5s");
+    scraped::pin_sample(devices, port);
     site.write("fleet.toml", simulator.output());
     simulator
 }
@@ -89,7 +90,7 @@ fn fleet(site: &Site, devices: u32) -> Figures {
         std::thread::sleep((begun + INTERVAL * turn).saturating_duration_since(Instant::now()));
         let (time, cpu) = (Instant::now(), cpu(&master.process));
         let scrape = master.scrape();
-        assert_eq!(scrape.values("running_time").len(), devices as usize);
+        scraped::check(&scrape, devices);
         marks.push((
             time,
             cpu,
@@ -120,7 +121,7 @@ fn fleet(site: &Site, devices: u32) -> Figures {
 fn start(site: &Site) -> (Master, Duration) {
     let begun = SystemTime::now();
     let master = Master::of(
-        site.spawn(&format!("{MEASURED} {} master fleet.toml --listen 127.0.0.1:0", binary())),
+        site.spawn(&format!("{MEASURED} marathontp master fleet.toml --listen 127.0.0.1:0")),
     );
     let log = master.process.log();
     let stamp =

@@ -1,5 +1,6 @@
 //! Cores, clocks and the printed lines.
 
+use std::sync::Mutex;
 use std::time::Duration;
 
 use nix::sched::{CpuSet, sched_setaffinity};
@@ -10,6 +11,8 @@ use crate::support::{BINARY, Process};
 
 /// Starts a command line on the core for what is measured.
 pub const MEASURED: &str = "taskset -c 0";
+
+static MISSED_TARGETS: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
 /// Moves this thread, and all that it starts, to the other core.
 pub fn keep_aside() {
@@ -53,4 +56,11 @@ pub fn at_least(what: &str, value: f64, target: f64) {
 
 fn judge(what: &str, value: f64, target: &str, is_met: bool) {
     figure(what, value, &format!("(target {target}: {})", if is_met { "met" } else { "MISSED" }));
+    if !is_met {
+        MISSED_TARGETS.lock().unwrap().push(format!("{what}: {value:.2}, not {target}"));
+    }
+}
+
+pub fn missed_targets() -> Vec<String> {
+    MISSED_TARGETS.lock().unwrap().clone()
 }

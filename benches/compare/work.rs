@@ -1,5 +1,6 @@
 //! The ten values that every contestant serves.
 
+use crate::measure::binary;
 use crate::support::Site;
 
 /// Name, type and value. SNMP has no floats, so it gets their digits as an integer.
@@ -22,7 +23,7 @@ pub const ANSWER: &str = "{1.0:A:25693:1:0:Do:2.47:0:Si:21.5:0:Do:118.062:0:Si:2
 
 /// A site with the values in `list.toml`.
 pub fn site() -> Site {
-    let site = Site::new();
+    let site = Site::with_binary(&binary());
     let keys =
         |at: usize| format!("value = {}\ntopic = {}\naccess = 'local-write'", VALUES[at].2, at + 1);
     let keys: Vec<_> = (0..VALUES.len()).map(keys).collect();
