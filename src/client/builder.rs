@@ -16,6 +16,18 @@ pub struct Builder {
     pub(crate) settings: Settings,
 }
 
+impl Client {
+    /// Starts to set up a client.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    /// A client with the default settings: see [`Builder::connect`].
+    pub async fn connect(address: &str) -> Result<Self, Error> {
+        Self::builder().connect(address).await
+    }
+}
+
 impl Builder {
     /// Speaks `version`, in place of 1.0.
     pub fn version(mut self, version: Version) -> Self {
@@ -69,6 +81,6 @@ impl Builder {
         let address = parsed.resolve().await.map_err(|error| bad(&error))?[0];
         let transport = Transport::open(SourceAddresses::default(), &[Lane::Steady])?;
         let target = Target { address, settings: Arc::new(settings), lane: Lane::Steady };
-        Ok(Client { transactions: transport.transactions(), transport, target })
+        Ok(Client::new(transport, target))
     }
 }

@@ -7,8 +7,7 @@ use crc::{CRC_16_ARC, Crc};
 
 use super::number::write_integer;
 use super::{
-    Body, FormatError, Framing, Header, MAX_DATAGRAM, ParseError, TransactionNumber, Version,
-    XteaKey,
+    FormatError, Framing, Header, MAX_DATAGRAM, ParseError, TransactionNumber, Version, XteaKey,
 };
 
 static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_ARC);
@@ -72,23 +71,6 @@ impl<'a> Frame<'a> {
         };
         let payload = fields.next().ok_or(ParseError::NoElements)?;
         Ok(Self { header: Header { version, framing, number }, direction, command, payload })
-    }
-
-    /// Reads the payload. With a key, it is deciphered into `scratch`, and only discovery may be
-    /// in clear.
-    pub(crate) fn body(
-        &self,
-        key: Option<&XteaKey>,
-        scratch: &'a mut Vec<u8>,
-    ) -> Result<Body<'a>, ParseError> {
-        let payload = match key {
-            Some(_) if self.header.version == Version::V1_0 => return Err(ParseError::Cipher),
-            Some(key) if self.command != Command::Discover => {
-                key.decipher(self.payload, scratch)?
-            }
-            _ => self.payload,
-        };
-        Body::parse(self.direction, self.command, payload)
     }
 
     /// Appends a whole datagram around what `write_payload` appends, or nothing on an error.

@@ -6,7 +6,7 @@ use super::element::{parse_reading, write_reading};
 use super::number::write_integer;
 use super::{
     Assignment, Code, Command, Direction, Element, Elements, FormatError, Frame, Header,
-    ParseError, Reading, ValueError, XteaKey,
+    ParseError, Reading, ValueError, Version, XteaKey,
 };
 
 /// One datagram's content.
@@ -44,6 +44,25 @@ impl<'a> Packet<'a> {
     /// As [`format`](Self::format), for a 1.1 peer that uses `key`. Discovery stays in clear.
     pub fn format_enciphered(&self, key: &XteaKey, out: &mut Vec<u8>) -> Result<(), FormatError> {
         self.body.format(self.header, Some(key), out)
+    }
+}
+
+impl<'a> Frame<'a> {
+    /// Reads the payload. With a key, it is deciphered into `scratch`, and only discovery may be
+    /// in clear.
+    pub(crate) fn body(
+        &self,
+        key: Option<&XteaKey>,
+        scratch: &'a mut Vec<u8>,
+    ) -> Result<Body<'a>, ParseError> {
+        let payload = match key {
+            Some(_) if self.header.version == Version::V1_0 => return Err(ParseError::Cipher),
+            Some(key) if self.command != Command::Discover => {
+                key.decipher(self.payload, scratch)?
+            }
+            _ => self.payload,
+        };
+        Body::parse(self.direction, self.command, payload)
     }
 }
 

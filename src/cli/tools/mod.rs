@@ -7,8 +7,6 @@ mod ping;
 mod progress;
 mod read;
 mod scan;
-#[cfg(feature = "master")]
-mod via;
 mod write;
 
 use super::failure::Outcome;

@@ -4,6 +4,7 @@
 //! [failure](Transactions::poll_failure), send every [datagram](Transactions::poll_transmit), and
 //! wait for a [datagram](Transactions::handle_datagram) or the [next wake](Transactions::next_wake).
 
+mod id;
 mod matching;
 mod numbers;
 mod peer;
@@ -18,9 +19,10 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use slab::Slab;
 
+use self::id::{Id, PeerId};
 use self::numbers::{Exhausted, Numbers};
 use self::peer::Peer;
-use super::{NoAnswer, Request, Settings, Trouble};
+use super::{Lane, NoAnswer, Request, Settings, Target, Trouble};
 use crate::wire::{Command, FormatError, Header, TransactionNumber, Version};
 
 /// How long a number rests if more answers may be on their way, or if an agent remembers it.
@@ -33,32 +35,6 @@ const WRITE_REPEATED_FOR: Duration = Duration::from_secs(50);
 pub(crate) const ROOM_HELD: Duration = Duration::from_millis(50);
 /// The most that jitter adds to a timeout.
 const JITTER: f64 = 0.1;
-
-/// Each lane has its own share of the receive buffer, so the dead cannot crowd out the living.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Lane {
-    /// For devices that answered last time.
-    Steady,
-    Probing,
-}
-
-impl Lane {
-    const COUNT: usize = 2;
-}
-
-/// Where a request goes, and how.
-#[derive(Clone)]
-pub(crate) struct Target {
-    pub(crate) address: SocketAddr,
-    pub(crate) settings: Arc<Settings>,
-    pub(crate) lane: Lane,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Id(usize);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct PeerId(usize);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {

@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use super::id::Id;
 use super::numbers::Numbers;
-use super::{Id, Lane};
-use crate::client::{Settings, Trouble};
+use crate::client::{Lane, Settings, Trouble};
 
 pub(super) struct Peer {
     pub(super) address: SocketAddr,

@@ -1,11 +1,17 @@
 //! `marathontp write`
 
+mod summary;
+#[cfg_attr(not(feature = "master"), path = "no_via.rs")]
+mod via;
+
 use std::path::PathBuf;
 
+use self::summary::not_written;
+use self::via::Via;
 use super::connection::Connection;
 use super::item::{Item, are_of_a_kind};
 use crate::cli::failure::{Failure, Outcome};
-use crate::cli::output::{counted, note, print_all};
+use crate::cli::output::{note, print_all};
 use crate::list::{Access, ExchangeList};
 use crate::text::Printable;
 use crate::wire::{Code, MAX_ELEMENTS, MAX_STRING, Value, ValueError};
@@ -22,9 +28,8 @@ pub(in crate::cli) struct Arguments {
     /// The device's list: a path, or the name of a built-in list
     #[arg(long)]
     list: Option<PathBuf>,
-    #[cfg(feature = "master")]
     #[command(flatten)]
-    via: super::via::Via,
+    via: Via,
     #[command(flatten)]
     connection: Connection,
 }
@@ -36,9 +41,8 @@ fn parse_assignment(text: &str) -> Result<(String, String), &'static str> {
 
 impl Arguments {
     pub(super) async fn run(self) -> Outcome {
-        #[cfg(feature = "master")]
-        if let Some(url) = &self.via.via {
-            return self.via.write(url, self.address, self.assignments).await;
+        if let Some(outcome) = self.via.write(&self.address, &self.assignments).await {
+            return outcome;
         }
         let list = self.list.as_ref().map(ExchangeList::load).transpose()?;
         let mut values = Vec::new();
@@ -70,10 +74,6 @@ impl Arguments {
         }
         if refused == 0 { shown } else { Err(not_written(refused)) }
     }
-}
-
-pub(super) fn not_written(count: usize) -> Failure {
-    Failure::Failed(counted(count, "value was not written", "values were not written"))
 }
 
 /// Without an entry, the text goes as it is, and the device reads it as its entry's type.

@@ -11,7 +11,7 @@ use hyper::{Request, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
-use super::write::not_written;
+use super::summary::not_written;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::print_all;
 use crate::export::write::{self, Assignment, WriteRequest, WriteResponse, WriteResult};
@@ -27,14 +27,14 @@ pub(super) struct Via {
     /// Write through the master at this URL, to any device of its fleet
     #[arg(long, value_name = "URL", value_parser = parse_url, requires = "token_file")]
     #[arg(conflicts_with_all = ["list", "protocol", "framing", "timeout", "retries", "xtea_key_file", "accept_any_source"])]
-    pub(super) via: Option<Url>,
+    via: Option<Url>,
     /// For --via: a file with the token of the fleet's write-token-file
     #[arg(long, alias = "write-token-file", value_name = "FILE", env = "MARATHONTP_TOKEN_FILE")]
     token_file: Option<PathBuf>,
 }
 
 #[derive(Clone)]
-pub(super) struct Url {
+struct Url {
     address: Address,
     /// What a proxy puts before the master's routes.
     prefix: String,
@@ -50,16 +50,16 @@ fn parse_url(text: &str) -> Result<Url, String> {
 }
 
 impl Via {
-    pub(super) async fn write(
-        &self,
-        url: &Url,
-        device: String,
-        assignments: Vec<(String, String)>,
-    ) -> Outcome {
+    /// `None` without `--via`.
+    pub(super) async fn write(&self, device: &str, values: &[(String, String)]) -> Option<Outcome> {
+        Some(self.write_at(self.via.as_ref()?, device, values).await)
+    }
+
+    async fn write_at(&self, url: &Url, device: &str, values: &[(String, String)]) -> Outcome {
         let token = Secret::read_word(&self.token_file.clone().unwrap_or_default())?;
         let values =
-            assignments.into_iter().map(|(entry, value)| Assignment { entry, value }).collect();
-        let request = WriteRequest { device, values };
+            values.iter().cloned().map(|(entry, value)| Assignment { entry, value }).collect();
+        let request = WriteRequest { device: device.to_owned(), values };
         let unreachable = |cause: &dyn Error| {
             Failure::Failed(format!("no verdict from the master at {}: {cause}", url.address))
         };
