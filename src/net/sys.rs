@@ -78,7 +78,8 @@ pub(super) fn receive(socket: BorrowedFd<'_>, inbox: &mut Inbox) -> io::Result<O
 
     let mut drops = None;
     for (header, envelope) in headers.iter().zip(&envelopes).take(count) {
-        let local = read_control(&header.msg_hdr, &mut drops);
+        // SAFETY: the kernel has just filled this header, and its envelope has not moved.
+        let local = unsafe { read_control(&header.msg_hdr, &mut drops) };
         let route = Route { peer: read_address(&envelope.address), local };
         inbox.received.push((route, (header.msg_len as usize).min(SLOT)));
     }
@@ -103,7 +104,8 @@ pub(super) fn send(
     }
     headers.extend(envelopes.iter_mut().map(Envelope::header));
     for (header, (route, _)) in headers.iter_mut().zip(queued) {
-        write_control(&mut header.msg_hdr, route.local);
+        // SAFETY: the header is new from its envelope, which has not moved.
+        unsafe { write_control(&mut header.msg_hdr, route.local) };
     }
 
     // SAFETY: as in `receive`; the kernel only reads the payloads.
@@ -158,12 +160,15 @@ fn in_addr(ip: Ipv4Addr) -> libc::in_addr {
     libc::in_addr { s_addr: u32::from_ne_bytes(ip.octets()) }
 }
 
-fn read_control(header: &msghdr, drops: &mut Option<u32>) -> Option<Local> {
+/// # Safety
+///
+/// `header` must be as `recvmmsg` left it, and its control buffer still in place.
+unsafe fn read_control(header: &msghdr, drops: &mut Option<u32>) -> Option<Local> {
     if header.msg_flags & libc::MSG_CTRUNC != 0 {
         return None;
     }
     let mut local = None;
-    // SAFETY: the kernel has just filled the header's control buffer with whole messages. The
+    // SAFETY: by the caller's promise, the kernel filled the buffer with whole messages. The
     // macros keep within its length, and a message's level and type fix the type of its data.
     unsafe {
         let mut message = libc::CMSG_FIRSTHDR(header);
@@ -204,25 +209,34 @@ fn local_v6(info: in6_pktinfo) -> Option<Local> {
     (!ip.is_multicast()).then_some(Local { address: ip.to_canonical(), interface })
 }
 
-fn write_control(header: &mut msghdr, local: Option<Local>) {
+/// # Safety
+///
+/// As for [`put_control`].
+unsafe fn write_control(header: &mut msghdr, local: Option<Local>) {
     match local {
         None => header.msg_controllen = 0,
         Some(Local { address: IpAddr::V4(ip), .. }) => {
             let unused = in_addr(Ipv4Addr::UNSPECIFIED);
             let info = in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: in_addr(ip), ipi_addr: unused };
-            put_control(header, libc::IPPROTO_IP, libc::IP_PKTINFO, info);
+            // SAFETY: by the caller's promise.
+            unsafe { put_control(header, libc::IPPROTO_IP, libc::IP_PKTINFO, info) };
         }
         Some(Local { address: IpAddr::V6(ip), interface }) => {
             let ipi6_addr = libc::in6_addr { s6_addr: ip.octets() };
             let info = in6_pktinfo { ipi6_addr, ipi6_ifindex: interface };
-            put_control(header, libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, info);
+            // SAFETY: by the caller's promise.
+            unsafe { put_control(header, libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, info) };
         }
     }
 }
 
-/// Makes `data` the only control message of a header from [`Envelope::header`].
+/// Makes `data` the only control message of `header`.
+///
+/// # Safety
+///
+/// `header` must be as [`Envelope::header`] made it, and its envelope still in place.
 #[allow(clippy::cast_possible_truncation, reason = "packet info is small")]
-fn put_control<T>(header: &mut msghdr, level: c_int, kind: c_int, data: T) {
+unsafe fn put_control<T>(header: &mut msghdr, level: c_int, kind: c_int, data: T) {
     const { assert!(size_of::<cmsghdr>() + size_of::<T>() <= size_of::<[u64; 12]>()) };
     // SAFETY: the envelope's control buffer is aligned and, as asserted, large enough.
     unsafe {
