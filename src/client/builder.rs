@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Client, Error, Lane, Settings, SourceAddresses, Target, Transport};
+use super::{Client, Error, Settings, SourceAddresses, Target, TrafficClass, Transport};
 use crate::input::LONGEST_DURATION;
 use crate::net::Address;
 use crate::text::Printable;
@@ -79,8 +79,8 @@ impl Builder {
         let parsed = Address::parse(address, Some(settings.version.default_port()))
             .map_err(|error| bad(&error))?;
         let address = parsed.resolve().await.map_err(|error| bad(&error))?[0];
-        let transport = Transport::open(SourceAddresses::default(), &[Lane::Steady])?;
-        let target = Target { address, settings: Arc::new(settings), lane: Lane::Steady };
+        let transport = Transport::open(SourceAddresses::default(), &[TrafficClass::Live])?;
+        let target = Target { address, settings: Arc::new(settings), class: TrafficClass::Live };
         Ok(Client::new(transport, target))
     }
 }

@@ -91,7 +91,7 @@ impl Client {
                     &mut scratch,
                 ) {
                     Ok(answer) => return Ok(take(answer)),
-                    Err(stray) => tracing::debug!("dropped it: {stray}"),
+                    Err(reason) => tracing::debug!("dropped it: {reason}"),
                 }
             }
         }

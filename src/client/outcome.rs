@@ -22,12 +22,12 @@ pub struct NoAnswer {
     pub(crate) address: SocketAddr,
     pub(crate) attempts: u16,
     pub(crate) elapsed: Duration,
-    pub(crate) trouble: Option<Trouble>,
+    pub(crate) likely_cause: Option<LikelyCause>,
 }
 
 /// Something noticed about a device that may explain its silence.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Trouble {
+pub(crate) enum LikelyCause {
     /// With the system's error number.
     Unsendable(i32),
     OtherSource(SocketAddr),
@@ -36,7 +36,7 @@ pub(crate) enum Trouble {
 
 /// A datagram that completes no transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Stray {
+pub(crate) enum DiscardReason {
     #[error(transparent)]
     Malformed(#[from] ParseError),
     #[error("it is a request")]
@@ -49,7 +49,7 @@ pub(crate) enum Stray {
     OtherSource(SocketAddr),
 }
 
-impl Stray {
+impl DiscardReason {
     /// The `reason` label under which it is counted.
     pub(crate) const fn label(self) -> &'static str {
         match self {
@@ -64,22 +64,22 @@ impl Stray {
 
 impl fmt::Display for NoAnswer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { address, attempts, elapsed, trouble } = self;
+        let Self { address, attempts, elapsed, likely_cause } = self;
         let plural = if *attempts == 1 { "" } else { "s" };
         let seconds = elapsed.as_secs_f64();
         write!(f, "no answer from {address} to {attempts} attempt{plural} in {seconds:.1} s")?;
-        match *trouble {
+        match *likely_cause {
             None => Ok(()),
-            Some(Trouble::Unsendable(number)) => {
+            Some(LikelyCause::Unsendable(number)) => {
                 write!(f, ": cannot send: {}", io::Error::from_raw_os_error(number))
             }
-            Some(Trouble::OtherSource(other)) => {
+            Some(LikelyCause::OtherSource(other)) => {
                 write!(
                     f,
                     ": an answer came from {other} instead, which accept-any-source would take"
                 )
             }
-            Some(Trouble::Garbled(error)) => write!(f, ": a datagram came back, but {error}"),
+            Some(LikelyCause::Garbled(error)) => write!(f, ": a datagram came back, but {error}"),
         }
     }
 }

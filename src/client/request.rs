@@ -8,7 +8,7 @@ use crate::wire::{
 };
 
 /// The most that markers, descriptor, padding and CRC add to a payload.
-const ENVELOPE: usize = 32;
+const FRAME_OVERHEAD: usize = 32;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Request {
@@ -22,7 +22,7 @@ impl Request {
     pub(crate) fn new(body: &Body<'_>) -> Result<Self, FormatError> {
         let mut payload = Vec::new();
         body.write_payload(&mut payload)?;
-        if payload.len() + ENVELOPE > MAX_DATAGRAM {
+        if payload.len() + FRAME_OVERHEAD > MAX_DATAGRAM {
             return Err(FormatError::TooLong);
         }
         Ok(Self { command: body.shape().1, items: body.len(), payload: payload.into() })

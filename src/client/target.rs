@@ -7,14 +7,14 @@ use super::Settings;
 
 /// Each class has its own share of the buffers, so silent devices cannot crowd out live ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Lane {
+pub(crate) enum TrafficClass {
     /// For devices that answered last time.
-    Steady,
+    Live,
     /// For those that did not, or were never asked.
-    Probing,
+    Probe,
 }
 
-impl Lane {
+impl TrafficClass {
     pub(super) const COUNT: usize = 2;
 }
 
@@ -23,5 +23,5 @@ impl Lane {
 pub(crate) struct Target {
     pub(crate) address: SocketAddr,
     pub(crate) settings: Arc<Settings>,
-    pub(crate) lane: Lane,
+    pub(crate) class: TrafficClass,
 }

@@ -4,7 +4,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Instant;
 
-use super::{Lane, Transactions, Trouble};
+use super::{LikelyCause, TrafficClass, Transactions};
 use crate::net::{self, Inbox, Outbox, Socket};
 use crate::wire::Version;
 
@@ -23,58 +23,59 @@ pub(crate) struct SourceAddresses {
 pub(crate) struct Transport {
     sockets: Vec<Socket>,
     /// For each socket.
-    outboxes: Vec<(Lane, Outbox)>,
+    outboxes: Vec<(TrafficClass, Outbox)>,
     turn: usize,
     inbox: Inbox,
 }
 
 impl Transport {
-    /// Each of `lanes` gets sockets of its own: datagrams for absent neighbours wait in the send
+    /// Each of `classes` gets sockets of its own: datagrams for absent neighbours wait in the send
     /// buffer for seconds, and would leave no room there for the others.
-    pub(crate) fn open(sources: SourceAddresses, lanes: &[Lane]) -> io::Result<Self> {
+    pub(crate) fn open(sources: SourceAddresses, classes: &[TrafficClass]) -> io::Result<Self> {
         let open = |source: IpAddr| {
             Socket::ephemeral(source, &AGENT_PORTS).map_err(|cause| {
                 io::Error::new(cause.kind(), format!("cannot send from {source}: {cause}"))
             })
         };
         let (mut sockets, mut outboxes) = (Vec::new(), Vec::new());
-        for &lane in lanes {
+        for &class in classes {
             sockets.push(open(sources.v4.unwrap_or(Ipv4Addr::UNSPECIFIED).into())?);
             match sources.v6 {
                 Some(source) => sockets.push(open(source.into())?),
                 // The host may have no IPv6.
                 None => sockets.extend(open(Ipv6Addr::UNSPECIFIED.into())),
             }
-            outboxes.resize_with(sockets.len(), || (lane, Outbox::default()));
+            outboxes.resize_with(sockets.len(), || (class, Outbox::default()));
         }
         Ok(Self { sockets, outboxes, turn: 0, inbox: Inbox::new() })
     }
 
     /// How many answers fit the receive buffer that the kernel granted.
-    pub(crate) fn room(&self) -> usize {
+    pub(crate) fn receive_capacity(&self) -> usize {
         self.sockets[0].options().recv_buffer_size().unwrap_or(0) / BUFFER_PER_DATAGRAM
     }
 
     pub(crate) fn transactions<Tag>(&self) -> Transactions<Tag> {
-        Transactions::new(Instant::now(), self.room(), fastrand::u64(..))
+        Transactions::new(Instant::now(), self.receive_capacity(), fastrand::u64(..))
     }
 
     /// Sends all that `transactions` has to send now.
     pub(crate) fn transmit<Tag>(&mut self, now: Instant, transactions: &mut Transactions<Tag>) {
         while let Some(transmit) = transactions.poll_transmit(now) {
             // This cannot fail: sizes, and keys against versions, are checked on their way in.
-            let _ = self.queue(transmit.address, transmit.socket_lane(), |out| transmit.write(out));
+            let _ =
+                self.queue(transmit.address, transmit.socket_class(), |out| transmit.write(out));
         }
         self.flush(|address, error| {
             transactions
-                .note(address, Trouble::Unsendable(error.raw_os_error().unwrap_or(libc::EIO)));
+                .note(address, LikelyCause::Unsendable(error.raw_os_error().unwrap_or(libc::EIO)));
         });
     }
 
     /// Sends one datagram that belongs to no transaction, since many may answer it.
     pub(crate) fn broadcast(&mut self, address: SocketAddr, datagram: &[u8]) -> io::Result<()> {
         self.sockets[0].options().set_broadcast(true)?;
-        self.queue(address, Lane::Steady, |out| out.extend_from_slice(datagram));
+        self.queue(address, TrafficClass::Live, |out| out.extend_from_slice(datagram));
         let mut outcome = Ok(());
         self.flush(|_, error| outcome = Err(error));
         outcome
@@ -100,12 +101,12 @@ impl Transport {
     fn queue<T>(
         &mut self,
         address: SocketAddr,
-        lane: Lane,
+        class: TrafficClass,
         write: impl FnOnce(&mut Vec<u8>) -> T,
     ) -> T {
         let mut channels = self.sockets.iter().zip(&self.outboxes);
         let fitting = channels.position(|(socket, outbox)| {
-            outbox.0 == lane && socket.address().is_ipv6() == address.is_ipv6()
+            outbox.0 == class && socket.address().is_ipv6() == address.is_ipv6()
         });
         // Without IPv6, an IPv4 socket is the one to say that it cannot reach the address.
         self.outboxes[fitting.unwrap_or(0)].1.push(address.into(), |out| {

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use tokio::sync::{mpsc, oneshot};
 
 use super::fleet::Fleet;
-use super::poll::{self, Order};
+use super::poll::{self, Message};
 use super::readings::{Observer, Readings};
 use super::write::{WriteOrder, WriteOutcome};
-use crate::client::{Lane, Transport};
+use crate::client::{TrafficClass, Transport};
 use crate::list::Entry;
 use crate::process::watchdog::Watchdog;
 use crate::wire::Value;
@@ -19,7 +19,7 @@ use crate::wire::Value;
 #[derive(Clone)]
 pub(crate) struct Master {
     pub(crate) readings: Arc<Readings>,
-    orders: mpsc::Sender<Order>,
+    messages: mpsc::Sender<Message>,
 }
 
 impl Master {
@@ -32,7 +32,7 @@ impl Master {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let opened = {
             let _context = runtime.enter();
-            Transport::open(fleet.sources, &[Lane::Steady, Lane::Probing])
+            Transport::open(fleet.sources, &[TrafficClass::Live, TrafficClass::Probe])
         };
         let transport = match opened {
             Ok(transport) => transport,
@@ -42,7 +42,7 @@ impl Master {
             }
         };
         let readings = Arc::new(Readings::new(fleet, observer));
-        let ((orders, inbox), (ended, end)) = (mpsc::channel(128), oneshot::channel());
+        let ((messages, inbox), (ended, end)) = (mpsc::channel(128), oneshot::channel());
         let polling = poll::run(transport, Arc::clone(&readings), inbox);
         std::thread::Builder::new().name("poller".to_owned()).spawn(move || {
             let _ = ended.send(runtime.block_on(polling));
@@ -54,16 +54,16 @@ impl Master {
                 .and_then(Result::err)
                 .unwrap_or_else(|| io::Error::other("the poller stopped"))
         };
-        Ok((Self { readings, orders }, failure))
+        Ok((Self { readings, messages }, failure))
     }
 
     pub(crate) async fn reload(&self, fleet: Fleet) {
-        self.order(|done| Order::Reload(Box::new(fleet), done)).await;
+        self.ask(|done| Message::Reload(Box::new(fleet), done)).await;
     }
 
     /// Waits for the poller's loop to turn. `false` if it has stopped.
     pub(crate) async fn ping(&self) -> bool {
-        self.order(Order::Ping).await
+        self.ask(Message::Ping).await
     }
 
     /// Feeds `watchdog` for as long as both this task and the poller's loop turn.
@@ -77,9 +77,9 @@ impl Master {
         std::future::pending().await
     }
 
-    async fn order(&self, order: impl FnOnce(oneshot::Sender<()>) -> Order) -> bool {
+    async fn ask(&self, message: impl FnOnce(oneshot::Sender<()>) -> Message) -> bool {
         let (done, outcome) = oneshot::channel();
-        self.orders.send(order(done)).await.is_ok() && outcome.await.is_ok()
+        self.messages.send(message(done)).await.is_ok() && outcome.await.is_ok()
     }
 
     pub(crate) async fn write(
@@ -104,8 +104,8 @@ impl Master {
         let device = fleet_state.device(index);
         if device.address().is_some() {
             return self
-                .orders
-                .try_send(Order::Write(device.name.clone(), order))
+                .messages
+                .try_send(Message::Write(device.name.clone(), order))
                 .map_err(|_| BUSY);
         }
         let line = fleet_state

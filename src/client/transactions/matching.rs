@@ -3,22 +3,22 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use super::{Id, LONG_REST, SHORT_REST, Transactions};
-use crate::client::{Answer, Stray, Trouble};
+use super::{Id, LONG_HOLD_DOWN, SHORT_HOLD_DOWN, Transactions};
+use crate::client::{Answer, DiscardReason, LikelyCause};
 use crate::wire::{Direction, Frame};
 
 impl<Tag> Transactions<Tag> {
-    /// A stray costs no retry and moves no deadline. `scratch` holds a deciphered payload.
+    /// A discarded datagram costs no retry and moves no deadline. `scratch` holds a deciphered payload.
     pub(crate) fn handle_datagram<'a>(
         &mut self,
         now: Instant,
         sender: SocketAddr,
         datagram: &'a [u8],
         scratch: &'a mut Vec<u8>,
-    ) -> Result<Answer<'a, Tag>, Stray> {
-        self.complete(now, sender, datagram, scratch).inspect_err(|stray| {
-            if let Stray::Malformed(error) = *stray {
-                self.note(sender, Trouble::Garbled(error));
+    ) -> Result<Answer<'a, Tag>, DiscardReason> {
+        self.complete(now, sender, datagram, scratch).inspect_err(|reason| {
+            if let DiscardReason::Malformed(error) = *reason {
+                self.note(sender, LikelyCause::Garbled(error));
             }
         })
     }
@@ -29,28 +29,32 @@ impl<Tag> Transactions<Tag> {
         sender: SocketAddr,
         datagram: &'a [u8],
         scratch: &'a mut Vec<u8>,
-    ) -> Result<Answer<'a, Tag>, Stray> {
+    ) -> Result<Answer<'a, Tag>, DiscardReason> {
         let frame = Frame::parse(datagram)?;
         if frame.direction != Direction::Answer {
-            return Err(Stray::NotAnswer);
+            return Err(DiscardReason::NotAnswer);
         }
-        let id = self.find(sender, &frame).ok_or(Stray::Unexpected)?;
+        let id = self.find(sender, &frame).ok_or(DiscardReason::Unexpected)?;
         let open = &self.open[id.0];
         let body = frame.body(open.settings.key.as_ref(), scratch)?;
         if (frame.command, body.len()) != (open.request.command, open.request.items) {
-            return Err(Stray::WrongShape);
+            return Err(DiscardReason::WrongShape);
         }
         let peer = &mut self.peers[open.peer.0];
         if peer.address != sender && !open.settings.accept_any_source {
-            peer.trouble = Some(Box::new(Trouble::OtherSource(sender)));
-            return Err(Stray::OtherSource(peer.address));
+            peer.likely_cause = Some(Box::new(LikelyCause::OtherSource(sender)));
+            return Err(DiscardReason::OtherSource(peer.address));
         }
 
-        let flight = open.flight.ok_or(Stray::Unexpected)?;
-        peer.trouble = None;
-        // A slow device's quiet starts when it has finished answering.
-        peer.quiet_until = now + peer.limits.gap;
-        let tag = self.close(now, id, if flight.attempts == 1 { SHORT_REST } else { LONG_REST });
+        let flight = open.flight.ok_or(DiscardReason::Unexpected)?;
+        peer.likely_cause = None;
+        // A slow device's gap starts when it has finished answering.
+        peer.next_send_at = now + peer.limits.gap;
+        let tag = self.close(
+            now,
+            id,
+            if flight.attempts == 1 { SHORT_HOLD_DOWN } else { LONG_HOLD_DOWN },
+        );
         Ok(Answer { tag, body, attempts: flight.attempts, elapsed: now - flight.started })
     }
 

@@ -22,24 +22,24 @@ use slab::Slab;
 use self::id::{Id, PeerId};
 use self::numbers::{Exhausted, Numbers};
 use self::peer::Peer;
-use super::{Lane, NoAnswer, Request, Settings, Target, Trouble};
+use super::{LikelyCause, NoAnswer, Request, Settings, Target, TrafficClass};
 use crate::wire::{Command, FormatError, Header, TransactionNumber, Version};
 
-/// How long a number rests if more answers may be on their way, or if an agent remembers it.
-const LONG_REST: Duration = Duration::from_secs(61);
+/// How long a number is not used again if more answers may be on their way, or if an agent remembers it.
+const LONG_HOLD_DOWN: Duration = Duration::from_secs(61);
 /// After a read that was answered at its first attempt, only the network can make another answer.
-const SHORT_REST: Duration = Duration::from_secs(5);
+const SHORT_HOLD_DOWN: Duration = Duration::from_secs(5);
 /// A later repeat might find the agent's record of the write gone, and be applied again.
 const WRITE_REPEATED_FOR: Duration = Duration::from_secs(50);
-/// Answers slower than this no longer arrive in a burst, so they need no room kept for them.
-pub(crate) const ROOM_HELD: Duration = Duration::from_millis(50);
+/// Answers slower than this no longer arrive in a burst, so they need no slot in the receive buffer.
+pub(crate) const RESERVATION_TIME: Duration = Duration::from_millis(50);
 /// The most that jitter adds to a timeout.
 const JITTER: f64 = 0.1;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
     Transaction(Id),
-    /// The peer's gap, or the rest of its numbers, is over.
+    /// The peer's gap, or the hold-down of its numbers, is over.
     Peer(PeerId),
 }
 
@@ -48,7 +48,7 @@ struct Transaction<Tag> {
     peer: PeerId,
     request: Request,
     settings: Arc<Settings>,
-    lane: Lane,
+    class: TrafficClass,
     flight: Option<Flight>,
 }
 
@@ -64,23 +64,24 @@ struct Flight {
 
 #[derive(Clone, Copy)]
 enum Wait {
-    /// For an answer, with room kept for it.
-    WithRoom {
+    /// For an answer, with a slot in the receive buffer kept for it.
+    Reserved {
         until: Instant,
         deadline: Instant,
     },
-    WithoutRoom {
+    Unreserved {
         deadline: Instant,
     },
-    /// In its peer's queue, to be sent again.
-    ToRepeat,
+    /// In its peer's queue.
+    ToSend,
 }
 
 #[derive(Default)]
-struct LaneState {
-    /// For this many more answers.
-    room: usize,
-    line: VecDeque<PeerId>,
+struct ClassState {
+    /// How many more answers its share of the receive buffer takes.
+    free_slots: usize,
+    /// The peers that have a datagram to send, each once.
+    ready: VecDeque<PeerId>,
 }
 
 /// Transactions with any number of devices. A `Tag` tells the caller which one has ended.
@@ -90,9 +91,9 @@ pub(crate) struct Transactions<Tag> {
     peers: Slab<Peer>,
     by_address: HashMap<SocketAddr, PeerId>,
     shared_numbers: Numbers,
-    /// Peers that wait for one of the shared numbers to be given back.
-    starved: BTreeSet<PeerId>,
-    lanes: [LaneState; Lane::COUNT],
+    /// Peers that wait for one of the shared numbers to be released.
+    awaiting_number: BTreeSet<PeerId>,
+    classes: [ClassState; TrafficClass::COUNT],
     timers: BTreeSet<(Instant, Timer)>,
     random: fastrand::Rng,
 }
@@ -100,7 +101,7 @@ pub(crate) struct Transactions<Tag> {
 /// A datagram to send now.
 pub(crate) struct Transmit<'a> {
     pub(crate) address: SocketAddr,
-    lane: Lane,
+    class: TrafficClass,
     number: TransactionNumber,
     request: &'a Request,
     settings: &'a Settings,
@@ -108,8 +109,8 @@ pub(crate) struct Transmit<'a> {
 
 impl Transmit<'_> {
     /// The vendor's devices may remember one source port for good, so 1.1 keeps to one socket.
-    pub(super) fn socket_lane(&self) -> Lane {
-        if self.settings.version == Version::V1_1 { Lane::Steady } else { self.lane }
+    pub(super) fn socket_class(&self) -> TrafficClass {
+        if self.settings.version == Version::V1_1 { TrafficClass::Live } else { self.class }
     }
 
     pub(crate) fn write(&self, out: &mut Vec<u8>) -> Result<(), FormatError> {
@@ -119,18 +120,21 @@ impl Transmit<'_> {
 }
 
 impl<Tag> Transactions<Tag> {
-    /// `room` is how many answers the receive buffer holds.
-    pub(crate) fn new(now: Instant, room: usize, seed: u64) -> Self {
+    /// `capacity` is how many answers the receive buffer holds.
+    pub(crate) fn new(now: Instant, capacity: usize, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
-        let lane = || LaneState { room: room.div_ceil(Lane::COUNT).max(1), ..LaneState::default() };
+        let class = || ClassState {
+            free_slots: capacity.div_ceil(TrafficClass::COUNT).max(1),
+            ..ClassState::default()
+        };
         Self {
             open: Slab::new(),
             by_number: BTreeSet::new(),
             peers: Slab::new(),
             by_address: HashMap::default(),
             shared_numbers: Numbers::starting_at(random.u16(..), now),
-            starved: BTreeSet::new(),
-            lanes: [lane(), lane()],
+            awaiting_number: BTreeSet::new(),
+            classes: [class(), class()],
             timers: BTreeSet::new(),
             random,
         }
@@ -141,15 +145,16 @@ impl<Tag> Transactions<Tag> {
     }
 
     pub(crate) fn submit(&mut self, now: Instant, target: Target, request: Request, tag: Tag) {
-        let Target { address, settings, lane } = target;
+        let Target { address, settings, class } = target;
         let peer = *self.by_address.entry(address).or_insert_with(|| {
             let numbers = Numbers::starting_at(self.random.u16(..), now);
             PeerId(self.peers.insert(Peer::new(address, numbers, now)))
         });
         self.peers[peer.0].limits.tighten(&settings);
-        let id = self.open.insert(Transaction { tag, peer, request, settings, lane, flight: None });
+        let id =
+            self.open.insert(Transaction { tag, peer, request, settings, class, flight: None });
         self.peers[peer.0].queue.push_back(Id(id));
-        self.line_up(peer);
+        self.mark_ready(peer);
     }
 
     /// Drops the transactions whose tag `keep` turns down.
@@ -157,7 +162,7 @@ impl<Tag> Transactions<Tag> {
         let dropped =
             self.open.iter_mut().filter_map(|(id, open)| (!keep(&mut open.tag)).then_some(Id(id)));
         for id in dropped.collect::<Vec<_>>() {
-            self.close(now, id, LONG_REST);
+            self.close(now, id, LONG_HOLD_DOWN);
         }
     }
 
@@ -165,7 +170,7 @@ impl<Tag> Transactions<Tag> {
     pub(crate) fn poll_failure(&mut self, now: Instant) -> Option<(Tag, NoAnswer)> {
         while self.timers.first().is_some_and(|&(at, _)| at <= now) {
             match self.timers.pop_first()?.1 {
-                Timer::Peer(peer) => self.line_up(peer),
+                Timer::Peer(peer) => self.mark_ready(peer),
                 Timer::Transaction(id) => {
                     if let Some(failure) = self.handle_timer(now, id) {
                         return Some(failure);
@@ -177,29 +182,30 @@ impl<Tag> Transactions<Tag> {
     }
 
     pub(crate) fn poll_transmit(&mut self, now: Instant) -> Option<Transmit<'_>> {
-        let id = [Lane::Steady, Lane::Probing]
+        let id = [TrafficClass::Live, TrafficClass::Probe]
             .into_iter()
-            .find_map(|lane| self.launch_next(now, lane))?;
-        let Transaction { peer, request, settings, lane, flight, .. } = &self.open[id.0];
+            .find_map(|class| self.launch_next(now, class))?;
+        let Transaction { peer, request, settings, class, flight, .. } = &self.open[id.0];
         let (address, number) = (self.peers[peer.0].address, flight.as_ref()?.number);
-        Some(Transmit { address, lane: *lane, number, request, settings })
+        Some(Transmit { address, class: *class, number, request, settings })
     }
 
     pub(crate) fn next_wake(&self) -> Option<Instant> {
         self.timers.first().map(|&(at, _)| at)
     }
 
-    /// Keeps `trouble` to explain the next failure at `address`.
-    pub(crate) fn note(&mut self, address: SocketAddr, trouble: Trouble) {
+    /// Keeps `likely_cause` to explain the next failure at `address`.
+    pub(crate) fn note(&mut self, address: SocketAddr, likely_cause: LikelyCause) {
         if let Some(peer) = self.by_address.get(&address) {
-            self.peers[peer.0].trouble = Some(Box::new(trouble));
+            self.peers[peer.0].likely_cause = Some(Box::new(likely_cause));
         }
     }
 
     /// Forgets the addresses that need no record any more.
-    pub(crate) fn tidy(&mut self, now: Instant) {
+    pub(crate) fn prune(&mut self, now: Instant) {
         let Self { peers, by_address, .. } = self;
-        by_address.retain(|_, id| !peers[id.0].is_at_rest(now) || peers.try_remove(id.0).is_none());
+        by_address
+            .retain(|_, id| !peers[id.0].is_forgettable(now) || peers.try_remove(id.0).is_none());
     }
 
     /// Lets looser settings take effect, after a reload.
@@ -210,123 +216,145 @@ impl<Tag> Transactions<Tag> {
         }
     }
 
-    /// Puts `id` in the line of the lane that its next datagram takes, if it has one to send.
-    fn line_up(&mut self, id: PeerId) {
+    /// Queues the peer in the class of its next datagram, if it has one to send.
+    fn mark_ready(&mut self, id: PeerId) {
         let Some(peer) = self.peers.get_mut(id.0) else { return };
         let Some(next) = peer.queue.front() else { return };
-        let lane = self.open[next.0].lane as usize;
-        if !std::mem::replace(&mut peer.lined_up[lane], true) {
-            self.lanes[lane].line.push_back(id);
+        let class = self.open[next.0].class as usize;
+        if !std::mem::replace(&mut peer.is_ready[class], true) {
+            self.classes[class].ready.push_back(id);
         }
     }
 
-    fn launch_next(&mut self, now: Instant, lane: Lane) -> Option<Id> {
-        while self.lanes[lane as usize].room > 0 {
-            let peer = self.lanes[lane as usize].line.pop_front()?;
-            self.peers[peer.0].lined_up[lane as usize] = false;
-            if let Some(id) = self.launch(now, peer, lane) {
-                self.line_up(peer);
+    fn launch_next(&mut self, now: Instant, class: TrafficClass) -> Option<Id> {
+        while self.classes[class as usize].free_slots > 0 {
+            let peer = self.classes[class as usize].ready.pop_front()?;
+            self.peers[peer.0].is_ready[class as usize] = false;
+            if let Some(id) = self.launch(now, peer, class) {
+                self.mark_ready(peer);
                 return Some(id);
             }
         }
         None
     }
 
-    /// Counts the peer's next datagram as sent, or arranges for it to line up again when it can be.
-    fn launch(&mut self, now: Instant, peer_id: PeerId, lane: Lane) -> Option<Id> {
-        let peer = &mut self.peers[peer_id.0];
+    /// Counts the peer's next datagram as sent. If that has to wait, whatever it waits for will
+    /// mark the peer ready again.
+    fn launch(&mut self, now: Instant, peer_id: PeerId, class: TrafficClass) -> Option<Id> {
+        let peer = &self.peers[peer_id.0];
         let id = *peer.queue.front()?;
-        let open = &mut self.open[id.0];
-        if open.lane != lane || (open.flight.is_none() && peer.in_flight >= peer.limits.in_flight) {
+        let open = &self.open[id.0];
+        if open.class != class || (open.flight.is_none() && peer.is_window_full()) {
             return None;
         }
-        if now < peer.quiet_until {
-            self.timers.insert((peer.quiet_until, Timer::Peer(peer_id)));
+        if now < peer.next_send_at {
+            self.timers.insert((peer.next_send_at, Timer::Peer(peer_id)));
             return None;
         }
-        let flight = match &mut open.flight {
+        let flight = match open.flight {
             Some(flight) => flight,
-            none => {
-                let has_shared_number = peer.limits.shares_numbers;
-                let numbers =
-                    if has_shared_number { &mut self.shared_numbers } else { &mut peer.numbers };
-                let number = numbers.take(now).inspect_err(|exhausted| match *exhausted {
-                    Exhausted(Some(at)) => _ = self.timers.insert((at, Timer::Peer(peer_id))),
-                    Exhausted(None) if has_shared_number => _ = self.starved.insert(peer_id),
-                    Exhausted(None) => {}
-                });
-                let (number, wait) = (number.ok()?, Wait::ToRepeat);
-                peer.in_flight += 1;
-                self.by_number.insert((number, id));
-                none.insert(Flight { number, has_shared_number, attempts: 0, started: now, wait })
-            }
+            None => self.assign_number(now, id)?,
         };
+        self.begin_attempt(now, id, flight);
+        Some(id)
+    }
+
+    /// `None` if no number is free.
+    fn assign_number(&mut self, now: Instant, id: Id) -> Option<Flight> {
+        let peer_id = self.open[id.0].peer;
+        let has_shared_number = self.peers[peer_id.0].limits.shares_numbers;
+        match self.numbers(peer_id, has_shared_number).take(now) {
+            Ok(number) => {
+                self.peers[peer_id.0].in_flight += 1;
+                self.by_number.insert((number, id));
+                let wait = Wait::ToSend;
+                return Some(Flight { number, has_shared_number, attempts: 0, started: now, wait });
+            }
+            Err(Exhausted::Until(free_at)) => {
+                _ = self.timers.insert((free_at, Timer::Peer(peer_id)))
+            }
+            Err(Exhausted::UntilReleased) if has_shared_number => {
+                _ = self.awaiting_number.insert(peer_id)
+            }
+            Err(Exhausted::UntilReleased) => {}
+        }
+        None
+    }
+
+    fn numbers(&mut self, peer: PeerId, shared: bool) -> &mut Numbers {
+        if shared { &mut self.shared_numbers } else { &mut self.peers[peer.0].numbers }
+    }
+
+    fn begin_attempt(&mut self, now: Instant, id: Id, mut flight: Flight) {
+        let open = &mut self.open[id.0];
         flight.attempts += 1;
         let timeout = open.settings.timeout_after(flight.attempts);
         let deadline = now + timeout.mul_f64(1.0 + JITTER * self.random.f64());
-        let until = deadline.min(now + ROOM_HELD);
-        flight.wait = Wait::WithRoom { until, deadline };
+        let until = deadline.min(now + RESERVATION_TIME);
+        open.flight = Some(Flight { wait: Wait::Reserved { until, deadline }, ..flight });
         self.timers.insert((until, Timer::Transaction(id)));
-        self.lanes[lane as usize].room -= 1;
-        peer.quiet_until = now + peer.limits.gap;
-        peer.queue.pop_front()
+        self.classes[open.class as usize].free_slots -= 1;
+
+        let peer = &mut self.peers[open.peer.0];
+        peer.queue.pop_front();
+        peer.next_send_at = now + peer.limits.gap;
     }
 
     fn handle_timer(&mut self, now: Instant, id: Id) -> Option<(Tag, NoAnswer)> {
         let open = &mut self.open[id.0];
         let flight = open.flight.as_mut()?;
-        if let Wait::WithRoom { deadline, .. } = flight.wait {
-            self.lanes[open.lane as usize].room += 1;
-            flight.wait = Wait::WithoutRoom { deadline };
+        if let Wait::Reserved { deadline, .. } = flight.wait {
+            self.classes[open.class as usize].free_slots += 1;
+            flight.wait = Wait::Unreserved { deadline };
             self.timers.insert((deadline, Timer::Transaction(id)));
             return None;
         }
         let (peer_id, peer) = (open.peer, &mut self.peers[open.peer.0]);
-        let is_forgettable =
+        let is_too_late =
             open.request.command == Command::Write && now > flight.started + WRITE_REPEATED_FOR;
-        if flight.attempts <= open.settings.retries.into() && !is_forgettable {
-            flight.wait = Wait::ToRepeat;
+        if flight.attempts <= open.settings.retries.into() && !is_too_late {
+            flight.wait = Wait::ToSend;
             peer.queue.push_front(id);
-            self.line_up(peer_id);
+            self.mark_ready(peer_id);
             return None;
         }
         let failure = NoAnswer {
             address: peer.address,
             attempts: flight.attempts,
             elapsed: now - flight.started,
-            trouble: peer.trouble.take().map(|trouble| *trouble),
+            likely_cause: peer.likely_cause.take().map(|likely_cause| *likely_cause),
         };
-        Some((self.close(now, id, LONG_REST), failure))
+        Some((self.close(now, id, LONG_HOLD_DOWN), failure))
     }
 
-    /// Ends a transaction. Its number rests for `rest`, or longer if it was a write's.
-    fn close(&mut self, now: Instant, id: Id, rest: Duration) -> Tag {
-        let Transaction { tag, peer: peer_id, request, lane, flight, .. } = self.open.remove(id.0);
+    /// Ends a transaction. Its number is held down for `hold_down`, or longer if it was a write's.
+    fn close(&mut self, now: Instant, id: Id, hold_down: Duration) -> Tag {
+        let Transaction { tag, peer: peer_id, request, class, flight, .. } = self.open.remove(id.0);
         let peer = &mut self.peers[peer_id.0];
-        match flight.map_or(Wait::ToRepeat, |flight| flight.wait) {
-            Wait::WithRoom { until, .. } => {
-                self.lanes[lane as usize].room += 1;
+        match flight.map_or(Wait::ToSend, |flight| flight.wait) {
+            Wait::Reserved { until, .. } => {
+                self.classes[class as usize].free_slots += 1;
                 self.timers.remove(&(until, Timer::Transaction(id)));
             }
-            Wait::WithoutRoom { deadline } => {
+            Wait::Unreserved { deadline } => {
                 self.timers.remove(&(deadline, Timer::Transaction(id)));
             }
-            Wait::ToRepeat => peer.queue.retain(|&queued| queued != id),
+            Wait::ToSend => peer.queue.retain(|&queued| queued != id),
         }
         if let Some(Flight { number, has_shared_number, .. }) = flight {
             let numbers =
                 if has_shared_number { &mut self.shared_numbers } else { &mut peer.numbers };
-            numbers.give_back(
+            numbers.release(
                 number,
-                now + if request.command == Command::Write { LONG_REST } else { rest },
+                now + if request.command == Command::Write { LONG_HOLD_DOWN } else { hold_down },
             );
             peer.in_flight -= 1;
             self.by_number.remove(&(number, id));
-            while has_shared_number && let Some(starved) = self.starved.pop_first() {
-                self.line_up(starved);
+            while has_shared_number && let Some(waiting) = self.awaiting_number.pop_first() {
+                self.mark_ready(waiting);
             }
         }
-        self.line_up(peer_id);
+        self.mark_ready(peer_id);
         tag
     }
 }

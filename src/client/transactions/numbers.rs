@@ -4,21 +4,24 @@ use std::time::Instant;
 
 use crate::wire::TransactionNumber;
 
-/// Numbers rest a quarter of the space at a time, which keeps the record small enough to hold for
+/// Numbers are held down a quarter of the space at a time, which keeps the record small enough to hold for
 /// every address.
 const BLOCKS: usize = 4;
 const BLOCK_LENGTH: u16 = 1 << 14;
 
 pub(super) struct Numbers {
     next: u16,
-    /// For each block, how many of its numbers are in use, and when the used ones have rested.
+    /// For each block, how many of its numbers are in use, and when the used ones are free again.
     in_use: [u16; BLOCKS],
-    rested_at: [Instant; BLOCKS],
+    free_at: [Instant; BLOCKS],
 }
 
-/// No number is free before this instant or, without one, before a transaction has ended.
+/// No number is free.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Exhausted(pub(super) Option<Instant>);
+pub(super) enum Exhausted {
+    Until(Instant),
+    UntilReleased,
+}
 
 fn block_of(number: u16) -> usize {
     (number / BLOCK_LENGTH).into()
@@ -26,17 +29,17 @@ fn block_of(number: u16) -> usize {
 
 impl Numbers {
     pub(super) fn starting_at(next: u16, now: Instant) -> Self {
-        Self { next, in_use: [0; BLOCKS], rested_at: [now; BLOCKS] }
+        Self { next, in_use: [0; BLOCKS], free_at: [now; BLOCKS] }
     }
 
     pub(super) fn take(&mut self, now: Instant) -> Result<TransactionNumber, Exhausted> {
         let (number, block) = (self.next, block_of(self.next));
         if number.is_multiple_of(BLOCK_LENGTH) {
             if self.in_use[block] > 0 {
-                return Err(Exhausted(None));
+                return Err(Exhausted::UntilReleased);
             }
-            if now < self.rested_at[block] {
-                return Err(Exhausted(Some(self.rested_at[block])));
+            if now < self.free_at[block] {
+                return Err(Exhausted::Until(self.free_at[block]));
             }
         }
         self.in_use[block] += 1;
@@ -44,15 +47,15 @@ impl Numbers {
         Ok(TransactionNumber(number))
     }
 
-    pub(super) fn give_back(&mut self, number: TransactionNumber, rested_at: Instant) {
+    pub(super) fn release(&mut self, number: TransactionNumber, free_at: Instant) {
         let block = block_of(number.0);
         self.in_use[block] -= 1;
-        self.rested_at[block] = self.rested_at[block].max(rested_at);
+        self.free_at[block] = self.free_at[block].max(free_at);
     }
 
     /// Whether forgetting this record would do no harm.
-    pub(super) fn are_rested(&self, now: Instant) -> bool {
-        self.in_use == [0; BLOCKS] && self.rested_at.iter().all(|&at| at <= now)
+    pub(super) fn are_all_free(&self, now: Instant) -> bool {
+        self.in_use == [0; BLOCKS] && self.free_at.iter().all(|&at| at <= now)
     }
 }
 
@@ -69,13 +72,13 @@ mod tests {
         let first = numbers.take(now).unwrap();
         for expected in (49153..=u16::MAX).chain(0..49152) {
             assert_eq!(numbers.take(now), Ok(TransactionNumber(expected)));
-            numbers.give_back(TransactionNumber(expected), now);
+            numbers.release(TransactionNumber(expected), now);
         }
-        assert_eq!(numbers.take(now), Err(Exhausted(None)));
+        assert_eq!(numbers.take(now), Err(Exhausted::UntilReleased));
 
         let rested = now + Duration::from_secs(61);
-        numbers.give_back(first, rested);
-        assert_eq!(numbers.take(now), Err(Exhausted(Some(rested))));
+        numbers.release(first, rested);
+        assert_eq!(numbers.take(now), Err(Exhausted::Until(rested)));
         assert_eq!(numbers.take(rested), Ok(first));
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::id::Id;
 use super::numbers::Numbers;
-use crate::client::{Lane, Settings, Trouble};
+use crate::client::{LikelyCause, Settings, TrafficClass};
 
 pub(super) struct Peer {
     pub(super) address: SocketAddr,
@@ -15,10 +15,10 @@ pub(super) struct Peer {
     /// Transactions with a datagram to send: repeats first, then new ones in order.
     pub(super) queue: VecDeque<Id>,
     pub(super) in_flight: u16,
-    pub(super) quiet_until: Instant,
-    /// The lanes in whose line it stands.
-    pub(super) lined_up: [bool; Lane::COUNT],
-    pub(super) trouble: Option<Box<Trouble>>,
+    pub(super) next_send_at: Instant,
+    /// For each class, whether it is in the queue of ready peers.
+    pub(super) is_ready: [bool; TrafficClass::COUNT],
+    pub(super) likely_cause: Option<Box<LikelyCause>>,
 }
 
 /// The strictest settings among the devices at an address.
@@ -49,15 +49,19 @@ impl Peer {
             limits: Limits::NONE,
             queue: VecDeque::new(),
             in_flight: 0,
-            quiet_until: now,
-            lined_up: [false; Lane::COUNT],
-            trouble: None,
+            next_send_at: now,
+            is_ready: [false; TrafficClass::COUNT],
+            likely_cause: None,
         }
     }
 
-    pub(super) fn is_at_rest(&self, now: Instant) -> bool {
+    pub(super) fn is_window_full(&self) -> bool {
+        self.in_flight >= self.limits.in_flight
+    }
+
+    pub(super) fn is_forgettable(&self, now: Instant) -> bool {
         let is_idle =
-            self.queue.is_empty() && self.in_flight == 0 && !self.lined_up.contains(&true);
-        is_idle && self.quiet_until <= now && self.numbers.are_rested(now)
+            self.queue.is_empty() && self.in_flight == 0 && !self.is_ready.contains(&true);
+        is_idle && self.next_send_at <= now && self.numbers.are_all_free(now)
     }
 }

@@ -3,7 +3,7 @@ use std::num::NonZeroU16;
 
 use super::*;
 use crate::agent::{self, Responder, Rules, Table, respond_in_memory};
-use crate::client::Stray;
+use crate::client::DiscardReason;
 use crate::testing::list_of;
 use crate::wire::{Body, Code, Frame, Index, NoValue, ParseError, Value};
 
@@ -21,13 +21,13 @@ struct Bench {
 }
 
 impl Bench {
-    fn with_room(room: usize) -> Self {
+    fn with_capacity(room: usize) -> Self {
         let now = Instant::now();
         Self { transactions: Transactions::new(now, room, 7), start: now, now }
     }
 
-    fn submit(&mut self, tag: u32, address: SocketAddr, lane: Lane, settings: &Settings) {
-        let target = Target { address, settings: Arc::new(settings.clone()), lane };
+    fn submit(&mut self, tag: u32, address: SocketAddr, class: TrafficClass, settings: &Settings) {
+        let target = Target { address, settings: Arc::new(settings.clone()), class };
         self.transactions.submit(self.now, target, Request::read([Index::PING]).unwrap(), tag);
     }
 
@@ -48,7 +48,7 @@ impl Bench {
             .collect()
     }
 
-    fn deliver(&mut self, sender: SocketAddr, datagram: &str) -> Result<u32, Stray> {
+    fn deliver(&mut self, sender: SocketAddr, datagram: &str) -> Result<u32, DiscardReason> {
         let mut scratch = Vec::new();
         let answer =
             self.transactions.handle_datagram(self.now, sender, datagram.as_bytes(), &mut scratch);
@@ -75,8 +75,8 @@ fn pong(number: u16) -> String {
 
 #[test]
 fn the_same_bytes_go_out_again_after_a_timeout_that_doubles_with_jitter() {
-    let mut bench = Bench::with_room(8);
-    bench.submit(1, device(1), Lane::Steady, &Settings { retries: 5, ..Settings::default() });
+    let mut bench = Bench::with_capacity(8);
+    bench.submit(1, device(1), TrafficClass::Live, &Settings { retries: 5, ..Settings::default() });
     let (sent, failures) = bench.run_out();
     assert!(sent.iter().all(|(_, datagram)| *datagram == sent[0].1));
     let waits: Vec<_> = sent.windows(2).map(|pair| pair[1].0 - pair[0].0).collect();
@@ -89,12 +89,12 @@ fn the_same_bytes_go_out_again_after_a_timeout_that_doubles_with_jitter() {
 
 #[test]
 fn a_write_is_not_repeated_once_an_agent_may_have_forgotten_it() {
-    let mut bench = Bench::with_room(8);
+    let mut bench = Bench::with_capacity(8);
     let settings = Arc::new(Settings { retries: 100, ..Settings::default() });
     let write = Request::write_values(&[(Index(100), Value::Byte(1))]).unwrap();
     bench.transactions.submit(
         bench.now,
-        Target { address: device(1), settings, lane: Lane::Steady },
+        Target { address: device(1), settings, class: TrafficClass::Live },
         write,
         1,
     );
@@ -104,39 +104,42 @@ fn a_write_is_not_repeated_once_an_agent_may_have_forgotten_it() {
 
 #[test]
 fn an_answer_must_match_in_sender_number_command_and_count() {
-    let mut bench = Bench::with_room(8);
-    bench.submit(1, device(1), Lane::Steady, &Settings::default());
+    let mut bench = Bench::with_capacity(8);
+    bench.submit(1, device(1), TrafficClass::Live, &Settings::default());
     let number = bench.numbers()[0];
     let wake = bench.transactions.next_wake();
-    for (sender, datagram, stray) in [
-        (device(2), pong(number), Stray::OtherSource(device(1))),
-        (device(1), pong(number.wrapping_add(1)), Stray::Unexpected),
-        (device(1), format!("{{1.0:A:{number}:2:0}}"), Stray::WrongShape),
-        (device(1), format!("{{1.0:A:{number}:1:0:By:1:0:By:2}}"), Stray::WrongShape),
-        (device(1), format!("{{1.0:R:{number}:1:0}}"), Stray::NotAnswer),
-        (device(1), "noise".to_owned(), Stray::Malformed(ParseError::Framing)),
+    for (sender, datagram, reason) in [
+        (device(2), pong(number), DiscardReason::OtherSource(device(1))),
+        (device(1), pong(number.wrapping_add(1)), DiscardReason::Unexpected),
+        (device(1), format!("{{1.0:A:{number}:2:0}}"), DiscardReason::WrongShape),
+        (device(1), format!("{{1.0:A:{number}:1:0:By:1:0:By:2}}"), DiscardReason::WrongShape),
+        (device(1), format!("{{1.0:R:{number}:1:0}}"), DiscardReason::NotAnswer),
+        (device(1), "noise".to_owned(), DiscardReason::Malformed(ParseError::Framing)),
     ] {
-        assert_eq!(bench.deliver(sender, &datagram), Err(stray));
+        assert_eq!(bench.deliver(sender, &datagram), Err(reason));
     }
     assert_eq!((bench.transactions.next_wake(), bench.numbers()), (wake, vec![]));
     assert_eq!(bench.deliver(device(1), &pong(number)), Ok(1));
-    assert_eq!(bench.deliver(device(1), &pong(number)), Err(Stray::Unexpected));
+    assert_eq!(bench.deliver(device(1), &pong(number)), Err(DiscardReason::Unexpected));
 }
 
 #[test]
 fn an_answer_from_elsewhere_explains_the_failure_unless_it_is_accepted() {
-    let mut bench = Bench::with_room(8);
-    bench.submit(1, device(1), Lane::Steady, &Settings::default());
+    let mut bench = Bench::with_capacity(8);
+    bench.submit(1, device(1), TrafficClass::Live, &Settings::default());
     bench.submit(
         2,
         device(2),
-        Lane::Steady,
+        TrafficClass::Live,
         &Settings { accept_any_source: true, ..Settings::default() },
     );
     let numbers = bench.numbers();
-    assert_eq!(bench.deliver(device(1), &pong(numbers[1])), Err(Stray::Unexpected));
+    assert_eq!(bench.deliver(device(1), &pong(numbers[1])), Err(DiscardReason::Unexpected));
     assert_eq!(bench.deliver(device(9), &pong(numbers[1])), Ok(2));
-    assert_eq!(bench.deliver(device(9), &pong(numbers[0])), Err(Stray::OtherSource(device(1))));
+    assert_eq!(
+        bench.deliver(device(9), &pong(numbers[0])),
+        Err(DiscardReason::OtherSource(device(1)))
+    );
     let message = bench.run_out().1[0].to_string();
     for part in ["10.0.0.1:50000", "10.0.0.9:50000", "accept-any-source"] {
         assert!(message.contains(part), "{message}");
@@ -145,18 +148,18 @@ fn an_answer_from_elsewhere_explains_the_failure_unless_it_is_accepted() {
 
 #[test]
 fn in_flight_and_gap_hold_for_an_address_retries_included() {
-    let mut bench = Bench::with_room(100);
+    let mut bench = Bench::with_capacity(100);
     let loose = Settings { in_flight: NonZeroU16::MAX, timeout: 10 * MS, ..Settings::default() };
     let strict = Settings { in_flight: NonZeroU16::new(2).unwrap(), gap: 40 * MS, ..loose.clone() };
     for (tag, settings) in [&loose, &strict, &loose].into_iter().enumerate() {
-        bench.submit(tag.try_into().unwrap(), device(1), Lane::Steady, settings);
+        bench.submit(tag.try_into().unwrap(), device(1), TrafficClass::Live, settings);
     }
     let (sent, failures) = bench.run_out();
     assert_eq!((sent.len(), failures.len()), (9, 3));
     assert!(sent.windows(2).all(|pair| pair[1].0 - pair[0].0 >= 40));
 
     let ungapped = Settings { gap: Duration::ZERO, ..strict };
-    (0..5).for_each(|tag| bench.submit(tag, device(2), Lane::Steady, &ungapped));
+    (0..5).for_each(|tag| bench.submit(tag, device(2), TrafficClass::Live, &ungapped));
     let numbers = bench.numbers();
     assert_eq!(numbers.len(), 2);
     assert_eq!(bench.deliver(device(2), &pong(numbers[1])), Ok(1));
@@ -165,35 +168,39 @@ fn in_flight_and_gap_hold_for_an_address_retries_included() {
 
 #[test]
 fn requests_fit_the_buffer_and_the_dead_leave_room_for_the_living() {
-    let mut bench = Bench::with_room(20);
-    (1..=100)
-        .for_each(|number| bench.submit(0, device(number), Lane::Probing, &Settings::default()));
+    let mut bench = Bench::with_capacity(20);
+    (1..=100).for_each(|number| {
+        bench.submit(0, device(number), TrafficClass::Probe, &Settings::default())
+    });
     assert_eq!(bench.sent().len(), 10);
-    bench.submit(1, device(200), Lane::Steady, &Settings::default());
+    bench.submit(1, device(200), TrafficClass::Live, &Settings::default());
     assert_eq!(bench.sent()[0].0, device(200));
-    bench.now += ROOM_HELD;
+    bench.now += RESERVATION_TIME;
     assert!(bench.transactions.poll_failure(bench.now).is_none());
     assert_eq!(bench.sent().len(), 10);
 }
 
 #[test]
 fn numbers_start_at_random() {
-    let mut bench = Bench::with_room(100);
-    (1..=20).for_each(|number| bench.submit(0, device(number), Lane::Steady, &Settings::default()));
+    let mut bench = Bench::with_capacity(100);
+    (1..=20).for_each(|number| {
+        bench.submit(0, device(number), TrafficClass::Live, &Settings::default())
+    });
     assert_eq!(bench.numbers().into_iter().collect::<HashSet<_>>().len(), 20);
 }
 
 #[test]
 fn dropped_transactions_leave_nothing_behind_once_their_numbers_have_rested() {
-    let mut bench = Bench::with_room(4);
-    (0..12)
-        .for_each(|number| bench.submit(0, device(number % 6), Lane::Steady, &Settings::default()));
+    let mut bench = Bench::with_capacity(4);
+    (0..12).for_each(|number| {
+        bench.submit(0, device(number % 6), TrafficClass::Live, &Settings::default())
+    });
     bench.sent();
     bench.transactions.retain(bench.now, |_| false);
     assert_eq!(bench.run_out(), (vec![], vec![]));
-    bench.transactions.tidy(bench.now);
+    bench.transactions.prune(bench.now);
     assert_eq!(bench.transactions.peers.len(), 2);
-    bench.transactions.tidy(bench.now + LONG_REST);
+    bench.transactions.prune(bench.now + LONG_HOLD_DOWN);
     assert!(bench.transactions.peers.is_empty() && bench.transactions.by_address.is_empty());
 }
 
@@ -226,7 +233,7 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
     let mut entries: Vec<_> =
         rows.iter().map(|(name, rest)| (name.as_str(), "long", rest.as_str())).collect();
     entries.push(("target", "long", "access = 'read-write'\nmin = 0"));
-    let mut bench = Bench::with_room(4096);
+    let mut bench = Bench::with_capacity(4096);
     let table = Table::new(list_of(&entries), String::new(), bench.now);
     let mut agent = Responder::new(Arc::new(Rules::default()), bench.now);
     let mut network =
@@ -249,8 +256,11 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
     let (mut submitted, mut answered, mut applied) = (0, 0, HashSet::new());
     while submitted < TOTAL || !bench.transactions.is_empty() {
         while submitted < TOTAL && bench.transactions.open.len() < 250 {
-            let target =
-                Target { address: device(1), settings: settings.clone(), lane: Lane::Steady };
+            let target = Target {
+                address: device(1),
+                settings: settings.clone(),
+                class: TrafficClass::Live,
+            };
             bench.transactions.submit(bench.now, target, request(submitted).unwrap(), submitted);
             submitted += 1;
         }

@@ -31,11 +31,11 @@ pub(super) struct Poll {
     round_trip: Option<Duration>,
 }
 
-/// Polls that have ended. Using their memory again spares each poll two allocations.
+/// Polls that have ended. Using their memory again pool each poll two allocations.
 #[derive(Default)]
-pub(super) struct Spares(ArrayVec<Box<Poll>, 1024>);
+pub(super) struct PollPool(ArrayVec<Box<Poll>, 1024>);
 
-impl Spares {
+impl PollPool {
     pub(super) fn begin(
         &mut self,
         id: PollId,
@@ -59,7 +59,7 @@ impl Spares {
         spare
     }
 
-    pub(super) fn keep(&mut self, mut poll: Box<Poll>) {
+    pub(super) fn recycle(&mut self, mut poll: Box<Poll>) {
         poll.staged.clear();
         poll.staged.shrink_to(MAX_ELEMENTS * 2);
         let _ = self.0.try_push(poll);

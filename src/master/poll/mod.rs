@@ -8,4 +8,4 @@ mod runner;
 mod schedule;
 mod telemetry;
 
-pub(super) use runner::{Order, run};
+pub(super) use runner::{Message, run};

@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 
 use super::poller::Poller;
-use crate::client::{ROOM_HELD, Transport};
+use crate::client::{RESERVATION_TIME, Transport};
 use crate::master::readings::{Now, Readings};
 use crate::master::{Fleet, WriteOrder};
 
@@ -17,22 +17,22 @@ use crate::master::{Fleet, WriteOrder};
 const LOOKUPS_AT_ONCE: usize = 16;
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
-pub(in crate::master) enum Order {
+pub(in crate::master) enum Message {
     Reload(Box<Fleet>, oneshot::Sender<()>),
     Write(Arc<str>, Box<WriteOrder>),
     Ping(oneshot::Sender<()>),
 }
 
-/// Polls until `orders` closes.
+/// Polls until `messages` closes.
 pub(in crate::master) async fn run(
     mut transport: Transport,
     readings: Arc<Readings>,
-    mut orders: mpsc::Receiver<Order>,
+    mut messages: mpsc::Receiver<Message>,
 ) -> io::Result<()> {
-    check_room(&readings.fleet_state().fleet, transport.room());
+    check_receive_buffer(&readings.fleet_state().fleet, transport.receive_capacity());
     let mut poller = Poller::new(Instant::now(), readings, transport.transactions());
     let mut lookups = JoinSet::new();
-    let mut alarm = pin!(tokio::time::sleep(Duration::ZERO));
+    let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
     loop {
         let now = Now::read();
         poller.advance(now);
@@ -45,8 +45,8 @@ pub(in crate::master) async fn run(
             });
         }
         let wake = poller.next_wake().unwrap_or(now.instant + LONGEST_SLEEP).into();
-        if alarm.deadline() != wake {
-            alarm.as_mut().reset(wake);
+        if timer.deadline() != wake {
+            timer.as_mut().reset(wake);
         }
 
         tokio::select! {
@@ -55,28 +55,28 @@ pub(in crate::master) async fn run(
                 poller.telemetry.kernel_drops.increment(inbox.kernel_drops.into());
                 inbox.datagrams().for_each(|(route, datagram)| poller.handle_datagram(now, route.peer, datagram));
             }
-            () = &mut alarm => {}
+            () = &mut timer => {}
             Some(Ok((found, address))) = lookups.join_next() => poller.handle_lookup(Now::read(), &address, found),
-            order = orders.recv() => match order {
-                Some(Order::Reload(fleet, done)) => {
+            message = messages.recv() => match message {
+                Some(Message::Reload(fleet, done)) => {
                     poller.reload(Now::read(), *fleet);
                     let _ = done.send(());
                 }
-                Some(Order::Write(device, order)) => poller.write(Instant::now(), &device, *order),
-                Some(Order::Ping(done)) => drop(done.send(())),
+                Some(Message::Write(device, order)) => poller.write(Instant::now(), &device, *order),
+                Some(Message::Ping(done)) => drop(done.send(())),
                 None => return Ok(()),
             },
         }
     }
 }
 
-fn check_room(fleet: &Fleet, room: usize) {
+fn check_receive_buffer(fleet: &Fleet, capacity: usize) {
     let polled = fleet.devices.iter().filter(|device| device.address().is_some());
-    let polls_in_hold: f64 =
-        polled.map(|device| ROOM_HELD.div_duration_f64(device.profile.interval)).sum();
-    if polls_in_hold * 2.0 > room as f64 {
+    let reservations: f64 =
+        polled.map(|device| RESERVATION_TIME.div_duration_f64(device.profile.interval)).sum();
+    if reservations * 2.0 > capacity as f64 {
         tracing::warn!(
-            "the receive buffer holds {room} answers, which may slow this fleet's polls: raise net.core.rmem_max to 4194304"
+            "the receive buffer holds {capacity} answers, which may slow this fleet's polls: raise net.core.rmem_max to 4194304"
         );
     }
 }

@@ -54,16 +54,16 @@ impl Schedule {
         Self { epoch, slots: BTreeMap::new() }
     }
 
-    /// Plans the first poll of a device, one of `newcomers`.
+    /// Plans the first poll of a device, one of `new_devices`.
     pub(super) fn add(
         &mut self,
         now: Instant,
         index: DeviceIndex,
         phase: Phase,
         interval: Duration,
-        newcomers: usize,
+        new_devices: usize,
     ) {
-        let spread = FIRST_POLL_SPACING.saturating_mul(newcomers.try_into().unwrap_or(u32::MAX));
+        let spread = FIRST_POLL_SPACING.saturating_mul(new_devices.try_into().unwrap_or(u32::MAX));
         let first = match spread < interval {
             true => Tick(self.tick_at(now).0 + phase.offset(spread)),
             false => tick_after(self.tick_at(now), phase, interval),

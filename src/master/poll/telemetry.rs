@@ -1,11 +1,11 @@
-//! The poller's own figures and its rate-limited log lines.
+//! The poller's own metrics and its rate-limited log lines.
 
 use std::net::SocketAddr;
 use std::time::Instant;
 
 use ::metrics::{Counter, Gauge, Histogram, counter, describe_counter};
 
-use crate::client::Stray;
+use crate::client::DiscardReason;
 use crate::process::metrics;
 use crate::process::throttle::LogThrottle;
 
@@ -23,7 +23,7 @@ pub(super) struct Telemetry {
 impl Telemetry {
     pub(super) fn new() -> Self {
         describe_counter!(DROPPED, "Datagrams that completed no request, by reason");
-        counter!(DROPPED, "reason" => Stray::Unexpected.label()).increment(0);
+        counter!(DROPPED, "reason" => DiscardReason::Unexpected.label()).increment(0);
         Self {
             round_trip: metrics::histogram(
                 "marathontp_master_rtt_seconds",
@@ -46,13 +46,13 @@ impl Telemetry {
         }
     }
 
-    pub(super) fn dropped(&mut self, now: Instant, sender: SocketAddr, stray: Stray) {
-        counter!(DROPPED, "reason" => stray.label()).increment(1);
-        // Duplicates and late answers are the weather, not news.
-        if stray != Stray::Unexpected
+    pub(super) fn dropped(&mut self, now: Instant, sender: SocketAddr, reason: DiscardReason) {
+        counter!(DROPPED, "reason" => reason.label()).increment(1);
+        // Duplicates and late answers are usual on any network.
+        if reason != DiscardReason::Unexpected
             && let Some(skipped) = self.log.admit(now)
         {
-            tracing::warn!("dropped a datagram from {sender}: {stray}{skipped}");
+            tracing::warn!("dropped a datagram from {sender}: {reason}{skipped}");
         }
     }
 }

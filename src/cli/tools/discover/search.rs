@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use super::findings::Findings;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::tools::progress::{self, Pace};
-use crate::client::{Lane, Request, Settings, SourceAddresses, Target, Transport};
+use crate::client::{Request, Settings, SourceAddresses, Target, TrafficClass, Transport};
 use crate::wire::{Body, FormatError, Header, Index, Packet, TransactionNumber, Version};
 
 fn unsendable(error: FormatError) -> Failure {
@@ -29,7 +29,7 @@ pub(super) async fn sweep(
         Version::V1_1 => Request::new(&Body::DiscoverRequest),
     };
     let (request, settings) = (request.map_err(unsendable)?, Arc::new(settings));
-    let mut transport = Transport::open(SourceAddresses::default(), &[Lane::Steady])?;
+    let mut transport = Transport::open(SourceAddresses::default(), &[TrafficClass::Live])?;
     let mut transactions = transport.transactions();
     let (mut hosts, bar) = (network.hosts().peekable(), progress::bar(network.hosts().count()));
     let (mut pace, mut scratch) = (Pace::per_second(rate), Vec::new());
@@ -44,7 +44,7 @@ pub(super) async fn sweep(
             let target = Target {
                 address: (host, port).into(),
                 settings: Arc::clone(&settings),
-                lane: Lane::Steady,
+                class: TrafficClass::Live,
             };
             transactions.submit(now, target, request.clone(), ());
             hosts.next();
@@ -84,7 +84,7 @@ pub(super) async fn broadcast(
     };
     let mut request = Vec::new();
     Packet { header, body: Body::DiscoverRequest }.format(&mut request).map_err(unsendable)?;
-    let mut transport = Transport::open(SourceAddresses::default(), &[Lane::Steady])?;
+    let mut transport = Transport::open(SourceAddresses::default(), &[TrafficClass::Live])?;
     for _ in 0..=settings.retries {
         for target in addresses
             .iter()

@@ -20,7 +20,7 @@ use crate::net::Address;
 use crate::text::Printable;
 
 const MAX_RESPONSE: usize = 1 << 20;
-const PATIENCE: Duration = Duration::from_secs(120);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(clap::Args)]
 pub(super) struct Via {
@@ -63,7 +63,7 @@ impl Via {
         let unreachable = |cause: &dyn Error| {
             Failure::Failed(format!("no verdict from the master at {}: {cause}", url.address))
         };
-        let answered = tokio::time::timeout(PATIENCE, post(url, &token, &request)).await;
+        let answered = tokio::time::timeout(RESPONSE_TIMEOUT, post(url, &token, &request)).await;
         let (status, body) =
             answered.map_err(|error| unreachable(&error))?.map_err(|error| unreachable(&*error))?;
 

@@ -11,18 +11,18 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use super::in_progress::{self, Poll, PollId, Spares};
+use super::in_progress::{self, Poll, PollId, PollPool};
 use super::plan::Plan;
 use super::resolver::{DnsCache, Resolution};
 use super::schedule::{Phase, Schedule, Tick};
 use super::telemetry::Telemetry;
-use crate::client::{Answer, Lane, NoAnswer, Request, Target, Transactions};
+use crate::client::{Answer, NoAnswer, Request, Target, TrafficClass, Transactions};
 use crate::master::readings::{DeviceIndex, FleetState, Now, Readings};
 use crate::master::{Fleet, WriteOrder, WriteOutcome};
 use crate::net::Address;
 use crate::wire::Body;
 
-const TIDY_EVERY: Duration = Duration::from_secs(60);
+const PRUNE_EVERY: Duration = Duration::from_secs(60);
 
 pub(super) enum Tag {
     Poll { index: DeviceIndex, id: PollId, packet: usize },
@@ -39,8 +39,8 @@ pub(super) struct Poller {
     pub(super) transactions: Transactions<Tag>,
     pub(super) telemetry: Telemetry,
     last_poll: PollId,
-    spares: Spares,
-    tidied: Instant,
+    pool: PollPool,
+    pruned: Instant,
     scratch: Vec<u8>,
 }
 
@@ -75,8 +75,8 @@ impl Poller {
             transactions,
             telemetry: Telemetry::new(),
             last_poll: PollId(0),
-            spares: Spares::default(),
-            tidied: now,
+            pool: PollPool::default(),
+            pruned: now,
             scratch: Vec::new(),
         };
         poller.follow_fleet_state(now, &[]);
@@ -124,9 +124,9 @@ impl Poller {
                 self.telemetry.skipped_ticks.increment(skipped);
             }
         }
-        if now.instant >= self.tidied + TIDY_EVERY {
-            self.tidied = now.instant;
-            self.transactions.tidy(now.instant);
+        if now.instant >= self.pruned + PRUNE_EVERY {
+            self.pruned = now.instant;
+            self.transactions.prune(now.instant);
         }
     }
 
@@ -138,7 +138,7 @@ impl Poller {
         let mut scratch = std::mem::take(&mut self.scratch);
         match self.transactions.handle_datagram(now.instant, sender, datagram, &mut scratch) {
             Ok(answer) => self.handle_answer(now, answer),
-            Err(stray) => self.telemetry.dropped(now.instant, sender, stray),
+            Err(reason) => self.telemetry.dropped(now.instant, sender, reason),
         }
         self.scratch = scratch;
     }
@@ -183,14 +183,14 @@ impl Poller {
             Resolution::Known(address) => Ok(Target {
                 address,
                 settings: Arc::clone(&device.profile.settings),
-                lane: Lane::Steady,
+                class: TrafficClass::Live,
             }),
             Resolution::Pending => Err(format!("{address} is not resolved yet")),
             Resolution::Failed(reason) => Err(reason),
         }
     }
 
-    /// Keeps the state of the devices that have `new_seats`, and schedules the others.
+    /// Keeps the state of the devices that have `new_indices`, and schedules the others.
     fn follow_fleet_state(&mut self, now: Instant, new_indices: &[Option<DeviceIndex>]) {
         let mut kept: Vec<_> = self.fleet_state.devices().map(|_| None).collect();
         for (polled, index) in std::mem::take(&mut self.devices).into_iter().zip(new_indices) {
@@ -198,7 +198,7 @@ impl Poller {
                 kept[index.0] = Some(polled);
             }
         }
-        let newcomers = kept.iter().filter(|polled| polled.is_none()).count();
+        let new_devices = kept.iter().filter(|polled| polled.is_none()).count();
         let mut plans = HashMap::new();
         let devices = self.fleet_state.devices().zip(kept).map(|((index, device), kept)| {
             let plan = plans.entry(Arc::as_ptr(&device.list));
@@ -208,7 +208,7 @@ impl Poller {
             }
             let phase = Phase::of(&device.name);
             if device.address().is_some() {
-                self.schedule.add(now, index, phase, device.profile.interval, newcomers);
+                self.schedule.add(now, index, phase, device.profile.interval, new_devices);
             }
             Polled { phase, plan, last_good: None, state: State::Idle }
         });
@@ -227,7 +227,7 @@ impl Poller {
                     1
                 };
                 self.last_poll.0 += 1;
-                let poll = self.spares.begin(self.last_poll, tick, address, window);
+                let poll = self.pool.begin(self.last_poll, tick, address, window);
                 self.proceed(now, index, poll);
             }
             Resolution::Pending => {
@@ -242,12 +242,13 @@ impl Poller {
     fn proceed(&mut self, now: Now, index: DeviceIndex, mut poll: Box<Poll>) {
         let (profile, polled) =
             (&self.fleet_state.device(index).profile, &mut self.devices[index.0]);
-        let lane = if polled.last_good.is_some() { Lane::Steady } else { Lane::Probing };
+        let class =
+            if polled.last_good.is_some() { TrafficClass::Live } else { TrafficClass::Probe };
         while let Some((packet, planned)) =
             poll.next_request(profile, &polled.plan, polled.phase, polled.last_good)
         {
             let target =
-                Target { address: poll.address, settings: Arc::clone(&profile.settings), lane };
+                Target { address: poll.address, settings: Arc::clone(&profile.settings), class };
             self.transactions.submit(
                 now.instant,
                 target,
@@ -258,7 +259,7 @@ impl Poller {
         if poll.is_complete() {
             polled.last_good = Some(poll.tick);
             self.fleet_state.update(index, now, |update| poll.succeed(update));
-            self.spares.keep(poll);
+            self.pool.recycle(poll);
         } else {
             polled.state = State::Polling(poll);
         }
