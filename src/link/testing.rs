@@ -124,7 +124,9 @@ mod hosted {
                 .clone();
             let ((done, verdict), value) = (oneshot::channel(), entry.parse_typed(text).unwrap());
             assert!(self.host.session.is_ready_to_write());
-            self.host.session.write(self.host.now, WriteOrder { entry, value, done });
+            self.host
+                .session
+                .write(self.host.now, WriteOrder { entry, value, deadline: self.host.now, done });
             verdict
         }
     }

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot};
 
@@ -14,6 +15,9 @@ use crate::client::{TrafficClass, Transport};
 use crate::list::Entry;
 use crate::process::watchdog::Watchdog;
 use crate::wire::Value;
+
+/// How long a write may wait for its turn.
+const WRITE_WAITS_FOR: Duration = Duration::from_secs(10);
 
 /// A running poller. It stops when the last clone is dropped.
 #[derive(Clone)]
@@ -89,7 +93,10 @@ impl Master {
         value: Value<'static>,
     ) -> WriteOutcome {
         let (done, verdict) = oneshot::channel();
-        if let Err(reason) = self.dispatch(device, Box::new(WriteOrder { entry, value, done })) {
+        let deadline = Instant::now() + WRITE_WAITS_FOR;
+        if let Err(reason) =
+            self.dispatch(device, Box::new(WriteOrder { entry, value, deadline, done }))
+        {
             return WriteOutcome::NotSent(reason.to_owned());
         }
         verdict

@@ -1,5 +1,7 @@
 //! A write through the master, to a device that is polled or has dialled in.
 
+use std::time::Instant;
+
 use tokio::sync::oneshot;
 
 use crate::list::Entry;
@@ -8,6 +10,9 @@ use crate::wire::{Code, Value};
 pub(crate) struct WriteOrder {
     pub(crate) entry: Entry,
     pub(crate) value: Value<'static>,
+    /// If it has not left by then, it never does.
+    pub(crate) deadline: Instant,
+    /// Closed once the caller has gone, after which nothing is sent for it.
     pub(crate) done: oneshot::Sender<WriteOutcome>,
 }
 

@@ -113,7 +113,7 @@ impl Host for IotHost {
         self.awaited.deadline().is_none()
     }
 
-    fn write(&mut self, now: Instant, WriteOrder { entry, value, done }: WriteOrder) {
+    fn write(&mut self, now: Instant, WriteOrder { entry, value, done, .. }: WriteOrder) {
         let request = Message::for_entry(Method::Request, &entry, Some(value.to_string().into()));
         let sent = match self.peer.is_awaiting_size() {
             true => Err("the device has not yet agreed on the buffer size".to_owned()),

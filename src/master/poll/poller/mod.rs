@@ -158,7 +158,7 @@ impl Poller {
     }
 
     pub(super) fn write(&mut self, now: Instant, name: &str, order: WriteOrder) {
-        let WriteOrder { entry, value, done } = order;
+        let WriteOrder { entry, value, done, .. } = order;
         let prepared = self.write_target(now, name).and_then(|target| {
             Ok((
                 target,
