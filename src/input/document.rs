@@ -104,14 +104,6 @@ impl Document {
         FileError::from_problem(&self.path, problem).at_line(number, line)
     }
 
-    /// As [`error_at`](Self::error_at), for a problem that has its remedy after a semicolon.
-    pub(crate) fn explain_at(&self, offset: usize, message: &str) -> FileError {
-        match message.rsplit_once("; ") {
-            Some((problem, remedy)) => self.error_at(offset, problem).remedy(remedy),
-            None => self.error_at(offset, message),
-        }
-    }
-
     /// The number, from 1, and the text of the line that holds byte `offset`.
     pub(crate) fn line_at(&self, offset: usize) -> (usize, &str) {
         let before = self.text.as_bytes().get(..offset).unwrap_or(self.text.as_bytes());

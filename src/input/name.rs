@@ -1,14 +1,15 @@
 //! A device's name, as a fleet and an agent that dials in both give it.
 
+use super::Problem;
+
 const MAX_NAME: usize = 255;
 
-pub(crate) fn check_device_name(name: &str) -> Result<(), String> {
-    match name {
-        "" => Err("the device has no name".to_owned()),
-        _ if name.len() > MAX_NAME => Err(format!("the name is longer than {MAX_NAME} bytes")),
-        _ if name.contains(char::is_control) => {
-            Err("the name holds a control character".to_owned())
-        }
-        _ => Ok(()),
-    }
+pub(crate) fn check_device_name(name: &str) -> Result<(), Problem> {
+    let cause = match name {
+        "" => "the device has no name",
+        _ if name.len() > MAX_NAME => &format!("the name is longer than {MAX_NAME} bytes"),
+        _ if name.contains(char::is_control) => "the name holds a control character",
+        _ => return Ok(()),
+    };
+    Err(Problem::without_remedy(cause))
 }

@@ -25,6 +25,11 @@ impl Problem {
         Self { cause: cause.to_string(), remedy: None }
     }
 
+    /// Puts `context` before the cause.
+    pub(crate) fn prefixed(self, context: impl Display) -> Self {
+        Self { cause: format!("{context}{}", self.cause), ..self }
+    }
+
     /// Fails a `Deserialize` implementation.
     pub(crate) fn raise<E: de::Error>(self) -> E {
         let error = E::custom(&self.cause);

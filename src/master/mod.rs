@@ -1,14 +1,15 @@
 //! The master: polls a fleet, and keeps the latest readings.
 
+mod config;
 mod fleet;
 mod handle;
 mod poll;
 pub(crate) mod readings;
 mod write;
 
+pub(crate) use self::config::{DEFAULT_LISTEN, UTP_PORT};
 pub(crate) use self::fleet::{
-    DEFAULT_LISTEN, Device, Endpoint, Fleet, Profile, Shard, UTP_PORT, UlepSettings, UtpSettings,
-    write_label,
+    Device, Endpoint, Fleet, Profile, Shard, UlepSettings, UtpSettings, write_label,
 };
 pub(crate) use self::handle::Master;
 pub(crate) use self::write::{WriteOrder, WriteOutcome};

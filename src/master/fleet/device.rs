@@ -1,9 +1,11 @@
 //! One device of a fleet.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::labels::Labels;
-use super::{Endpoint, Profile};
+use crate::client::Settings;
+use crate::input::Secret;
 use crate::list::ExchangeList;
 use crate::net::Address;
 
@@ -24,4 +26,22 @@ impl Device {
             Endpoint::Ulep { .. } | Endpoint::Iot { .. } => None,
         }
     }
+}
+
+/// How a device's values arrive: by polls, or over a link that it dials.
+///
+/// A key is a part of it, so that a reload with another key ends the device's connection.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Endpoint {
+    Polled(Address),
+    Ulep { id: u64, key: Secret },
+    Iot { key: Secret },
+}
+
+/// What devices with the same settings share.
+#[derive(PartialEq)]
+pub(crate) struct Profile {
+    pub(crate) interval: Duration,
+    pub(crate) statistics_interval: Duration,
+    pub(crate) settings: Arc<Settings>,
 }

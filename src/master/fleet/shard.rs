@@ -16,7 +16,7 @@ impl Shard {
     pub(crate) const WHOLE: Self = Self { index: 0, count: NonZeroU32::MIN };
 
     /// Masters of different releases must agree on this.
-    pub(super) fn holds(self, name: &str) -> bool {
+    pub(crate) fn holds(self, name: &str) -> bool {
         jump_hash_from_u64(xxh3_64(name.as_bytes()), self.count.get()) == self.index
     }
 }

@@ -2,14 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
-use std::num::NonZeroU16;
+use std::num::{NonZeroU8, NonZeroU16, NonZeroU32};
 use std::path::PathBuf;
 
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::links::{IotTable, UlepTable, UtpTable};
-use crate::input::{Listen, Period};
+use crate::input::{Delivery, Listen, Period, UlepRevision};
 use crate::wire::{Framing, Version};
 
 #[derive(Deserialize)]
@@ -34,6 +33,46 @@ pub(super) struct FleetFile {
 #[serde(deny_unknown_fields)]
 pub(super) struct DeviceTables {
     pub(super) device: Vec<Spanned<DeviceTable>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case", expecting = "a [ulep] table")]
+pub(super) struct UlepTable {
+    pub(super) listen: Listen,
+    pub(super) key_file: PathBuf,
+    #[serde(default)]
+    pub(super) revision: UlepRevision,
+    pub(super) idle_timeout: Option<Period>,
+    pub(super) keep_alive_levels: Option<Vec<Period>>,
+    pub(super) id_bytes: Option<NonZeroU8>,
+    pub(super) key_bytes: Option<NonZeroU8>,
+    #[serde(default)]
+    pub(super) long_ping: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case", expecting = "an [iot] table")]
+pub(super) struct IotTable {
+    pub(super) listen: Listen,
+    pub(super) keep_alive: Option<Period>,
+    pub(super) buffer_size: Option<u16>,
+    #[serde(default)]
+    pub(super) adopt_buffer_size: bool,
+    pub(super) tls_cert_file: Option<PathBuf>,
+    pub(super) tls_key_file: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case", expecting = "a [utp] table")]
+pub(super) struct UtpTable {
+    pub(super) broker: String,
+    pub(super) client_id_file: PathBuf,
+    pub(super) prefix: Option<String>,
+    #[serde(default)]
+    pub(super) delivery: Delivery,
+    pub(super) ttl: Option<Period>,
+    pub(super) topic_key_file: Option<PathBuf>,
+    pub(super) queue_size: Option<NonZeroU32>,
 }
 
 pub(super) type LabelTable = BTreeMap<String, String>;

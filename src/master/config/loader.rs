@@ -7,55 +7,21 @@ use std::sync::Arc;
 use toml::Spanned;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::endpoint::{Endpoints, Ways};
+use super::endpoints::{EndpointFields, Endpoints};
+use super::error::ConfigError;
 use super::file::{DeviceTable, FleetFile, InventoryTable, LabelTable, Overrides};
-use super::labels::Labels;
-use super::profile::Profiles;
-use super::{
-    Device, Endpoint, Links, MAX_DEVICES, Profile, SIZE_LIMIT, Shard, inventory, too_many_devices,
-};
+use super::limits::{MAX_DEVICES, SIZE_LIMIT, too_many_devices};
+use super::profiles::Profiles;
+use super::{inventory, labels};
 use crate::input::{Document, FileError, check_device_name};
 use crate::list::ExchangeList;
-
-/// What is wrong with a device.
-pub(super) enum Fault {
-    /// In its own table or row: the problem and, after a semicolon, the remedy.
-    Here(String),
-    /// In a file that it names.
-    Elsewhere(FileError),
-}
-
-impl From<String> for Fault {
-    fn from(problem: String) -> Self {
-        Self::Here(problem)
-    }
-}
-
-impl From<&str> for Fault {
-    fn from(problem: &str) -> Self {
-        Self::Here(problem.to_owned())
-    }
-}
-
-impl From<FileError> for Fault {
-    fn from(error: FileError) -> Self {
-        Self::Elsewhere(error)
-    }
-}
-
-impl Fault {
-    pub(super) fn at(self, document: &Document, offset: usize) -> FileError {
-        match self {
-            Self::Here(message) => document.explain_at(offset, &message),
-            Self::Elsewhere(error) => error.named_in(document.path(), document.line_at(offset).0),
-        }
-    }
-}
+use crate::master::fleet::{Device, Endpoint, Labels, Links, Profile, Shard};
 
 pub(super) struct Loader {
     directory: PathBuf,
     shard: Shard,
-    defaults: (Overrides, LabelTable),
+    defaults: Overrides,
+    default_labels: LabelTable,
     profiles: Profiles,
     endpoints: Endpoints,
     labels: HashSet<Arc<Labels>>,
@@ -74,7 +40,8 @@ impl Loader {
         let mut loader = Self {
             directory: document.directory().to_owned(),
             shard,
-            defaults: Default::default(),
+            defaults: Overrides::default(),
+            default_labels: LabelTable::new(),
             profiles: Profiles::new(document.directory()),
             endpoints: Endpoints::new(document.directory(), links),
             labels: HashSet::new(),
@@ -82,11 +49,12 @@ impl Loader {
             devices: Vec::new(),
         };
         if let Some(table) = &file.defaults {
-            loader.defaults = (table.get_ref().overrides(), table.get_ref().labels.clone());
+            loader.defaults = table.get_ref().overrides();
+            loader.default_labels.clone_from(&table.get_ref().labels);
             // Checked here, an error points here, and shows even if no device inherits it.
-            let list = loader.profiles.list(&loader.defaults.0.list);
+            let list = loader.profiles.list(&loader.defaults.list);
             let checked = list.and_then(|_| loader.labels(LabelTable::new()));
-            checked.map_err(|fault| fault.at(document, table.span().start))?;
+            checked.map_err(|error| error.at(document, table.span().start))?;
         }
         Ok(loader)
     }
@@ -97,14 +65,14 @@ impl Loader {
         table: &Spanned<DeviceTable>,
     ) -> Result<(), FileError> {
         let (start, table) = (table.span().start, table.get_ref());
-        let here = |fault: Fault| fault.at(document, start);
+        let here = |error: ConfigError| error.at(document, start);
         let name = self
             .claim(table.name.get_ref())
-            .map_err(|fault| fault.at(document, table.name.span().start))?;
-        let overrides = table.overrides().or(&self.defaults.0);
+            .map_err(|error| error.at(document, table.name.span().start))?;
+        let overrides = table.overrides().or(&self.defaults);
         let list = self.profiles.list(&overrides.list).map_err(here)?;
         let profile = self.profiles.get(&overrides).map_err(here)?;
-        let ways = Ways {
+        let fields = EndpointFields {
             address: table.address.as_ref().map(|address| address.get_ref().as_str()),
             ulep_id: table.ulep_id,
             iot_key_file: table.iot_key_file.as_deref(),
@@ -112,8 +80,8 @@ impl Loader {
         let at_address = table.address.as_ref().map_or(start, |address| address.span().start);
         let endpoint = self
             .endpoints
-            .get(&name, &ways, &profile)
-            .map_err(|fault| fault.at(document, at_address))?;
+            .get(&name, &fields, &profile)
+            .map_err(|error| error.at(document, at_address))?;
         self.add(name, endpoint, profile, list, table.labels.clone()).map_err(here)
     }
 
@@ -122,9 +90,9 @@ impl Loader {
         document: &Document,
         table: &Spanned<InventoryTable>,
     ) -> Result<(), FileError> {
-        let here = |fault: Fault| fault.at(document, table.span().start);
+        let here = |error: ConfigError| error.at(document, table.span().start);
         let table = table.get_ref();
-        let overrides = table.overrides().or(&self.defaults.0);
+        let overrides = table.overrides().or(&self.defaults);
         let usual_list = self.profiles.list(&overrides.list).map_err(here)?;
         let profile = self.profiles.get(&overrides).map_err(here)?;
         self.labels(table.labels.clone()).map_err(here)?;
@@ -136,7 +104,7 @@ impl Loader {
                 Some(list) => self.profiles.list(&Some(list.into()))?,
                 None => Arc::clone(&usual_list),
             };
-            let endpoint = self.endpoints.get(&name, &row.ways, &profile)?;
+            let endpoint = self.endpoints.get(&name, &row.endpoint, &profile)?;
             self.add(
                 name,
                 endpoint,
@@ -155,22 +123,20 @@ impl Loader {
         (self.devices, self.endpoints.ulep_names)
     }
 
-    fn claim(&mut self, name: &str) -> Result<Arc<str>, Fault> {
+    fn claim(&mut self, name: &str) -> Result<Arc<str>, ConfigError> {
         check_device_name(name)?;
         if self.names.len() == MAX_DEVICES {
             return Err(too_many_devices(&self.directory).into());
         }
         if !self.names.insert(xxh3_128(name.as_bytes())) {
-            return Err(format!(
-                "another device is called `{name}` already; give each a name of its own"
-            )
-            .into());
+            let cause = format!("another device is called `{name}` already");
+            return Err(ConfigError::new(cause, "give each a name of its own"));
         }
         Ok(name.into())
     }
 
-    fn labels(&self, own: LabelTable) -> Result<Labels, Fault> {
-        Ok(Labels::new(self.defaults.1.clone().into_iter().chain(own).collect())?)
+    fn labels(&self, own: LabelTable) -> Result<Labels, ConfigError> {
+        Ok(labels::read(self.default_labels.clone().into_iter().chain(own).collect())?)
     }
 
     fn add(
@@ -180,9 +146,9 @@ impl Loader {
         profile: Arc<Profile>,
         list: Arc<ExchangeList>,
         labels: LabelTable,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), ConfigError> {
         let labels = self.labels(labels)?;
-        labels.check_against(&list)?;
+        labels::check_against(&labels, &list)?;
         if self.shard.holds(&name) {
             let labels = self.labels.get(&labels).cloned().unwrap_or_else(|| Arc::new(labels));
             self.labels.insert(Arc::clone(&labels));

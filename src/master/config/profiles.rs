@@ -1,26 +1,20 @@
-//! What devices with the same settings share.
+//! Makes the profiles, and loads the lists, that devices share.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::error::ConfigError;
 use super::file::Overrides;
-use super::loader::Fault;
 use crate::client::Settings;
-use crate::input::read_xtea_key;
+use crate::input::{Problem, read_xtea_key};
 use crate::list::{ExchangeList, Kind, series};
+use crate::master::fleet::Profile;
 use crate::wire::{Type, Version};
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(10);
 const DEFAULT_STATISTICS_INTERVAL: Duration = Duration::from_secs(60);
-
-#[derive(PartialEq)]
-pub(crate) struct Profile {
-    pub(crate) interval: Duration,
-    pub(crate) statistics_interval: Duration,
-    pub(crate) settings: Arc<Settings>,
-}
 
 /// What a series holds. Lists may share a series only if they agree on this.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,7 +43,7 @@ impl Profiles {
         }
     }
 
-    pub(super) fn get(&mut self, overrides: &Overrides) -> Result<Arc<Profile>, Fault> {
+    pub(super) fn get(&mut self, overrides: &Overrides) -> Result<Arc<Profile>, ConfigError> {
         if let Some(profile) = self.made.get(overrides) {
             return Ok(Arc::clone(profile));
         }
@@ -65,11 +59,12 @@ impl Profiles {
         Ok(profile)
     }
 
-    fn settings(&self, overrides: &Overrides, interval: Duration) -> Result<Settings, Fault> {
+    fn settings(&self, overrides: &Overrides, interval: Duration) -> Result<Settings, ConfigError> {
         let usual = Settings::default();
         let version = overrides.protocol.unwrap_or(usual.version);
         if overrides.xtea_key_file.is_some() && version == Version::V1_0 {
-            return Err("`xtea-key-file` is for protocol 1.1; add protocol = \"1.1\"".into());
+            let remedy = "add protocol = \"1.1\"";
+            return Err(ConfigError::new("`xtea-key-file` is for protocol 1.1", remedy));
         }
         let key =
             overrides.xtea_key_file.as_ref().map(|path| read_xtea_key(&self.directory.join(path)));
@@ -87,7 +82,10 @@ impl Profiles {
         })
     }
 
-    pub(super) fn list(&mut self, path: &Option<PathBuf>) -> Result<Arc<ExchangeList>, Fault> {
+    pub(super) fn list(
+        &mut self,
+        path: &Option<PathBuf>,
+    ) -> Result<Arc<ExchangeList>, ConfigError> {
         if let Some(loaded) = self.lists.get(path) {
             return Ok(loaded.clone());
         }
@@ -102,7 +100,7 @@ impl Profiles {
         Ok(self.lists.entry(path.clone()).or_insert(Arc::new(list)).clone())
     }
 
-    fn claim_series(&mut self, list: &ExchangeList, path: &Path) -> Result<(), String> {
+    fn claim_series(&mut self, list: &ExchangeList, path: &Path) -> Result<(), Problem> {
         for entry in list.entries() {
             let content = if entry.ty() == Type::String {
                 Content::Text
@@ -115,9 +113,10 @@ impl Profiles {
                     self.series.entry(name.clone()).or_insert_with(|| (content, path.to_owned()));
                 if *first != content {
                     let (entry, path, other) = (entry.name(), path.display(), other.display());
-                    return Err(format!(
-                        "`{entry}` in {path} makes `{name}`, which is another kind of series in {other}; rename one of the entries"
-                    ));
+                    let cause = format!(
+                        "`{entry}` in {path} makes `{name}`, which is another kind of series in {other}"
+                    );
+                    return Err(Problem::new(cause, "rename one of the entries"));
                 }
             }
         }

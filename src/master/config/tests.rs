@@ -1,6 +1,7 @@
 use std::time::Duration;
 
-use super::*;
+use super::limits::MAX_DEVICES;
+use crate::master::{Device, Endpoint, Fleet};
 use crate::testing::Files;
 
 const INVENTORY: &str = "[[inventory]]\nfile = 'devices.csv'";

@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use super::{MAX_DEVICES, too_many_devices};
+use super::limits::{MAX_DEVICES, too_many_devices};
 use crate::input::{Document, FileError};
 
 const PIECE: usize = 64 << 10;

@@ -1,0 +1,62 @@
+//! Reads a fleet from its file, and from the lists, inventories and keys that the file names.
+
+mod endpoints;
+mod error;
+mod file;
+mod inventory;
+mod labels;
+mod limits;
+mod links;
+mod loader;
+mod pieces;
+mod profiles;
+#[cfg(test)]
+mod tests;
+
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::path::Path;
+
+use self::file::{DeviceTables, FleetFile};
+use self::limits::SIZE_LIMIT;
+pub(crate) use self::links::UTP_PORT;
+use self::loader::Loader;
+use super::fleet::{Fleet, Shard};
+use crate::client::SourceAddresses;
+use crate::input::{Document, FileError, Secret};
+
+pub(crate) const DEFAULT_LISTEN: SocketAddr =
+    SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9384));
+
+impl Fleet {
+    pub(crate) fn load(path: &Path, shard: Shard) -> Result<Self, FileError> {
+        Self::from_document(&Self::read(path)?, shard)
+    }
+
+    pub(crate) fn read(path: &Path) -> Result<Document, FileError> {
+        Document::read(path, SIZE_LIMIT)
+    }
+
+    pub(crate) fn from_document(document: &Document, shard: Shard) -> Result<Self, FileError> {
+        let (head, runs) = pieces::split(document)?;
+        let file: FleetFile = head.parse_toml()?;
+        let links = links::read(&head, &file)?;
+        let mut loader = Loader::new(&head, &file, &links, shard)?;
+        file.device.iter().try_for_each(|table| loader.add_table(&head, table))?;
+        for piece in runs {
+            let DeviceTables { device } = piece.parse_toml()?;
+            device.iter().try_for_each(|table| loader.add_table(&piece, table))?;
+        }
+        file.inventory.iter().try_for_each(|table| loader.add_inventory(&head, table))?;
+
+        let (devices, ulep_names) = loader.finish();
+        let token_file = file.write_token_file.as_ref().map(|path| head.directory().join(path));
+        Ok(Self {
+            listen: file.listen.as_ref().map_or(DEFAULT_LISTEN, |listen| listen.0),
+            sources: SourceAddresses { v4: file.source_ipv4, v6: file.source_ipv6 },
+            write_token: token_file.as_deref().map(Secret::read_word).transpose()?,
+            links,
+            ulep_names,
+            devices,
+        })
+    }
+}
