@@ -115,10 +115,10 @@ impl Master {
                 .try_send(Message::Write(device.name.clone(), order))
                 .map_err(|_| BUSY);
         }
-        let line = fleet_state
-            .line(index)
-            .filter(|line| !line.is_closed())
+        let queue = fleet_state
+            .write_queue(index)
+            .filter(|queue| !queue.is_closed())
             .ok_or("the device is not connected")?;
-        line.try_send(order).map_err(|_| BUSY)
+        queue.try_send(order).map_err(|_| BUSY)
     }
 }

@@ -1,11 +1,12 @@
 //! A fleet, and the latest status of each of its devices.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Audience, Health, Identity, Line, Now, RttHistory, Status, StatusChange, Update};
+use super::device_state::{DeviceChange, DeviceComparer, DeviceState};
+use super::notifier::Notifier;
+use super::{Health, Now, RttHistory, Status, StatusChange, Update};
 use crate::master::{Device, Fleet};
 
 /// A device's place in one fleet state.
@@ -14,58 +15,46 @@ pub(crate) struct DeviceIndex(pub(crate) usize);
 
 pub(crate) struct FleetState {
     pub(crate) fleet: Fleet,
-    pub(super) cells: Vec<Mutex<Cell>>,
-    audience: Arc<Audience>,
-}
-
-pub(super) struct Cell {
-    /// Copied on write while a scrape holds it, so neither waits for the other.
-    status: Arc<Status>,
-    rtt_history: RttHistory,
-    pub(super) line: Option<Line>,
+    pub(super) states: Vec<Mutex<DeviceState>>,
+    pub(super) notifier: Arc<Notifier>,
 }
 
 impl FleetState {
-    pub(super) fn new(fleet: Fleet, audience: Arc<Audience>) -> Self {
-        let cells = fleet.devices.iter().map(|device| Mutex::new(Cell::new(device))).collect();
-        Self { fleet, cells, audience }
+    pub(super) fn new(fleet: Fleet, notifier: Arc<Notifier>) -> Self {
+        let states = fleet.devices.iter().map(DeviceState::new).map(Mutex::new).collect();
+        Self { fleet, states, notifier }
     }
 
-    /// The fleet state for `fleet`, with what this one knows of its devices. Also gives the new index
-    /// of each device whose address and settings stay the same.
+    /// The fleet state for `fleet`, with what this one knows of its devices. Also gives, by old
+    /// index, the new index of each device that is unchanged.
     pub(super) fn succeeded_by(&self, fleet: Fleet) -> (Self, Vec<Option<DeviceIndex>>) {
-        let mut new_indices = vec![None; self.cells.len()];
-        let mut compared = HashMap::new();
-        let mut old_devices = self.devices().peekable();
-        let cells = fleet.devices.iter().enumerate().map(|(index, device)| {
-            while old_devices.next_if(|(_, old)| old.name < device.name).is_some() {}
-            let Some((old_index, old)) = old_devices.next_if(|(_, old)| old.name == device.name)
-            else {
-                return Cell::new(device);
+        let mut states = Vec::with_capacity(fleet.devices.len());
+        let mut new_indices = vec![None; self.states.len()];
+        let mut comparer = DeviceComparer::default();
+        for (device, old_index) in self.match_by_name(&fleet.devices) {
+            let Some(old_index) = old_index else {
+                states.push(Mutex::new(DeviceState::new(device)));
+                continue;
             };
-            let old_cell = &mut *self.cells[old_index.0].lock();
-            let lists = (Arc::as_ptr(&old.list), Arc::as_ptr(&device.list));
-            let (is_same_list, travels_alike) = *compared
-                .entry(lists)
-                .or_insert_with(|| (old.list == device.list, old.list.travels_like(&device.list)));
-            // A device that dials in sends all its values only as it connects.
-            if old.endpoint != device.endpoint || (device.address().is_none() && !travels_alike) {
-                let mut cell = Cell::new(device);
-                Arc::make_mut(&mut cell.status).counts = old_cell.status.counts;
-                old_cell.line = None;
-                return cell;
+            let change = comparer.compare(self.device(old_index), device);
+            if change == DeviceChange::None {
+                new_indices[old_index.0] = Some(DeviceIndex(states.len()));
             }
-            let mut status = Arc::clone(&old_cell.status);
-            if is_same_list && old.profile == device.profile {
-                new_indices[old_index.0] = Some(DeviceIndex(index));
-                Arc::make_mut(&mut status).list = Arc::clone(&device.list);
-            } else {
-                Arc::make_mut(&mut status).change_list(Arc::clone(&device.list));
-            }
-            Cell { status, rtt_history: old_cell.rtt_history, line: old_cell.line.take() }
-        });
-        let cells = cells.map(Mutex::new).collect();
-        (Self { fleet, cells, audience: Arc::clone(&self.audience) }, new_indices)
+            states.push(Mutex::new(self.states[old_index.0].lock().carry_over(device, change)));
+        }
+        (Self { fleet, states, notifier: Arc::clone(&self.notifier) }, new_indices)
+    }
+
+    /// Each of `devices` with the index that its name has here. Both are sorted, so one pass does.
+    fn match_by_name<'a>(
+        &self,
+        devices: &'a [Device],
+    ) -> impl Iterator<Item = (&'a Device, Option<DeviceIndex>)> {
+        let mut own = self.devices().peekable();
+        devices.iter().map(move |device| {
+            while own.next_if(|(_, own)| own.name < device.name).is_some() {}
+            (device, own.next_if(|(_, own)| own.name == device.name).map(|(index, _)| index))
+        })
     }
 
     /// Tells the observer of each device that is up here, and down or gone in `successor`.
@@ -75,13 +64,15 @@ impl FleetState {
         successor: &Self,
         new_indices: &[Option<DeviceIndex>],
     ) {
-        let Some(observer) = &self.audience.observer else { return };
+        if !self.notifier.has_observer() {
+            return;
+        }
         let is_down = |index| matches!(successor.status(index).health, Health::Down(_));
         for (index, device) in self.devices().filter(|(index, _)| new_indices[index.0].is_none()) {
             if self.status(index).health == Health::Up
                 && successor.find(&device.name).is_none_or(is_down)
             {
-                observer.observe(now, device, StatusChange::Up(false));
+                self.notifier.notify(now, device, StatusChange::Up(false));
             }
         }
     }
@@ -99,11 +90,11 @@ impl FleetState {
     }
 
     pub(crate) fn status(&self, index: DeviceIndex) -> Arc<Status> {
-        Arc::clone(&self.cells[index.0].lock().status)
+        Arc::clone(&self.states[index.0].lock().status)
     }
 
     pub(crate) fn rtt_history(&self, index: DeviceIndex) -> RttHistory {
-        self.cells[index.0].lock().rtt_history
+        self.states[index.0].lock().rtt_history
     }
 
     pub(crate) fn update<T>(
@@ -112,20 +103,8 @@ impl FleetState {
         now: Now,
         change: impl FnOnce(&mut Update<'_>) -> T,
     ) -> T {
-        let Cell { status, rtt_history, .. } = &mut *self.cells[index.0].lock();
+        let DeviceState { status, rtt_history, .. } = &mut *self.states[index.0].lock();
         let (device, status) = (self.device(index), Arc::make_mut(status));
-        change(&mut Update { device, status, rtt_history, audience: &self.audience, now })
-    }
-}
-
-impl Cell {
-    fn new(device: &Device) -> Self {
-        let (health, address) = match device.address() {
-            Some(address) => (Health::Unknown, address.to_string().into()),
-            None => (Health::Down("it has not dialled in".into()), Box::default()),
-        };
-        let identity = Identity { address, ..Identity::default() };
-        let status = Status::new(Arc::clone(&device.list), health, identity);
-        Self { status: Arc::new(status), rtt_history: RttHistory::default(), line: None }
+        change(&mut Update { device, status, rtt_history, notifier: &self.notifier, now })
     }
 }

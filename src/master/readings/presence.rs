@@ -5,14 +5,12 @@ use std::sync::Arc;
 
 use tokio::sync::mpsc;
 
+use super::device_state::WriteQueue;
 use super::{DeviceIndex, EntryError, FleetState, Now, Readings, Update};
 use crate::master::{Device, WriteOrder};
 
 /// How many writes may wait for one connection.
 const WAITING_WRITES: usize = 8;
-
-/// Takes writes to a device's connection. Dropping it ends that connection.
-pub(super) type Line = mpsc::Sender<Box<WriteOrder>>;
 
 /// A connection's hold on its device, until a later connection or a reload takes it away.
 pub(crate) struct Presence {
@@ -28,8 +26,8 @@ impl Readings {
         let index = fleet_state
             .find(&device.name)
             .filter(|&index| fleet_state.device(index).endpoint == device.endpoint)?;
-        let (line, writes) = mpsc::channel(WAITING_WRITES);
-        fleet_state.cells[index.0].lock().line = Some(line);
+        let (write_queue, writes) = mpsc::channel(WAITING_WRITES);
+        fleet_state.states[index.0].lock().write_queue = Some(write_queue);
         fleet_state.update(index, Now::read(), |update| {
             update.up();
             let list = Arc::clone(&update.status.list);
@@ -45,8 +43,8 @@ impl Readings {
 }
 
 impl FleetState {
-    pub(in crate::master) fn line(&self, index: DeviceIndex) -> Option<Line> {
-        self.cells[index.0].lock().line.clone()
+    pub(in crate::master) fn write_queue(&self, index: DeviceIndex) -> Option<WriteQueue> {
+        self.states[index.0].lock().write_queue.clone()
     }
 }
 

@@ -1,0 +1,89 @@
+//! What the master keeps for one device, and how much of it outlives a reload.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use tokio::sync::mpsc;
+
+use super::{Health, Identity, RttHistory, Status};
+use crate::list::ExchangeList;
+use crate::master::{Device, WriteOrder};
+
+/// Takes writes to a device's connection. Dropping it ends that connection.
+pub(super) type WriteQueue = mpsc::Sender<Box<WriteOrder>>;
+
+pub(super) struct DeviceState {
+    /// Copied on write while a scrape holds it, so neither waits for the other.
+    pub(super) status: Arc<Status>,
+    pub(super) rtt_history: RttHistory,
+    pub(super) write_queue: Option<WriteQueue>,
+}
+
+impl DeviceState {
+    pub(super) fn new(device: &Device) -> Self {
+        let (health, address) = match device.address() {
+            Some(address) => (Health::Unknown, address.to_string().into()),
+            None => (Health::Down("it has not dialled in".into()), Box::default()),
+        };
+        let identity = Identity { address, ..Identity::default() };
+        let status = Status::new(Arc::clone(&device.list), health, identity);
+        Self { status: Arc::new(status), rtt_history: RttHistory::default(), write_queue: None }
+    }
+
+    /// The state for `device`, which is this one's device after a reload.
+    pub(super) fn carry_over(&mut self, device: &Device, change: DeviceChange) -> Self {
+        let write_queue = self.write_queue.take();
+        let mut status = Status::clone(&self.status);
+        match change {
+            DeviceChange::None => status.list = Arc::clone(&device.list),
+            DeviceChange::ListOrProfile => status.change_list(Arc::clone(&device.list)),
+            DeviceChange::Connection => {
+                let mut fresh = Self::new(device);
+                Arc::make_mut(&mut fresh.status).counts = status.counts;
+                return fresh;
+            }
+        }
+        Self { status: Arc::new(status), rtt_history: self.rtt_history, write_queue }
+    }
+}
+
+/// What a reload has changed about a device, its labels aside.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum DeviceChange {
+    None,
+    /// The values that still mean the same are kept.
+    ListOrProfile,
+    /// It is reached in another way, or must dial in again. Only its counters are kept.
+    Connection,
+}
+
+/// Compares devices, and each pair of lists only once: thousands of devices share one.
+#[derive(Default)]
+pub(super) struct DeviceComparer {
+    lists: HashMap<[*const ExchangeList; 2], ListComparison>,
+}
+
+#[derive(Clone, Copy)]
+struct ListComparison {
+    is_equal: bool,
+    travels_alike: bool,
+}
+
+impl DeviceComparer {
+    pub(super) fn compare(&mut self, old: &Device, new: &Device) -> DeviceChange {
+        let pair = [&old.list, &new.list].map(Arc::as_ptr);
+        let lists = *self.lists.entry(pair).or_insert_with(|| ListComparison {
+            is_equal: old.list == new.list,
+            travels_alike: old.list.travels_like(&new.list),
+        });
+        // A device that dials in sends all its values only as it connects.
+        let must_redial = new.address().is_none() && !lists.travels_alike;
+        if old.endpoint != new.endpoint || must_redial {
+            DeviceChange::Connection
+        } else if lists.is_equal && old.profile == new.profile {
+            DeviceChange::None
+        } else {
+            DeviceChange::ListOrProfile
+        }
+    }
+}
