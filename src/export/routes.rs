@@ -97,11 +97,11 @@ impl Routes {
             while exposition.write(&mut cursor, &mut text) == Progress::More {}
             return Ok(whole(request, PROMETHEUS, text));
         }
-        let lease = self.scrapes.lease(Instant::now(), || Exposition::of_all(fleet_state));
+        let snapshot = self.scrapes.take(Instant::now(), || Exposition::of_all(fleet_state));
         let mut own = self.own.render().into_bytes();
         Ok(stream::respond(request, PROMETHEUS, move |out| {
             out.append(&mut own);
-            lease.read(|exposition| exposition.write(&mut cursor, out))
+            snapshot.read(|exposition| exposition.write(&mut cursor, out))
         }))
     }
 
@@ -109,10 +109,11 @@ impl Routes {
         let host =
             request.headers().get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
         let master = host.map_or_else(|| self.address.to_string(), |host| host.to_string());
-        let lease = self.target_lists.lease(Instant::now(), || self.master.readings.fleet_state());
+        let snapshot =
+            self.target_lists.take(Instant::now(), || self.master.readings.fleet_state());
         let mut next = 0;
         stream::respond(request, JSON, move |out| {
-            lease.read(|fleet_state| discovery::write(fleet_state, &master, &mut next, out))?
+            snapshot.read(|fleet_state| discovery::write(fleet_state, &master, &mut next, out))?
         })
     }
 

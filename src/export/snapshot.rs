@@ -16,12 +16,12 @@ const SHARED_FOR: Duration = Duration::from_secs(1);
 
 pub(super) struct Snapshots<T> {
     /// Oldest first.
-    held: Mutex<VecDeque<Weak<Lease<T>>>>,
+    held: Mutex<VecDeque<Weak<Snapshot<T>>>>,
 }
 
-pub(super) struct Lease<T> {
+pub(super) struct Snapshot<T> {
     taken: Instant,
-    snapshot: Mutex<Option<T>>,
+    content: Mutex<Option<T>>,
 }
 
 impl<T> Snapshots<T> {
@@ -29,28 +29,30 @@ impl<T> Snapshots<T> {
         Self { held: Mutex::default() }
     }
 
-    pub(super) fn lease(&self, now: Instant, take: impl FnOnce() -> T) -> Arc<Lease<T>> {
+    pub(super) fn take(&self, now: Instant, capture: impl FnOnce() -> T) -> Arc<Snapshot<T>> {
         let mut held = self.held.lock();
-        held.retain(|lease| lease.strong_count() > 0);
+        held.retain(|snapshot| snapshot.strong_count() > 0);
         if held.len() >= AT_ONCE {
-            if let Some(newest) =
-                held.back().and_then(Weak::upgrade).filter(|lease| now < lease.taken + SHARED_FOR)
+            if let Some(newest) = held
+                .back()
+                .and_then(Weak::upgrade)
+                .filter(|snapshot| now < snapshot.taken + SHARED_FOR)
             {
                 return newest;
             }
-            if let Some(oldest) = held.pop_front().and_then(|lease| lease.upgrade()) {
-                oldest.snapshot.lock().take();
+            if let Some(oldest) = held.pop_front().and_then(|snapshot| snapshot.upgrade()) {
+                oldest.content.lock().take();
             }
         }
-        let lease = Arc::new(Lease { taken: now, snapshot: Mutex::new(Some(take())) });
-        held.push_back(Arc::downgrade(&lease));
-        lease
+        let snapshot = Arc::new(Snapshot { taken: now, content: Mutex::new(Some(capture())) });
+        held.push_back(Arc::downgrade(&snapshot));
+        snapshot
     }
 }
 
-impl<T> Lease<T> {
+impl<T> Snapshot<T> {
     pub(super) fn read<R>(&self, read: impl FnOnce(&T) -> R) -> io::Result<R> {
-        self.snapshot
+        self.content
             .lock()
             .as_ref()
             .map(read)
@@ -65,10 +67,10 @@ mod tests {
     #[test]
     fn a_burst_shares_the_newest_and_later_readers_cut_off_the_oldest() {
         let (snapshots, now) = (Snapshots::new(), Instant::now());
-        let mut leases: Vec<_> =
-            (0..=AT_ONCE).map(|number| snapshots.lease(now, || number)).collect();
-        leases.push(snapshots.lease(now + SHARED_FOR, || 99));
-        let read = [0, 1, AT_ONCE, AT_ONCE + 1].map(|at| leases[at].read(|&number| number).ok());
+        let mut taken: Vec<_> =
+            (0..=AT_ONCE).map(|number| snapshots.take(now, || number)).collect();
+        taken.push(snapshots.take(now + SHARED_FOR, || 99));
+        let read = [0, 1, AT_ONCE, AT_ONCE + 1].map(|at| taken[at].read(|&number| number).ok());
         assert_eq!(read, [None, Some(1), Some(AT_ONCE - 1), Some(99)]);
     }
 }

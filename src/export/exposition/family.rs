@@ -10,8 +10,13 @@ pub(super) struct Family {
     pub(super) name: String,
     /// The HELP and TYPE lines.
     pub(super) header: String,
-    /// Which rows of the snapshot have it, and where.
-    pub(super) parts: Vec<(Range<usize>, Content)>,
+    pub(super) parts: Vec<Part>,
+}
+
+/// Rows of the snapshot that have a family's samples in the same place.
+pub(super) struct Part {
+    pub(super) rows: Range<usize>,
+    pub(super) content: Content,
 }
 
 #[derive(Clone, Copy)]
@@ -76,7 +81,7 @@ impl Family {
         COMMON.into_iter().map(move |(name, content, help)| {
             let kind = if name.ends_with("_total") { Kind::Counter } else { Kind::Gauge };
             Self {
-                parts: vec![(0..rows, content)],
+                parts: vec![Part { rows: 0..rows, content }],
                 ..Self::new(format!("marathontp_{name}"), kind, help)
             }
         })

@@ -8,7 +8,7 @@ mod tests;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use self::family::Family;
+use self::family::{Content, Family, Part};
 use self::sample::Samples;
 use super::stream::{CHUNK, Progress};
 use crate::master::readings::{DeviceIndex, FleetState, Status};
@@ -21,8 +21,13 @@ const FETCHED_TOGETHER: usize = 64;
 pub(crate) struct Exposition {
     fleet_state: Arc<FleetState>,
     /// Devices with the same list stand together.
-    rows: Vec<(DeviceIndex, Arc<Status>)>,
+    rows: Vec<Row>,
     families: Vec<Family>,
+}
+
+struct Row {
+    index: DeviceIndex,
+    status: Arc<Status>,
 }
 
 /// How far an exposition has been written.
@@ -36,27 +41,30 @@ pub(crate) struct Cursor {
 
 impl Exposition {
     pub(crate) fn of_all(fleet_state: Arc<FleetState>) -> Self {
-        let rows =
-            fleet_state.devices().map(|(index, _)| (index, fleet_state.status(index))).collect();
+        let rows = fleet_state
+            .devices()
+            .map(|(index, _)| Row { index, status: fleet_state.status(index) })
+            .collect();
         Self::new(fleet_state, rows)
     }
 
     pub(super) fn of_one(fleet_state: Arc<FleetState>, index: DeviceIndex) -> Self {
-        let rows = vec![(index, fleet_state.status(index))];
+        let rows = vec![Row { index, status: fleet_state.status(index) }];
         Self::new(fleet_state, rows)
     }
 
-    fn new(fleet_state: Arc<FleetState>, mut rows: Vec<(DeviceIndex, Arc<Status>)>) -> Self {
-        rows.sort_by_key(|(_, status)| Arc::as_ptr(&status.list));
+    fn new(fleet_state: Arc<FleetState>, mut rows: Vec<Row>) -> Self {
+        rows.sort_by_key(|row| Arc::as_ptr(&row.status.list));
         let mut listed = BTreeMap::new();
         let mut start = 0;
-        for group in rows.chunk_by(|left, right| Arc::ptr_eq(&left.1.list, &right.1.list)) {
-            let entries = group[0].1.list.positions();
+        for group in rows.chunk_by(|left, right| Arc::ptr_eq(&left.status.list, &right.status.list))
+        {
+            let entries = group[0].status.list.positions();
             for (family, content) in
                 entries.flat_map(|(position, entry)| Family::of_entry(position, entry))
             {
                 let family = listed.entry(family.name.clone()).or_insert(family);
-                family.parts.push((start..start + group.len(), content));
+                family.parts.push(Part { rows: start..start + group.len(), content });
             }
             start += group.len();
         }
@@ -68,32 +76,58 @@ impl Exposition {
     pub(crate) fn write(&self, cursor: &mut Cursor, out: &mut Vec<u8>) -> Progress {
         let full = out.len() + CHUNK;
         while let Some(family) = self.families.get(cursor.family) {
-            while let Some((rows, content)) = family.parts.get(cursor.part) {
-                for block in self.rows[rows.start + cursor.row..rows.end].chunks(FETCHED_TOGETHER) {
-                    block.iter().for_each(|(_, status)| sample::fetch(*content, status));
-                    for (index, status) in block {
-                        let start = out.len();
-                        if start >= full {
-                            return Progress::More;
-                        }
-                        Samples {
-                            name: &family.name,
-                            device: self.fleet_state.device(*index),
-                            out,
-                        }
-                        .write(*content, status);
-                        // A family without samples leaves no trace.
-                        if !cursor.has_header && out.len() > start {
-                            out.splice(start..start, family.header.bytes());
-                            cursor.has_header = true;
-                        }
-                        cursor.row += 1;
-                    }
-                }
-                (cursor.part, cursor.row) = (cursor.part + 1, 0);
+            let Some(part) = family.parts.get(cursor.part) else {
+                cursor.next_family();
+                continue;
+            };
+            let start = out.len();
+            let rows = &self.rows[part.rows.clone()][cursor.row..];
+            let written = self.write_rows(&family.name, part.content, rows, full, out);
+            // A family without samples leaves no trace.
+            if !cursor.has_header && out.len() > start {
+                out.splice(start..start, family.header.bytes());
+                cursor.has_header = true;
             }
-            *cursor = Cursor { family: cursor.family + 1, ..Cursor::default() };
+            if written < rows.len() {
+                cursor.row += written;
+                return Progress::More;
+            }
+            cursor.next_part();
         }
         Progress::Done
+    }
+
+    /// Appends the samples of `rows` until `out` has `full` bytes. Says how many rows that took.
+    fn write_rows(
+        &self,
+        name: &str,
+        content: Content,
+        rows: &[Row],
+        full: usize,
+        out: &mut Vec<u8>,
+    ) -> usize {
+        let mut written = 0;
+        for block in rows.chunks(FETCHED_TOGETHER) {
+            block.iter().for_each(|row| sample::prefetch(content, &row.status));
+            for Row { index, status } in block {
+                if out.len() >= full {
+                    return written;
+                }
+                Samples { name, device: self.fleet_state.device(*index), out }
+                    .write(content, status);
+                written += 1;
+            }
+        }
+        written
+    }
+}
+
+impl Cursor {
+    fn next_part(&mut self) {
+        (self.part, self.row) = (self.part + 1, 0);
+    }
+
+    fn next_family(&mut self) {
+        *self = Self { family: self.family + 1, ..Self::default() };
     }
 }

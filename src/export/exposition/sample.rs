@@ -16,7 +16,7 @@ pub(super) struct Samples<'a> {
 }
 
 /// Brings into the cache what [`Samples::write`] will read.
-pub(super) fn fetch(content: Content, status: &Status) {
+pub(super) fn prefetch(content: Content, status: &Status) {
     let Status { health, values, identity, counts, .. } = status;
     black_box((*health == Health::Unknown, counts.polls));
     black_box(match content {
