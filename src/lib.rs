@@ -12,9 +12,6 @@
 )]
 
 pub mod agent;
-#[cfg(test)]
-#[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
-mod captures;
 #[doc(hidden)]
 pub mod cli;
 #[cfg(feature = "client")]
@@ -23,14 +20,6 @@ pub mod client;
 mod export;
 mod http;
 mod input;
-#[cfg(all(
-    any(test, feature = "unstable-internals"),
-    feature = "ulep",
-    feature = "iot",
-    feature = "utp"
-))]
-#[doc(hidden)]
-pub mod internals;
 #[cfg(any(feature = "ulep", feature = "iot", feature = "utp"))]
 mod link;
 pub mod list;
@@ -40,9 +29,13 @@ mod net;
 mod process;
 #[cfg(feature = "master")]
 mod simulator;
-#[cfg(test)]
-mod testing;
+#[cfg(any(test, feature = "unstable-internals"))]
+#[doc(hidden)]
+pub mod testing;
 mod text;
 pub mod wire;
 
 pub use input::FileError;
+#[cfg(feature = "unstable-internals")]
+#[doc(hidden)]
+pub use testing::internals;

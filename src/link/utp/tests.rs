@@ -10,11 +10,11 @@ use super::publisher::message_of;
 use super::queue::{News, Queue, Record};
 use super::*;
 use crate::input::{Delivery, Secret, TopicKeys};
-use crate::internals::streams;
 use crate::link::session::Ended;
 use crate::link::testing::Driven;
 use crate::list::Position;
 use crate::master::readings::{EntryError, Now, Observer, StatusChange};
+use crate::testing::internals::streams;
 use crate::testing::{Files, list_of, seeded};
 use crate::wire::Value;
 

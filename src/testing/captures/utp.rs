@@ -1,6 +1,6 @@
 use super::rows;
-use crate::internals::streams;
 use crate::link::utp::frame::{Frame, Message, Subscribe};
+use crate::testing::internals::streams;
 
 /// A frame in one line. What a broker made up, such as an id, is shown only by its length.
 fn summary(frame: &Frame) -> String {

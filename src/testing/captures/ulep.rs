@@ -1,7 +1,7 @@
 use super::rows;
 use crate::input::{Secret, UlepDialect, UlepRevision};
-use crate::internals::streams;
 use crate::link::ulep::frame::{Connect, Data, Frame, Mark, MessageId, Mode, ReturnCode, Sender};
+use crate::testing::internals::streams;
 
 fn stated(name: &str, revision: UlepRevision) -> Option<Frame> {
     let (mark, is_new) = (Mark { topic: 1, id: MessageId(0) }, revision == UlepRevision::New);

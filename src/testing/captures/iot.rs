@@ -1,7 +1,7 @@
 use super::{Row, rows};
-use crate::internals::streams;
 use crate::link::iot::decoder::DecodeError;
 use crate::link::iot::message::{BufferSize, Id, Message, Method};
+use crate::testing::internals::streams;
 
 /// An id of 0 and an empty path stand for none.
 fn message(

@@ -1,7 +1,7 @@
 use std::time::Instant;
 
 use super::{Row, rows};
-use crate::internals::scenes::Answering;
+use crate::testing::internals::scenes::Answering;
 use crate::wire::{Body, Code, Element, NoValue, Packet, Type, Value, XteaKey};
 
 impl Row {
