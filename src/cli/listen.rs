@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 
 use tokio::task::JoinSet;
 
+use crate::link;
 use crate::link::listen::{self, Descriptors, Host};
 use crate::master::Master;
 use crate::net::Listener;
@@ -16,11 +17,11 @@ pub(super) fn for_devices(master: &Master) -> io::Result<JoinSet<Infallible>> {
     let mut listeners = JoinSet::new();
     #[cfg(feature = "ulep")]
     if let Some(ulep) = &fleet_state.fleet.links.ulep {
-        listeners.spawn(open::<crate::link::ulep::UlepHost>(ulep.listen, master, &descriptors)?);
+        listeners.spawn(open::<link::ulep::host::UlepHost>(ulep.listen, master, &descriptors)?);
     }
     #[cfg(feature = "iot")]
     if let Some(iot) = &fleet_state.fleet.links.iot {
-        listeners.spawn(open::<crate::link::iot::IotHost>(iot.listen, master, &descriptors)?);
+        listeners.spawn(open::<link::iot::host::IotHost>(iot.listen, master, &descriptors)?);
     }
     Ok(listeners)
 }

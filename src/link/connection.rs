@@ -14,7 +14,7 @@ use super::session::{Ended, Session};
 use crate::net::Stream;
 
 const READ_SIZE: usize = 4096;
-const PARTING_TIME: Duration = Duration::from_millis(500);
+const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub(super) struct Connection {
     stream: Stream,
@@ -22,11 +22,11 @@ pub(super) struct Connection {
     input: Vec<u8>,
     handled: usize,
     is_flushed: bool,
-    alarm: Pin<Box<Sleep>>,
+    timer: Pin<Box<Sleep>>,
 }
 
-/// One step of a connection.
-pub(super) enum Turn<Event> {
+/// What happened on a connection.
+pub(super) enum Activity<Event> {
     /// A frame came, which may mean something to the session's owner.
     Received(Option<Event>),
     /// Bytes moved or time passed.
@@ -35,17 +35,17 @@ pub(super) enum Turn<Event> {
 
 impl Connection {
     pub(super) fn new(stream: Stream) -> Self {
-        let alarm = Box::pin(tokio::time::sleep(Duration::ZERO));
-        Self { stream, input: Vec::new(), handled: 0, is_flushed: true, alarm }
+        let timer = Box::pin(tokio::time::sleep(Duration::ZERO));
+        Self { stream, input: Vec::new(), handled: 0, is_flushed: true, timer }
     }
 
     /// Loses nothing if it is cancelled.
-    pub(super) async fn turn<S: Session>(
+    pub(super) async fn drive<S: Session>(
         &mut self,
         session: &mut S,
-    ) -> Result<Turn<S::Event>, Ended> {
+    ) -> Result<Activity<S::Event>, Ended> {
         tokio::task::coop::consume_budget().await;
-        poll_fn(|context| self.poll_turn(context, session)).await
+        poll_fn(|context| self.poll_drive(context, session)).await
     }
 
     pub(super) async fn next_event<S: Session>(
@@ -53,17 +53,17 @@ impl Connection {
         session: &mut S,
     ) -> Result<S::Event, Ended> {
         loop {
-            if let Turn::Received(Some(event)) = self.turn(session).await? {
+            if let Activity::Received(Some(event)) = self.drive(session).await? {
                 return Ok(event);
             }
         }
     }
 
-    /// Sends what is queued and the session's goodbye, if the peer takes them soon.
+    /// Sends what is queued and the session's last frame, if the peer takes them soon.
     pub(super) async fn close(mut self, session: &mut impl Session) {
-        session.say_goodbye();
+        session.queue_disconnect();
         let outgoing = session.outgoing();
-        let part = async {
+        let flush = async {
             while !outgoing.is_empty() {
                 let now = Instant::now();
                 match outgoing.due(now) {
@@ -76,16 +76,16 @@ impl Connection {
             }
             self.stream.shutdown().await
         };
-        let _ = tokio::time::timeout(PARTING_TIME, part).await;
+        let _ = tokio::time::timeout(CLOSE_TIMEOUT, flush).await;
     }
 
     /// Frames already read come first, so that their answers can share a write.
     /// Timeouts come last, so that a process that was held up first sees what came meanwhile.
-    fn poll_turn<S: Session>(
+    fn poll_drive<S: Session>(
         &mut self,
         context: &mut Context<'_>,
         session: &mut S,
-    ) -> Poll<Result<Turn<S::Event>, Ended>> {
+    ) -> Poll<Result<Activity<S::Event>, Ended>> {
         let now = Instant::now();
         let takes_input = !session.outgoing().is_congested();
         if takes_input {
@@ -93,24 +93,24 @@ impl Connection {
             let event = session.handle_input(now, &mut rest)?;
             let handled = self.input.len() - rest.len();
             if std::mem::replace(&mut self.handled, handled) < handled {
-                return Poll::Ready(Ok(Turn::Received(event)));
+                return Poll::Ready(Ok(Activity::Received(event)));
             }
         }
         if self.poll_write(context, now, session)?.is_ready()
             || takes_input && self.poll_read(context)?.is_ready()
         {
-            return Poll::Ready(Ok(Turn::Progressed));
+            return Poll::Ready(Ok(Activity::Progressed));
         }
         let deadline = session.deadline();
         if deadline.is_some_and(|deadline| deadline <= now) {
-            return Poll::Ready(session.handle_timeout(now).map(|()| Turn::Progressed));
+            return Poll::Ready(session.handle_timeout(now).map(|()| Activity::Progressed));
         }
         let Some(wake) = deadline.into_iter().chain(session.outgoing().held_until(now)).min()
         else {
             return Poll::Pending;
         };
-        self.alarm.as_mut().reset(wake.into());
-        self.alarm.as_mut().poll(context).map(|()| Ok(Turn::Progressed))
+        self.timer.as_mut().reset(wake.into());
+        self.timer.as_mut().poll(context).map(|()| Ok(Activity::Progressed))
     }
 
     fn poll_write(
@@ -142,7 +142,7 @@ impl Connection {
                 self.input.extend_from_slice(room.filled());
                 Ok(())
             }
-            // What TLS calls a close without a word.
+            // What TLS calls a close without its close_notify.
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Ended::Closed),
             Err(error) => Err(error.into()),
         })

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::session::Ended;
 
 /// How long an answer may take. TCP over a satellite needs several seconds for a retransmit.
-pub(super) const PATIENCE: Duration = Duration::from_secs(30);
+pub(super) const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct KeepAlive {
     interval: Duration,
@@ -24,11 +24,11 @@ impl KeepAlive {
     }
 
     pub(super) fn expect_answer(&mut self, now: Instant) {
-        self.give_up_at.get_or_insert(now + PATIENCE);
+        self.give_up_at.get_or_insert(now + ANSWER_TIMEOUT);
     }
 
     /// Any frame shows that the peer is there.
-    pub(super) fn heard(&mut self) {
+    pub(super) fn frame_received(&mut self) {
         self.give_up_at = None;
     }
 
@@ -39,7 +39,7 @@ impl KeepAlive {
     /// Whether to send a probe now.
     pub(super) fn is_probe_due(&mut self, now: Instant) -> Result<bool, Ended> {
         if self.give_up_at.is_some_and(|give_up_at| give_up_at <= now) {
-            return Err(Ended::Silent(PATIENCE));
+            return Err(Ended::Silent(ANSWER_TIMEOUT));
         }
         let is_due = self.probe_at <= now;
         if is_due {

@@ -27,8 +27,8 @@ pub(crate) trait Session {
 
     fn outgoing(&mut self) -> &mut Outgoing;
 
-    /// Queues what the protocol has for a parting word.
-    fn say_goodbye(&mut self) {}
+    /// Queues the protocol's frame for an orderly close, if it has one.
+    fn queue_disconnect(&mut self) {}
 }
 
 /// Why a connection is over.
@@ -37,7 +37,7 @@ pub(crate) enum Ended {
     #[error("the other end closed the connection")]
     Closed,
     #[error("the other end disconnected")]
-    Goodbye,
+    Disconnected,
     #[error("nothing came for {}", humantime::format_duration(*.0))]
     Silent(Duration),
     #[error("a bad frame: {0}")]
@@ -60,7 +60,7 @@ impl Ended {
     /// The `reason` label of the metrics.
     pub(super) const fn label(&self) -> &'static str {
         match self {
-            Self::Closed | Self::Goodbye => "closed",
+            Self::Closed | Self::Disconnected => "closed",
             Self::Silent(_) => "silent",
             Self::BadFrame(_) => "bad_frame",
             Self::Refused(_) => "refused",

@@ -2,6 +2,7 @@
 
 mod address;
 mod batch;
+mod connect;
 mod connection_limit;
 mod socket;
 mod stream;
@@ -13,8 +14,9 @@ mod tls;
 
 pub(crate) use address::Address;
 pub(crate) use batch::{Inbox, Outbox, Route};
+pub(crate) use connect::{accept, dial};
 pub(crate) use connection_limit::{ConnectionLimit, ConnectionSlot};
 pub(crate) use socket::{Socket, receive, receive_until};
-pub(crate) use stream::{Stream, answer, dial};
+pub(crate) use stream::Stream;
 pub(crate) use tcp::Listener;
 pub(crate) use tls::{TlsClient, TlsServer};

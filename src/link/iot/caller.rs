@@ -2,11 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::message::{Id, Message, Method};
+use super::message::{DEVICE_HEADER, Id, KEY_HEADER, LABEL, Message, Method, PROTOCOL};
 use super::peer::{Peer, Resizing};
-use super::{DEVICE_HEADER, KEY_HEADER};
 use crate::input::Secret;
-use crate::link::dial::{Caller, Unfit, Write};
+use crate::link::dial::{Caller, RejectedWrite, Write};
 use crate::link::session::{Ended, Outgoing, Session};
 use crate::list::{Entry, ExchangeList};
 use crate::wire::{Code, Value};
@@ -71,9 +70,9 @@ impl Session for IotCaller {
 }
 
 impl Caller for IotCaller {
-    const PROTOCOL: &'static str = super::PROTOCOL;
-    const LABEL: &'static str = super::LABEL;
-    type Ticket = Option<Id>;
+    const PROTOCOL: &'static str = PROTOCOL;
+    const LABEL: &'static str = LABEL;
+    type WriteId = Option<Id>;
 
     fn carries(_: &Entry) -> bool {
         true
@@ -98,15 +97,19 @@ impl Caller for IotCaller {
         sent.map_err(|error| error.to_string())
     }
 
-    fn write_in(message: Message, list: &ExchangeList) -> (Option<Id>, Result<Write, Unfit>) {
+    fn parse_write(
+        message: Message,
+        list: &ExchangeList,
+    ) -> (Option<Id>, Result<Write, RejectedWrite>) {
         let (id, path) = (message.answer_id(), message.shown_path().escape_debug().to_string());
         let write = match (message.entry(list), message.body) {
             (Some((_, entry)), Some(text)) => Ok(Write { index: entry.index(), text }),
-            (Some(_), None) => {
-                Err(Unfit { code: Code::REFUSED, cause: format!("{path} came with no body") })
-            }
+            (Some(_), None) => Err(RejectedWrite {
+                code: Code::REFUSED,
+                cause: format!("{path} came with no body"),
+            }),
             (None, _) => {
-                Err(Unfit { code: Code::NOT_FOUND, cause: format!("no entry has {path}") })
+                Err(RejectedWrite { code: Code::NOT_FOUND, cause: format!("no entry has {path}") })
             }
         };
         (id, write)

@@ -2,10 +2,9 @@
 
 use std::time::Instant;
 
-use super::message::{BufferSize, Id, Message, Method};
+use super::message::{BufferSize, DEVICE_HEADER, Id, KEY_HEADER, LABEL, Message, Method, PROTOCOL};
 use super::peer::{Peer, Resizing};
-use super::{DEVICE_HEADER, KEY_HEADER};
-use crate::link::listen::{AwaitedOutcome, Host, LoginError, Unlisted};
+use crate::link::listen::{Host, LoginError, PendingWrite, Unlisted};
 use crate::link::session::{Ended, Outgoing, Session};
 use crate::link::text;
 use crate::master::readings::{FleetState, Update};
@@ -17,7 +16,7 @@ pub(crate) struct IotHost {
     peer: Peer,
     /// To ask for once the device has logged in, as the login may need the initial size.
     wanted_size: Option<BufferSize>,
-    awaited: AwaitedOutcome<Option<Id>>,
+    pending_write: PendingWrite<Option<Id>>,
 }
 
 impl Session for IotHost {
@@ -28,7 +27,7 @@ impl Session for IotHost {
             Some(response) if response.method == Method::Response => {
                 let no_code =
                     || WriteOutcome::Unconfirmed("the device's answer is no code".to_owned());
-                self.awaited.settle(
+                self.pending_write.settle(
                     &response.id,
                     response.code().map_or_else(no_code, WriteOutcome::Answered),
                 );
@@ -39,11 +38,11 @@ impl Session for IotHost {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.peer.deadline().into_iter().chain(self.awaited.deadline()).min()
+        self.peer.deadline().into_iter().chain(self.pending_write.deadline()).min()
     }
 
     fn handle_timeout(&mut self, now: Instant) -> Result<(), Ended> {
-        self.awaited.expire(now);
+        self.pending_write.expire(now);
         self.peer.handle_timeout(now)
     }
 
@@ -53,8 +52,8 @@ impl Session for IotHost {
 }
 
 impl Host for IotHost {
-    const PROTOCOL: &'static str = super::PROTOCOL;
-    const LABEL: &'static str = super::LABEL;
+    const PROTOCOL: &'static str = PROTOCOL;
+    const LABEL: &'static str = LABEL;
 
     fn open(now: Instant, fleet: &Fleet) -> Option<(Self, Option<TlsServer>)> {
         let settings = fleet.links.iot.as_ref()?;
@@ -62,7 +61,7 @@ impl Host for IotHost {
         let host = Self {
             peer: Peer::new(now, settings.keep_alive, resizing),
             wanted_size: settings.buffer_size.map(BufferSize),
-            awaited: AwaitedOutcome::NONE,
+            pending_write: PendingWrite::NONE,
         };
         Some((host, settings.tls.clone()))
     }
@@ -95,13 +94,13 @@ impl Host for IotHost {
         self.peer.answer(first.answer_id(), Code::REFUSED);
     }
 
-    fn take(
+    fn apply(
         &mut self,
         _: Instant,
         message: Message,
         update: &mut Update<'_>,
     ) -> Result<(), Unlisted> {
-        let applied = apply(&message, update);
+        let applied = set_value(&message, update);
         self.peer.answer(message.answer_id(), *applied.as_ref().unwrap_or(&Code::NOT_FOUND));
         if let Some(size) = self.wanted_size.take() {
             self.peer.ask_for_size(size);
@@ -110,7 +109,7 @@ impl Host for IotHost {
     }
 
     fn is_ready_to_write(&self) -> bool {
-        self.awaited.deadline().is_none()
+        self.pending_write.deadline().is_none()
     }
 
     fn write(&mut self, now: Instant, WriteOrder { entry, value, done, .. }: WriteOrder) {
@@ -120,13 +119,13 @@ impl Host for IotHost {
             false => self.peer.send_numbered(request).map_err(|error| error.to_string()),
         };
         match sent {
-            Ok(id) => self.awaited = AwaitedOutcome::new(now, Some(id), done),
+            Ok(id) => self.pending_write = PendingWrite::new(now, Some(id), done),
             Err(reason) => drop(done.send(WriteOutcome::NotSent(reason))),
         }
     }
 }
 
-fn apply(message: &Message, update: &mut Update<'_>) -> Result<Code, Unlisted> {
+fn set_value(message: &Message, update: &mut Update<'_>) -> Result<Code, Unlisted> {
     // A login and nothing else.
     if message.body.is_none() && message.path.as_deref().is_none_or(|path| path == b"/") {
         return Ok(Code::OK);

@@ -5,6 +5,11 @@ use std::ops::RangeInclusive;
 use crate::list::{Entry, ExchangeList, Position};
 use crate::wire::Code;
 
+pub(super) const PROTOCOL: &str = "IoT Protocol";
+pub(super) const LABEL: &str = "iot";
+pub(super) const DEVICE_HEADER: &[u8] = b"device";
+pub(super) const KEY_HEADER: &[u8] = b"key";
+
 pub(super) const VERSION: u8 = 1;
 /// The two flags under the version and under the method.
 pub(super) const HIGH_FLAG: u8 = 0x02;
@@ -104,7 +109,7 @@ impl Message {
         Self { path: Some(format!("/{}", entry.name()).into()), body, ..Self::new(method) }
     }
 
-    pub(super) fn verdict(id: Id, code: Code) -> Self {
+    pub(super) fn response(id: Id, code: Code) -> Self {
         Self { id: Some(id), body: Some(code.0.to_string().into()), ..Self::new(Method::Response) }
     }
 

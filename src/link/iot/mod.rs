@@ -6,7 +6,7 @@
 mod caller;
 pub(crate) mod decoder;
 #[cfg(feature = "master")]
-mod host;
+pub(crate) mod host;
 pub(crate) mod message;
 mod peer;
 #[cfg(test)]
@@ -14,10 +14,3 @@ mod peer;
 mod tests;
 
 pub(crate) use caller::{IotCaller, Login};
-#[cfg(feature = "master")]
-pub(crate) use host::IotHost;
-
-const PROTOCOL: &str = "IoT Protocol";
-const LABEL: &str = "iot";
-const DEVICE_HEADER: &[u8] = b"device";
-const KEY_HEADER: &[u8] = b"key";

@@ -51,7 +51,7 @@ impl Peer {
         let before = input.len();
         let message = self.decoder.decode(now, input).map_err(Ended::bad_frame)?;
         if input.len() < before {
-            self.keep_alive.heard();
+            self.keep_alive.frame_received();
             self.keep_alive.restart(now);
         }
         let Some(message) = message else { return Ok(None) };
@@ -102,7 +102,7 @@ impl Peer {
 
     pub(super) fn answer(&mut self, id: Option<Id>, code: Code) {
         if let Some(id) = id {
-            self.send_short(&Message::verdict(id, code));
+            self.send_short(&Message::response(id, code));
         }
     }
 

@@ -5,14 +5,16 @@ use proptest::option;
 use proptest::prelude::*;
 
 use super::decoder::{DecodeError, Decoder, MAX_BODY};
+use super::host::IotHost;
 use super::message::{BufferSize, EncodeError, Id, Message, Method};
 use super::peer::GAP;
 use super::*;
 use crate::input::Secret;
 use crate::link::dial::Caller;
 use crate::link::listen::LoginError;
+use crate::link::listen::testing::Hosted;
 use crate::link::session::Ended;
-use crate::link::testing::{Driven, Hosted};
+use crate::link::testing::Driven;
 use crate::list::ExchangeList;
 use crate::master::WriteOutcome;
 use crate::testing::{Files, seeded};
@@ -31,7 +33,7 @@ fn master(settings: &str) -> Hosted<IotHost> {
 
 fn logged_in(settings: &str) -> Hosted<IotHost> {
     let mut master = master(settings);
-    assert_eq!(master.hear(LOGIN).unwrap(), b"");
+    assert_eq!(master.receive(LOGIN).unwrap(), b"");
     master
 }
 
@@ -57,20 +59,23 @@ fn decode(mut bytes: &[u8]) -> Result<Option<Message>, DecodeError> {
 #[test]
 fn signals_requests_and_streams_set_values_and_only_requests_are_answered() {
     let mut master = logged_in("");
-    assert_eq!(master.hear(b"\x05\x05/tank_level\x03\x033.5").unwrap(), b"");
-    assert_eq!(master.hear(&parts(Method::Streaming, 3, "/pressure", b"7", 1024)[0]).unwrap(), b"");
+    assert_eq!(master.receive(b"\x05\x05/tank_level\x03\x033.5").unwrap(), b"");
+    assert_eq!(
+        master.receive(&parts(Method::Streaming, 3, "/pressure", b"7", 1024)[0]).unwrap(),
+        b""
+    );
     let mut ask =
-        |path, body| master.hear(&parts(Method::Request, 0x031E, path, body, 1024)[0]).unwrap();
+        |path, body| master.receive(&parts(Method::Request, 0x031E, path, body, 1024)[0]).unwrap();
     assert_eq!(ask("/motor_speed", b"9"), b"\x06\x0D\x03\x1E\x00\x010");
     assert_eq!(ask("/nothing", b"9"), b"\x06\x0D\x03\x1E\x00\x011");
     assert_eq!(ask("/pump", b"256"), b"\x06\x0D\x03\x1E\x00\x012");
     assert_eq!(master.values()[..5], ["3.5", "7", "9", "bad_value", "not_reported"]);
 
     assert_eq!(
-        master.hear(b"\x07\x08\x00\x01/pressure\x03").unwrap(),
+        master.receive(b"\x07\x08\x00\x01/pressure\x03").unwrap(),
         b"\x06\x0D\x00\x01\x00\x012"
     );
-    master.hear(b"\x05\x04/tank_level\x03").unwrap();
+    master.receive(b"\x05\x04/tank_level\x03").unwrap();
     assert_eq!(
         (&master.values()[..2], master.unlisted),
         (&["not_found".to_owned(), "7".to_owned()][..], 1)
@@ -82,7 +87,7 @@ fn a_refused_login_changes_nothing_and_tells_nothing() {
     let refused = |headers: &[u8]| {
         let mut master = master("");
         let answer =
-            master.hear(&[b"\x07\x0B\x00\x01/pressure\x03", headers, b"\x00\x015"].concat());
+            master.receive(&[b"\x07\x0B\x00\x01/pressure\x03", headers, b"\x00\x015"].concat());
         assert_eq!(
             (answer.unwrap(), master.values()),
             (b"\x06\x0D\x00\x01\x00\x012".into(), vec![])
@@ -111,14 +116,14 @@ fn parts_of_several_messages_may_interleave_within_limits() {
         parts(Method::Streaming, id, "/notice", &[b'0' + u8::try_from(id).unwrap(); 1500], 1024)
     };
     for frame in [&long(1)[0], &long(2)[0], &long(1)[1]] {
-        master.hear(frame).unwrap();
+        master.receive(frame).unwrap();
     }
     assert_eq!(master.values()[7], "1".repeat(1500));
-    assert!((3..6).all(|id| master.hear(&long(id)[0]).is_ok()));
-    assert!(master.hear(&long(6)[0]).unwrap_err().to_string().contains("more than 4"));
+    assert!((3..6).all(|id| master.receive(&long(id)[0]).is_ok()));
+    assert!(master.receive(&long(6)[0]).unwrap_err().to_string().contains("more than 4"));
 
     let mut master = logged_in("");
-    master.hear(&long(1)[0]).unwrap();
+    master.receive(&long(1)[0]).unwrap();
     assert!(master.host.wait().unwrap_err().to_string().contains("unfinished after 30s"));
 }
 
@@ -139,7 +144,7 @@ fn what_is_past_a_limit_is_refused_before_it_has_all_come() {
 fn a_request_for_another_size_is_declined_unless_the_fleet_says_otherwise() {
     let answer = |settings, size: u32| {
         let answer =
-            master(settings).hear(&[b"\x04\x1D\x04", &size.to_be_bytes()[..]].concat()).unwrap();
+            master(settings).receive(&[b"\x04\x1D\x04", &size.to_be_bytes()[..]].concat()).unwrap();
         u32::from_be_bytes(answer.strip_prefix(b"\x04\x21\x04").unwrap().try_into().unwrap())
     };
     assert_eq!(answer("", 2048), 1024);
@@ -150,9 +155,9 @@ fn a_request_for_another_size_is_declined_unless_the_fleet_says_otherwise() {
 }
 
 #[test]
-fn both_ends_change_size_in_step_and_a_long_write_gets_its_verdict() {
+fn both_ends_change_size_in_step_and_a_long_write_gets_its_outcome() {
     let (mut master, mut device) = (master("buffer-size = 128"), device("s3cret"));
-    let answer = master.hear(&device.sent()).unwrap();
+    let answer = master.receive(&device.sent()).unwrap();
     device.feed(&answer).unwrap();
     assert!(device.session.is_logged_in());
     let (list, text) = (ExchangeList::load("pump-station").unwrap(), "é".repeat(200));
@@ -160,35 +165,35 @@ fn both_ends_change_size_in_step_and_a_long_write_gets_its_verdict() {
         .session
         .report(device.now, list.by_name("notice").unwrap(), Some(&Value::from(&*text)))
         .unwrap();
-    master.hear(&device.sent()).unwrap();
+    master.receive(&device.sent()).unwrap();
     assert_eq!(master.values()[7], text);
 
-    let mut verdict = master.write("notice", &text);
+    let mut outcome = master.write("notice", &text);
     let (start, sent) = (master.host.now, master.host.sent());
     assert!(master.host.now - start >= GAP * 3, "the four parts are paced");
-    let (id, write) = IotCaller::write_in(device.feed(&sent).unwrap().remove(0), &list);
+    let (id, write) = IotCaller::parse_write(device.feed(&sent).unwrap().remove(0), &list);
     assert_eq!((id, write.unwrap().text), (Some(Id(10000)), text.into()));
     device.session.answer(id, Code::REFUSED);
-    master.hear(&device.sent()).unwrap();
-    assert_eq!(verdict.try_recv(), Ok(WriteOutcome::Answered(Code::REFUSED)));
+    master.receive(&device.sent()).unwrap();
+    assert_eq!(outcome.try_recv(), Ok(WriteOutcome::Answered(Code::REFUSED)));
 }
 
 #[test]
-fn only_a_response_with_a_code_is_a_verdict() {
+fn only_a_response_with_a_code_is_a_outcome() {
     let mut master = logged_in("");
-    let mut verdict = master.write("enabled", "true");
-    master.hear(&parts(Method::Request, 10000, "/pump", b"0", 1024)[0]).unwrap();
-    master.hear(b"\x06\x0D\x27\x11\x00\x010").unwrap();
-    assert!(verdict.try_recv().is_err());
-    master.hear(b"\x06\x0D\x27\x10\x00\x02ok").unwrap();
-    assert!(matches!(verdict.try_recv(), Ok(WriteOutcome::Unconfirmed(_))));
+    let mut outcome = master.write("enabled", "true");
+    master.receive(&parts(Method::Request, 10000, "/pump", b"0", 1024)[0]).unwrap();
+    master.receive(b"\x06\x0D\x27\x11\x00\x010").unwrap();
+    assert!(outcome.try_recv().is_err());
+    master.receive(b"\x06\x0D\x27\x10\x00\x02ok").unwrap();
+    assert!(matches!(outcome.try_recv(), Ok(WriteOutcome::Unconfirmed(_))));
 }
 
 #[test]
 fn a_quiet_peer_is_probed_and_a_burst_of_probes_gets_one_answer() {
     let mut master = logged_in("keep-alive = '45s'");
     assert_eq!((master.host.wait().unwrap(), master.host.sent()), (45, b"\x04\x14".into()));
-    assert_eq!(master.hear(&b"\x04\x14".repeat(100)).unwrap(), b"\x04\x18");
+    assert_eq!(master.receive(&b"\x04\x14".repeat(100)).unwrap(), b"\x04\x18");
     assert_eq!(master.host.wait().unwrap(), 45);
     assert!(matches!(master.host.wait(), Err(Ended::Silent(_))));
 }
@@ -196,7 +201,7 @@ fn a_quiet_peer_is_probed_and_a_burst_of_probes_gets_one_answer() {
 #[test]
 fn the_device_learns_of_a_refusal_or_a_mute_master() {
     let mut refused = device("wrong");
-    let answer = master("").hear(&refused.sent()).unwrap();
+    let answer = master("").receive(&refused.sent()).unwrap();
     assert!(matches!(refused.feed(&answer), Err(Ended::Refused(_))));
     assert!(matches!(device("s3cret").wait(), Err(Ended::Silent(_))));
 }

@@ -1,4 +1,4 @@
-//! A listener's figures and its rate-limited log lines.
+//! A listener's metrics and its rate-limited log lines.
 
 use std::net::SocketAddr;
 use std::time::Instant;
@@ -6,13 +6,15 @@ use std::time::Instant;
 use metrics::{Counter, Gauge, counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 
-use super::{Ended, LoginError, TurnedAway, Unlisted};
+use super::error::{LoginError, LoginFailure};
+use super::host::Unlisted;
+use crate::link::session::Ended;
 use crate::master::Device;
 use crate::process::throttle::LogThrottle;
 use crate::text::Printable;
 
 const CONNECTIONS: &str = "marathontp_master_link_connections";
-const TURNED_AWAY: &str = "marathontp_master_link_turned_away_total";
+const FAILED_LOGINS: &str = "marathontp_master_link_turned_away_total";
 const ENDED: &str = "marathontp_master_link_ended_total";
 const IGNORED: &str = "marathontp_master_link_ignored_total";
 
@@ -22,14 +24,14 @@ pub(super) struct Telemetry {
     connections: Gauge,
     ignored: Counter,
     /// Apart, so that a port scan cannot hide a wrong key.
-    noise_log: Mutex<LogThrottle>,
+    connection_log: Mutex<LogThrottle>,
     device_log: Mutex<LogThrottle>,
 }
 
 impl Telemetry {
     pub(super) fn new(protocol: &'static str, link: &'static str) -> Self {
         describe_gauge!(CONNECTIONS, "Connections of devices that have logged in");
-        describe_counter!(TURNED_AWAY, "Connections that ended without a login, by reason");
+        describe_counter!(FAILED_LOGINS, "Connections that ended without a login, by reason");
         describe_counter!(ENDED, "Connections of devices that ended, by reason");
         describe_counter!(IGNORED, "Values for a topic or path that the device's list lacks");
         Self {
@@ -37,29 +39,31 @@ impl Telemetry {
             link,
             connections: gauge!(CONNECTIONS, "link" => link),
             ignored: counter!(IGNORED, "link" => link),
-            noise_log: Mutex::default(),
+            connection_log: Mutex::default(),
             device_log: Mutex::default(),
         }
     }
 
-    pub(super) fn came(&self) {
+    pub(super) fn connected(&self) {
         self.connections.increment(1);
     }
 
-    pub(super) fn left(&self, cause: &Ended) {
+    pub(super) fn disconnected(&self, cause: &Ended) {
         self.connections.decrement(1);
         counter!(ENDED, "link" => self.link, "reason" => cause.label()).increment(1);
     }
 
-    pub(super) fn turned_away(&self, peer: SocketAddr, cause: &TurnedAway) {
+    pub(super) fn login_failed(&self, peer: SocketAddr, cause: &LoginFailure) {
         let (reason, log, cause) = match cause {
-            TurnedAway::Refused(refusal) => (label(refusal), &self.device_log, refusal.to_string()),
-            TurnedAway::Ended(ended) => (ended.label(), &self.noise_log, ended.to_string()),
-            TurnedAway::CrowdedOut => {
-                ("crowded_out", &self.noise_log, "too many others wait to log in".to_owned())
+            LoginFailure::Refused(refusal) => {
+                (label(refusal), &self.device_log, refusal.to_string())
+            }
+            LoginFailure::Ended(ended) => (ended.label(), &self.connection_log, ended.to_string()),
+            LoginFailure::Evicted => {
+                ("crowded_out", &self.connection_log, "too many others wait to log in".to_owned())
             }
         };
-        counter!(TURNED_AWAY, "link" => self.link, "reason" => reason).increment(1);
+        counter!(FAILED_LOGINS, "link" => self.link, "reason" => reason).increment(1);
         if let Some(skipped) = log.lock().admit(Instant::now()) {
             let (protocol, cause) = (self.protocol, Printable(&cause));
             tracing::warn!("no {protocol} login from {peer}: {cause}{skipped}");

@@ -4,10 +4,10 @@ use std::time::{Duration, Instant};
 
 use super::data;
 use super::frame::{
-    Connect, Data, Frame, Mark, MessageId, Mode, ReturnCode, Sender, highest_level,
+    Connect, Data, Frame, LABEL, Mark, MessageId, Mode, PROTOCOL, ReturnCode, Sender, highest_level,
 };
 use crate::input::{Secret, UlepDialect, UlepRevision};
-use crate::link::dial::{Caller, Unfit, Write};
+use crate::link::dial::{Caller, RejectedWrite, Write};
 use crate::link::keep_alive::KeepAlive;
 use crate::link::session::{Ended, Outgoing, Session};
 use crate::list::{Entry, ExchangeList};
@@ -23,7 +23,7 @@ pub(crate) struct Login {
 
 pub(crate) struct UlepCaller {
     dialect: UlepDialect,
-    /// A one-way device hears nothing, so it has none.
+    /// A one-way device receives nothing, so it has none.
     keep_alive: Option<KeepAlive>,
     is_logged_in: bool,
     ids: MessageId,
@@ -76,9 +76,9 @@ impl Session for UlepCaller {
         let Some(keep_alive) = &mut self.keep_alive else {
             return Err(Ended::bad_frame("the server spoke on a one-way link; check the revision"));
         };
-        keep_alive.heard();
+        keep_alive.frame_received();
         match (frame, self.is_logged_in) {
-            (Frame::Disconnect, _) => return Err(Ended::Goodbye),
+            (Frame::Disconnect, _) => return Err(Ended::Disconnected),
             (Frame::ConnAck(ReturnCode::ACCEPTED), false) => self.is_logged_in = true,
             (Frame::ConnAck(code), false) => return Err(Ended::Refused(explain(code))),
             (Frame::TransAck(_) | Frame::Pong(_), true) => {}
@@ -113,15 +113,15 @@ impl Session for UlepCaller {
         &mut self.outgoing
     }
 
-    fn say_goodbye(&mut self) {
+    fn queue_disconnect(&mut self) {
         self.outgoing.push(Frame::Disconnect.encode(self.dialect));
     }
 }
 
 impl Caller for UlepCaller {
-    const PROTOCOL: &'static str = super::PROTOCOL;
-    const LABEL: &'static str = super::LABEL;
-    type Ticket = ();
+    const PROTOCOL: &'static str = PROTOCOL;
+    const LABEL: &'static str = LABEL;
+    type WriteId = ();
 
     fn carries(entry: &Entry) -> bool {
         entry.topic.is_some()
@@ -145,22 +145,25 @@ impl Caller for UlepCaller {
         if fits { Ok(()) } else { Err("it is longer than 255 bytes".to_owned()) }
     }
 
-    fn write_in((topic, data): (u8, Data), list: &ExchangeList) -> ((), Result<Write, Unfit>) {
-        let unfit = |code, cause| Err(Unfit { code, cause });
+    fn parse_write(
+        (topic, data): (u8, Data),
+        list: &ExchangeList,
+    ) -> ((), Result<Write, RejectedWrite>) {
+        let rejected = |code, cause| Err(RejectedWrite { code, cause });
         let Some((_, entry)) = data::entry_of(list, topic) else {
-            return ((), unfit(Code::NOT_FOUND, format!("no entry has topic {topic}")));
+            return ((), rejected(Code::NOT_FOUND, format!("no entry has topic {topic}")));
         };
         let write = match data::decode(entry, &data) {
             Ok(Some(value)) => Ok(Write { index: entry.index(), text: value.to_string().into() }),
-            Ok(None) => unfit(Code::REFUSED, format!("it has no value for `{}`", entry.name())),
+            Ok(None) => rejected(Code::REFUSED, format!("it has no value for `{}`", entry.name())),
             Err(error) => {
-                unfit(Code::REFUSED, format!("it does not fit `{}`: {error}", entry.name()))
+                rejected(Code::REFUSED, format!("it does not fit `{}`: {error}", entry.name()))
             }
         };
         ((), write)
     }
 
-    /// ULEP has no frame for a verdict.
+    /// ULEP has no frame for a write's code.
     fn answer(&mut self, (): (), _: Code) {}
 }
 

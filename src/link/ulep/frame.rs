@@ -2,6 +2,9 @@
 
 use crate::input::{Secret, UlepDialect, UlepRevision};
 
+pub(super) const PROTOCOL: &str = "ULEP";
+pub(super) const LABEL: &str = "ulep";
+
 const TRANSMIT: u8 = 0x40;
 const TRANSACK: u8 = 0x80;
 const DISCONNECT: u8 = 0xC0;

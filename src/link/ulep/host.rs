@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::data;
-use super::frame::{Connect, Data, Frame, Mark, MessageId, Mode, ReturnCode, Sender};
-use crate::link::listen::{AwaitedOutcome, Host, LoginError, Unlisted};
+use super::frame::{
+    Connect, Data, Frame, LABEL, Mark, MessageId, Mode, PROTOCOL, ReturnCode, Sender,
+};
+use crate::link::listen::{Host, LoginError, PendingWrite, Unlisted};
 use crate::link::session::{Ended, Outgoing, Session};
 use crate::master::readings::{FleetState, Update};
 use crate::master::{Device, Fleet, UlepSettings, WriteOrder, WriteOutcome};
@@ -18,9 +20,9 @@ pub(crate) struct UlepHost {
     mode: Option<Mode>,
     is_accepted: bool,
     longest_silence: Duration,
-    last_heard: Instant,
+    last_received: Instant,
     ids: MessageId,
-    awaited: AwaitedOutcome<Mark>,
+    pending_write: PendingWrite<Mark>,
     outgoing: Outgoing,
 }
 
@@ -65,7 +67,7 @@ impl Session for UlepHost {
         let Some(frame) = Frame::decode(input, Sender::Device, self.settings.dialect) else {
             return Ok(None);
         };
-        self.last_heard = now;
+        self.last_received = now;
         match (frame, self.mode) {
             (Frame::Connect(connect), None) => {
                 self.mode = Some(connect.mode);
@@ -79,9 +81,9 @@ impl Session for UlepHost {
                 self.send(&Frame::TransAck(mark));
                 return Ok(Some(Event::Transmit(mark.topic, data)));
             }
-            (Frame::TransAck(mark), _) => self.awaited.settle(&mark, WriteOutcome::Delivered),
+            (Frame::TransAck(mark), _) => self.pending_write.settle(&mark, WriteOutcome::Delivered),
             (Frame::Ping(id), _) => self.send(&Frame::Pong(id)),
-            (Frame::Disconnect, _) => return Err(Ended::Goodbye),
+            (Frame::Disconnect, _) => return Err(Ended::Disconnected),
             (Frame::Connect(_) | Frame::ConnAck(_) | Frame::Pong(_), _) => {
                 return Err(Ended::bad_frame("a device sends no second CONNECT or PONG"));
             }
@@ -90,12 +92,16 @@ impl Session for UlepHost {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.awaited.deadline().into_iter().chain([self.last_heard + self.longest_silence]).min()
+        self.pending_write
+            .deadline()
+            .into_iter()
+            .chain([self.last_received + self.longest_silence])
+            .min()
     }
 
     fn handle_timeout(&mut self, now: Instant) -> Result<(), Ended> {
-        self.awaited.expire(now);
-        let is_silent = now >= self.last_heard + self.longest_silence;
+        self.pending_write.expire(now);
+        let is_silent = now >= self.last_received + self.longest_silence;
         if is_silent { Err(Ended::Silent(self.longest_silence)) } else { Ok(()) }
     }
 
@@ -103,7 +109,7 @@ impl Session for UlepHost {
         &mut self.outgoing
     }
 
-    fn say_goodbye(&mut self) {
+    fn queue_disconnect(&mut self) {
         if self.is_accepted {
             self.send(&Frame::Disconnect);
         }
@@ -111,8 +117,8 @@ impl Session for UlepHost {
 }
 
 impl Host for UlepHost {
-    const PROTOCOL: &'static str = super::PROTOCOL;
-    const LABEL: &'static str = super::LABEL;
+    const PROTOCOL: &'static str = PROTOCOL;
+    const LABEL: &'static str = LABEL;
 
     fn open(now: Instant, fleet: &Fleet) -> Option<(Self, Option<TlsServer>)> {
         let settings = Arc::clone(fleet.links.ulep.as_ref()?);
@@ -120,9 +126,9 @@ impl Host for UlepHost {
             mode: None,
             is_accepted: false,
             longest_silence: settings.idle_timeout,
-            last_heard: now,
+            last_received: now,
             ids: MessageId::default(),
-            awaited: AwaitedOutcome::NONE,
+            pending_write: PendingWrite::NONE,
             outgoing: Outgoing::packed(),
             settings,
         };
@@ -151,7 +157,7 @@ impl Host for UlepHost {
         }));
     }
 
-    fn take(&mut self, _: Instant, event: Event, update: &mut Update<'_>) -> Result<(), Unlisted> {
+    fn apply(&mut self, _: Instant, event: Event, update: &mut Update<'_>) -> Result<(), Unlisted> {
         let Event::Transmit(topic, data) = event else {
             self.is_accepted = true;
             self.send(&Frame::ConnAck(ReturnCode::ACCEPTED));
@@ -168,14 +174,14 @@ impl Host for UlepHost {
     }
 
     fn is_ready_to_write(&self) -> bool {
-        self.awaited.deadline().is_none()
+        self.pending_write.deadline().is_none()
     }
 
     fn write(&mut self, now: Instant, order: WriteOrder) {
         match self.transmission(&order) {
             Ok((mark, data)) => {
                 self.send(&Frame::Transmit(mark, data));
-                self.awaited = AwaitedOutcome::new(now, mark, order.done);
+                self.pending_write = PendingWrite::new(now, mark, order.done);
             }
             Err(reason) => drop(order.done.send(WriteOutcome::NotSent(reason.to_owned()))),
         }

@@ -3,12 +3,14 @@ use std::time::{Duration, Instant};
 use proptest::prelude::*;
 
 use super::frame::Data;
+use super::host::UlepHost;
 use super::*;
 use crate::input::{Secret, UlepRevision};
 use crate::link::dial::{Caller, Write};
 use crate::link::listen::LoginError;
+use crate::link::listen::testing::Hosted;
 use crate::link::session::{Ended, Session};
-use crate::link::testing::{Driven, Hosted};
+use crate::link::testing::Driven;
 use crate::list::ExchangeList;
 use crate::master::WriteOutcome;
 use crate::testing::{Files, list_of, seeded};
@@ -30,7 +32,7 @@ fn connect(first: u8) -> Vec<u8> {
 
 fn logged_in(settings: &str, first: u8) -> Hosted<UlepHost> {
     let mut master = master(settings);
-    assert_eq!(master.hear(&connect(first)).unwrap(), [0]);
+    assert_eq!(master.receive(&connect(first)).unwrap(), [0]);
     master
 }
 
@@ -56,7 +58,10 @@ fn values_are_acknowledged_and_kept_whatever_their_ids() {
     let mut master = logged_in("", 0x20);
     let frames =
         b"\x41\x07\x033.5\x42\x07\x02\xFF\xFE\x43\x07\x00\x44\x07\x01x\x7F\x09\x011\x41\x07\x014";
-    assert_eq!(master.hear(frames).unwrap(), b"\x81\x07\x82\x07\x83\x07\x84\x07\xBF\x09\x81\x07");
+    assert_eq!(
+        master.receive(frames).unwrap(),
+        b"\x81\x07\x82\x07\x83\x07\x84\x07\xBF\x09\x81\x07"
+    );
     assert_eq!(master.values()[..5], ["4", "-2", "not_found", "bad_value", "not_reported"]);
     assert_eq!(master.unlisted, 1);
 }
@@ -65,7 +70,7 @@ fn values_are_acknowledged_and_kept_whatever_their_ids() {
 fn the_key_is_checked_before_the_id() {
     let refused = |id: [u8; 4], key: &[u8]| {
         let mut master = master("");
-        let answer = master.hear(&[&[0x20], &id[..], key, b"\x41\x00\x011"].concat()).unwrap();
+        let answer = master.receive(&[&[0x20], &id[..], key, b"\x41\x00\x011"].concat()).unwrap();
         assert!(master.values().is_empty());
         answer[answer.len() - 1]
     };
@@ -87,24 +92,27 @@ fn any_other_failure_is_code_3() {
 #[test]
 fn a_one_way_device_hears_nothing_at_all() {
     let mut accepted = master("idle-timeout = '100s'");
-    assert_eq!(accepted.hear(&[&connect(0x05), &b"\x41\x00\x011\x40"[..]].concat()).unwrap(), b"");
+    assert_eq!(
+        accepted.receive(&[&connect(0x05), &b"\x41\x00\x011\x40"[..]].concat()).unwrap(),
+        b""
+    );
     assert_eq!(accepted.values()[0], "1");
     assert!(matches!(accepted.write("enabled", "true").try_recv(), Ok(WriteOutcome::NotSent(_))));
-    accepted.host.session.say_goodbye();
+    accepted.host.session.queue_disconnect();
     assert_eq!(accepted.host.sent(), b"");
     assert!(matches!(accepted.host.wait(), Err(Ended::Silent(time)) if time.as_secs() == 100));
 
     let mut refused = master("");
-    assert_eq!(refused.hear(&[0; 21]).unwrap(), b"");
+    assert_eq!(refused.receive(&[0; 21]).unwrap(), b"");
     assert!(matches!(refused.refusal, Some(LoginError::WrongKey(_))));
 }
 
 #[test]
 fn frames_out_of_place_end_the_connection() {
-    assert!(matches!(master("").hear(b"\x41\x00\x00"), Err(Ended::BadFrame(_))));
-    assert!(matches!(logged_in("", 0x20).hear(&connect(0x20)), Err(Ended::BadFrame(_))));
-    assert!(matches!(logged_in("", 0x20).hear(b"\xC0"), Err(Ended::Goodbye)));
-    assert!(matches!(logged_in("", 0x20).hear(b"\xFF"), Err(Ended::Goodbye)));
+    assert!(matches!(master("").receive(b"\x41\x00\x00"), Err(Ended::BadFrame(_))));
+    assert!(matches!(logged_in("", 0x20).receive(&connect(0x20)), Err(Ended::BadFrame(_))));
+    assert!(matches!(logged_in("", 0x20).receive(b"\xC0"), Err(Ended::Disconnected)));
+    assert!(matches!(logged_in("", 0x20).receive(b"\xFF"), Err(Ended::Disconnected)));
 }
 
 #[test]
@@ -121,35 +129,38 @@ fn silence_may_last_one_and_a_half_periods() {
 
     let mut master = logged_in("", 0x20 + 20);
     master.host.now += Duration::from_secs(29);
-    assert_eq!(master.hear(b"\x40").unwrap(), b"\x80");
+    assert_eq!(master.receive(b"\x40").unwrap(), b"\x80");
     assert_eq!(master.host.session.deadline(), Some(master.host.now + Duration::from_secs(30)));
 }
 
 #[test]
 fn dialects() {
-    assert_eq!(logged_in("revision = 'old'", 5).hear(b"\x40\x03\x01x").unwrap(), b"\x80\x03");
-    assert_eq!(logged_in("long-ping = true", 0x20).hear(b"\x40\x03\x00").unwrap(), b"\x80\x03");
-    assert_eq!(master("id-bytes = 5").hear(&[&[0x20, 0, 0, 0, 1, 2], KEY].concat()).unwrap(), [0]);
+    assert_eq!(logged_in("revision = 'old'", 5).receive(b"\x40\x03\x01x").unwrap(), b"\x80\x03");
+    assert_eq!(logged_in("long-ping = true", 0x20).receive(b"\x40\x03\x00").unwrap(), b"\x80\x03");
+    assert_eq!(
+        master("id-bytes = 5").receive(&[&[0x20, 0, 0, 0, 1, 2], KEY].concat()).unwrap(),
+        [0]
+    );
 }
 
 #[test]
 fn a_write_is_delivered_only_by_its_own_acknowledgement() {
     let mut master = logged_in("", 0x20);
     for id in (0..=255).chain(0..2) {
-        let mut verdict = master.write("enabled", "false");
+        let mut outcome = master.write("enabled", "false");
         assert_eq!(master.host.sent(), [&[0x4B, id, 5], &b"False"[..]].concat());
-        master.hear(&[0x8A, id, 0x8B, id ^ 1]).unwrap();
-        assert!(verdict.try_recv().is_err());
-        master.hear(&[0x8B, id]).unwrap();
-        assert_eq!(verdict.try_recv(), Ok(WriteOutcome::Delivered));
+        master.receive(&[0x8A, id, 0x8B, id ^ 1]).unwrap();
+        assert!(outcome.try_recv().is_err());
+        master.receive(&[0x8B, id]).unwrap();
+        assert_eq!(outcome.try_recv(), Ok(WriteOutcome::Delivered));
     }
     assert!(matches!(
         master.write("notice", &"x".repeat(256)).try_recv(),
         Ok(WriteOutcome::NotSent(_))
     ));
-    let mut verdict = master.write("enabled", "true");
+    let mut outcome = master.write("enabled", "true");
     assert_eq!(master.host.wait().unwrap(), 10);
-    assert!(matches!(verdict.try_recv(), Ok(WriteOutcome::Unconfirmed(_))));
+    assert!(matches!(outcome.try_recv(), Ok(WriteOutcome::Unconfirmed(_))));
 }
 
 #[test]
@@ -179,7 +190,7 @@ fn a_one_way_device_waits_for_nothing() {
     let mut device = device(UlepRevision::New, Mode::OneWay, 600);
     assert!(device.session.is_logged_in() && device.session.deadline().is_none());
     assert!(report(&mut device, "notice", "x".repeat(256).into()).is_err());
-    device.session.say_goodbye();
+    device.session.queue_disconnect();
     assert_eq!(device.sent(), [&connect(0), &b"\x4C\x00\x01\xFF\xC0"[..]].concat());
 }
 
@@ -202,7 +213,7 @@ fn the_device_acknowledges_writes_and_reads_them_by_the_list() {
     assert_eq!(device.sent(), b"\x83\x05\xBF\x06\x8A\x07");
     let writes = events
         .into_iter()
-        .map(|event| UlepCaller::write_in(event, &list).1.map_err(|unfit| unfit.code));
+        .map(|event| UlepCaller::parse_write(event, &list).1.map_err(|rejected| rejected.code));
     let speed = Write { index: Index(102), text: b"256".into() };
     assert_eq!(writes.collect::<Vec<_>>(), [Ok(speed), Err(Code::NOT_FOUND), Err(Code::REFUSED)]);
 }

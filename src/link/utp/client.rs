@@ -9,7 +9,7 @@ use super::keys::{KEYGEN_TOPIC, Keys};
 use super::requests::{Request, Requests};
 use super::{Pattern, topic};
 use crate::input::{Delivery, Secret, TopicKeys};
-use crate::link::keep_alive::{KeepAlive, PATIENCE};
+use crate::link::keep_alive::{ANSWER_TIMEOUT, KeepAlive};
 use crate::link::session::{Ended, Outgoing, Session};
 
 /// Requests that may be unacknowledged at once.
@@ -76,7 +76,7 @@ impl Client {
     /// Starts on a new connection.
     pub(super) fn connect(&mut self, now: Instant) {
         (self.state, self.outgoing) = (State::Connecting, Outgoing::default());
-        (self.keep_alive, self.progress_due) = (keep_alive_from(now), Some(now + PATIENCE));
+        (self.keep_alive, self.progress_due) = (keep_alive_from(now), Some(now + ANSWER_TIMEOUT));
         self.requests.rewind();
         // The broker forgets subscriptions, whatever it keeps of a session.
         for (pattern, delivery) in self.subscriptions.clone() {
@@ -141,13 +141,13 @@ impl Client {
         while self.state == State::Connected
             && let Some(frame) = self.requests.next_frame()
         {
-            self.progress_due.get_or_insert(now + PATIENCE);
+            self.progress_due.get_or_insert(now + ANSWER_TIMEOUT);
             self.send(now, &frame);
         }
     }
 
     fn progressed(&mut self, now: Instant) {
-        self.progress_due = self.requests.is_awaiting_answer().then_some(now + PATIENCE);
+        self.progress_due = self.requests.is_awaiting_answer().then_some(now + ANSWER_TIMEOUT);
         self.send_requests(now);
     }
 
@@ -224,7 +224,7 @@ impl Session for Client {
 
     fn handle_input(&mut self, now: Instant, input: &mut &[u8]) -> Result<Option<Event>, Ended> {
         let Some(frame) = Frame::decode(input).map_err(Ended::bad_frame)? else { return Ok(None) };
-        self.keep_alive.heard();
+        self.keep_alive.frame_received();
         if self.state != State::Connected {
             return self.handle_login(now, frame);
         }
@@ -241,7 +241,7 @@ impl Session for Client {
                 self.settle(now, Kind::Publish, id)
             }
             Frame::Flow(Step::Complete, _) => None,
-            Frame::Disconnect => return Err(Ended::Goodbye),
+            Frame::Disconnect => return Err(Ended::Disconnected),
             _ => return Err(Ended::bad_frame("it is none that a broker sends here")),
         })
     }
@@ -252,7 +252,7 @@ impl Session for Client {
 
     fn handle_timeout(&mut self, now: Instant) -> Result<(), Ended> {
         if self.progress_due.is_some_and(|due| due <= now) {
-            return Err(Ended::Silent(PATIENCE));
+            return Err(Ended::Silent(ANSWER_TIMEOUT));
         }
         if self.keep_alive.is_probe_due(now)? {
             self.send(now, &Frame::Ping);
@@ -264,7 +264,7 @@ impl Session for Client {
         &mut self.outgoing
     }
 
-    fn say_goodbye(&mut self) {
+    fn queue_disconnect(&mut self) {
         self.outgoing.push(Frame::Disconnect.encode());
     }
 }

@@ -8,7 +8,7 @@ use crate::input::{Secret, TopicKeys};
 
 pub(super) const KEYGEN_TOPIC: &str = "unitdb/keygen";
 /// Past this many they are asked for anew, so that devices that come and go leave none behind.
-const MOST_ISSUED: usize = 1 << 20;
+const MAX_ISSUED: usize = 1 << 20;
 
 pub(super) struct Keys {
     /// Without them the client is insecure, and its topics go bare.
@@ -47,7 +47,7 @@ impl Keys {
             topic: String,
         }
 
-        if self.issued.len() >= MOST_ISSUED {
+        if self.issued.len() >= MAX_ISSUED {
             self.issued.clear();
         }
         let answer: Vec<Issued> = serde_json::from_slice(answer).unwrap_or_default();

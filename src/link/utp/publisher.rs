@@ -8,7 +8,7 @@ use ::metrics::Counter;
 use serde::Serialize;
 
 use super::frame::Message;
-use super::queue::{News, Queue, Record};
+use super::queue::{Queue, Reading, Record};
 use super::requests::go_duration;
 use super::topic::Level;
 use super::{ClientId, Event, Uplink};
@@ -24,7 +24,7 @@ use crate::wire::Value;
 
 const BATCH: usize = 100;
 /// How long the last changes get to reach the broker at shutdown.
-const GRACE: Duration = Duration::from_secs(1);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 /// The last level for a change of up or down.
 const UP: &str = "up";
 /// The same name, escaped, for an entry that has it.
@@ -74,16 +74,16 @@ impl Publisher {
         let mut work = pin!(work);
         let outcome = loop {
             tokio::select! {
-                () = self.turn() => {}
+                () = self.step() => {}
                 outcome = &mut work => break outcome,
             }
         };
         let finish = async {
             while self.unpublished() > 0 {
-                self.turn().await;
+                self.step().await;
             }
         };
-        if tokio::time::timeout(GRACE, finish).await.is_err() {
+        if tokio::time::timeout(DRAIN_TIMEOUT, finish).await.is_err() {
             tracing::warn!("stopping with {} changes not published", self.unpublished());
         }
         self.uplink.close().await;
@@ -94,7 +94,7 @@ impl Publisher {
         self.queue.len() + self.uplink.client.unacknowledged()
     }
 
-    async fn turn(&mut self) {
+    async fn step(&mut self) {
         let (client, delivery) = (&mut self.uplink.client, self.settings.delivery);
         while client.has_room()
             && let records = self.queue.take(if delivery == Delivery::Batch { BATCH } else { 1 })
@@ -125,12 +125,12 @@ impl Publisher {
 
 pub(super) fn message_of(record: &Record, settings: &UtpSettings) -> Message {
     let flag;
-    let (level, unit, slot) = match &record.news {
-        News::Up(is_up) => {
+    let (level, unit, slot) = match &record.reading {
+        Reading::Up(is_up) => {
             flag = Ok(Value::Boolean(*is_up));
             (UP.to_owned(), None, &flag)
         }
-        News::Entry(list, position, slot) => match list.at(*position) {
+        Reading::Entry(list, position, slot) => match list.at(*position) {
             entry if entry.name() == UP => (ENTRY_CALLED_UP.to_owned(), entry.unit(), slot),
             entry => (Level(entry.name()).to_string(), entry.unit(), slot),
         },

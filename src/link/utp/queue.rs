@@ -22,18 +22,18 @@ const READING_SIZE: usize = 128;
 pub(super) struct Record {
     pub(super) device: Arc<str>,
     pub(super) time: SystemTime,
-    pub(super) news: News,
+    pub(super) reading: Reading,
 }
 
-pub(super) enum News {
+pub(super) enum Reading {
     Up(bool),
     Entry(Arc<ExchangeList>, Position, Slot),
 }
 
 impl Record {
     fn weight(&self) -> usize {
-        match &self.news {
-            News::Entry(_, _, Ok(Value::String(text))) => 1 + text.len() / READING_SIZE,
+        match &self.reading {
+            Reading::Entry(_, _, Ok(Value::String(text))) => 1 + text.len() / READING_SIZE,
             _ => 1,
         }
     }
@@ -91,13 +91,13 @@ impl Queue {
 impl Observer for Queue {
     /// The oldest gives way, since recent changes are worth more.
     fn observe(&self, now: Now, device: &Device, change: StatusChange<'_>) {
-        let news = match change {
-            StatusChange::Up(is_up) => News::Up(is_up),
+        let reading = match change {
+            StatusChange::Up(is_up) => Reading::Up(is_up),
             StatusChange::Entry(list, position, slot) => {
-                News::Entry(Arc::clone(list), position, slot.clone())
+                Reading::Entry(Arc::clone(list), position, slot.clone())
             }
         };
-        let record = Record { device: Arc::clone(&device.name), time: now.wall, news };
+        let record = Record { device: Arc::clone(&device.name), time: now.wall, reading };
         let contents = &mut *self.contents.lock();
         contents.weight += record.weight();
         while contents.weight > self.capacity

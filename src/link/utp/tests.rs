@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use super::client::Client;
 use super::frame::*;
 use super::publisher::message_of;
-use super::queue::{News, Queue, Record};
+use super::queue::{Queue, Reading, Record};
 use super::*;
 use crate::input::{Delivery, Secret, TopicKeys};
 use crate::link::session::Ended;
@@ -33,11 +33,11 @@ impl Driven<Client> {
     fn connect(&mut self) -> Connect {
         self.session.connect(self.now);
         let [Frame::Connect(connect)] = &self.frames()[..] else { panic!("not CONNECT alone") };
-        assert_eq!(self.hear(conn_ack(0)), [Event::Connected]);
+        assert_eq!(self.receive(conn_ack(0)), [Event::Connected]);
         connect.clone()
     }
 
-    fn hear(&mut self, frame: Frame) -> Vec<Event> {
+    fn receive(&mut self, frame: Frame) -> Vec<Event> {
         self.feed(&frame.encode()).unwrap()
     }
 
@@ -92,9 +92,9 @@ fn frames_on_the_wire() {
 fn a_first_id_is_taken_but_never_in_place_of_a_rejected_one() {
     let mut client = Driven::new(None, None);
     client.session.connect(client.now);
-    client.hear(conn_ack(2));
+    client.receive(conn_ack(2));
     assert_eq!(
-        client.hear(publish(1, 0, "unitdb/clientid/", "fresh")),
+        client.receive(publish(1, 0, "unitdb/clientid/", "fresh")),
         [Event::IdIssued(Secret::new(b"fresh"))]
     );
     assert_eq!(client.connect().client_id, b"fresh");
@@ -108,9 +108,12 @@ fn a_new_connection_resends_what_was_unacknowledged_and_subscribes_again() {
     client.session.subscribe(client.now, "s.*".parse().unwrap(), Delivery::Express);
     assert!(client.connect().clean_session);
     ["a", "b", "c"].into_iter().for_each(|topic| client.publish(topic));
-    client.hear(ack(Kind::Subscribe, 1));
-    assert_eq!(client.hear(ack(Kind::Publish, 3)), [Event::Acknowledged(Kind::Publish, 1)]);
-    assert_eq!([client.hear(ack(Kind::Publish, 3)), client.hear(ack(Kind::Relay, 2))], [[], []]);
+    client.receive(ack(Kind::Subscribe, 1));
+    assert_eq!(client.receive(ack(Kind::Publish, 3)), [Event::Acknowledged(Kind::Publish, 1)]);
+    assert_eq!(
+        [client.receive(ack(Kind::Publish, 3)), client.receive(ack(Kind::Relay, 2))],
+        [[], []]
+    );
 
     for _ in 0..2 {
         let connect = client.connect();
@@ -121,7 +124,7 @@ fn a_new_connection_resends_what_was_unacknowledged_and_subscribes_again() {
             matches!(&frames[2..], [Frame::Subscribe(again)] if again.subscriptions[0].topic == "s.*")
         );
     }
-    client.hear(ack(Kind::Subscribe, 5));
+    client.receive(ack(Kind::Subscribe, 5));
     client.session.unsubscribe(client.now, "s.*".parse().unwrap());
     client.connect();
     assert!(matches!(client.frames()[2..], [Frame::Unsubscribe(_)]));
@@ -131,11 +134,11 @@ fn a_new_connection_resends_what_was_unacknowledged_and_subscribes_again() {
 fn a_delivery_is_answered_by_the_mode_inside_it() {
     let mut client = Driven::connected(None);
     let delivered = || [Event::Messages(vec![message("a.b", "xy")])];
-    assert_eq!(client.hear(publish(5, 0, "a.b", "xy")), delivered());
-    client.hear(flow(Step::Notify, 5));
-    assert_eq!(client.hear(publish(5, 1, "KEY/a.b", "xy")), delivered());
-    client.hear(flow(Step::Complete, 5));
-    assert_eq!(client.hear(publish(5, 2, "a.b", "xy")), delivered());
+    assert_eq!(client.receive(publish(5, 0, "a.b", "xy")), delivered());
+    client.receive(flow(Step::Notify, 5));
+    assert_eq!(client.receive(publish(5, 1, "KEY/a.b", "xy")), delivered());
+    client.receive(flow(Step::Complete, 5));
+    assert_eq!(client.receive(publish(5, 2, "a.b", "xy")), delivered());
     let answers = [
         ack(Kind::Publish, 5),
         flow(Step::Receive, 5),
@@ -151,10 +154,10 @@ fn a_publish_may_also_end_in_a_receipt_or_an_error() {
     client.publish("a");
     client.publish("b");
     client.frames();
-    assert_eq!(client.hear(flow(Step::Receipt, 1)), [Event::Acknowledged(Kind::Publish, 1)]);
+    assert_eq!(client.receive(flow(Step::Receipt, 1)), [Event::Acknowledged(Kind::Publish, 1)]);
     assert_eq!(client.frames(), [flow(Step::Receipt, 1)]);
     let notice = publish(9, 0, "unitdb/error/", r#"{"status":401,"message":"No.","id":2}"#);
-    assert_eq!(client.hear(notice), [Event::Refused("No.".into(), 1)]);
+    assert_eq!(client.receive(notice), [Event::Refused("No.".into(), 1)]);
     assert_eq!(client.session.unacknowledged(), 0);
 }
 
@@ -169,13 +172,13 @@ fn keys_come_from_the_file_or_else_from_the_broker_and_order_is_kept() {
         publish(id, 0, "unitdb/keygen", &format!(r#"[{{"topic":"{topic}","type":"rw"}}]"#))
     };
     assert_eq!(client.frames(), [publish(1, 1, "GIVEN/a", "{}"), keygen(3, "b")]);
-    client.hear(publish(1, 0, "unitdb/keygen", r#"[{"status":200,"key":"NEW","topic":"b"}]"#));
+    client.receive(publish(1, 0, "unitdb/keygen", r#"[{"status":200,"key":"NEW","topic":"b"}]"#));
     assert_eq!(
         client.frames()[1..],
         [publish(2, 1, "NEW/b", "{}"), publish(4, 1, "GIVEN/a", "{}"), keygen(7, "c")]
     );
     assert!(matches!(
-        client.hear(publish(2, 0, "unitdb/keygen", "[]"))[..],
+        client.receive(publish(2, 0, "unitdb/keygen", "[]"))[..],
         [Event::Refused(_, 1)]
     ));
     assert_eq!(client.frames()[1..], [publish(6, 1, "NEW/b", "{}")]);
@@ -198,7 +201,7 @@ fn ids_wrap_within_16_bits_around_one_in_use_and_the_window_is_bounded() {
     for id in (2..=65535).chain(2..4) {
         client.publish("a");
         assert_eq!(client.frames(), [publish(id, 1, "a", "{}")]);
-        client.hear(ack(Kind::Publish, id));
+        client.receive(ack(Kind::Publish, id));
     }
     while client.session.has_room() {
         client.publish("a");
@@ -210,10 +213,10 @@ fn ids_wrap_within_16_bits_around_one_in_use_and_the_window_is_bounded() {
 fn a_quiet_client_pings_and_a_broker_that_only_pongs_is_left() {
     let mut client = Driven::connected(None);
     assert_eq!((client.wait().unwrap(), client.frames()), (20, vec![Frame::Ping]));
-    client.hear(ack(Kind::Ping, 0));
+    client.receive(ack(Kind::Ping, 0));
     client.publish("a");
     assert_eq!(client.wait().unwrap(), 20);
-    client.hear(ack(Kind::Ping, 0));
+    client.receive(ack(Kind::Ping, 0));
     assert!(matches!(client.wait(), Err(Ended::Silent(_))));
 }
 
@@ -223,18 +226,18 @@ fn changes_become_json_on_topics_of_one_shape() {
         "[utp]\nbroker = 'localhost'\nclient-id-file = 'id'\nprefix = 'a.b'\nttl = '1h 30m'";
     let settings = Files::new().fleet(table).unwrap().links.utp.unwrap();
     let list = list_of(&[("up", "long", "unit = 'seconds'")]);
-    let shown = |news| {
+    let shown = |reading| {
         let record = Record {
             device: "x.*".into(),
             time: UNIX_EPOCH + Duration::from_micros(1_500_001),
-            news,
+            reading,
         };
         let Message { topic, payload, ttl } = message_of(&record, &settings);
         format!("{topic} {} {ttl}", String::from_utf8(payload).unwrap())
     };
-    let entry = |slot| News::Entry(Arc::clone(&list), Position(0), slot);
+    let entry = |slot| Reading::Entry(Arc::clone(&list), Position(0), slot);
     assert_eq!(
-        shown(News::Up(false)),
+        shown(Reading::Up(false)),
         r#"a.b.x%2E%2A.up {"value":false,"unit":null,"time":1.500001} 5400s"#
     );
     assert_eq!(
@@ -262,7 +265,10 @@ fn the_queue_keeps_the_newest_and_weighs_strings() {
     assert_eq!(queue.len(), 4);
     observe("x".repeat(256).into());
     let kept = queue.take(9);
-    assert!(matches!(&kept[..], [Record { news: News::Entry(_, _, Ok(Value::Byte(8))), .. }, _]));
+    assert!(matches!(
+        &kept[..],
+        [Record { reading: Reading::Entry(_, _, Ok(Value::Byte(8))), .. }, _]
+    ));
 }
 
 fn any_frame() -> impl Strategy<Value = Frame> {

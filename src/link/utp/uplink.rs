@@ -20,11 +20,11 @@ pub(crate) struct Uplink {
     pub(crate) client: Client,
     broker: Address,
     client_id: ClientId,
-    line: Line,
+    transport: Transport,
     redial: Redial,
 }
 
-enum Line {
+enum Transport {
     Dialling(Dialling),
     Open(Connection),
 }
@@ -38,7 +38,7 @@ impl Uplink {
     ) -> Self {
         Self {
             client: Client::new(Instant::now(), client_id.id.clone(), keys, fastrand::i32(1..)),
-            line: dial_after(Duration::ZERO, &broker),
+            transport: dial_after(Duration::ZERO, &broker),
             redial: Redial::new("uTP", &broker, is_up),
             broker,
             client_id,
@@ -52,7 +52,8 @@ impl Uplink {
                 Ok(event) => return event,
                 Err(cause) => {
                     self.client.disconnected();
-                    self.line = dial_after(self.redial.ended(Instant::now(), &cause), &self.broker);
+                    self.transport =
+                        dial_after(self.redial.ended(Instant::now(), &cause), &self.broker);
                 }
             }
         }
@@ -61,11 +62,11 @@ impl Uplink {
     /// The next event, or why the connection failed. After that, it is good only for closing.
     pub(crate) async fn try_next(&mut self) -> Result<Event, Ended> {
         loop {
-            let event = match &mut self.line {
-                Line::Open(connection) => connection.next_event(&mut self.client).await?,
-                Line::Dialling(dialling) => {
+            let event = match &mut self.transport {
+                Transport::Open(connection) => connection.next_event(&mut self.client).await?,
+                Transport::Dialling(dialling) => {
                     let stream = dialling.await?;
-                    self.line = Line::Open(Connection::new(stream));
+                    self.transport = Transport::Open(Connection::new(stream));
                     self.client.connect(Instant::now());
                     continue;
                 }
@@ -76,7 +77,7 @@ impl Uplink {
                     // An id that cannot be kept is not used.
                     self.client.id = None;
                     self.client.id = Some(self.client_id.keep(id)?);
-                    self.line = dial_after(Duration::ZERO, &self.broker);
+                    self.transport = dial_after(Duration::ZERO, &self.broker);
                 }
                 _ => {}
             }
@@ -86,15 +87,15 @@ impl Uplink {
 
     /// The broker does not close its end after DISCONNECT, so this one does at once.
     pub(crate) async fn close(mut self) {
-        if let Line::Open(connection) = self.line {
+        if let Transport::Open(connection) = self.transport {
             connection.close(&mut self.client).await;
         }
     }
 }
 
-fn dial_after(pause: Duration, broker: &Address) -> Line {
+fn dial_after(pause: Duration, broker: &Address) -> Transport {
     let broker = broker.clone();
-    Line::Dialling(Box::pin(async move {
+    Transport::Dialling(Box::pin(async move {
         tokio::time::sleep(pause).await;
         net::dial(&broker, None).await.map(|(stream, _)| stream)
     }))

@@ -47,7 +47,7 @@ impl Link {
         site.agent(&format!("pump-station {login} {flags}"))
     }
 
-    fn goes_through_its_life(&self, site: &Site, settings: &str, flags: &str, verdict: &str) {
+    fn goes_through_its_life(&self, site: &Site, settings: &str, flags: &str, outcome: &str) {
         // An address that no outgoing connection takes a port on, for the restart.
         let (master, address) = self.master(site, "127.0.0.2:0", settings);
         master.until("up", 0);
@@ -60,7 +60,7 @@ impl Link {
         assert!(
             site.write_via(&master, &format!("pump-1 level_setpoint=2.5 notice={notice}"))
                 .ok()
-                .contains(verdict)
+                .contains(outcome)
         );
         master.until(&format!(r#"notice_info{{device="pump-1",value="{notice}"}}"#), 1);
         assert_eq!(agent.read(110), "0:Si:2.5");
@@ -144,7 +144,7 @@ fn a_write_over_a_link_is_under_the_entrys_usual_rules() {
 }
 
 #[test]
-fn strangers_and_bad_frames_leave_a_live_device_alone_and_a_new_key_ends_it() {
+fn failed_logins_and_bad_frames_leave_a_live_device_alone_and_a_new_key_ends_it() {
     for link in [ULEP, IOT] {
         let site = Site::new();
         let (master, address) = link.master(&site, "127.0.0.1:0", "");
@@ -223,7 +223,7 @@ fn a_new_connection_replaces_the_old_and_the_silent_give_way() {
     let _new = dial(&[&login[..], b"2"].concat());
     master.until("tank_level_meters", 2);
 
-    let mut heard = Vec::new();
-    old.read_to_end(&mut heard).unwrap();
-    assert_eq!((heard, master.scrape().sum("up")), (b"\x00\x81\x00\xC0".into(), Some(1.0)));
+    let mut received = Vec::new();
+    old.read_to_end(&mut received).unwrap();
+    assert_eq!((received, master.scrape().sum("up")), (b"\x00\x81\x00\xC0".into(), Some(1.0)));
 }

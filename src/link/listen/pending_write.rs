@@ -6,14 +6,14 @@ use tokio::sync::oneshot;
 
 use crate::master::WriteOutcome;
 
-const VERDICT_TIME: Duration = Duration::from_secs(10);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// `Mark` is what the device's answer repeats.
-pub(in crate::link) struct AwaitedOutcome<Mark>(
+pub(in crate::link) struct PendingWrite<Mark>(
     Option<(Mark, Instant, oneshot::Sender<WriteOutcome>)>,
 );
 
-impl<Mark: PartialEq> AwaitedOutcome<Mark> {
+impl<Mark: PartialEq> PendingWrite<Mark> {
     pub(in crate::link) const NONE: Self = Self(None);
 
     pub(in crate::link) fn new(
@@ -21,7 +21,7 @@ impl<Mark: PartialEq> AwaitedOutcome<Mark> {
         mark: Mark,
         done: oneshot::Sender<WriteOutcome>,
     ) -> Self {
-        Self(Some((mark, now + VERDICT_TIME, done)))
+        Self(Some((mark, now + WRITE_TIMEOUT, done)))
     }
 
     /// `None` if no write is under way.
@@ -30,15 +30,15 @@ impl<Mark: PartialEq> AwaitedOutcome<Mark> {
     }
 
     /// An answer to anything else is ignored.
-    pub(in crate::link) fn settle(&mut self, mark: &Mark, verdict: WriteOutcome) {
-        if let Some((_, _, done)) = self.0.take_if(|(awaited, ..)| awaited == mark) {
-            let _ = done.send(verdict);
+    pub(in crate::link) fn settle(&mut self, mark: &Mark, outcome: WriteOutcome) {
+        if let Some((_, _, done)) = self.0.take_if(|(own, ..)| own == mark) {
+            let _ = done.send(outcome);
         }
     }
 
     pub(in crate::link) fn expire(&mut self, now: Instant) {
         if let Some((_, _, done)) = self.0.take_if(|(_, deadline, _)| *deadline <= now) {
-            let _ = done.send(WriteOutcome::Unconfirmed(format!("no answer in {VERDICT_TIME:?}")));
+            let _ = done.send(WriteOutcome::Unconfirmed(format!("no answer in {WRITE_TIMEOUT:?}")));
         }
     }
 }

@@ -1,0 +1,94 @@
+//! One connection to the master: changes go out, and writes come in.
+
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::task::JoinSet;
+
+use super::caller::{Caller, RejectedWrite, Write};
+use super::reports::Reports;
+use crate::agent::Handle;
+use crate::link::connection::{Activity, Connection, sleep_until};
+use crate::link::redial::Redial;
+use crate::link::session::Ended;
+use crate::process::throttle::LogThrottle;
+use crate::wire::{Code, Index};
+
+pub(super) struct MasterConnection<'a, C> {
+    pub(super) agent: &'a Handle,
+    pub(super) peer: IpAddr,
+    pub(super) connection: Connection,
+    pub(super) session: C,
+    pub(super) reports: Reports,
+    pub(super) log: &'a mut LogThrottle,
+}
+
+impl<C: Caller> MasterConnection<'_, C> {
+    pub(super) async fn run(&mut self, redial: &mut Redial) -> Result<Infallible, Ended> {
+        while !self.session.is_logged_in() {
+            self.connection.drive(&mut self.session).await?;
+        }
+        redial.connected(Instant::now());
+        let (mut changes, mut writes) = (self.agent.changes(), JoinSet::new());
+        let mut list = self.agent.list();
+        loop {
+            // One write at a time: on a slow link, what is sent is the latest and nothing piles up.
+            while self.session.outgoing().has_room() && self.report_next() {}
+            tokio::select! {
+                activity = self.connection.drive(&mut self.session) => {
+                    if let Activity::Received(Some(event)) = activity? {
+                        self.begin_write(event, &mut writes).await;
+                    }
+                }
+                Some(Ok((id, index, code))) = writes.join_next() => {
+                    self.session.answer(id, code);
+                    self.reports.repeat(index);
+                }
+                Ok(()) = changes.changed() => {
+                    // Only a new connection makes the master forget an entry that is gone.
+                    let current = self.agent.list();
+                    if !Arc::ptr_eq(&current, &list) && !current.travels_like(&list) {
+                        return Err(Ended::ListChanged);
+                    }
+                    list = current;
+                    self.reports.rescan();
+                }
+                () = sleep_until(self.reports.next_scan()) => self.reports.rescan(),
+            }
+        }
+    }
+
+    fn report_next(&mut self) -> bool {
+        let now = Instant::now();
+        let Some((entry, value)) = self.agent.inspect(|table| self.reports.next(now, table)) else {
+            return false;
+        };
+        if let Err(cause) = self.session.report(now, entry, value)
+            && let Some(skipped) = self.log.admit(now)
+        {
+            tracing::warn!("`{}` cannot go over {}: {cause}{skipped}", entry.name(), C::PROTOCOL);
+        }
+        true
+    }
+
+    async fn begin_write(
+        &mut self,
+        event: C::Event,
+        writes: &mut JoinSet<(C::WriteId, Index, Code)>,
+    ) {
+        match C::parse_write(event, &self.agent.list()) {
+            (id, Ok(Write { index, text })) => {
+                let pending = self.agent.begin_write(self.peer, index, &text).await;
+                writes.spawn(async move { (id, index, pending.code().await) });
+            }
+            (id, Err(RejectedWrite { code, cause })) => {
+                if let Some(skipped) = self.log.admit(Instant::now()) {
+                    tracing::warn!("refused a write from {}: {cause}{skipped}", self.peer);
+                }
+                self.session.answer(id, code);
+            }
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! Which value to send next: one that has changed, or one whose heartbeat is due.
+
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::agent::Device;
+use crate::list::{Entry, ExchangeList, Position};
+use crate::wire::{Index, Value};
+
+/// A value runs past its `max-age` without notice, so that takes looking.
+const AGE_CHECK: Duration = Duration::from_secs(1);
+
+pub(super) struct Reports {
+    carries: fn(&Entry) -> bool,
+    heartbeat: Duration,
+    list: Option<Arc<ExchangeList>>,
+    watched: Vec<Watched>,
+    /// The entries take turns, so that a busy one cannot crowd out the rest.
+    cursor: usize,
+    /// `Some` once all is sent.
+    next_scan: Option<Instant>,
+}
+
+struct Watched {
+    position: Position,
+    sent: Option<Value<'static>>,
+    /// When it goes out even if unchanged. `None` is at once.
+    due: Option<Instant>,
+}
+
+impl Reports {
+    pub(super) fn new(carries: fn(&Entry) -> bool, heartbeat: Duration) -> Self {
+        Self { carries, heartbeat, list: None, watched: Vec::new(), cursor: 0, next_scan: None }
+    }
+
+    /// The next entry to send, with its value. It counts as sent.
+    pub(super) fn next(
+        &mut self,
+        now: Instant,
+        device: &impl Device,
+    ) -> Option<(&Entry, Option<&Value<'static>>)> {
+        if self.next_scan.is_some() {
+            return None;
+        }
+        self.follow(device.list());
+        let list = self.list.as_deref()?;
+        let is_due = |&turn: &usize| {
+            let Watched { position, sent, due } = &self.watched[turn];
+            due.is_none_or(|due| due <= now)
+                || has_moved(list.at(*position), sent.as_ref(), device.value(*position, now))
+        };
+        let Some(turn) = (self.cursor..self.watched.len()).chain(0..self.cursor).find(is_due)
+        else {
+            let ages = self.watched.iter().any(|watched| {
+                watched.sent.is_some() && list.binding(watched.position).max_age.is_some()
+            });
+            let latest = now + if ages { AGE_CHECK } else { self.heartbeat };
+            self.next_scan = self.watched.iter().filter_map(|each| each.due).chain([latest]).min();
+            return None;
+        };
+        self.cursor = turn + 1;
+        let watched = &mut self.watched[turn];
+        watched.sent = device.value(watched.position, now).map(Value::into_owned);
+        watched.due = Some(now + self.heartbeat);
+        Some((list.at(watched.position), watched.sent.as_ref()))
+    }
+
+    pub(super) fn next_scan(&self) -> Option<Instant> {
+        self.next_scan
+    }
+
+    /// Something may have changed.
+    pub(super) fn rescan(&mut self) {
+        self.next_scan = None;
+    }
+
+    /// Sends an entry whatever its deadband, so that a writer sees what came of its write.
+    pub(super) fn repeat(&mut self, index: Index) {
+        let position = self.list.as_ref().and_then(|list| list.position(index));
+        for watched in self.watched.iter_mut().filter(|each| Some(each.position) == position) {
+            watched.due = None;
+        }
+        self.rescan();
+    }
+
+    fn follow(&mut self, list: &Arc<ExchangeList>) {
+        if !self.list.as_ref().is_some_and(|known| Arc::ptr_eq(known, list)) {
+            let carried = list.positions().filter(|(_, entry)| (self.carries)(entry));
+            self.watched =
+                carried.map(|(position, _)| Watched { position, sent: None, due: None }).collect();
+            (self.list, self.cursor) = (Some(Arc::clone(list)), 0);
+        }
+    }
+}
+
+/// Measured from what was last sent, so that a slow drift gets through too.
+fn has_moved(entry: &Entry, sent: Option<&Value<'_>>, current: Option<Value<'_>>) -> bool {
+    let (Some(sent), Some(current)) = (sent, &current) else {
+        return sent.is_some() != current.is_some();
+    };
+    let distance = match (sent.as_i64().zip(current.as_i64()), sent.as_f64().zip(current.as_f64()))
+    {
+        (Some((sent, current)), _) => sent.abs_diff(current) as f64,
+        (None, Some((sent, current))) => (sent - current).abs(),
+        (None, None) => f64::INFINITY,
+    };
+    sent != current && distance >= entry.deadband
+}
