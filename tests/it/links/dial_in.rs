@@ -78,10 +78,13 @@ impl Link {
     }
 }
 
-fn certify(site: &Site, name: &str, host: &str) {
-    let made = rcgen::generate_simple_self_signed([host.to_owned()]).unwrap();
-    site.write(&format!("{name}.crt"), made.cert.pem())
-        .write(&format!("{name}.key"), made.signing_key.serialize_pem());
+/// As `openssl req -x509` does: an authority that names no host.
+fn certify(site: &Site, name: &str) {
+    let (mut params, key) =
+        (rcgen::CertificateParams::default(), rcgen::KeyPair::generate().unwrap());
+    params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+    site.write(&format!("{name}.crt"), params.self_signed(&key).unwrap().pem())
+        .write(&format!("{name}.key"), key.serialize_pem());
 }
 
 #[test]
@@ -107,11 +110,11 @@ fn iot_in_parts() {
 #[test]
 fn iot_over_tls() {
     let site = Site::new();
-    certify(&site, "master", "127.0.0.2");
+    certify(&site, "master");
     let tls = "tls-cert-file = 'master.crt'\ntls-key-file = 'master.key'";
     IOT.goes_through_its_life(&site, tls, "--iot-ca-file master.crt", "code 0");
 
-    certify(&site, "other", "127.0.0.2");
+    certify(&site, "other");
     let (master, address) = IOT.master(&site, "127.0.0.2:0", tls);
     IOT.agent(&site, &address, ("1", "key"), "--iot-ca-file other.crt")
         .process

@@ -1,5 +1,9 @@
 //! TLS through rustls. No error here repeats what a key holds.
 
+#[cfg(test)]
+mod tests;
+mod verifier;
+
 use std::io;
 use std::sync::Arc;
 
@@ -7,9 +11,10 @@ use tokio::net::TcpStream;
 use tokio_rustls::rustls::crypto::CryptoProvider;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use tokio_rustls::rustls::{self, ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::rustls::{self, ClientConfig, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
+use self::verifier::PinningVerifier;
 use super::{Address, Stream};
 
 #[derive(Debug, thiserror::Error)]
@@ -45,13 +50,13 @@ impl TlsServer {
 pub(crate) struct TlsClient(TlsConnector, ServerName<'static>);
 
 impl TlsClient {
-    /// Trusts `authorities` alone, and only for the host of `peer`.
-    pub(crate) fn new(authorities: &[u8], peer: &Address) -> Result<Self, TlsError> {
-        let mut roots = RootCertStore::empty();
-        certificates(authorities)?.into_iter().try_for_each(|root| roots.add(root))?;
+    /// Trusts the certificates in `pem` themselves, and those they issued for the host of `peer`.
+    pub(crate) fn new(pem: &[u8], peer: &Address) -> Result<Self, TlsError> {
+        let verifier = PinningVerifier::new(certificates(pem)?, provider())?;
         let config = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots)
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier))
             .with_no_client_auth();
         let name = match peer {
             Address::Ip(address) => address.ip().into(),
@@ -61,7 +66,21 @@ impl TlsClient {
     }
 
     pub(super) async fn connect(&self, stream: TcpStream) -> io::Result<Stream> {
-        Ok(Box::pin(self.0.connect(self.1.clone(), stream).await?))
+        Ok(Box::pin(self.0.connect(self.1.clone(), stream).await.map_err(explain)?))
+    }
+}
+
+/// rustls gives only a name for most faults of a certificate, such as `CaUsedAsEndEntity`.
+fn explain(error: io::Error) -> io::Error {
+    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(cause)) => io::Error::new(
+            error.kind(),
+            format!(
+                "its certificate is not trusted ({cause}); the CA file must hold that very \
+                 certificate, or the authority that issued it for this host"
+            ),
+        ),
+        _ => error,
     }
 }
 
