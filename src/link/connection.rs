@@ -87,6 +87,9 @@ impl Connection {
         session: &mut S,
     ) -> Poll<Result<Activity<S::Event>, Ended>> {
         let now = Instant::now();
+        if session.withdraw_stale(now) {
+            return Poll::Ready(Ok(Activity::Progressed));
+        }
         let takes_input = !session.outgoing().is_congested();
         if takes_input {
             let mut rest = &self.input[self.handled..];

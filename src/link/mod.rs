@@ -11,6 +11,7 @@ pub(crate) mod iot;
 mod keep_alive;
 #[cfg(feature = "master")]
 pub(crate) mod listen;
+mod outgoing;
 mod redial;
 mod session;
 #[cfg(test)]

@@ -1,14 +1,11 @@
 //! One end of a link, free of sockets and clocks.
 
-use std::collections::VecDeque;
 use std::fmt::Display;
 use std::io;
 use std::time::{Duration, Instant};
 
+use super::outgoing::Outgoing;
 use crate::text::Printable;
-
-/// With this many frames unsent, input waits. A peer that never reads then costs no more memory.
-const BACKLOG: usize = 32;
 
 pub(crate) trait Session {
     type Event;
@@ -26,6 +23,12 @@ pub(crate) trait Session {
     fn handle_timeout(&mut self, now: Instant) -> Result<(), Ended>;
 
     fn outgoing(&mut self) -> &mut Outgoing;
+
+    /// Takes back what must no longer be sent, and says whether there was any. Called before each
+    /// write to the stream.
+    fn withdraw_stale(&mut self, _now: Instant) -> bool {
+        false
+    }
 
     /// Queues the protocol's frame for an orderly close, if it has one.
     fn queue_disconnect(&mut self) {}
@@ -67,92 +70,5 @@ impl Ended {
             Self::Replaced | Self::ListChanged => "replaced",
             Self::Io(_) => "error",
         }
-    }
-}
-
-/// Frames to send. Unless packed, each gets a write of its own, as some peers take a read for a frame.
-#[derive(Default)]
-pub(crate) struct Outgoing {
-    frames: VecDeque<Vec<u8>>,
-    /// A write that is shorter than this takes the next frame along.
-    packed_to: usize,
-    /// Of the first frame.
-    written: usize,
-    gap: Duration,
-    quiet_until: Option<Instant>,
-}
-
-impl Outgoing {
-    pub(super) fn with_gap(gap: Duration) -> Self {
-        Self { gap, ..Self::default() }
-    }
-
-    /// For frames of a few bytes, which would each pay for a hundred of TCP's.
-    pub(super) fn packed() -> Self {
-        Self { packed_to: 1024, ..Self::default() }
-    }
-
-    pub(super) fn push(&mut self, frame: Vec<u8>) {
-        match self.frames.back_mut() {
-            Some(last) if last.len() < self.packed_to => last.extend(frame),
-            _ => self.frames.push_back(frame),
-        }
-    }
-
-    /// Whether a frame pushed now goes out with the next write.
-    pub(super) fn has_room(&self) -> bool {
-        self.frames.front().is_none_or(|first| first.len() < self.packed_to)
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.frames.is_empty()
-    }
-
-    pub(super) fn is_congested(&self) -> bool {
-        self.frames.len() >= BACKLOG
-    }
-
-    pub(super) fn holds(&self, frame: &[u8]) -> bool {
-        self.frames.iter().any(|queued| queued == frame)
-    }
-
-    /// What may be written now.
-    pub(super) fn due(&self, now: Instant) -> Option<&[u8]> {
-        self.frames.front().filter(|_| self.held_until(now).is_none())?.get(self.written..)
-    }
-
-    /// The end of the gap that the next frame waits for.
-    pub(super) fn held_until(&self, now: Instant) -> Option<Instant> {
-        self.quiet_until.filter(|&until| until > now && !self.is_empty())
-    }
-
-    pub(super) fn advance(&mut self, now: Instant, written: usize) {
-        self.written += written;
-        if self.frames.front().is_some_and(|frame| self.written >= frame.len()) {
-            self.frames.pop_front();
-            (self.written, self.quiet_until) = (0, Some(now + self.gap));
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn writes(mut outgoing: Outgoing, frames: usize) -> Vec<usize> {
-        let now = Instant::now();
-        (0..frames).for_each(|_| outgoing.push(vec![0; 100]));
-        let next_write = || {
-            let length = outgoing.due(now)?.len();
-            outgoing.advance(now, length);
-            Some(length)
-        };
-        std::iter::from_fn(next_write).collect()
-    }
-
-    #[test]
-    fn only_packed_frames_share_a_write() {
-        assert_eq!(writes(Outgoing::default(), 3), [100, 100, 100]);
-        assert_eq!(writes(Outgoing::packed(), 13), [1100, 200]);
     }
 }

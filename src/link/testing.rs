@@ -22,6 +22,7 @@ impl<S: Session> Driven<S> {
 
     /// Everything that is queued, waiting out any gaps.
     pub(super) fn sent(&mut self) -> Vec<u8> {
+        self.session.withdraw_stale(self.now);
         let (outgoing, mut sent) = (self.session.outgoing(), Vec::new());
         while !outgoing.is_empty() {
             self.now = outgoing.held_until(self.now).unwrap_or(self.now);

@@ -13,8 +13,12 @@ use crate::agent::Handle;
 use crate::link::connection::{Activity, Connection, sleep_until};
 use crate::link::redial::Redial;
 use crate::link::session::Ended;
+use crate::list::ExchangeList;
 use crate::process::throttle::LogThrottle;
 use crate::wire::{Code, Index};
+
+/// Writes that may wait for their sinks or the disk. The master's further ones are refused.
+const MAX_PENDING_WRITES: usize = 16;
 
 pub(super) struct MasterConnection<'a, C> {
     pub(super) agent: &'a Handle,
@@ -39,6 +43,7 @@ impl<C: Caller> MasterConnection<'_, C> {
             tokio::select! {
                 activity = self.connection.drive(&mut self.session) => {
                     if let Activity::Received(Some(event)) = activity? {
+                        self.follow_reload(&mut list)?;
                         self.begin_write(event, &mut writes).await;
                     }
                 }
@@ -47,17 +52,20 @@ impl<C: Caller> MasterConnection<'_, C> {
                     self.reports.repeat(index);
                 }
                 Ok(()) = changes.changed() => {
-                    // Only a new connection makes the master forget an entry that is gone.
-                    let current = self.agent.list();
-                    if !Arc::ptr_eq(&current, &list) && !current.travels_like(&list) {
-                        return Err(Ended::ListChanged);
-                    }
-                    list = current;
+                    self.follow_reload(&mut list)?;
                     self.reports.rescan();
                 }
                 () = sleep_until(self.reports.next_scan()) => self.reports.rescan(),
             }
         }
+    }
+
+    /// Only a new connection makes the master forget an entry that is gone, and keeps a write for
+    /// a topic from reaching the entry that has it now.
+    fn follow_reload(&self, list: &mut Arc<ExchangeList>) -> Result<(), Ended> {
+        let before = std::mem::replace(list, self.agent.list());
+        let is_alike = Arc::ptr_eq(list, &before) || list.travels_like(&before);
+        if is_alike { Ok(()) } else { Err(Ended::ListChanged) }
     }
 
     fn report_next(&mut self) -> bool {
@@ -78,12 +86,17 @@ impl<C: Caller> MasterConnection<'_, C> {
         event: C::Event,
         writes: &mut JoinSet<(C::WriteId, Index, Code)>,
     ) {
-        match C::parse_write(event, &self.agent.list()) {
-            (id, Ok(Write { index, text })) => {
+        let (id, mut write) = C::parse_write(event, &self.agent.list());
+        if writes.len() >= MAX_PENDING_WRITES {
+            let cause = format!("{MAX_PENDING_WRITES} earlier ones are not done yet");
+            write = write.and(Err(RejectedWrite { code: Code::REFUSED, cause }));
+        }
+        match write {
+            Ok(Write { index, text }) => {
                 let pending = self.agent.begin_write(self.peer, index, &text).await;
                 writes.spawn(async move { (id, index, pending.code().await) });
             }
-            (id, Err(RejectedWrite { code, cause })) => {
+            Err(RejectedWrite { code, cause }) => {
                 if let Some(skipped) = self.log.admit(Instant::now()) {
                     tracing::warn!("refused a write from {}: {cause}{skipped}", self.peer);
                 }

@@ -6,7 +6,8 @@ use super::message::{DEVICE_HEADER, Id, KEY_HEADER, LABEL, Message, Method, PROT
 use super::peer::{Peer, Resizing};
 use crate::input::Secret;
 use crate::link::dial::{Caller, RejectedWrite, Write};
-use crate::link::session::{Ended, Outgoing, Session};
+use crate::link::outgoing::Outgoing;
+use crate::link::session::{Ended, Session};
 use crate::list::{Entry, ExchangeList};
 use crate::wire::{Code, Value};
 

@@ -12,7 +12,7 @@ pub(super) const REASSEMBLY_TIME: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum DecodeError {
-    #[error("its version is {0}, not 1; check the port, and that both ends or neither use TLS")]
+    #[error("its version is {0}, not 1")]
     Version(u8),
     #[error("its method {0} is unknown")]
     Method(u8),

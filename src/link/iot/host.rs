@@ -5,7 +5,8 @@ use std::time::Instant;
 use super::message::{BufferSize, DEVICE_HEADER, Id, KEY_HEADER, LABEL, Message, Method, PROTOCOL};
 use super::peer::{Peer, Resizing};
 use crate::link::listen::{Host, LoginError, PendingWrite, Unlisted};
-use crate::link::session::{Ended, Outgoing, Session};
+use crate::link::outgoing::Outgoing;
+use crate::link::session::{Ended, Session};
 use crate::link::text;
 use crate::master::readings::{FleetState, Update};
 use crate::master::{Device, Endpoint, Fleet, WriteOrder, WriteOutcome};
@@ -42,8 +43,12 @@ impl Session for IotHost {
     }
 
     fn handle_timeout(&mut self, now: Instant) -> Result<(), Ended> {
-        self.pending_write.expire(now);
+        self.pending_write.expire(now, &mut self.peer.outgoing);
         self.peer.handle_timeout(now)
+    }
+
+    fn withdraw_stale(&mut self, now: Instant) -> bool {
+        self.pending_write.withdraw_stale(now, &mut self.peer.outgoing)
     }
 
     fn outgoing(&mut self) -> &mut Outgoing {
@@ -101,10 +106,11 @@ impl Host for IotHost {
         update: &mut Update<'_>,
     ) -> Result<(), Unlisted> {
         let applied = set_value(&message, update);
-        self.peer.answer(message.answer_id(), *applied.as_ref().unwrap_or(&Code::NOT_FOUND));
+        // First, so that a device that waits for the login's answer has the new size by then.
         if let Some(size) = self.wanted_size.take() {
             self.peer.ask_for_size(size);
         }
+        self.peer.answer(message.answer_id(), *applied.as_ref().unwrap_or(&Code::NOT_FOUND));
         applied.map(drop)
     }
 
@@ -112,15 +118,20 @@ impl Host for IotHost {
         self.pending_write.deadline().is_none()
     }
 
-    fn write(&mut self, now: Instant, WriteOrder { entry, value, done, .. }: WriteOrder) {
-        let request = Message::for_entry(Method::Request, &entry, Some(value.to_string().into()));
+    fn abort_write(&mut self, reason: &str) {
+        self.pending_write.abort(reason, &mut self.peer.outgoing);
+    }
+
+    fn write(&mut self, now: Instant, order: WriteOrder) {
+        let body = order.value.to_string().into();
+        let request = Message::for_entry(Method::Request, &order.entry, Some(body));
         let sent = match self.peer.is_awaiting_size() {
             true => Err("the device has not yet agreed on the buffer size".to_owned()),
-            false => self.peer.send_numbered(request).map_err(|error| error.to_string()),
+            false => self.peer.send_revocable(request).map_err(|error| error.to_string()),
         };
         match sent {
-            Ok(id) => self.pending_write = PendingWrite::new(now, Some(id), done),
-            Err(reason) => drop(done.send(WriteOutcome::NotSent(reason))),
+            Ok(id) => self.pending_write = PendingWrite::new(now, Some(id), order),
+            Err(reason) => drop(order.done.send(WriteOutcome::NotSent(reason))),
         }
     }
 }

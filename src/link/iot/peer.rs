@@ -2,10 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use super::decoder::Decoder;
+use super::decoder::{DecodeError, Decoder};
 use super::message::{BufferSize, EncodeError, Id, Message, Method};
 use crate::link::keep_alive::KeepAlive;
-use crate::link::session::{Ended, Outgoing};
+use crate::link::outgoing::Outgoing;
+use crate::link::session::Ended;
 use crate::wire::Code;
 
 /// The reference libraries take one read for one frame, so frames must not run together.
@@ -21,7 +22,16 @@ pub(super) enum Resizing {
     Adopt,
 }
 
+/// What has happened on a connection, as far as it explains a bad frame.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Stage {
+    NothingReceived,
+    Established,
+    SizeRequested,
+}
+
 pub(super) struct Peer {
+    stage: Stage,
     decoder: Decoder,
     resizing: Resizing,
     is_awaiting_size: bool,
@@ -33,6 +43,7 @@ pub(super) struct Peer {
 impl Peer {
     pub(super) fn new(now: Instant, keep_alive: Duration, resizing: Resizing) -> Self {
         Self {
+            stage: Stage::NothingReceived,
             decoder: Decoder::new(BufferSize::INITIAL),
             resizing,
             is_awaiting_size: false,
@@ -49,8 +60,9 @@ impl Peer {
         input: &mut &[u8],
     ) -> Result<Option<Message>, Ended> {
         let before = input.len();
-        let message = self.decoder.decode(now, input).map_err(Ended::bad_frame)?;
+        let message = self.decoder.decode(now, input).map_err(|error| self.explain(error))?;
         if input.len() < before {
+            self.stage = self.stage.max(Stage::Established);
             self.keep_alive.frame_received();
             self.keep_alive.restart(now);
         }
@@ -61,6 +73,7 @@ impl Peer {
             }
             Method::AliveRequest => self.send_once(&Message::new(Method::AliveResponse)),
             Method::BufferSizeRequest => {
+                self.stage = Stage::SizeRequested;
                 let wanted = BufferSize::named_in(&message);
                 let size = wanted.filter(|_| self.resizing == Resizing::Adopt);
                 self.decoder.size = size.unwrap_or(self.decoder.size);
@@ -81,7 +94,7 @@ impl Peer {
     }
 
     pub(super) fn handle_timeout(&mut self, now: Instant) -> Result<(), Ended> {
-        self.decoder.check_time(now).map_err(Ended::bad_frame)?;
+        self.decoder.check_time(now).map_err(|error| self.explain(error))?;
         if self.keep_alive.is_probe_due(now)? {
             self.send_once(&Message::new(Method::AliveRequest));
         }
@@ -95,9 +108,22 @@ impl Peer {
 
     /// Sends `message` under a new id.
     pub(super) fn send_numbered(&mut self, message: Message) -> Result<Id, EncodeError> {
+        let id = self.take_id();
+        self.send(&Message { id: Some(id), ..message }).map(|()| id)
+    }
+
+    /// Sends `message` under a new id, so that [`Outgoing::revoke`] can take it back.
+    pub(super) fn send_revocable(&mut self, message: Message) -> Result<Id, EncodeError> {
+        let id = self.take_id();
+        let parts = Message { id: Some(id), ..message }.encode(self.decoder.size)?;
+        self.outgoing.push_revocable(parts);
+        Ok(id)
+    }
+
+    fn take_id(&mut self) -> Id {
         let id = self.next_id;
         self.next_id = id.0.checked_add(1).map_or(FIRST_ID, Id);
-        self.send(&Message { id: Some(id), ..message }).map(|()| id)
+        id
     }
 
     pub(super) fn answer(&mut self, id: Option<Id>, code: Code) {
@@ -107,13 +133,28 @@ impl Peer {
     }
 
     pub(super) fn ask_for_size(&mut self, size: BufferSize) {
-        self.is_awaiting_size = true;
+        (self.stage, self.is_awaiting_size) = (Stage::SizeRequested, true);
         self.send_short(&Message::of_size(Method::BufferSizeRequest, size));
     }
 
     /// Until the answer comes, there is no telling where to cut a long message.
     pub(super) fn is_awaiting_size(&self) -> bool {
         self.is_awaiting_size
+    }
+
+    /// A part does not state its length, so ends that differ on the size read a body as a frame.
+    fn explain(&self, error: DecodeError) -> Ended {
+        let advice = match (self.stage, error) {
+            (Stage::NothingReceived, DecodeError::Version(_)) => {
+                "; check the port, and that both ends or neither use TLS"
+            }
+            (Stage::SizeRequested, _) => {
+                "; most likely a multipart body was in flight when `buffer-size` was asked for, \
+                 and is cut at the old size. A device should wait for the login's answer"
+            }
+            _ => "",
+        };
+        Ended::bad_frame(format_args!("{error}{advice}"))
     }
 
     /// For a message without text, which fits any buffer size.

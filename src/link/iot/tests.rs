@@ -11,8 +11,8 @@ use super::peer::GAP;
 use super::*;
 use crate::input::Secret;
 use crate::link::dial::Caller;
-use crate::link::listen::LoginError;
 use crate::link::listen::testing::Hosted;
+use crate::link::listen::{Host, LoginError};
 use crate::link::session::Ended;
 use crate::link::testing::Driven;
 use crate::list::ExchangeList;
@@ -176,6 +176,40 @@ fn both_ends_change_size_in_step_and_a_long_write_gets_its_outcome() {
     device.session.answer(id, Code::REFUSED);
     master.receive(&device.sent()).unwrap();
     assert_eq!(outcome.try_recv(), Ok(WriteOutcome::Answered(Code::REFUSED)));
+}
+
+#[test]
+fn the_size_is_asked_for_before_the_login_is_answered() {
+    let answer = master("buffer-size = 128").receive(&device("s3cret").sent()).unwrap();
+    assert_eq!(answer, b"\x04\x1D\x04\x00\x00\x00\x80\x06\x0D\x27\x10\x00\x010");
+}
+
+#[test]
+fn a_bad_frame_is_explained_by_what_came_before_it() {
+    let error =
+        |mut master: Hosted<IotHost>, bytes: &[u8]| master.receive(bytes).unwrap_err().to_string();
+    assert!(error(master(""), b"0").ends_with("both ends or neither use TLS"));
+    assert!(error(logged_in(""), b"0").ends_with("its version is 12, not 1"));
+
+    let parts = parts(Method::Streaming, 1, "/notice", &[b'0'; 1500], 1024);
+    let agreed = b"\x04\x21\x04\x00\x00\x00\x80";
+    let mut resized = master("buffer-size = 128");
+    resized.receive(LOGIN).unwrap();
+    let error = error(resized, &[&parts[0], &agreed[..], &parts[1]].concat());
+    assert!(error.contains("in flight when `buffer-size` was asked for"), "{error}");
+}
+
+#[test]
+fn a_write_that_has_not_left_is_taken_back_whole() {
+    let (mut master, text) = (logged_in("adopt-buffer-size = true"), "x".repeat(400));
+    master.receive(b"\x04\x1D\x04\x00\x00\x00\x80").unwrap();
+    drop(master.write("notice", &text));
+    assert_eq!(master.host.sent(), b"");
+
+    let mut outcome = master.write("notice", &text);
+    master.host.session.abort_write("cut");
+    assert_eq!(outcome.try_recv(), Ok(WriteOutcome::NotSent("cut".into())));
+    assert_eq!(master.host.sent(), b"");
 }
 
 #[test]

@@ -9,7 +9,9 @@ use super::host::Host;
 use super::telemetry::Telemetry;
 use crate::link::connection::{Activity, Connection};
 use crate::link::session::Ended;
+use crate::list::{Entry, ExchangeList};
 use crate::master::readings::Presence;
+use crate::master::{WriteOrder, WriteOutcome};
 
 pub(super) struct DeviceConnection<H> {
     pub(super) connection: Connection,
@@ -24,6 +26,7 @@ impl<H: Host> DeviceConnection<H> {
         telemetry.connected();
         let Err(cause) = self.exchange(telemetry).await;
         telemetry.disconnected(&cause);
+        self.session.abort_write("the connection ended first");
         self.presence.leave(&cause.to_string());
         if let Ended::Replaced | Ended::Silent(_) = cause {
             Box::pin(self.connection.close(&mut self.session)).await;
@@ -40,10 +43,23 @@ impl<H: Host> DeviceConnection<H> {
                     }
                 }
                 order = self.presence.next_write(), if is_ready => {
-                    self.session.write(Instant::now(), *order.ok_or(Ended::Replaced)?);
+                    self.write(*order.ok_or(Ended::Replaced)?);
                 }
             }
         }
+    }
+
+    /// The order has its entry from the list of its time, which a reload may have replaced.
+    fn write(&mut self, order: WriteOrder) {
+        let is_same =
+            |entry: &Entry| entry.same_identity(&order.entry) && entry.topic == order.entry.topic;
+        let is_listed = |list: &ExchangeList| list.by_name(order.entry.name()).is_some_and(is_same);
+        let reason = match self.presence.update(|update| is_listed(&update.status.list)) {
+            Some(true) => return self.session.write(Instant::now(), order),
+            Some(false) => "a reload has changed the entry",
+            None => "the connection ended first",
+        };
+        let _ = order.done.send(WriteOutcome::NotSent(reason.to_owned()));
     }
 
     /// Notes in the readings that a frame came, and the value in it.

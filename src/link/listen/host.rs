@@ -35,6 +35,9 @@ pub(crate) trait Host: Session<Event: Send> + Send + Sized + 'static {
     fn is_ready_to_write(&self) -> bool;
 
     fn write(&mut self, now: Instant, order: WriteOrder);
+
+    /// Ends the write that is under way, if one is. If it has not left, it never does.
+    fn abort_write(&mut self, reason: &str);
 }
 
 /// Names the topic or path of a value that has no entry.

@@ -9,7 +9,8 @@ use super::frame::{
 use crate::input::{Secret, UlepDialect, UlepRevision};
 use crate::link::dial::{Caller, RejectedWrite, Write};
 use crate::link::keep_alive::KeepAlive;
-use crate::link::session::{Ended, Outgoing, Session};
+use crate::link::outgoing::Outgoing;
+use crate::link::session::{Ended, Session};
 use crate::list::{Entry, ExchangeList};
 use crate::wire::{Code, Value};
 

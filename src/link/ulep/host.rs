@@ -8,7 +8,8 @@ use super::frame::{
     Connect, Data, Frame, LABEL, Mark, MessageId, Mode, PROTOCOL, ReturnCode, Sender,
 };
 use crate::link::listen::{Host, LoginError, PendingWrite, Unlisted};
-use crate::link::session::{Ended, Outgoing, Session};
+use crate::link::outgoing::Outgoing;
+use crate::link::session::{Ended, Session};
 use crate::master::readings::{FleetState, Update};
 use crate::master::{Device, Fleet, UlepSettings, WriteOrder, WriteOutcome};
 use crate::net::TlsServer;
@@ -100,9 +101,13 @@ impl Session for UlepHost {
     }
 
     fn handle_timeout(&mut self, now: Instant) -> Result<(), Ended> {
-        self.pending_write.expire(now);
+        self.pending_write.expire(now, &mut self.outgoing);
         let is_silent = now >= self.last_received + self.longest_silence;
         if is_silent { Err(Ended::Silent(self.longest_silence)) } else { Ok(()) }
+    }
+
+    fn withdraw_stale(&mut self, now: Instant) -> bool {
+        self.pending_write.withdraw_stale(now, &mut self.outgoing)
     }
 
     fn outgoing(&mut self) -> &mut Outgoing {
@@ -177,11 +182,16 @@ impl Host for UlepHost {
         self.pending_write.deadline().is_none()
     }
 
+    fn abort_write(&mut self, reason: &str) {
+        self.pending_write.abort(reason, &mut self.outgoing);
+    }
+
     fn write(&mut self, now: Instant, order: WriteOrder) {
         match self.transmission(&order) {
             Ok((mark, data)) => {
-                self.send(&Frame::Transmit(mark, data));
-                self.pending_write = PendingWrite::new(now, mark, order.done);
+                let frame = Frame::Transmit(mark, data).encode(self.settings.dialect);
+                self.outgoing.push_revocable(vec![frame]);
+                self.pending_write = PendingWrite::new(now, mark, order);
             }
             Err(reason) => drop(order.done.send(WriteOutcome::NotSent(reason.to_owned()))),
         }

@@ -159,8 +159,26 @@ fn a_write_is_delivered_only_by_its_own_acknowledgement() {
         Ok(WriteOutcome::NotSent(_))
     ));
     let mut outcome = master.write("enabled", "true");
+    master.host.sent();
     assert_eq!(master.host.wait().unwrap(), 10);
     assert!(matches!(outcome.try_recv(), Ok(WriteOutcome::Unconfirmed(_))));
+}
+
+#[test]
+fn a_write_never_leaves_once_its_caller_has_gone_or_its_time_is_up() {
+    let mut master = logged_in("", 0x20);
+    drop(master.write("enabled", "true"));
+    assert_eq!(master.receive(b"\x40").unwrap(), b"\x80");
+
+    let mut outcome = master.write("enabled", "true");
+    master.host.now += Duration::from_secs(5);
+    assert_eq!(master.host.sent(), b"");
+    assert!(matches!(outcome.try_recv(), Ok(WriteOutcome::NotSent(_))));
+
+    let mut outcome = master.write("enabled", "true");
+    master.host.wait().unwrap();
+    assert!(matches!(outcome.try_recv(), Ok(WriteOutcome::NotSent(_))));
+    assert_eq!(master.host.sent(), b"");
 }
 
 #[test]

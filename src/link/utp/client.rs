@@ -10,7 +10,8 @@ use super::requests::{Request, Requests};
 use super::{Pattern, topic};
 use crate::input::{Delivery, Secret, TopicKeys};
 use crate::link::keep_alive::{ANSWER_TIMEOUT, KeepAlive};
-use crate::link::session::{Ended, Outgoing, Session};
+use crate::link::outgoing::Outgoing;
+use crate::link::session::{Ended, Session};
 
 /// Requests that may be unacknowledged at once.
 const WINDOW: usize = 64;

@@ -7,7 +7,7 @@ use tokio::sync::mpsc;
 
 use super::device_state::WriteQueue;
 use super::{DeviceIndex, EntryError, FleetState, Now, Readings, Update};
-use crate::master::{Device, WriteOrder};
+use crate::master::{Device, WriteOrder, WriteOutcome};
 
 /// How many writes may wait for one connection.
 const WAITING_WRITES: usize = 8;
@@ -61,7 +61,11 @@ impl Presence {
         self.writes.recv().await
     }
 
-    pub(crate) fn leave(self, reason: &str) {
+    pub(crate) fn leave(mut self, reason: &str) {
         self.update(|update| update.down(reason));
+        self.writes.close();
+        while let Ok(order) = self.writes.try_recv() {
+            let _ = order.done.send(WriteOutcome::NotSent("the connection ended first".to_owned()));
+        }
     }
 }

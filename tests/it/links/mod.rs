@@ -1,3 +1,4 @@
 mod broker;
 mod dial_in;
 mod utp;
+mod writes;

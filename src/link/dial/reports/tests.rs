@@ -1,4 +1,3 @@
-
 use super::*;
 use crate::agent::Table;
 use crate::testing::list_of;

@@ -1,0 +1,84 @@
+//! Writes that wait on a link, with the test as its other end.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+
+use crate::support::*;
+
+const KEY: &str = "sixteen-byte-key";
+
+fn receive<const N: usize>(stream: &mut TcpStream) -> [u8; N] {
+    let mut bytes = [0; N];
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.read_exact(&mut bytes).unwrap();
+    bytes
+}
+
+/// A ULEP device that has not acknowledged one write, so that eight more wait at the master.
+struct Backlog {
+    site: Site,
+    master: Master,
+    device: TcpStream,
+    sent: Process,
+    waiting: Vec<Process>,
+}
+
+impl Backlog {
+    fn new() -> Self {
+        let site = Site::new();
+        site.write("key", KEY).write("token", "letmein");
+        let master = site.list(&[("a", "byte", "topic = 1\naccess = 'read-write'")]).master(
+            "write-token-file = 'token'\n[ulep]\nlisten = '127.0.0.1:0'\nkey-file = 'key'\n\
+             [[device]]\nname = 'pump'\nlist = 'list.toml'\nulep-id = 1",
+        );
+        let address = master.process.logged("listening for ULEP on ");
+        let mut device = TcpStream::connect(address).unwrap();
+        device.write_all(&[b"\x20\0\0\0\x01", KEY.as_bytes()].concat()).unwrap();
+        assert_eq!(receive(&mut device), [0]);
+
+        let line = format!("marathontp write --via {} --token-file token pump a=7", master.url);
+        let sent = site.spawn(&line);
+        assert_eq!(&receive(&mut device), b"\x41\x00\x017");
+        let mut waiting: Vec<_> = (0..9).map(|_| site.spawn(&line)).collect();
+        let is_refused = |write: &Process| (write.output() + &write.log()).contains("too many");
+        waiting.remove(until("a full queue", || waiting.iter().position(is_refused)));
+        Self { site, master, device, sent, waiting }
+    }
+}
+
+#[test]
+fn when_a_connection_ends_only_the_write_that_left_is_unconfirmed() {
+    let Backlog { device, sent, waiting, master: _master, .. } = Backlog::new();
+    drop(device);
+    sent.finish().fails(1, &["not confirmed"]);
+    waiting.into_iter().for_each(|write| write.finish().fails(1, &["not sent"]));
+}
+
+#[test]
+fn writes_that_wait_do_not_go_to_the_topic_that_a_reload_took_from_their_entry() {
+    let Backlog { site, master, mut device, waiting, sent: _sent } = Backlog::new();
+    site.list(&[("a", "byte", "topic = 2\naccess = 'read-write'"), ("b", "byte", "topic = 1")]);
+    master.process.reload();
+    assert_eq!(receive(&mut device), [0xC0], "DISCONNECT, and no write");
+    waiting.into_iter().for_each(|write| write.finish().fails(1, &["not sent"]));
+}
+
+#[test]
+fn an_agent_refuses_a_links_writes_past_its_limit() {
+    let (site, master) = (Site::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let slow = "access = 'read-write'\nsink = { command = ['sleep', '60'], timeout = '30s' }";
+    let flags = format!("--iot {} --iot-key-file key", master.local_addr().unwrap());
+    site.write("key", KEY).list(&[("a", "byte", slow)]);
+    let agent = site.agent(&format!("list.toml {flags} --allow-write 127.0.0.1"));
+    let (mut link, _) = master.accept().unwrap();
+    link.write_all(b"\x06\x0D\x27\x10\x00\x010").unwrap();
+    for id in 1..=17 {
+        link.write_all(&[b"\x07\x09\x00", &[id][..], b"/a\x03\x00\x017"].concat()).unwrap();
+    }
+    let mut received = Vec::new();
+    while !received.ends_with(b"\x06\x0D\x00\x11\x00\x012") {
+        received.extend(receive::<1>(&mut link));
+    }
+    agent.process.logged("16 earlier ones are not done yet");
+    agent.process.stop(Signal::SIGTERM).ok();
+}
