@@ -39,8 +39,11 @@ impl Redial {
         }
     }
 
-    /// The peer has accepted the login.
+    /// The link works. Only the first call on a connection counts.
     pub(super) fn connected(&mut self, now: Instant) {
+        if self.up_since.is_some() {
+            return;
+        }
         self.is_up.set(1);
         self.up_since = Some(now);
         self.last_cause.clear();

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use serde::Deserialize;
 
+use super::fetches::Fetches;
 use super::frame::{ConnAck, Connect, Frame, Kind, Message, MessageId, Publish, Step};
 use super::keys::{KEYGEN_TOPIC, Keys};
 use super::requests::{Request, Requests};
@@ -44,10 +45,10 @@ pub(crate) struct Client {
     pub(super) id: Option<Secret>,
     /// Keeps this client's deliveries apart from those of others with the same id.
     session_key: i32,
-    has_session: bool,
     state: State,
     requests: Requests,
     subscriptions: Vec<(Pattern, Delivery)>,
+    fetches: Fetches,
     keep_alive: KeepAlive,
     /// A broker may answer pings and yet have lost a request.
     progress_due: Option<Instant>,
@@ -64,10 +65,10 @@ impl Client {
         Self {
             id,
             session_key,
-            has_session: false,
             state: State::Connecting,
             requests: Requests::new(Keys::new(keys)),
             subscriptions: Vec::new(),
+            fetches: Fetches::default(),
             keep_alive: keep_alive_from(now),
             progress_due: None,
             outgoing: Outgoing::default(),
@@ -79,7 +80,7 @@ impl Client {
         (self.state, self.outgoing) = (State::Connecting, Outgoing::default());
         (self.keep_alive, self.progress_due) = (keep_alive_from(now), Some(now + ANSWER_TIMEOUT));
         self.requests.rewind();
-        // The broker forgets subscriptions, whatever it keeps of a session.
+        self.fetches = Fetches::default();
         for (pattern, delivery) in self.subscriptions.clone() {
             let is_asked = |request: &Request| matches!(request, Request::Subscribe(own, _) if *own == pattern);
             if !self.requests.iter().any(is_asked) {
@@ -90,7 +91,9 @@ impl Client {
             insecure: self.requests.keys.is_insecure(),
             client_id: self.id.as_ref().map(|id| id.reveal().to_vec()).unwrap_or_default(),
             keep_alive_seconds: KEEP_ALIVE_SECONDS.into(),
-            clean_session: !self.has_session,
+            // To resume, unitdb repeats every express message that it ever sent, and with topic
+            // keys it deadlocks.
+            clean_session: true,
             session_key: self.session_key,
             batch_milliseconds: 100,
             batch_bytes: 1 << 20,
@@ -109,9 +112,9 @@ impl Client {
         self.state == State::Connected && self.requests.len() < WINDOW
     }
 
-    /// How many messages the broker has yet to acknowledge.
-    pub(super) fn unacknowledged(&self) -> usize {
-        self.requests.iter().map(Request::messages).sum()
+    /// Whether it is connected, and the broker has answered all that was asked.
+    pub(super) fn is_idle(&self) -> bool {
+        self.state == State::Connected && self.requests.len() == 0
     }
 
     pub(super) fn publish(&mut self, now: Instant, delivery: Delivery, messages: Vec<Message>) {
@@ -160,7 +163,7 @@ impl Client {
     fn handle_login(&mut self, now: Instant, frame: Frame) -> Result<Option<Event>, Ended> {
         match (self.state, frame) {
             (State::Connecting, Frame::ConnAck(ConnAck { code: ACCEPTED, .. })) => {
-                (self.state, self.has_session) = (State::Connected, true);
+                self.state = State::Connected;
                 self.progressed(now);
                 Ok(Some(Event::Connected))
             }
@@ -194,7 +197,8 @@ impl Client {
     fn handle_publish(&mut self, now: Instant, publish: Publish) -> Option<Event> {
         let Publish { id, delivery, mut messages } = publish;
         // Ids are the publishers' own, so a repeated one is no sign of a repeated message.
-        let answer = match delivery == Delivery::Express as i32 {
+        let is_express = delivery == Delivery::Express as i32;
+        let answer = match is_express {
             true => Frame::Acknowledge(Kind::Publish, MessageId(id)),
             false => Frame::Flow(Step::Receipt, MessageId(id)),
         };
@@ -205,18 +209,31 @@ impl Client {
             }
             Some((ERROR_TOPIC, notice)) => {
                 let notice: Notice = serde_json::from_slice(notice).unwrap_or_default();
-                (self.requests.fail(MessageId(notice.id)), format!("{:.200}", notice.message))
+                (
+                    Some(self.requests.fail(MessageId(notice.id))?),
+                    format!("{:.200}", notice.message),
+                )
             }
             Some((ID_TOPIC, _)) | None => return None,
             Some(_) => {
                 messages
                     .iter_mut()
                     .for_each(|each| each.topic = topic::bare(&each.topic).to_owned());
+                if !is_express {
+                    self.fetches.delivered(now, MessageId(id), self.count_subscribed(&messages));
+                }
                 return Some(Event::Messages(messages));
             }
         };
         self.progressed(now);
         failed.map(|request| Event::Refused(cause, request.messages()))
+    }
+
+    fn count_subscribed(&self, messages: &[Message]) -> usize {
+        let matches = |(pattern, _): &(Pattern, Delivery)| {
+            messages.iter().filter(|message| pattern.matches(&message.topic)).count()
+        };
+        self.subscriptions.iter().map(matches).sum()
     }
 }
 
@@ -233,7 +250,9 @@ impl Session for Client {
             Frame::Publish(publish) => self.handle_publish(now, publish),
             Frame::Acknowledge(kind, id) => self.settle(now, kind, id),
             Frame::Flow(Step::Notify, id) => {
-                self.send(now, &Frame::Flow(Step::Receive, id));
+                if self.fetches.notified(now, id) {
+                    self.send(now, &Frame::Flow(Step::Receive, id));
+                }
                 None
             }
             // How later releases of the broker end a reliable PUBLISH.

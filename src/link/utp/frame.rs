@@ -46,6 +46,13 @@ const ACKNOWLEDGE: i32 = 1;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct MessageId(pub(crate) i32);
 
+impl MessageId {
+    pub(super) const fn low_bits(self) -> u16 {
+        let [.., high, low] = self.0.to_be_bytes();
+        u16::from_be_bytes([high, low])
+    }
+}
+
 #[derive(Clone, PartialEq, prost::Message)]
 pub(crate) struct Connect {
     #[prost(int32, tag = "1")]

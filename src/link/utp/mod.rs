@@ -2,6 +2,7 @@
 
 mod client;
 mod client_id;
+mod fetches;
 pub(crate) mod frame;
 mod keys;
 mod publisher;

@@ -4,7 +4,6 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use ::metrics::Counter;
 use serde::Serialize;
 
 use super::frame::Message;
@@ -12,15 +11,13 @@ use super::queue::{Queue, Reading, Record};
 use super::requests::go_duration;
 use super::topic::Level;
 use super::{ClientId, Event, Uplink};
-use crate::input::Delivery;
-use crate::input::FileError;
+use crate::input::{Delivery, FileError};
 use crate::master::UtpSettings;
 use crate::master::readings::Observer;
 use crate::process::metrics;
 use crate::process::throttle::LogThrottle;
 use crate::text::Printable;
-use crate::wire::Json;
-use crate::wire::Value;
+use crate::wire::{Json, Value};
 
 const BATCH: usize = 100;
 /// How long the last changes get to reach the broker at shutdown.
@@ -34,7 +31,6 @@ pub(crate) struct Publisher {
     settings: Arc<UtpSettings>,
     queue: Arc<Queue>,
     uplink: Uplink,
-    published: Counter,
     log: LogThrottle,
 }
 
@@ -52,15 +48,11 @@ impl Publisher {
         let client_id = ClientId::kept_in(settings.client_id_file.clone())?;
         let is_up = metrics::gauge(
             "marathontp_master_utp_up",
-            "1 while the broker has accepted the master",
+            "1 while the broker has accepted the master and answers its requests",
         );
         Ok(Self {
             queue: Arc::new(Queue::new(settings.queue_size.try_into().unwrap_or(usize::MAX))),
             uplink: Uplink::new(settings.broker.clone(), client_id, settings.keys.clone(), is_up),
-            published: metrics::counter(
-                "marathontp_master_utp_published_total",
-                "Changes that the broker has acknowledged",
-            ),
             log: LogThrottle::default(),
             settings,
         })
@@ -79,19 +71,15 @@ impl Publisher {
             }
         };
         let finish = async {
-            while self.unpublished() > 0 {
+            while self.queue.unpublished() > 0 {
                 self.step().await;
             }
         };
         if tokio::time::timeout(DRAIN_TIMEOUT, finish).await.is_err() {
-            tracing::warn!("stopping with {} changes not published", self.unpublished());
+            tracing::warn!("stopping with {} changes not published", self.queue.unpublished());
         }
         self.uplink.close().await;
         outcome
-    }
-
-    fn unpublished(&self) -> usize {
-        self.queue.len() + self.uplink.client.unacknowledged()
     }
 
     async fn step(&mut self) {
@@ -111,9 +99,9 @@ impl Publisher {
 
     fn count(&mut self, event: Event) {
         match event {
-            Event::Acknowledged(_, messages) => self.published.increment(messages as u64),
+            Event::Acknowledged(_, messages) => self.queue.acknowledged(messages),
             Event::Refused(cause, messages) => {
-                self.queue.refused.increment(messages as u64);
+                self.queue.refused(messages);
                 if let Some(skipped) = self.log.admit(Instant::now()) {
                     tracing::warn!("the broker refused a change: {}{skipped}", Printable(&cause));
                 }

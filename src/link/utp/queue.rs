@@ -43,18 +43,27 @@ pub(super) struct Queue {
     capacity: usize,
     contents: Mutex<Contents>,
     pub(super) filled: Notify,
-    length: Gauge,
+    queued: Gauge,
     overflowed: Counter,
-    pub(super) refused: Counter,
+    refused: Counter,
+    published: Counter,
 }
 
 #[derive(Default)]
 struct Contents {
     records: VecDeque<Record>,
     weight: usize,
+    /// Taken, and neither acknowledged nor refused yet.
+    in_flight: usize,
     /// Since the queue was last empty.
     has_overflowed: bool,
     log: LogThrottle,
+}
+
+impl Contents {
+    fn unpublished(&self) -> usize {
+        self.records.len() + self.in_flight
+    }
 }
 
 impl Queue {
@@ -64,27 +73,46 @@ impl Queue {
             capacity,
             contents: Mutex::default(),
             filled: Notify::new(),
-            length: metrics::gauge(
+            queued: metrics::gauge(
                 "marathontp_master_utp_queued",
-                "Changes that wait for the broker",
+                "Changes that the broker has yet to acknowledge",
             ),
             overflowed: counter!(DROPPED, "reason" => "queue_full"),
             refused: counter!(DROPPED, "reason" => "refused"),
+            published: metrics::counter(
+                "marathontp_master_utp_published_total",
+                "Changes that the broker has acknowledged",
+            ),
         }
     }
 
-    pub(super) fn len(&self) -> usize {
-        self.contents.lock().records.len()
+    pub(super) fn unpublished(&self) -> usize {
+        self.contents.lock().unpublished()
     }
 
-    /// The oldest records, up to `most`.
+    /// The oldest records, up to `most`. They count as unpublished until the broker answers.
     pub(super) fn take(&self, most: usize) -> Vec<Record> {
         let contents = &mut *self.contents.lock();
         let taken: Vec<_> = contents.records.drain(..most.min(contents.records.len())).collect();
         contents.weight -= taken.iter().map(Record::weight).sum::<usize>();
         contents.has_overflowed &= !contents.records.is_empty();
-        self.length.set(contents.records.len() as f64);
+        contents.in_flight += taken.len();
         taken
+    }
+
+    pub(super) fn acknowledged(&self, records: usize) {
+        self.settle(records, &self.published);
+    }
+
+    pub(super) fn refused(&self, records: usize) {
+        self.settle(records, &self.refused);
+    }
+
+    fn settle(&self, records: usize, outcome: &Counter) {
+        let contents = &mut *self.contents.lock();
+        contents.in_flight -= records;
+        self.queued.set(contents.unpublished() as f64);
+        outcome.increment(records as u64);
     }
 }
 
@@ -114,7 +142,7 @@ impl Observer for Queue {
             }
         }
         contents.records.push_back(record);
-        self.length.set(contents.records.len() as f64);
+        self.queued.set(contents.unpublished() as f64);
         if contents.records.len() == 1 {
             self.filled.notify_one();
         }

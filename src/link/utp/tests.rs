@@ -10,6 +10,7 @@ use super::publisher::message_of;
 use super::queue::{Queue, Reading, Record};
 use super::*;
 use crate::input::{Delivery, Secret, TopicKeys};
+use crate::link::keep_alive::ANSWER_TIMEOUT;
 use crate::link::session::Ended;
 use crate::link::testing::Driven;
 use crate::list::Position;
@@ -117,7 +118,7 @@ fn a_new_connection_resends_what_was_unacknowledged_and_subscribes_again() {
 
     for _ in 0..2 {
         let connect = client.connect();
-        assert_eq!((connect.clean_session, connect.session_key), (false, 7));
+        assert_eq!((connect.clean_session, connect.session_key), (true, 7));
         let frames = client.frames();
         assert_eq!(frames[..2], [publish(2, 1, "a", "{}"), publish(4, 1, "c", "{}")]);
         assert!(
@@ -149,6 +150,38 @@ fn a_delivery_is_answered_by_the_mode_inside_it() {
 }
 
 #[test]
+fn a_batch_is_fetched_once_however_its_notifications_fall_and_its_id_may_come_again() {
+    let mut client = Driven::connected(None);
+    client.session.subscribe(client.now, "a.*".parse().unwrap(), Delivery::Batch);
+    client.frames();
+    let messages = ["KEY/a.x", "a.y", "b.other", "a.z"].map(|topic| message(topic, "1")).into();
+    let batch = Frame::Publish(Publish { id: 5, delivery: 2, messages });
+    let mut exchange = |pause, before, after| {
+        client.now += pause;
+        let notify = |count| vec![flow(Step::Notify, 5); count];
+        let delivery = vec![batch.clone(), flow(Step::Complete, 5)];
+        for frame in [notify(before), delivery, notify(after)].concat() {
+            client.receive(frame);
+        }
+        assert_eq!(client.frames(), [flow(Step::Receive, 5), flow(Step::Receipt, 5)]);
+    };
+    for (before, after) in [(3, 0), (1, 2), (2, 1), (1, 0)] {
+        exchange(Duration::ZERO, before, after);
+    }
+    // The last one's other two never came.
+    exchange(ANSWER_TIMEOUT, 1, 2);
+}
+
+#[test]
+fn a_notice_about_no_request_is_no_progress() {
+    let mut client = Driven::connected(None);
+    client.publish("a");
+    assert_eq!(client.wait().unwrap(), 20);
+    client.receive(publish(9, 0, "unitdb/error/", r#"{"message":"No.","id":77}"#));
+    assert!(matches!(client.wait(), Err(Ended::Silent(_))));
+}
+
+#[test]
 fn a_publish_may_also_end_in_a_receipt_or_an_error() {
     let mut client = Driven::connected(None);
     client.publish("a");
@@ -158,7 +191,7 @@ fn a_publish_may_also_end_in_a_receipt_or_an_error() {
     assert_eq!(client.frames(), [flow(Step::Receipt, 1)]);
     let notice = publish(9, 0, "unitdb/error/", r#"{"status":401,"message":"No.","id":2}"#);
     assert_eq!(client.receive(notice), [Event::Refused("No.".into(), 1)]);
-    assert_eq!(client.session.unacknowledged(), 0);
+    assert!(client.session.is_idle());
 }
 
 #[test]
@@ -206,7 +239,7 @@ fn ids_wrap_within_16_bits_around_one_in_use_and_the_window_is_bounded() {
     while client.session.has_room() {
         client.publish("a");
     }
-    assert_eq!(client.session.unacknowledged(), 64);
+    assert_eq!(client.frames().len(), 63, "and the one that is held");
 }
 
 #[test]
@@ -262,7 +295,7 @@ fn the_queue_keeps_the_newest_and_weighs_strings() {
         )
     };
     (0..9_u8).for_each(|number| observe(number.into()));
-    assert_eq!(queue.len(), 4);
+    assert_eq!(queue.unpublished(), 4);
     observe("x".repeat(256).into());
     let kept = queue.take(9);
     assert!(matches!(

@@ -61,6 +61,10 @@ impl Uplink {
 
     /// The next event, or why the connection failed. After that, it is good only for closing.
     pub(crate) async fn try_next(&mut self) -> Result<Event, Ended> {
+        // Not on the CONNACK itself: a broker may accept each connection and then answer nothing.
+        if self.client.is_idle() {
+            self.redial.connected(Instant::now());
+        }
         loop {
             let event = match &mut self.transport {
                 Transport::Open(connection) => connection.next_event(&mut self.client).await?,
@@ -72,14 +76,16 @@ impl Uplink {
                 }
             };
             match &event {
-                Event::Connected => self.redial.connected(Instant::now()),
+                Event::Acknowledged(..) | Event::Refused(..) => {
+                    self.redial.connected(Instant::now())
+                }
                 Event::IdIssued(id) => {
                     // An id that cannot be kept is not used.
                     self.client.id = None;
                     self.client.id = Some(self.client_id.keep(id)?);
                     self.transport = dial_after(Duration::ZERO, &self.broker);
                 }
-                _ => {}
+                Event::Connected | Event::Messages(_) => {}
             }
             return Ok(event);
         }

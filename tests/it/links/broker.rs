@@ -1,7 +1,10 @@
-//! A uTP broker that a test scripts frame by frame. It shares no code with the client.
+//! A uTP broker that a test scripts frame by frame. It shares no code with the client, and
+//! has the faults of unitdb at 2a4e641 that a client must keep clear of.
 
+use std::cell::RefCell;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::rc::Rc;
 
 use crate::support::{PATIENCE, until};
 
@@ -81,40 +84,53 @@ pub fn publish(id: usize, mode: usize, messages: &[(&str, &str)]) -> Vec<u8> {
     )
 }
 
-pub struct Broker(TcpListener);
+/// The ids of a session's express deliveries. unitdb keeps them even when they are acknowledged.
+type SessionLog = Rc<RefCell<Vec<usize>>>;
+
+pub struct Broker {
+    listener: TcpListener,
+    session: SessionLog,
+}
 
 impl Broker {
     pub fn new() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
-        Self(listener)
+        Self { listener, session: SessionLog::default() }
     }
 
     pub fn address(&self) -> String {
-        self.0.local_addr().unwrap().to_string()
+        self.listener.local_addr().unwrap().to_string()
     }
 
     /// Answers the next CONNECT with `code`, and gives it.
     pub fn accept(&self, code: usize) -> (Peer, Proto) {
-        let (stream, _) = until("a connection", || self.0.accept().ok());
+        let (stream, _) = until("a connection", || self.listener.accept().ok());
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.set_nodelay(true).unwrap();
-        let mut peer = Peer(stream);
+        let mut peer = Peer { stream, session: Rc::clone(&self.session) };
         let connect = peer.expect(CONNECT);
         peer.send(&frame(
             (1, 1),
             &Proto::default().with_bytes(2, Proto::default().with_number(1, code).0),
         ));
+        match connect.number(5) {
+            0 => peer.resume(),
+            _clean_session => self.session.borrow_mut().clear(),
+        }
         (peer, connect)
     }
 }
 
-pub struct Peer(TcpStream);
+pub struct Peer {
+    stream: TcpStream,
+    session: SessionLog,
+}
 
 impl Peer {
     /// A byte at a time, so that frames arrive in pieces.
     pub fn send(&mut self, bytes: &[u8]) {
-        bytes.iter().for_each(|&byte| self.0.write_all(&[byte]).unwrap());
+        bytes.iter().for_each(|&byte| self.stream.write_all(&[byte]).unwrap());
     }
 
     /// The next frame but for pings, which are answered.
@@ -138,9 +154,33 @@ impl Peer {
         request
     }
 
+    /// Delivers an express message.
+    pub fn deliver(&mut self, id: usize, topic: &str, payload: &str) {
+        self.send(&publish(id, 0, &[(topic, payload)]));
+        assert_eq!(self.expect(ACKNOWLEDGE).number(1), id);
+        self.session.borrow_mut().push(id);
+    }
+
+    /// Delivers a batch with a NOTIFY for each entry, the last of them after the COMPLETE. A second
+    /// RECEIVE, which makes unitdb repeat the batch or hang up, fails the next `expect`.
+    pub fn deliver_batch(&mut self, id: usize, messages: &[(&str, &str)]) {
+        self.send(&control(NOTIFY, id).repeat(messages.len() - 1));
+        assert_eq!(self.expect(RECEIVE).number(1), id);
+        self.send(&publish(id, 2, messages));
+        assert_eq!(self.expect(RECEIPT).number(1), id);
+        self.send(&[control(COMPLETE, id), control(NOTIFY, id)].concat());
+    }
+
+    /// Offers all of the session's deliveries again.
+    fn resume(&mut self) {
+        for id in self.session.take() {
+            self.send(&control(NOTIFY, id));
+        }
+    }
+
     fn take(&mut self, count: usize) -> Proto {
         let mut bytes = vec![0; count];
-        self.0.read_exact(&mut bytes).unwrap();
+        self.stream.read_exact(&mut bytes).unwrap();
         Proto(bytes)
     }
 }

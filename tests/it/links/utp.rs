@@ -109,7 +109,7 @@ fn tail_replays_follows_comes_back_and_leaves_in_good_order() {
     drop(peer);
 
     let (mut peer, second) = broker.accept(0);
-    assert_eq!((second.number(6), first.number(5), second.number(5)), (first.number(6), 1, 0));
+    assert_eq!((second.number(6), first.number(5), second.number(5)), (first.number(6), 1, 1));
     assert_eq!(peer.grant(SUBSCRIBE).parts(2)[0].text(3), "a.*");
     peer.send(&control(NOTIFY, 7));
     peer.expect(RECEIVE);
@@ -124,6 +124,76 @@ fn tail_replays_follows_comes_back_and_leaves_in_good_order() {
     );
     peer.expect(UNSUBSCRIBE);
     peer.expect(DISCONNECT);
+}
+
+#[test]
+fn the_link_is_up_only_once_the_broker_answers_and_all_that_it_has_not_is_queued() {
+    let (site, broker) = (Site::new(), Broker::new());
+    let agent = agent(site.write("id", "known").write("keys", ""));
+    let master = publishing(&site, &broker, &agent, "topic-key-file = 'keys'");
+    master.until("level_meters", 1);
+    let state = || {
+        let scrape = master.scrape();
+        ["master_utp_up", "master_utp_queued"].map(|name| scrape.sum(name).unwrap())
+    };
+    let (mut peer, _) = broker.accept(0);
+    peer.expect(PUBLISH);
+    for level in 2..70 {
+        agent.write(100, level);
+        master.until("level_meters", level);
+    }
+    assert_eq!(state(), [0.0, 70.0]);
+    drop(peer);
+
+    let (mut peer, connect) = broker.accept(0);
+    assert_eq!(connect.number(5), 1, "unitdb deadlocks when it resumes a session with keys");
+    peer.expect(PUBLISH);
+    let key = r#"[{"key":"KEY","topic":"marathontp.pump%2E1.up"}]"#;
+    peer.deliver(1, "unitdb/keygen", key);
+    let first = peer.expect(PUBLISH);
+    assert_eq!(state(), [0.0, 70.0]);
+    peer.send(&control(ACKNOWLEDGE, first.number(1)));
+    master.until("master_utp_published_total", 1);
+    assert_eq!(state(), [1.0, 69.0]);
+}
+
+fn tail(site: &Site, broker: &Broker, delivery: &str) -> Process {
+    let flags = format!("--json --delivery {delivery} --client-id-file id");
+    site.write("id", "known").spawn(&format!("marathontp tail {} a.* {flags}", broker.address()))
+}
+
+/// Stops `tail` once it has printed the topic `a.last`.
+fn payloads(tail: Process) -> Vec<serde_json::Value> {
+    tail.printed("a.last");
+    let payload = |line| serde_json::from_str::<serde_json::Value>(line).unwrap()["payload"].take();
+    tail.stop(Signal::SIGINT).ok().lines().map(payload).collect()
+}
+
+#[test]
+fn an_express_tail_fetches_nothing_old_after_a_cut() {
+    let (site, broker) = (Site::new(), Broker::new());
+    let tail = tail(&site, &broker, "express");
+    for (id, topic) in [(1, "a.first"), (2, "a.last")] {
+        let (mut peer, _) = broker.accept(0);
+        peer.grant(SUBSCRIBE);
+        peer.deliver(id, topic, &id.to_string());
+    }
+    assert_eq!(payloads(tail), [1, 2]);
+}
+
+#[test]
+fn tail_fetches_a_batch_once() {
+    for delivery in ["reliable", "batch"] {
+        let (site, broker) = (Site::new(), Broker::new());
+        let tail = tail(&site, &broker, delivery);
+        let (mut peer, _) = broker.accept(0);
+        peer.grant(SUBSCRIBE);
+        peer.deliver_batch(9, &[("a.x", "1"), ("a.y", "2"), ("a.z", "3")]);
+        // From another publisher, with ids of its own.
+        peer.deliver_batch(9, &[("a.x", "4"), ("a.last", "5")]);
+        assert_eq!(payloads(tail), [1, 2, 3, 4, 5]);
+        peer.expect(UNSUBSCRIBE);
+    }
 }
 
 #[test]
