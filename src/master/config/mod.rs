@@ -37,12 +37,12 @@ impl Fleet {
     }
 
     pub(crate) fn from_document(document: &Document, shard: Shard) -> Result<Self, FileError> {
-        let (head, runs) = pieces::split(document)?;
+        let (head, later_pieces) = pieces::split(document, pieces::PIECE_SIZE)?;
         let file: FleetFile = head.parse_toml()?;
         let links = links::read(&head, &file)?;
         let mut loader = Loader::new(&head, &file, &links, shard)?;
         file.device.iter().try_for_each(|table| loader.add_table(&head, table))?;
-        for piece in runs {
+        for piece in later_pieces {
             let DeviceTables { device } = piece.parse_toml()?;
             device.iter().try_for_each(|table| loader.add_table(&piece, table))?;
         }

@@ -96,12 +96,22 @@ fn a_long_file_is_read_in_pieces_with_the_same_result_and_line_numbers() {
         + "[defaults]\nprotocol = '1.1'\n"
         + &device(3000);
     let files = Files::new();
-    let whole = files.fleet(&format!("{text}# '''")).unwrap();
-    assert_eq!(
-        (summary(&files.fleet(&text).unwrap()), whole.devices.len()),
-        (summary(&whole), 3001)
-    );
+    let mut expected: Vec<_> = (0..=3000).map(|n| format!("d{n} h:8384,n=\"{n}\"")).collect();
+    expected.sort();
+    assert_eq!(summary(&files.fleet(&text).unwrap()), expected);
     assert_refused(files.fleet(&text.replace("'d2900'", "'d1'")), &[":14502:", "name = 'd1'"]);
+}
+
+#[test]
+fn a_subtable_belongs_to_the_last_device_of_a_long_file() {
+    let device = |number| format!("[[device]]\nname = 'd{number}'\naddress = 'h'\n");
+    let text = format!(
+        "[[ device ]]\nname = 'a'\naddress = 'h'\n{}[ device.labels ]\nsite = 'north'",
+        (1000..4000).map(device).collect::<String>()
+    );
+    let mut labelled = summary(&Files::new().fleet(&text).unwrap());
+    labelled.retain(|line| line.contains("north"));
+    assert_eq!(labelled, [r#"d3999 h:50000,site="north""#]);
 }
 
 #[test]
