@@ -9,7 +9,6 @@ use super::failure::Outcome;
 use super::output::counted;
 use super::stop::Stop;
 use crate::export::serve_master;
-use crate::input::FileError;
 use crate::input::{Problem, parse_listen};
 use crate::master::readings::Observer;
 use crate::master::{DEFAULT_LISTEN, Fleet, Master, Shard};
@@ -45,8 +44,9 @@ pub(super) fn parse_http_address(text: &str) -> Result<SocketAddr, Problem> {
 impl Arguments {
     pub(super) async fn run(self) -> Outcome {
         let (hangups, mut stop) = (Hangups::listen()?, Stop::listen()?);
+        let shard = self.shard;
         let fleet = tokio::select! {
-            fleet = daemon::load(&self.fleet, self.loader()) => fleet?,
+            fleet = daemon::load(&self.fleet, move |path| Fleet::load(path, shard)) => fleet?,
             () = stop.requested() => return Ok(()),
         };
         let own = OwnMetrics::install(BUILD_INFO)?;
@@ -87,13 +87,10 @@ impl Arguments {
         }
     }
 
-    fn loader(&self) -> impl FnOnce(&Path) -> Result<Fleet, FileError> + Send + use<> {
-        let shard = self.shard;
-        move |path| Fleet::load(path, shard)
-    }
-
     async fn reload(&self, master: &Master) -> Outcome<String> {
-        let mut fleet = daemon::load_again(&self.fleet, self.loader()).await?;
+        let (shard, running) = (self.shard, master.readings.fleet_state());
+        let load = move |path: &Path| Fleet::load_again(path, shard, &running.fleet);
+        let mut fleet = daemon::load(&self.fleet, load).await?;
         for key in fleet.keep_sockets_of(&master.readings.fleet_state().fleet) {
             tracing::warn!("the change to {key} takes a restart");
         }

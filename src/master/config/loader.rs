@@ -30,6 +30,13 @@ pub(super) struct Loader {
     devices: Vec<Device>,
 }
 
+/// As in a [`Fleet`](crate::master::Fleet).
+pub(super) struct Loaded {
+    pub(super) devices: Vec<Device>,
+    pub(super) ulep_names: HashMap<u64, Arc<str>>,
+    pub(super) lists: HashMap<PathBuf, Arc<ExchangeList>>,
+}
+
 impl Loader {
     pub(super) fn new(
         document: &Document,
@@ -115,12 +122,15 @@ impl Loader {
         })
     }
 
-    /// The devices, and the name for each ULEP id.
-    pub(super) fn finish(mut self) -> (Vec<Device>, HashMap<u64, Arc<str>>) {
+    pub(super) fn finish(mut self) -> Loaded {
         self.devices.sort_unstable_by(|left, right| left.name.cmp(&right.name));
         self.devices.shrink_to_fit();
         self.endpoints.ulep_names.retain(|_, name| self.shard.holds(name));
-        (self.devices, self.endpoints.ulep_names)
+        Loaded {
+            devices: self.devices,
+            ulep_names: self.endpoints.ulep_names,
+            lists: self.profiles.into_lists(),
+        }
     }
 
     fn claim(&mut self, name: &str) -> Result<Arc<str>, ConfigError> {

@@ -19,7 +19,7 @@ use std::path::Path;
 use self::file::{DeviceTables, FleetFile};
 use self::limits::SIZE_LIMIT;
 pub(crate) use self::links::UTP_PORT;
-use self::loader::Loader;
+use self::loader::{Loaded, Loader};
 use super::fleet::{Fleet, Shard};
 use crate::client::SourceAddresses;
 use crate::input::{Document, FileError, Secret};
@@ -30,6 +30,32 @@ pub(crate) const DEFAULT_LISTEN: SocketAddr =
 impl Fleet {
     pub(crate) fn load(path: &Path, shard: Shard) -> Result<Self, FileError> {
         Self::from_document(&Self::read(path)?, shard)
+    }
+
+    /// As [`load`](Self::load), but a save that failed halfway must not wipe out what is `running`.
+    /// An empty inventory or key file is refused at any time.
+    pub(crate) fn load_again(path: &Path, shard: Shard, running: &Self) -> Result<Self, FileError> {
+        let document = Self::read(path)?;
+        if document.text().trim().is_empty() {
+            let remedy = "if it is meant to be, put a comment in it";
+            return Err(FileError::new(path, "the file is empty").remedy(remedy));
+        }
+        let fleet = Self::from_document(&document, shard)?;
+        if let Some(list) = fleet.list_emptied_since(running) {
+            let cause = "the list has lost all its entries";
+            return Err(FileError::new(&document.directory().join(list), cause)
+                .remedy("if that is meant, take it out of the fleet, or restart the master"));
+        }
+        Ok(fleet)
+    }
+
+    fn list_emptied_since(&self, running: &Self) -> Option<&Path> {
+        let had_entries =
+            |path| running.lists.get(path).is_some_and(|old| !old.entries().is_empty());
+        let mut lists = self.lists.iter();
+        let (path, _) =
+            lists.find(|&(path, list)| list.entries().is_empty() && had_entries(path))?;
+        Some(path)
     }
 
     pub(crate) fn read(path: &Path) -> Result<Document, FileError> {
@@ -48,7 +74,7 @@ impl Fleet {
         }
         file.inventory.iter().try_for_each(|table| loader.add_inventory(&head, table))?;
 
-        let (devices, ulep_names) = loader.finish();
+        let Loaded { devices, ulep_names, lists } = loader.finish();
         let token_file = file.write_token_file.as_ref().map(|path| head.directory().join(path));
         Ok(Self {
             listen: file.listen.as_ref().map_or(DEFAULT_LISTEN, |listen| listen.0),
@@ -56,6 +82,7 @@ impl Fleet {
             write_token: token_file.as_deref().map(Secret::read_word).transpose()?,
             links,
             ulep_names,
+            lists,
             devices,
         })
     }

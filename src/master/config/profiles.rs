@@ -100,6 +100,10 @@ impl Profiles {
         Ok(self.lists.entry(path.clone()).or_insert(Arc::new(list)).clone())
     }
 
+    pub(super) fn into_lists(self) -> HashMap<PathBuf, Arc<ExchangeList>> {
+        self.lists.into_iter().filter_map(|(path, list)| Some((path?, list))).collect()
+    }
+
     fn claim_series(&mut self, list: &ExchangeList, path: &Path) -> Result<(), Problem> {
         for entry in list.entries() {
             let content = if entry.ty() == Type::String {

@@ -7,6 +7,7 @@ mod shard;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 pub(crate) use self::device::{Device, Endpoint, Profile};
@@ -15,6 +16,7 @@ pub(crate) use self::links::{IotSettings, Links, UlepSettings, UtpSettings};
 pub(crate) use self::shard::Shard;
 use crate::client::SourceAddresses;
 use crate::input::Secret;
+use crate::list::ExchangeList;
 
 pub(crate) struct Fleet {
     pub(crate) listen: SocketAddr,
@@ -23,6 +25,8 @@ pub(crate) struct Fleet {
     pub(crate) links: Links,
     /// The name for each ULEP id.
     pub(crate) ulep_names: HashMap<u64, Arc<str>>,
+    /// Every shard's, by the path or name that the file gives.
+    pub(crate) lists: HashMap<PathBuf, Arc<ExchangeList>>,
     /// This shard's, by name.
     pub(crate) devices: Vec<Device>,
 }

@@ -1,2 +1,3 @@
 mod http;
 mod polling;
+mod reloading;
