@@ -9,7 +9,8 @@ mod write;
 
 pub(crate) use self::config::{DEFAULT_LISTEN, UTP_PORT};
 pub(crate) use self::fleet::{
-    Device, Endpoint, Fleet, Profile, Shard, UlepSettings, UtpSettings, write_label,
+    Device, Endpoint, Fleet, Profile, Shard, UlepSettings, UtpSettings, replace_control,
+    write_label,
 };
 pub(crate) use self::handle::Master;
 pub(crate) use self::write::{WriteOrder, WriteOutcome};

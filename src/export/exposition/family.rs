@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use crate::list::{Entry, Kind, Position, series};
 use crate::master::readings::Statistic;
+use crate::master::replace_control;
 use crate::wire::Type;
 
 pub(super) struct Family {
@@ -69,6 +70,7 @@ const COMMON: [(&str, Content, &str); 13] = [
 impl Family {
     fn new(name: String, kind: Kind, help: &str) -> Self {
         let help = help.replace('\\', "\\\\").replace('\n', "\\n").replace('\r', "");
+        let help: String = help.chars().map(replace_control).collect();
         Self {
             header: format!("# HELP {name} {help}\n# TYPE {name} {kind}\n"),
             name,

@@ -81,6 +81,36 @@ fn each_kind_of_entry_has_its_series_and_text_stays_text() {
 }
 
 #[test]
+fn control_characters_are_replaced_wherever_text_stands() {
+    const TEXT: &str = "é\x1b[2J\0\r\x7f\u{9b}";
+    let files = Files::new();
+    files.write(
+        "list.toml",
+        r#"entry = [{ index = 100, name = "note", type = "string", description = "a\u001b\u0000b" }]"#,
+    );
+    let fleet = files.fleet(
+        r#"device = [{ name = "p", address = "h", list = "list.toml", labels.site = "\u001b" }]"#,
+    );
+    let fleet_state = Readings::new(fleet.unwrap(), None).fleet_state();
+    report(&fleet_state, DeviceIndex(0), &[Ok(TEXT.into())]);
+    fleet_state.update(DeviceIndex(0), Now::read(), |update| {
+        update.identify(|identity| &mut identity.serial, TEXT);
+        update.identify(|identity| &mut identity.identifier, TEXT);
+    });
+
+    let text = text_of(&Exposition::of_all(fleet_state));
+    assert!(!text.contains(|character: char| character.is_control() && character != '\n'));
+    let text = text.replace(char::REPLACEMENT_CHARACTER, "?");
+    for expected in [
+        r#"serial="é?[2J????",identifier="é?[2J????"} 1"#,
+        "# HELP marathontp_note_info a??b\n",
+        r#"marathontp_note_info{device="p",site="?",value="é?[2J????"} 1"#,
+    ] {
+        assert!(text.contains(expected), "{expected} not in: {text}");
+    }
+}
+
+#[test]
 fn a_long_scrape_keeps_families_together_and_to_one_moment() {
     let device = |number: usize| {
         format!(

@@ -31,12 +31,30 @@ impl Labels {
 pub(crate) fn write_label(name: &str, value: &str, out: &mut Vec<u8>) {
     out.extend_from_slice(name.as_bytes());
     out.extend_from_slice(b"=\"");
-    let mut rest = value.as_bytes();
-    while let Some(at) = rest.iter().position(|byte| matches!(byte, b'\\' | b'"' | b'\n')) {
-        out.extend_from_slice(&rest[..at]);
-        out.extend_from_slice(&[b'\\', if rest[at] == b'\n' { b'n' } else { rest[at] }]);
-        rest = &rest[at + 1..];
+    if value.bytes().all(|byte| matches!(byte, b' '..=b'~') && !matches!(byte, b'\\' | b'"')) {
+        out.extend_from_slice(value.as_bytes());
+    } else {
+        write_escaped(value, out);
     }
-    out.extend_from_slice(rest);
     out.push(b'"');
+}
+
+fn write_escaped(value: &str, out: &mut Vec<u8>) {
+    for character in value.chars().map(replace_control) {
+        match character {
+            '\\' => out.extend_from_slice(br"\\"),
+            '"' => out.extend_from_slice(br#"\""#),
+            '\n' => out.extend_from_slice(br"\n"),
+            _ => out.extend_from_slice(character.encode_utf8(&mut [0; 4]).as_bytes()),
+        }
+    }
+}
+
+/// Prometheus's format has no escape for these. Raw, they would drive the terminal that shows them.
+pub(crate) fn replace_control(character: char) -> char {
+    match character {
+        '\n' | '\t' => character,
+        _ if character.is_control() => char::REPLACEMENT_CHARACTER,
+        _ => character,
+    }
 }

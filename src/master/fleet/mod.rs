@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub(crate) use self::device::{Device, Endpoint, Profile};
-pub(crate) use self::labels::{Labels, write_label};
+pub(crate) use self::labels::{Labels, replace_control, write_label};
 pub(crate) use self::links::{IotSettings, Links, UlepSettings, UtpSettings};
 pub(crate) use self::shard::Shard;
 use crate::client::SourceAddresses;
