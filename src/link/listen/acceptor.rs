@@ -93,6 +93,6 @@ impl Acceptor {
         let fleet_state = self.readings.fleet_state();
         let device = H::identify(first, &fleet_state)?;
         let descriptor = self.descriptors.take().ok_or(LoginError::NoRoom)?;
-        Ok((self.readings.connect(device, peer.ip()).ok_or(LoginError::Reloaded)?, descriptor))
+        Ok((self.readings.connect(device, peer).ok_or(LoginError::Reloaded)?, descriptor))
     }
 }

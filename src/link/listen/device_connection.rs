@@ -42,7 +42,7 @@ impl<H: Host> DeviceConnection<H> {
                         self.record(event, telemetry)?;
                     }
                 }
-                order = self.presence.next_write(), if is_ready => {
+                order = self.presence.next_write(is_ready) => {
                     self.write(*order.ok_or(Ended::Replaced)?);
                 }
             }

@@ -36,7 +36,8 @@ impl<H: Host> Hosted<H> {
             if self.presence.is_none() {
                 match H::identify(&event, &self.readings.fleet_state()) {
                     Ok(device) => {
-                        self.presence = self.readings.connect(device, Ipv4Addr::LOCALHOST.into())
+                        self.presence =
+                            self.readings.connect(device, (Ipv4Addr::LOCALHOST, 1).into())
                     }
                     Err(refusal) => {
                         session.refuse(&event, self.refusal.insert(refusal));

@@ -3,20 +3,16 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use tokio::sync::mpsc;
-
+use super::connection::Connection;
 use super::{Health, Identity, RttHistory, Status};
 use crate::list::ExchangeList;
-use crate::master::{Device, WriteOrder};
-
-/// Takes writes to a device's connection. Dropping it ends that connection.
-pub(super) type WriteQueue = mpsc::Sender<Box<WriteOrder>>;
+use crate::master::Device;
 
 pub(super) struct DeviceState {
     /// Copied on write while a scrape holds it, so neither waits for the other.
     pub(super) status: Arc<Status>,
     pub(super) rtt_history: RttHistory,
-    pub(super) write_queue: Option<WriteQueue>,
+    pub(super) connection: Option<Connection>,
 }
 
 impl DeviceState {
@@ -27,12 +23,12 @@ impl DeviceState {
         };
         let identity = Identity { address, ..Identity::default() };
         let status = Status::new(Arc::clone(&device.list), health, identity);
-        Self { status: Arc::new(status), rtt_history: RttHistory::default(), write_queue: None }
+        Self { status: Arc::new(status), rtt_history: RttHistory::default(), connection: None }
     }
 
     /// The state for `device`, which is this one's device after a reload.
     pub(super) fn carry_over(&mut self, device: &Device, change: DeviceChange) -> Self {
-        let write_queue = self.write_queue.take();
+        let connection = self.connection.take();
         let mut status = Status::clone(&self.status);
         match change {
             DeviceChange::None => status.list = Arc::clone(&device.list),
@@ -43,7 +39,7 @@ impl DeviceState {
                 return fresh;
             }
         }
-        Self { status: Arc::new(status), rtt_history: self.rtt_history, write_queue }
+        Self { status: Arc::new(status), rtt_history: self.rtt_history, connection }
     }
 }
 

@@ -57,6 +57,11 @@ impl FleetState {
         })
     }
 
+    /// A scrape may hold on to this fleet state for long after a reload has replaced it.
+    pub(super) fn end_connections(&self) {
+        self.states.iter().for_each(|state| state.lock().connection = None);
+    }
+
     /// Tells the observer of each device that is up here, and down or gone in `successor`.
     pub(super) fn announce_losses(
         &self,

@@ -28,6 +28,8 @@ impl Readings {
         let mut fleet_state = self.fleet_state.write();
         let (successor, new_indices) = fleet_state.succeeded_by(fleet);
         fleet_state.announce_losses(now, &successor, &new_indices);
+        // Those that go on have moved to the successor.
+        fleet_state.end_connections();
         *fleet_state = Arc::new(successor);
         new_indices
     }

@@ -1,5 +1,6 @@
 //! The latest readings: written by the poller and the links, read by the exporters.
 
+mod connection;
 mod device_state;
 mod fleet_state;
 mod latest;

@@ -1,5 +1,6 @@
 //! Tells the observer and the log of changes.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -38,12 +39,14 @@ pub(crate) trait Observer: Send + Sync {
 pub(super) struct Notifier {
     observer: Option<Arc<dyn Observer>>,
     health_log: Mutex<LogThrottle>,
+    rival_log: Mutex<LogThrottle>,
 }
 
 impl Notifier {
     pub(super) fn new(observer: Option<Arc<dyn Observer>>) -> Self {
         // A site that fails is logged whole; a fleet that flaps is not.
-        Self { observer, health_log: Mutex::new(LogThrottle::new(200, Duration::from_secs(1))) }
+        let health_log = Mutex::new(LogThrottle::new(200, Duration::from_secs(1)));
+        Self { observer, health_log, rival_log: Mutex::default() }
     }
 
     pub(super) fn has_observer(&self) -> bool {
@@ -65,6 +68,16 @@ impl Notifier {
     pub(super) fn log_down(&self, now: Now, device: &Device, reason: &str) {
         if let Some(skipped) = self.health_log.lock().admit(now.instant) {
             tracing::warn!("{} is down: {}{skipped}", Printable(&device.name), Printable(reason));
+        }
+    }
+
+    pub(super) fn log_rivals(&self, now: Now, device: &Device, [one, other]: [SocketAddr; 2]) {
+        if let Some(skipped) = self.rival_log.lock().admit(now.instant) {
+            tracing::warn!(
+                "two devices seem to dial in as {}: {one} and {other} keep replacing each other; \
+                 give each a name or id of its own{skipped}",
+                Printable(&device.name)
+            );
         }
     }
 }

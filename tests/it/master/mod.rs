@@ -1,3 +1,4 @@
 mod http;
 mod polling;
 mod reloading;
+mod rivals;
