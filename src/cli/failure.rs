@@ -1,9 +1,7 @@
-//! How a command fails, and with which exit status.
+//! How a command fails.
 
 use std::io;
-use std::process::ExitCode;
 
-use super::output::note;
 use crate::agent;
 use crate::input::FileError;
 
@@ -17,18 +15,6 @@ pub(super) enum Failure {
     Failed(String),
     /// Whoever read the output has gone, which is no fault.
     OutputClosed,
-}
-
-impl Failure {
-    pub(super) fn report(self) -> ExitCode {
-        let (status, message) = match self {
-            Self::Usage(message) => (2, message),
-            Self::Failed(message) => (1, message),
-            Self::OutputClosed => return ExitCode::SUCCESS,
-        };
-        note(format_args!("error: {message}"));
-        ExitCode::from(status)
-    }
 }
 
 impl From<FileError> for Failure {

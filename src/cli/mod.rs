@@ -85,7 +85,17 @@ pub fn main() -> ExitCode {
         #[cfg(feature = "utp")]
         Command::Tail(arguments) => block_on(arguments.run()),
     };
-    outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+    outcome.map_or_else(report, |()| ExitCode::SUCCESS)
+}
+
+fn report(failure: Failure) -> ExitCode {
+    let (status, message) = match failure {
+        Failure::Usage(message) => (2, message),
+        Failure::Failed(message) => (1, message),
+        Failure::OutputClosed => return ExitCode::SUCCESS,
+    };
+    output::note(format_args!("error: {message}"));
+    ExitCode::from(status)
 }
 
 fn block_on(command: impl Future<Output = Outcome>) -> Outcome {

@@ -55,7 +55,36 @@ struct Sighting {
     written: Option<Instant>,
 }
 
+impl Stamp {
+    /// When the file was written, going by the wall clock.
+    fn written(self, now: Instant) -> Option<Instant> {
+        now.checked_sub(self.read.duration_since(self.modified).unwrap_or_default())
+    }
+
+    /// Such a time says that a clock is not set, and nothing about the age.
+    fn is_from_the_future(self) -> bool {
+        self.modified > self.read + STAMP_SLACK
+    }
+}
+
 impl Sighting {
+    fn first(stamp: Stamp, now: Instant) -> Self {
+        let written = if stamp.is_from_the_future() { None } else { stamp.written(now) };
+        Self { stamp, at: now, written }
+    }
+
+    fn next(self, stamp: Stamp, now: Instant) -> Self {
+        let written = if stamp.modified == self.stamp.modified {
+            self.written
+        } else if self.has_clock_jumped(stamp.read, now) {
+            // All that is certain is that it changed since it was last seen.
+            stamp.written(now).max(Some(self.at))
+        } else {
+            stamp.written(now)
+        };
+        Self { stamp, at: now, written }
+    }
+
     fn has_clock_jumped(self, wall: SystemTime, now: Instant) -> bool {
         let expected = self.stamp.read + (now - self.at);
         wall > expected + STAMP_SLACK || wall + STAMP_SLACK < expected
@@ -63,27 +92,13 @@ impl Sighting {
 }
 
 impl Age {
-    pub(super) fn as_of(
-        &mut self,
-        stamp: Option<Stamp>,
-        max_age: Option<Duration>,
-        now: Instant,
-    ) -> Result<Instant, String> {
-        let (Some(stamp @ Stamp { modified, read }), Some(max_age)) = (stamp, max_age) else {
-            return Ok(now);
+    /// When the content with this stamp was written, if that is known.
+    pub(super) fn as_of(&mut self, stamp: Stamp, now: Instant) -> Option<Instant> {
+        let sighting = match self.0 {
+            Some(last) => last.next(stamp, now),
+            None => Sighting::first(stamp, now),
         };
-        let by_wall = now.checked_sub(read.duration_since(modified).unwrap_or_default());
-        let written = match self.0 {
-            Some(last) if last.stamp.modified == modified => last.written,
-            Some(last) if last.has_clock_jumped(read, now) => by_wall.max(Some(last.at)),
-            // A time from the future says that the clock is not set, and nothing about the age.
-            None if modified > read + STAMP_SLACK => None,
-            _ => by_wall,
-        };
-        self.0 = Some(Sighting { stamp, at: now, written });
-        written.filter(|&written| now <= written + max_age).ok_or_else(|| {
-            format!("not written within the max-age of {}", humantime::format_duration(max_age))
-        })
+        self.0.insert(sighting).written
     }
 }
 
@@ -99,8 +114,8 @@ mod tests {
         let wall = |seconds| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
         let is_fresh = |&(modified, read, now): &(u64, u64, u64)| {
             let stamp = Stamp { modified: wall(modified), read: wall(read) };
-            age.as_of(Some(stamp), Some(Duration::from_secs(60)), start + Duration::from_secs(now))
-                .is_ok()
+            let now = start + Duration::from_secs(now);
+            age.as_of(stamp, now).is_some_and(|written| now - written <= Duration::from_secs(60))
         };
         reads.iter().map(is_fresh).collect()
     }

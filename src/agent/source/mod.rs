@@ -107,7 +107,7 @@ impl Feeder {
 
     /// The value, and when it was known to be true.
     async fn sample(&mut self) -> Result<(Value<'static>, Instant), String> {
-        let Source { resource, timeout, extraction, .. } = &self.source;
+        let Source { resource, timeout, .. } = &self.source;
         let (output, as_of) = match resource {
             Resource::Command(program) => {
                 let output = command::run(program, b"", *timeout).await;
@@ -117,10 +117,29 @@ impl Feeder {
                 let read =
                     self.context.threads.run(self.entry.index(), path, *timeout, file::read).await;
                 let (content, stamp) = read.map_err(|error| error.to_string())?;
-                (content, self.age.as_of(stamp, self.max_age, Instant::now())?)
+                let now = Instant::now();
+                let Some((stamp, max_age)) = stamp.zip(self.max_age) else {
+                    return self.pick(&content, now);
+                };
+                let written =
+                    self.age.as_of(stamp, now).filter(|&written| now <= written + max_age);
+                let max_age = humantime::format_duration(max_age);
+                (
+                    content,
+                    written
+                        .ok_or_else(|| format!("not written within the max-age of {max_age}"))?,
+                )
             }
         };
-        let value = extract::value(&String::from_utf8_lossy(&output), extraction, self.entry.ty())?;
+        self.pick(&output, as_of)
+    }
+
+    fn pick(&self, output: &[u8], as_of: Instant) -> Result<(Value<'static>, Instant), String> {
+        let value = extract::value(
+            &String::from_utf8_lossy(output),
+            &self.source.extraction,
+            self.entry.ty(),
+        )?;
         Ok((value, as_of))
     }
 
