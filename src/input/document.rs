@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 
 use super::encoding::decode;
-use super::{FileError, Problem, did_you_mean};
+use super::{FileError, Problem, lookalike, one_of};
 use crate::text::Printable;
 
 const RESAVE: &str = "save the file as UTF-8 (in a spreadsheet: \"CSV UTF-8\")";
@@ -85,7 +85,10 @@ impl Document {
             let message = error.message();
             let problem = Problem::raised_as(message).unwrap_or_else(|| reword(message));
             match error.span() {
-                Some(span) => self.problem_at(span.start, problem),
+                Some(span) => {
+                    let lookalike = lookalike::find(self.line_at(span.start).1);
+                    self.problem_at(span.start, lookalike.unwrap_or(problem))
+                }
                 None => FileError::from_problem(&self.path, problem),
             }
         })
@@ -130,16 +133,12 @@ pub(super) fn read_at_most(path: &Path, limit: u64) -> Result<Option<Vec<u8>>, F
 /// Puts a message from serde or toml in a user's terms.
 fn reword(message: &str) -> Problem {
     let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
-    let choose = |word: &str, choices: &[&str]| {
-        did_you_mean(word, choices.iter().copied())
-            .unwrap_or_else(|| format!("use one of: {}", choices.join(", ")))
-    };
     match (quoted.as_slice(), message.rsplit_once(", expected ")) {
         ([key, keys @ ..], _) if message.starts_with("unknown field") => {
-            Problem::new(format!("unknown key `{key}`"), choose(key, keys))
+            Problem::new(format!("unknown key `{key}`"), one_of(key, keys))
         }
         ([word, words @ ..], _) if message.starts_with("unknown variant") => {
-            Problem::new(format!("`{word}` is not a choice here"), choose(word, words))
+            Problem::new(format!("`{word}` is not a choice here"), one_of(word, words))
         }
         ([key], _) if message.starts_with("missing field") => Problem::new(
             format!("the key `{key}` is missing"),

@@ -93,3 +93,9 @@ pub(crate) fn did_you_mean<'a>(
         .min()
         .map(|(_, choice)| format!("did you mean `{choice}`?"))
 }
+
+/// The remedy for a `word` that is none of the `choices`.
+pub(crate) fn one_of(word: &str, choices: &[&str]) -> String {
+    did_you_mean(word, choices.iter().copied())
+        .unwrap_or_else(|| format!("use one of: {}", choices.join(", ")))
+}

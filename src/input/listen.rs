@@ -1,7 +1,8 @@
 //! An address to listen on, as files and flags spell it.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6};
 
+use nix::net::if_::if_nametoindex;
 use serde::{Deserialize, Deserializer};
 
 use super::Problem;
@@ -17,22 +18,43 @@ impl<'de> Deserialize<'de> for Listen {
 }
 
 /// Reads `IP:PORT`, `localhost:PORT`, `:PORT` for every IPv4 address, or with a default port `IP`.
+/// An IPv6 address may name its interface, as in `[fe80::1%eth0]:9384`.
 pub(crate) fn parse_listen(text: &str, default_port: Option<u16>) -> Result<SocketAddr, Problem> {
-    let host = |host: &str| match host {
-        "localhost" => Some(IpAddr::V4(Ipv4Addr::LOCALHOST)),
-        _ => host.trim_start_matches('[').trim_end_matches(']').parse().ok(),
-    };
-    let named = || match text.rsplit_once(':')? {
-        ("", port) => Some((Ipv4Addr::UNSPECIFIED, port.parse().ok()?).into()),
-        ("localhost", port) => Some((Ipv4Addr::LOCALHOST, port.parse().ok()?).into()),
-        _ => None,
-    };
-    let without_port = || Some((host(text)?, default_port?).into());
-    text.parse().ok().or_else(named).or_else(without_port).ok_or_else(|| {
+    let malformed = || {
         Problem::new(
             format!("`{text}` is not an address to listen on"),
             "write IP:PORT, as in 127.0.0.1:9384 or [::]:9384",
         )
+    };
+    let (host, port) = match text.rsplit_once(':') {
+        Some((host, port)) if host.ends_with(']') || !host.contains(':') => {
+            (host, port.parse().ok())
+        }
+        _ if text.is_empty() => return Err(malformed()),
+        _ => (text, default_port),
+    };
+    let port = port.ok_or_else(malformed)?;
+    let host = host.trim_start_matches('[').trim_end_matches(']');
+    let (host, zone) = host.split_once('%').map_or((host, None), |(host, zone)| (host, Some(zone)));
+    let ip = match host {
+        "" => Ipv4Addr::UNSPECIFIED.into(),
+        "localhost" => Ipv4Addr::LOCALHOST.into(),
+        _ => host.parse().map_err(|_| malformed())?,
+    };
+    match (ip, zone) {
+        (IpAddr::V6(ip), Some(zone)) => Ok(SocketAddrV6::new(ip, port, 0, interface(zone)?).into()),
+        (IpAddr::V6(ip), None) if ip.is_unicast_link_local() => Err(Problem::new(
+            format!("`{ip}` is link-local"),
+            format!("name its interface, as in [{ip}%eth0]:{port}"),
+        )),
+        (_, None) => Ok((ip, port).into()),
+        (IpAddr::V4(_), Some(_)) => Err(malformed()),
+    }
+}
+
+fn interface(zone: &str) -> Result<u32, Problem> {
+    zone.parse().or_else(|_| if_nametoindex(zone)).map_err(|_| {
+        Problem::new(format!("this host has no interface `{zone}`"), "`ip link` lists those it has")
     })
 }
 
@@ -47,9 +69,19 @@ mod tests {
             ("localhost:9", "127.0.0.1:9"),
             ("::1", "[::1]:7"),
             ("[::]:9", "[::]:9"),
+            ("[fe80::1%lo]", "[fe80::1%1]:7"),
+            ("fe80::1%lo", "[fe80::1%1]:7"),
+            ("[fe80::1%1]:9", "[fe80::1%1]:9"),
         ] {
             assert_eq!(parse_listen(text, Some(7)).unwrap().to_string(), meant);
         }
         assert!(parse_listen("127.0.0.1", None).is_err() && parse_listen("9384", Some(7)).is_err());
+    }
+
+    #[test]
+    fn a_link_local_address_needs_an_interface_that_exists() {
+        let refusal = |text| parse_listen(text, Some(7)).unwrap_err().to_string();
+        assert!(refusal("fe80::1").ends_with("as in [fe80::1%eth0]:7"));
+        assert!(refusal("[fe80::1%gone9]").contains("no interface `gone9`"));
     }
 }

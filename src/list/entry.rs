@@ -163,21 +163,37 @@ pub(super) fn is_less(left: &Value<'_>, right: &Value<'_>) -> bool {
     }
 }
 
-impl fmt::Display for Access {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
+impl Access {
+    pub(crate) const ALL: [Self; 3] = [Self::ReadOnly, Self::ReadWrite, Self::LocalWrite];
+
+    pub(crate) const fn name(self) -> &'static str {
+        match self {
             Self::ReadOnly => "read-only",
             Self::ReadWrite => "read-write",
             Self::LocalWrite => "local-write",
-        })
+        }
+    }
+}
+
+impl Kind {
+    pub(crate) const ALL: [Self; 2] = [Self::Gauge, Self::Counter];
+
+    pub(crate) const fn name(self) -> &'static str {
+        match self {
+            Self::Gauge => "gauge",
+            Self::Counter => "counter",
+        }
+    }
+}
+
+impl fmt::Display for Access {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
     }
 }
 
 impl fmt::Display for Kind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Gauge => "gauge",
-            Self::Counter => "counter",
-        })
+        f.pad(self.name())
     }
 }

@@ -8,8 +8,6 @@ use serde::Deserialize;
 use serde::de::{self, Deserializer, Visitor};
 use toml::Spanned;
 
-use super::topic::Encoding;
-use super::{Access, Kind};
 use crate::input::{Period, Problem};
 
 #[derive(Deserialize)]
@@ -37,9 +35,8 @@ pub(super) struct EntryTable {
     pub(super) ty: Spanned<String>,
     pub(super) unit: Option<Spanned<String>>,
     pub(super) description: Option<String>,
-    #[serde(default)]
-    pub(super) access: Access,
-    pub(super) kind: Option<Spanned<Kind>>,
+    pub(super) access: Option<Spanned<String>>,
+    pub(super) kind: Option<Spanned<String>>,
     pub(super) value: Option<Spanned<Scalar>>,
     pub(super) min: Option<Spanned<Scalar>>,
     pub(super) max: Option<Spanned<Scalar>>,
@@ -50,7 +47,7 @@ pub(super) struct EntryTable {
     pub(super) poll_interval: Option<Period>,
     pub(super) states: Option<Spanned<BTreeMap<String, String>>>,
     pub(super) topic: Option<Spanned<i64>>,
-    pub(super) encoding: Option<Spanned<Encoding>>,
+    pub(super) encoding: Option<Spanned<String>>,
     pub(super) deadband: Option<Spanned<f64>>,
 }
 

@@ -97,12 +97,26 @@ fn each_mistake_is_named_at_its_line_with_a_remedy() {
         ("long", "topic = 64", "5: topic 64 is out of range"),
         ("long", &format!("topic = 1\n{}", second(101, "flow", "topic = 1")), "10: the topic `1`"),
         ("long", "encoding = \"be\"", "5: `encoding` belongs to a topic"),
+        ("long", "unit =\u{A0}\"meters\"", "5: the line has a no-break space (U+00A0)"),
+        ("long", "min = 1\u{200B}", "5: the line has an invisible character (U+200B)"),
+        ("long", "unit = “meters”", "5: the line has a typographic quote (U+201C)"),
+        ("long", "untis = '“é”' # –", "5: unknown key"),
         ("long", "deadband = -1", "5: this deadband"),
     ] {
         let error = parse(ty, rest).unwrap_err();
         assert!(error.starts_with(&format!("pump.toml:{expected}")), "{error}");
         assert!(error.contains("\n  help: "), "{error}");
     }
+}
+
+#[test]
+fn a_choice_may_have_any_letter_case() {
+    let list = parse("DOUBLE", "access = 'Read-Write'\nkind = 'COUNTER'").unwrap();
+    let entry = &list.entries()[0];
+    assert_eq!(
+        (entry.ty(), entry.access(), entry.kind()),
+        (Type::Double, Access::ReadWrite, Kind::Counter)
+    );
 }
 
 #[test]

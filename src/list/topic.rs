@@ -2,8 +2,6 @@
 
 use std::ops::RangeInclusive;
 
-use serde::Deserialize;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Topic {
     pub(crate) number: u8,
@@ -14,14 +12,16 @@ impl Topic {
     pub(super) const NUMBERS: RangeInclusive<u8> = 1..=63;
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Encoding {
     /// As in a MarathonTP packet.
     #[default]
-    #[serde(rename = "text")]
     Text,
-    #[serde(rename = "be")]
     BigEndian,
-    #[serde(rename = "le")]
     LittleEndian,
+}
+
+impl Encoding {
+    pub(super) const NAMED: [(&str, Self); 3] =
+        [("text", Self::Text), ("be", Self::BigEndian), ("le", Self::LittleEndian)];
 }

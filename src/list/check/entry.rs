@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, HashSet};
 use toml::Spanned;
 
 use super::binding;
-use super::key::{optional, remedy_for};
-use crate::input::{Document, FileError, did_you_mean};
+use super::key::{choice, is_spelled, optional, remedy_for};
+use crate::input::{Document, FileError, one_of};
 use crate::list::entry::is_less;
 use crate::list::file::{EntryTable, Scalar};
-use crate::list::{Access, Binding, Entry, Kind, Topic, series};
+use crate::list::{Access, Binding, Encoding, Entry, Kind, Topic, series};
 use crate::wire::{Index, Type, Value};
 
 const MAX_NAME: usize = 64;
@@ -26,8 +26,12 @@ pub(super) fn check(
         ty,
         unit: optional(&table.unit, |unit| checker.identifier("unit", unit, "celsius"))?,
         description: table.description.clone().filter(|text| !text.trim().is_empty()),
-        access: table.access,
-        kind: table.kind.as_ref().map(|kind| *kind.get_ref()).unwrap_or_default(),
+        access: choice(
+            document,
+            &table.access,
+            &Access::ALL.map(|access| (access.name(), access)),
+        )?,
+        kind: choice(document, &table.kind, &Kind::ALL.map(|kind| (kind.name(), kind)))?,
         min: optional(&table.min, |min| checker.bound("min", min))?,
         max: optional(&table.max, |max| checker.bound("max", max))?,
         poll_interval: table.poll_interval.map(|interval| interval.0),
@@ -49,10 +53,9 @@ pub(super) fn check(
 
 fn ty(document: &Document, word: &Spanned<String>) -> Result<Type, FileError> {
     let text = word.get_ref();
-    Type::ALL.into_iter().find(|ty| text == ty.name() || text == ty.tag()).ok_or_else(|| {
-        let names = Type::ALL.map(Type::name);
-        let remedy =
-            did_you_mean(text, names).unwrap_or(format!("use one of: {}", names.join(", ")));
+    let is_meant = |ty: &Type| [ty.name(), ty.tag()].iter().any(|name| is_spelled(text, name));
+    Type::ALL.into_iter().find(is_meant).ok_or_else(|| {
+        let remedy = one_of(text, &Type::ALL.map(Type::name));
         document.error(word, format!("unknown type `{text}`")).remedy(remedy)
     })
 }
@@ -175,7 +178,7 @@ impl Checker<'_> {
         };
         match u8::try_from(*place.get_ref()) {
             Ok(number) if Topic::NUMBERS.contains(&number) => {
-                let encoding = encoding.map(|encoding| *encoding.get_ref()).unwrap_or_default();
+                let encoding = choice(self.document, &self.table.encoding, &Encoding::NAMED)?;
                 Ok(Some(Topic { number, encoding }))
             }
             _ => self.refuse(
