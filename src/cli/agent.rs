@@ -3,21 +3,23 @@
 use std::convert::Infallible;
 use std::future::pending;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use hyper::StatusCode;
 
 use super::daemon::{self, Hangups, ReloadMetrics, systemd};
+use super::dial::{DialFlags, Link, RunningLinks};
 use super::failure::Outcome;
 use super::output::counted;
 use super::stop::Stop;
-use crate::agent::{Agent, Builder, Network, RateLimit};
+use crate::agent::{Agent, Builder, Handle, Network, RateLimit};
 use crate::http::{self, PROMETHEUS};
 use crate::input::{parse_listen, read_xtea_key};
 use crate::list::ExchangeList;
 use crate::net::Listener;
 use crate::process::OwnMetrics;
-use crate::wire::Version;
+use crate::wire::{Version, XteaKey};
 
 const RELOAD_METRICS: ReloadMetrics = ReloadMetrics {
     reloads: "marathontp_agent_reloads_total",
@@ -26,7 +28,7 @@ const RELOAD_METRICS: ReloadMetrics = ReloadMetrics {
 
 /// Serve an exchange list
 ///
-/// SIGHUP reloads the list and keeps the current values.
+/// SIGHUP reloads the list and the key files, and keeps the current values.
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     /// A list's path, or the name of a built-in list
@@ -55,23 +57,28 @@ pub(super) struct Arguments {
     /// Speak only protocol 1.1, enciphered with the key in this file
     #[arg(long, value_name = "FILE", env = "MARATHONTP_XTEA_KEY_FILE")]
     xtea_key_file: Option<PathBuf>,
-    #[cfg(any(feature = "ulep", feature = "iot"))]
     #[command(flatten)]
-    dial: super::dial::DialFlags,
+    dial: DialFlags,
+}
+
+/// What the files hold that the flags name, besides the list.
+struct Keys {
+    xtea: Option<XteaKey>,
+    links: Vec<Link>,
 }
 
 impl Arguments {
     pub(super) async fn run(self) -> Outcome {
         let inherited = systemd::inherited_sockets()?;
         let hangups = Hangups::listen()?;
-        let list = ExchangeList::load(&self.list)?;
+        let flags = Arc::new(self);
+        let list = ExchangeList::load(&flags.list)?;
+        let Keys { xtea, links } = flags.keys(&list)?;
         let summary = summary_of(&list);
-        #[cfg(any(feature = "ulep", feature = "iot"))]
-        let links = self.dial.links(&list)?;
-        let builder = inherited.into_iter().fold(self.builder(list)?, Builder::inherit);
+        let builder = inherited.into_iter().fold(flags.builder(list, xtea), Builder::inherit);
 
         let mut stop = Stop::listen()?;
-        let metrics = match self.metrics {
+        let metrics = match flags.metrics {
             Some(address) => Some((
                 OwnMetrics::install("marathontp_agent_build_info")?,
                 Listener::bind(address)?,
@@ -80,12 +87,7 @@ impl Arguments {
         };
         let agent = builder.bind()?;
         let handle = agent.handle();
-        let reloads = hangups.serve(RELOAD_METRICS, async || {
-            let list = daemon::load_again(&self.list, |path| ExchangeList::load(path)).await?;
-            let summary = summary_of(&list);
-            handle.reload(list).await?;
-            Ok(summary)
-        });
+        let first_list = handle.list();
         let exporting = async {
             let Some((metrics, listener)) = metrics else { return pending().await };
             tracing::info!("metrics at http://{}/metrics", listener.address());
@@ -96,18 +98,40 @@ impl Arguments {
         tracing::info!("serving {summary} on {}", addresses.join(" and "));
         systemd::ready();
         let shutdown = async {
+            let mut links = RunningLinks::start(links, &handle);
+            let reload = async || flags.reload(&first_list, &handle, &mut links).await;
             tokio::select! {
                 () = stop.requested() => systemd::stopping(),
-                never = reloads => match never {},
+                never = hangups.serve(RELOAD_METRICS, reload) => match never {},
                 never = exporting => match never {},
             }
+            links.close().await;
         };
-        #[cfg(any(feature = "ulep", feature = "iot"))]
-        let shutdown = super::dial::run_until(links, &handle, shutdown);
         Ok(agent.run_until(shutdown).await?)
     }
 
-    fn builder(&self, list: ExchangeList) -> Outcome<Builder> {
+    /// A link keeps the name that `first_list` gave it.
+    async fn reload(
+        self: &Arc<Self>,
+        first_list: &Arc<ExchangeList>,
+        agent: &Handle,
+        links: &mut RunningLinks,
+    ) -> Outcome<String> {
+        let (flags, first_list) = (Arc::clone(self), Arc::clone(first_list));
+        let read = move |path: &Path| Ok((ExchangeList::load(path)?, flags.keys(&first_list)));
+        let (list, keys) = daemon::load_again(&self.list, read).await?;
+        let (summary, keys) = (summary_of(&list), keys?);
+        agent.reload(list, keys.xtea).await?;
+        links.renew(keys.links, agent).await;
+        Ok(summary)
+    }
+
+    fn keys(&self, list: &ExchangeList) -> Outcome<Keys> {
+        let xtea = self.xtea_key_file.as_deref().map(read_xtea_key).transpose()?;
+        Ok(Keys { xtea, links: self.dial.links(list)? })
+    }
+
+    fn builder(&self, list: ExchangeList, key: Option<XteaKey>) -> Builder {
         let mut builder = Agent::builder(list)
             .rate_limit(RateLimit(self.rate_limit))
             .watchdog(systemd::watchdog());
@@ -121,10 +145,7 @@ impl Arguments {
         if let Some(directory) = self.state_dir.clone().or_else(systemd::state_directory) {
             builder = builder.state_dir(directory);
         }
-        if let Some(path) = &self.xtea_key_file {
-            builder = builder.xtea_key(read_xtea_key(path)?);
-        }
-        Ok(builder)
+        key.into_iter().fold(builder, Builder::xtea_key)
     }
 }
 

@@ -42,10 +42,16 @@ fn check(path: &Path) -> Result<String, FileError> {
     if path.exists() && !path.is_dir() {
         return any_kind::check(path);
     }
-    ExchangeList::load(path).map(summary_of)
+    ExchangeList::load(path).map(|list| summary_of(path, &list))
 }
 
-fn summary_of(list: ExchangeList) -> String {
+fn summary_of(path: &Path, list: &ExchangeList) -> String {
+    if list.entries().is_empty() {
+        note(format_args!(
+            "{}: warning: the list has no [[entry]], so it gives no value",
+            path.display()
+        ));
+    }
     format!("a list of {}", counted(list.entries().len(), "entry", "entries"))
 }
 
@@ -79,7 +85,10 @@ mod any_kind {
         } else {
             match Fleet::read(path)? {
                 document if is_fleet(document.text()) => ("a fleet", document),
-                document => return ExchangeList::from_document(&document).map(summary_of),
+                document => {
+                    return ExchangeList::from_document(&document)
+                        .map(|list| summary_of(path, &list));
+                }
             }
         };
         let fleet = Fleet::from_document(&document, Shard::WHOLE)?;

@@ -10,7 +10,7 @@ pub(super) fn start(verbose: bool) {
         // Reporting a failed write would panic when stderr is closed.
         .log_internal_errors(false);
     // The journal has timestamps of its own.
-    match std::env::var_os("JOURNAL_STREAM") {
+    match super::environment::variable("JOURNAL_STREAM") {
         Some(_) => logger.without_time().init(),
         None => logger.init(),
     }

@@ -6,8 +6,9 @@ mod daemon;
 #[cfg(feature = "master")]
 mod demo;
 mod describe;
-#[cfg(any(feature = "ulep", feature = "iot"))]
+#[cfg_attr(not(any(feature = "ulep", feature = "iot")), path = "no_dial.rs")]
 mod dial;
+mod environment;
 mod failure;
 #[cfg(all(feature = "master", any(feature = "ulep", feature = "iot")))]
 mod listen;
@@ -25,7 +26,7 @@ mod tools;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::failure::{Failure, Outcome};
 
@@ -68,7 +69,9 @@ pub fn command() -> clap::Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let Arguments { command, verbose } = Arguments::parse();
+    let matches = environment::ignore_empty(command()).get_matches();
+    let Arguments { command, verbose } =
+        Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     logging::start(verbose);
     let outcome = match command {
         #[cfg(feature = "master")]

@@ -56,6 +56,14 @@ pub(crate) struct Extraction {
     pub(crate) scaling: Option<(Decimal, Decimal)>,
 }
 
+impl Binding {
+    /// Whether its sink has what was written under `old`.
+    pub(crate) fn has_sink_of(&self, old: &Self) -> bool {
+        let Some(sink) = &self.sink else { return true };
+        old.sink.as_ref().is_some_and(|old| old.resource == sink.resource)
+    }
+}
+
 impl fmt::Display for Resource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

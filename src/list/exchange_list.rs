@@ -94,6 +94,14 @@ impl ExchangeList {
         self.position(entry.index()).filter(|&position| self.at(position).same_identity(entry))
     }
 
+    /// Whether `other` has the entry at `position` with every key the same.
+    pub(crate) fn is_unchanged_in(&self, other: &Self, position: Position) -> bool {
+        let (entry, binding) = (self.at(position), self.binding(position));
+        other
+            .position(entry.index())
+            .is_some_and(|at| other.at(at) == entry && other.binding(at) == binding)
+    }
+
     pub(crate) fn position_of_name(&self, name: &str) -> Option<Position> {
         let found = self.by_name.binary_search_by_key(&name, |&position| self.at(position).name());
         found.ok().map(|found| self.by_name[found])

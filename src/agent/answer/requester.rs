@@ -20,9 +20,9 @@ impl Requester {
         }
     }
 
-    /// Whether it is a program on the device itself.
+    /// Whether it is a program on the device itself. A link to loopback is a tunnel to elsewhere.
     pub(super) fn is_local(self) -> bool {
-        self.ip().is_loopback()
+        matches!(self, Self::Address(sender) if sender.ip().is_loopback())
     }
 }
 

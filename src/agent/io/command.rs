@@ -10,17 +10,15 @@ use nix::unistd::Pid;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, Command};
 
-use super::file::timed_out;
+use super::file::{MAX_OUTPUT, within_cap};
+use super::limit::within;
 use crate::list::Program;
-
-/// The most that is read from a file or from one of a command's outputs.
-pub(crate) const MAX_OUTPUT: u64 = 256 << 10;
 
 /// With these a child could pose as the agent to systemd.
 const SERVICE_VARIABLES: [&str; 3] = ["NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"];
 
 /// Runs `program` with `input` on its standard input, and returns its standard output.
-pub(crate) async fn run(program: &Program, input: &[u8], timeout: Duration) -> io::Result<Vec<u8>> {
+pub(super) async fn run(program: &Program, input: &[u8], timeout: Duration) -> io::Result<Vec<u8>> {
     let mut command = Command::new(&program.path);
     command.args(&program.arguments).process_group(0).kill_on_drop(true);
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -33,11 +31,11 @@ pub(crate) async fn run(program: &Program, input: &[u8], timeout: Duration) -> i
     let mut child = command.spawn()?;
     let leader = child.id().and_then(|id| id.try_into().ok()).ok_or(io::ErrorKind::NotFound)?;
     let leader = Pid::from_raw(leader);
-    let outcome = tokio::time::timeout(timeout, converse(&mut child, Group(leader), input)).await;
+    let outcome = within(timeout, converse(&mut child, Group(leader), input)).await;
     // The group is killed by now. Reaping it keeps one run from overlapping the next.
     let _ = child.start_kill();
     let _ = tokio::time::timeout(timeout, reap(child, leader)).await;
-    outcome.unwrap_or_else(|_| Err(timed_out(timeout)))
+    outcome
 }
 
 /// As a container's first process, the agent also inherits what the leader has left behind.
@@ -80,13 +78,6 @@ async fn read_capped(pipe: Option<impl AsyncRead + Unpin>) -> io::Result<Vec<u8>
         pipe.take(MAX_OUTPUT + 1).read_to_end(&mut output).await?;
     }
     within_cap(output)
-}
-
-pub(crate) fn within_cap(output: Vec<u8>) -> io::Result<Vec<u8>> {
-    if output.len() as u64 > MAX_OUTPUT {
-        return Err(io::Error::other(format!("it gave more than {} KiB", MAX_OUTPUT >> 10)));
-    }
-    Ok(output)
 }
 
 /// Kills a process group when dropped, so also when the run is cancelled.

@@ -1,6 +1,10 @@
-//! Commands and file access, which may be slow or never return.
+//! Commands and file access, which may be slow or never return, and one limit on both.
 
-pub(super) mod command;
+mod command;
 mod file;
+mod limit;
+mod runner;
 
-pub(super) use file::FileThreads;
+pub(super) use file::read_capped;
+pub(super) use limit::Lane;
+pub(super) use runner::Io;

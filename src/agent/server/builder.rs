@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::Agent;
 use super::event_loop::EventLoop;
-use super::{Agent, sockets};
-use crate::agent::io::FileThreads;
+use super::sockets::Sockets;
+use crate::agent::io::Io;
 use crate::agent::state::{SharedTable, Table};
 use crate::agent::write::{Store, WriteApplier, WriteHook};
 use crate::agent::{Error, Network, RateLimit, Rules};
@@ -119,10 +120,9 @@ impl Builder {
         };
         let list = Arc::new(self.list);
         let table = SharedTable::new(Table::new(Arc::clone(&list), host_name(), Instant::now()));
-        let applier =
-            WriteApplier { table, store, hook: self.hook, threads: FileThreads::default() };
+        let applier = WriteApplier { table, store, hook: self.hook, io: Io::new() };
         applier.check_supports(&list)?;
-        let sockets = sockets::open(self.inherited, &self.addresses)?;
+        let sockets = Sockets::open(self.inherited, self.addresses)?;
         Ok(Agent { event_loop: EventLoop::new(sockets, self.rules, applier, self.watchdog) })
     }
 }

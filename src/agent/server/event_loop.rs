@@ -11,6 +11,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::handle::{Handle, Reload};
+use super::sockets::Sockets;
 use super::telemetry::Telemetry;
 use crate::agent::answer::{Outcome, PendingAnswer, Request, Requester, Responder};
 use crate::agent::source::Readers;
@@ -20,7 +21,6 @@ use crate::agent::write::{
     restore,
 };
 use crate::agent::{Error, Rules};
-use crate::list::ExchangeList;
 use crate::net::{self, Inbox, Outbox, Route, Socket};
 use crate::process::watchdog::Watchdog;
 
@@ -35,7 +35,7 @@ enum Origin {
 }
 
 pub(super) struct EventLoop {
-    sockets: Vec<Socket>,
+    sockets: Sockets,
     inbox: Inbox,
     outbox: Outbox,
     responder: Responder,
@@ -46,12 +46,13 @@ pub(super) struct EventLoop {
     handle: Handle,
     submissions: mpsc::Receiver<Submission>,
     reloads: mpsc::Receiver<Reload>,
+    waiting_reload: Option<Reload>,
     watchdog: Option<Watchdog>,
 }
 
 impl EventLoop {
     pub(super) fn new(
-        sockets: Vec<Socket>,
+        sockets: Sockets,
         rules: Rules,
         applier: WriteApplier,
         watchdog: Option<Watchdog>,
@@ -72,18 +73,19 @@ impl EventLoop {
             outbox: Outbox::default(),
             responder: Responder::new(Arc::clone(&handle.rules), Instant::now()),
             writer: WriteScheduler::new(Arc::clone(&applier)),
-            sources: Readers::new(applier.table.clone(), applier.threads.clone()),
+            sources: Readers::new(applier.table.clone(), applier.io.clone()),
             restores: JoinSet::new(),
             handle,
             applier,
             submissions,
             reloads,
+            waiting_reload: None,
             watchdog,
         }
     }
 
     pub(super) fn addresses(&self) -> Vec<SocketAddr> {
-        self.sockets.iter().map(Socket::address).collect()
+        self.sockets.all.iter().map(Socket::address).collect()
     }
 
     pub(super) fn handle(&self) -> Handle {
@@ -113,7 +115,7 @@ impl EventLoop {
         let (mut is_warm, mut turn) = (false, 0);
         loop {
             tokio::select! {
-                received = net::receive(&mut self.sockets, &mut turn, &mut self.inbox), if is_warm => {
+                received = net::receive(&mut self.sockets.all, &mut turn, &mut self.inbox), if is_warm => {
                     match received {
                         Ok(()) => self.answer_batch(turn),
                         Err(error) => return Error::Socket(error),
@@ -125,8 +127,11 @@ impl EventLoop {
                         self.conclude(done);
                     }
                 }
-                Some(Reload(list, done)) = self.reloads.recv() => drop(done.send(self.reload(list))),
+                Some(reload) = self.reloads.recv(), if self.waiting_reload.is_none() => self.begin_reload(reload),
                 _ = &mut warm_up, if !is_warm => is_warm = true,
+            }
+            if let Some(reload) = self.waiting_reload.take_if(|_| self.writer.is_paused()) {
+                self.finish_reload(reload);
             }
         }
     }
@@ -141,10 +146,10 @@ impl EventLoop {
     }
 
     fn answer_batch(&mut self, socket: usize) {
-        let Self { inbox, outbox, responder, writer, handle, .. } = self;
+        let Self { sockets, inbox, outbox, responder, writer, handle, .. } = self;
         let (now, telemetry) = (Instant::now(), &handle.telemetry);
         let mut table = handle.table.lock();
-        for (route, datagram) in inbox.datagrams() {
+        for (route, datagram) in inbox.datagrams().filter(|(route, _)| sockets.serve(route)) {
             let request = Request { now, sender: route.peer, datagram };
             match outbox.push(route, |out| responder.respond(&*table, request, out)) {
                 Ok(Outcome::Answered) => {}
@@ -169,11 +174,23 @@ impl EventLoop {
         self.flush(socket);
     }
 
-    fn reload(&mut self, list: ExchangeList) -> Result<(), Error> {
-        self.applier.check_supports(&list)?;
+    fn begin_reload(&mut self, reload: Reload) {
+        if let Err(error) = self.applier.check_supports(&reload.list) {
+            return drop(reload.done.send(Err(error)));
+        }
+        self.writer.pause_for(&reload.list);
+        if !self.writer.is_paused() {
+            tracing::info!("the reload waits for writes to the entries that it changes");
+        }
+        self.waiting_reload = Some(reload);
+    }
+
+    fn finish_reload(&mut self, Reload { list, key, done }: Reload) {
         self.handle.table.update(|table| table.reload(Arc::new(list), Instant::now()));
+        self.responder.set_key(key);
+        self.writer.resume();
         drop(self.follow_list());
-        Ok(())
+        let _ = done.send(Ok(()));
     }
 
     fn conclude(&mut self, done: Done<Origin>) {
@@ -186,7 +203,8 @@ impl EventLoop {
     fn flush(&mut self, socket: usize) {
         let telemetry = &self.handle.telemetry;
         telemetry.answers.increment(self.outbox.len() as u64);
-        self.sockets[socket].send(&mut self.outbox, |peer, error| telemetry.unsent(peer, &error));
+        self.sockets.all[socket]
+            .send(&mut self.outbox, |peer, error| telemetry.unsent(peer, &error));
     }
 }
 

@@ -12,10 +12,14 @@ use crate::agent::state::{Device, SharedTable, Table};
 use crate::agent::write::{CheckedWrite, Submission, WriteResult, code_of};
 use crate::agent::{Error, Rules};
 use crate::list::{ExchangeList, Misfit};
-use crate::wire::{Code, Index, Value};
+use crate::wire::{Code, Index, Value, XteaKey};
 
-/// A new list, and where the outcome goes.
-pub(super) struct Reload(pub(super) ExchangeList, pub(super) oneshot::Sender<Result<(), Error>>);
+/// What a reload brings, and where its outcome goes.
+pub(super) struct Reload {
+    pub(super) list: ExchangeList,
+    pub(super) key: Option<XteaKey>,
+    pub(super) done: oneshot::Sender<Result<(), Error>>,
+}
 
 /// Reads and sets an [`Agent`](super::Agent)'s values. Clones refer to the same agent.
 #[derive(Clone)]
@@ -69,10 +73,14 @@ impl Handle {
         })
     }
 
-    /// Has the agent serve `list` from now on.
-    pub(crate) async fn reload(&self, list: ExchangeList) -> Result<(), Error> {
+    /// Has the agent serve `list` under `key`, once the writes under way to changed entries have ended.
+    pub(crate) async fn reload(
+        &self,
+        list: ExchangeList,
+        key: Option<XteaKey>,
+    ) -> Result<(), Error> {
         let (done, outcome) = oneshot::channel();
-        let _ = self.reloads.send(Reload(list, done)).await;
+        let _ = self.reloads.send(Reload { list, key, done }).await;
         outcome.await.unwrap_or(Ok(()))
     }
 

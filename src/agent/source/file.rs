@@ -1,14 +1,14 @@
 //! Reads a source's file, and works out how old its content is.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
 use nix::sys::statfs::{PROC_SUPER_MAGIC, SYSFS_MAGIC, fstatfs};
 
-use crate::agent::io::command::{MAX_OUTPUT, within_cap};
+use crate::agent::io::read_capped;
 
 /// How long a program that has emptied its file gets to fill it again.
 const REWRITE_PAUSE: Duration = Duration::from_millis(20);
@@ -35,12 +35,11 @@ pub(super) fn read(path: &Path) -> io::Result<(Vec<u8>, Option<Stamp>)> {
 fn read_once(path: &Path) -> io::Result<(Vec<u8>, Option<Stamp>)> {
     let file = File::options().read(true).custom_flags(libc::O_NOCTTY).open(path)?;
     let metadata = file.metadata()?;
-    let mut content = Vec::with_capacity(4096);
-    (&file).take(MAX_OUTPUT + 1).read_to_end(&mut content)?;
+    let content = read_capped(&file)?;
     let is_live = !metadata.is_file()
         || [PROC_SUPER_MAGIC, SYSFS_MAGIC].contains(&fstatfs(&file)?.filesystem_type());
     let stamp = Stamp { modified: metadata.modified()?, read: SystemTime::now() };
-    Ok((within_cap(content)?, (!is_live).then_some(stamp)))
+    Ok((content, (!is_live).then_some(stamp)))
 }
 
 /// Follows a file's age on the monotonic clock. The wall clock is asked once for each content.

@@ -10,7 +10,7 @@ use ::metrics::Counter;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::MissedTickBehavior;
 
-use super::io::{FileThreads, command};
+use super::io::{Io, Lane};
 use super::state::{FirstAttempt, SharedTable};
 use crate::list::{Binding, Entry, ExchangeList, Resource, Source};
 use crate::process::metrics;
@@ -27,18 +27,18 @@ pub(crate) struct Readers {
 #[derive(Clone)]
 struct Context {
     table: SharedTable,
-    threads: FileThreads,
+    io: Io,
     failures: Counter,
 }
 
 impl Readers {
-    pub(crate) fn new(table: SharedTable, threads: FileThreads) -> Self {
+    pub(crate) fn new(table: SharedTable, io: Io) -> Self {
         let failures = metrics::counter(
             "marathontp_agent_source_failures_total",
             "Reads of a source that failed",
         );
         Self {
-            context: Context { table, threads, failures },
+            context: Context { table, io, failures },
             tasks: JoinSet::new(),
             running: HashMap::new(),
         }
@@ -67,6 +67,7 @@ impl Readers {
                     max_age: binding.max_age,
                     context,
                     age,
+                    lane: Lane::default(),
                     is_failing: false,
                 };
                 (entry.clone(), binding.clone(), self.tasks.spawn(feeder.run(first.clone())))
@@ -85,6 +86,7 @@ struct Feeder {
     max_age: Option<Duration>,
     context: Context,
     age: file::Age,
+    lane: Lane,
     is_failing: bool,
 }
 
@@ -110,12 +112,11 @@ impl Feeder {
         let Source { resource, timeout, .. } = &self.source;
         let (output, as_of) = match resource {
             Resource::Command(program) => {
-                let output = command::run(program, b"", *timeout).await;
+                let output = self.context.io.run(&mut self.lane, program, b"", *timeout).await;
                 (output.map_err(|error| error.to_string())?, Instant::now())
             }
             Resource::File(path) => {
-                let read =
-                    self.context.threads.run(self.entry.index(), path, *timeout, file::read).await;
+                let read = self.context.io.access(&mut self.lane, path, *timeout, file::read).await;
                 let (content, stamp) = read.map_err(|error| error.to_string())?;
                 let now = Instant::now();
                 let Some((stamp, max_age)) = stamp.zip(self.max_age) else {

@@ -49,32 +49,26 @@ impl Table {
         for ((entry, binding), slot) in self.list.with_bindings().zip(&mut self.slots) {
             let Some(position) = old.list.position_of(entry) else { continue };
             let (old_binding, old_slot) = (old.list.binding(position), &old.slots[position.0]);
+            let has_same_sink = binding.has_sink_of(old_binding);
             let still_holds = match old_slot.origin {
                 Origin::List => old_slot.value == binding.initial,
                 Origin::Source => old_binding.source == binding.source,
                 // Even outside new bounds, it is what the sink has.
-                Origin::Write => true,
+                Origin::Write => has_same_sink,
             };
             if still_holds {
                 *slot = old_slot.clone();
             }
-            let needs_restore =
-                old_binding.persist && binding.persist && old_binding.sink != binding.sink;
-            slot.written = old_slot.written.clone().filter(|_| !needs_restore);
+            slot.written = old_slot.written.clone().filter(|_| has_same_sink);
         }
     }
 
-    /// Sets or clears a value. `false` if a reload has since taken `entry` away.
-    pub(crate) fn write(
-        &mut self,
-        entry: &Entry,
-        value: Option<Value<'static>>,
-        now: Instant,
-    ) -> bool {
-        let Some(position) = self.list.position_of(entry) else { return false };
-        self.slots[position.0] =
-            Slot { written: value.clone(), value, as_of: now, origin: Origin::Write };
-        true
+    pub(crate) fn write(&mut self, entry: &Entry, value: Value<'static>, now: Instant) {
+        if let Some(position) = self.list.position_of(entry) {
+            let value = Some(value);
+            self.slots[position.0] =
+                Slot { written: value.clone(), value, as_of: now, origin: Origin::Write };
+        }
     }
 
     /// Takes what a source gave, unless a write has overtaken the read that began at `begun`.
@@ -136,7 +130,7 @@ mod tests {
     fn a_value_expires_at_its_max_age() {
         let (list, start) = (list_of(&[("level", "long", "max-age = '1m'")]), Instant::now());
         let mut table = Table::new(list.clone(), String::new(), start);
-        table.write(&list.entries()[0], Some(Value::Long(1)), start);
+        table.write(&list.entries()[0], Value::Long(1), start);
         assert_eq!(values(&table, start + Duration::from_secs(60)), [Some(1)]);
         assert_eq!(values(&table, start + Duration::from_secs(61)), [None]);
     }
@@ -146,7 +140,7 @@ mod tests {
         let (list, begun) = (list_of(&[("level", "long", "")]), Instant::now());
         let (entry, later) = (&list.entries()[0], begun + Duration::from_secs(1));
         let mut table = Table::new(list.clone(), String::new(), begun);
-        table.write(entry, Some(Value::Long(2)), later);
+        table.write(entry, Value::Long(2), later);
         table.sample(entry, Some(Value::Long(1)), begun, later);
         assert_eq!(values(&table, later), [Some(2)]);
         table.sample(entry, Some(Value::Long(3)), later, later);
@@ -166,7 +160,7 @@ mod tests {
         ]);
         let mut table = Table::new(old.clone(), String::new(), now);
         for entry in &old.entries()[..4] {
-            table.write(entry, Some(Value::Long(7)), now);
+            table.write(entry, Value::Long(7), now);
         }
         table.sample(&old.entries()[4], Some(Value::Long(7)), now, now);
 
@@ -180,6 +174,5 @@ mod tests {
         ]);
         table.reload(new, now);
         assert_eq!(values(&table, now), [Some(7), None, None, Some(7), None, Some(2)]);
-        assert!(!table.write(&old.entries()[1], Some(Value::Long(8)), now));
     }
 }

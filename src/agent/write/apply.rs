@@ -10,7 +10,7 @@ use super::error::{Cause, WriteResult};
 use super::store::{Record, Store};
 use super::{CheckedWrite, sink};
 use crate::agent::Error;
-use crate::agent::io::FileThreads;
+use crate::agent::io::Io;
 use crate::agent::state::SharedTable;
 use crate::list::{Entry, ExchangeList};
 use crate::wire::{Index, Value};
@@ -22,7 +22,7 @@ pub(crate) struct WriteApplier {
     pub(crate) table: SharedTable,
     pub(crate) store: Option<Arc<Store>>,
     pub(crate) hook: Option<WriteHook>,
-    pub(crate) threads: FileThreads,
+    pub(crate) io: Io,
 }
 
 impl WriteApplier {
@@ -33,44 +33,49 @@ impl WriteApplier {
         }
     }
 
-    /// Whether [`commit`](Self::commit) is all that `write` takes.
+    /// Whether `write` can be [applied at once](Self::apply_at_once).
     pub(crate) fn is_immediate(&self, write: &CheckedWrite) -> bool {
         self.hook.is_none() && !write.binding().persist && write.binding().sink.is_none()
     }
 
-    pub(crate) fn commit(&self, write: &CheckedWrite) -> WriteResult {
-        let value = Some(write.value.clone());
-        let is_listed =
-            self.table.update(|table| table.write(write.entry(), value, Instant::now()));
-        if is_listed { Ok(()) } else { Err(write.refuse(Cause::Reloaded)) }
+    pub(crate) fn apply_at_once(&self, write: &CheckedWrite) -> WriteResult {
+        write.check_current(&self.table.list())?;
+        self.commit(write);
+        Ok(())
     }
 
     /// A value is stored only once its sink has taken it, so a crash leaves no refused one on disk.
     pub(crate) async fn apply(&self, write: &CheckedWrite) -> WriteResult {
+        write.check_current(&self.table.list())?;
         self.consult(write).await?;
-        if write.binding().sink.is_none() {
-            self.persist(write, Store::replace).await?;
-            return self.commit(write);
+        if write.binding().sink.is_some() {
+            // A full disk must not move a relay.
+            self.persist(write, Store::rehearse).await?;
+            self.deliver(write).await?;
         }
-        // A full disk must not move a relay.
-        self.persist(write, Store::rehearse).await?;
-        self.deliver(write).await?;
         if let Err(error) = self.persist(write, Store::replace).await {
             self.take_back(write).await;
             return Err(error);
         }
-        self.commit(write)
+        self.commit(write);
+        Ok(())
     }
 
     /// As [`apply`](Self::apply), for a value from the disk. A later write is stored in its place.
     pub(crate) async fn restore(&self, write: &CheckedWrite) -> WriteResult {
+        write.check_current(&self.table.list())?;
         let written = self.table.lock().last_written(write.entry());
         if let Some(value) = written {
             return self.persist(&CheckedWrite { value, ..write.clone() }, Store::replace).await;
         }
         self.consult(write).await?;
         self.deliver(write).await?;
-        self.commit(write)
+        self.commit(write);
+        Ok(())
+    }
+
+    fn commit(&self, write: &CheckedWrite) {
+        self.table.update(|table| table.write(write.entry(), write.value.clone(), Instant::now()));
     }
 
     async fn consult(&self, write: &CheckedWrite) -> WriteResult {
@@ -110,9 +115,8 @@ impl WriteApplier {
     }
 
     async fn deliver(&self, write: &CheckedWrite) -> WriteResult {
-        let entry = write.entry();
         let Some(sink) = &write.binding().sink else { return Ok(()) };
-        let delivered = sink::deliver(&self.threads, entry.index(), sink, &write.value).await;
+        let delivered = sink::deliver(&self.io, sink, &write.value).await;
         delivered.map_err(|error| write.refuse(Cause::Sink(format!("{}: {error}", sink.resource))))
     }
 }

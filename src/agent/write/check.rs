@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::error::{Cause, WriteError};
+use super::error::{Cause, WriteError, WriteResult};
 use crate::agent::answer::{RawWrite, Unresolved};
 use crate::list::{Access, Binding, Entry, ExchangeList, Position, reserved};
 use crate::wire::Value;
@@ -32,6 +32,13 @@ impl CheckedWrite {
         };
         let value = value.map_err(|cause| WriteError::new(entry.name(), cause))?;
         Ok(Self { list: Arc::clone(list), position, value })
+    }
+
+    /// What was checked against an entry holds for no other.
+    pub(super) fn check_current(&self, list: &Arc<ExchangeList>) -> WriteResult {
+        let is_current =
+            Arc::ptr_eq(list, &self.list) || self.list.is_unchanged_in(list, self.position);
+        if is_current { Ok(()) } else { Err(self.refuse(Cause::Reloaded)) }
     }
 
     pub(crate) fn entry(&self) -> &Entry {

@@ -20,7 +20,7 @@ pub(crate) enum WriteError {
 pub(crate) enum Cause {
     #[error("it is read-only")]
     ReadOnly,
-    #[error("it is local-write, and the sender is not on loopback")]
+    #[error("it is local-write, and the sender is no program on this host")]
     NotLocal,
     #[error("the sender is not covered by --allow-write")]
     NotAllowed,
@@ -34,7 +34,7 @@ pub(crate) enum Cause {
     Store(String),
     #[error("its sink failed: {}", Printable(.0))]
     Sink(String),
-    #[error("a reload has changed the entry")]
+    #[error("a reload changed the entry while the write waited")]
     Reloaded,
 }
 

@@ -8,17 +8,19 @@ const CAPACITY: usize = 256;
 /// So that one stuck sink cannot take all the room.
 const CAPACITY_PER_ENTRY: usize = 32;
 
-pub(crate) struct WriteQueue<Job> {
+pub(super) struct WriteQueue<Job> {
     waiting: VecDeque<(Claim, Job)>,
     /// How many waiting or running jobs there are in all, and for each entry.
     jobs: usize,
     load: HashMap<Index, usize>,
     running: HashSet<Index>,
+    /// No job on these may start.
+    paused: HashSet<Index>,
 }
 
 /// The entries that a job writes, each once.
-#[derive(Debug)]
-pub(crate) struct Claim(HashSet<Index>);
+#[derive(Debug, Default)]
+pub(super) struct Claim(HashSet<Index>);
 
 impl FromIterator<Index> for Claim {
     fn from_iter<I: IntoIterator<Item = Index>>(indices: I) -> Self {
@@ -27,17 +29,33 @@ impl FromIterator<Index> for Claim {
 }
 
 impl<Job> WriteQueue<Job> {
-    pub(crate) fn new() -> Self {
-        Self { waiting: VecDeque::new(), jobs: 0, load: HashMap::new(), running: HashSet::new() }
+    pub(super) fn new() -> Self {
+        Self {
+            waiting: VecDeque::new(),
+            jobs: 0,
+            load: HashMap::new(),
+            running: HashSet::new(),
+            paused: HashSet::new(),
+        }
     }
 
     /// Whether a write to `index` would overtake none.
-    pub(crate) fn is_idle(&self, index: Index) -> bool {
+    pub(super) fn is_idle(&self, index: Index) -> bool {
         !self.load.contains_key(&index)
     }
 
+    /// Starts no job on these entries, until the next call.
+    pub(super) fn pause(&mut self, entries: Claim) {
+        self.paused = entries.0;
+    }
+
+    /// Whether the jobs that were running on the paused entries have ended.
+    pub(super) fn is_paused(&self) -> bool {
+        self.running.is_disjoint(&self.paused)
+    }
+
     /// Gives the job back if there is no room for it.
-    pub(crate) fn push(&mut self, claim: Claim, job: Job) -> Result<(), Job> {
+    pub(super) fn push(&mut self, claim: Claim, job: Job) -> Result<(), Job> {
         let is_full = |index| self.load.get(index).is_some_and(|&load| load >= CAPACITY_PER_ENTRY);
         if self.jobs >= CAPACITY || claim.0.iter().any(is_full) {
             return Err(job);
@@ -49,8 +67,8 @@ impl<Job> WriteQueue<Job> {
     }
 
     /// A job that may start now. Its claim goes to [`finish`](Self::finish) afterwards.
-    pub(crate) fn next(&mut self) -> Option<(Claim, Job)> {
-        let mut taken = self.running.clone();
+    pub(super) fn next(&mut self) -> Option<(Claim, Job)> {
+        let mut taken = &self.running | &self.paused;
         let ready = self.waiting.iter().position(|(claim, _)| {
             let is_free = claim.0.is_disjoint(&taken);
             taken.extend(&claim.0);
@@ -59,7 +77,7 @@ impl<Job> WriteQueue<Job> {
         self.waiting.remove(ready).inspect(|(claim, _)| self.running.extend(&claim.0))
     }
 
-    pub(crate) fn finish(&mut self, claim: Claim) {
+    pub(super) fn finish(&mut self, claim: Claim) {
         self.jobs -= 1;
         for index in claim.0 {
             self.running.remove(&index);

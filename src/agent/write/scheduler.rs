@@ -3,6 +3,7 @@
 use super::error::{Cause, WriteError, WriteResult};
 use super::queue::{Claim, WriteQueue};
 use super::{CheckedWrite, WriteApplier};
+use crate::list::ExchangeList;
 use std::sync::Arc;
 
 use tokio::sync::oneshot;
@@ -54,7 +55,10 @@ impl<Origin: Send + 'static> WriteScheduler<Origin> {
         }) {
             return Some((
                 origin,
-                steps.iter().map(|step| self.applier.commit(step.checked()?)).collect(),
+                steps
+                    .iter()
+                    .map(|step| step.checked().and_then(|write| self.applier.apply_at_once(write)))
+                    .collect(),
             ));
         }
         let claim = writes().map(|write| write.entry().index()).collect();
@@ -72,6 +76,24 @@ impl<Origin: Send + 'static> WriteScheduler<Origin> {
         self.queue.finish(claim);
         self.start_ready();
         Some(done)
+    }
+
+    /// Starts no more writes to the entries that `list` changes, until [`resume`](Self::resume).
+    /// Each write then happens wholly before the reload, or not at all.
+    pub(crate) fn pause_for(&mut self, list: &ExchangeList) {
+        let current = self.applier.table.list();
+        let changed = current.positions().filter(|&(at, _)| !current.is_unchanged_in(list, at));
+        self.queue.pause(changed.map(|(_, entry)| entry.index()).collect());
+    }
+
+    /// Whether the writes that the pause waits for have ended.
+    pub(crate) fn is_paused(&self) -> bool {
+        self.queue.is_paused()
+    }
+
+    pub(crate) fn resume(&mut self) {
+        self.queue.pause(Claim::default());
+        self.start_ready();
     }
 
     pub(crate) async fn stop(&mut self) {

@@ -4,23 +4,18 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 
-use crate::agent::io::{FileThreads, command};
+use crate::agent::io::{Io, Lane};
 use crate::list::{Resource, Sink};
-use crate::wire::{Index, Value};
+use crate::wire::Value;
 
-pub(crate) async fn deliver(
-    threads: &FileThreads,
-    entry: Index,
-    sink: &Sink,
-    value: &Value<'_>,
-) -> io::Result<()> {
+pub(crate) async fn deliver(io: &Io, sink: &Sink, value: &Value<'_>) -> io::Result<()> {
     let line = match value {
         Value::Boolean(flag) => format!("{}\n", u8::from(*flag)),
         other => format!("{other}\n"),
     };
     match &sink.resource {
         Resource::Command(program) => {
-            command::run(program, line.as_bytes(), sink.timeout).await.map(drop)
+            io.run(&mut Lane::Sink, program, line.as_bytes(), sink.timeout).await.map(drop)
         }
         Resource::File(path) => {
             let mut options = File::options();
@@ -32,11 +27,10 @@ pub(crate) async fn deliver(
                 .create(!is_device)
                 .truncate(true)
                 .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
-            threads
-                .run(entry, path, sink.timeout, move |path| {
-                    options.open(path)?.write_all(line.as_bytes())
-                })
-                .await
+            io.access(&mut Lane::Sink, path, sink.timeout, move |path| {
+                options.open(path)?.write_all(line.as_bytes())
+            })
+            .await
         }
     }
 }

@@ -1,12 +1,17 @@
 //! Talking to systemd. Without it, none of this does anything.
 
+use std::ffi::OsStr;
 use std::io;
 use std::net::UdpSocket;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::PathBuf;
 
 use listenfd::ListenFd;
 use sd_notify::NotifyState;
 
+use crate::cli::environment;
 use crate::process::watchdog::Watchdog;
 
 /// The sockets of a socket unit. This edits the environment, so it goes before any thread starts.
@@ -16,7 +21,7 @@ pub(in crate::cli) fn inherited_sockets() -> io::Result<Vec<UdpSocket>> {
 }
 
 pub(in crate::cli) fn state_directory() -> Option<PathBuf> {
-    std::env::split_paths(&std::env::var_os("STATE_DIRECTORY")?).next()
+    std::env::split_paths(&environment::variable("STATE_DIRECTORY")?).next()
 }
 
 pub(in crate::cli) fn watchdog() -> Option<Watchdog> {
@@ -39,7 +44,18 @@ pub(super) fn reloading() {
 }
 
 fn notify(states: &[NotifyState<'_>]) {
-    if let Err(error) = sd_notify::notify(states) {
+    let Some(socket) = environment::variable("NOTIFY_SOCKET") else { return };
+    let message: String = states.iter().map(|state| format!("{state}\n")).collect();
+    if let Err(error) = send(&message, &socket) {
         tracing::debug!("cannot notify systemd: {error}");
     }
+}
+
+/// The `sd-notify` crate would take an abstract socket's name for a path.
+fn send(message: &str, socket: &OsStr) -> io::Result<usize> {
+    let address = match socket.as_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name),
+        None => SocketAddr::from_pathname(socket),
+    };
+    UnixDatagram::unbound()?.send_to_addr(message.as_bytes(), &address?)
 }

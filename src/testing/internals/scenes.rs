@@ -41,7 +41,7 @@ impl Answering {
         answer.clear();
         let request = Request { now, sender: (Ipv4Addr::LOCALHOST, 1).into(), datagram };
         for write in respond_in_memory(responder, table, request, answer).ok()? {
-            table.write(write.entry(), Some(write.value.clone()), now);
+            table.write(write.entry(), write.value.clone(), now);
         }
         Some(answer)
     }

@@ -1,5 +1,7 @@
 mod persist;
+mod reloads;
 mod serving;
+mod settings;
 mod sinks;
 mod sources;
 

@@ -44,3 +44,20 @@ fn behind_a_slow_sink_reads_go_on_and_writes_queue_in_order_up_to_a_bound() {
     assert_eq!(caller.receive(), "{1.0:A:0:2:0}");
     assert_eq!(site.read("seen"), (0..32).map(|number| format!("{number}\n")).collect::<String>());
 }
+
+#[test]
+fn a_source_and_a_sink_on_one_file_wait_for_each_other() {
+    let site = Site::new();
+    let pin = format!(
+        "{WRITABLE}\nsource = {{ file = 'pin', every = '1ms' }}\nsink = {{ file = 'pin' }}"
+    );
+    let agent = site.write("pin", "0").list(&[("pin", "long", &pin)]).agent("list.toml");
+    let caller = agent.caller();
+    for number in 1..=3000 {
+        assert_eq!(
+            caller.ask(&format!("{{1.0:R:{number}:2:100:{number}}}")),
+            format!("{{1.0:A:{number}:2:0}}")
+        );
+        assert_eq!(caller.ask("{1.0:R:0:1:100}"), format!("{{1.0:A:0:1:0:Lo:{number}}}"));
+    }
+}

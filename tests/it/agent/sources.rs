@@ -85,3 +85,36 @@ fn hung_sources_hold_up_nothing_else_and_leave_nothing_behind() {
     agent.process.stop(Signal::SIGTERM).ok();
     until("the child's end", || has_ended(&child).then_some(()));
 }
+
+#[test]
+fn hundreds_of_hung_commands_leave_room_for_healthy_sources_and_sinks() {
+    let site = Site::new();
+    let names: Vec<_> = (0..400).map(|number| format!("hung{number}")).collect();
+    let hung: Vec<_> = (0..400)
+        .map(|number| {
+            format!("source = {{ command = ['sleep', '{}'], timeout = '1h' }}", 600 + number)
+        })
+        .collect();
+    let mut entries: Vec<_> =
+        names.iter().zip(&hung).map(|(name, keys)| (&**name, "byte", &**keys)).collect();
+    entries.extend([
+        ("command", "byte", "source = { command = ['cat', 'raw'], every = '20ms' }"),
+        ("file", "byte", "source = { file = 'raw', every = '20ms' }"),
+        (
+            "sink",
+            "byte",
+            "access = 'read-write'\nsink = { command = ['tee', 'seen'], timeout = '1m' }",
+        ),
+    ]);
+    site.write("raw", "0").list(&entries);
+    let agent = Agent::of(
+        site.spawn("prlimit --nofile=1024 marathontp agent list.toml --listen 127.0.0.1:0"),
+    );
+    for value in 1..4 {
+        site.write("raw", value.to_string());
+        [500, 501].into_iter().for_each(|index| agent.until(index, &format!("0:By:{value}")));
+        assert_eq!(agent.write(502, value), "0");
+    }
+    let log = agent.process.stop(Signal::SIGTERM).stderr;
+    assert!(!log.contains("Too many open files") && !log.contains("`command` has no"), "{log}");
+}

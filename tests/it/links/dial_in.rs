@@ -142,7 +142,11 @@ fn a_write_over_a_link_is_under_the_entrys_usual_rules() {
     master.until("up", 1);
     site.write_via(&master, "pump-1 enabled=false").fails(1, &["code 2"]);
     agent.process.logged("not covered by --allow-write");
-    site.write_via(&master, "pump-1 tank_level=7").fails(1, &["code 2"]);
+    drop(agent);
+    master.until("up", 0);
+    let agent = IOT.agent(&site, &address, ("1", "key"), "");
+    master.until("up", 1);
+    site.write_via(&master, "pump-1 level_setpoint=70").fails(1, &["code 2"]);
     agent.process.logged("above the maximum");
 }
 

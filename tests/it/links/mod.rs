@@ -1,3 +1,4 @@
+mod agent_keys;
 mod broker;
 mod dial_in;
 mod utp;

@@ -30,7 +30,7 @@ fn an_activated_agent_answers_the_datagram_that_woke_it() {
         Host::new().enter(|| {
             let process = site.spawn(
                 "systemd-socket-activate --datagram --listen 50000 marathontp agent pump-station \
-                 --listen 0.0.0.0",
+                 --listen 0.0.0.0 --listen [::]",
             );
             process.logged("Listening on");
             let caller = Caller::new(source, address.parse().unwrap());
@@ -39,4 +39,40 @@ fn an_activated_agent_answers_the_datagram_that_woke_it() {
             process.stop(Signal::SIGTERM).ok();
         });
     }
+}
+
+#[test]
+#[ignore = "needs root and systemd's tools"]
+fn beside_the_socket_unit_the_agent_listens_no_wider_than_asked() {
+    let site = Site::new();
+    Host::new().enter(|| {
+        let process = site.spawn(
+            "systemd-socket-activate --datagram --listen 50000 marathontp agent --listen 127.0.0.1",
+        );
+        process.logged("Listening on");
+        let callers = [
+            ("127.0.0.1", "127.0.0.7:50000"),
+            ("::1", "[::1]:50000"),
+            ("127.0.0.1", "127.0.0.1:50000"),
+        ];
+        let [other, v6, asked] =
+            callers.map(|(source, address)| Caller::new(source, address.parse().unwrap()));
+        [&other, &v6].into_iter().for_each(|caller| caller.send("{1.0:R:1:1:0}"));
+        assert_eq!(asked.ask("{1.0:R:1:1:0}"), "{1.0:A:1:1:0:Bo:True}");
+        assert_eq!([other.waiting(), v6.waiting()], [None, None]);
+    });
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_agent_listens_on_a_link_local_address() {
+    let (site, hub) = (Site::new(), Host::hub());
+    let device = hub.attach(2);
+    hub.run(&["ip address add fe80::1/64 dev lan nodad"]);
+    device.run(&["ip address add fe80::2/64 dev lan nodad"]);
+    let _agent = device.enter(|| site.agent("--listen [fe80::2%lan]"));
+    assert!(
+        hub.enter(|| site.run("marathontp read fe80::2%lan 2 --retries 5").ok())
+            .contains("linux-host")
+    );
 }

@@ -14,7 +14,7 @@ use crate::agent::state::{Counters, Device};
 use crate::list::{Entry, ExchangeList, reserved};
 use crate::wire::{
     Assignment, Body, Code, Direction, Element, Elements, Frame, Header, Index, NoValue,
-    ParseError, Reading, Value, Version,
+    ParseError, Reading, Value, Version, XteaKey,
 };
 
 pub(crate) struct Responder {
@@ -108,6 +108,10 @@ impl Responder {
     pub(crate) fn new(rules: Arc<Rules>, now: Instant) -> Self {
         let core = Core { rules, counters: Counters::new(now), replays: Replays::default() };
         Self { limiter: RateLimiter::default(), core, scratch: Vec::new() }
+    }
+
+    pub(crate) fn set_key(&mut self, key: Option<XteaKey>) {
+        Arc::make_mut(&mut self.core.rules).key = key;
     }
 
     /// Appends the answer to `out`, if there is one yet.

@@ -7,7 +7,7 @@ use crate::agent::answer::replays::CAPACITY;
 use crate::agent::state::Count;
 use crate::agent::{Table, respond_in_memory};
 use crate::testing::{list_of, seeded};
-use crate::wire::{Command, Framing, MAX_DATAGRAM, MAX_STRING, Packet, TransactionNumber, XteaKey};
+use crate::wire::{Command, Framing, MAX_DATAGRAM, MAX_STRING, Packet, TransactionNumber};
 
 const LOCAL: &str = "127.0.0.1:4000";
 const PRIVATE: &str = "192.168.1.9:4000";
@@ -51,7 +51,7 @@ impl Bench {
         let mut out = Vec::new();
         let request = Request { now: self.now, sender: sender.parse().unwrap(), datagram };
         for write in respond_in_memory(&mut self.responder, &self.table, request, &mut out)? {
-            self.table.write(write.entry(), Some(write.value.clone()), self.now);
+            self.table.write(write.entry(), write.value.clone(), self.now);
             self.applied += 1;
         }
         Ok(out)

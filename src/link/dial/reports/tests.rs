@@ -18,7 +18,7 @@ impl Fixture {
 
     fn set(&mut self, name: &str, value: impl Into<Value<'static>>) -> &mut Self {
         let list = Arc::clone(self.table.list());
-        self.table.write(list.by_name(name).unwrap(), Some(value.into()), self.now);
+        self.table.write(list.by_name(name).unwrap(), value.into(), self.now);
         self.reports.rescan();
         self
     }
