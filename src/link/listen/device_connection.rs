@@ -50,7 +50,7 @@ impl<H: Host> DeviceConnection<H> {
     }
 
     /// The order has its entry from the list of its time, which a reload may have replaced.
-    fn write(&mut self, order: WriteOrder) {
+    pub(super) fn write(&mut self, order: WriteOrder) {
         let is_same =
             |entry: &Entry| entry.same_identity(&order.entry) && entry.topic == order.entry.topic;
         let is_listed = |list: &ExchangeList| list.by_name(order.entry.name()).is_some_and(is_same);

@@ -9,6 +9,9 @@ mod pending_write;
 mod telemetry;
 #[cfg(test)]
 pub(super) mod testing;
+#[cfg(test)]
+#[cfg(feature = "iot")]
+mod tests;
 
 pub(crate) use acceptor::serve;
 pub(crate) use descriptors::Descriptors;
