@@ -56,10 +56,11 @@ impl XteaKey {
         scratch: &'a mut Vec<u8>,
     ) -> Result<&'a [u8], ParseError> {
         scratch.clear();
-        scratch.extend_from_slice(payload);
-        let (blocks, []) = scratch.as_chunks_mut::<BLOCK>() else { return Err(ParseError::Cipher) };
+        let (whole_blocks, rest) = payload.as_chunks::<BLOCK>();
+        scratch.extend_from_slice(whole_blocks.as_flattened());
+
         let cipher = Xtea::new(&self.0.into());
-        for block in blocks {
+        for block in scratch.as_chunks_mut::<BLOCK>().0 {
             cipher.decrypt_block(block.into());
         }
         while scratch.pop_if(|byte| *byte == PADDING).is_some() {}
@@ -70,7 +71,7 @@ impl XteaKey {
         if first_field.is_empty() || !first_field.iter().all(is_plausible) {
             return Err(ParseError::Cipher);
         }
-        Ok(scratch)
+        if rest.is_empty() { Ok(scratch) } else { Err(ParseError::CipherLength) }
     }
 }
 

@@ -42,6 +42,11 @@ pub enum ParseError {
     /// The payload was not enciphered with the key given.
     #[error("it is not enciphered with this key")]
     Cipher,
+    /// The key fits, but the payload ends in a part of a block.
+    #[error(
+        "its enciphered part is not a multiple of 8 bytes, as when the vendor's library sends text that is not ASCII"
+    )]
+    CipherLength,
 }
 
 impl ParseError {
@@ -60,6 +65,7 @@ impl ParseError {
             Self::IncompleteElement => "incomplete_element",
             Self::Code => "bad_code",
             Self::Cipher => "wrong_key",
+            Self::CipherLength => "bad_cipher_length",
         }
     }
 }
