@@ -22,6 +22,8 @@ pub(crate) enum AddressError {
     Port,
     #[error("it has no port, as in HOST:PORT")]
     NoPort,
+    #[error("a link-local address needs its zone, as in fe80::2%eth0")]
+    NoZone,
 }
 
 impl Address {
@@ -32,6 +34,7 @@ impl Address {
             None => default_port.ok_or(AddressError::NoPort)?,
         };
         match host.parse::<IpAddr>() {
+            Ok(IpAddr::V6(ip)) if ip.is_unicast_link_local() => Err(AddressError::NoZone),
             Ok(ip) => Ok(Self::Ip((ip.to_canonical(), port).into())),
             Err(_) if is_host_name(host) || is_scoped(host) => Ok(Self::Name(host.into(), port)),
             Err(_) => Err(AddressError::Host),
@@ -123,6 +126,7 @@ mod tests {
         for text in ["pump:", "pump:0", "pump:65536", "[::1]7"] {
             assert_eq!(Address::parse(text, Some(1)), Err(AddressError::Port), "{text}");
         }
+        assert_eq!(Address::parse("[fe80::2]:7", None), Err(AddressError::NoZone));
         assert_eq!(Address::parse("pump", None), Err(AddressError::NoPort));
     }
 }

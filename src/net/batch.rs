@@ -6,9 +6,9 @@ use std::ops::Range;
 use arrayvec::ArrayVec;
 
 /// Datagrams in one system call.
-pub(super) const BATCH: usize = 32;
+pub(crate) const BATCH: usize = 32;
 
-/// Room for one datagram: a little more than the protocol allows, so that one cut short here is
+/// Space for one datagram: a little more than the protocol allows, so that one cut short here is
 /// still seen to be too long.
 pub(super) const SLOT: usize = 8192 + 64;
 
@@ -28,6 +28,17 @@ pub(crate) struct Local {
     pub(super) interface: u32,
 }
 
+impl Local {
+    /// Every interface may have a route to 169.254/16, so an answer to there must leave where the
+    /// request came in. Other IPv4 answers may have to take another way back.
+    pub(super) fn towards(self, peer: SocketAddr) -> Self {
+        match peer {
+            SocketAddr::V4(peer) if !peer.ip().is_link_local() => Self { interface: 0, ..self },
+            _ => self,
+        }
+    }
+}
+
 impl From<SocketAddr> for Route {
     fn from(peer: SocketAddr) -> Self {
         Self { peer, local: None }
@@ -38,7 +49,7 @@ impl From<SocketAddr> for Route {
 pub(crate) struct Inbox {
     pub(super) slots: Vec<u8>,
     pub(super) received: ArrayVec<(Route, usize), BATCH>,
-    /// How many datagrams the kernel threw away before this batch, for want of room.
+    /// How many datagrams the kernel threw away before this batch, since its buffer was full.
     pub(crate) kernel_drops: u32,
 }
 

@@ -80,7 +80,8 @@ pub(super) fn receive(socket: BorrowedFd<'_>, inbox: &mut Inbox) -> io::Result<O
     for (header, envelope) in headers.iter().zip(&envelopes).take(count) {
         // SAFETY: the kernel has just filled this header, and its envelope has not moved.
         let local = unsafe { read_control(&header.msg_hdr, &mut drops) };
-        let route = Route { peer: read_address(&envelope.address), local };
+        let peer = read_address(&envelope.address);
+        let route = Route { peer, local: local.map(|local| local.towards(peer)) };
         inbox.received.push((route, (header.msg_len as usize).min(SLOT)));
     }
     Ok(drops)
@@ -200,7 +201,8 @@ unsafe fn data<T>(message: *const cmsghdr) -> T {
 fn local_v4(info: in_pktinfo) -> Option<Local> {
     let candidates = [info.ipi_spec_dst, info.ipi_addr].map(|ip| ip.s_addr.to_ne_bytes().into());
     let is_own = |ip: &Ipv4Addr| !(ip.is_unspecified() || ip.is_broadcast() || ip.is_multicast());
-    candidates.into_iter().find(is_own).map(|ip| Local { address: ip.into(), interface: 0 })
+    let interface = info.ipi_ifindex.cast_unsigned();
+    candidates.into_iter().find(is_own).map(|ip| Local { address: ip.into(), interface })
 }
 
 fn local_v6(info: in6_pktinfo) -> Option<Local> {
@@ -215,9 +217,13 @@ fn local_v6(info: in6_pktinfo) -> Option<Local> {
 unsafe fn write_control(header: &mut msghdr, local: Option<Local>) {
     match local {
         None => header.msg_controllen = 0,
-        Some(Local { address: IpAddr::V4(ip), .. }) => {
+        Some(Local { address: IpAddr::V4(ip), interface }) => {
             let unused = in_addr(Ipv4Addr::UNSPECIFIED);
-            let info = in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: in_addr(ip), ipi_addr: unused };
+            let info = in_pktinfo {
+                ipi_ifindex: interface.cast_signed(),
+                ipi_spec_dst: in_addr(ip),
+                ipi_addr: unused,
+            };
             // SAFETY: by the caller's promise.
             unsafe { put_control(header, libc::IPPROTO_IP, libc::IP_PKTINFO, info) };
         }

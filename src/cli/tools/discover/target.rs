@@ -37,6 +37,9 @@ impl FromStr for Target {
         let network = text.parse::<Network>().map_err(|error| error.to_string())?.0;
         match (network.max_prefix_len() - network.prefix_len(), network.addr()) {
             (0, IpAddr::V4(address)) if is_broadcast(address) => Ok(Self::Broadcast(vec![address])),
+            (_, IpAddr::V6(address)) if address.is_unicast_link_local() => {
+                Err("a link-local address needs its zone, which a sweep cannot take".to_owned())
+            }
             (0..=MAX_HOST_BITS, _) => Ok(Self::Sweep(network.trunc())),
             _ => Err(format!(
                 "that is over the limit of {} addresses; sweep it in parts",
