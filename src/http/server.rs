@@ -18,6 +18,7 @@ use hyper::{Method, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::task::JoinSet;
 
+use super::connection::Connection;
 use crate::net::{ConnectionLimit, Listener};
 
 const MAX_CONNECTIONS: usize = 256;
@@ -50,8 +51,10 @@ where
     loop {
         tokio::select! {
             (stream, _) = listener.accept() => {
-                let route = route.clone();
-                let service = service_fn(move |request| {
+                let (route, connection) = (route.clone(), Connection::new(stream));
+                let stream = connection.clone();
+                let service = service_fn(move |mut request: Request| {
+                    request.extensions_mut().insert(connection.clone());
                     let response = route(request);
                     async { Ok::<_, Infallible>(response.await) }
                 });
