@@ -14,6 +14,7 @@ use crate::wire::{FormatError, Framing, Version, XteaKey};
 #[must_use]
 pub struct Builder {
     pub(crate) settings: Settings,
+    pub(crate) sources: SourceAddresses,
 }
 
 impl Client {
@@ -68,7 +69,7 @@ impl Builder {
     /// Resolves `address`, a host or an IP address with an optional port, and opens a socket.
     /// Nothing is sent yet.
     pub async fn connect(self, address: &str) -> Result<Client, Error> {
-        let Self { settings } = self;
+        let Self { settings, sources } = self;
         if settings.key.is_some() && settings.version == Version::V1_0 {
             return Err(FormatError::NeedsVersion1_1.into());
         }
@@ -79,7 +80,7 @@ impl Builder {
         let parsed = Address::parse(address, Some(settings.version.default_port()))
             .map_err(|error| bad(&error))?;
         let address = parsed.resolve().await.map_err(|error| bad(&error))?[0];
-        let transport = Transport::open(SourceAddresses::default(), &[TrafficClass::Live])?;
+        let transport = Transport::open(sources)?;
         let target = Target { address, settings: Arc::new(settings), class: TrafficClass::Live };
         Ok(Client::new(transport, target))
     }

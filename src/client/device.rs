@@ -1,21 +1,39 @@
 //! Requests to one device, one at a time.
 
+use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Answer, Error, Request, Target, Transactions, Transport};
-use crate::wire::{Body, Code, Element, Elements, Index, MAX_ELEMENTS, Reading, Value};
+use super::{
+    Ambiguous, Answer, Error, Request, Settings, Target, Transactions, Transport, batches,
+};
+use crate::wire::{Body, Code, Element, Index, MAX_ELEMENTS, Reading, Value};
+
+/// So many elements fit an unfragmented answer, even if each is the longest string.
+const NEVER_FRAGMENTED: usize = 2;
+const OVERSIZED_KEPT: usize = 64;
+
+/// How many elements a request may have.
+struct AtMost(usize);
 
 /// Talks to one device, a request at a time. Dropping one of its futures abandons that request.
 pub struct Client {
     transport: Transport,
     transactions: Transactions<()>,
     target: Target,
+    /// The latest reads that went unanswered while a smaller one did not.
+    oversized: VecDeque<Request>,
 }
 
 impl Client {
     pub(super) fn new(transport: Transport, target: Target) -> Self {
-        Self { transactions: transport.transactions(), transport, target }
+        Self {
+            transactions: transport.transactions(),
+            transport,
+            target,
+            oversized: VecDeque::new(),
+        }
     }
 
     /// Where its requests go.
@@ -25,40 +43,39 @@ impl Client {
 
     /// Reads index 0, and returns how long the answer took.
     pub async fn ping(&mut self) -> Result<Duration, Error> {
-        self.exchange(Request::read([Index::PING])?, |answer| answer.elapsed).await
+        self.exchange(self.target.clone(), Request::read([Index::PING])?, |answer| answer.elapsed)
+            .await
     }
 
-    /// A reading for each of `elements`, which are asked for ten at a time.
+    /// A reading for each of `elements`, which are asked for ten at a time, or fewer if the device
+    /// or the path to it needs that.
     pub async fn read<'a>(
         &mut self,
         elements: &[impl Copy + Into<Element<'a>>],
     ) -> Result<Vec<Reading<'static>>, Error> {
         let mut readings = Vec::with_capacity(elements.len());
-        for elements in elements.chunks(MAX_ELEMENTS) {
-            let body =
-                Body::ReadRequest(Elements::new(elements.iter().map(|&element| element.into()))?);
-            self.exchange(Request::new(&body)?, |answer| {
-                if let Body::ReadAnswer(items) = answer.body {
-                    readings.extend(items.iter().cloned().map(|item| item.map(Value::into_owned)));
-                }
-            })
-            .await?;
+        let mut unread: Vec<_> = elements.chunks(MAX_ELEMENTS).rev().collect();
+        while let Some(batch) = unread.pop() {
+            if let Err(AtMost(length)) = self.read_batch(batch, &mut readings).await? {
+                unread.extend(batch.chunks(length).rev());
+            }
         }
         Ok(readings)
     }
 
-    /// The device's code for each of `values`, which are written in order, ten at a time. If one
-    /// of them has no form on the wire, none is sent.
+    /// The device's code for each of `values`, which are written in order, up to ten at a time. If
+    /// one of them has no form on the wire, none is sent.
     pub async fn write<'a>(
         &mut self,
         values: &[(impl Copy + Into<Element<'a>>, Value<'_>)],
     ) -> Result<Vec<Code>, Error> {
-        let requests: Vec<_> =
-            values.chunks(MAX_ELEMENTS).map(Request::write_values).collect::<Result<_, _>>()?;
+        let batches =
+            batches(values, |(element, value)| format!("{}:{value}:", (*element).into()).len());
+        let requests: Vec<_> = batches.map(Request::write_values).collect::<Result<_, _>>()?;
         let mut codes = Vec::with_capacity(values.len());
         for request in requests {
-            self.exchange(request, |answer| {
-                if let Body::WriteAnswer(items) = answer.body {
+            self.exchange(self.target.clone(), request, |answer| {
+                if let Ok(Body::WriteAnswer(items)) = answer.body {
                     codes.extend_from_slice(&items);
                 }
             })
@@ -67,14 +84,48 @@ impl Client {
         Ok(codes)
     }
 
+    /// Appends a reading for each of `batch`, or none if it has to be asked for in parts.
+    async fn read_batch<'a>(
+        &mut self,
+        batch: &[impl Copy + Into<Element<'a>>],
+        readings: &mut Vec<Reading<'static>>,
+    ) -> Result<Result<(), AtMost>, Error> {
+        let request = Request::read(batch.iter().copied())?;
+        if self.oversized.contains(&request) {
+            return Ok(Err(AtMost(NEVER_FRAGMENTED)));
+        }
+        let outcome = self.exchange(self.target.clone(), request.clone(), |answer| {
+            if let Body::ReadAnswer(items) = answer.body.map_err(|Ambiguous| AtMost(1))? {
+                readings.extend(items.iter().cloned().map(|item| item.map(Value::into_owned)));
+            }
+            Ok(())
+        });
+        let outcome = outcome.await;
+        if matches!(outcome, Err(Error::NoAnswer(_)))
+            && batch.len() > NEVER_FRAGMENTED
+            && self.answers_at_once(Request::read([batch[0]])?).await
+        {
+            self.oversized.truncate(OVERSIZED_KEPT - 1);
+            self.oversized.push_front(request);
+            return Ok(Err(AtMost(NEVER_FRAGMENTED)));
+        }
+        outcome
+    }
+
+    async fn answers_at_once(&mut self, request: Request) -> bool {
+        let settings = Arc::new(Settings { retries: 0, ..Settings::clone(&self.target.settings) });
+        self.exchange(Target { settings, ..self.target }, request, |_| ()).await.is_ok()
+    }
+
     async fn exchange<T>(
         &mut self,
+        target: Target,
         request: Request,
         take: impl FnOnce(Answer<'_, ()>) -> T,
     ) -> Result<T, Error> {
-        let Self { transport, transactions, target } = self;
+        let Self { transport, transactions, .. } = self;
         transactions.retain(Instant::now(), |_| false);
-        transactions.submit(Instant::now(), target.clone(), request, ());
+        transactions.submit(Instant::now(), target, request, ());
         let mut scratch = Vec::new();
         loop {
             let now = Instant::now();

@@ -12,23 +12,29 @@
 //! # }
 //! ```
 
+mod batching;
 mod builder;
 mod device;
 mod error;
 mod outcome;
 mod request;
+mod send_queue;
 mod settings;
 mod target;
 mod transactions;
 mod transport;
 
+pub(crate) use batching::{batches, longest_reading};
 pub use builder::Builder;
 pub use device::Client;
 pub use error::Error;
 pub use outcome::NoAnswer;
-pub(crate) use outcome::{Answer, DiscardReason, LikelyCause};
+pub(crate) use outcome::{Ambiguous, Answer, DiscardReason, LikelyCause};
 pub(crate) use request::Request;
+pub(crate) use send_queue::SendErrors;
 pub(crate) use settings::Settings;
 pub(crate) use target::{Target, TrafficClass};
-pub(crate) use transactions::{RESERVATION_TIME, Transactions};
+pub(crate) use transactions::{
+    Id as TransactionId, REQUESTS_PER_SECOND, RESERVATION_TIME, Transactions,
+};
 pub(crate) use transport::{SourceAddresses, Transport};

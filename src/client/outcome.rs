@@ -9,18 +9,25 @@ use crate::wire::{Body, ParseError};
 
 pub(crate) struct Answer<'a, Tag> {
     pub(crate) tag: Tag,
-    pub(crate) body: Body<'a>,
+    pub(crate) body: Result<Body<'a>, Ambiguous>,
     /// Datagrams sent for it.
     pub(crate) attempts: u16,
     /// Since the first of them. Only after one attempt is this a round trip.
     pub(crate) elapsed: Duration,
 }
 
+/// A string in an answer holds a colon, so nothing says where its items end. One that is asked
+/// for alone runs to the end of the answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Ambiguous;
+
 /// A request that ran out of retries. `Display` says what was tried, and what was noticed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NoAnswer {
     pub(crate) address: SocketAddr,
     pub(crate) attempts: u16,
+    /// Whether any of them got out of this host.
+    pub(crate) has_left: bool,
     pub(crate) elapsed: Duration,
     pub(crate) likely_cause: Option<LikelyCause>,
 }
@@ -64,7 +71,7 @@ impl DiscardReason {
 
 impl fmt::Display for NoAnswer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { address, attempts, elapsed, likely_cause } = self;
+        let Self { address, attempts, elapsed, likely_cause, .. } = self;
         let plural = if *attempts == 1 { "" } else { "s" };
         let seconds = elapsed.as_secs_f64();
         write!(f, "no answer from {address} to {attempts} attempt{plural} in {seconds:.1} s")?;

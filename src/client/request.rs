@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use crate::wire::{
-    Assignment, Body, Command, Direction, Element, Elements, FormatError, Frame, Header, Index,
+    Assignment, Body, Command, Direction, Element, Elements, FormatError, Frame, Header,
     MAX_DATAGRAM, Value, XteaKey,
 };
 
 /// The most that markers, descriptor, padding and CRC add to a payload.
-const FRAME_OVERHEAD: usize = 32;
+pub(super) const FRAME_OVERHEAD: usize = 32;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Request {
     pub(super) command: Command,
     /// How many items the answer must have.
@@ -28,8 +28,10 @@ impl Request {
         Ok(Self { command: body.shape().1, items: body.len(), payload: payload.into() })
     }
 
-    pub(crate) fn read(indices: impl IntoIterator<Item = Index>) -> Result<Self, FormatError> {
-        Self::new(&Body::ReadRequest(Elements::new(indices.into_iter().map(Element::Index))?))
+    pub(crate) fn read<'a>(
+        elements: impl IntoIterator<Item = impl Into<Element<'a>>>,
+    ) -> Result<Self, FormatError> {
+        Self::new(&Body::ReadRequest(Elements::new(elements.into_iter().map(Into::into))?))
     }
 
     pub(crate) fn write_values<'a>(

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Settings;
 
 /// Each class has its own share of the buffers, so silent devices cannot crowd out live ones.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum TrafficClass {
     /// For devices that answered last time.
     Live,

@@ -2,10 +2,12 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::num::NonZeroU16;
 use std::time::Instant;
 
-use super::{LikelyCause, TrafficClass, Transactions};
-use crate::net::{self, Inbox, Outbox, Socket};
+use super::send_queue::{SendErrors, SendQueue};
+use super::{TrafficClass, Transactions};
+use crate::net::{self, Inbox, Socket};
 use crate::wire::Version;
 
 /// Port 50000 is in Linux's ephemeral range, and an agent on this host may want it.
@@ -18,36 +20,49 @@ const BUFFER_PER_DATAGRAM: usize = 2304;
 pub(crate) struct SourceAddresses {
     pub(crate) v4: Option<Ipv4Addr>,
     pub(crate) v6: Option<Ipv6Addr>,
+    /// Without one, any free port.
+    pub(crate) port: Option<NonZeroU16>,
 }
 
 pub(crate) struct Transport {
     sockets: Vec<Socket>,
     /// For each socket.
-    outboxes: Vec<(TrafficClass, Outbox)>,
+    queues: Vec<SendQueue>,
     turn: usize,
     inbox: Inbox,
 }
 
 impl Transport {
-    /// Each of `classes` gets sockets of its own: datagrams for absent neighbours wait in the send
-    /// buffer for seconds, and would leave no room there for the others.
-    pub(crate) fn open(sources: SourceAddresses, classes: &[TrafficClass]) -> io::Result<Self> {
+    /// One socket for each address family. It carries [live](TrafficClass::Live) traffic.
+    pub(crate) fn open(sources: SourceAddresses) -> io::Result<Self> {
         let open = |source: IpAddr| {
-            Socket::ephemeral(source, &AGENT_PORTS).map_err(|cause| {
-                io::Error::new(cause.kind(), format!("cannot send from {source}: {cause}"))
+            let opened = match sources.port {
+                Some(port) => Socket::bind((source, port.get()).into()),
+                None => Socket::ephemeral(source, &AGENT_PORTS),
+            };
+            opened.map_err(|cause| {
+                let port = sources.port.map(|port| format!(", port {port}")).unwrap_or_default();
+                io::Error::new(cause.kind(), format!("cannot send from {source}{port}: {cause}"))
             })
         };
-        let (mut sockets, mut outboxes) = (Vec::new(), Vec::new());
-        for &class in classes {
-            sockets.push(open(sources.v4.unwrap_or(Ipv4Addr::UNSPECIFIED).into())?);
-            match sources.v6 {
-                Some(source) => sockets.push(open(source.into())?),
-                // The host may have no IPv6.
-                None => sockets.extend(open(Ipv6Addr::UNSPECIFIED.into())),
-            }
-            outboxes.resize_with(sockets.len(), || (class, Outbox::default()));
+        let mut sockets = vec![open(sources.v4.unwrap_or(Ipv4Addr::UNSPECIFIED).into())?];
+        match open(sources.v6.unwrap_or(Ipv6Addr::UNSPECIFIED).into()) {
+            // The host may have no IPv6.
+            Err(error) if sources.v6.is_none() && error.kind() != io::ErrorKind::AddrInUse => {}
+            socket => sockets.push(socket?),
         }
-        Ok(Self { sockets, outboxes, turn: 0, inbox: Inbox::new() })
+        let queues = sockets.iter().map(|_| SendQueue::new(TrafficClass::Live)).collect();
+        Ok(Self { sockets, queues, turn: 0, inbox: Inbox::new() })
+    }
+
+    /// Gives probes send buffers of their own: datagrams for absent neighbours wait there for
+    /// seconds. The port stays the same, since the vendor's devices may keep to the first they see.
+    pub(crate) fn with_probe_sockets(mut self) -> io::Result<Self> {
+        let added: Vec<_> =
+            self.sockets.iter().map(Socket::on_same_port).collect::<io::Result<_>>()?;
+        self.queues.extend(added.iter().map(|_| SendQueue::new(TrafficClass::Probe)));
+        self.sockets.extend(added);
+        Ok(self)
     }
 
     /// How many answers fit the receive buffer that the kernel granted.
@@ -59,26 +74,32 @@ impl Transport {
         Transactions::new(Instant::now(), self.receive_capacity(), fastrand::u64(..))
     }
 
-    /// Sends all that `transactions` has to send now.
-    pub(crate) fn transmit<Tag>(&mut self, now: Instant, transactions: &mut Transactions<Tag>) {
+    /// Sends all that `transactions` has to send now, or as much as the send buffers take.
+    pub(crate) fn transmit<Tag>(
+        &mut self,
+        now: Instant,
+        transactions: &mut Transactions<Tag>,
+    ) -> SendErrors {
+        let mut errors = SendErrors::default();
         while let Some(transmit) = transactions.poll_transmit(now) {
-            // This cannot fail: sizes, and keys against versions, are checked on their way in.
-            let _ =
-                self.queue(transmit.address, transmit.socket_class(), |out| transmit.write(out));
+            let at = self.socket_for(transmit.address, transmit.class);
+            self.queues[at].push(&transmit);
+            if self.queues[at].is_full() {
+                self.queues[at].flush(now, &self.sockets[at], transactions, &mut errors);
+            }
         }
-        self.flush(|address, error| {
-            transactions
-                .note(address, LikelyCause::Unsendable(error.raw_os_error().unwrap_or(libc::EIO)));
-        });
+        for (queue, socket) in self.queues.iter_mut().zip(&self.sockets) {
+            queue.flush(now, socket, transactions, &mut errors);
+        }
+        errors
     }
 
     /// Sends one datagram that belongs to no transaction, since many may answer it.
-    pub(crate) fn broadcast(&mut self, address: SocketAddr, datagram: &[u8]) -> io::Result<()> {
-        self.sockets[0].options().set_broadcast(true)?;
-        self.queue(address, TrafficClass::Live, |out| out.extend_from_slice(datagram));
-        let mut outcome = Ok(());
-        self.flush(|_, error| outcome = Err(error));
-        outcome
+    pub(crate) fn broadcast(&self, address: SocketAddr, datagram: &[u8]) -> io::Result<()> {
+        tracing::debug!("to   {address}: {}", datagram.escape_ascii());
+        let socket = self.sockets[0].options();
+        socket.set_broadcast(true)?;
+        socket.send_to(datagram, &address.into()).map(drop)
     }
 
     /// The next batch of datagrams, or `None` if `deadline` comes first.
@@ -98,28 +119,11 @@ impl Transport {
         Ok(Some(&self.inbox))
     }
 
-    fn queue<T>(
-        &mut self,
-        address: SocketAddr,
-        class: TrafficClass,
-        write: impl FnOnce(&mut Vec<u8>) -> T,
-    ) -> T {
-        let mut channels = self.sockets.iter().zip(&self.outboxes);
-        let fitting = channels.position(|(socket, outbox)| {
-            outbox.0 == class && socket.address().is_ipv6() == address.is_ipv6()
+    fn socket_for(&self, address: SocketAddr, class: TrafficClass) -> usize {
+        let fitting = self.sockets.iter().zip(&self.queues).position(|(socket, queue)| {
+            queue.class == class && socket.address().is_ipv6() == address.is_ipv6()
         });
         // Without IPv6, an IPv4 socket is the one to say that it cannot reach the address.
-        self.outboxes[fitting.unwrap_or(0)].1.push(address.into(), |out| {
-            let start = out.len();
-            let outcome = write(out);
-            tracing::debug!("to   {address}: {}", out[start..].escape_ascii());
-            outcome
-        })
-    }
-
-    fn flush(&mut self, mut on_error: impl FnMut(SocketAddr, io::Error)) {
-        for (socket, (_, outbox)) in self.sockets.iter().zip(&mut self.outboxes) {
-            socket.send(outbox, &mut on_error);
-        }
+        fitting.unwrap_or(0)
     }
 }

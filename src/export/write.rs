@@ -1,14 +1,16 @@
 //! `/api/write`: writes to a device of the fleet, for whoever has the token.
 
+use std::pin::pin;
+
 use http_body_util::{BodyExt, Limited};
 use hyper::StatusCode;
 use hyper::header::{AUTHORIZATION, HeaderValue, WWW_AUTHENTICATE};
 use serde::{Deserialize, Serialize};
 
-use crate::http::{self, JSON, REQUEST_TIME, Request, Response};
+use crate::http::{self, Connection, JSON, REQUEST_TIME, Request, Response};
 use crate::input::Secret;
 use crate::list::Entry;
-use crate::master::{Master, WriteOutcome};
+use crate::master::{Endpoint, Master, WriteOutcome};
 use crate::text::Printable;
 use crate::wire::{Code, Index, Value};
 
@@ -55,6 +57,7 @@ pub(crate) enum Outcome {
 }
 
 type Rejection = (StatusCode, String);
+type Values = Vec<(Entry, Value<'static>)>;
 
 pub(super) async fn respond(master: &Master, token: &Secret, request: Request) -> Response {
     let offered = request
@@ -67,13 +70,24 @@ pub(super) async fn respond(master: &Master, token: &Secret, request: Request) -
         response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         return response;
     }
-    match carry_out(master, request).await {
+    let connection = request.extensions().get::<Connection>().cloned();
+    let hung_up = async {
+        match &connection {
+            Some(connection) => connection.hung_up().await,
+            None => std::future::pending().await,
+        }
+    };
+    match carry_out(master, request, hung_up).await {
         Ok(json) => http::respond(StatusCode::OK, JSON, http::whole(json)),
         Err((status, reason)) => http::message(status, &reason),
     }
 }
 
-async fn carry_out(master: &Master, request: Request) -> Result<Vec<u8>, Rejection> {
+async fn carry_out(
+    master: &Master,
+    request: Request,
+    hung_up: impl Future<Output = ()>,
+) -> Result<Vec<u8>, Rejection> {
     let bad = |error: &dyn ToString| (StatusCode::BAD_REQUEST, error.to_string());
     let body =
         tokio::time::timeout(REQUEST_TIME, Limited::new(request.into_body(), MAX_BODY).collect())
@@ -81,17 +95,22 @@ async fn carry_out(master: &Master, request: Request) -> Result<Vec<u8>, Rejecti
     let body = body.map_err(|error| bad(&error))?.map_err(|error| bad(&error))?.to_bytes();
     let request: WriteRequest = serde_json::from_slice(&body).map_err(|error| bad(&error))?;
 
-    let mut results: Vec<WriteResult> = Vec::new();
-    for (entry, value) in check(master, &request)? {
+    let (endpoint, values) = check(master, &request)?;
+    let (mut results, mut hung_up) = (Vec::<WriteResult>::new(), pin!(hung_up));
+    for (entry, value) in values {
         let name = entry.name().to_owned();
         // Later values may depend on an earlier one, so they never overtake it.
-        let verdict = match results.last().map(|last| last.outcome) {
+        let outcome = match results.last().map(|last| last.outcome) {
             Some(Outcome::Unconfirmed | Outcome::NotSent) => {
                 WriteOutcome::NotSent("an earlier value did not get through".to_owned())
             }
-            _ => master.write(&request.device, entry, value).await,
+            _ => tokio::select! {
+                biased;
+                () = &mut hung_up => WriteOutcome::Unconfirmed("the caller hung up".to_owned()),
+                outcome = master.write(&request.device, &endpoint, entry, value) => outcome,
+            },
         };
-        let result = WriteResult::new(name, verdict);
+        let result = WriteResult::new(name, outcome);
         tracing::info!(
             "wrote to `{}` of {}: {}",
             result.entry,
@@ -103,17 +122,15 @@ async fn carry_out(master: &Master, request: Request) -> Result<Vec<u8>, Rejecti
     serde_json::to_vec(&WriteResponse { results }).map_err(|error| bad(&error))
 }
 
-fn check(
-    master: &Master,
-    request: &WriteRequest,
-) -> Result<Vec<(Entry, Value<'static>)>, Rejection> {
+fn check(master: &Master, request: &WriteRequest) -> Result<(Endpoint, Values), Rejection> {
     let bad = |reason: String| (StatusCode::BAD_REQUEST, reason);
     if request.values.len() > MAX_VALUES {
         return Err(bad(format!("give {MAX_VALUES} values at most")));
     }
     let fleet_state = master.readings.fleet_state();
     let unknown = || bad(format!("this master has no device `{}`", request.device));
-    let status = fleet_state.status(fleet_state.find(&request.device).ok_or_else(unknown)?);
+    let index = fleet_state.find(&request.device).ok_or_else(unknown)?;
+    let status = fleet_state.status(index);
     let list = &status.list;
     let check = |Assignment { entry: name, value }: &Assignment| {
         let entry = list.by_name(name).or_else(|| list.get(Index(name.parse().ok()?)));
@@ -123,12 +140,13 @@ fn check(
             .map_err(|error| bad(format!("`{value}` does not fit `{name}`: {error}")))?;
         Ok((entry.clone(), parsed))
     };
-    request.values.iter().map(check).collect()
+    let values = request.values.iter().map(check).collect::<Result<_, _>>()?;
+    Ok((fleet_state.device(index).endpoint.clone(), values))
 }
 
 impl WriteResult {
-    fn new(entry: String, verdict: WriteOutcome) -> Self {
-        let (outcome, code, message) = match verdict {
+    fn new(entry: String, outcome: WriteOutcome) -> Self {
+        let (outcome, code, message) = match outcome {
             WriteOutcome::Answered(Code::OK) => {
                 (Outcome::Done, Some(Code::OK.0), Code::OK.to_string())
             }

@@ -7,16 +7,18 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot};
 
+use super::Endpoint;
 use super::fleet::Fleet;
 use super::poll::{self, Message};
-use super::readings::{Observer, Readings};
+use super::readings::{DeviceIndex, FleetState, Observer, Readings};
 use super::write::{WriteOrder, WriteOutcome};
-use crate::client::{TrafficClass, Transport};
+use super::write_check::{OUTDATED, find_unchanged};
+use crate::client::Transport;
 use crate::list::Entry;
 use crate::process::watchdog::Watchdog;
 use crate::wire::Value;
 
-/// How long a write may wait for its turn.
+/// How long a write may wait for its turn, besides the gaps before it and before a poll.
 const WRITE_WAITS_FOR: Duration = Duration::from_secs(10);
 
 /// A running poller. It stops when the last clone is dropped.
@@ -36,7 +38,7 @@ impl Master {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let opened = {
             let _context = runtime.enter();
-            Transport::open(fleet.sources, &[TrafficClass::Live, TrafficClass::Probe])
+            Transport::open(fleet.sources).and_then(Transport::with_probe_sockets)
         };
         let transport = match opened {
             Ok(transport) => transport,
@@ -86,28 +88,46 @@ impl Master {
         self.messages.send(message(done)).await.is_ok() && outcome.await.is_ok()
     }
 
+    /// Writes to the device `name`, if it still is at `endpoint` and has `entry`. Once the future
+    /// is dropped, nothing more is sent.
     pub(crate) async fn write(
         &self,
-        device: &str,
+        name: &str,
+        endpoint: &Endpoint,
         entry: Entry,
         value: Value<'static>,
     ) -> WriteOutcome {
-        let (done, verdict) = oneshot::channel();
-        let deadline = Instant::now() + WRITE_WAITS_FOR;
-        if let Err(reason) =
-            self.dispatch(device, Box::new(WriteOrder { entry, value, deadline, done }))
-        {
-            return WriteOutcome::NotSent(reason.to_owned());
+        match self.dispatch(name, endpoint, entry, value) {
+            Ok(outcome) => outcome.await.unwrap_or_else(|_| {
+                WriteOutcome::Unconfirmed("the connection ended first".to_owned())
+            }),
+            Err(reason) => WriteOutcome::NotSent(reason.to_owned()),
         }
-        verdict
-            .await
-            .unwrap_or_else(|_| WriteOutcome::Unconfirmed("the connection ended first".to_owned()))
     }
 
-    fn dispatch(&self, name: &str, order: Box<WriteOrder>) -> Result<(), &'static str> {
-        const BUSY: &str = "too many writes are waiting";
+    fn dispatch(
+        &self,
+        name: &str,
+        endpoint: &Endpoint,
+        entry: Entry,
+        value: Value<'static>,
+    ) -> Result<oneshot::Receiver<WriteOutcome>, &'static str> {
         let fleet_state = self.readings.fleet_state();
-        let index = fleet_state.find(name).ok_or("a reload has removed the device")?;
+        let index = find_unchanged(&fleet_state, name, endpoint, &entry).ok_or(OUTDATED)?;
+        let gap = fleet_state.device(index).profile.settings.gap;
+        let (deadline, (done, outcome)) =
+            (Instant::now() + WRITE_WAITS_FOR + gap * 2, oneshot::channel());
+        self.enqueue(&fleet_state, index, Box::new(WriteOrder { entry, value, deadline, done }))?;
+        Ok(outcome)
+    }
+
+    fn enqueue(
+        &self,
+        fleet_state: &FleetState,
+        index: DeviceIndex,
+        order: Box<WriteOrder>,
+    ) -> Result<(), &'static str> {
+        const BUSY: &str = "too many writes are waiting";
         let device = fleet_state.device(index);
         if device.address().is_some() {
             return self

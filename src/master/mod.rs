@@ -6,6 +6,7 @@ mod handle;
 mod poll;
 pub(crate) mod readings;
 mod write;
+mod write_check;
 
 pub(crate) use self::config::{DEFAULT_LISTEN, UTP_PORT};
 pub(crate) use self::fleet::{

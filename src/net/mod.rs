@@ -13,7 +13,7 @@ mod tcp;
 mod tls;
 
 pub(crate) use address::Address;
-pub(crate) use batch::{Inbox, Outbox, Route};
+pub(crate) use batch::{BATCH, Inbox, Outbox, Route};
 pub(crate) use connect::{accept, dial};
 pub(crate) use connection_limit::{ConnectionLimit, ConnectionSlot};
 pub(crate) use socket::{Socket, receive, receive_until};

@@ -3,6 +3,7 @@
 use std::future::poll_fn;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
+use std::ops::ControlFlow;
 use std::os::fd::AsFd;
 use std::task::{Context, Poll, ready};
 
@@ -12,7 +13,8 @@ use tokio::io::unix::AsyncFd;
 
 use super::{Inbox, Outbox, sys};
 
-/// The buffer size asked for. The kernel caps it at `rmem_max`, and takes memory only as needed.
+/// The buffer size asked for. The kernel caps it at `rmem_max` or `wmem_max`,
+/// and takes memory only as needed.
 const BUFFER: usize = 4 << 20;
 
 pub(crate) struct Socket {
@@ -44,20 +46,38 @@ impl Socket {
         Self::register(socket)
     }
 
-    /// A socket that asks from `source`, on a free port that is not among `avoided`.
+    /// A socket that asks from `source`.
+    pub(crate) fn bind(source: SocketAddr) -> io::Result<Self> {
+        let socket = unbound(source)?;
+        socket.bind(&source.into())?;
+        Self::register(socket.into())
+    }
+
+    /// As [`bind`](Self::bind), on a free port that is not among `avoided`.
     pub(crate) fn ephemeral(source: std::net::IpAddr, avoided: &[u16]) -> io::Result<Self> {
         // Holding on to an avoided port makes the kernel pick another.
         let mut held = Vec::new();
         loop {
-            let address = SocketAddr::new(source, 0);
-            let socket = unbound(address)?;
-            socket.bind(&address.into())?;
-            let socket = UdpSocket::from(socket);
-            if !avoided.contains(&socket.local_addr()?.port()) {
-                return Self::register(socket);
+            let socket = Self::bind(SocketAddr::new(source, 0))?;
+            if !avoided.contains(&socket.address.port()) {
+                return Ok(socket);
             }
             held.push(socket);
         }
+    }
+
+    /// A second socket at this one's address, with a send buffer of its own. Either may receive.
+    pub(crate) fn on_same_port(&self) -> io::Result<Self> {
+        let second = unbound(self.address)?;
+        let share = |shared| {
+            self.options().set_reuse_address(shared)?;
+            second.set_reuse_address(shared)
+        };
+        // Only for this one call, so that no other process can join them.
+        share(true)?;
+        second.bind(&self.address.into())?;
+        share(false)?;
+        Self::register(second.into())
     }
 
     fn register(socket: UdpSocket) -> io::Result<Self> {
@@ -91,18 +111,32 @@ impl Socket {
         outbox: &mut Outbox,
         mut on_error: impl FnMut(SocketAddr, io::Error),
     ) {
-        let mut queued = outbox.queued.as_slice();
-        while let [(first, _), ..] = queued {
-            let sent =
-                sys::send(self.socket.as_fd(), self.address.is_ipv6(), &outbox.bytes, queued);
-            let done = sent.unwrap_or_else(|error| {
-                on_error(first.peer, error);
-                1
-            });
-            queued = &queued[done.max(1)..];
+        self.send_until(outbox, |_, peer, error| {
+            on_error(peer, error);
+            ControlFlow::Continue(())
+        });
+    }
+
+    /// As [`send`](Self::send), but `on_error` also gets the datagram's position, and may stop
+    /// there. Returns how many datagrams came before the stop.
+    pub(crate) fn send_until(
+        &self,
+        outbox: &mut Outbox,
+        mut on_error: impl FnMut(usize, SocketAddr, io::Error) -> ControlFlow<()>,
+    ) -> usize {
+        let mut position = 0;
+        while let Some(queued @ [(first, _), ..]) = outbox.queued.get(position..) {
+            match sys::send(self.socket.as_fd(), self.address.is_ipv6(), &outbox.bytes, queued) {
+                Ok(sent) => position += sent.max(1),
+                Err(error) => match on_error(position, first.peer, error) {
+                    ControlFlow::Continue(()) => position += 1,
+                    ControlFlow::Break(()) => break,
+                },
+            }
         }
         outbox.queued.clear();
         outbox.bytes.clear();
+        position
     }
 
     fn poll_receive(

@@ -203,6 +203,10 @@ impl<T> Elements<T> {
         if elements.is_empty() { Err(FormatError::ElementCount) } else { Ok(Self(elements)) }
     }
 
+    pub(crate) fn one(item: T) -> Self {
+        Self([item].into_iter().collect())
+    }
+
     pub(crate) fn pair(first: T, second: T) -> Self {
         Self([first, second].into_iter().collect())
     }

@@ -73,6 +73,19 @@ impl<'a> Frame<'a> {
         Ok(Self { header: Header { version, framing, number }, direction, command, payload })
     }
 
+    /// With a key, the payload is deciphered into `scratch`, and only discovery may be in clear.
+    pub(crate) fn clear_payload(
+        &self,
+        key: Option<&XteaKey>,
+        scratch: &'a mut Vec<u8>,
+    ) -> Result<&'a [u8], ParseError> {
+        match key {
+            Some(_) if self.header.version == Version::V1_0 => Err(ParseError::Cipher),
+            Some(key) if self.command != Command::Discover => key.decipher(self.payload, scratch),
+            _ => Ok(self.payload),
+        }
+    }
+
     /// Appends a whole datagram around what `write_payload` appends, or nothing on an error.
     pub(crate) fn write(
         header: Header,

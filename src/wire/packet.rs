@@ -6,7 +6,7 @@ use super::element::{parse_reading, write_reading};
 use super::number::write_integer;
 use super::{
     Assignment, Code, Command, Direction, Element, Elements, FormatError, Frame, Header,
-    ParseError, Reading, ValueError, Version, XteaKey,
+    ParseError, Reading, ValueError, XteaKey,
 };
 
 /// One datagram's content.
@@ -48,21 +48,13 @@ impl<'a> Packet<'a> {
 }
 
 impl<'a> Frame<'a> {
-    /// Reads the payload. With a key, it is deciphered into `scratch`, and only discovery may be
-    /// in clear.
+    /// Reads the [payload](Self::clear_payload).
     pub(crate) fn body(
         &self,
         key: Option<&XteaKey>,
         scratch: &'a mut Vec<u8>,
     ) -> Result<Body<'a>, ParseError> {
-        let payload = match key {
-            Some(_) if self.header.version == Version::V1_0 => return Err(ParseError::Cipher),
-            Some(key) if self.command != Command::Discover => {
-                key.decipher(self.payload, scratch)?
-            }
-            _ => self.payload,
-        };
-        Body::parse(self.direction, self.command, payload)
+        Body::parse(self.direction, self.command, self.clear_payload(key, scratch)?)
     }
 }
 
@@ -85,7 +77,7 @@ pub enum Body<'a> {
 }
 
 impl<'a> Body<'a> {
-    pub(super) fn parse(
+    pub(crate) fn parse(
         direction: Direction,
         command: Command,
         payload: &'a [u8],

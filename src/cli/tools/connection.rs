@@ -1,12 +1,13 @@
 //! The flags that say how to talk to a device, and what to say when it is silent.
 
+use std::num::NonZeroU16;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use crate::cli::failure::{Failure, Outcome};
-use crate::client::{Builder, Client, Error, Settings};
+use crate::client::{Builder, Client, Error, Settings, SourceAddresses};
 use crate::input::{parse_period, read_xtea_key};
 use crate::net::Address;
 use crate::wire::{Framing, Version};
@@ -34,6 +35,9 @@ pub(super) struct Connection {
     /// Take answers from another address than the one asked
     #[arg(long)]
     accept_any_source: bool,
+    /// Send from this UDP port, for a device that keeps to its first peer [default: any]
+    #[arg(long, value_name = "PORT")]
+    source_port: Option<NonZeroU16>,
 }
 
 impl Connection {
@@ -53,9 +57,14 @@ impl Connection {
         })
     }
 
+    pub(super) fn sources(&self) -> SourceAddresses {
+        SourceAddresses { port: self.source_port, ..SourceAddresses::default() }
+    }
+
     pub(super) async fn open(&self, address: &str) -> Outcome<Client> {
         let is_malformed = Address::parse(address, Some(self.protocol.default_port())).is_err();
-        let connecting = Builder { settings: self.settings()? }.connect(address);
+        let connecting =
+            Builder { settings: self.settings()?, sources: self.sources() }.connect(address);
         connecting.await.map_err(|error| {
             if is_malformed { Failure::Usage(error.to_string()) } else { self.explain(error) }
         })
@@ -85,7 +94,7 @@ impl Connection {
              help: check that the device runs, that UDP reaches it, and that its --allow-read covers this host\n  \
              help: it may need --protocol {other_version}, another port (that version's is {other_port}, as in HOST:{other_port}), \
              or --framing {other_framing}\n  \
-             help: on protocol 1.1, it may {key}"
+             help: on protocol 1.1, it may {key}, or keep to one --source-port"
         )
     }
 }

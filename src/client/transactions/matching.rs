@@ -3,9 +3,13 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use super::{Id, LONG_HOLD_DOWN, SHORT_HOLD_DOWN, Transactions};
-use crate::client::{Answer, DiscardReason, LikelyCause};
-use crate::wire::{Direction, Frame};
+use super::numbers::HoldDown;
+use super::{Id, Transactions};
+use crate::client::{Ambiguous, Answer, DiscardReason, LikelyCause, Request};
+use crate::wire::{Body, Command, Direction, Elements, Frame, Value};
+
+/// Code, type and value.
+const FIELDS_PER_READING: usize = 3;
 
 impl<Tag> Transactions<Tag> {
     /// A discarded datagram costs no retry and moves no deadline. `scratch` holds a deciphered payload.
@@ -36,25 +40,20 @@ impl<Tag> Transactions<Tag> {
         }
         let id = self.find(sender, &frame).ok_or(DiscardReason::Unexpected)?;
         let open = &self.open[id.0];
-        let body = frame.body(open.settings.key.as_ref(), scratch)?;
-        if (frame.command, body.len()) != (open.request.command, open.request.items) {
-            return Err(DiscardReason::WrongShape);
-        }
+        let payload = frame.clear_payload(open.settings.key.as_ref(), scratch)?;
+        let body = body_for(&open.request, frame.command, payload)?;
         let peer = &mut self.peers[open.peer.0];
         if peer.address != sender && !open.settings.accept_any_source {
             peer.likely_cause = Some(Box::new(LikelyCause::OtherSource(sender)));
             return Err(DiscardReason::OtherSource(peer.address));
         }
 
-        let flight = open.flight.ok_or(DiscardReason::Unexpected)?;
+        let flight = open.flight.filter(|_| open.has_left()).ok_or(DiscardReason::Unexpected)?;
         peer.likely_cause = None;
         // A slow device's gap starts when it has finished answering.
         peer.next_send_at = now + peer.limits.gap;
-        let tag = self.close(
-            now,
-            id,
-            if flight.attempts == 1 { SHORT_HOLD_DOWN } else { LONG_HOLD_DOWN },
-        );
+        let hold_down = if flight.attempts == 1 { HoldDown::Short } else { HoldDown::Long };
+        let tag = self.close(now, id, hold_down);
         Ok(Answer { tag, body, attempts: flight.attempts, elapsed: now - flight.started })
     }
 
@@ -76,5 +75,33 @@ impl<Tag> Transactions<Tag> {
             return None;
         }
         numbered().max_by_key(|id| self.open[id.0].settings.accept_any_source)
+    }
+}
+
+fn body_for<'a>(
+    request: &Request,
+    command: Command,
+    payload: &'a [u8],
+) -> Result<Result<Body<'a>, Ambiguous>, DiscardReason> {
+    let reason = match Body::parse(Direction::Answer, command, payload) {
+        Ok(body) if (command, body.len()) == (request.command, request.items) => {
+            return Ok(Ok(body));
+        }
+        Ok(_) => DiscardReason::WrongShape,
+        Err(error) => error.into(),
+    };
+    // Colons in a string only add fields, so an answer with one never has the right shape.
+    let fields = || payload.split(|&byte| byte == b':');
+    let has_colon_in_string = (command, request.command) == (Command::Read, Command::Read)
+        && fields().count() > FIELDS_PER_READING * request.items
+        && fields().any(|field| field == b"St");
+    match payload.strip_prefix(b"0:St:") {
+        _ if !has_colon_in_string => Err(reason),
+        _ if request.items > 1 => Ok(Err(Ambiguous)),
+        Some(text) => {
+            let reading = Ok(Value::String(String::from_utf8_lossy(text)));
+            Ok(Ok(Body::ReadAnswer(Elements::one(reading))))
+        }
+        None => Err(reason),
     }
 }

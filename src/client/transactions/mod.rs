@@ -8,72 +8,35 @@ mod id;
 mod matching;
 mod numbers;
 mod peer;
+mod sending;
 #[cfg(test)]
 mod tests;
+mod transaction;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use foldhash::HashMap;
 use slab::Slab;
 
-use self::id::{Id, PeerId};
-use self::numbers::{Exhausted, Numbers};
+pub(crate) use self::id::Id;
+use self::id::PeerId;
+pub(crate) use self::numbers::REQUESTS_PER_SECOND;
+use self::numbers::{HoldDown, Numbers};
 use self::peer::Peer;
-use super::{LikelyCause, NoAnswer, Request, Settings, Target, TrafficClass};
-use crate::wire::{Command, FormatError, Header, TransactionNumber, Version};
-
-/// How long a number is not used again if more answers may be on their way, or if an agent remembers it.
-const LONG_HOLD_DOWN: Duration = Duration::from_secs(61);
-/// After a read that was answered at its first attempt, only the network can make another answer.
-const SHORT_HOLD_DOWN: Duration = Duration::from_secs(5);
-/// A later repeat might find the agent's record of the write gone, and be applied again.
-const WRITE_REPEATED_FOR: Duration = Duration::from_secs(50);
-/// Answers slower than this no longer arrive in a burst, so they need no slot in the receive buffer.
-pub(crate) const RESERVATION_TIME: Duration = Duration::from_millis(50);
-/// The most that jitter adds to a timeout.
-const JITTER: f64 = 0.1;
+pub(crate) use self::sending::{RESERVATION_TIME, Transmit};
+use self::transaction::{Flight, Transaction, Wait};
+use super::{LikelyCause, NoAnswer, Request, Target, TrafficClass};
+use crate::wire::{Command, TransactionNumber};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
     Transaction(Id),
     /// The peer's gap, or the hold-down of its numbers, is over.
     Peer(PeerId),
-}
-
-struct Transaction<Tag> {
-    tag: Tag,
-    peer: PeerId,
-    request: Request,
-    settings: Arc<Settings>,
-    class: TrafficClass,
-    flight: Option<Flight>,
-}
-
-/// A transaction from its first datagram on.
-#[derive(Clone, Copy)]
-struct Flight {
-    number: TransactionNumber,
-    has_shared_number: bool,
-    attempts: u16,
-    started: Instant,
-    wait: Wait,
-}
-
-#[derive(Clone, Copy)]
-enum Wait {
-    /// For an answer, with a slot in the receive buffer kept for it.
-    Reserved {
-        until: Instant,
-        deadline: Instant,
-    },
-    Unreserved {
-        deadline: Instant,
-    },
-    /// In its peer's queue.
-    ToSend,
+    /// Its send buffer may have drained.
+    Resume(TrafficClass),
 }
 
 #[derive(Default)]
@@ -82,6 +45,8 @@ struct ClassState {
     free_slots: usize,
     /// The peers that have a datagram to send, each once.
     ready: VecDeque<PeerId>,
+    /// Its send buffer was full a moment ago.
+    is_paused: bool,
 }
 
 /// Transactions with any number of devices. A `Tag` tells the caller which one has ended.
@@ -98,27 +63,6 @@ pub(crate) struct Transactions<Tag> {
     random: fastrand::Rng,
 }
 
-/// A datagram to send now.
-pub(crate) struct Transmit<'a> {
-    pub(crate) address: SocketAddr,
-    class: TrafficClass,
-    number: TransactionNumber,
-    request: &'a Request,
-    settings: &'a Settings,
-}
-
-impl Transmit<'_> {
-    /// The vendor's devices may remember one source port for good, so 1.1 keeps to one socket.
-    pub(super) fn socket_class(&self) -> TrafficClass {
-        if self.settings.version == Version::V1_1 { TrafficClass::Live } else { self.class }
-    }
-
-    pub(crate) fn write(&self, out: &mut Vec<u8>) -> Result<(), FormatError> {
-        let Settings { version, framing, ref key, .. } = *self.settings;
-        self.request.format(Header { version, framing, number: self.number }, key.as_ref(), out)
-    }
-}
-
 impl<Tag> Transactions<Tag> {
     /// `capacity` is how many answers the receive buffer holds.
     pub(crate) fn new(now: Instant, capacity: usize, seed: u64) -> Self {
@@ -132,7 +76,7 @@ impl<Tag> Transactions<Tag> {
             by_number: BTreeSet::new(),
             peers: Slab::new(),
             by_address: HashMap::default(),
-            shared_numbers: Numbers::starting_at(random.u16(..), now),
+            shared_numbers: Numbers::starting_at(random.u16(..), now).for_heavy_use(),
             awaiting_number: BTreeSet::new(),
             classes: [class(), class()],
             timers: BTreeSet::new(),
@@ -144,7 +88,13 @@ impl<Tag> Transactions<Tag> {
         self.open.is_empty()
     }
 
-    pub(crate) fn submit(&mut self, now: Instant, target: Target, request: Request, tag: Tag) {
+    pub(crate) fn submit(
+        &mut self,
+        now: Instant,
+        target: Target,
+        request: Request,
+        tag: Tag,
+    ) -> Id {
         let Target { address, settings, class } = target;
         let peer = *self.by_address.entry(address).or_insert_with(|| {
             let numbers = Numbers::starting_at(self.random.u16(..), now);
@@ -155,6 +105,24 @@ impl<Tag> Transactions<Tag> {
             self.open.insert(Transaction { tag, peer, request, settings, class, flight: None });
         self.peers[peer.0].queue.push_back(Id(id));
         self.mark_ready(peer);
+        Id(id)
+    }
+
+    /// Drops an open transaction, unless a datagram of it has left. Says whether it did.
+    pub(crate) fn withdraw(&mut self, now: Instant, id: Id) -> bool {
+        let is_unsent = !self.open[id.0].has_left();
+        if is_unsent {
+            self.close(now, id, HoldDown::Short);
+        }
+        is_unsent
+    }
+
+    /// Makes an open transaction's latest attempt its last. It keeps its place among those in
+    /// flight until that is answered or times out, so a device that has stalled gets no flood.
+    pub(crate) fn stop_repeating(&mut self, id: Id) {
+        if let Some(flight) = &mut self.open[id.0].flight {
+            flight.may_repeat = false;
+        }
     }
 
     /// Drops the transactions whose tag `keep` turns down.
@@ -162,7 +130,7 @@ impl<Tag> Transactions<Tag> {
         let dropped =
             self.open.iter_mut().filter_map(|(id, open)| (!keep(&mut open.tag)).then_some(Id(id)));
         for id in dropped.collect::<Vec<_>>() {
-            self.close(now, id, LONG_HOLD_DOWN);
+            self.close(now, id, HoldDown::Long);
         }
     }
 
@@ -171,6 +139,7 @@ impl<Tag> Transactions<Tag> {
         while self.timers.first().is_some_and(|&(at, _)| at <= now) {
             match self.timers.pop_first()?.1 {
                 Timer::Peer(peer) => self.mark_ready(peer),
+                Timer::Resume(class) => self.classes[class as usize].is_paused = false,
                 Timer::Transaction(id) => {
                     if let Some(failure) = self.handle_timer(now, id) {
                         return Some(failure);
@@ -181,21 +150,12 @@ impl<Tag> Transactions<Tag> {
         None
     }
 
-    pub(crate) fn poll_transmit(&mut self, now: Instant) -> Option<Transmit<'_>> {
-        let id = [TrafficClass::Live, TrafficClass::Probe]
-            .into_iter()
-            .find_map(|class| self.launch_next(now, class))?;
-        let Transaction { peer, request, settings, class, flight, .. } = &self.open[id.0];
-        let (address, number) = (self.peers[peer.0].address, flight.as_ref()?.number);
-        Some(Transmit { address, class: *class, number, request, settings })
-    }
-
     pub(crate) fn next_wake(&self) -> Option<Instant> {
         self.timers.first().map(|&(at, _)| at)
     }
 
     /// Keeps `likely_cause` to explain the next failure at `address`.
-    pub(crate) fn note(&mut self, address: SocketAddr, likely_cause: LikelyCause) {
+    fn note(&mut self, address: SocketAddr, likely_cause: LikelyCause) {
         if let Some(peer) = self.by_address.get(&address) {
             self.peers[peer.0].likely_cause = Some(Box::new(likely_cause));
         }
@@ -203,9 +163,12 @@ impl<Tag> Transactions<Tag> {
 
     /// Forgets the addresses that need no record any more.
     pub(crate) fn prune(&mut self, now: Instant) {
-        let Self { peers, by_address, .. } = self;
-        by_address
-            .retain(|_, id| !peers[id.0].is_forgettable(now) || peers.try_remove(id.0).is_none());
+        let Self { peers, by_address, shared_numbers, .. } = self;
+        shared_numbers.forget_expired(now);
+        by_address.retain(|_, id| {
+            peers[id.0].numbers.age(now);
+            !peers[id.0].is_forgettable(now) || peers.try_remove(id.0).is_none()
+        });
     }
 
     /// Lets looser settings take effect, after a reload.
@@ -226,94 +189,24 @@ impl<Tag> Transactions<Tag> {
         }
     }
 
-    fn launch_next(&mut self, now: Instant, class: TrafficClass) -> Option<Id> {
-        while self.classes[class as usize].free_slots > 0 {
-            let peer = self.classes[class as usize].ready.pop_front()?;
-            self.peers[peer.0].is_ready[class as usize] = false;
-            if let Some(id) = self.launch(now, peer, class) {
-                self.mark_ready(peer);
-                return Some(id);
-            }
-        }
-        None
-    }
-
-    /// Counts the peer's next datagram as sent. If that has to wait, whatever it waits for will
-    /// mark the peer ready again.
-    fn launch(&mut self, now: Instant, peer_id: PeerId, class: TrafficClass) -> Option<Id> {
-        let peer = &self.peers[peer_id.0];
-        let id = *peer.queue.front()?;
-        let open = &self.open[id.0];
-        if open.class != class || (open.flight.is_none() && peer.is_window_full()) {
-            return None;
-        }
-        if now < peer.next_send_at {
-            self.timers.insert((peer.next_send_at, Timer::Peer(peer_id)));
-            return None;
-        }
-        let flight = match open.flight {
-            Some(flight) => flight,
-            None => self.assign_number(now, id)?,
-        };
-        self.begin_attempt(now, id, flight);
-        Some(id)
-    }
-
-    /// `None` if no number is free.
-    fn assign_number(&mut self, now: Instant, id: Id) -> Option<Flight> {
-        let peer_id = self.open[id.0].peer;
-        let has_shared_number = self.peers[peer_id.0].limits.shares_numbers;
-        match self.numbers(peer_id, has_shared_number).take(now) {
-            Ok(number) => {
-                self.peers[peer_id.0].in_flight += 1;
-                self.by_number.insert((number, id));
-                let wait = Wait::ToSend;
-                return Some(Flight { number, has_shared_number, attempts: 0, started: now, wait });
-            }
-            Err(Exhausted::Until(free_at)) => {
-                _ = self.timers.insert((free_at, Timer::Peer(peer_id)))
-            }
-            Err(Exhausted::UntilReleased) if has_shared_number => {
-                _ = self.awaiting_number.insert(peer_id)
-            }
-            Err(Exhausted::UntilReleased) => {}
-        }
-        None
-    }
-
     fn numbers(&mut self, peer: PeerId, shared: bool) -> &mut Numbers {
         if shared { &mut self.shared_numbers } else { &mut self.peers[peer.0].numbers }
     }
 
-    fn begin_attempt(&mut self, now: Instant, id: Id, mut flight: Flight) {
-        let open = &mut self.open[id.0];
-        flight.attempts += 1;
-        let timeout = open.settings.timeout_after(flight.attempts);
-        let deadline = now + timeout.mul_f64(1.0 + JITTER * self.random.f64());
-        let until = deadline.min(now + RESERVATION_TIME);
-        open.flight = Some(Flight { wait: Wait::Reserved { until, deadline }, ..flight });
-        self.timers.insert((until, Timer::Transaction(id)));
-        self.classes[open.class as usize].free_slots -= 1;
-
-        let peer = &mut self.peers[open.peer.0];
-        peer.queue.pop_front();
-        peer.next_send_at = now + peer.limits.gap;
-    }
-
     fn handle_timer(&mut self, now: Instant, id: Id) -> Option<(Tag, NoAnswer)> {
         let open = &mut self.open[id.0];
-        let flight = open.flight.as_mut()?;
+        let (peer_id, flight) = (open.peer, open.flight?);
         if let Wait::Reserved { deadline, .. } = flight.wait {
             self.classes[open.class as usize].free_slots += 1;
-            flight.wait = Wait::Unreserved { deadline };
-            self.timers.insert((deadline, Timer::Transaction(id)));
+            self.await_answer(id, deadline);
+            // It may stay open for long, and the other numbers must not wait for it.
+            self.numbers(peer_id, flight.has_shared_number).set_aside(flight.number);
+            self.wake_after_release(peer_id, flight);
             return None;
         }
-        let (peer_id, peer) = (open.peer, &mut self.peers[open.peer.0]);
-        let is_too_late =
-            open.request.command == Command::Write && now > flight.started + WRITE_REPEATED_FOR;
-        if flight.attempts <= open.settings.retries.into() && !is_too_late {
-            flight.wait = Wait::ToSend;
+        let peer = &mut self.peers[peer_id.0];
+        if open.may_send_at(now.max(peer.next_send_at)) {
+            open.flight = Some(Flight { wait: Wait::ToSend, ..flight });
             peer.queue.push_front(id);
             self.mark_ready(peer_id);
             return None;
@@ -321,16 +214,23 @@ impl<Tag> Transactions<Tag> {
         let failure = NoAnswer {
             address: peer.address,
             attempts: flight.attempts,
+            has_left: open.has_left(),
             elapsed: now - flight.started,
-            likely_cause: peer.likely_cause.take().map(|likely_cause| *likely_cause),
+            likely_cause: peer.likely_cause.take().map(|cause| *cause),
         };
-        Some((self.close(now, id, LONG_HOLD_DOWN), failure))
+        Some((self.close(now, id, HoldDown::Long), failure))
     }
 
-    /// Ends a transaction. Its number is held down for `hold_down`, or longer if it was a write's.
-    fn close(&mut self, now: Instant, id: Id, hold_down: Duration) -> Tag {
-        let Transaction { tag, peer: peer_id, request, class, flight, .. } = self.open.remove(id.0);
-        let peer = &mut self.peers[peer_id.0];
+    fn await_answer(&mut self, id: Id, deadline: Instant) {
+        if let Some(flight) = &mut self.open[id.0].flight {
+            flight.wait = Wait::Unreserved { deadline };
+            self.timers.insert((deadline, Timer::Transaction(id)));
+        }
+    }
+
+    /// Ends a transaction. The number of a write is always held down for long.
+    fn close(&mut self, now: Instant, id: Id, hold_down: HoldDown) -> Tag {
+        let Transaction { tag, peer, request, class, flight, .. } = self.open.remove(id.0);
         match flight.map_or(Wait::ToSend, |flight| flight.wait) {
             Wait::Reserved { until, .. } => {
                 self.classes[class as usize].free_slots += 1;
@@ -339,22 +239,29 @@ impl<Tag> Transactions<Tag> {
             Wait::Unreserved { deadline } => {
                 self.timers.remove(&(deadline, Timer::Transaction(id)));
             }
-            Wait::ToSend => peer.queue.retain(|&queued| queued != id),
+            Wait::ToSend => self.peers[peer.0].queue.retain(|&queued| queued != id),
         }
-        if let Some(Flight { number, has_shared_number, .. }) = flight {
-            let numbers =
-                if has_shared_number { &mut self.shared_numbers } else { &mut peer.numbers };
-            numbers.release(
-                number,
-                now + if request.command == Command::Write { LONG_HOLD_DOWN } else { hold_down },
-            );
-            peer.in_flight -= 1;
-            self.by_number.remove(&(number, id));
-            while has_shared_number && let Some(waiting) = self.awaiting_number.pop_first() {
-                self.mark_ready(waiting);
+        match flight {
+            Some(flight) => {
+                let hold_down =
+                    if request.command == Command::Write { HoldDown::Long } else { hold_down };
+                self.numbers(peer, flight.has_shared_number).release(now, flight.number, hold_down);
+                self.peers[peer.0].in_flight -= 1;
+                self.by_number.remove(&(flight.number, id));
+                self.wake_after_release(peer, flight);
             }
+            None => self.mark_ready(peer),
         }
-        self.mark_ready(peer_id);
         tag
+    }
+
+    /// Queues the peers that may have waited for the number of `flight`.
+    fn wake_after_release(&mut self, peer: PeerId, flight: Flight) {
+        while flight.has_shared_number
+            && let Some(waiting) = self.awaiting_number.pop_first()
+        {
+            self.mark_ready(waiting);
+        }
+        self.mark_ready(peer);
     }
 }

@@ -1,9 +1,11 @@
 use std::collections::{BTreeMap, HashSet};
 use std::num::NonZeroU16;
+use std::sync::Arc;
+use std::time::Duration;
 
 use super::*;
 use crate::agent::{self, Responder, Rules, Table, respond_in_memory};
-use crate::client::DiscardReason;
+use crate::client::{DiscardReason, Settings};
 use crate::testing::list_of;
 use crate::wire::{Body, Code, Frame, Index, NoValue, ParseError, Value};
 
@@ -29,6 +31,27 @@ impl Bench {
     fn submit(&mut self, tag: u32, address: SocketAddr, class: TrafficClass, settings: &Settings) {
         let target = Target { address, settings: Arc::new(settings.clone()), class };
         self.transactions.submit(self.now, target, Request::read([Index::PING]).unwrap(), tag);
+    }
+
+    fn submit_write(&mut self, settings: Settings) {
+        let target =
+            Target { address: device(1), settings: Arc::new(settings), class: TrafficClass::Live };
+        let write = Request::write_values(&[(Index(100), Value::Byte(1))]).unwrap();
+        self.transactions.submit(self.now, target, write, 0);
+    }
+
+    /// Lets time pass, and gives every datagram to a send buffer that is full.
+    fn run_with_full_buffer(&mut self, duration: Duration) -> usize {
+        let (end, mut failures) = (self.now + duration, 0);
+        while self.now < end {
+            failures += std::iter::from_fn(|| self.transactions.poll_failure(self.now)).count();
+            let ids: Vec<_> =
+                std::iter::from_fn(|| Some(self.transactions.poll_transmit(self.now)?.id))
+                    .collect();
+            ids.into_iter().rev().for_each(|id| self.transactions.handle_full_buffer(self.now, id));
+            self.now = self.transactions.next_wake().map_or(end, |wake| wake.min(end));
+        }
+        failures
     }
 
     fn sent(&mut self) -> Vec<(SocketAddr, Vec<u8>)> {
@@ -90,16 +113,41 @@ fn the_same_bytes_go_out_again_after_a_timeout_that_doubles_with_jitter() {
 #[test]
 fn a_write_is_not_repeated_once_an_agent_may_have_forgotten_it() {
     let mut bench = Bench::with_capacity(8);
-    let settings = Arc::new(Settings { retries: 100, ..Settings::default() });
-    let write = Request::write_values(&[(Index(100), Value::Byte(1))]).unwrap();
-    bench.transactions.submit(
-        bench.now,
-        Target { address: device(1), settings, class: TrafficClass::Live },
-        write,
-        1,
-    );
+    bench.submit_write(Settings { retries: 100, ..Settings::default() });
     let last_sent = bench.run_out().0.pop().unwrap().0;
     assert!((40_000..=50_000).contains(&last_sent), "{last_sent}");
+}
+
+#[test]
+fn a_write_that_a_gap_holds_back_is_not_repeated_late() {
+    let mut bench = Bench::with_capacity(8);
+    bench.submit_write(Settings { gap: Duration::from_secs(31), ..Settings::default() });
+    let (sent, failures) = bench.run_out();
+    assert_eq!(sent.iter().map(|(at, _)| *at).collect::<Vec<_>>(), [0, 31_000]);
+    assert!(failures[0].has_left && failures[0].elapsed < Duration::from_secs(34));
+}
+
+#[test]
+fn a_write_that_the_send_buffer_holds_back_is_not_repeated_late() {
+    let mut bench = Bench::with_capacity(8);
+    bench.submit_write(Settings::default());
+    assert_eq!(bench.sent().len(), 1);
+    assert_eq!(bench.run_with_full_buffer(Duration::from_secs(51)), 1);
+    assert_eq!(bench.run_out(), (vec![], vec![]));
+}
+
+#[test]
+fn a_full_send_buffer_costs_no_attempt_and_no_place_in_the_queue() {
+    let mut bench = Bench::with_capacity(8);
+    let settings = Settings { retries: 0, ..Settings::default() };
+    (1..=9).for_each(|number| bench.submit(0, device(number), TrafficClass::Probe, &settings));
+    assert_eq!(bench.run_with_full_buffer(Duration::from_secs(5)), 0);
+    assert!(bench.transactions.poll_failure(bench.now).is_none());
+    let addresses: Vec<_> = bench.sent().into_iter().map(|(address, _)| address).collect();
+    assert_eq!(addresses, [1, 2, 3, 4].map(device));
+    let failures = bench.run_out().1;
+    assert_eq!(failures.len(), 9);
+    assert!(failures.iter().all(|failure| failure.attempts == 1 && failure.elapsed < 1200 * MS));
 }
 
 #[test]
@@ -167,7 +215,7 @@ fn in_flight_and_gap_hold_for_an_address_retries_included() {
 }
 
 #[test]
-fn requests_fit_the_buffer_and_the_dead_leave_room_for_the_living() {
+fn requests_fit_the_buffer_and_probes_leave_slots_for_live_devices() {
     let mut bench = Bench::with_capacity(20);
     (1..=100).for_each(|number| {
         bench.submit(0, device(number), TrafficClass::Probe, &Settings::default())
@@ -190,7 +238,7 @@ fn numbers_start_at_random() {
 }
 
 #[test]
-fn dropped_transactions_leave_nothing_behind_once_their_numbers_have_rested() {
+fn dropped_transactions_leave_nothing_behind_once_their_numbers_are_free() {
     let mut bench = Bench::with_capacity(4);
     (0..12).for_each(|number| {
         bench.submit(0, device(number % 6), TrafficClass::Live, &Settings::default())
@@ -200,7 +248,7 @@ fn dropped_transactions_leave_nothing_behind_once_their_numbers_have_rested() {
     assert_eq!(bench.run_out(), (vec![], vec![]));
     bench.transactions.prune(bench.now);
     assert_eq!(bench.transactions.peers.len(), 2);
-    bench.transactions.prune(bench.now + LONG_HOLD_DOWN);
+    bench.transactions.prune(bench.now + HoldDown::Long.duration());
     assert!(bench.transactions.peers.is_empty() && bench.transactions.by_address.is_empty());
 }
 
@@ -286,7 +334,7 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
             bench.transactions.handle_datagram(now, device(1), &datagram, &mut out)
         {
             answered += 1;
-            match answer.body {
+            match answer.body.unwrap() {
                 Body::WriteAnswer(codes) if is_valid(answer.tag) => {
                     assert!(codes[0] == Code::OK && applied.contains(&Some(answer.tag.into())));
                 }

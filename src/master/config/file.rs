@@ -17,6 +17,7 @@ pub(super) struct FleetFile {
     pub(super) listen: Option<Listen>,
     pub(super) source_ipv4: Option<Ipv4Addr>,
     pub(super) source_ipv6: Option<Ipv6Addr>,
+    pub(super) source_port: Option<NonZeroU16>,
     pub(super) write_token_file: Option<PathBuf>,
     pub(super) ulep: Option<Spanned<UlepTable>>,
     pub(super) iot: Option<Spanned<IotTable>>,

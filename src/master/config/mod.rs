@@ -78,7 +78,11 @@ impl Fleet {
         let token_file = file.write_token_file.as_ref().map(|path| head.directory().join(path));
         Ok(Self {
             listen: file.listen.as_ref().map_or(DEFAULT_LISTEN, |listen| listen.0),
-            sources: SourceAddresses { v4: file.source_ipv4, v6: file.source_ipv6 },
+            sources: SourceAddresses {
+                v4: file.source_ipv4,
+                v6: file.source_ipv6,
+                port: file.source_port,
+            },
             write_token: token_file.as_deref().map(Secret::read_word).transpose()?,
             links,
             ulep_names,

@@ -39,7 +39,7 @@ impl Fleet {
             changed.push("`listen`");
         }
         if std::mem::replace(&mut self.sources, running.sources) != running.sources {
-            changed.push("`source-ipv4` or `source-ipv6`");
+            changed.push("`source-ipv4`, `source-ipv6` or `source-port`");
         }
         changed
     }

@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 
 use super::plan::{Cadence, Item, Packet, Plan};
 use super::schedule::{Phase, Tick};
-use crate::client::NoAnswer;
+use crate::client::{NoAnswer, TrafficClass};
 use crate::list::ExchangeList;
 use crate::master::Profile;
 use crate::master::readings::{Counts, PollTiming, Slot, Update, slot_for};
@@ -21,8 +21,8 @@ pub(super) struct Poll {
     pub(super) id: PollId,
     pub(super) tick: Tick,
     pub(super) address: SocketAddr,
-    /// How many requests may be under way. Until a device has shown that it lives, one.
-    pub(super) window: u16,
+    /// Until the device has shown that it lives, it is probed, a request at a time.
+    pub(super) class: TrafficClass,
     under_way: u16,
     next_packet: usize,
     /// Held back until the poll ends, so that a scrape never mixes two polls.
@@ -41,13 +41,13 @@ impl PollPool {
         id: PollId,
         tick: Tick,
         address: SocketAddr,
-        window: u16,
+        class: TrafficClass,
     ) -> Box<Poll> {
         let with = |staged| Poll {
             id,
             tick,
             address,
-            window,
+            class,
             under_way: 0,
             next_packet: 0,
             staged,
@@ -75,7 +75,11 @@ impl Poll {
         phase: Phase,
         last_good: Option<Tick>,
     ) -> Option<(usize, &'p Packet)> {
-        if self.under_way >= self.window {
+        let window = match self.class {
+            TrafficClass::Live => profile.settings.in_flight.get(),
+            TrafficClass::Probe => 1,
+        };
+        if self.under_way >= window {
             return None;
         }
         let is_due = |packet: &Packet| match (packet.cadence, last_good) {
@@ -93,6 +97,12 @@ impl Poll {
             .find(|(_, packet)| is_due(packet))?;
         (self.next_packet, self.under_way) = (next.0 + 1, self.under_way + 1);
         Some(next)
+    }
+
+    /// Begins again as `id`, so that answers to what is under way are ignored.
+    pub(super) fn restart(&mut self, id: PollId) {
+        (self.id, self.under_way, self.next_packet) = (id, 0, 0);
+        self.staged.clear();
     }
 
     pub(super) fn is_complete(&self) -> bool {

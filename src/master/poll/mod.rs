@@ -1,11 +1,15 @@
 //! Polling: whom to ask when, and for what.
 
+mod capacity;
 mod in_progress;
+mod lookups;
 mod plan;
 mod poller;
 mod resolver;
 mod runner;
 mod schedule;
+mod tag;
 mod telemetry;
+mod writes;
 
 pub(super) use runner::{Message, run};

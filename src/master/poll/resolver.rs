@@ -1,9 +1,10 @@
-//! The last good address of each host name, and which names to look up next.
+//! The last good address of each host name, and when to ask for it again.
 
 use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use super::lookups::{Lookups, Priority};
 use crate::master::readings::DeviceIndex;
 use crate::net::Address;
 
@@ -11,17 +12,20 @@ use crate::net::Address;
 const REFRESH: Duration = Duration::from_secs(300);
 /// Failures bring a name's next lookup forward, but not closer than this to its last.
 const LEAST_SPACING: Duration = Duration::from_secs(2);
+/// A device counts as down once its first lookup has taken this long.
+const OVERDUE_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct DnsCache {
     records: HashMap<Address, Record>,
-    wanted: VecDeque<Address>,
+    lookups: Lookups,
 }
 
 #[derive(Default)]
 struct Record {
     /// The one in use comes first.
     addresses: VecDeque<SocketAddr>,
+    /// Of the last lookup.
     error: Option<String>,
     looked_up: Option<Instant>,
     is_wanted: bool,
@@ -68,8 +72,16 @@ impl DnsCache {
         }
     }
 
-    pub(super) fn next_lookup(&mut self) -> Option<Address> {
-        self.wanted.pop_front()
+    pub(super) fn next_lookup(&mut self, now: Instant) -> Option<Address> {
+        self.lookups.start_next(now)
+    }
+
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        self.lookups.next_wake()
+    }
+
+    pub(super) fn is_overdue(&self, now: Instant, address: &Address) -> bool {
+        self.lookups.running_since(address).is_some_and(|since| now >= since + OVERDUE_AFTER)
     }
 
     /// Returns the devices that waited for this.
@@ -79,13 +91,14 @@ impl DnsCache {
         address: &Address,
         found: Result<Vec<SocketAddr>, String>,
     ) -> Vec<DeviceIndex> {
+        self.lookups.finish(address);
         let Some(record) = self.records.get_mut(address) else { return Vec::new() };
         (record.is_wanted, record.looked_up) = (false, Some(now));
         match found {
             Ok(found) => {
                 let in_use =
                     found.iter().position(|address| Some(address) == record.addresses.front());
-                record.addresses = found.into();
+                (record.addresses, record.error) = (found.into(), None);
                 record.addresses.rotate_left(in_use.unwrap_or(0));
             }
             Err(error) => record.error = Some(error),
@@ -101,7 +114,7 @@ impl DnsCache {
     ) {
         let mut old = std::mem::take(&mut self.records);
         self.records = used.filter_map(|address| old.remove_entry(address)).collect();
-        self.wanted.retain(|address| self.records.contains_key(address));
+        self.lookups.retain(|address| self.records.contains_key(address));
         for record in self.records.values_mut() {
             record.waiting = record.waiting.iter().filter_map(|&index| new_index(index)).collect();
         }
@@ -111,7 +124,8 @@ impl DnsCache {
         let record = self.records.entry(address.clone()).or_default();
         if !record.is_wanted && record.looked_up.is_none_or(|at| now >= at + spacing) {
             record.is_wanted = true;
-            self.wanted.push_back(address.clone());
+            let priority = if record.error.is_some() { Priority::Retry } else { Priority::Normal };
+            self.lookups.push(address.clone(), priority);
         }
         record
     }

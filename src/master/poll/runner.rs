@@ -8,13 +8,12 @@ use std::time::{Duration, Instant};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 
+use super::capacity;
 use super::poller::Poller;
-use crate::client::{RESERVATION_TIME, Transport};
+use crate::client::Transport;
 use crate::master::readings::{Now, Readings};
 use crate::master::{Fleet, WriteOrder};
 
-/// Each lookup takes a thread.
-const LOOKUPS_AT_ONCE: usize = 16;
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
 pub(in crate::master) enum Message {
@@ -29,17 +28,16 @@ pub(in crate::master) async fn run(
     readings: Arc<Readings>,
     mut messages: mpsc::Receiver<Message>,
 ) -> io::Result<()> {
-    check_receive_buffer(&readings.fleet_state().fleet, transport.receive_capacity());
+    capacity::check(&readings.fleet_state().fleet, transport.receive_capacity());
     let mut poller = Poller::new(Instant::now(), readings, transport.transactions());
     let mut lookups = JoinSet::new();
     let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
     loop {
         let now = Now::read();
         poller.advance(now);
-        transport.transmit(Instant::now(), &mut poller.transactions);
-        while lookups.len() < LOOKUPS_AT_ONCE
-            && let Some(address) = poller.names.next_lookup()
-        {
+        let errors = transport.transmit(Instant::now(), &mut poller.transactions);
+        poller.telemetry.count_send_errors(errors);
+        while let Some(address) = poller.names.next_lookup(now.instant) {
             lookups.spawn(async move {
                 (address.resolve().await.map_err(|error| error.to_string()), address)
             });
@@ -59,6 +57,7 @@ pub(in crate::master) async fn run(
             Some(Ok((found, address))) = lookups.join_next() => poller.handle_lookup(Now::read(), &address, found),
             message = messages.recv() => match message {
                 Some(Message::Reload(fleet, done)) => {
+                    capacity::check(&fleet, transport.receive_capacity());
                     poller.reload(Now::read(), *fleet);
                     let _ = done.send(());
                 }
@@ -67,16 +66,5 @@ pub(in crate::master) async fn run(
                 None => return Ok(()),
             },
         }
-    }
-}
-
-fn check_receive_buffer(fleet: &Fleet, capacity: usize) {
-    let polled = fleet.devices.iter().filter(|device| device.address().is_some());
-    let reservations: f64 =
-        polled.map(|device| RESERVATION_TIME.div_duration_f64(device.profile.interval)).sum();
-    if reservations * 2.0 > capacity as f64 {
-        tracing::warn!(
-            "the receive buffer holds {capacity} answers, which may slow this fleet's polls: raise net.core.rmem_max to 4194304"
-        );
     }
 }

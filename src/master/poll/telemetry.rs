@@ -5,11 +5,12 @@ use std::time::Instant;
 
 use ::metrics::{Counter, Gauge, Histogram, counter, describe_counter};
 
-use crate::client::DiscardReason;
+use crate::client::{DiscardReason, SendErrors};
 use crate::process::metrics;
 use crate::process::throttle::LogThrottle;
 
 const DROPPED: &str = "marathontp_master_dropped_answers_total";
+const SEND_ERRORS: &str = "marathontp_master_send_errors_total";
 
 pub(super) struct Telemetry {
     pub(super) round_trip: Histogram,
@@ -17,6 +18,8 @@ pub(super) struct Telemetry {
     pub(super) skipped_ticks: Counter,
     pub(super) kernel_drops: Counter,
     pub(super) devices: Gauge,
+    buffer_full: Counter,
+    other_send_errors: Counter,
     log: LogThrottle,
 }
 
@@ -24,6 +27,7 @@ impl Telemetry {
     pub(super) fn new() -> Self {
         describe_counter!(DROPPED, "Datagrams that completed no request, by reason");
         counter!(DROPPED, "reason" => DiscardReason::Unexpected.label()).increment(0);
+        describe_counter!(SEND_ERRORS, "Sends that the kernel turned down, by reason");
         Self {
             round_trip: metrics::histogram(
                 "marathontp_master_rtt_seconds",
@@ -42,7 +46,16 @@ impl Telemetry {
                 "Datagrams lost to a full receive buffer",
             ),
             devices: metrics::gauge("marathontp_master_devices", "Devices in this master's shard"),
+            buffer_full: counter!(SEND_ERRORS, "reason" => "buffer_full"),
+            other_send_errors: counter!(SEND_ERRORS, "reason" => "other"),
             log: LogThrottle::default(),
+        }
+    }
+
+    pub(super) fn count_send_errors(&self, errors: SendErrors) {
+        if errors != SendErrors::default() {
+            self.buffer_full.increment(errors.buffer_full);
+            self.other_send_errors.increment(errors.other);
         }
     }
 

@@ -1,4 +1,6 @@
 mod http;
 mod polling;
+mod quirks;
 mod reloading;
 mod rivals;
+mod writes;

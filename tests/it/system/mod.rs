@@ -2,8 +2,10 @@
 
 mod durability;
 mod endurance;
+mod neighbours;
 mod networks;
 mod page;
+mod paths;
 mod prometheus;
 mod released_binary;
 mod systemd;

@@ -12,6 +12,7 @@ use super::connection::Connection;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{counted, note, print};
 use crate::cli::stop::Stop;
+use crate::client::Transport;
 use crate::wire::Version;
 
 /// Find devices, and print them as an inventory
@@ -43,18 +44,21 @@ impl Arguments {
             Some(port) => vec![port.get()],
             None => versions.iter().map(|version| version.default_port()).collect(),
         };
+        let transport = Transport::open(self.connection.sources())?;
         let mut findings = Findings::default();
         let search = async {
             match &self.target {
                 Target::Sweep(network) => {
                     let port = ports(&[settings.version])[0];
-                    search::sweep(*network, port, self.rate, settings, &mut findings).await
+                    search::sweep(*network, port, self.rate, settings, transport, &mut findings)
+                        .await
                 }
                 Target::Broadcast(addresses) => {
                     search::broadcast(
                         addresses,
                         &ports(&[Version::V1_1, Version::V1_0]),
                         &settings,
+                        transport,
                         &mut findings,
                     )
                     .await

@@ -16,7 +16,7 @@ use super::item::{Item, are_of_a_kind};
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{counted, note, print, print_all};
 use crate::cli::stop::Stop;
-use crate::client::{Client, Error};
+use crate::client::{Client, Error, batches, longest_reading};
 use crate::input::parse_period;
 use crate::list::{ExchangeList, reserved};
 use crate::wire::{Index, Value};
@@ -130,8 +130,10 @@ impl Arguments {
 
 async fn take_sample<'a>(client: &mut Client, items: &'a [Item<'a>]) -> Result<Sample<'a>, Error> {
     let mut readings = Vec::with_capacity(items.len());
-    for run in items.chunk_by(are_of_a_kind) {
-        readings.extend(client.read(run).await?);
+    // Where no list gives the type, the client finds out if an answer is too long.
+    let size_of = |item: &Item<'_>| item.entry.map_or(0, |entry| longest_reading(entry.ty()));
+    for batch in items.chunk_by(are_of_a_kind).flat_map(|run| batches(run, size_of)) {
+        readings.extend(client.read(batch).await?);
     }
     Ok(Sample::new(items, Ok(readings)))
 }

@@ -26,7 +26,7 @@ const RESPONSE_TIMEOUT: Duration = Duration::from_secs(120);
 pub(super) struct Via {
     /// Write through the master at this URL, to any device of its fleet
     #[arg(long, value_name = "URL", value_parser = parse_url, requires = "token_file")]
-    #[arg(conflicts_with_all = ["list", "protocol", "framing", "timeout", "retries", "xtea_key_file", "accept_any_source"])]
+    #[arg(conflicts_with_all = ["list", "protocol", "framing", "timeout", "retries", "xtea_key_file", "accept_any_source", "source_port"])]
     via: Option<Url>,
     /// For --via: a file with the token of the fleet's write-token-file
     #[arg(long, alias = "write-token-file", value_name = "FILE", env = "MARATHONTP_TOKEN_FILE")]

@@ -9,25 +9,22 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::sync::oneshot;
-
 use super::in_progress::{self, Poll, PollId, PollPool};
 use super::plan::Plan;
 use super::resolver::{DnsCache, Resolution};
 use super::schedule::{Phase, Schedule, Tick};
+use super::tag::Tag;
 use super::telemetry::Telemetry;
-use crate::client::{Answer, NoAnswer, Request, Target, TrafficClass, Transactions};
+use super::writes::{Recipient, Writes};
+use crate::client::{Answer, NoAnswer, Target, TrafficClass, Transactions};
+use crate::list::Entry;
 use crate::master::readings::{DeviceIndex, FleetState, Now, Readings};
+use crate::master::write_check::{OUTDATED, find_unchanged};
 use crate::master::{Fleet, WriteOrder, WriteOutcome};
 use crate::net::Address;
 use crate::wire::Body;
 
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
-
-pub(super) enum Tag {
-    Poll { index: DeviceIndex, id: PollId, packet: usize },
-    Write(oneshot::Sender<WriteOutcome>),
-}
 
 pub(super) struct Poller {
     readings: Arc<Readings>,
@@ -38,6 +35,7 @@ pub(super) struct Poller {
     pub(super) names: DnsCache,
     pub(super) transactions: Transactions<Tag>,
     pub(super) telemetry: Telemetry,
+    writes: Writes,
     last_poll: PollId,
     pool: PollPool,
     pruned: Instant,
@@ -50,6 +48,12 @@ struct Polled {
     /// The tick of its last poll, if that succeeded.
     last_good: Option<Tick>,
     state: State,
+}
+
+impl Polled {
+    fn class(&self) -> TrafficClass {
+        if self.last_good.is_some() { TrafficClass::Live } else { TrafficClass::Probe }
+    }
 }
 
 #[derive(Default)]
@@ -74,6 +78,7 @@ impl Poller {
             names: DnsCache::default(),
             transactions,
             telemetry: Telemetry::new(),
+            writes: Writes::default(),
             last_poll: PollId(0),
             pool: PollPool::default(),
             pruned: now,
@@ -96,15 +101,19 @@ impl Poller {
             Tag::Poll { index, .. } => new_index(*index).map(|new| *index = new).is_some(),
             Tag::Write(_) => true,
         });
+        self.writes.reload(&self.fleet_state);
+        self.writes.cancel_stale(now.instant, &mut self.transactions);
         self.transactions.reset_limits();
         self.follow_fleet_state(now.instant, &new_indices);
     }
 
-    /// Ends the polls that have run out of retries, and starts those that are due.
+    /// Ends what has run out of retries or time, and starts the polls that are due. It must come
+    /// before each transmission, or a write might leave that nobody wants any more.
     pub(super) fn advance(&mut self, now: Now) {
         while let Some((tag, failure)) = self.transactions.poll_failure(now.instant) {
             self.handle_failure(now, tag, &failure);
         }
+        self.writes.cancel_stale(now.instant, &mut self.transactions);
         if let Some(due) = self.schedule.next_wake().filter(|&due| due <= now.instant) {
             self.telemetry.schedule_lag.record(now.instant - due);
         }
@@ -115,10 +124,10 @@ impl Poller {
                 self.schedule.repeat(now.instant, (tick, index), device.phase, interval);
             match device.state {
                 State::Idle => self.start(now, index, tick),
-                State::Resolving(_) => {
+                State::Resolving(_) if self.is_lookup_overdue(now.instant, index) => {
                     self.fail_unresolved(now, index, "the resolver has not answered yet")
                 }
-                State::Polling(_) => skipped += 1,
+                State::Resolving(_) | State::Polling(_) => skipped += 1,
             }
             if skipped > 0 {
                 self.telemetry.skipped_ticks.increment(skipped);
@@ -131,7 +140,10 @@ impl Poller {
     }
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
-        self.schedule.next_wake().into_iter().chain(self.transactions.next_wake()).min()
+        let Self { schedule, transactions, writes, names, .. } = self;
+        let wakes =
+            [schedule.next_wake(), transactions.next_wake(), writes.next_wake(), names.next_wake()];
+        wakes.into_iter().flatten().min()
     }
 
     pub(super) fn handle_datagram(&mut self, now: Now, sender: SocketAddr, datagram: &[u8]) {
@@ -158,36 +170,29 @@ impl Poller {
     }
 
     pub(super) fn write(&mut self, now: Instant, name: &str, order: WriteOrder) {
-        let WriteOrder { entry, value, done, .. } = order;
-        let prepared = self.write_target(now, name).and_then(|target| {
-            Ok((
-                target,
-                Request::write_values(&[(entry.index(), value)])
-                    .map_err(|error| error.to_string())?,
-            ))
-        });
-        match prepared {
-            Ok((target, request)) => {
-                self.transactions.submit(now, target, request, Tag::Write(done))
-            }
-            Err(reason) => drop(done.send(WriteOutcome::NotSent(reason))),
+        match self.recipient(now, name, &order.entry) {
+            Ok(recipient) => self.writes.admit(now, recipient, order, &mut self.transactions),
+            Err(reason) => drop(order.done.send(WriteOutcome::NotSent(reason))),
         }
     }
 
-    fn write_target(&mut self, now: Instant, name: &str) -> Result<Target, String> {
-        let device = self.fleet_state.find(name).map(|index| self.fleet_state.device(index));
-        let (device, address) = device
-            .and_then(|device| Some((device, device.address()?)))
-            .ok_or("a reload has changed the device")?;
-        match self.names.resolve(now, address) {
-            Resolution::Known(address) => Ok(Target {
-                address,
-                settings: Arc::clone(&device.profile.settings),
-                class: TrafficClass::Live,
-            }),
-            Resolution::Pending => Err(format!("{address} is not resolved yet")),
-            Resolution::Failed(reason) => Err(reason),
-        }
+    fn recipient(&mut self, now: Instant, name: &str, entry: &Entry) -> Result<Recipient, String> {
+        let index = self.fleet_state.find(name).ok_or(OUTDATED)?;
+        let device = self.fleet_state.device(index);
+        find_unchanged(&self.fleet_state, name, &device.endpoint, entry).ok_or(OUTDATED)?;
+        let address = device.address().ok_or(OUTDATED)?;
+        let address = match self.names.resolve(now, address) {
+            Resolution::Known(address) => address,
+            Resolution::Pending => return Err(format!("{address} is not resolved yet")),
+            Resolution::Failed(reason) => return Err(reason),
+        };
+        let (settings, class) =
+            (Arc::clone(&device.profile.settings), self.devices[index.0].class());
+        Ok(Recipient {
+            name: Arc::clone(&device.name),
+            endpoint: device.endpoint.clone(),
+            target: Target { address, settings, class },
+        })
     }
 
     /// Keeps the state of the devices that have `new_indices`, and schedules the others.
@@ -204,7 +209,7 @@ impl Poller {
             let plan = plans.entry(Arc::as_ptr(&device.list));
             let plan = Arc::clone(plan.or_insert_with(|| Arc::new(Plan::new(&device.list))));
             if let Some(kept) = kept {
-                return Polled { plan, ..kept };
+                return Polled { plan: plan.packed_like(&kept.plan), ..kept };
             }
             let phase = Phase::of(&device.name);
             if device.address().is_some() {
@@ -221,13 +226,8 @@ impl Poller {
         let Some(address) = device.address() else { return };
         match self.names.resolve(now.instant, address) {
             Resolution::Known(address) => {
-                let window = if polled.last_good.is_some() {
-                    device.profile.settings.in_flight.get()
-                } else {
-                    1
-                };
                 self.last_poll.0 += 1;
-                let poll = self.pool.begin(self.last_poll, tick, address, window);
+                let poll = self.pool.begin(self.last_poll, tick, address, polled.class());
                 self.proceed(now, index, poll);
             }
             Resolution::Pending => {
@@ -242,13 +242,14 @@ impl Poller {
     fn proceed(&mut self, now: Now, index: DeviceIndex, mut poll: Box<Poll>) {
         let (profile, polled) =
             (&self.fleet_state.device(index).profile, &mut self.devices[index.0]);
-        let class =
-            if polled.last_good.is_some() { TrafficClass::Live } else { TrafficClass::Probe };
         while let Some((packet, planned)) =
             poll.next_request(profile, &polled.plan, polled.phase, polled.last_good)
         {
-            let target =
-                Target { address: poll.address, settings: Arc::clone(&profile.settings), class };
+            let target = Target {
+                address: poll.address,
+                settings: Arc::clone(&profile.settings),
+                class: poll.class,
+            };
             self.transactions.submit(
                 now.instant,
                 target,
@@ -268,21 +269,27 @@ impl Poller {
     fn handle_answer(&mut self, now: Now, answer: Answer<'_, Tag>) {
         let round_trip = (answer.attempts == 1).then_some(answer.elapsed);
         match (answer.tag, &answer.body) {
-            (Tag::Poll { index, id, packet }, Body::ReadAnswer(readings)) => {
+            (Tag::Poll { index, id, packet }, body) => {
                 let Some(mut poll) = self.take_poll(index, id) else { return };
                 round_trip.inspect(|&time| self.telemetry.round_trip.record(time));
-                let profile = &self.fleet_state.device(index).profile;
                 poll.count(answer.attempts);
-                let plan = &self.devices[index.0].plan;
-                poll.stage(&plan.list, &plan.packets[packet], readings, round_trip);
-                poll.window = profile.settings.in_flight.get();
+                poll.class = TrafficClass::Live;
+                let plan = &mut self.devices[index.0].plan;
+                if let Ok(Body::ReadAnswer(readings)) = body {
+                    poll.stage(&plan.list, &plan.packets[packet], readings, round_trip);
+                } else {
+                    *plan = Arc::clone(plan.narrower());
+                    self.last_poll.0 += 1;
+                    poll.restart(self.last_poll);
+                }
                 self.proceed(now, index, poll);
             }
-            (Tag::Write(done), Body::WriteAnswer(codes)) => {
-                drop(done.send(WriteOutcome::Answered(codes[0])))
+            (Tag::Write(id), Ok(Body::WriteAnswer(codes))) => {
+                let outcome = WriteOutcome::Answered(codes[0]);
+                self.writes.finish(now.instant, id, outcome, &mut self.transactions);
             }
             // The transactions match an answer's command to its request's.
-            _ => {}
+            (Tag::Write(_), _) => {}
         }
     }
 
@@ -293,8 +300,27 @@ impl Poller {
                 self.mark_failed(now.instant, index, Some(poll.address));
                 self.fleet_state.update(index, now, |update| poll.fail(update, failure));
             }
-            Tag::Write(done) => drop(done.send(WriteOutcome::Unconfirmed(failure.to_string()))),
+            Tag::Write(id) => {
+                let outcome = if failure.has_left {
+                    WriteOutcome::Unconfirmed
+                } else {
+                    WriteOutcome::NotSent
+                };
+                self.writes.finish(
+                    now.instant,
+                    id,
+                    outcome(failure.to_string()),
+                    &mut self.transactions,
+                );
+            }
         }
+    }
+
+    fn is_lookup_overdue(&self, now: Instant, index: DeviceIndex) -> bool {
+        self.fleet_state
+            .device(index)
+            .address()
+            .is_some_and(|address| self.names.is_overdue(now, address))
     }
 
     fn fail_unresolved(&mut self, now: Now, index: DeviceIndex, reason: &str) {

@@ -1,3 +1,5 @@
+mod writes;
+
 use std::collections::{HashMap, HashSet};
 use std::time::SystemTime;
 
@@ -19,6 +21,10 @@ struct Bench {
     replies: HashMap<u16, &'static str>,
     /// When, to whom, and for which indices.
     requests: Vec<(Duration, SocketAddr, Vec<u16>)>,
+    /// When each datagram of a write left, and its first value.
+    written: Vec<(Duration, String)>,
+    /// Lookups under way, and when each ends. That of a name with `bad` in it fails after 10 s.
+    lookups: Option<Vec<(Instant, Address)>>,
 }
 
 fn address(number: u16) -> SocketAddr {
@@ -55,6 +61,8 @@ impl Bench {
             dead: HashSet::new(),
             replies: HashMap::new(),
             requests: Vec::new(),
+            written: Vec::new(),
+            lookups: None,
         }
     }
 
@@ -79,14 +87,39 @@ impl Bench {
                 transmit.write(&mut request).unwrap();
                 self.answer(address, &request);
             }
-            self.now.instant = self.poller.next_wake().map_or(end, |wake| wake.min(end));
+            self.resolve_names();
+            let lookup_ends = self.lookups.iter().flatten().map(|&(at, _)| at);
+            self.now.instant = lookup_ends.chain(self.poller.next_wake()).fold(end, Instant::min);
         }
     }
 
+    fn resolve_names(&mut self) {
+        let Some(lookups) = &mut self.lookups else { return };
+        let is_bad = |name: &Address| name.to_string().contains("bad");
+        for (_, name) in lookups.extract_if(.., |(end, _)| *end <= self.now.instant) {
+            let found =
+                if is_bad(&name) { Err("timed out".to_owned()) } else { Ok(vec![address(1)]) };
+            self.poller.handle_lookup(self.now, &name, found);
+        }
+        while let Some(name) = self.poller.names.next_lookup(self.now.instant) {
+            let time = if is_bad(&name) { SECOND * 10 } else { SECOND / 500 };
+            lookups.push((self.now.instant + time, name));
+        }
+        assert!(lookups.len() <= 320, "each takes a thread");
+    }
+
     fn answer(&mut self, address: SocketAddr, request: &[u8]) {
-        let Packet { header, body: Body::ReadRequest(elements) } = Packet::parse(request).unwrap()
-        else {
-            panic!()
+        let Packet { header, body } = Packet::parse(request).unwrap();
+        let elements = match body {
+            Body::ReadRequest(elements) => elements,
+            Body::WriteRequest(values) => {
+                self.written.push((
+                    self.now.instant - self.start,
+                    values[0].text.escape_ascii().to_string(),
+                ));
+                return self.deliver(address, &format!("{{1.0:A:{}:2:0}}", header.number.0));
+            }
+            other => panic!("{other:?}"),
         };
         let index = |element: &Element<'_>| element.to_string().parse().unwrap();
         let indices: Vec<u16> = elements.iter().map(index).collect();
@@ -99,6 +132,10 @@ impl Bench {
             indices.iter().map(reply).collect::<Vec<_>>().join(":")
         );
         self.requests.push((self.now.instant - self.start, address, indices));
+        self.deliver(address, &answer);
+    }
+
+    fn deliver(&mut self, address: SocketAddr, answer: &str) {
         if !self.dead.contains(&address) {
             self.poller.handle_datagram(self.now, address, answer.as_bytes());
         }
@@ -269,8 +306,8 @@ fn a_name_is_resolved_again_after_failures_and_its_last_address_kept() {
         "[[device]]\nname = 'd'\naddress = 'pump'",
     );
     let resolve = |bench: &mut Bench, found: Result<u16, &str>| {
-        let name = bench.poller.names.next_lookup().unwrap();
-        assert!(bench.poller.names.next_lookup().is_none());
+        let name = bench.poller.names.next_lookup(bench.now.instant).unwrap();
+        assert!(bench.poller.names.next_lookup(bench.now.instant).is_none());
         bench.poller.handle_lookup(
             bench.now,
             &name,
@@ -294,4 +331,70 @@ fn a_name_is_resolved_again_after_failures_and_its_last_address_kept() {
     bench.dead.insert(address(1));
     bench.run(SECOND * 2);
     assert_eq!(resolve(&mut bench, Ok(2)), Health::Up);
+}
+
+#[test]
+fn names_that_time_out_hold_up_no_others() {
+    let named = |kind: &str, count| -> String {
+        (0..count)
+            .map(|at| format!("[[device]]\nname = '{kind}{at}'\naddress = '{kind}{at}'\n"))
+            .collect()
+    };
+    let mut bench = Bench::new(&integers(1), "", &(named("bad", 200) + &named("good", 20)));
+    bench.lookups = Some(Vec::new());
+    let assert_up = |bench: &Bench, count| {
+        for status in (0..count).map(|at| bench.status(&format!("good{at}"))) {
+            assert_eq!((&status.health, status.counts.failures), (&Health::Up, 0));
+        }
+    };
+    bench.run(SECOND);
+    assert_up(&bench, 20);
+
+    bench.run(SECOND * 30);
+    assert!(matches!(bench.status("bad0").health, Health::Down(_)));
+    bench.reload("", &(named("bad", 200) + &named("good", 40)));
+    bench.run(SECOND / 5);
+    assert_up(&bench, 40);
+
+    bench.reload("", &named("bad", 2000));
+    bench.run(SECOND * 20);
+}
+
+#[test]
+fn one_dead_device_stops_no_others_that_share_its_numbers() {
+    let mut bench = Bench::new(&integers(1), "accept-any-source = true", &devices(0..2000));
+    bench.dead.insert(address(0));
+    bench.run(SECOND * 2);
+    let before = bench.status("d7").counts.polls;
+    bench.run(SECOND * 45);
+    assert_eq!(bench.status("d7").counts.polls, before + 45);
+}
+
+#[test]
+fn a_string_with_colons_is_asked_for_alone_and_shifts_no_value() {
+    let list = integers(3).replacen("integer", "string", 1);
+    let mut bench = Bench::new(&list, "", &devices([1]));
+    // Its tail would pass for a reading of its own.
+    bench.replies.insert(100, "0:St:12:0:In:7");
+    let values = [Ok(Value::from("12:0:In:7")), Ok(Value::Integer(101)), Ok(Value::Integer(102))];
+    bench.run(SECOND);
+    assert_eq!(*bench.status("d1").values, values);
+
+    bench.reload("", &devices([0, 1]));
+    bench.requests.clear();
+    bench.run(SECOND);
+    let asked = bench.requests.iter().filter(|(_, to, _)| *to == address(1));
+    assert_eq!(
+        asked.map(|(.., indices)| indices.clone()).collect::<Vec<_>>(),
+        [vec![101, 102], vec![100]]
+    );
+
+    bench.replies.insert(101, "0:St:a:b");
+    bench.run(SECOND);
+    let status = bench.status("d1");
+    assert_eq!(
+        status.values[1..],
+        [Err(EntryError::WrongType(Type::String)), Ok(Value::Integer(102))]
+    );
+    assert_eq!((&status.values[0], status.counts.failures), (&values[0], 0));
 }

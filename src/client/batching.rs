@@ -1,0 +1,29 @@
+//! How many elements share a request. Many paths drop fragments, so no datagram should need them.
+
+use super::request::FRAME_OVERHEAD;
+use crate::wire::{MAX_ELEMENTS, MAX_STRING, Type};
+
+/// What is left of IPv6's least MTU, 1280, after the IP and UDP headers.
+const UNFRAGMENTED: usize = 1232;
+/// With its code, its tag and their colons.
+const LONGEST_NUMBER: usize = 32;
+
+/// The most bytes that a value of type `ty` takes in an answer.
+pub(crate) fn longest_reading(ty: Type) -> usize {
+    if ty == Type::String { "0:St::".len() + MAX_STRING } else { LONGEST_NUMBER }
+}
+
+/// Cuts `items`, in order, into runs that fit a datagram each. One that fits none goes alone.
+pub(crate) fn batches<T>(
+    mut items: &[T],
+    size_of: impl Fn(&T) -> usize,
+) -> impl Iterator<Item = &[T]> {
+    std::iter::from_fn(move || {
+        let mut total = FRAME_OVERHEAD;
+        let fitting = items.iter().take(MAX_ELEMENTS).take_while(|item| {
+            total += size_of(item);
+            total <= UNFRAGMENTED
+        });
+        items.split_off(..fitting.count().max(1))
+    })
+}

@@ -1,0 +1,86 @@
+//! Writes through the master whose caller or device does not wait for the end.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpStream, UdpSocket};
+
+use crate::support::*;
+
+fn master_of(site: &Site, address: impl std::fmt::Display, keys: &str) -> Master {
+    site.write("token", "letmein").master(&format!(
+        "write-token-file = 'token'\n[[device]]\nname = 'pump'\naddress = '{address}'\nlist = 'pump-station'\n{keys}"
+    ))
+}
+
+fn post(master: &Master, value: f64) -> TcpStream {
+    let body = format!(r#"{{"device":"pump","values":[{{"entry":"110","value":"{value}"}}]}}"#);
+    let head = "POST /api/write HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer letmein";
+    let mut stream = TcpStream::connect(master.address()).unwrap();
+    let request = format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+    stream.write_all(request.as_bytes()).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream
+}
+
+#[test]
+fn writes_end_with_their_callers_and_a_stopped_agent_goes_down() {
+    let site = Site::new();
+    let agent = site.agent("pump-station --metrics 127.0.0.1:0");
+    let master = master_of(&site, agent.address, "interval = '1s'\nretries = 1");
+    master.until("up", 1);
+    agent.process.signal(Signal::SIGSTOP);
+    (0..200).for_each(|at| drop(post(&master, 1.0 + f64::from(at) / 100.0)));
+    master.until("up", 0);
+
+    agent.process.signal(Signal::SIGCONT);
+    master.until("up", 1);
+    // Whatever still waited would go before this.
+    site.write_via(&master, "pump level_setpoint=4").ok();
+    let writes = agent.scrape().sum("agent_writes_total").unwrap();
+    assert!(writes <= 3.0, "{writes}");
+    assert_eq!(agent.read(110), "0:Si:4");
+}
+
+#[test]
+fn a_write_is_not_repeated_once_its_caller_has_hung_up() {
+    let (site, mute) = (Site::new(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    mute.set_read_timeout(Some(PATIENCE)).unwrap();
+    let master = master_of(&site, mute.local_addr().unwrap(), "interval = '1s'\nretries = 1");
+    let is_write = || {
+        let mut datagram = [0; 200];
+        let length = mute.recv(&mut datagram).unwrap();
+        datagram[..length].ends_with(b":2:110:2.5}")
+    };
+    let caller = post(&master, 2.5);
+    while !is_write() {}
+    drop(caller);
+    assert!(!is_write(), "the next poll is what follows");
+}
+
+#[test]
+fn a_caller_that_closes_only_its_half_gets_the_whole_response() {
+    let site = Site::new();
+    let agent = site.agent("pump-station");
+    let master = master_of(&site, agent.address, "timeout = '1m'");
+    master.until("up", 1);
+    agent.process.signal(Signal::SIGSTOP);
+    let mut caller = post(&master, 2.5);
+    caller.shutdown(Shutdown::Write).unwrap();
+    // The master has noticed, and asks whether anyone is left.
+    caller.peek(&mut [0]).unwrap();
+    agent.process.signal(Signal::SIGCONT);
+    let mut response = String::new();
+    caller.read_to_string(&mut response).unwrap();
+    assert!(
+        response.starts_with("HTTP/1.1 200 OK\r\n") && response.contains(r#""done""#),
+        "{response}"
+    );
+}
+
+#[test]
+fn a_write_that_the_kernel_turns_down_is_not_sent_and_counted() {
+    let site = Site::new();
+    // Loopback's broadcast address, to which no ordinary socket may send.
+    let master = master_of(&site, "127.255.255.255", "timeout = '10ms'");
+    site.write_via(&master, "pump level_setpoint=2").fails(1, &["not sent", "cannot send"]);
+    assert!(master.scrape().sum(r#"master_send_errors_total{reason="other""#) >= Some(3.0));
+}
