@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use hyper::StatusCode;
 
-use super::daemon::{self, Hangups, ReloadMetrics, systemd};
+use super::daemon::{self, ReloadFlags, ReloadMetrics, systemd};
 use super::dial::{DialFlags, Link, RunningLinks};
 use super::failure::Outcome;
 use super::output::counted;
@@ -58,6 +58,8 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "FILE", env = "MARATHONTP_XTEA_KEY_FILE")]
     xtea_key_file: Option<PathBuf>,
     #[command(flatten)]
+    reload: ReloadFlags,
+    #[command(flatten)]
     dial: DialFlags,
 }
 
@@ -70,7 +72,7 @@ struct Keys {
 impl Arguments {
     pub(super) async fn run(self) -> Outcome {
         let inherited = systemd::inherited_sockets()?;
-        let hangups = Hangups::listen()?;
+        let reloads = self.reload.listen()?;
         let flags = Arc::new(self);
         let list = ExchangeList::load(&flags.list)?;
         let Keys { xtea, links } = flags.keys(&list)?;
@@ -102,7 +104,7 @@ impl Arguments {
             let reload = async || flags.reload(&first_list, &handle, &mut links).await;
             tokio::select! {
                 () = stop.requested() => systemd::stopping(),
-                never = hangups.serve(RELOAD_METRICS, reload) => match never {},
+                never = reloads.serve(RELOAD_METRICS, reload) => match never {},
                 never = exporting => match never {},
             }
             links.close().await;

@@ -17,6 +17,15 @@ pub(super) enum Failure {
     OutputClosed,
 }
 
+impl Failure {
+    pub(super) fn into_cause(self) -> String {
+        match self {
+            Self::Usage(cause) | Self::Failed(cause) => cause,
+            Self::OutputClosed => "the output is closed".to_owned(),
+        }
+    }
+}
+
 impl From<FileError> for Failure {
     fn from(error: FileError) -> Self {
         Self::Usage(error.to_string())

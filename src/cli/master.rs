@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::daemon::{self, Hangups, ReloadMetrics, systemd};
+use super::daemon::{self, ReloadFlags, ReloadMetrics, ReloadRequests, systemd};
 use super::failure::Outcome;
 use super::output::counted;
 use super::stop::Stop;
@@ -35,6 +35,8 @@ pub(super) struct Arguments {
     /// Take only share I of N, counting from 0
     #[arg(long, value_name = "I/N", env = "MARATHONTP_SHARD", default_value = "0/1")]
     shard: Shard,
+    #[command(flatten)]
+    reload: ReloadFlags,
 }
 
 pub(super) fn parse_http_address(text: &str) -> Result<SocketAddr, Problem> {
@@ -43,7 +45,7 @@ pub(super) fn parse_http_address(text: &str) -> Result<SocketAddr, Problem> {
 
 impl Arguments {
     pub(super) async fn run(self) -> Outcome {
-        let (hangups, mut stop) = (Hangups::listen()?, Stop::listen()?);
+        let (reloads, mut stop) = (self.reload.listen()?, Stop::listen()?);
         let shard = self.shard;
         let fleet = tokio::select! {
             fleet = daemon::load(&self.fleet, move |path| Fleet::load(path, shard)) => fleet?,
@@ -53,13 +55,13 @@ impl Arguments {
         #[cfg(feature = "utp")]
         if let Some(settings) = fleet.links.utp.clone() {
             let publisher = crate::link::utp::Publisher::new(settings)?;
-            let serving = self.serve(fleet, Some(publisher.observer()), own, hangups);
+            let serving = self.serve(fleet, Some(publisher.observer()), own, reloads);
             return publisher
                 .run_during(stop.ends(serving))
                 .await
                 .inspect(|()| systemd::stopping());
         }
-        stop.ends(self.serve(fleet, None, own, hangups)).await.inspect(|()| systemd::stopping())
+        stop.ends(self.serve(fleet, None, own, reloads)).await.inspect(|()| systemd::stopping())
     }
 
     async fn serve(
@@ -67,14 +69,14 @@ impl Arguments {
         fleet: Fleet,
         observer: Option<Arc<dyn Observer>>,
         own: OwnMetrics,
-        hangups: Hangups,
+        reloads: ReloadRequests,
     ) -> Outcome {
         let listener = Listener::bind(self.listen.unwrap_or(fleet.listen))?;
         let summary = summary_of(&fleet);
         let (master, failure) = Master::start(fleet, observer)?;
         #[cfg(any(feature = "ulep", feature = "iot"))]
         let _listeners = super::listen::for_devices(&master)?;
-        let reloads = hangups.serve(RELOAD_METRICS, async || self.reload(&master).await);
+        let reloads = reloads.serve(RELOAD_METRICS, async || self.reload(&master).await);
 
         master.ping().await;
         tracing::info!("exporting {summary} at http://{}/", listener.address());

@@ -16,6 +16,7 @@ mod logging;
 #[cfg(feature = "master")]
 mod master;
 mod output;
+mod reload;
 #[cfg(feature = "master")]
 mod simulate;
 mod stop;
@@ -54,6 +55,7 @@ enum Command {
     #[cfg(feature = "client")]
     #[command(flatten)]
     Tool(tools::Tool),
+    Reload(reload::Arguments),
     Check(check::Arguments),
     Describe(describe::Arguments),
     #[cfg(feature = "master")]
@@ -69,9 +71,16 @@ pub fn command() -> clap::Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let matches = environment::ignore_empty(command()).get_matches();
+    let matches = environment::ignore_empty(command()).try_get_matches();
     let Arguments { command, verbose } =
-        Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+        match matches.and_then(|matches| Arguments::from_arg_matches(&matches)) {
+            Ok(arguments) => arguments,
+            Err(help) if !help.use_stderr() => help.exit(),
+            Err(error) => {
+                logging::fatal(error);
+                return ExitCode::from(2);
+            }
+        };
     logging::start(verbose);
     let outcome = match command {
         #[cfg(feature = "master")]
@@ -81,6 +90,7 @@ pub fn main() -> ExitCode {
         Command::Master(arguments) => block_on(arguments.run()),
         #[cfg(feature = "client")]
         Command::Tool(tool) => block_on(tool.run()),
+        Command::Reload(arguments) => arguments.run(),
         Command::Check(arguments) => arguments.run(),
         Command::Describe(arguments) => arguments.run(),
         #[cfg(feature = "master")]
@@ -97,7 +107,7 @@ fn report(failure: Failure) -> ExitCode {
         Failure::Failed(message) => (1, message),
         Failure::OutputClosed => return ExitCode::SUCCESS,
     };
-    output::note(format_args!("error: {message}"));
+    logging::fatal(format_args!("error: {message}"));
     ExitCode::from(status)
 }
 

@@ -13,6 +13,7 @@ mod links;
 #[cfg(feature = "master")]
 mod master;
 mod released;
+mod service;
 #[cfg_attr(
     not(all(feature = "ulep", feature = "iot-tls", feature = "utp")),
     allow(dead_code, unused_imports, reason = "a smaller build has fewer tests")

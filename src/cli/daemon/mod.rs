@@ -1,6 +1,10 @@
 //! What the agent and the master share as services.
 
 mod reload;
+mod reload_socket;
 pub(super) mod systemd;
 
-pub(super) use reload::{Hangups, ReloadMetrics, load, load_again};
+#[cfg(feature = "master")]
+pub(super) use reload::ReloadRequests;
+pub(super) use reload::{ReloadFlags, ReloadMetrics, load, load_again};
+pub(super) use reload_socket::request_reload;

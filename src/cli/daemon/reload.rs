@@ -1,18 +1,28 @@
-//! SIGHUP.
+//! Reloads, at SIGHUP or at `marathontp reload`.
 
 use std::convert::Infallible;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use super::reload_socket::{Caller, ReloadSocket};
 use super::systemd;
 use crate::cli::failure::{Failure, Outcome};
 use crate::input::FileError;
 use crate::process::metrics;
 
-/// From its making on, SIGHUP no longer ends the process.
-pub(in crate::cli) struct Hangups(Signal);
+#[derive(clap::Args)]
+pub(in crate::cli) struct ReloadFlags {
+    /// Make a Unix socket here for `marathontp reload`
+    #[arg(long, value_name = "FILE", env = "MARATHONTP_RELOAD_SOCKET")]
+    reload_socket: Option<PathBuf>,
+}
+
+pub(in crate::cli) struct ReloadRequests {
+    hangups: Signal,
+    socket: Option<ReloadSocket>,
+}
 
 /// The names of a daemon's metrics for reloads.
 pub(in crate::cli) struct ReloadMetrics {
@@ -20,12 +30,18 @@ pub(in crate::cli) struct ReloadMetrics {
     pub(in crate::cli) last_successful: &'static str,
 }
 
-impl Hangups {
-    pub(in crate::cli) fn listen() -> io::Result<Self> {
-        signal(SignalKind::hangup()).map(Self)
+impl ReloadFlags {
+    /// From here on, SIGHUP no longer ends the process.
+    pub(in crate::cli) fn listen(&self) -> Outcome<ReloadRequests> {
+        Ok(ReloadRequests {
+            hangups: signal(SignalKind::hangup())?,
+            socket: self.reload_socket.as_deref().map(ReloadSocket::bind).transpose()?,
+        })
     }
+}
 
-    /// Calls `reload` at each signal. It must change nothing if it fails.
+impl ReloadRequests {
+    /// Calls `reload` at each request. It must change nothing if it fails.
     pub(in crate::cli) fn serve(
         mut self,
         names: ReloadMetrics,
@@ -39,20 +55,31 @@ impl Hangups {
         last_successful.set(1);
         async move {
             loop {
-                self.0.recv().await;
+                let caller = self.next().await;
                 systemd::reloading();
-                let outcome = reload().await;
+                let outcome = reload().await.map_err(Failure::into_cause);
                 reloads.increment(1);
                 last_successful.set(u8::from(outcome.is_ok()));
-                match outcome {
+                match &outcome {
                     Ok(summary) => tracing::info!("reloaded: {summary}"),
-                    Err(Failure::Usage(cause) | Failure::Failed(cause)) => {
+                    Err(cause) => {
                         tracing::error!("not reloaded, so the old configuration stays: {cause}");
                     }
-                    Err(Failure::OutputClosed) => {}
                 }
                 systemd::ready();
+                if let Some(caller) = caller {
+                    caller.answer(outcome.err().as_deref()).await;
+                }
             }
+        }
+    }
+
+    /// Waits for a request, and gives whoever waits for its outcome.
+    async fn next(&mut self) -> Option<Caller> {
+        let called = async { Some(self.socket.as_ref()?.accept().await) };
+        tokio::select! {
+            _ = self.hangups.recv() => None,
+            Some(caller) = called => Some(caller),
         }
     }
 }
