@@ -23,6 +23,24 @@ fn the_units_verify_and_are_sandboxed() {
 }
 
 #[test]
+#[ignore = "needs systemd's tools"]
+fn each_drop_in_verifies_and_leaves_the_agent_sandboxed() {
+    let drop_ins: Vec<_> = shipped("systemd/drop-ins").read_dir().unwrap().collect();
+    assert!(!drop_ins.is_empty());
+    for drop_in in drop_ins {
+        let (site, path) = (Site::new(), drop_in.unwrap().path());
+        let unit = std::fs::read_to_string(shipped("systemd").join(UNITS[0])).unwrap();
+        let drop_in = std::fs::read_to_string(&path).unwrap();
+        site.write(UNITS[0], unit.replace("/usr/bin/marathontp", BINARY) + &drop_in);
+        let verified = site.run(&format!("systemd-analyze verify --man=false ./{}", UNITS[0]));
+        assert!(!verified.stderr.contains("marathontp"), "{path:?}: {}", verified.stderr);
+        verified.ok();
+        site.run(&format!("systemd-analyze security --offline=true --threshold=20 ./{}", UNITS[0]))
+            .ok();
+    }
+}
+
+#[test]
 #[ignore = "needs root and systemd's tools"]
 fn an_activated_agent_answers_the_datagram_that_woke_it() {
     let site = Site::new();
