@@ -19,7 +19,7 @@ use super::batch::{BATCH, Inbox, Local, Route, SLOT};
 /// What one message's header points to.
 #[repr(C)]
 struct Envelope {
-    /// Room for both kinds of packet info and the drop counter, aligned for `cmsghdr`.
+    /// Space for both kinds of packet info and the drop counter, aligned for `cmsghdr`.
     control: [u64; 12],
     address: Address,
     payload: iovec,

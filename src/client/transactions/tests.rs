@@ -23,9 +23,9 @@ struct Bench {
 }
 
 impl Bench {
-    fn with_capacity(room: usize) -> Self {
+    fn with_capacity(capacity: usize) -> Self {
         let now = Instant::now();
-        Self { transactions: Transactions::new(now, room, 7), start: now, now }
+        Self { transactions: Transactions::new(now, capacity, 7), start: now, now }
     }
 
     fn submit(&mut self, tag: u32, address: SocketAddr, class: TrafficClass, settings: &Settings) {
