@@ -29,3 +29,8 @@ pub(crate) use state::Device;
 #[cfg(any(test, feature = "unstable-internals"))]
 pub(crate) use state::Table;
 pub(crate) use write::respond_in_memory;
+#[cfg(test)]
+pub(crate) use {
+    answer::{Outcome, PendingAnswer},
+    write::CheckedWrite,
+};

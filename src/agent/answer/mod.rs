@@ -11,5 +11,5 @@ pub(super) use access::WriteRights;
 pub use access::{Network, NetworkError};
 pub(crate) use rate_limit::RateLimit;
 pub(super) use requester::Requester;
-pub(super) use responder::{DropReason, Outcome, PendingAnswer, RawWrite, Unresolved};
-pub(crate) use responder::{Request, Responder};
+pub(super) use responder::{DropReason, RawWrite, Unresolved};
+pub(crate) use responder::{Outcome, PendingAnswer, Request, Responder};

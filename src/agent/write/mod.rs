@@ -11,7 +11,7 @@ mod sink;
 mod store;
 
 pub(super) use apply::{WriteApplier, WriteHook};
-pub(super) use check::CheckedWrite;
+pub(crate) use check::CheckedWrite;
 pub(super) use error::{WriteResult, code_of};
 pub(crate) use in_memory::respond_in_memory;
 pub(super) use scheduler::{Done, Step, Submission, WriteScheduler};

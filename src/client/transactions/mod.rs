@@ -4,6 +4,8 @@
 //! [failure](Transactions::poll_failure), send every [datagram](Transactions::poll_transmit), and
 //! wait for a [datagram](Transactions::handle_datagram) or the [next wake](Transactions::next_wake).
 
+#[cfg(test)]
+mod bounds;
 mod id;
 mod matching;
 mod numbers;

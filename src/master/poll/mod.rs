@@ -8,6 +8,8 @@ mod poller;
 mod resolver;
 mod runner;
 mod schedule;
+#[cfg(test)]
+mod simulation;
 mod tag;
 mod telemetry;
 mod writes;

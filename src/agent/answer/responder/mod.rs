@@ -158,6 +158,11 @@ impl Responder {
             self.core.answer(now, pending.header, &Body::WriteAnswer(codes), out);
         }
     }
+
+    #[cfg(test)]
+    pub(crate) fn remembered_writes(&self) -> usize {
+        self.core.replays.len()
+    }
 }
 
 impl Core {

@@ -1,0 +1,110 @@
+//! The files that the master loads, and the edits that are made to them.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::values::{AgentId, any_list};
+use crate::master::Fleet;
+use crate::testing::Files;
+
+/// Fewer than there are names, so that some devices share an address.
+pub(super) const AGENTS: u8 = 24;
+pub(super) const NAMES: usize = 36;
+pub(super) const MOST_IN_FLIGHT: usize = 4;
+const LISTS: usize = 4;
+
+#[derive(Clone, Debug)]
+pub(super) struct DeviceTable {
+    pub(super) agent: AgentId,
+    pub(super) interval: Duration,
+    pub(super) gap: Duration,
+    list: usize,
+    other_settings: String,
+}
+
+pub(super) struct FleetFiles {
+    random: Rng,
+    files: Files,
+    pub(super) devices: BTreeMap<String, DeviceTable>,
+}
+
+impl FleetFiles {
+    pub(super) fn new(random: Rng) -> Self {
+        let mut fleet = Self { random, files: Files::new(), devices: BTreeMap::new() };
+        (0..LISTS).for_each(|list| fleet.rewrite_list(list));
+        for number in 0..NAMES {
+            let agent = any_agent(&mut fleet.random);
+            fleet.devices.insert(name(number), DeviceTable::any(&mut fleet.random, agent));
+        }
+        fleet
+    }
+
+    pub(super) fn load(&self) -> Fleet {
+        let text: String = self.devices.iter().map(|(name, table)| table.to_toml(name)).collect();
+        self.files.fleet(&text).unwrap()
+    }
+
+    /// Makes one change. Gives the agents whose devices it touches.
+    pub(super) fn edit(&mut self) -> Vec<AgentId> {
+        let random = &mut self.random;
+        if random.u8(..10) == 0 {
+            let list = random.usize(..LISTS);
+            self.rewrite_list(list);
+            let users = self.devices.values().filter(|table| table.list == list);
+            return users.map(|table| table.agent).collect();
+        }
+        let (name, elsewhere) = (name(random.usize(..NAMES)), any_agent(random));
+        let old = self.devices.remove(&name);
+        let new = match (&old, random.u8(..5)) {
+            (None, _) => Some(DeviceTable::any(random, elsewhere)),
+            (Some(_), 0) => None,
+            (Some(old), 1 | 2) => Some(DeviceTable { agent: elsewhere, ..old.clone() }),
+            (Some(old), _) => Some(DeviceTable::any(random, old.agent)),
+        };
+        let touched = old.iter().chain(&new).map(|table| table.agent).collect();
+        self.devices.extend(new.map(|table| (name, table)));
+        touched
+    }
+
+    fn rewrite_list(&mut self, list: usize) {
+        self.files.write(&format!("{list}.toml"), any_list(&mut self.random, None));
+    }
+}
+
+impl DeviceTable {
+    fn any(random: &mut Rng, agent: AgentId) -> Self {
+        let mut millis = |choices: &[u64]| Duration::from_millis(*random.choice(choices).unwrap());
+        let interval = millis(&[500, 1000, 2000, 10_000]);
+        let gap = millis(&[0, 0, 0, 0, 0, 0, 20, 20, 500, 31_000]);
+        let timeout = millis(&[250, 1000, 3000, 20_000]);
+        let other_settings = format!(
+            "timeout = '{timeout:?}'\nretries = {}\nin-flight = {}\nprotocol = '1.{}'",
+            random.u8(..5),
+            random.usize(1..=MOST_IN_FLIGHT),
+            random.u8(..2),
+        );
+        Self { agent, interval, gap, list: random.usize(..LISTS), other_settings }
+    }
+
+    fn to_toml(&self, name: &str) -> String {
+        let Self { agent, interval, gap, list, other_settings } = self;
+        // Where it is not needed, it comes and goes with reloads.
+        let accepts_any_source = agent.is_multihomed() || *list == 0;
+        format!(
+            "[[device]]\nname = '{name}'\naddress = '{}'\nlist = '{list}.toml'\n\
+             interval = '{interval:?}'\ngap = '{gap:?}'\n\
+             accept-any-source = {accepts_any_source}\n{other_settings}\n",
+            agent.address()
+        )
+    }
+}
+
+pub(super) fn any_agent(random: &mut Rng) -> AgentId {
+    AgentId(random.u8(..AGENTS))
+}
+
+fn name(number: usize) -> String {
+    format!("device-{number}")
+}

@@ -1,0 +1,51 @@
+//! The real poller and real agents, on a virtual clock and a network that loses, repeats, delays and
+//! reorders, among writes, reloads and restarts. It holds that
+//!
+//! - no value stands under a wrong name ([`values`]),
+//! - no write is applied twice, or against what its caller was told ([`writes`]),
+//! - no live device is starved ([`liveness`]),
+//! - every queue stays within its bound ([`master`] and [`agent`]).
+
+mod agent;
+mod fleet;
+mod incident;
+mod liveness;
+mod master;
+mod network;
+mod timeline;
+mod totals;
+mod values;
+mod world;
+mod writes;
+
+use std::ops::Range;
+
+use self::totals::Totals;
+use self::world::World;
+
+/// Enough for the transaction numbers that devices share to wrap.
+const TRANSACTIONS_PER_SEED: u64 = 250_000;
+
+fn simulate(seeds: Range<u64>, transactions_each: u64) {
+    let mut totals = Totals::default();
+    for seed in seeds {
+        println!("seed {seed}");
+        World::new(seed, &mut totals).run(transactions_each);
+    }
+    println!("{totals:#?}");
+    totals.assert_everything_happened();
+}
+
+#[test]
+fn the_promises_hold() {
+    simulate(0..4, 12_500);
+}
+
+#[test]
+#[ignore = "it is long; MARATHONTP_TRANSACTIONS says how long"]
+fn the_promises_hold_for_long() {
+    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
+    let first = number("MARATHONTP_FIRST_SEED").unwrap_or(0);
+    let transactions = number("MARATHONTP_TRANSACTIONS").unwrap_or(2 * TRANSACTIONS_PER_SEED);
+    simulate(first..first + transactions.div_ceil(TRANSACTIONS_PER_SEED), TRANSACTIONS_PER_SEED);
+}

@@ -1,0 +1,35 @@
+//! What a run has seen, to show that it proved something.
+
+/// How writes ended.
+#[derive(Debug, Default)]
+pub(super) struct WriteTotals {
+    pub(super) done: u64,
+    pub(super) refused: u64,
+    pub(super) unconfirmed: u64,
+    pub(super) not_sent: u64,
+    pub(super) abandoned: u64,
+    pub(super) sent_again: u64,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Totals {
+    /// The requests of polls that ended, each once however often it was sent.
+    pub(super) transactions: u64,
+    pub(super) values_checked: u64,
+    pub(super) liveness_checks: u64,
+    pub(super) master_reloads: u64,
+    pub(super) master_restarts: u64,
+    pub(super) agent_starts: u64,
+    pub(super) writes: WriteTotals,
+}
+
+impl Totals {
+    pub(super) fn assert_everything_happened(&self) {
+        let WriteTotals { done, refused, unconfirmed, not_sent, abandoned, sent_again } =
+            self.writes;
+        let checks = [self.values_checked, self.liveness_checks];
+        let incidents = [self.master_reloads, self.master_restarts, self.agent_starts];
+        let writes = [done, refused, unconfirmed, not_sent, abandoned, sent_again];
+        assert!(![&checks[..], &incidents, &writes].concat().contains(&0), "{self:?}");
+    }
+}

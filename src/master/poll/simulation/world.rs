@@ -1,0 +1,226 @@
+//! Joins master, agents and network, and lets the incidents befall them.
+
+use std::time::{Instant, SystemTime};
+
+use fastrand::Rng;
+
+use super::agent::{Reaction, SlowWrite, VirtualAgent};
+use super::fleet::{AGENTS, FleetFiles, any_agent};
+use super::incident::Incident;
+use super::liveness;
+use super::master::VirtualMaster;
+use super::network::{Datagram, Network};
+use super::timeline::{Timeline, any_millis};
+use super::totals::Totals;
+use super::values::{self, AgentId, Origin, WriteId};
+use super::writes::WriteLog;
+use crate::master::readings::Now;
+
+/// The first so many never start.
+const DEAD_AGENTS: u8 = 2;
+
+enum Event {
+    Incident(Incident),
+    AgentStarts(AgentId),
+    SinkFinishes(AgentId, SlowWrite),
+    CallerGivesUp(WriteId),
+}
+
+struct Host {
+    /// `None` while it is dead.
+    agent: Option<VirtualAgent>,
+    /// When its agent or the master started, or a device at its address changed.
+    changed_at: Instant,
+}
+
+pub(super) struct World<'a> {
+    random: Rng,
+    start: Instant,
+    now: Instant,
+    events: Timeline<Event>,
+    network: Network,
+    fleet: FleetFiles,
+    master: VirtualMaster,
+    /// By [`AgentId`].
+    hosts: Vec<Host>,
+    writes: WriteLog,
+    totals: &'a mut Totals,
+}
+
+impl<'a> World<'a> {
+    pub(super) fn new(seed: u64, totals: &'a mut Totals) -> Self {
+        let (mut random, now, mut events) = (Rng::with_seed(seed), Instant::now(), Timeline::new());
+        for incident in Incident::ALL {
+            // Every other master lives long enough for its transaction numbers to wrap.
+            if incident != Incident::MasterRestart || seed.is_multiple_of(2) {
+                events.add(now + incident.time_to_next(&mut random), Event::Incident(incident));
+            }
+        }
+        (DEAD_AGENTS..AGENTS).for_each(|id| events.add(now, Event::AgentStarts(AgentId(id))));
+        let fleet = FleetFiles::new(random.fork());
+        Self {
+            start: now,
+            now,
+            events,
+            network: Network::new(now, random.fork()),
+            master: VirtualMaster::start(now, fleet.load(), 1024, &mut random),
+            fleet,
+            hosts: (0..AGENTS).map(|_| Host { agent: None, changed_at: now }).collect(),
+            writes: WriteLog::new(),
+            totals,
+            random,
+        }
+    }
+
+    pub(super) fn run(mut self, transactions: u64) {
+        let end = self.totals.transactions + transactions;
+        while self.totals.transactions < end {
+            if let Some(event) = self.events.pop_due(self.now) {
+                self.handle(event);
+            }
+            if let Some(datagram) = self.network.in_transit.pop_due(self.now) {
+                self.deliver(&datagram);
+            }
+            self.run_master();
+            let wakes = [
+                self.master.poller.next_wake(),
+                self.events.next_at(),
+                self.network.in_transit.next_at(),
+            ];
+            self.now = wakes.into_iter().flatten().min().unwrap().max(self.now);
+        }
+    }
+
+    fn clocks(&self) -> Now {
+        Now { instant: self.now, wall: SystemTime::UNIX_EPOCH + (self.now - self.start) }
+    }
+
+    fn run_master(&mut self) {
+        self.master.poller.advance(self.clocks());
+        while let Some(datagram) = self.master.next_datagram(self.now) {
+            if let Some(value) = datagram.written_value() {
+                self.writes.sent(self.now, Origin::of(&value), &self.fleet);
+            }
+            self.network.send(self.now, datagram);
+        }
+    }
+
+    fn deliver(&mut self, datagram: &Datagram) {
+        if datagram.to == self.master.address {
+            return self.master.poller.handle_datagram(
+                self.clocks(),
+                datagram.from,
+                &datagram.bytes,
+            );
+        }
+        // An answer may be for the port of an earlier master.
+        let Some(id) = AgentId::at(datagram.to) else { return };
+        let Some(agent) = &mut self.hosts[id.position()].agent else { return };
+        match agent.receive(self.now, datagram, &mut self.writes) {
+            Some(Reaction::Answer(answer)) => self.network.send(self.now, answer),
+            Some(Reaction::Write(slow)) => {
+                self.events.add(slow.done_at, Event::SinkFinishes(id, slow))
+            }
+            None => {}
+        }
+    }
+
+    fn handle(&mut self, event: Event) {
+        let now = self.now;
+        match event {
+            Event::Incident(incident) => {
+                self.suffer(incident);
+                self.events.add(now + incident.time_to_next(&mut self.random), event);
+            }
+            Event::AgentStarts(id) => {
+                let agent = Some(VirtualAgent::start(now, id, self.random.fork()));
+                self.hosts[id.position()] = Host { agent, changed_at: now };
+                self.writes.agent_restarted(id);
+                self.totals.agent_starts += 1;
+            }
+            Event::SinkFinishes(id, slow) => {
+                if let Some(agent) = &mut self.hosts[id.position()].agent
+                    && let Some(answer) = agent.finish_write(now, slow, &mut self.writes)
+                {
+                    self.network.send(now, answer);
+                }
+            }
+            Event::CallerGivesUp(id) => self.writes.give_up(id),
+        }
+    }
+
+    fn suffer(&mut self, incident: Incident) {
+        let id = any_agent(&mut self.random);
+        let agent = &mut self.hosts[id.position()].agent;
+        match incident {
+            Incident::Inspection => self.inspect(),
+            Incident::Write => self.write(1),
+            Incident::WriteBurst => self.write(300),
+            Incident::MasterReload => self.reload_master(),
+            Incident::MasterRestart => self.restart_master(),
+            Incident::AgentReload => agent.iter_mut().for_each(|agent| agent.reload(self.now)),
+            Incident::AgentCrash => {
+                if agent.take().is_some() {
+                    let longest = if self.random.bool() { 500 } else { 200_000 };
+                    let back_at = self.now + any_millis(&mut self.random, 1..longest);
+                    self.events.add(back_at, Event::AgentStarts(id));
+                }
+            }
+        }
+    }
+
+    fn write(&mut self, count: usize) {
+        let Some((name, device)) = self.random.choice(&self.fleet.devices) else { return };
+        for _ in 0..count {
+            let (id, order) = self.writes.order(self.now, name, device.agent);
+            self.master.poller.write(self.now, name, order);
+            if self.random.u8(..4) == 0 {
+                let patience = any_millis(&mut self.random, 0..3000);
+                self.events.add(self.now + patience, Event::CallerGivesUp(id));
+            }
+        }
+        self.master.check_queues();
+        self.writes.check_waiting();
+    }
+
+    fn reload_master(&mut self) {
+        for _ in 0..self.random.u8(..4) {
+            for id in self.fleet.edit() {
+                self.hosts[id.position()].changed_at = self.now;
+            }
+        }
+        self.master.poller.reload(self.clocks(), self.fleet.load());
+        self.totals.master_reloads += 1;
+        self.inspect();
+    }
+
+    fn restart_master(&mut self) {
+        self.writes.master_restarted();
+        let port = self.master.address.port() + 1;
+        self.master = VirtualMaster::start(self.now, self.fleet.load(), port, &mut self.random);
+        self.hosts.iter_mut().for_each(|host| host.changed_at = self.now);
+        self.totals.master_restarts += 1;
+    }
+
+    fn inspect(&mut self) {
+        for (name, device) in &self.fleet.devices {
+            let (status, host) = (self.master.status(name), &self.hosts[device.agent.position()]);
+            self.totals.values_checked += values::check_status(device.agent, &status);
+
+            let Some(sound_since) = self.network.sound_since() else { continue };
+            let longest = liveness::longest_wait(&self.fleet, device);
+            let well_for = self.now - sound_since.max(host.changed_at);
+            if host.agent.is_some() && well_for > liveness::SETTLING + longest {
+                let is_recent = |success| success + longest >= self.clocks().wall;
+                assert!(
+                    status.last_success.is_some_and(is_recent),
+                    "starved for {longest:?}: {device:?}"
+                );
+                self.totals.liveness_checks += 1;
+            }
+        }
+        self.master.check_queues();
+        self.writes.retire(self.now, &mut self.totals.writes);
+        self.totals.transactions += self.master.count_requests();
+    }
+}
