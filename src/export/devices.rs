@@ -204,13 +204,13 @@ impl<'a> EntryView<'a> {
 }
 
 impl From<PollTiming> for PollView {
-    fn from(trip: PollTiming) -> Self {
-        match trip {
+    fn from(timing: PollTiming) -> Self {
+        match timing {
             PollTiming::Timed(time) => {
                 Self { answered: true, rtt_seconds: Some(time.as_secs_f64()) }
             }
             PollTiming::Repeated | PollTiming::Failed => {
-                Self { answered: trip != PollTiming::Failed, rtt_seconds: None }
+                Self { answered: timing != PollTiming::Failed, rtt_seconds: None }
             }
         }
     }

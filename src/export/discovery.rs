@@ -8,7 +8,7 @@ use super::stream::{CHUNK, Progress};
 use crate::master::readings::FleetState;
 
 /// Appends the next chunk of the list, from device `next` on. `master` is the address under
-/// which Prometheus endpoints this master.
+/// which Prometheus reaches this master.
 pub(super) fn write(
     fleet_state: &FleetState,
     master: &str,

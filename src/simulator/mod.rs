@@ -31,14 +31,15 @@ pub(crate) struct Simulator {
     socket: Socket,
     count: u32,
     conditions: Conditions,
-    world: World,
+    shared: Shared,
     /// A device takes memory only once it has been asked.
     devices: Vec<Option<Box<(Responder, State)>>>,
     delayed: VecDeque<(Instant, Route, Vec<u8>)>,
     random: fastrand::Rng,
 }
 
-struct World {
+/// What all devices have in common.
+struct Shared {
     list: Arc<ExchangeList>,
     rules: Arc<Rules>,
     epoch: Instant,
@@ -67,7 +68,7 @@ impl Simulator {
             socket,
             count,
             conditions,
-            world: World { list: Arc::new(list), rules, epoch: Instant::now() },
+            shared: Shared { list: Arc::new(list), rules, epoch: Instant::now() },
             devices: (0..count).map(|_| None).collect(),
             delayed: VecDeque::new(),
             random: fastrand::Rng::new(),
@@ -123,13 +124,13 @@ impl Simulator {
         let Some(IpAddr::V4(asked)) = route.local.map(|local| local.address) else { return };
         let number = asked.to_bits().wrapping_sub(FIRST_ADDRESS.to_bits());
         let Some(slot) = self.devices.get_mut(number as usize) else { return };
-        let world = &self.world;
+        let shared = &self.shared;
         let (responder, state) = &mut **slot.get_or_insert_with(|| {
             let state =
                 State { number, serial: format!("SIM-{:07}", number + 1), written: HashMap::new() };
-            Box::new((Responder::new(Arc::clone(&world.rules), world.epoch), state))
+            Box::new((Responder::new(Arc::clone(&shared.rules), shared.epoch), state))
         });
-        let writes = respond_in_memory(responder, &Simulated { world, state }, request, out);
+        let writes = respond_in_memory(responder, &Simulated { shared, state }, request, out);
         state
             .written
             .extend(writes.into_iter().flatten().map(|write| (write.position, write.value)));
@@ -137,13 +138,13 @@ impl Simulator {
 }
 
 struct Simulated<'a> {
-    world: &'a World,
+    shared: &'a Shared,
     state: &'a State,
 }
 
 impl Device for Simulated<'_> {
     fn list(&self) -> &Arc<ExchangeList> {
-        &self.world.list
+        &self.shared.list
     }
 
     fn serial(&self) -> &str {
@@ -151,15 +152,15 @@ impl Device for Simulated<'_> {
     }
 
     fn value(&self, position: Position, now: Instant) -> Option<Value<'_>> {
-        let entry = self.world.list.at(position);
+        let entry = self.shared.list.at(position);
         // A setting stays put until it is written; a measurement moves.
-        let initial = &self.world.list.binding(position).initial;
+        let initial = &self.shared.list.binding(position).initial;
         let setting = initial.as_ref().filter(|_| entry.access() == Access::ReadWrite);
         if let Some(value) = self.state.written.get(&position).or(setting) {
             return Some(value.borrowed());
         }
         let phase = f64::from(self.state.number) * 0.618 + f64::from(entry.index().0) * 0.137;
-        moving_value(entry, initial, now.duration_since(self.world.epoch).as_secs_f64(), phase)
+        moving_value(entry, initial, now.duration_since(self.shared.epoch).as_secs_f64(), phase)
     }
 }
 

@@ -27,9 +27,9 @@ impl Default for RttHistory {
 }
 
 impl RttHistory {
-    pub(crate) fn push(&mut self, trip: PollTiming) {
+    pub(crate) fn push(&mut self, timing: PollTiming) {
         self.0.copy_within(1.., 0);
-        self.0[KEPT - 1] = match trip {
+        self.0[KEPT - 1] = match timing {
             PollTiming::Timed(time) => {
                 u32::try_from(time.as_micros()).unwrap_or(UNUSED).min(REPEATED - 1)
             }
