@@ -1,6 +1,7 @@
 //! Scaffolding for tests, fuzz targets and micro-benchmarks. None of it is in the product.
 
-#[cfg(all(test, feature = "ulep", feature = "iot", feature = "utp"))]
+#[cfg(test)]
+#[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
 mod captures;
 #[cfg(test)]
 mod helpers;

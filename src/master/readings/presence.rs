@@ -97,7 +97,8 @@ impl Drop for Presence {
     }
 }
 
-#[cfg(all(test, feature = "iot"))]
+#[cfg(test)]
+#[cfg(feature = "iot")]
 mod tests {
     use std::pin::pin;
     use std::task::{Context, Poll, Waker};
