@@ -25,6 +25,7 @@ pub(crate) use answer::{RateLimit, Request, Responder, Rules};
 pub use error::Error;
 pub(crate) use server::host_name;
 pub use server::{Agent, Builder, Handle, SetError};
+pub(crate) use source::{SourceError, Trial, try_sources};
 pub(crate) use state::Device;
 #[cfg(any(test, feature = "unstable-internals"))]
 pub(crate) use state::Table;

@@ -91,7 +91,7 @@ pub fn main() -> ExitCode {
         #[cfg(feature = "client")]
         Command::Tool(tool) => block_on(tool.run()),
         Command::Reload(arguments) => arguments.run(),
-        Command::Check(arguments) => arguments.run(),
+        Command::Check(arguments) => block_on(arguments.run()),
         Command::Describe(arguments) => arguments.run(),
         #[cfg(feature = "master")]
         Command::Simulate(arguments) => block_on(arguments.run()),

@@ -114,6 +114,15 @@ impl Entry {
         self.states.iter().find(|(state, _)| *state == number).map(|(_, name)| name.as_str())
     }
 
+    /// `value` with the name of its state, or with its unit.
+    pub(crate) fn for_people(&self, value: &Value<'_>) -> String {
+        match (self.state_name(value), self.unit()) {
+            (Some(state), _) => format!("{state} ({value})"),
+            (None, Some(unit)) => format!("{value} {}", unit.replace('_', " ")),
+            (None, None) => value.to_string(),
+        }
+    }
+
     /// Reads the text of a write as a value of this entry.
     pub(crate) fn parse(&self, text: &[u8]) -> Result<Value<'static>, Misfit> {
         let value = Value::parse(self.ty, text)?;
@@ -156,7 +165,7 @@ impl Entry {
 }
 
 /// Integers are compared as integers, since an `f64` cannot tell all of them apart.
-pub(super) fn is_less(left: &Value<'_>, right: &Value<'_>) -> bool {
+pub(crate) fn is_less(left: &Value<'_>, right: &Value<'_>) -> bool {
     match (left.as_i64(), right.as_i64()) {
         (Some(left), Some(right)) => left < right,
         _ => left.as_f64() < right.as_f64(),

@@ -16,6 +16,8 @@ pub(super) struct ListFile {
     #[serde(default)]
     pub(super) device: DeviceTable,
     #[serde(default)]
+    pub(super) source: BTreeMap<String, Spanned<SourceTable>>,
+    #[serde(default)]
     pub(super) entry: Vec<EntryTable>,
 }
 
@@ -51,20 +53,75 @@ pub(super) struct EntryTable {
     pub(super) deadband: Option<Spanned<f64>>,
 }
 
+/// An entry's `source`, or a `[source.NAME]`, which has only the keys up to `baud`.
 #[derive(Deserialize)]
 #[serde(
     deny_unknown_fields,
+    rename_all = "kebab-case",
     expecting = "a table, as in { file = \"…\" } or { command = [\"…\"] }"
 )]
 pub(super) struct SourceTable {
     pub(super) file: Option<PathBuf>,
     pub(super) command: Option<Spanned<CommandLine>>,
+    pub(super) every: Option<Spanned<Period>>,
+    pub(super) timeout: Option<Period>,
+    pub(super) exit_codes: Option<Spanned<Vec<i64>>>,
+    pub(super) follow: Option<bool>,
+    pub(super) baud: Option<Spanned<i64>>,
+    pub(super) from: Option<Spanned<String>>,
     pub(super) line: Option<String>,
+    pub(super) key: Option<Spanned<String>>,
+    pub(super) json: Option<Spanned<String>>,
     pub(super) field: Option<Spanned<i64>>,
+    pub(super) pattern: Option<Spanned<String>>,
+    pub(super) invalid: Option<Vec<Scalar>>,
     pub(super) scale: Option<Spanned<Scalar>>,
     pub(super) offset: Option<Spanned<Scalar>>,
-    pub(super) every: Option<Period>,
-    pub(super) timeout: Option<Period>,
+    pub(super) valid: Option<Spanned<ValidTable>>,
+    pub(super) hold: Option<Period>,
+}
+
+impl SourceTable {
+    /// One of its keys that say what is read.
+    pub(super) fn read_key(&self) -> Option<&'static str> {
+        first_given([
+            ("file", self.file.is_some()),
+            ("command", self.command.is_some()),
+            ("every", self.every.is_some()),
+            ("timeout", self.timeout.is_some()),
+            ("exit-codes", self.exit_codes.is_some()),
+            ("follow", self.follow.is_some()),
+            ("baud", self.baud.is_some()),
+        ])
+    }
+
+    /// One of its keys that concern one entry alone.
+    pub(super) fn pick_key(&self) -> Option<&'static str> {
+        first_given([
+            ("from", self.from.is_some()),
+            ("line", self.line.is_some()),
+            ("key", self.key.is_some()),
+            ("json", self.json.is_some()),
+            ("field", self.field.is_some()),
+            ("pattern", self.pattern.is_some()),
+            ("invalid", self.invalid.is_some()),
+            ("scale", self.scale.is_some()),
+            ("offset", self.offset.is_some()),
+            ("valid", self.valid.is_some()),
+            ("hold", self.hold.is_some()),
+        ])
+    }
+}
+
+fn first_given<const N: usize>(keys: [(&'static str, bool); N]) -> Option<&'static str> {
+    keys.into_iter().find_map(|(key, is_given)| is_given.then_some(key))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as in { min = 0, max = 100 }")]
+pub(super) struct ValidTable {
+    pub(super) min: Option<Spanned<Scalar>>,
+    pub(super) max: Option<Spanned<Scalar>>,
 }
 
 #[derive(Deserialize)]
@@ -75,6 +132,9 @@ pub(super) struct SourceTable {
 pub(super) struct SinkTable {
     pub(super) file: Option<PathBuf>,
     pub(super) command: Option<Spanned<CommandLine>>,
+    pub(super) argument: Option<Spanned<String>>,
+    pub(super) scale: Option<Spanned<Scalar>>,
+    pub(super) offset: Option<Spanned<Scalar>>,
     pub(super) timeout: Option<Period>,
 }
 

@@ -15,6 +15,7 @@
 //! # Ok::<(), marathontp::FileError>(())
 //! ```
 
+pub(crate) mod advice;
 mod binding;
 mod check;
 mod entry;
@@ -27,7 +28,11 @@ pub(crate) mod series;
 mod tests;
 mod topic;
 
-pub(crate) use binding::{Binding, Extraction, Program, Resource, Sink, Source};
+pub(crate) use binding::{
+    Baud, Binding, Locator, Mode, Pattern, Pick, Pointer, Program, Reader, Resource, Scaling, Sink,
+    Source, Valid,
+};
+pub(crate) use entry::is_less;
 pub use entry::{Access, Entry, Kind, Misfit};
 pub use exchange_list::ExchangeList;
 pub(crate) use exchange_list::Position;

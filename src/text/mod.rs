@@ -1,6 +1,5 @@
 //! Text for people and for other programs.
 
-#[cfg(feature = "client")]
 pub(crate) mod json;
 mod printable;
 

@@ -45,6 +45,11 @@ impl Decimal {
         Ok(Self::new(if negative { -digits } else { digits }, exponent))
     }
 
+    /// The shortest decimal that reads back as `number`, if that is finite.
+    pub(crate) fn nearest(number: f64) -> Option<Self> {
+        Self::parse(format!("{number:e}").as_bytes()).ok()
+    }
+
     fn new(mut digits: i128, mut exponent: i32) -> Self {
         if digits == 0 {
             return Self::ZERO;
@@ -84,8 +89,44 @@ impl Decimal {
         Some(Self::new(sum, exponent))
     }
 
+    /// `(self − offset) ÷ scale`, if that has an end and can be held exactly.
+    pub(crate) fn unscaled(self, scale: Self, offset: Self) -> Option<Self> {
+        let Self { mut digits, mut exponent } =
+            self.scaled(Self::ONE, Self { digits: -offset.digits, ..offset })?;
+        while digits.checked_rem(scale.digits)? != 0 {
+            (digits, exponent) = (digits.checked_mul(10)?, exponent.checked_sub(1)?);
+        }
+        Some(Self::new(digits / scale.digits, exponent.checked_sub(scale.exponent)?))
+    }
+
+    /// The nearest `f64`.
+    pub(crate) fn approximate(self) -> f64 {
+        self.to_string().parse().unwrap_or(f64::NAN)
+    }
+
+    /// Without an exponent, as sysfs and shell scripts want it, unless it is absurdly long so.
+    pub(crate) fn plain(self) -> String {
+        const MOST_PLACES: usize = 40;
+        let (sign, digits) = (if self.digits < 0 { "-" } else { "" }, self.digits.unsigned_abs());
+        match self.exponent.unsigned_abs() as usize {
+            places if places > MOST_PLACES => self.to_string(),
+            zeros if self.is_whole() => format!("{sign}{digits}{}", "0".repeat(zeros)),
+            places => {
+                let figures = format!("{digits:0>width$}", width = places + 1);
+                let (whole, fraction) = figures.split_at(figures.len() - places);
+                format!("{sign}{whole}.{fraction}")
+            }
+        }
+    }
+
     fn digits_at(self, exponent: i32) -> Option<i128> {
         self.digits.checked_mul(10_i128.checked_pow(self.exponent.abs_diff(exponent))?)
+    }
+}
+
+impl From<u64> for Decimal {
+    fn from(number: u64) -> Self {
+        Self::new(number.into(), 0)
     }
 }
 

@@ -1,33 +1,11 @@
 //! File access that may never return, as with a wedged driver.
 
-use std::collections::HashMap;
 use std::io::{self, Read};
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
 
-use parking_lot::Mutex;
-use tokio::sync::{OwnedMutexGuard, oneshot};
+use tokio::sync::oneshot;
 
 /// The most that is read from a file or from one of a command's outputs.
 pub(super) const MAX_OUTPUT: u64 = 256 << 10;
-
-/// Lets one access at a time at each file. So a source never sees its sink's file half written,
-/// and a file that is stuck takes one thread, across reloads too.
-#[derive(Default)]
-pub(super) struct FileLocks(Mutex<HashMap<PathBuf, Weak<tokio::sync::Mutex<()>>>>);
-
-impl FileLocks {
-    pub(super) fn lock(&self, path: &Path) -> impl Future<Output = OwnedMutexGuard<()>> + use<> {
-        let mut locks = self.0.lock();
-        let lock = locks.get(path).and_then(Weak::upgrade).unwrap_or_else(|| {
-            locks.retain(|_, lock| lock.strong_count() > 0);
-            let lock = Arc::default();
-            locks.insert(path.to_owned(), Arc::downgrade(&lock));
-            lock
-        });
-        lock.lock_owned()
-    }
-}
 
 /// Runs `access` on a thread of its own, which nothing waits for at shutdown.
 pub(super) async fn on_thread<T: Send + 'static>(

@@ -3,8 +3,15 @@
 mod command;
 mod file;
 mod limit;
+mod locks;
+mod process;
 mod runner;
+mod serial;
+mod stream;
+mod wildcard;
 
+pub(super) use command::Exit;
 pub(super) use file::read_capped;
 pub(super) use limit::Lane;
 pub(super) use runner::Io;
+pub(super) use stream::{Received, Stream};

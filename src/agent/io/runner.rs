@@ -5,39 +5,52 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use nix::sys::resource::{Resource, getrlimit};
+use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit};
 
-use super::command;
-use super::file::{FileLocks, on_thread};
+use super::command::{self, Exit};
+use super::file::on_thread;
 use super::limit::{Cost, Lane, Limit, within};
-use crate::list::Program;
+use super::locks::Locks;
+use super::wildcard;
+use crate::list::{Program, Resource};
 
 /// Clones share one limit.
 #[derive(Clone)]
 pub(crate) struct Io {
     limit: Arc<Limit>,
-    locks: Arc<FileLocks>,
+    locks: Arc<Locks>,
 }
 
 impl Io {
     pub(crate) fn new() -> Self {
-        let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft);
+        let descriptors = getrlimit(RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft);
         Self { limit: Arc::new(Limit::new(descriptors as _)), locks: Arc::default() }
     }
 
-    /// Runs `program` with `input` on its standard input, and returns its standard output.
-    pub(crate) async fn run(
+    /// Returns the standard output of a source's command.
+    pub(crate) async fn read_command(
         &self,
         lane: &mut Lane,
         program: &Program,
-        input: &[u8],
         timeout: Duration,
-    ) -> io::Result<Vec<u8>> {
-        self.limit
-            .run(lane, Cost::Command, timeout, |_| command::run(program, input, timeout))
-            .await
+    ) -> io::Result<(Vec<u8>, Exit)> {
+        let _turn = self.locks.lock(Resource::Command(program.clone()), timeout).await?;
+        self.limit.run(lane, Cost::Command, timeout, |_| command::run(program, b"", timeout)).await
     }
 
+    /// Runs a sink's command, with `input` on its standard input.
+    pub(crate) async fn write_command(
+        &self,
+        program: &Program,
+        input: &[u8],
+        timeout: Duration,
+    ) -> io::Result<()> {
+        let run = |_| command::run(program, input, timeout);
+        let (_, exit) = self.limit.run(&mut Lane::Sink, Cost::Command, timeout, run).await?;
+        if exit.code() == Some(0) { Ok(()) } else { Err(exit.to_error()) }
+    }
+
+    /// Calls `access`, on a thread, with the file that `path` stands for.
     pub(crate) async fn access<T: Send + 'static>(
         &self,
         lane: &mut Lane,
@@ -45,15 +58,14 @@ impl Io {
         timeout: Duration,
         access: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        let turn = within(timeout, async { Ok(self.locks.lock(path).await) }).await;
-        let turn = turn.map_err(|_| io::Error::other("an earlier access is still blocked"))?;
+        let turn = self.locks.lock(Resource::File(path.to_owned()), timeout).await?;
         let path = path.to_owned();
         let job = |permit| {
             within(
                 timeout,
                 on_thread(move || {
                     let _held = (turn, permit);
-                    access(&path)
+                    access(&wildcard::resolve(path)?)
                 }),
             )
         };

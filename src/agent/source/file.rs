@@ -1,155 +1,41 @@
-//! Reads a source's file, and works out how old its content is.
+//! Reads a source's file.
 
 use std::fs::File;
+use std::hash::{DefaultHasher, Hasher};
 use std::io;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::SystemTime;
 
-use nix::sys::statfs::{PROC_SUPER_MAGIC, SYSFS_MAGIC, fstatfs};
+use nix::sys::statfs::{self, FsType, fstatfs};
 
+use super::age::Stamp;
 use crate::agent::io::read_capped;
 
-/// How long a program that has emptied its file gets to fill it again.
-const REWRITE_PAUSE: Duration = Duration::from_millis(20);
-/// File systems round their times, by as much as this.
-const STAMP_SLACK: Duration = Duration::from_secs(2);
-
-/// When a file was last written, and what the wall clock said as it was read.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Stamp {
-    modified: SystemTime,
-    read: SystemTime,
-}
+/// Their files are made up at each read, so their times say nothing.
+const KERNEL_FILE_SYSTEMS: [FsType; 6] = [
+    statfs::PROC_SUPER_MAGIC,
+    statfs::SYSFS_MAGIC,
+    statfs::CGROUP_SUPER_MAGIC,
+    statfs::CGROUP2_SUPER_MAGIC,
+    statfs::DEBUGFS_MAGIC,
+    statfs::TRACEFS_MAGIC,
+];
 
 /// The content and, unless the kernel makes it up at each read, its stamp.
 pub(super) fn read(path: &Path) -> io::Result<(Vec<u8>, Option<Stamp>)> {
-    let first = read_once(path)?;
-    if !first.0.is_empty() || first.1.is_none() {
-        return Ok(first);
-    }
-    std::thread::sleep(REWRITE_PAUSE);
-    read_once(path)
-}
-
-fn read_once(path: &Path) -> io::Result<(Vec<u8>, Option<Stamp>)> {
     let file = File::options().read(true).custom_flags(libc::O_NOCTTY).open(path)?;
     let metadata = file.metadata()?;
     let content = read_capped(&file)?;
     let is_live = !metadata.is_file()
-        || [PROC_SUPER_MAGIC, SYSFS_MAGIC].contains(&fstatfs(&file)?.filesystem_type());
-    let stamp = Stamp { modified: metadata.modified()?, read: SystemTime::now() };
-    Ok((content, (!is_live).then_some(stamp)))
-}
-
-/// Follows a file's age on the monotonic clock. The wall clock is asked once for each content.
-#[derive(Default)]
-pub(super) struct Age(Option<Sighting>);
-
-#[derive(Clone, Copy)]
-struct Sighting {
-    stamp: Stamp,
-    at: Instant,
-    /// The instant that the modification time stands for, if that is known.
-    written: Option<Instant>,
-}
-
-impl Stamp {
-    /// When the file was written, going by the wall clock.
-    fn written(self, now: Instant) -> Option<Instant> {
-        now.checked_sub(self.read.duration_since(self.modified).unwrap_or_default())
+        || (metadata.len() == 0 && !content.is_empty())
+        || KERNEL_FILE_SYSTEMS.contains(&fstatfs(&file)?.filesystem_type());
+    if is_live {
+        return Ok((content, None));
     }
-
-    /// Such a time says that a clock is not set, and nothing about the age.
-    fn is_from_the_future(self) -> bool {
-        self.modified > self.read + STAMP_SLACK
-    }
-}
-
-impl Sighting {
-    fn first(stamp: Stamp, now: Instant) -> Self {
-        let written = if stamp.is_from_the_future() { None } else { stamp.written(now) };
-        Self { stamp, at: now, written }
-    }
-
-    fn next(self, stamp: Stamp, now: Instant) -> Self {
-        let written = if stamp.modified == self.stamp.modified {
-            self.written
-        } else if self.has_clock_jumped(stamp.read, now) {
-            // All that is certain is that it changed since it was last seen.
-            stamp.written(now).max(Some(self.at))
-        } else {
-            stamp.written(now)
-        };
-        Self { stamp, at: now, written }
-    }
-
-    fn has_clock_jumped(self, wall: SystemTime, now: Instant) -> bool {
-        let expected = self.stamp.read + (now - self.at);
-        wall > expected + STAMP_SLACK || wall + STAMP_SLACK < expected
-    }
-}
-
-impl Age {
-    /// When the content with this stamp was written, if that is known.
-    pub(super) fn as_of(&mut self, stamp: Stamp, now: Instant) -> Option<Instant> {
-        let sighting = match self.0 {
-            Some(last) => last.next(stamp, now),
-            None => Sighting::first(stamp, now),
-        };
-        self.0.insert(sighting).written
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const YEAR: u64 = 365 * 24 * 3600;
-
-    /// Whether the file is fresh at each `(modified, wall clock, monotonic clock)`, in seconds.
-    fn freshness(reads: &[(u64, u64, u64)]) -> Vec<bool> {
-        let (mut age, start) = (Age::default(), Instant::now());
-        let wall = |seconds| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
-        let is_fresh = |&(modified, read, now): &(u64, u64, u64)| {
-            let stamp = Stamp { modified: wall(modified), read: wall(read) };
-            let now = start + Duration::from_secs(now);
-            age.as_of(stamp, now).is_some_and(|written| now - written <= Duration::from_secs(60))
-        };
-        reads.iter().map(is_fresh).collect()
-    }
-
-    #[test]
-    fn a_file_whose_writer_died_is_stale_until_it_is_written() {
-        assert_eq!(
-            freshness(&[(0, 7200, 0), (7201, 7201, 1), (7201, 7262, 62)]),
-            [false, true, false]
-        );
-    }
-
-    #[test]
-    fn a_jump_of_the_wall_clock_changes_no_age() {
-        assert_eq!(
-            freshness(&[(100, 110, 0), (100, 50 * YEAR, 1), (100, 0, 51)]),
-            [true, true, false]
-        );
-    }
-
-    #[test]
-    fn a_change_is_as_old_as_its_time_unless_the_clock_jumped_meanwhile() {
-        let fresh = (9000, 9000, 0);
-        assert_eq!(freshness(&[fresh, (9001, 9050, 50), (9001, 9062, 62)]), [true, true, false]);
-        assert_eq!(freshness(&[fresh, (10, 9001, 1)]), [true, false]);
-        assert_eq!(freshness(&[fresh, (9001, 50 * YEAR, 2)]), [true, true]);
-    }
-
-    #[test]
-    fn a_file_from_the_future_has_no_known_age() {
-        assert_eq!(freshness(&[(50 * YEAR, 10, 0), (11, 11, 1)]), [false, true]);
-    }
-
-    #[test]
-    fn procfs_is_always_fresh() {
-        assert!(read(Path::new("/proc/uptime")).unwrap().1.is_none());
-    }
+    // A writer may have emptied the file since its time was first looked at.
+    let modified = if content.is_empty() { file.metadata()? } else { metadata }.modified()?;
+    let mut hasher = DefaultHasher::new();
+    hasher.write(&content);
+    Ok((content, Some(Stamp { modified, content_hash: hasher.finish(), read: SystemTime::now() })))
 }

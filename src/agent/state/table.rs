@@ -20,6 +20,8 @@ struct Slot {
     /// When the value was known to be true.
     as_of: Instant,
     origin: Origin,
+    /// Set while its source fails, and the value is held.
+    held_until: Option<Instant>,
     /// What the last write or restore put in effect, whatever a source has said since.
     written: Option<Value<'static>>,
 }
@@ -37,6 +39,7 @@ impl Table {
             value: binding.initial.clone(),
             as_of: now,
             origin: Origin::List,
+            held_until: None,
             written: None,
         };
         Self { slots: list.with_bindings().map(initial).collect(), list, host_name }
@@ -52,7 +55,10 @@ impl Table {
             let has_same_sink = binding.has_sink_of(old_binding);
             let still_holds = match old_slot.origin {
                 Origin::List => old_slot.value == binding.initial,
-                Origin::Source => old_binding.source == binding.source,
+                Origin::Source => {
+                    old_binding.source == binding.source
+                        && old.list.at(position).states == entry.states
+                }
                 // Even outside new bounds, it is what the sink has.
                 Origin::Write => has_same_sink,
             };
@@ -66,8 +72,13 @@ impl Table {
     pub(crate) fn write(&mut self, entry: &Entry, value: Value<'static>, now: Instant) {
         if let Some(position) = self.list.position_of(entry) {
             let value = Some(value);
-            self.slots[position.0] =
-                Slot { written: value.clone(), value, as_of: now, origin: Origin::Write };
+            self.slots[position.0] = Slot {
+                written: value.clone(),
+                value,
+                as_of: now,
+                origin: Origin::Write,
+                held_until: None,
+            };
         }
     }
 
@@ -82,7 +93,20 @@ impl Table {
         if let Some(slot) = self.list.position_of(entry).map(|position| &mut self.slots[position.0])
             && (slot.origin != Origin::Write || slot.as_of <= begun)
         {
-            (slot.value, slot.as_of, slot.origin) = (value, as_of, Origin::Source);
+            (slot.value, slot.as_of, slot.origin, slot.held_until) =
+                (value, as_of, Origin::Source, None);
+        }
+    }
+
+    /// As [`sample`](Self::sample), for a read that gave no value.
+    pub(crate) fn fail(&mut self, entry: &Entry, begun: Instant, now: Instant) {
+        let Some(position) = self.list.position_of(entry) else { return };
+        let hold = self.list.binding(position).source.as_ref().and_then(|source| source.hold);
+        match (hold, &mut self.slots[position.0]) {
+            (Some(hold), slot) if slot.origin != Origin::List => {
+                _ = slot.held_until.get_or_insert(now + hold)
+            }
+            _ => self.sample(entry, None, begun, now),
         }
     }
 
@@ -111,7 +135,8 @@ impl Device for Table {
         let slot = &self.slots[position.0];
         let is_fresh =
             self.list.binding(position).max_age.is_none_or(|age| now <= slot.as_of + age);
-        slot.value.as_ref().filter(|_| is_fresh).map(Value::borrowed)
+        let is_held_too_long = slot.held_until.is_some_and(|until| now > until);
+        slot.value.as_ref().filter(|_| is_fresh && !is_held_too_long).map(Value::borrowed)
     }
 }
 
@@ -133,6 +158,22 @@ mod tests {
         table.write(&list.entries()[0], Value::Long(1), start);
         assert_eq!(values(&table, start + Duration::from_secs(60)), [Some(1)]);
         assert_eq!(values(&table, start + Duration::from_secs(61)), [None]);
+    }
+
+    #[test]
+    fn a_value_is_held_from_the_first_failure_on() {
+        let list =
+            list_of(&[("level", "long", "value = 0\nsource = { file = 'f', hold = '30s' }")]);
+        let (entry, start) = (&list.entries()[0], Instant::now());
+        let at = |seconds| start + Duration::from_secs(seconds);
+        let mut table = Table::new(list.clone(), String::new(), start);
+        table.fail(entry, start, start);
+        assert_eq!(values(&table, start), [None], "the list's value is no reading");
+        table.sample(entry, Some(Value::Long(1)), at(1), at(1));
+        [60, 80].into_iter().for_each(|seconds| table.fail(entry, at(seconds), at(seconds)));
+        assert_eq!([values(&table, at(90)), values(&table, at(91))], [[Some(1)], [None]]);
+        table.sample(entry, Some(Value::Long(2)), at(100), at(100));
+        assert_eq!(values(&table, at(200)), [Some(2)]);
     }
 
     #[test]

@@ -5,17 +5,19 @@ use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 
 use crate::agent::io::{Io, Lane};
-use crate::list::{Resource, Sink};
-use crate::wire::Value;
+use crate::list::{Program, Resource, Sink};
+use crate::wire::{Decimal, Value};
 
 pub(crate) async fn deliver(io: &Io, sink: &Sink, value: &Value<'_>) -> io::Result<()> {
-    let line = match value {
-        Value::Boolean(flag) => format!("{}\n", u8::from(*flag)),
-        other => format!("{other}\n"),
-    };
+    let text = text_of(value, sink)?;
+    let line = format!("{text}\n");
     match &sink.resource {
         Resource::Command(program) => {
-            io.run(&mut Lane::Sink, program, line.as_bytes(), sink.timeout).await.map(drop)
+            let mut program = program.clone();
+            if let Some(template) = &sink.argument {
+                program.arguments.push(argument(template, &text, &program)?);
+            }
+            io.write_command(&program, line.as_bytes(), sink.timeout).await
         }
         Resource::File(path) => {
             let mut options = File::options();
@@ -33,4 +35,30 @@ pub(crate) async fn deliver(io: &Io, sink: &Sink, value: &Value<'_>) -> io::Resu
             .await
         }
     }
+}
+
+fn text_of(value: &Value<'_>, sink: &Sink) -> io::Result<String> {
+    match (value, sink.scaling) {
+        (Value::Boolean(flag), _) => Ok(u8::from(*flag).to_string()),
+        (_, None) => Ok(value.to_string()),
+        (_, Some(scaling)) => {
+            let raw = Decimal::parse(value.to_string().as_bytes())
+                .ok()
+                .and_then(|number| scaling.reverse(number));
+            raw.map(Decimal::plain)
+                .ok_or_else(|| io::Error::other("the value is too large to scale"))
+        }
+    }
+}
+
+/// A writer must not be able to hand the command an option.
+fn argument(template: &str, text: &str, program: &Program) -> io::Result<String> {
+    let argument = template.replace(Sink::PLACEHOLDER, text);
+    let options_are_over = program.arguments.iter().any(|earlier| earlier == "--");
+    if argument.starts_with('-') && !template.starts_with('-') && !options_are_over {
+        return Err(io::Error::other(
+            "the value would pass for an option; if the command takes `--`, end it with that",
+        ));
+    }
+    Ok(argument)
 }

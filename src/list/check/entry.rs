@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, HashSet};
 
 use toml::Spanned;
 
-use super::binding;
-use super::key::{choice, is_spelled, optional, remedy_for};
+use super::key::{choice, is_spelled, optional};
+use super::source::SourceChecker;
+use super::{number, sink};
 use crate::input::{Document, FileError, one_of};
 use crate::list::entry::is_less;
 use crate::list::file::{EntryTable, Scalar};
-use crate::list::{Access, Binding, Encoding, Entry, Kind, Topic, series};
+use crate::list::{Access, Binding, Encoding, Entry, Kind, Mode, Topic, series};
 use crate::wire::{Index, Type, Value};
 
 const MAX_NAME: usize = 64;
@@ -17,6 +18,7 @@ const MAX_NAME: usize = 64;
 pub(super) fn check(
     document: &Document,
     table: &EntryTable,
+    sources: &mut SourceChecker<'_>,
 ) -> Result<(Entry, Binding), FileError> {
     let checker = Checker { document, table, ty: ty(document, &table.ty)? };
     let ty = checker.ty;
@@ -39,11 +41,12 @@ pub(super) fn check(
         topic: checker.topic()?,
         deadband: optional(&table.deadband, |band| checker.deadband(band))?.unwrap_or_default(),
     };
+    let source = optional(&table.source, |source| sources.check(source, ty))?;
     let binding = Binding {
-        initial: optional(&table.value, |value| checker.value(value))?,
+        initial: optional(&table.value, |value| number::value(document, value, ty))?,
         persist: table.persist.as_ref().is_some_and(|persist| *persist.get_ref()),
-        source: optional(&table.source, |source| binding::source(document, source, ty))?,
-        sink: optional(&table.sink, |sink| binding::sink(document, sink))?,
+        sink: optional(&table.sink, |sink| sink::check(document, sink, ty, source.as_ref()))?,
+        source,
         max_age: table.max_age.as_ref().map(|age| age.get_ref().0),
     };
     checker.values_agree(&entry, &binding)?;
@@ -102,31 +105,13 @@ impl Checker<'_> {
         self.refuse(place, format!("this {key} cannot be part of a metric's name"), &remedy)
     }
 
-    fn value(&self, place: &Spanned<Scalar>) -> Result<Value<'static>, FileError> {
-        let Scalar { text, quoted } = place.get_ref();
-        if self.ty == Type::String && !quoted {
-            return self.refuse(place, "this is not a string".to_owned(), "put it in quotes");
-        }
-        Value::parse_unambiguous(self.ty, text).map(Value::into_owned).or_else(|error| {
-            self.refuse(
-                place,
-                format!("this is not a valid {}: {error}", self.ty),
-                &remedy_for(error),
-            )
-        })
-    }
-
     fn bound(&self, key: &str, place: &Spanned<Scalar>) -> Result<Value<'static>, FileError> {
         self.needs_number(key, place)?;
-        self.value(place)
+        number::value(self.document, place, self.ty)
     }
 
     fn needs_number<T>(&self, key: &str, place: &Spanned<T>) -> Result<(), FileError> {
-        if self.ty.is_number() {
-            return Ok(());
-        }
-        let problem = format!("`{key}` is for numbers, and this entry is a {}", self.ty);
-        self.refuse(place, problem, "remove it, or change the type")
+        number::needed(self.document, key, place, self.ty)
     }
 
     fn states(
@@ -243,9 +228,10 @@ impl Checker<'_> {
             }
         }
         if let (Some(source), Some(max_age)) = (&binding.source, &table.max_age)
-            && max_age.get_ref().0 <= source.every
+            && let Mode::Poll { every, .. } = source.reader.mode
+            && max_age.get_ref().0 <= every
         {
-            let every = humantime::format_duration(source.every);
+            let every = humantime::format_duration(every);
             let problem = format!("the value would expire between reads, which are {every} apart");
             return self.refuse(
                 max_age,

@@ -1,8 +1,12 @@
 //! Turns a list's file into a list, or says what is wrong with it.
 
-mod binding;
 mod entry;
 mod key;
+mod number;
+mod pick;
+mod resource;
+mod sink;
+mod source;
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -10,6 +14,7 @@ use std::hash::Hash;
 use toml::Spanned;
 
 use self::key::remedy_for;
+use self::source::SourceChecker;
 use super::file::{EntryTable, ListFile};
 use super::{Entry, ExchangeList, series};
 use crate::input::{Document, FileError};
@@ -22,9 +27,10 @@ pub(super) fn list(document: &Document) -> Result<ExchangeList, FileError> {
         replace_reserved(&document.path().file_stem().unwrap_or_default().to_string_lossy())
     });
 
+    let mut sources = SourceChecker::new(document, &file.source)?;
     let mut claims = Claims::default();
     let entries = file.entry.iter().map(|table| {
-        let (entry, binding) = entry::check(document, table)?;
+        let (entry, binding) = entry::check(document, table, &mut sources)?;
         claims.add(document, table, &entry)?;
         Ok((entry, binding))
     });

@@ -1,9 +1,11 @@
 mod persist;
+mod picks;
 mod reloads;
 mod serving;
 mod settings;
 mod sinks;
 mod sources;
+mod streams;
 
 const WRITABLE: &str = "access = 'read-write'";
 

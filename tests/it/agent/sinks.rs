@@ -61,3 +61,56 @@ fn a_source_and_a_sink_on_one_file_wait_for_each_other() {
         assert_eq!(caller.ask("{1.0:R:0:1:100}"), format!("{{1.0:A:0:1:0:Lo:{number}}}"));
     }
 }
+
+#[test]
+fn a_sink_undoes_the_scale_and_has_its_own_files_by_default() {
+    let site = Site::new();
+    let keys = |keys: &str| format!("{WRITABLE}\n{keys}");
+    std::fs::create_dir(site.path("hwmon2")).unwrap();
+    site.write("hwmon2/max", "80000").write("raw", "1").list(&[
+        (
+            "limit",
+            "single",
+            &keys(
+                "source = { file = 'hwmon*/max', scale = 0.001 }\nsink = { file = './hwmon*/max' }",
+            ),
+        ),
+        ("own", "single", &keys("sink = { file = 'own', scale = 0.1, offset = -40 }")),
+        (
+            "apart",
+            "single",
+            &keys("source = { file = 'raw', scale = 0.001 }\nsink = { file = 'apart' }"),
+        ),
+        ("thirds", "double", &keys("sink = { file = 'thirds', scale = 3 }")),
+        ("tiny", "long", &keys("sink = { file = 'tiny', scale = 1000 }")),
+    ]);
+    let agent = site.agent("list.toml");
+    for (index, value, file, expected) in [
+        (100, "70", "hwmon2/max", "70000\n"),
+        (101, "21.7", "own", "617\n"),
+        (102, "70", "apart", "70\n"),
+        (103, "1", "thirds", "0.3333333333333333\n"),
+        (104, "-5", "tiny", "-0.005\n"),
+    ] {
+        assert_eq!([agent.write(index, value), site.read(file)], ["0", expected]);
+    }
+}
+
+#[test]
+fn an_argument_carries_the_value_and_is_never_an_option() {
+    let site = Site::new();
+    let sink = |name: &str, argument: &str| {
+        format!(
+            "{WRITABLE}\nsink = {{ command = ['sh', '-c', 'echo \"$# $1\" >>seen', '{name}'], argument = '{argument}' }}"
+        )
+    };
+    site.list(&[
+        ("pin", "boolean", &sink("sh", "17={}")),
+        ("text", "string", &sink("sh", "{}")),
+        ("level", "short", &sink("--", "{}")),
+    ]);
+    let agent = site.agent("list.toml");
+    let writes = [(100, "True"), (101, "a b"), (101, "--help"), (102, "-5")];
+    assert_eq!(writes.map(|(index, value)| agent.write(index, value)), ["0", "0", "2", "0"]);
+    assert_eq!(site.read("seen"), "1 17=1\n1 a b\n1 -5\n");
+}

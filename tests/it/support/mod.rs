@@ -4,6 +4,7 @@ mod daemons;
 mod hosts;
 mod process;
 mod scrape;
+mod serial;
 
 use std::net::{SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
@@ -15,6 +16,7 @@ pub use hosts::Host;
 pub use nix::sys::signal::Signal;
 pub use process::{Process, Ran};
 pub use scrape::Scrape;
+pub use serial::SerialPort;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_marathontp");
 /// Only a test that fails waits this long.

@@ -111,12 +111,8 @@ fn for_people(item: &Item<'_>, reading: &Reading<'_>) -> String {
         Ok(value) => value,
         Err(no_value) => return format!("no value: {no_value}"),
     };
-    let text = Printable(&value.to_string()).to_string();
-    match item.entry.map_or((None, None), |entry| (entry.state_name(value), entry.unit())) {
-        (Some(state), _) => format!("{} ({text})", Printable(state)),
-        (None, Some(unit)) => format!("{text} {}", unit.replace('_', " ")),
-        (None, None) => text,
-    }
+    Printable(&item.entry.map_or_else(|| value.to_string(), |entry| entry.for_people(value)))
+        .to_string()
 }
 
 impl<'a> ItemView<'a> {

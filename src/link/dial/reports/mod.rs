@@ -10,7 +10,7 @@ use crate::agent::Device;
 use crate::list::{Entry, ExchangeList, Position};
 use crate::wire::{Index, Value};
 
-/// A value runs past its `max-age` without notice, so that takes looking.
+/// A value runs past its `max-age` or its `hold` without notice, so that takes looking.
 const AGE_CHECK: Duration = Duration::from_secs(1);
 
 pub(super) struct Reports {
@@ -55,7 +55,7 @@ impl Reports {
         let Some(turn) = (self.cursor..self.watched.len()).chain(0..self.cursor).find(is_due)
         else {
             let ages = self.watched.iter().any(|watched| {
-                watched.sent.is_some() && list.binding(watched.position).max_age.is_some()
+                watched.sent.is_some() && list.binding(watched.position).may_expire()
             });
             let latest = now + if ages { AGE_CHECK } else { self.heartbeat };
             self.next_scan = self.watched.iter().filter_map(|each| each.due).chain([latest]).min();

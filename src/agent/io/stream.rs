@@ -1,0 +1,194 @@
+//! What goes on speaking: a command that keeps running, a FIFO or a serial port.
+
+use std::fs::{File, Metadata};
+use std::io::{self, IsTerminal};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use tokio::io::AsyncReadExt;
+use tokio::net::unix::pipe::Receiver;
+use tokio::process::{ChildStderr, ChildStdin, ChildStdout};
+
+use super::process::{Pipes, Process};
+use super::{Exit, Io, Lane, serial};
+use crate::list::{Baud, Resource};
+
+const OPEN_TIME: Duration = Duration::from_secs(5);
+/// A FIFO that is deleted and made again says nothing to those who have the old one open.
+const PATH_CHECK_EVERY: Duration = Duration::from_secs(2);
+/// How much of the end of a command's standard error is kept.
+const STDERR_KEPT: usize = 1024;
+
+pub(crate) enum Stream {
+    Command(Box<Command>),
+    Device(Box<Device>),
+}
+
+pub(crate) enum Received {
+    /// So many are in the buffer.
+    Bytes(usize),
+    /// A FIFO's last writer has gone, and the next starts a line of its own.
+    Break,
+}
+
+impl Stream {
+    pub(crate) async fn open(io: &Io, resource: &Resource, baud: Option<Baud>) -> io::Result<Self> {
+        match resource {
+            Resource::File(path) => Ok(Self::Device(Box::new(Device::open(io, path, baud).await?))),
+            Resource::Command(program) => {
+                let (process, Pipes { stdin, stdout, stderr }) = Process::spawn(program)?;
+                let command = Command {
+                    process,
+                    _stdin: stdin,
+                    stdout,
+                    stderr: Some(stderr),
+                    complaint: Vec::new(),
+                    has_exited: false,
+                };
+                Ok(Self::Command(Box::new(command)))
+            }
+        }
+    }
+
+    /// Whether the first bytes may be the end of a line whose start was missed.
+    pub(crate) fn may_start_in_mid_line(&self) -> bool {
+        matches!(self, Self::Device(device) if !device.metadata.file_type().is_fifo())
+    }
+
+    /// An error is the stream's end.
+    pub(crate) async fn read(&mut self, buffer: &mut [u8]) -> io::Result<Received> {
+        match self {
+            Self::Command(command) => command.read(buffer).await.map(Received::Bytes),
+            Self::Device(device) => device.read(buffer).await,
+        }
+    }
+
+    pub(crate) async fn close(self) {
+        if let Self::Command(mut command) = self {
+            command.process.end().await;
+        }
+    }
+}
+
+pub(crate) struct Command {
+    process: Process,
+    /// Some tools end when their input does.
+    _stdin: ChildStdin,
+    stdout: ChildStdout,
+    stderr: Option<ChildStderr>,
+    complaint: Vec<u8>,
+    has_exited: bool,
+}
+
+impl Command {
+    async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            tokio::select! {
+                read = self.stdout.read(buffer) => match read? {
+                    0 => return Err(self.ended().await),
+                    length => return Ok(length),
+                },
+                () = keep_last_words(&mut self.stderr, &mut self.complaint), if self.stderr.is_some() => {}
+                _ = self.process.wait(), if !self.has_exited => self.has_exited = true,
+            }
+        }
+    }
+
+    async fn ended(&mut self) -> io::Error {
+        let exit = async {
+            let last_words = async {
+                while self.stderr.is_some() {
+                    keep_last_words(&mut self.stderr, &mut self.complaint).await;
+                }
+            };
+            tokio::join!(self.process.wait(), last_words).0
+        };
+        match tokio::time::timeout(Duration::from_secs(1), exit).await {
+            Ok(Ok(status)) => {
+                let exit = Exit { status, stderr: std::mem::take(&mut self.complaint) };
+                io::Error::other(format!("it ended with {}", exit.to_error()))
+            }
+            _ => io::Error::other("it closed its output"),
+        }
+    }
+}
+
+async fn keep_last_words(stderr: &mut Option<ChildStderr>, kept: &mut Vec<u8>) {
+    let (Some(pipe), mut buffer) = (stderr.as_mut(), [0; STDERR_KEPT]) else { return };
+    match pipe.read(&mut buffer).await {
+        Ok(0) | Err(_) => *stderr = None,
+        Ok(length) => {
+            kept.extend_from_slice(&buffer[..length]);
+            kept.drain(..kept.len().saturating_sub(STDERR_KEPT));
+            // A command that floods its standard error waits, and the agent does not spin.
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+}
+
+pub(crate) struct Device {
+    io: Io,
+    path: PathBuf,
+    receiver: Receiver,
+    metadata: Metadata,
+}
+
+impl Device {
+    async fn open(io: &Io, path: &Path, baud: Option<Baud>) -> io::Result<Self> {
+        let open = move |path: &Path| open_device(path, baud);
+        let (file, metadata) =
+            io.access(&mut Lane::Working(OPEN_TIME), path, OPEN_TIME, open).await?;
+        let receiver = Receiver::from_file_unchecked(file)?;
+        Ok(Self { io: io.clone(), path: path.to_owned(), receiver, metadata })
+    }
+
+    async fn read(&mut self, buffer: &mut [u8]) -> io::Result<Received> {
+        loop {
+            let Ok(readable) =
+                tokio::time::timeout(PATH_CHECK_EVERY, self.receiver.readable()).await
+            else {
+                self.check_path().await?;
+                continue;
+            };
+            match readable.and_then(|()| self.receiver.try_read(buffer)) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                Ok(0) if self.metadata.file_type().is_fifo() => {
+                    // The old one stays open until then, so that no writer finds the FIFO unread.
+                    *self = Self::open(&self.io, &self.path, None).await?;
+                    return Ok(Received::Break);
+                }
+                Ok(0) => return Err(io::Error::other("it has hung up")),
+                read => return read.map(Received::Bytes),
+            }
+        }
+    }
+
+    async fn check_path(&self) -> io::Result<()> {
+        let now = self
+            .io
+            .access(&mut Lane::Working(OPEN_TIME), &self.path, OPEN_TIME, Path::metadata)
+            .await?;
+        let is_same = (now.dev(), now.ino()) == (self.metadata.dev(), self.metadata.ino());
+        if is_same { Ok(()) } else { Err(io::Error::other("another file has taken its place")) }
+    }
+}
+
+fn open_device(path: &Path, baud: Option<Baud>) -> io::Result<(File, Metadata)> {
+    let file =
+        File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path)?;
+    let metadata = file.metadata()?;
+    if !metadata.file_type().is_fifo() && !metadata.file_type().is_char_device() {
+        return Err(io::Error::other(
+            "only a FIFO or a device can be followed; for a log, follow the command `tail -F`",
+        ));
+    }
+    match (file.is_terminal(), baud) {
+        (true, _) => serial::configure(&file, baud)?,
+        (false, Some(_)) => {
+            return Err(io::Error::other("it is no serial port, so it has no `baud`"));
+        }
+        (false, None) => {}
+    }
+    Ok((file, metadata))
+}

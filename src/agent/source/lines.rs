@@ -1,0 +1,84 @@
+//! Cuts a stream into whole lines. It does no I/O.
+
+/// The longest line of a stream, in bytes.
+pub(super) const MAX_LINE: usize = 64 << 10;
+
+pub(super) struct LineBuffer {
+    unfinished: Vec<u8>,
+    /// The line under way lacks its start.
+    is_skipping: bool,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct TooLong;
+
+impl LineBuffer {
+    pub(super) fn new(starts_in_mid_line: bool) -> Self {
+        Self { unfinished: Vec::new(), is_skipping: starts_in_mid_line }
+    }
+
+    /// The lines that `bytes` completes. It may have [`MAX_LINE`] bytes at most.
+    pub(super) fn push(&mut self, mut bytes: &[u8]) -> Result<Vec<u8>, TooLong> {
+        let first_end = bytes.iter().position(|&byte| is_line_end(byte));
+        let is_too_long = !self.is_skipping
+            && self.unfinished.len() + first_end.unwrap_or(bytes.len()) > MAX_LINE;
+        if is_too_long || self.is_skipping {
+            self.unfinished = Vec::new();
+            self.is_skipping = first_end.is_none();
+            bytes = &bytes[first_end.unwrap_or(bytes.len())..];
+        }
+        let (whole, rest) = bytes
+            .split_at(bytes.iter().rposition(|&byte| is_line_end(byte)).map_or(0, |end| end + 1));
+        let mut lines = Vec::new();
+        if !whole.is_empty() {
+            lines = std::mem::take(&mut self.unfinished);
+            lines.extend_from_slice(whole);
+        }
+        self.unfinished.extend_from_slice(rest);
+        if is_too_long && first_end.is_none() { Err(TooLong) } else { Ok(lines) }
+    }
+}
+
+/// Serial devices end their lines with either, or both.
+fn is_line_end(byte: u8) -> bool {
+    matches!(byte, b'\n' | b'\r')
+}
+
+/// Leaves out blank lines, and those with a NUL, which is how a serial port shows a damaged byte.
+pub(super) fn newest_first(lines: &str) -> impl Iterator<Item = &str> {
+    lines.rsplit(['\n', '\r']).filter(|line| !line.trim().is_empty() && !line.contains('\0'))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(512))]
+
+        #[test]
+        fn only_whole_lines_come_out_however_the_stream_is_cut(
+            stream in "[0-9.\r\n]{0,60}", size in 1..9_usize, starts_in_mid_line: bool,
+        ) {
+            let mut buffer = LineBuffer::new(starts_in_mid_line);
+            let lines: Vec<_> = stream.as_bytes().chunks(size).flat_map(|chunk| buffer.push(chunk).unwrap()).collect();
+            let mut whole: Vec<_> = stream.split(['\r', '\n']).skip(starts_in_mid_line.into()).collect();
+            whole.pop();
+            whole.retain(|line| !line.is_empty());
+            whole.reverse();
+            prop_assert_eq!(newest_first(str::from_utf8(&lines).unwrap()).collect::<Vec<_>>(), whole);
+        }
+    }
+
+    #[test]
+    fn a_line_with_no_end_is_reported_once_and_takes_no_memory() {
+        let mut buffer = LineBuffer::new(false);
+        let outcomes: Vec<_> = (0..4).map(|_| buffer.push(&[b'1'; MAX_LINE])).collect();
+        assert_eq!(outcomes, [Ok(vec![]), Err(TooLong), Ok(vec![]), Ok(vec![])]);
+        assert_eq!(buffer.unfinished.capacity(), 0);
+        assert_eq!(buffer.push(b"1\n2\n3"), Ok(b"\n2\n".to_vec()));
+    }
+}

@@ -1,0 +1,147 @@
+//! From the text that was picked to a value of the entry's type.
+
+use crate::agent::source::error::SourceError;
+use crate::input::one_of;
+use crate::list::{Entry, Kind, Pick, Scaling, Valid, is_less};
+use crate::wire::{Decimal, MAX_STRING, Type, Value, ValueError, replace_reserved};
+
+pub(super) fn value(text: &str, entry: &Entry, pick: &Pick) -> Result<Value<'static>, ValueError> {
+    match entry.ty() {
+        Type::String => Ok(string(text).into()),
+        Type::Boolean => boolean(text.trim()).map(Value::from),
+        ty => match entry.states.iter().find(|(_, name)| name == text.trim()) {
+            Some(&(state, _)) => Value::integer(ty, state.into()),
+            None => number(text.trim(), ty, pick.scaling),
+        },
+    }
+}
+
+fn string(text: &str) -> String {
+    let mut text = replace_reserved(text);
+    while text.len() > MAX_STRING {
+        text.pop();
+    }
+    text
+}
+
+fn boolean(text: &str) -> Result<bool, ValueError> {
+    match text.to_ascii_lowercase().as_str() {
+        "1" | "true" | "on" | "yes" | "up" => Ok(true),
+        "0" | "false" | "off" | "no" | "down" => Ok(false),
+        _ => Err(ValueError::NotBoolean),
+    }
+}
+
+fn number(text: &str, ty: Type, scaling: Option<Scaling>) -> Result<Value<'static>, ValueError> {
+    if scaling.is_none() && hex(text).is_none() {
+        return Value::parse_unambiguous(ty, text).map(Value::into_owned);
+    }
+    let scaled =
+        scaling.unwrap_or(Scaling::NONE).apply(decimal(text)?).ok_or(ValueError::OutOfRange(ty))?;
+    if ty.is_integer() {
+        Value::integer(ty, scaled.round().ok_or(ValueError::OutOfRange(ty))?)
+    } else {
+        Value::parse(ty, scaled.to_string().as_bytes()).map(Value::into_owned)
+    }
+}
+
+fn hex(text: &str) -> Option<u64> {
+    let digits = text.strip_prefix("0x").or_else(|| text.strip_prefix("0X"))?;
+    u64::from_str_radix(digits, 16).ok().filter(|_| !digits.starts_with('+'))
+}
+
+fn decimal(text: &str) -> Result<Decimal, ValueError> {
+    if let Some(number) = hex(text) {
+        return Ok(number.into());
+    }
+    let approximate = Value::parse_unambiguous(Type::Double, text)?.as_f64();
+    Decimal::parse(text.as_bytes())
+        .ok()
+        .or_else(|| Decimal::nearest(approximate?))
+        .ok_or(ValueError::NotNumber)
+}
+
+/// Whether `text` is one of the readings that stand for a failure, however a number is spelled.
+pub(super) fn is_invalid(text: &str, pick: &Pick) -> bool {
+    let is_same_number =
+        |other: &str| decimal(other).is_ok_and(|other| decimal(text.trim()) == Ok(other));
+    pick.invalid.iter().any(|invalid| invalid == text.trim() || is_same_number(invalid))
+}
+
+pub(super) fn check_range(
+    value: &Value<'_>,
+    entry: &Entry,
+    valid: &Valid,
+) -> Result<(), SourceError> {
+    let cause = match valid {
+        Valid { min: Some(min), .. } if is_less(value, min) => {
+            format!("{value} is below the valid minimum of {min}")
+        }
+        Valid { max: Some(max), .. } if is_less(max, value) => {
+            format!("{value} is above the valid maximum of {max}")
+        }
+        _ if entry.kind() == Kind::Counter && is_less(value, &Value::Byte(0)) => {
+            format!("a counter cannot be {value}")
+        }
+        _ => return Ok(()),
+    };
+    Err(SourceError::new(cause))
+}
+
+/// Whether a fraction in `text` is lost in `entry`. It may be a group of thousands, as in `7.315`.
+pub(super) fn drops_a_fraction(text: &str, entry: &Entry, pick: &Pick) -> bool {
+    let (Ok(raw), Some(scaling)) = (decimal(text.trim()), pick.scaling) else { return false };
+    entry.ty().is_integer()
+        && !raw.is_whole()
+        && scaling.apply(raw).is_some_and(|scaled| !scaled.is_whole())
+}
+
+/// Says what is wrong with `text`, and what would take it.
+pub(super) fn explain(text: &str, error: ValueError, entry: &Entry, pick: &Pick) -> SourceError {
+    let (ty, text) = (entry.ty(), text.trim());
+    let states: Vec<_> = entry.states.iter().map(|(_, name)| name.as_str()).collect();
+    let remedy = match error {
+        ValueError::NotBoolean => "a boolean is 1, true, on, yes or up, or the opposite; other words need an integer with `states`".to_owned(),
+        ValueError::NotWhole => "make the type single or double".to_owned(),
+        ValueError::OutOfRange(_) => "take a wider type, such as long or double".to_owned(),
+        ValueError::Comma | ValueError::NotNumber if is_grouped(text) => {
+            "have it print numbers with a decimal point and no grouping; if these are several, add `field` or a `pattern`".to_owned()
+        }
+        ValueError::NotNumber if !states.is_empty() => one_of(text, &states),
+        ValueError::Comma | ValueError::NotNumber => match pattern_for(text) {
+            Some(pattern) if pick.pattern.is_none() => format!("add pattern = {pattern}"),
+            _ => "narrow it down to the number with `key`, `json`, `field` or `pattern`".to_owned(),
+        },
+        _ => return SourceError::new(format!("not a valid {ty}: {error}")).seen(text),
+    };
+    SourceError::new(format!("not a valid {ty}: {error}")).seen(text).remedy(remedy)
+}
+
+/// Whether two digits have only a comma or a space between them.
+fn is_grouped(text: &str) -> bool {
+    let characters: Vec<_> = text.chars().take(MAX_STRING).collect();
+    characters.windows(3).any(|run| {
+        run[0].is_ascii_digit()
+            && (run[1] == ',' || run[1] == ' ' || !run[1].is_ascii() && run[1].is_whitespace())
+            && run[2].is_ascii_digit()
+    })
+}
+
+/// In TOML, the pattern that takes the one number in `text` and insists on all around it.
+fn pattern_for(text: &str) -> Option<String> {
+    let is_figure = |character: char| character.is_ascii_digit() || character == '.';
+    let mut words = text
+        .split(|character| !is_figure(character))
+        .filter(|word| word.contains(|c: char| c.is_ascii_digit()));
+    let number = words.next_back().filter(|_| {
+        words.next().is_none() && text.len() <= 80 && !text.contains(char::is_control)
+    })?;
+    let (before, after) = text.split_once(number)?;
+    let [before, after] = [before.trim_end_matches(['-', '+']), after].map(regex_lite::escape);
+    let pattern = format!("^{before}([-+]?[0-9.]+){after}$");
+    Some(if pattern.contains('\'') {
+        crate::text::json::printable(&pattern)
+    } else {
+        format!("'{pattern}'")
+    })
+}

@@ -1,0 +1,182 @@
+//! `json`: the value at a pointer. Numbers stay text, so that none loses a digit.
+
+use std::borrow::Cow;
+use std::cell::OnceCell;
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::fmt;
+
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+use serde_json::value::RawValue;
+
+use crate::agent::source::error::SourceError;
+use crate::input::one_of;
+use crate::list::Pointer;
+
+/// Each level on a pointer's way is one more pass over its text.
+const MAX_DEPTH: usize = 64;
+/// How many of an object's members an error lists.
+const MEMBERS_SHOWN: usize = 12;
+
+pub(super) struct Json<'a> {
+    text: &'a str,
+    root: Result<Node<'a>, Unusable>,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Unusable {
+    #[error("the text is not JSON: {0}")]
+    Malformed(#[from] serde_json::Error),
+    #[error("the JSON is nested more than {MAX_DEPTH} deep")]
+    TooDeep,
+}
+
+/// A value whose inside is parsed when a pointer first leads into it.
+struct Node<'a> {
+    text: &'a str,
+    /// Another member of its object has the same name.
+    is_ambiguous: bool,
+    children: OnceCell<Children<'a>>,
+}
+
+#[derive(Default)]
+enum Children<'a> {
+    Object(HashMap<Cow<'a, str>, Node<'a>>),
+    Array(Vec<Node<'a>>),
+    #[default]
+    None,
+}
+
+impl<'a> Json<'a> {
+    pub(super) fn new(text: &'a str) -> Self {
+        let root = match depth(text) {
+            ..=MAX_DEPTH => serde_json::from_str(text).map(Node::new).map_err(Unusable::from),
+            _ => Err(Unusable::TooDeep),
+        };
+        Self { text, root }
+    }
+
+    /// `None` if there is nothing at `pointer`; [`explain`](Self::explain) says why.
+    pub(super) fn get(&self, pointer: &Pointer) -> Option<Result<Cow<'a, str>, SourceError>> {
+        let mut node = self.root.as_ref().ok()?;
+        for token in &pointer.0 {
+            node = node.child(token)?;
+            if node.is_ambiguous {
+                return Some(Err(SourceError::new(format!("the JSON has `{token}` twice"))));
+            }
+        }
+        Some(match node.text.as_bytes().first() {
+            Some(b'"') => {
+                serde_json::from_str(node.text).map(|Name(text)| text).map_err(SourceError::new)
+            }
+            Some(b'n') => Err(SourceError::new(format!("`{pointer}` is null"))),
+            Some(b'{' | b'[') => Err(SourceError::new(format!("`{pointer}` is no single value"))
+                .seen(node.text)
+                .remedy("point at one of its members")),
+            _ => Ok(node.text.into()),
+        })
+    }
+
+    pub(super) fn explain(&self, pointer: &Pointer) -> SourceError {
+        let mut node = match &self.root {
+            Ok(root) => root,
+            Err(unusable) => return SourceError::new(unusable).seen(self.text.trim()),
+        };
+        let failure = SourceError::new(format!("the JSON has no `{pointer}`"));
+        for token in &pointer.0 {
+            match node.child(token) {
+                Some(child) => node = child,
+                None => return failure.seen(node.text).remedy(node.remedy_for(token)),
+            }
+        }
+        failure
+    }
+}
+
+impl<'a> Node<'a> {
+    fn new(value: &'a RawValue) -> Self {
+        Self { text: value.get(), is_ambiguous: false, children: OnceCell::new() }
+    }
+
+    fn child(&self, token: &str) -> Option<&Self> {
+        match self.children() {
+            Children::Object(members) => members.get(token),
+            Children::Array(items) => {
+                items.get(token.parse().ok().filter(|at: &usize| at.to_string() == token)?)
+            }
+            Children::None => None,
+        }
+    }
+
+    fn children(&self) -> &Children<'a> {
+        self.children.get_or_init(|| {
+            let parsed = match self.text.as_bytes().first() {
+                Some(b'{') => {
+                    serde_json::Deserializer::from_str(self.text).deserialize_map(Members)
+                }
+                Some(b'[') => serde_json::from_str(self.text).map(|items: Vec<_>| {
+                    Children::Array(items.into_iter().map(Node::new).collect())
+                }),
+                _ => Ok(Children::None),
+            };
+            parsed.unwrap_or_default()
+        })
+    }
+
+    fn remedy_for(&self, token: &str) -> String {
+        match self.children() {
+            Children::Object(members) if !members.is_empty() => {
+                let mut names: Vec<_> = members.keys().map(|name| &**name).collect();
+                names.sort_by_cached_key(|name| {
+                    (strsim::osa_distance(&format!("{name:.64}"), token), *name)
+                });
+                one_of(token, &names[..names.len().min(MEMBERS_SHOWN)])
+            }
+            Children::Array(items) => {
+                format!("this array has {} items, counted from 0", items.len())
+            }
+            _ => format!("end the pointer before `{token}`"),
+        }
+    }
+}
+
+/// A string that is copied only if it has escapes.
+#[derive(Deserialize)]
+struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
+
+struct Members;
+
+impl<'a> Visitor<'a> for Members {
+    type Value = Children<'a>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> Result<Children<'a>, M::Error> {
+        let mut members = HashMap::<_, Node<'a>>::new();
+        while let Some((Name(name), value)) = map.next_entry()? {
+            match members.entry(name) {
+                Entry::Occupied(twin) => twin.into_mut().is_ambiguous = true,
+                Entry::Vacant(place) => _ = place.insert(Node::new(value)),
+            }
+        }
+        Ok(Children::Object(members))
+    }
+}
+
+fn depth(text: &str) -> usize {
+    let (mut bytes, mut is_in_string) = (text.bytes(), false);
+    let (mut level, mut deepest) = (0_usize, 0);
+    while let Some(byte) = bytes.next() {
+        match (byte, is_in_string) {
+            (b'"', _) => is_in_string = !is_in_string,
+            (b'\\', true) => _ = bytes.next(),
+            (b'{' | b'[', false) => (level, deepest) = (level + 1, deepest.max(level + 1)),
+            (b'}' | b']', false) => level = level.saturating_sub(1),
+            _ => {}
+        }
+    }
+    deepest
+}

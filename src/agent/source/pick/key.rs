@@ -1,0 +1,111 @@
+//! `key`: the value in `key: value`, `key=value` or `key value`, or among `a=1 b=2` pairs.
+
+use std::cell::OnceCell;
+use std::collections::HashMap;
+
+const SEPARATORS: [char; 2] = [':', '='];
+const QUOTES: [char; 2] = ['"', '\''];
+
+pub(super) struct Keys<'a> {
+    text: &'a str,
+    lines_by_first_word: HashMap<&'a str, Vec<&'a str>>,
+    pairs: OnceCell<HashMap<&'a str, &'a str>>,
+}
+
+impl<'a> Keys<'a> {
+    pub(super) fn new(text: &'a str) -> Self {
+        let mut lines_by_first_word = HashMap::<_, Vec<_>>::new();
+        for line in text.lines().map(str::trim) {
+            lines_by_first_word.entry(first_word(line)).or_default().push(line);
+        }
+        Self { text, lines_by_first_word, pairs: OnceCell::new() }
+    }
+
+    /// The first value of `key`. A line's own key wins over a pair, and a separator over a space.
+    pub(super) fn get(&self, key: &str) -> Option<&'a str> {
+        let lines = self.lines_by_first_word.get(first_word(key)).into_iter().flatten();
+        let mut rests = lines.filter_map(|line| line.strip_prefix(key));
+        let value = rests.clone().find_map(after_separator).or_else(|| rests.find_map(after_space));
+        value.or_else(|| self.pairs().get(key).copied()).map(unquote)
+    }
+
+    /// For a person who has mistyped one.
+    pub(super) fn names(&self) -> impl Iterator<Item = &str> {
+        let before_separator = |line: &'a str| Some(line.split_once(SEPARATORS)?.0.trim());
+        let own = self.text.lines().filter_map(before_separator);
+        own.chain(self.lines_by_first_word.keys().copied()).chain(self.pairs().keys().copied())
+    }
+
+    fn pairs(&self) -> &HashMap<&'a str, &'a str> {
+        self.pairs.get_or_init(|| {
+            let mut pairs = HashMap::new();
+            for mut line in self.text.lines().filter(|line| !line.trim_start().starts_with('#')) {
+                while let (_, Some((key, rest))) = split_at_pair(line) {
+                    line = rest;
+                    pairs.entry(key).or_insert_with(|| pair_value(rest));
+                }
+            }
+            pairs
+        })
+    }
+}
+
+fn first_word(text: &str) -> &str {
+    text.split(|character: char| character.is_whitespace() || SEPARATORS.contains(&character))
+        .next()
+        .unwrap_or_default()
+}
+
+fn after_separator(rest: &str) -> Option<&str> {
+    let rest = rest.trim_start();
+    match rest.strip_prefix('=') {
+        Some(value) => Some(pair_value(value)),
+        // The colons of `addr ::1` are the value's.
+        None => rest.strip_prefix(':').filter(|value| !value.starts_with(':')).map(str::trim),
+    }
+}
+
+/// In `model name : X`, the key is not `model`.
+fn after_space(rest: &str) -> Option<&str> {
+    let value = rest.strip_prefix(char::is_whitespace)?.trim();
+    let is_rest_of_key = !value.starts_with(QUOTES)
+        && value.split_whitespace().any(|word| SEPARATORS.iter().any(|&mark| word.ends_with(mark)));
+    (!is_rest_of_key).then_some(value)
+}
+
+/// What follows a `=`, up to the next pair.
+fn pair_value(rest: &str) -> &str {
+    let (value, next) = split_at_pair(rest);
+    if next.is_some() { value.trim().trim_end_matches([',', ';']).trim_end() } else { value.trim() }
+}
+
+/// The text before the first ` key=` that is outside quotes; that key, and what follows its `=`.
+fn split_at_pair(text: &str) -> (&str, Option<(&str, &str)>) {
+    let (mut key_start, mut open_quote) = (None, None);
+    for (at, character) in text.char_indices() {
+        match character {
+            _ if open_quote.is_some() => {
+                open_quote =
+                    open_quote.filter(|&quote| quote != character || text[..at].ends_with('\\'))
+            }
+            // The mark in `48.3'C` opens nothing.
+            '"' | '\'' if text[..at].trim_end().is_empty() || text[..at].ends_with([' ', '=']) => {
+                (key_start, open_quote) = (None, Some(character));
+            }
+            ' ' | '\t' | ',' | ';' => key_start = Some(at + 1),
+            '=' => match key_start.take() {
+                Some(start) if start < at => {
+                    return (&text[..start], Some((&text[start..at], &text[at + 1..])));
+                }
+                _ => {}
+            },
+            _ => {}
+        }
+    }
+    (text, None)
+}
+
+fn unquote(value: &str) -> &str {
+    let inside = |quote| value.strip_prefix(quote)?.strip_suffix(quote);
+    QUOTES.into_iter().find_map(inside).unwrap_or(value)
+}

@@ -1,0 +1,182 @@
+//! The steps from a reading to one entry's value.
+
+use std::borrow::Cow;
+
+use super::line::{self, Words};
+use super::{Text, convert};
+use crate::agent::source::error::SourceError;
+use crate::input::did_you_mean;
+use crate::list::{Entry, Locator, Pick};
+use crate::wire::{Value, ValueError};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Picker<'a> {
+    pub(crate) entry: &'a Entry,
+    pub(crate) pick: &'a Pick,
+    pub(crate) words: Words,
+}
+
+/// Why a reading gives an entry no value.
+#[derive(Debug)]
+pub(crate) enum Miss {
+    /// It says nothing about the entry. Most lines of a stream do not, so this costs nothing.
+    Absent,
+    Unfit(SourceError),
+}
+
+/// The step that found nothing.
+enum Step<'t> {
+    Locator,
+    /// With the text that it was given.
+    Field(Cow<'t, str>),
+    Pattern(Cow<'t, str>),
+    Failed(SourceError),
+}
+
+impl Picker<'_> {
+    pub(crate) fn value(self, text: &Text<'_>) -> Result<Value<'static>, Miss> {
+        let Self { entry, pick, .. } = self;
+        let found = self.narrow(text).map_err(|step| match step {
+            Step::Failed(failure) => Miss::Unfit(failure),
+            _ => Miss::Absent,
+        })?;
+        if convert::is_invalid(&found, pick) {
+            return Err(Miss::Unfit(
+                SourceError::new("the reading is listed as invalid").seen(&found),
+            ));
+        }
+        let value = convert::value(&found, entry, pick).map_err(|error| match error {
+            // Nothing but its form marks this text as the entry's.
+            ValueError::NotNumber | ValueError::NotBoolean
+                if pick.locator.is_none() && pick.pattern.is_none() =>
+            {
+                Miss::Absent
+            }
+            _ => Miss::Unfit(convert::explain(&found, error, entry, pick)),
+        })?;
+        convert::check_range(&value, entry, &pick.valid).map_err(Miss::Unfit)?;
+        Ok(value)
+    }
+
+    pub(crate) fn explain(self, miss: Miss, text: &Text<'_>) -> SourceError {
+        let Self { entry, pick, .. } = self;
+        if let Miss::Unfit(failure) = miss {
+            return failure;
+        }
+        match self.narrow(text) {
+            Ok(found) => {
+                let error =
+                    convert::value(&found, entry, pick).err().unwrap_or(ValueError::NotNumber);
+                convert::explain(&found, error, entry, pick)
+            }
+            Err(Step::Locator) => self.explain_locator(text),
+            Err(Step::Field(given)) => {
+                let count = given.split_whitespace().count();
+                let failure = SourceError::new(format!(
+                    "there is no field {}",
+                    pick.field.map_or(0, usize::from)
+                ));
+                failure.seen(given.trim()).remedy(format!("count from 1 to {count}"))
+            }
+            Err(Step::Pattern(given)) => SourceError::new("the pattern does not match")
+                .seen(given.trim())
+                .remedy("compare it with the text; ^ and $ stand for a line's ends"),
+            Err(Step::Failed(failure)) => failure,
+        }
+    }
+
+    /// Whether `line` finds a whole word in `text`.
+    pub(crate) fn finds_whole_word(self, text: &Text<'_>) -> bool {
+        match &self.pick.locator {
+            Some(Locator::Line(start)) => line::find(text.whole(), start, Words::Whole).is_some(),
+            _ => true,
+        }
+    }
+
+    /// What makes the value from `text` doubtful.
+    pub(crate) fn doubts(self, text: &Text<'_>) -> Vec<String> {
+        let mut doubts = Vec::new();
+        if let Some(Locator::Line(start)) = &self.pick.locator {
+            if let (Some(key), Some(field @ 2..)) =
+                (start.strip_suffix([':', '=']), self.pick.field.map(usize::from))
+            {
+                let field = field.saturating_sub(start.split_whitespace().count()).max(1);
+                doubts.push(format!(
+                    "where no space follows `{start}`, as a long number may cause, this takes the next column; use key = \"{key}\", field = {field}"
+                ));
+            }
+            if let Some(line) =
+                line::find(text.whole(), start, self.words).filter(|line| line.splits_a_word)
+            {
+                doubts.push(format!(
+                    "`{start}` is only part of a word in `{:.60}`; give the whole word",
+                    line.whole.trim()
+                ));
+            }
+        }
+        if let Ok(found) = self.narrow(text)
+            && convert::drops_a_fraction(&found, self.entry, self.pick)
+        {
+            doubts.push(format!("`{found:.60}` is rounded; if its point groups thousands, have it print plain digits"));
+        }
+        doubts
+    }
+
+    fn narrow<'t>(self, text: &Text<'t>) -> Result<Cow<'t, str>, Step<'t>> {
+        let mut found = self.locate(text)?;
+        if let Some(field) = self.pick.field {
+            found = part(found, |text| text.split_whitespace().nth(field.get() - 1))
+                .map_err(Step::Field)?;
+        }
+        if let Some(pattern) = &self.pick.pattern {
+            found = part(found, |text| pattern.find(text)).map_err(Step::Pattern)?;
+        }
+        Ok(found)
+    }
+
+    fn locate<'t>(self, text: &Text<'t>) -> Result<Cow<'t, str>, Step<'t>> {
+        // Device trees end their strings with a NUL.
+        let trim =
+            |text: &'t str| text.trim_matches(|edge: char| edge.is_whitespace() || edge == '\0');
+        let found = match &self.pick.locator {
+            None if self.pick.pattern.is_some() => Some(text.whole()),
+            None => Some(trim(text.whole())),
+            // Its fields count from the line's start.
+            Some(Locator::Line(start)) => line::find(text.whole(), start, self.words)
+                .map(|line| if self.pick.field.is_some() { line.whole } else { trim(line.rest) }),
+            Some(Locator::Key(key)) => text.keys().get(key),
+            Some(Locator::Json(pointer)) => {
+                return text.json().get(pointer).ok_or(Step::Locator)?.map_err(Step::Failed);
+            }
+        };
+        found.map(Cow::from).ok_or(Step::Locator)
+    }
+
+    fn explain_locator(self, text: &Text<'_>) -> SourceError {
+        let (cause, remedy) = match &self.pick.locator {
+            Some(Locator::Json(pointer)) => return text.json().explain(pointer),
+            Some(Locator::Key(key)) => (
+                format!("there is no key `{key}`"),
+                did_you_mean(key, text.keys().names().filter(|name| name.len() <= 2 * key.len())),
+            ),
+            Some(Locator::Line(start)) => (format!("no line starts with `{start}`"), None),
+            None => ("there is no text".to_owned(), None),
+        };
+        let remedy = remedy.unwrap_or_else(|| {
+            "give a whole word from a line's start, or use a `pattern`".to_owned()
+        });
+        SourceError::new(cause).seen(text.whole().trim()).remedy(remedy)
+    }
+}
+
+/// The part of `text` that `find` gives, or else `text` again.
+fn part<'t>(
+    text: Cow<'t, str>,
+    find: impl Fn(&str) -> Option<&str>,
+) -> Result<Cow<'t, str>, Cow<'t, str>> {
+    let found = match &text {
+        Cow::Borrowed(text) => find(text).map(Cow::from),
+        Cow::Owned(text) => find(text).map(|found| found.to_owned().into()),
+    };
+    found.ok_or(text)
+}

@@ -1,0 +1,31 @@
+//! One reading of a source. It is parsed once, and only as far as its entries need.
+
+use std::cell::OnceCell;
+
+use super::json::Json;
+use super::key::Keys;
+
+pub(crate) struct Text<'a> {
+    whole: &'a str,
+    keys: OnceCell<Keys<'a>>,
+    json: OnceCell<Json<'a>>,
+}
+
+impl<'a> Text<'a> {
+    pub(crate) fn new(text: &'a str) -> Self {
+        let whole = text.trim_start_matches('\u{FEFF}');
+        Self { whole, keys: OnceCell::new(), json: OnceCell::new() }
+    }
+
+    pub(super) fn whole(&self) -> &'a str {
+        self.whole
+    }
+
+    pub(super) fn keys(&self) -> &Keys<'a> {
+        self.keys.get_or_init(|| Keys::new(self.whole))
+    }
+
+    pub(super) fn json(&self) -> &Json<'a> {
+        self.json.get_or_init(|| Json::new(self.whole))
+    }
+}

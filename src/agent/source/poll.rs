@@ -1,0 +1,86 @@
+//! One read of a file or a command.
+
+use std::path::Path;
+use std::time::{Duration, Instant, SystemTime};
+
+use super::age::Age;
+use super::error::SourceError;
+use super::file;
+use crate::agent::io::{Exit, Io, Lane};
+use crate::list::Resource;
+
+/// How often a file that was caught empty is looked at again.
+const REFILL_PAUSE: Duration = Duration::from_millis(25);
+
+pub(super) struct Reading {
+    pub(super) output: Vec<u8>,
+    /// A command's.
+    pub(super) exit: Option<Exit>,
+    /// When the output was true, if that is known.
+    pub(super) as_of: Option<Instant>,
+}
+
+pub(super) struct PolledSource {
+    io: Io,
+    resource: Resource,
+    timeout: Duration,
+    lane: Lane,
+    age: Age,
+    /// The time of a file that was last found to stay empty.
+    empty_since: Option<SystemTime>,
+}
+
+impl PolledSource {
+    pub(super) fn new(io: Io, resource: Resource, timeout: Duration) -> Self {
+        Self {
+            io,
+            resource,
+            timeout,
+            lane: Lane::default(),
+            age: Age::default(),
+            empty_since: None,
+        }
+    }
+
+    pub(super) async fn read(&mut self) -> Result<Reading, SourceError> {
+        match self.resource.clone() {
+            Resource::File(path) => self.read_file(&path).await,
+            Resource::Command(program) => {
+                let (output, exit) =
+                    self.io.read_command(&mut self.lane, &program, self.timeout).await?;
+                Ok(Reading { output, exit: Some(exit), as_of: Some(Instant::now()) })
+            }
+        }
+    }
+
+    /// `tool > file` empties the file first, so an empty one counts only once it has stayed so.
+    async fn read_file(&mut self, path: &Path) -> Result<Reading, SourceError> {
+        let (deadline, mut first_seen) = (Instant::now() + self.timeout, None);
+        loop {
+            let (output, stamp) =
+                self.io.access(&mut self.lane, path, self.timeout, file::read).await?;
+            let now = Instant::now();
+            let Some(stamp) = stamp else {
+                return Ok(Reading { output, exit: None, as_of: Some(now) });
+            };
+            if output.is_empty() && self.empty_since != Some(stamp.modified) {
+                let is_untouched = *first_seen.get_or_insert(stamp.modified) == stamp.modified;
+                let is_old =
+                    stamp.read.duration_since(stamp.modified).is_ok_and(|age| age >= self.timeout);
+                match (is_old, now >= deadline) {
+                    (false, false) => {
+                        tokio::time::sleep(REFILL_PAUSE).await;
+                        continue;
+                    }
+                    (false, true) if !is_untouched => {
+                        let failure =
+                            SourceError::new("the file is emptied again as soon as it is written");
+                        return Err(failure.remedy("write another file, and rename it to this one"));
+                    }
+                    _ => self.empty_since = Some(stamp.modified),
+                }
+            }
+            return Ok(Reading { output, exit: None, as_of: self.age.as_of(stamp, now) });
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! A task for each file or command that a list reads.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::MissedTickBehavior;
+
+use super::feeder::{Destination, Feeder};
+use super::feeds::Feeds;
+use super::follow::{Event, Follower};
+use super::poll::PolledSource;
+use crate::agent::io::Io;
+use crate::agent::state::{FirstAttempt, SharedTable};
+use crate::list::{Baud, ExchangeList, Mode, Reader, Resource};
+
+/// The pause before a stream is opened again doubles from the first to the second.
+const FIRST_BACKOFF: Duration = Duration::from_millis(100);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
+
+pub(crate) struct Readers {
+    io: Io,
+    destination: Destination,
+    list: Arc<ExchangeList>,
+    tasks: JoinSet<()>,
+    running: HashMap<Arc<Reader>, (watch::Sender<Feeds>, AbortHandle)>,
+}
+
+impl Readers {
+    pub(crate) fn new(table: SharedTable, io: Io) -> Self {
+        Self {
+            io,
+            list: table.list(),
+            destination: Destination::new(table),
+            tasks: JoinSet::new(),
+            running: HashMap::new(),
+        }
+    }
+
+    /// Runs the sources of `list`. One that the last list had too goes on undisturbed.
+    pub(crate) fn follow(&mut self, list: &Arc<ExchangeList>, first: &FirstAttempt) {
+        self.destination.reload(&self.list, list);
+        self.list = Arc::clone(list);
+        let mut wanted = Feeds::by_reader(list);
+        self.running.retain(|reader, (reloads, task)| {
+            let feeds = wanted.remove(reader);
+            if feeds.is_none() {
+                task.abort();
+            }
+            feeds.map(|feeds| reloads.send_replace(feeds)).is_some()
+        });
+        while self.tasks.try_join_next().is_some() {}
+
+        for (reader, feeds) in wanted {
+            let (reloads, receiver) = watch::channel(feeds);
+            let feeder = Feeder::new(receiver, self.destination.clone());
+            let (io, resource) = (self.io.clone(), reader.resource.clone());
+            let task = match reader.mode {
+                Mode::Poll { every, timeout } => self.tasks.spawn(poll(
+                    PolledSource::new(io, resource, timeout),
+                    every,
+                    feeder,
+                    first.clone(),
+                )),
+                Mode::Follow { baud, timeout } => {
+                    self.tasks.spawn(follow(io, resource, baud, timeout, feeder))
+                }
+            };
+            self.running.insert(reader, (reloads, task));
+        }
+    }
+
+    pub(crate) async fn stop(&mut self) {
+        self.tasks.shutdown().await;
+    }
+}
+
+async fn poll(mut poller: PolledSource, every: Duration, mut feeder: Feeder, first: FirstAttempt) {
+    let mut ticks = tokio::time::interval(every);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    let mut first = Some(first);
+    loop {
+        tokio::select! {
+            _ = ticks.tick() => {}
+            () = feeder.wants_a_reading() => {}
+        }
+        let begun = Instant::now();
+        match poller.read().await {
+            Ok(reading) => feeder.take_reading(begun, reading).await,
+            Err(failure) => feeder.fail(begun, &failure),
+        }
+        first.take();
+    }
+}
+
+async fn follow(
+    io: Io,
+    resource: Resource,
+    baud: Option<Baud>,
+    timeout: Option<Duration>,
+    mut feeder: Feeder,
+) {
+    let mut backoff = FIRST_BACKOFF;
+    loop {
+        let opened = Instant::now();
+        match Follower::open(&io, &resource, baud, timeout).await {
+            Ok(follower) => feed_until_its_end(follower, &mut feeder).await,
+            Err(failure) => feeder.fail(opened, &failure),
+        }
+        if opened.elapsed() >= LONGEST_BACKOFF {
+            backoff = FIRST_BACKOFF;
+        }
+        tokio::time::sleep(backoff).await;
+        backoff = LONGEST_BACKOFF.min(backoff * 2);
+    }
+}
+
+async fn feed_until_its_end(mut follower: Follower, feeder: &mut Feeder) {
+    loop {
+        let event = follower.next().await;
+        let now = Instant::now();
+        match event {
+            Event::Lines(lines) => {
+                feeder.take_lines(lines).await;
+                follower.rest(now.elapsed());
+            }
+            Event::Lost(failure) => feeder.fail(now, &failure),
+            Event::Ended(failure) => {
+                feeder.fail(now, &failure);
+                return follower.close().await;
+            }
+        }
+    }
+}

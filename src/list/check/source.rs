@@ -1,0 +1,181 @@
+//! The checks on what sources read, and their defaults.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use toml::Spanned;
+
+use super::key::optional;
+use super::{pick, resource};
+use crate::input::{Document, FileError, one_of};
+use crate::list::file::SourceTable;
+use crate::list::{Baud, Mode, Reader, Resource, Source};
+use crate::wire::Type;
+
+const FILE_EVERY: Duration = Duration::from_secs(1);
+const COMMAND_EVERY: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(5);
+/// Each holds descriptors for good.
+const MAX_FOLLOWED: usize = 64;
+
+#[derive(Clone)]
+struct Read {
+    reader: Arc<Reader>,
+    exit_codes: Vec<u8>,
+}
+
+/// The sources of one list.
+pub(super) struct SourceChecker<'a> {
+    document: &'a Document,
+    named: BTreeMap<&'a str, Read>,
+    /// How each resource is read so far, and where that first stands.
+    readers: HashMap<Resource, Vec<(Arc<Reader>, usize)>>,
+    followed: usize,
+}
+
+impl<'a> SourceChecker<'a> {
+    pub(super) fn new(
+        document: &'a Document,
+        named: &'a BTreeMap<String, Spanned<SourceTable>>,
+    ) -> Result<Self, FileError> {
+        let mut checker =
+            Self { document, named: BTreeMap::new(), readers: HashMap::new(), followed: 0 };
+        for (name, place) in named {
+            if let Some(key) = place.get_ref().pick_key() {
+                let error = document.error(place, format!("`{key}` is not for a named source"));
+                return Err(error.remedy(format!(
+                    "put it in each entry's source = {{ from = \"{name}\", … }}"
+                )));
+            }
+            let read = checker.read(place)?;
+            checker.named.insert(name, read);
+        }
+        Ok(checker)
+    }
+
+    pub(super) fn check(
+        &mut self,
+        place: &Spanned<SourceTable>,
+        ty: Type,
+    ) -> Result<Source, FileError> {
+        let table = place.get_ref();
+        let Read { reader, exit_codes } = match &table.from {
+            Some(name) => self.look_up(name, table)?,
+            None => self.read(place)?,
+        };
+        let pick = pick::check(self.document, place, ty)?;
+        Ok(Source { reader, exit_codes, pick, hold: table.hold.map(|hold| hold.0) })
+    }
+
+    fn look_up(&self, place: &Spanned<String>, table: &SourceTable) -> Result<Read, FileError> {
+        let name = place.get_ref();
+        if let Some(key) = table.read_key() {
+            let error = self.document.error(place, format!("`{key}` cannot stand beside `from`"));
+            return Err(error.remedy(format!("put it in [source.{name}]")));
+        }
+        self.named.get(name.as_str()).cloned().ok_or_else(|| {
+            let remedy = match self.named.keys().copied().collect::<Vec<_>>().as_slice() {
+                [] => format!("add a table [source.{name}] with a `file` or a `command`"),
+                names => one_of(name, names),
+            };
+            self.document.error(place, format!("there is no source `{name}`")).remedy(remedy)
+        })
+    }
+
+    fn read(&mut self, place: &Spanned<SourceTable>) -> Result<Read, FileError> {
+        let table = place.get_ref();
+        let resource =
+            resource::check(self.document, place, table.file.as_ref(), table.command.as_ref())?;
+        let reader = Reader { mode: self.mode(table, &resource)?, resource };
+        let exit_codes = optional(&table.exit_codes, |codes| self.exit_codes(codes, &reader))?;
+        Ok(Read {
+            reader: self.share(reader, place)?,
+            exit_codes: exit_codes.unwrap_or_else(|| vec![0]),
+        })
+    }
+
+    fn mode(&self, table: &SourceTable, resource: &Resource) -> Result<Mode, FileError> {
+        let (follows, is_file) =
+            (table.follow == Some(true), matches!(resource, Resource::File(_)));
+        let timeout = table.timeout.map(|timeout| timeout.0);
+        match (&table.every, &table.baud) {
+            (Some(every), _) if follows => Err(self
+                .document
+                .error(every, "a followed source is read as it speaks")
+                .remedy("remove `every`")),
+            (_, Some(baud)) if !(follows && is_file) => Err(self
+                .document
+                .error(baud, "`baud` is for a serial port")
+                .remedy("give the port as `file`, with follow = true")),
+            (_, baud) if follows => {
+                Ok(Mode::Follow { baud: optional(baud, |baud| self.baud(baud))?, timeout })
+            }
+            (every, _) => {
+                let usual = if is_file { FILE_EVERY } else { COMMAND_EVERY };
+                let every = every.as_ref().map_or(usual, |every| every.get_ref().0);
+                Ok(Mode::Poll { every, timeout: timeout.unwrap_or(TIMEOUT) })
+            }
+        }
+    }
+
+    fn baud(&self, place: &Spanned<i64>) -> Result<Baud, FileError> {
+        Baud::new(*place.get_ref()).ok_or_else(|| {
+            let rates = Baud::RATES.map(|(rate, _)| rate.to_string()).join(", ");
+            self.document
+                .error(place, "a port cannot be set to this speed")
+                .remedy(format!("use one of: {rates}"))
+        })
+    }
+
+    fn exit_codes(&self, place: &Spanned<Vec<i64>>, reader: &Reader) -> Result<Vec<u8>, FileError> {
+        if !matches!(reader, Reader { resource: Resource::Command(_), mode: Mode::Poll { .. } }) {
+            return Err(self
+                .document
+                .error(place, "`exit-codes` is for a command that ends")
+                .remedy("remove it"));
+        }
+        let codes: Option<Vec<u8>> =
+            place.get_ref().iter().map(|&code| code.try_into().ok()).collect();
+        codes.filter(|codes| !codes.is_empty()).ok_or_else(|| {
+            self.document
+                .error(place, "these are no exit codes")
+                .remedy("list some from 0 to 255, as in [0, 64]")
+        })
+    }
+
+    /// The one reader that stands for all that are equal to `reader`.
+    fn share(
+        &mut self,
+        reader: Reader,
+        place: &Spanned<SourceTable>,
+    ) -> Result<Arc<Reader>, FileError> {
+        let others = self.readers.entry(reader.resource.clone()).or_default();
+        if let Some((equal, _)) = others.iter().find(|(other, _)| **other == reader) {
+            return Ok(Arc::clone(equal));
+        }
+        let follows = |reader: &Reader| matches!(reader.mode, Mode::Follow { .. });
+        if let (Resource::File(_), Some((other, offset))) = (&reader.resource, others.first())
+            && (follows(&reader) || follows(other))
+        {
+            let line = self.document.line_at(*offset).0;
+            let problem = format!(
+                "line {line} reads this file in another way, and each would take the other's lines"
+            );
+            return Err(self
+                .document
+                .error(place, problem)
+                .remedy("name it once in a [source.NAME], and use `from`"));
+        }
+        self.followed += usize::from(follows(&reader));
+        if self.followed > MAX_FOLLOWED {
+            let error = self
+                .document
+                .error(place, format!("the list follows more than {MAX_FOLLOWED} sources"));
+            return Err(error.remedy("have one command print the lines of several"));
+        }
+        let reader = Arc::new(reader);
+        others.push((Arc::clone(&reader), place.span().start));
+        Ok(reader)
+    }
+}

@@ -1,0 +1,111 @@
+//! Sources with `follow`.
+
+use std::io::Write;
+
+use super::has_ended;
+use crate::support::*;
+
+#[test]
+fn a_serial_port_gives_whole_lines_and_comes_back_after_it_was_unplugged() {
+    let site = Site::new();
+    let mut port = SerialPort::plug_in(&site.path("tty"));
+    port.send("2");
+    let source = "source = { file = 'tty', follow = true, baud = 9600 }";
+    let agent = site.list(&[("t", "single", source)]).agent("list.toml");
+    let hear = |port: &mut SerialPort, first: &str, line: &str, element: &str| {
+        until("the agent to set the port up", || port.is_raw_at_9600().then_some(()));
+        port.send(first);
+        until(element, || {
+            port.send(line);
+            let read = agent.read(100);
+            assert!(read == element || read == "1:Nil:0", "{read}");
+            (read == element).then_some(())
+        });
+    };
+    hear(&mut port, "1.5\r\n", "21.5\r\n", "0:Si:21.5");
+    port.send("booting\r\n22.5\r23");
+    agent.until(100, "0:Si:22.5");
+
+    drop(port);
+    agent.until(100, "1:Nil:0");
+    hear(&mut SerialPort::plug_in(&site.path("tty")), ".5\n", "24.5\n", "0:Si:24.5");
+}
+
+#[test]
+fn a_fifo_keeps_its_values_between_writers_and_drops_a_writers_half_line() {
+    let site = Site::new();
+    let fifo = site.path("fifo");
+    let make = || nix::unistd::mkfifo(&fifo, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let send = |text: &str| std::fs::write(&fifo, text).unwrap();
+    let source = |key| format!("source = {{ file = 'fifo', follow = true, key = '{key}' }}");
+    make();
+    let agent =
+        site.list(&[("a", "long", &source("a")), ("b", "long", &source("b"))]).agent("list.toml");
+    send("a=1 b=2\nb=3\n");
+    agent.until(101, "0:Lo:3");
+    send("b=ERR\n");
+    agent.until(101, "1:Nil:0");
+    assert_eq!(agent.read(100), "0:Lo:1");
+
+    send("b=4\na=9");
+    agent.until(101, "0:Lo:4");
+    std::fs::remove_file(&fifo).unwrap();
+    agent.until(101, "1:Nil:0");
+    make();
+    send("9\nb=5\n");
+    agent.until(101, "0:Lo:5");
+    assert_eq!(agent.read(100), "1:Nil:0");
+}
+
+#[test]
+fn a_followed_command_outlives_a_reload_and_is_started_again_when_it_ends() {
+    let site = Site::new();
+    nix::unistd::mkfifo(&site.path("fifo"), nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let source = |pointer| {
+        format!(
+            "source = {{ command = ['sh', '-c', 'echo $$ >>starts; cat fifo'], follow = true, json = '{pointer}' }}"
+        )
+    };
+    let agent = site.list(&[("a", "long", &source("/a"))]).agent("list.toml");
+    let open = || std::fs::File::options().write(true).open(site.path("fifo")).unwrap();
+    let mut input = open();
+    writeln!(input, r#"{{"a":1,"b":2}}"#).unwrap();
+    agent.until(100, "0:Lo:1");
+    site.list(&[("a", "long", &source("/b"))]);
+    agent.process.reload();
+    assert_eq!(agent.read(100), "1:Nil:0");
+    writeln!(input, r#"{{"a":3,"b":4}}"#).unwrap();
+    agent.until(100, "0:Lo:4");
+    assert_eq!(site.read("starts").lines().count(), 1);
+
+    drop(input);
+    agent.until(100, "1:Nil:0");
+    let mut input = open();
+    writeln!(input, r#"{{"b":5}}"#).unwrap();
+    agent.until(100, "0:Lo:5");
+    agent.process.stop(Signal::SIGTERM).ok();
+    until("their end", || site.read("starts").lines().all(has_ended).then_some(()));
+}
+
+#[test]
+fn floods_endless_lines_and_silence_cost_only_their_own_entries() {
+    let site = Site::new();
+    let follow = |script: &str, keys: &str| {
+        format!("source = {{ command = ['sh', '-c', '{script}'], follow = true, {keys} }}")
+    };
+    site.list(&[
+        ("flood", "long", &follow("seq 1 inf", "field = 1")),
+        ("unmatched", "long", &follow("yes", "pattern = 'a(.)'")),
+        ("endless", "long", &follow("echo 1; cat /dev/zero", "field = 1")),
+        ("noisy", "long", &follow("echo 2; yes >&2", "field = 1")),
+        ("silent", "long", &follow("sleep 600", "timeout = '50ms'")),
+    ]);
+    let agent = site.agent("list.toml");
+    agent.process.logged("a line is longer than 64 KiB");
+    agent.process.logged("no whole line came in 50ms");
+    until("millions of lines", || {
+        agent.read(100).strip_prefix("0:Lo:")?.parse().ok().filter(|&line: &u64| line > 3_000_000)
+    });
+    assert_eq!([101, 102, 103].map(|index| agent.read(index)), ["1:Nil:0", "1:Nil:0", "0:Lo:2"]);
+    assert!(agent.process.status("RssAnon") < 8 << 10);
+}
