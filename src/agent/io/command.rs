@@ -9,10 +9,12 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use super::file::{MAX_OUTPUT, within_cap};
 use super::limit::within;
 use super::process::{Pipes, Process};
+use super::sandbox;
 use crate::list::Program;
 
 /// How a command ended.
 pub(crate) struct Exit {
+    pub(super) program: Program,
     pub(super) status: ExitStatus,
     pub(super) stderr: Vec<u8>,
 }
@@ -26,10 +28,12 @@ impl Exit {
     /// The status, with the last thing that the command complained of.
     pub(crate) fn to_error(&self) -> io::Error {
         let status = self.status;
-        io::Error::other(match String::from_utf8_lossy(&self.stderr).trim().lines().last() {
-            Some(last_words) => format!("{status}: {last_words:.200}"),
-            None => status.to_string(),
-        })
+        let error =
+            io::Error::other(match String::from_utf8_lossy(&self.stderr).trim().lines().last() {
+                Some(last_words) => format!("{status}: {last_words:.200}"),
+                None => status.to_string(),
+            });
+        sandbox::explain_command(&self.program, error)
     }
 }
 
@@ -40,12 +44,13 @@ pub(super) async fn run(
     timeout: Duration,
 ) -> io::Result<(Vec<u8>, Exit)> {
     let (mut process, pipes) = Process::spawn(program)?;
-    let outcome = within(timeout, converse(&mut process, pipes, input)).await;
+    let outcome = within(timeout, converse(program, &mut process, pipes, input)).await;
     process.end().await;
     outcome
 }
 
 async fn converse(
+    program: &Program,
     process: &mut Process,
     pipes: Pipes,
     input: &[u8],
@@ -59,7 +64,7 @@ async fn converse(
     };
     let (status, output, stderr) =
         tokio::try_join!(exit, read_capped(stdout), read_capped(stderr))?;
-    Ok((output, Exit { status, stderr }))
+    Ok((output, Exit { program: program.clone(), status, stderr }))
 }
 
 async fn read_capped(pipe: impl AsyncRead + Unpin) -> io::Result<Vec<u8>> {

@@ -6,6 +6,7 @@ mod limit;
 mod locks;
 mod process;
 mod runner;
+pub(super) mod sandbox;
 mod serial;
 mod stream;
 mod wildcard;

@@ -9,6 +9,7 @@ use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
 
+use super::sandbox;
 use crate::list::Program;
 
 /// With these a child could pose as the agent to systemd.
@@ -42,7 +43,8 @@ impl Process {
         if let Some(directory) = &program.directory {
             command.current_dir(directory);
         }
-        let mut child = command.spawn()?;
+        let mut child =
+            command.spawn().map_err(|error| sandbox::explain_command(program, error))?;
         let leader = child.id().map(|id| Pid::from_raw(id.cast_signed()));
         match (leader, child.stdin.take(), child.stdout.take(), child.stderr.take()) {
             (Some(leader), Some(stdin), Some(stdout), Some(stderr)) => {

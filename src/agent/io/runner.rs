@@ -11,7 +11,7 @@ use super::command::{self, Exit};
 use super::file::on_thread;
 use super::limit::{Cost, Lane, Limit, within};
 use super::locks::Locks;
-use super::wildcard;
+use super::{sandbox, wildcard};
 use crate::list::{Program, Resource};
 
 /// Clones share one limit.
@@ -65,7 +65,9 @@ impl Io {
                 timeout,
                 on_thread(move || {
                     let _held = (turn, permit);
-                    access(&wildcard::resolve(path)?)
+                    wildcard::resolve(path.clone())
+                        .and_then(|found| access(&found))
+                        .map_err(|error| sandbox::explain_file(&path, error))
                 }),
             )
         };

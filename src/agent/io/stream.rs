@@ -12,7 +12,7 @@ use tokio::process::{ChildStderr, ChildStdin, ChildStdout};
 
 use super::process::{Pipes, Process};
 use super::{Exit, Io, Lane, serial};
-use crate::list::{Baud, Resource};
+use crate::list::{Baud, Program, Resource};
 
 const OPEN_TIME: Duration = Duration::from_secs(5);
 /// A FIFO that is deleted and made again says nothing to those who have the old one open.
@@ -39,6 +39,7 @@ impl Stream {
             Resource::Command(program) => {
                 let (process, Pipes { stdin, stdout, stderr }) = Process::spawn(program)?;
                 let command = Command {
+                    program: program.clone(),
                     process,
                     _stdin: stdin,
                     stdout,
@@ -72,6 +73,7 @@ impl Stream {
 }
 
 pub(crate) struct Command {
+    program: Program,
     process: Process,
     /// Some tools end when their input does.
     _stdin: ChildStdin,
@@ -106,7 +108,11 @@ impl Command {
         };
         match tokio::time::timeout(Duration::from_secs(1), exit).await {
             Ok(Ok(status)) => {
-                let exit = Exit { status, stderr: std::mem::take(&mut self.complaint) };
+                let exit = Exit {
+                    program: self.program.clone(),
+                    status,
+                    stderr: std::mem::take(&mut self.complaint),
+                };
                 io::Error::other(format!("it ended with {}", exit.to_error()))
             }
             _ => io::Error::other("it closed its output"),

@@ -3,6 +3,7 @@
 use std::fmt::{self, Display};
 use std::io;
 
+use crate::agent::io::sandbox::Barred;
 use crate::text::Printable;
 
 /// How much of a source's text is shown.
@@ -36,6 +37,10 @@ impl SourceError {
 
 impl From<io::Error> for SourceError {
     fn from(error: io::Error) -> Self {
+        let error = match error.downcast() {
+            Ok(Barred { cause, obstacle }) => return Self::new(cause).remedy(obstacle),
+            Err(error) => error,
+        };
         let remedy = match error.kind() {
             io::ErrorKind::NotFound => {
                 "check the path, and that the device or the program is there"

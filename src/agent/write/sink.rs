@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 
-use crate::agent::io::{Io, Lane};
+use crate::agent::io::{Io, Lane, sandbox};
 use crate::list::{Program, Resource, Sink};
 use crate::wire::{Decimal, Value};
 
@@ -30,6 +30,7 @@ pub(crate) async fn deliver(io: &Io, sink: &Sink, value: &Value<'_>) -> io::Resu
                 .truncate(true)
                 .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
             io.access(&mut Lane::Sink, path, sink.timeout, move |path| {
+                sandbox::refuse_private(path)?;
                 options.open(path)?.write_all(line.as_bytes())
             })
             .await
