@@ -25,6 +25,9 @@ pub(crate) use answer::{RateLimit, Request, Responder, Rules};
 pub use error::Error;
 pub(crate) use server::host_name;
 pub use server::{Agent, Builder, Handle, SetError};
+#[cfg(any(test, feature = "unstable-internals"))]
+#[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
+pub(crate) use source::InMemorySource;
 pub(crate) use source::{SourceError, Trial, try_sources};
 pub(crate) use state::Device;
 #[cfg(any(test, feature = "unstable-internals"))]

@@ -6,6 +6,9 @@ mod feeder;
 mod feeds;
 mod file;
 mod follow;
+#[cfg(any(test, feature = "unstable-internals"))]
+#[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
+mod in_memory;
 mod lines;
 mod pick;
 mod poll;
@@ -13,5 +16,8 @@ mod readers;
 mod trial;
 
 pub(crate) use error::SourceError;
+#[cfg(any(test, feature = "unstable-internals"))]
+#[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
+pub(crate) use in_memory::InMemorySource;
 pub(super) use readers::Readers;
 pub(crate) use trial::{Trial, try_sources};

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub use super::picks::picks;
 use super::scenes::Answering;
 use super::streams;
 use crate::agent::Rules;

@@ -1,5 +1,6 @@
 //! What the fuzz targets and the micro-benchmarks need of the private parts. Not stable.
 
 pub mod fuzz;
+mod picks;
 pub mod scenes;
 pub(crate) mod streams;

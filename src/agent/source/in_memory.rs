@@ -1,0 +1,40 @@
+//! What given bytes make of a list's one entry. It does no I/O.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::error::SourceError;
+use super::feeds::{Feeds, Sample};
+use super::lines::LineBuffer;
+use super::poll::Reading;
+use crate::list::ExchangeList;
+use crate::wire::Value;
+
+type Picked = Result<Value<'static>, SourceError>;
+
+pub(crate) struct InMemorySource(Feeds);
+
+impl InMemorySource {
+    /// `None` if the list has no source.
+    pub(crate) fn new(list: ExchangeList) -> Option<Self> {
+        Feeds::by_reader(&Arc::new(list)).into_values().next().map(Self)
+    }
+
+    /// With `output` as a file's content.
+    pub(crate) fn read(&mut self, output: &[u8]) -> Option<Picked> {
+        let now = Instant::now();
+        let reading = Reading { output: output.to_vec(), exit: None, as_of: Some(now) };
+        last(self.0.pick_from_reading(&reading, now))
+    }
+
+    /// After a stream has brought `chunks`. `None` if no line spoke of the entry.
+    pub(crate) fn follow(&self, chunks: &[&[u8]]) -> Option<Picked> {
+        let (mut buffer, now) = (LineBuffer::new(false), Instant::now());
+        let lines = chunks.iter().filter_map(|chunk| buffer.push(chunk).ok());
+        last(lines.flat_map(|lines| self.0.pick_from_lines(&lines, now)))
+    }
+}
+
+fn last(samples: impl IntoIterator<Item = Sample>) -> Option<Picked> {
+    samples.into_iter().last().map(|sample| sample.value.map(|(value, _)| value))
+}
