@@ -1,6 +1,6 @@
 //! Measures our release binaries beside the kernel's floor, snmpd and snmp_exporter.
 //!
-//! `cargo bench --bench compare [-- agent master links traffic]`. It needs two cores and Debian's
+//! `cargo bench --bench compare [-- agent sources master links traffic]`. It needs two cores and Debian's
 //! `snmpd` and `prometheus-snmp-exporter`; `traffic` needs root. It fails if a target is missed.
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot measure should stop")]
@@ -12,6 +12,7 @@ mod master;
 mod measure;
 mod scraped;
 mod snmp;
+mod sources;
 #[allow(dead_code, unused_imports, reason = "it is shared with the tests")]
 #[path = "../../tests/it/support/mod.rs"]
 mod support;
@@ -20,8 +21,9 @@ mod work;
 
 use std::process::ExitCode;
 
-const PARTS: [(&str, fn()); 4] = [
+const PARTS: [(&str, fn()); 5] = [
     ("agent", agent::run),
+    ("sources", sources::run),
     ("master", master::run),
     ("links", links::run),
     ("traffic", traffic::run),
