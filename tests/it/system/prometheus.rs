@@ -118,3 +118,43 @@ fn the_alert_rules_pass_their_cases() {
         Process::spawn(command.current_dir(shipped("contrib/prometheus"))).finish().ok();
     }
 }
+
+#[test]
+#[ignore = "needs root and Prometheus"]
+fn json_keys_and_a_serial_ports_lines_reach_promql_from_one_agent() {
+    let site = Site::new();
+    let mut port = SerialPort::plug_in(&site.path("tty"));
+    site.write("disk.json", r#"{"temperature": {"current": 34}, "hours": 7315}"#);
+    site.write("ups.txt", "battery.charge.low: 20\nbattery.charge: 95\nups.status: OB\n");
+    let disk = |keys| format!("source = {{ command = ['cat', 'disk.json'], {keys} }}");
+    let ups = |keys| format!("source = {{ command = ['cat', 'ups.txt'], {keys} }}");
+    site.list(&[
+        ("disk", "short", &(disk("json = '/temperature/current'") + "\nunit = 'celsius'")),
+        ("age", "long", &(disk("json = '/hours', scale = 3600") + "\nkind = 'counter'")),
+        ("charge", "single", &ups("key = 'battery.charge', scale = 0.01")),
+        ("supply", "byte", &(ups("key = 'ups.status'") + "\nstates = { 1 = 'OL', 2 = 'OB' }")),
+        ("air", "single", "source = { file = 'tty', follow = true, baud = 9600, key = 'T' }"),
+    ]);
+    site.write("fleet.toml", "[[device]]\nname = 'edge'\naddress = 'localhost'\nlist = 'list.toml'\ninterval = '200ms'\ntimeout = '200ms'");
+    Host::new().enter(|| {
+        let agent = Agent::of(site.spawn("marathontp agent list.toml"));
+        let _master = Master::of(site.spawn("marathontp master fleet.toml"));
+        let prometheus = Prometheus::start(&site, &contrib("prometheus/prometheus.yml"));
+        until("the agent to set the port up", || port.is_raw_at_9600().then_some(()));
+        until("a line to be heard", || {
+            port.send("T=21.7 H=40\r\n");
+            (agent.read(104) == "0:Si:21.7").then_some(())
+        });
+        prometheus.until("marathontp_air{device='edge'}", &[21.7]);
+        prometheus.until("marathontp_disk_celsius", &[34.0]);
+        prometheus.until("marathontp_age_total", &[26_334_000.0]);
+        prometheus.until("marathontp_charge", &[0.95]);
+        prometheus.until("marathontp_supply_state{state='OB'}", &[1.0]);
+
+        port.send("T=-3.5 H=41\r\nT=9");
+        prometheus.until("marathontp_air", &[-3.5]);
+        drop(port);
+        prometheus.until("marathontp_air", &[]);
+        prometheus.until("marathontp_charge", &[0.95]);
+    });
+}
