@@ -152,11 +152,7 @@ impl Arguments {
 }
 
 fn summary_of(list: &ExchangeList) -> String {
-    format!(
-        "{} ({})",
-        list.identifier().escape_debug(),
-        counted(list.entries().len(), "entry", "entries")
-    )
+    format!("{} ({})", list.identifier().escape_debug(), counted(list.len(), "entry", "entries"))
 }
 
 async fn serve_metrics(metrics: OwnMetrics, listener: Listener) -> Infallible {

@@ -5,9 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{
-    Ambiguous, Answer, Error, Request, Settings, Target, Transactions, Transport, batches,
-};
+use super::{Answer, Error, Payload, Request, Settings, Target, Transactions, Transport, batches};
 use crate::wire::{Body, Code, Element, Index, MAX_ELEMENTS, Reading, Value};
 
 /// So many elements fit an unfragmented answer, even if each is the longest string.
@@ -75,7 +73,7 @@ impl Client {
         let mut codes = Vec::with_capacity(values.len());
         for request in requests {
             self.exchange(self.target.clone(), request, |answer| {
-                if let Ok(Body::WriteAnswer(items)) = answer.body {
+                if let Payload::Body(Body::WriteAnswer(items)) = answer.body {
                     codes.extend_from_slice(&items);
                 }
             })
@@ -95,9 +93,8 @@ impl Client {
             return Ok(Err(AtMost(NEVER_FRAGMENTED)));
         }
         let outcome = self.exchange(self.target.clone(), request.clone(), |answer| {
-            if let Body::ReadAnswer(items) = answer.body.map_err(|Ambiguous| AtMost(1))? {
-                readings.extend(items.iter().cloned().map(|item| item.map(Value::into_owned)));
-            }
+            let Payload::Body(Body::ReadAnswer(items)) = answer.body else { return Err(AtMost(1)) };
+            readings.extend(items.iter().cloned().map(|item| item.map(Value::into_owned)));
             Ok(())
         });
         let outcome = outcome.await;

@@ -29,7 +29,7 @@ pub use builder::Builder;
 pub use device::Client;
 pub use error::Error;
 pub use outcome::NoAnswer;
-pub(crate) use outcome::{Ambiguous, Answer, DiscardReason, LikelyCause};
+pub(crate) use outcome::{Answer, DiscardReason, LikelyCause, Payload};
 pub(crate) use request::Request;
 pub(crate) use send_queue::SendErrors;
 pub(crate) use settings::Settings;

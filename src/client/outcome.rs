@@ -5,21 +5,26 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use crate::wire::extension::{CatalogPage, LongRead};
 use crate::wire::{Body, ParseError};
 
 pub(crate) struct Answer<'a, Tag> {
     pub(crate) tag: Tag,
-    pub(crate) body: Result<Body<'a>, Ambiguous>,
+    pub(crate) body: Payload<'a>,
     /// Datagrams sent for it.
     pub(crate) attempts: u16,
     /// Since the first of them. Only after one attempt is this a round trip.
     pub(crate) elapsed: Duration,
 }
 
-/// A string in an answer holds a colon, so nothing says where its items end. One that is asked
-/// for alone runs to the end of the answer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Ambiguous;
+pub(crate) enum Payload<'a> {
+    Body(Body<'a>),
+    /// A string in it holds a colon, so nothing says where its items end. One that is asked for
+    /// alone runs to the end of the answer.
+    Ambiguous,
+    CatalogPage(CatalogPage<'a>),
+    LongRead(LongRead<'a>),
+}
 
 /// A request that ran out of retries. `Display` says what was tried, and what was noticed.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::wire::extension::Query;
 use crate::wire::{
     Assignment, Body, Command, Direction, Element, Elements, FormatError, Frame, Header,
     MAX_DATAGRAM, Value, XteaKey,
@@ -26,6 +27,17 @@ impl Request {
             return Err(FormatError::TooLong);
         }
         Ok(Self { command: body.shape().1, items: body.len(), payload: payload.into() })
+    }
+
+    /// Only for a device that has shown the mark.
+    pub(crate) fn extension(query: Query) -> Self {
+        let mut payload = Vec::new();
+        query.write(&mut payload);
+        Self { command: query.command(), items: 0, payload: payload.into() }
+    }
+
+    pub(super) fn query(&self) -> Option<Query> {
+        Query::parse(self.command, &self.payload).ok()
     }
 
     pub(crate) fn read<'a>(

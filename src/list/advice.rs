@@ -4,7 +4,7 @@ use super::{ExchangeList, Kind};
 use crate::wire::Type;
 
 pub(crate) fn on(list: &ExchangeList) -> Vec<String> {
-    if list.entries().is_empty() {
+    if list.len() == 0 {
         return vec!["the list has no [[entry]], so it gives no value".to_owned()];
     }
     let counters = list

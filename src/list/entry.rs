@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::Topic;
+use super::{EntryLabels, Topic};
 use crate::wire::{Index, Type, Value, ValueError};
 
 /// A numbered value of a device.
@@ -13,6 +13,7 @@ use crate::wire::{Index, Type, Value, ValueError};
 pub struct Entry {
     pub(super) index: Index,
     pub(super) name: String,
+    pub(crate) labels: EntryLabels,
     pub(super) ty: Type,
     pub(super) unit: Option<String>,
     pub(super) description: Option<String>,
@@ -20,6 +21,8 @@ pub struct Entry {
     pub(super) kind: Kind,
     pub(crate) min: Option<Value<'static>>,
     pub(crate) max: Option<Value<'static>>,
+    /// Having no value is no error.
+    pub(crate) is_optional: bool,
     pub(crate) poll_interval: Option<Duration>,
     /// Names for values, by rising value.
     pub(crate) states: Vec<(i64, String)>,
@@ -78,9 +81,19 @@ impl Entry {
         self.index
     }
 
-    /// Its name, unique in its list.
+    /// Its name. Entries that share one differ in their labels.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// Its name with its labels, as in `voltage{phase="L1"}`, which is unique in its list.
+    pub(crate) fn id(&self) -> String {
+        format!("{}{}", self.name, self.labels)
+    }
+
+    /// The row at `index` that this entry, which has `rows`, makes for `labels`.
+    pub(crate) fn row(&self, index: Index, labels: &EntryLabels) -> Self {
+        Self { index, labels: self.labels.joined(labels), ..self.clone() }
     }
 
     /// The type of its values.
@@ -160,7 +173,8 @@ impl Entry {
 
     /// Whether a value held for `other` means the same for this entry.
     pub(crate) fn same_identity(&self, other: &Self) -> bool {
-        (self.index, &self.name, self.ty) == (other.index, &other.name, other.ty)
+        (self.index, &self.name, &self.labels, self.ty)
+            == (other.index, &other.name, &other.labels, other.ty)
     }
 }
 

@@ -1,21 +1,28 @@
 //! A list's entries, and finding one.
 
-use super::{Binding, Entry};
+use super::{Binding, Entry, EntryLabels, Rows};
 use crate::wire::Index;
 
 /// A checked exchange list.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ExchangeList {
     serial: Option<String>,
-    identifier: String,
-    /// In the order of their indices.
+    identifier: Identifier,
+    /// In the order of their indices; then, likewise, those that have rows.
     entries: Vec<Entry>,
     /// For each entry.
     bindings: Vec<Binding>,
-    /// The entries' indices again, packed tightly for searching.
+    /// The indices of the entries without rows again, packed tightly for searching.
     indices: Vec<Index>,
-    /// In the order of the entries' names.
+    /// Those entries, in the order of their names and labels.
     by_name: Vec<Position>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Identifier {
+    Stated(String),
+    /// From the file's name, which a copy need not share.
+    Implied(String),
 }
 
 /// An entry's place in its list, and so in every table that is laid out like the list.
@@ -25,15 +32,22 @@ pub(crate) struct Position(pub(crate) usize);
 impl ExchangeList {
     pub(crate) fn new(
         serial: Option<String>,
-        identifier: String,
+        identifier: Identifier,
         mut entries: Vec<(Entry, Binding)>,
     ) -> Self {
-        entries.sort_unstable_by_key(|(entry, _)| entry.index());
+        entries.sort_unstable_by_key(|(entry, binding)| (binding.rows.is_some(), entry.index()));
+        let plain = entries.iter().filter(|(_, binding)| binding.rows.is_none());
+        let indices: Vec<_> = plain.map(|(entry, _)| entry.index()).collect();
         let (entries, bindings): (Vec<_>, Vec<_>) = entries.into_iter().unzip();
-        let indices = entries.iter().map(Entry::index).collect();
-        let mut by_name: Vec<_> = (0..entries.len()).map(Position).collect();
-        by_name.sort_unstable_by_key(|position| entries[position.0].name());
+        let mut by_name: Vec<_> = (0..indices.len()).map(Position).collect();
+        by_name.sort_unstable_by_key(|position| {
+            (entries[position.0].name(), &entries[position.0].labels)
+        });
         Self { serial, identifier, entries, bindings, indices, by_name }
+    }
+
+    pub(crate) fn empty() -> Self {
+        Self::new(None, Identifier::Implied(String::new()), Vec::new())
     }
 
     /// The value of index 1, if the list sets it. An agent falls back on its host name.
@@ -43,12 +57,45 @@ impl ExchangeList {
 
     /// The value of index 2.
     pub fn identifier(&self) -> &str {
-        &self.identifier
+        let (Identifier::Stated(identifier) | Identifier::Implied(identifier)) = &self.identifier;
+        identifier
     }
 
-    /// All entries, by rising index.
+    /// The identifier, if the list says what it is.
+    pub(crate) fn stated_identifier(&self) -> Option<&str> {
+        matches!(self.identifier, Identifier::Stated(_)).then(|| self.identifier())
+    }
+
+    /// All entries, by rising index. Those with `rows` are not among them: only a running agent
+    /// knows what they stand for.
     pub fn entries(&self) -> &[Entry] {
-        &self.entries
+        &self.entries[..self.indices.len()]
+    }
+
+    /// The entries that have rows, by rising index.
+    pub(crate) fn templates(&self) -> impl Iterator<Item = (Position, &Entry, &Rows)> {
+        let templates = self.all_positions().skip(self.indices.len());
+        templates.filter_map(|(position, entry)| {
+            Some((position, entry, self.binding(position).rows.as_ref()?))
+        })
+    }
+
+    /// The entry whose rows take `index`, and which of them it is.
+    pub(crate) fn template_of(&self, index: Index) -> Option<(Position, u16)> {
+        let first = self.indices.len();
+        let position = Position(
+            first
+                + self.entries[first..]
+                    .partition_point(|entry| entry.index() <= index)
+                    .checked_sub(1)?,
+        );
+        let row = index.0 - self.at(position).index().0;
+        (row < self.binding(position).rows.as_ref()?.count).then_some((position, row))
+    }
+
+    /// How many entries it has, with rows or without.
+    pub(crate) fn len(&self) -> usize {
+        self.entries.len()
     }
 
     /// The entry at `index`.
@@ -56,7 +103,7 @@ impl ExchangeList {
         self.position(index).map(|position| self.at(position))
     }
 
-    /// The entry called `name`.
+    /// The entry called `name`. Where several are, give its labels too, as in `voltage{phase="L1"}`.
     pub fn by_name(&self, name: &str) -> Option<&Entry> {
         self.position_of_name(name).map(|position| self.at(position))
     }
@@ -65,8 +112,8 @@ impl ExchangeList {
     pub(crate) fn travels_like(&self, other: &Self) -> bool {
         let is_alike =
             |(own, other): (&Entry, &Entry)| own.same_identity(other) && own.topic == other.topic;
-        self.entries.len() == other.entries.len()
-            && self.entries.iter().zip(&other.entries).all(is_alike)
+        self.entries().len() == other.entries().len()
+            && self.entries().iter().zip(other.entries()).all(is_alike)
     }
 
     pub(crate) fn at(&self, position: Position) -> &Entry {
@@ -77,11 +124,17 @@ impl ExchangeList {
         &self.bindings[position.0]
     }
 
+    /// With rows or without.
     pub(crate) fn with_bindings(&self) -> impl Iterator<Item = (&Entry, &Binding)> {
         self.entries.iter().zip(&self.bindings)
     }
 
     pub(crate) fn positions(&self) -> impl Iterator<Item = (Position, &Entry)> {
+        self.all_positions().take(self.indices.len())
+    }
+
+    /// With rows or without.
+    pub(crate) fn all_positions(&self) -> impl Iterator<Item = (Position, &Entry)> {
         self.entries.iter().enumerate().map(|(position, entry)| (Position(position), entry))
     }
 
@@ -91,19 +144,39 @@ impl ExchangeList {
 
     /// Where an entry of another list stands in this one, if it means the same here.
     pub(crate) fn position_of(&self, entry: &Entry) -> Option<Position> {
-        self.position(entry.index()).filter(|&position| self.at(position).same_identity(entry))
+        self.declared_at(entry.index()).filter(|&position| self.at(position).same_identity(entry))
     }
 
     /// Whether `other` has the entry at `position` with every key the same.
     pub(crate) fn is_unchanged_in(&self, other: &Self, position: Position) -> bool {
         let (entry, binding) = (self.at(position), self.binding(position));
         other
-            .position(entry.index())
+            .declared_at(entry.index())
             .is_some_and(|at| other.at(at) == entry && other.binding(at) == binding)
     }
 
-    pub(crate) fn position_of_name(&self, name: &str) -> Option<Position> {
-        let found = self.by_name.binary_search_by_key(&name, |&position| self.at(position).name());
-        found.ok().map(|found| self.by_name[found])
+    /// As [`position`](Self::position), for an entry with rows too.
+    pub(crate) fn declared_at(&self, index: Index) -> Option<Position> {
+        self.position(index).or_else(|| Some(self.template_of(index)?.0))
+    }
+
+    /// The entries called `name`, in the order of their labels.
+    pub(crate) fn all_named(&self, name: &str) -> &[Position] {
+        let rest = &self.by_name[self.by_name.partition_point(|&at| self.at(at).name() < name)..];
+        &rest[..rest.partition_point(|&at| self.at(at).name() == name)]
+    }
+
+    /// The entry that a name stands for, or a name with labels as in `voltage{phase=L1}`.
+    pub(crate) fn position_of_name(&self, id: &str) -> Option<Position> {
+        let (name, labels) = id.split_at(id.find('{').unwrap_or(id.len()));
+        match self.all_named(name) {
+            &[only] if labels.is_empty() => Some(only),
+            named => {
+                let is_meant = |own: &EntryLabels| {
+                    [format!("{own}"), format!("{own:#}")].iter().any(|own| own == labels)
+                };
+                named.iter().copied().find(|&at| is_meant(&self.at(at).labels))
+            }
+        }
     }
 }

@@ -14,6 +14,8 @@ use crate::input::{Period, Problem};
 #[serde(deny_unknown_fields)]
 pub(super) struct ListFile {
     #[serde(default)]
+    pub(super) include: Vec<Spanned<PathBuf>>,
+    #[serde(default)]
     pub(super) device: DeviceTable,
     #[serde(default)]
     pub(super) source: BTreeMap<String, Spanned<SourceTable>>,
@@ -51,6 +53,11 @@ pub(super) struct EntryTable {
     pub(super) topic: Option<Spanned<i64>>,
     pub(super) encoding: Option<Spanned<String>>,
     pub(super) deadband: Option<Spanned<f64>>,
+    pub(super) labels: Option<Spanned<BTreeMap<String, String>>>,
+    #[serde(default)]
+    pub(super) optional: bool,
+    pub(super) rows: Option<Spanned<i64>>,
+    pub(super) exclude: Option<Spanned<BTreeMap<String, String>>>,
 }
 
 /// An entry's `source`, or a `[source.NAME]`, which has only the keys up to `baud`.
@@ -63,6 +70,7 @@ pub(super) struct EntryTable {
 pub(super) struct SourceTable {
     pub(super) file: Option<PathBuf>,
     pub(super) command: Option<Spanned<CommandLine>>,
+    pub(super) builtin: Option<Spanned<String>>,
     pub(super) every: Option<Spanned<Period>>,
     pub(super) timeout: Option<Period>,
     pub(super) exit_codes: Option<Spanned<Vec<i64>>>,
@@ -87,6 +95,7 @@ impl SourceTable {
         first_given([
             ("file", self.file.is_some()),
             ("command", self.command.is_some()),
+            ("builtin", self.builtin.is_some()),
             ("every", self.every.is_some()),
             ("timeout", self.timeout.is_some()),
             ("exit-codes", self.exit_codes.is_some()),

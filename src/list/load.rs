@@ -7,6 +7,8 @@ use crate::input::{Document, FileError, SizeLimit};
 
 const SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 32 };
 
+const MAX_INCLUDE_DEPTH: usize = 4;
+
 const BUILT_IN: [(&str, &str); 3] = [
     ("linux-host", include_str!("../../exchange-lists/linux-host.toml")),
     ("pump-station", include_str!("../../exchange-lists/pump-station.toml")),
@@ -21,7 +23,19 @@ impl ExchangeList {
 
     /// As [`load`](Self::load), with a relative path starting at `directory`.
     pub(crate) fn load_from(directory: &Path, list: &Path) -> Result<Self, FileError> {
+        Self::load_included(directory, list, 0)
+    }
+
+    /// `depth` lists lead to this one.
+    fn load_included(directory: &Path, list: &Path, depth: usize) -> Result<Self, FileError> {
         let path = directory.join(list);
+        if depth > MAX_INCLUDE_DEPTH {
+            let error = FileError::new(
+                &path,
+                format!("lists include each other more than {MAX_INCLUDE_DEPTH} deep"),
+            );
+            return Err(error.remedy("see that none includes itself"));
+        }
         if let Some((name, text)) = BUILT_IN.iter().find(|(name, _)| list == Path::new(name))
             && !path.is_file()
         {
@@ -34,12 +48,16 @@ impl ExchangeList {
             let names = BUILT_IN.map(|(name, _)| name).join(", ");
             error.remedy(format!("give the path of a list, or one of the built-in: {names}"))
         })?;
-        Self::from_document(&document)
+        Self::check(&document, depth)
     }
 
     pub(crate) fn from_document(document: &Document) -> Result<Self, FileError> {
+        Self::check(document, 0)
+    }
+
+    fn check(document: &Document, depth: usize) -> Result<Self, FileError> {
         SIZE_LIMIT.check(document)?;
-        check::list(document)
+        check::list(document, |list| Self::load_included(document.directory(), list, depth + 1))
     }
 
     /// Reads a list from TOML text. `name` stands for the file's name.

@@ -17,10 +17,12 @@
 
 pub(crate) mod advice;
 mod binding;
+pub(crate) mod catalog;
 mod check;
 mod entry;
 mod exchange_list;
 mod file;
+mod labels;
 mod load;
 pub(crate) mod reserved;
 pub(crate) mod series;
@@ -29,11 +31,12 @@ mod tests;
 mod topic;
 
 pub(crate) use binding::{
-    Baud, Binding, Locator, Mode, Pattern, Pick, Pointer, Program, Reader, Resource, Scaling, Sink,
-    Source, Valid,
+    Baud, Binding, BuiltIn, Input, Locator, Mode, PathPattern, Pattern, Pick, Pointer, Program,
+    Reader, Resource, Rows, Scaling, Sink, Source, Valid,
 };
 pub(crate) use entry::is_less;
 pub use entry::{Access, Entry, Kind, Misfit};
 pub use exchange_list::ExchangeList;
-pub(crate) use exchange_list::Position;
+pub(crate) use exchange_list::{Identifier, Position};
+pub(crate) use labels::EntryLabels;
 pub(crate) use topic::{Encoding, Topic};

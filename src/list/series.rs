@@ -3,6 +3,8 @@
 use super::{Entry, Kind};
 use crate::wire::Type;
 
+pub(super) const MAX_NAME: usize = 64;
+
 /// The master writes these for every device.
 const TAKEN: [&str; 13] = [
     "marathontp_up",
@@ -44,6 +46,11 @@ pub(crate) fn of_value(entry: &Entry) -> String {
 /// The series that holds the entry's named states, if it has any.
 pub(crate) fn of_states(entry: &Entry) -> Option<String> {
     (!entry.states.is_empty()).then(|| format!("marathontp_{}_state", entry.name()))
+}
+
+/// Whether `text` may be an entry's name or unit, or the name of one of its labels.
+pub(crate) fn is_name(text: &str) -> bool {
+    is_identifier(text) && text.len() <= MAX_NAME
 }
 
 /// Whether Prometheus takes `text` as part of a series' or a label's name.

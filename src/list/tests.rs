@@ -19,7 +19,7 @@ fn an_error_shows_file_line_text_and_remedy() {
         parse("double", "untis = \"meters\"").unwrap_err(),
         "pump.toml:5: unknown key `untis`\n     5 | untis = \"meters\"\n  help: use one of: index, name, \
          type, unit, description, access, kind, value, min, max, persist, source, sink, max-age, \
-         poll-interval, states, topic, encoding, deadband"
+         poll-interval, states, topic, encoding, deadband, labels, optional, rows, exclude"
     );
     assert!(parse("double", "max_age = \"1s\"").unwrap_err().ends_with("did you mean `max-age`?"));
 }
@@ -135,6 +135,45 @@ fn each_mistake_is_named_at_its_line_with_a_remedy() {
             "sink = { command = ['x'], argument = '--{}' }",
             "5: this would let a writer choose",
         ),
+        ("long", "labels = { 'a-b' = 'x' }", "5: `a-b` cannot be a label"),
+        ("long", "labels = { a = '' }", "5: the label `a` is empty"),
+        (
+            "long",
+            &format!("labels.a = 'x'\n{}", second(101, "level", "labels.a = 'x'")),
+            "8: the name `level{a=\"x\"}` is already",
+        ),
+        ("byte", &second(101, "level", "labels.a = 'x'"), "7: the name `level` is already"),
+        (
+            "long",
+            &format!("labels.a = 'x'\n{}", second(101, "level", "rows = 2\nsource.file = '{a}'")),
+            "8: the name `level` is already",
+        ),
+        (
+            "long",
+            &format!("rows = 3\nsource.file = '{{a}}'\n{}", second(102, "flow", "")),
+            "8: the index `102` is already used on line 2",
+        ),
+        ("long", "rows = 65437\nsource.file = '{a}'", "5: there are not so many indices"),
+        ("long", "rows = 2\nsource.file = 'a*'", "5: nothing tells the rows apart"),
+        ("long", "rows = 2\nsource.file = '{a}/{a}'", "5: the label `a` stands twice"),
+        (
+            "long",
+            "rows = 2\nsource.file = '{a}'\naccess = 'read-write'",
+            "5: an entry with rows cannot have `access`",
+        ),
+        ("long", "rows = 2\nsource.file = '{a}'\nexclude.b = 'x'", "7: the rows have no label `b`"),
+        (
+            "long",
+            "rows = 2\nsource.file = '{a}'\nexclude.a = 'x)(y'",
+            "7: this pattern cannot be used",
+        ),
+        ("long", "rows = 2\nsource = { file = '{a}', follow = true }", "6: only one file"),
+        (
+            "long",
+            "rows = 2\nsource = { file = 'f', pattern = '(?<a>.)' }",
+            "6: each group of this pattern is a label",
+        ),
+        ("long", "source.builtin = 'temperatures'", "5: this is for an entry with rows"),
         ("long", "deadband = -1", "5: this deadband"),
     ] {
         let error = parse(ty, rest).unwrap_err();
@@ -204,4 +243,32 @@ fn the_built_in_lists_use_every_type() {
 fn an_unknown_list_name_brings_up_the_built_in_ones() {
     let error = ExchangeList::load("linux").unwrap_err().to_string();
     assert!(error.ends_with("linux-host, pump-station, weather-station"), "{error}");
+}
+
+#[test]
+fn entries_of_one_name_are_found_by_their_labels() {
+    let list = parse(
+        "long",
+        &format!("labels.phase = 'L1'\n{}", second(101, "level", "labels.phase = 'L2'")),
+    )
+    .unwrap();
+    let found = ["level", "level{phase=L1}", r#"level{phase="L2"}"#, "level{phase=L3}"]
+        .map(|id| list.by_name(id).map(|entry| entry.index().0));
+    assert_eq!(found, [None, Some(100), Some(101), None]);
+}
+
+#[test]
+fn a_list_builds_on_those_that_it_includes() {
+    let files = crate::testing::Files::new();
+    let load = |text: String| {
+        ExchangeList::load(files.write("own.toml", text)).map_err(|error| error.to_string())
+    };
+    files.write("base.toml", format!("include = ['linux-host']\n{}", second(200, "door", "")));
+    let list = load(format!("include = ['base.toml']\n{}", second(201, "fan", ""))).unwrap();
+    assert!(["uptime", "door", "fan"].iter().all(|name| list.by_name(name).is_some()));
+    assert_eq!((list.identifier(), list.stated_identifier()), ("own", None));
+
+    let clash = load(format!("include = ['linux-host']\n{}", second(100, "fan", ""))).unwrap_err();
+    assert!(clash.contains(":3: the index `100` is already used on line 1"), "{clash}");
+    assert!(load("include = ['own.toml']".into()).unwrap_err().contains("none includes itself"));
 }

@@ -8,9 +8,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::agent::{Device, Request, Responder, Rules, respond_in_memory};
+use crate::list::catalog::Catalog;
 use crate::list::{Access, Entry, ExchangeList, Kind, Position};
 use crate::net::{self, Inbox, Outbox, Route, Socket};
-use crate::wire::{Type, Value};
+use crate::wire::{Index, Type, Value};
 
 /// Device 0 is here, and the rest follow.
 const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 1, 0, 1);
@@ -41,6 +42,7 @@ pub(crate) struct Simulator {
 /// What all devices have in common.
 struct Shared {
     list: Arc<ExchangeList>,
+    catalog: Option<Catalog>,
     rules: Arc<Rules>,
     epoch: Instant,
 }
@@ -68,7 +70,12 @@ impl Simulator {
             socket,
             count,
             conditions,
-            shared: Shared { list: Arc::new(list), rules, epoch: Instant::now() },
+            shared: Shared {
+                catalog: Catalog::new(&list, &[]),
+                list: Arc::new(list),
+                rules,
+                epoch: Instant::now(),
+            },
             devices: (0..count).map(|_| None).collect(),
             delayed: VecDeque::new(),
             random: fastrand::Rng::new(),
@@ -151,7 +158,12 @@ impl Device for Simulated<'_> {
         &self.state.serial
     }
 
-    fn value(&self, position: Position, now: Instant) -> Option<Value<'_>> {
+    fn catalog(&self) -> Option<&Catalog> {
+        self.shared.catalog.as_ref()
+    }
+
+    fn exact_value(&self, index: Index, now: Instant) -> Option<Value<'_>> {
+        let position = self.shared.list.position(index)?;
         let entry = self.shared.list.at(position);
         // A setting stays put until it is written; a measurement moves.
         let initial = &self.shared.list.binding(position).initial;

@@ -23,6 +23,9 @@ pub(crate) enum Command {
     Read,
     Write,
     Discover,
+    /// These two are [our own](super::extension).
+    CatalogPage,
+    LongRead,
 }
 
 /// A packet whose payload is still bytes.
@@ -67,6 +70,8 @@ impl<'a> Frame<'a> {
             (Some(b"1"), _) => Command::Read,
             (Some(b"2"), _) => Command::Write,
             (Some(b"3"), Version::V1_1) => Command::Discover,
+            (Some(b"100"), _) => Command::CatalogPage,
+            (Some(b"101"), _) => Command::LongRead,
             _ => return Err(ParseError::Command),
         };
         let payload = fields.next().ok_or(ParseError::NoElements)?;
@@ -110,6 +115,8 @@ impl<'a> Frame<'a> {
             Command::Read => b":1:",
             Command::Write => b":2:",
             Command::Discover => b":3:",
+            Command::CatalogPage => b":100:",
+            Command::LongRead => b":101:",
         });
 
         let payload_start = out.len();

@@ -20,6 +20,7 @@ mod cipher;
 mod decimal;
 mod element;
 mod error;
+pub(crate) mod extension;
 pub(crate) mod frame;
 mod header;
 mod json;
@@ -39,7 +40,7 @@ pub use header::{Framing, Header, TransactionNumber, Version};
 pub(crate) use json::Json;
 pub use packet::{Body, Packet};
 pub use value::Value;
-pub(crate) use value::replace_reserved;
+pub(crate) use value::{cut_to_limit, replace_reserved};
 pub use value_type::Type;
 
 /// The most elements that one packet carries.

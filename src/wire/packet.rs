@@ -100,6 +100,7 @@ impl<'a> Body<'a> {
             (Direction::Answer, Command::Discover) => {
                 split(payload, reading).map(Self::DiscoverAnswer)
             }
+            (_, Command::CatalogPage | Command::LongRead) => Err(ParseError::Command),
         }
     }
 

@@ -131,6 +131,16 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// As a plain read gives it, where a string has no reserved character.
+    pub(crate) fn into_plain(self) -> Self {
+        match &self {
+            Self::String(text) if self.check().is_err() => {
+                cut_to_limit(replace_reserved(text)).into()
+            }
+            _ => self,
+        }
+    }
+
     /// Whether the value has a form on the wire.
     pub(crate) fn check(&self) -> Result<(), ValueError> {
         match self {
@@ -189,6 +199,14 @@ value_from!(
     bool => Boolean, u8 => Byte, i16 => Short, u16 => UShort, i32 => Integer, i64 => Long,
     f32 => Single, f64 => Double, &'a str => String, String => String
 );
+
+/// The start of `text` that a string value has room for.
+pub(crate) fn cut_to_limit(mut text: String) -> String {
+    while text.len() > MAX_STRING {
+        text.pop();
+    }
+    text
+}
 
 /// Swaps each reserved character for its fullwidth form.
 pub(crate) fn replace_reserved(text: &str) -> String {

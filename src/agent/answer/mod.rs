@@ -1,6 +1,7 @@
 //! Decides what a datagram gets for an answer. It is handed bytes and the time, and does no I/O.
 
 mod access;
+mod extension;
 mod rate_limit;
 mod replays;
 mod requester;

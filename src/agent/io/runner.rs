@@ -58,16 +58,29 @@ impl Io {
         timeout: Duration,
         access: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
+        let written = path.to_owned();
+        self.run_blocking(lane, path, timeout, move || {
+            let accessed = wildcard::resolve(written.clone()).and_then(|found| access(&found));
+            accessed.map_err(|error| sandbox::explain_file(&written, error))
+        })
+        .await
+    }
+
+    /// Calls `access` on a thread, once no other access to `path` is under way.
+    pub(crate) async fn run_blocking<T: Send + 'static>(
+        &self,
+        lane: &mut Lane,
+        path: &Path,
+        timeout: Duration,
+        access: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
         let turn = self.locks.lock(Resource::File(path.to_owned()), timeout).await?;
-        let path = path.to_owned();
         let job = |permit| {
             within(
                 timeout,
                 on_thread(move || {
                     let _held = (turn, permit);
-                    wildcard::resolve(path.clone())
-                        .and_then(|found| access(&found))
-                        .map_err(|error| sandbox::explain_file(&path, error))
+                    access()
                 }),
             )
         };

@@ -1,7 +1,9 @@
-//! A `*` in a path, for files whose number changes from boot to boot.
+//! Finds the files that a path with `*` or `{label}` stands for.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+
+use crate::list::{EntryLabels, PathPattern};
 
 /// The most directory entries that one search looks at.
 const MAX_LOOKED_AT: usize = 100_000;
@@ -11,10 +13,10 @@ pub(super) fn resolve(path: PathBuf) -> io::Result<PathBuf> {
     if !path.as_os_str().as_encoded_bytes().contains(&b'*') || path.symlink_metadata().is_ok() {
         return Ok(path);
     }
-    match matches_of(&path)?.as_slice() {
+    match matches_of(&PathPattern { path, has_labels: false })?.as_slice() {
         [] => Err(io::Error::new(io::ErrorKind::NotFound, "no file matches")),
-        [only] => Ok(only.clone()),
-        all @ [first, second, ..] => {
+        [(_, only)] => Ok(only.clone()),
+        all @ [(_, first), (_, second), ..] => {
             let (count, first, second) = (all.len(), first.display(), second.display());
             Err(io::Error::other(format!(
                 "{count} files match where one must, such as {first} and {second}"
@@ -23,44 +25,40 @@ pub(super) fn resolve(path: PathBuf) -> io::Result<PathBuf> {
     }
 }
 
-fn matches_of(path: &Path) -> io::Result<Vec<PathBuf>> {
-    let (mut found, mut looked_at) = (vec![PathBuf::new()], 0);
-    for component in path {
+/// As in a shell, a name with a leading dot, which temporary files often have, must be asked for.
+pub(crate) fn matches_of(pattern: &PathPattern) -> io::Result<Vec<(EntryLabels, PathBuf)>> {
+    let (mut found, mut looked_at) = (vec![(EntryLabels::default(), PathBuf::new())], 0);
+    for component in &pattern.path {
         let wanted = component.to_string_lossy();
-        if !wanted.contains('*') {
-            found.iter_mut().for_each(|path| path.push(component));
+        let Some(matcher) = pattern.matcher(&wanted) else {
+            found.iter_mut().for_each(|(_, path)| path.push(component));
             continue;
-        }
-        let directories = std::mem::take(&mut found);
-        for entry in directories.iter().filter_map(|directory| directory.read_dir().ok()).flatten()
-        {
-            looked_at += 1;
-            if looked_at > MAX_LOOKED_AT {
-                return Err(io::Error::other(format!(
-                    "the `*` leads through more than {MAX_LOOKED_AT} files"
-                )));
+        };
+        for (labels, directory) in std::mem::take(&mut found) {
+            for entry in directory.read_dir().into_iter().flatten() {
+                looked_at += 1;
+                if looked_at > MAX_LOOKED_AT {
+                    return Err(io::Error::other(format!(
+                        "the path leads through more than {MAX_LOOKED_AT} files"
+                    )));
+                }
+                let file_name = entry?.file_name();
+                let name = file_name.to_string_lossy();
+                let Some(groups) = matcher
+                    .captures(&name)
+                    .filter(|_| name.starts_with('.') == wanted.starts_with('.'))
+                else {
+                    continue;
+                };
+                let own = matcher
+                    .capture_names()
+                    .flatten()
+                    .filter_map(|label| Some((label, groups.name(label)?.as_str())));
+                found.push((labels.pairs().chain(own).collect(), directory.join(&file_name)));
             }
-            let entry = entry?;
-            found.extend(
-                is_match(&wanted, &entry.file_name().to_string_lossy()).then(|| entry.path()),
-            );
         }
     }
-    found.retain(|path| path.exists());
+    found.retain(|(_, path)| path.exists());
     found.sort();
     Ok(found)
-}
-
-/// As in a shell, a `*` does not match a leading dot, which temporary files often have.
-fn is_match(wanted: &str, name: &str) -> bool {
-    let mut pieces = wanted.split('*');
-    let (first, last) = (pieces.next().unwrap_or_default(), pieces.next_back().unwrap_or_default());
-    let middle = name.strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
-    let is_hidden = first.is_empty() && name.starts_with('.');
-    !is_hidden
-        && middle
-            .and_then(|middle| {
-                pieces.try_fold(middle, |rest, piece| Some(rest.split_once(piece)?.1))
-            })
-            .is_some()
 }

@@ -110,6 +110,7 @@ impl Handle {
             rights: self.rules.write_rights(requester),
             index: Ok(index),
             text: text.into(),
+            guard: None,
         };
         let (done, result) = oneshot::channel();
         let step = CheckedWrite::new(&self.list(), &raw).into();

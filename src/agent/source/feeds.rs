@@ -1,6 +1,6 @@
 //! The entries of one reader, and what a reading gives each. It does no I/O.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -8,8 +8,9 @@ use super::error::SourceError;
 use super::lines::newest_first;
 use super::pick::{Miss, Picker, Text, Words};
 use super::poll::Reading;
-use crate::list::{ExchangeList, Locator, Position, Reader, Source};
-use crate::wire::Value;
+use super::round::Round;
+use super::sample::{RowsSample, Sample, Timed};
+use crate::list::{Binding, EntryLabels, ExchangeList, Locator, Position, Reader, Rows, Source};
 
 /// A pattern takes about this many times as long as a plain pass over a text.
 const PATTERN_PASSES: usize = 32;
@@ -27,16 +28,12 @@ struct Feed {
     words: Words,
 }
 
-pub(super) struct Sample {
-    pub(super) position: Position,
-    /// With the time at which the value was true.
-    pub(super) value: Result<(Value<'static>, Instant), SourceError>,
-}
+pub(super) type Samples = Vec<(Position, Sample)>;
 
 impl Feeds {
     pub(super) fn by_reader(list: &Arc<ExchangeList>) -> HashMap<Arc<Reader>, Self> {
         let mut by_reader = HashMap::new();
-        for (position, _) in list.positions() {
+        for (position, _) in list.all_positions() {
             let Some(source) = &list.binding(position).source else { continue };
             let none = || Self { list: Arc::clone(list), feeds: Vec::new() };
             let feeds = by_reader.entry(Arc::clone(&source.reader)).or_insert_with(none);
@@ -77,49 +74,146 @@ impl Feeds {
             .sum::<usize>()
     }
 
-    pub(super) fn fail(&self, failure: &SourceError) -> Vec<Sample> {
-        self.positions().map(|position| Sample { position, value: Err(failure.clone()) }).collect()
+    /// Of `items`, the first that each entry has room for and does not exclude.
+    pub(super) fn select(&self, items: &[&EntryLabels]) -> BTreeSet<EntryLabels> {
+        let rows =
+            self.positions().filter_map(|position| self.list.binding(position).rows.as_ref());
+        let wanted = rows.flat_map(|rows| {
+            items.iter().filter(|item| !rows.excludes(item)).take(rows.count.into())
+        });
+        wanted.map(|&labels| labels.clone()).collect()
+    }
+
+    pub(super) fn fail(&self, error: &SourceError) -> Samples {
+        let sample = |position| match self.list.binding(position).rows {
+            None => Sample::Value(Err(error.clone())),
+            Some(_) => Sample::Rows(RowsSample {
+                failed: [(EntryLabels::default(), error.clone())].into(),
+                ..RowsSample::default()
+            }),
+        };
+        self.positions().map(|position| (position, sample(position))).collect()
     }
 
     /// A sample for each entry.
-    pub(super) fn pick_from_reading(&mut self, reading: &Reading, now: Instant) -> Vec<Sample> {
-        let output = String::from_utf8_lossy(&reading.output);
-        let text = Text::new(&output);
+    pub(super) fn pick_from_round(&mut self, round: &Round, now: Instant) -> Samples {
+        let outputs: Vec<_> = round
+            .readings
+            .iter()
+            .map(|(_, reading)| {
+                reading
+                    .as_ref()
+                    .map(|reading| String::from_utf8_lossy(&reading.output))
+                    .unwrap_or_default()
+            })
+            .collect();
+        let texts: Vec<_> = outputs.iter().map(|output| Text::new(output)).collect();
         let sample = |feed: &mut Feed| {
-            let picker = picker(&self.list, feed.position, feed.words)?;
-            if feed.words != Words::Whole && picker.finds_whole_word(&text) {
+            let (picker, binding) =
+                (picker(&self.list, feed.position, feed.words)?, self.list.binding(feed.position));
+            if feed.words != Words::Whole && texts.iter().any(|text| picker.finds_whole_word(text))
+            {
                 feed.words = Words::Whole;
             }
-            let value = usable_as_of(reading, &self.list, feed.position, now).and_then(|as_of| {
-                Ok((picker.value(&text).map_err(|miss| picker.explain(miss, &text))?, as_of))
+            let mut readings = round.readings.iter().zip(&texts).map(|((item, reading), text)| {
+                let as_of = reading
+                    .as_ref()
+                    .map_err(Clone::clone)
+                    .and_then(|reading| usable_as_of(reading, binding, now));
+                (item, text, as_of)
             });
-            Some(Sample { position: feed.position, value })
+            let sample = match &binding.rows {
+                None => Sample::Value(
+                    readings.next().map(|(_, text, as_of)| timed(picker, text, as_of))?,
+                ),
+                Some(rows) => {
+                    Sample::Rows(rows_sample(picker, rows, round.listed.as_ref(), readings))
+                }
+            };
+            Some((feed.position, sample))
         };
         self.feeds.iter_mut().filter_map(sample).collect()
     }
 
     /// A sample for each entry that one of `lines` speaks of, from the latest such line.
-    pub(super) fn pick_from_lines(&self, lines: &[u8], now: Instant) -> Vec<Sample> {
+    pub(super) fn pick_from_lines(&self, lines: &[u8], now: Instant) -> Samples {
         let (mut wanting, mut samples) = (self.positions().collect::<Vec<_>>(), Vec::new());
+        let mut rows_samples = BTreeMap::<_, RowsSample>::new();
         for line in newest_first(&String::from_utf8_lossy(lines)) {
             let text = Text::new(line);
             wanting.retain(|&position| {
-                let value = match picker(&self.list, position, Words::Whole)
-                    .map(|picker| picker.value(&text))
-                {
-                    Some(Ok(value)) => Ok((value, now)),
-                    Some(Err(Miss::Unfit(failure))) => Err(failure),
-                    Some(Err(Miss::Absent)) | None => return true,
+                let Some(picker) = picker(&self.list, position, Words::Whole) else { return false };
+                if let Some(rows) = &self.list.binding(position).rows {
+                    let older = rows_sample(
+                        picker,
+                        rows,
+                        None,
+                        [(&EntryLabels::default(), &text, Ok(now))].into_iter(),
+                    );
+                    for (labels, value) in older.rows {
+                        rows_samples
+                            .entry(position)
+                            .or_default()
+                            .rows
+                            .entry(labels)
+                            .or_insert(value);
+                    }
+                    return true;
+                }
+                let value = match picker.value(&text) {
+                    Ok(value) => Ok((value, now)),
+                    Err(Miss::Unfit(error)) => Err(error),
+                    Err(Miss::Absent) => return true,
                 };
-                samples.push(Sample { position, value });
+                samples.push((position, Sample::Value(value)));
                 false
             });
             if wanting.is_empty() {
                 break;
             }
         }
+        samples.extend(
+            rows_samples.into_iter().map(|(position, rows)| (position, Sample::Rows(rows))),
+        );
         samples
     }
+}
+
+fn timed(picker: Picker<'_>, text: &Text<'_>, as_of: Result<Instant, SourceError>) -> Timed {
+    let as_of = as_of?;
+    Ok((picker.value(text).map_err(|miss| picker.explain(miss, text))?, as_of))
+}
+
+fn rows_sample<'a, 't: 'a>(
+    picker: Picker<'_>,
+    rows: &Rows,
+    listed: Option<&BTreeSet<EntryLabels>>,
+    readings: impl Iterator<Item = (&'a EntryLabels, &'a Text<'t>, Result<Instant, SourceError>)>,
+) -> RowsSample {
+    let mut sample = RowsSample { items: listed.cloned(), ..RowsSample::default() };
+    let wanted = listed.into_iter().flatten().filter(|item| !rows.excludes(item));
+    sample.dropped = wanted.count().saturating_sub(rows.count.into());
+    let is_one_row_each = picker.pick.label_names().is_empty();
+    for (item, text, as_of) in readings.filter(|(item, ..)| !rows.excludes(item)) {
+        if is_one_row_each && !item.is_empty() {
+            sample.add(item.clone(), timed(picker, text, as_of));
+            continue;
+        }
+        match as_of.and_then(|as_of| {
+            Ok((picker.rows(text).map_err(|miss| picker.explain(miss, text))?, as_of))
+        }) {
+            Err(error) => _ = sample.failed.insert(item.clone(), error),
+            Ok((found, as_of)) => {
+                sample.read.insert(item.clone());
+                for (labels, value) in
+                    found.into_iter().filter(|(labels, _)| !rows.excludes(labels))
+                {
+                    sample.add(item.joined(&labels), value.map(|value| (value, as_of)));
+                }
+            }
+        }
+    }
+    sample
 }
 
 pub(super) fn picker(list: &ExchangeList, position: Position, words: Words) -> Option<Picker<'_>> {
@@ -130,11 +224,9 @@ pub(super) fn picker(list: &ExchangeList, position: Position, words: Words) -> O
 /// When `reading` was true, if its exit status and its age do for the entry.
 fn usable_as_of(
     reading: &Reading,
-    list: &ExchangeList,
-    position: Position,
+    binding: &Binding,
     now: Instant,
 ) -> Result<Instant, SourceError> {
-    let binding = list.binding(position);
     if let (Some(exit), Some(source)) = (&reading.exit, &binding.source)
         && !exit.code().is_some_and(|code| source.exit_codes.contains(&code))
     {

@@ -4,10 +4,12 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::error::SourceError;
-use super::feeds::{Feeds, Sample};
+use super::feeds::Feeds;
 use super::lines::LineBuffer;
 use super::poll::Reading;
-use crate::list::ExchangeList;
+use super::round::Round;
+use super::sample::Sample;
+use crate::list::{ExchangeList, Position};
 use crate::wire::Value;
 
 type Picked = Result<Value<'static>, SourceError>;
@@ -24,7 +26,7 @@ impl InMemorySource {
     pub(crate) fn read(&mut self, output: &[u8]) -> Option<Picked> {
         let now = Instant::now();
         let reading = Reading { output: output.to_vec(), exit: None, as_of: Some(now) };
-        last(self.0.pick_from_reading(&reading, now))
+        last(self.0.pick_from_round(&Round::single(Ok(reading)), now))
     }
 
     /// After a stream has brought `chunks`. `None` if no line spoke of the entry.
@@ -35,6 +37,7 @@ impl InMemorySource {
     }
 }
 
-fn last(samples: impl IntoIterator<Item = Sample>) -> Option<Picked> {
-    samples.into_iter().last().map(|sample| sample.value.map(|(value, _)| value))
+fn last(samples: impl IntoIterator<Item = (Position, Sample)>) -> Option<Picked> {
+    let (_, Sample::Value(value)) = samples.into_iter().last()? else { return None };
+    Some(value.map(|(value, _)| value))
 }

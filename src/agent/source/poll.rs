@@ -4,8 +4,10 @@ use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::age::Age;
+use super::builtin::filesystems;
 use super::error::SourceError;
 use super::file;
+use super::item::{Item, ItemKind};
 use crate::agent::io::{Exit, Io, Lane};
 use crate::list::Resource;
 
@@ -23,6 +25,7 @@ pub(super) struct Reading {
 pub(super) struct PolledSource {
     io: Io,
     resource: Resource,
+    kind: ItemKind,
     timeout: Duration,
     lane: Lane,
     age: Age,
@@ -36,16 +39,26 @@ impl PolledSource {
             io,
             resource,
             timeout,
+            kind: ItemKind::File,
             lane: Lane::default(),
             age: Age::default(),
             empty_since: None,
         }
     }
 
+    pub(super) fn of_item(io: Io, item: &Item, timeout: Duration) -> Self {
+        Self { kind: item.kind, ..Self::new(io, Resource::File(item.path.clone()), timeout) }
+    }
+
     pub(super) async fn read(&mut self) -> Result<Reading, SourceError> {
-        match self.resource.clone() {
-            Resource::File(path) => self.read_file(&path).await,
-            Resource::Command(program) => {
+        match (self.resource.clone(), self.kind) {
+            (Resource::File(path), ItemKind::File) => self.read_file(&path).await,
+            (Resource::File(point), ItemKind::Mount(id)) => {
+                let read = move |point: &Path| filesystems::read(point, id);
+                let output = self.io.access(&mut self.lane, &point, self.timeout, read).await?;
+                Ok(Reading { output, exit: None, as_of: Some(Instant::now()) })
+            }
+            (Resource::Command(program), _) => {
                 let (output, exit) =
                     self.io.read_command(&mut self.lane, &program, self.timeout).await?;
                 Ok(Reading { output, exit: Some(exit), as_of: Some(Instant::now()) })

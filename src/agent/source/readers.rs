@@ -8,41 +8,36 @@ use tokio::sync::watch;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::MissedTickBehavior;
 
-use super::feeder::{Destination, Feeder};
+use super::feeder::Feeder;
 use super::feeds::Feeds;
 use super::follow::{Event, Follower};
-use super::poll::PolledSource;
+use super::log::SourceLog;
+use super::round::Rounds;
 use crate::agent::io::Io;
 use crate::agent::state::{FirstAttempt, SharedTable};
-use crate::list::{Baud, ExchangeList, Mode, Reader, Resource};
+use crate::list::{Baud, ExchangeList, Input, Mode, Reader, Resource};
 
+/// The files of one round that answer within this time change together.
+const STRAGGLER_AFTER: Duration = Duration::from_millis(100);
 /// The pause before a stream is opened again doubles from the first to the second.
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
 
 pub(crate) struct Readers {
     io: Io,
-    destination: Destination,
-    list: Arc<ExchangeList>,
+    table: SharedTable,
     tasks: JoinSet<()>,
     running: HashMap<Arc<Reader>, (watch::Sender<Feeds>, AbortHandle)>,
 }
 
 impl Readers {
     pub(crate) fn new(table: SharedTable, io: Io) -> Self {
-        Self {
-            io,
-            list: table.list(),
-            destination: Destination::new(table),
-            tasks: JoinSet::new(),
-            running: HashMap::new(),
-        }
+        drop(SourceLog::counters());
+        Self { io, table, tasks: JoinSet::new(), running: HashMap::new() }
     }
 
     /// Runs the sources of `list`. One that the last list had too goes on undisturbed.
     pub(crate) fn follow(&mut self, list: &Arc<ExchangeList>, first: &FirstAttempt) {
-        self.destination.reload(&self.list, list);
-        self.list = Arc::clone(list);
         let mut wanted = Feeds::by_reader(list);
         self.running.retain(|reader, (reloads, task)| {
             let feeds = wanted.remove(reader);
@@ -55,18 +50,19 @@ impl Readers {
 
         for (reader, feeds) in wanted {
             let (reloads, receiver) = watch::channel(feeds);
-            let feeder = Feeder::new(receiver, self.destination.clone());
-            let (io, resource) = (self.io.clone(), reader.resource.clone());
-            let task = match reader.mode {
-                Mode::Poll { every, timeout } => self.tasks.spawn(poll(
-                    PolledSource::new(io, resource, timeout),
+            let (feeder, io) = (Feeder::new(receiver, self.table.clone()), self.io.clone());
+            let task = match (reader.mode, reader.input.clone()) {
+                (Mode::Poll { every, timeout }, input) => self.tasks.spawn(poll(
+                    Rounds::new(io, input, timeout),
                     every,
                     feeder,
                     first.clone(),
                 )),
-                Mode::Follow { baud, timeout } => {
+                (Mode::Follow { baud, timeout }, Input::One(resource)) => {
                     self.tasks.spawn(follow(io, resource, baud, timeout, feeder))
                 }
+                // No list that has passed its checks has this.
+                (Mode::Follow { .. }, _) => continue,
             };
             self.running.insert(reader, (reloads, task));
         }
@@ -77,20 +73,22 @@ impl Readers {
     }
 }
 
-async fn poll(mut poller: PolledSource, every: Duration, mut feeder: Feeder, first: FirstAttempt) {
+async fn poll(mut rounds: Rounds, every: Duration, mut feeder: Feeder, first: FirstAttempt) {
     let mut ticks = tokio::time::interval(every);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
     let mut first = Some(first);
     loop {
         tokio::select! {
-            _ = ticks.tick() => {}
-            () = feeder.wants_a_reading() => {}
+                   _ = ticks.tick() => {}
+                   () = feeder.wants_a_reading() => {}
+                   round = rounds.straggler() => {
+        feeder.take_round(Instant::now(), round).await;
+        continue;
         }
-        let begun = Instant::now();
-        match poller.read().await {
-            Ok(reading) => feeder.take_reading(begun, reading).await,
-            Err(failure) => feeder.fail(begun, &failure),
-        }
+               }
+        let (begun, feeds) = (Instant::now(), feeder.feeds());
+        let round = rounds.read(STRAGGLER_AFTER, |items| feeds.select(items)).await;
+        feeder.take_round(begun, round).await;
         first.take();
     }
 }

@@ -7,28 +7,37 @@ use std::time::{Duration, Instant};
 use tokio::task::JoinSet;
 
 use super::error::SourceError;
-use super::feeds::{Feeds, Sample, picker};
+use super::feeds::{Feeds, Samples, picker};
 use super::follow::{Event, Follower, silent_for};
 use super::lines::newest_first;
 use super::pick::{Miss, Text, Words};
-use super::poll::PolledSource;
+use super::round::Rounds;
+use super::sample::{RowsSample, Sample, Timed};
 use crate::agent::io::Io;
-use crate::list::{ExchangeList, Mode, Position, Reader};
+use crate::input::LONGEST_DURATION;
+use crate::list::{EntryLabels, ExchangeList, Input, Mode, Position, Reader};
 use crate::wire::Value;
 
 /// How long a stream without a `timeout` gets to speak of each entry.
 const STREAM_TIME: Duration = Duration::from_secs(5);
 
-/// What an entry's source gave.
+/// What a source gave an entry, or one of its rows.
 pub(crate) struct Trial {
+    pub(crate) row: EntryLabels,
     pub(crate) value: Result<Value<'static>, SourceError>,
     /// Why the value may not be the one that is meant.
     pub(crate) doubts: Vec<String>,
 }
 
-type Trials = BTreeMap<Position, Trial>;
+type Trials = BTreeMap<Position, Vec<Trial>>;
 
-/// A trial for each entry that has a source. No sink runs.
+impl Trial {
+    fn new(row: EntryLabels, value: Timed) -> Self {
+        Self { row, value: value.map(|(value, _)| value), doubts: Vec::new() }
+    }
+}
+
+/// The trials of each entry that has a source. No sink runs.
 pub(crate) async fn try_sources(list: &Arc<ExchangeList>) -> Trials {
     let io = Io::new();
     let readers = Feeds::by_reader(list).into_iter();
@@ -38,21 +47,25 @@ pub(crate) async fn try_sources(list: &Arc<ExchangeList>) -> Trials {
 }
 
 async fn try_reader(io: Io, reader: Arc<Reader>, mut feeds: Feeds) -> Trials {
-    let outcome = match reader.mode {
-        Mode::Poll { timeout, .. } => {
-            PolledSource::new(io, reader.resource.clone(), timeout).read().await.map(|reading| {
-                let samples = feeds.pick_from_reading(&reading, Instant::now());
-                trials(&feeds, samples, &String::from_utf8_lossy(&reading.output))
-            })
+    match (reader.mode, reader.input.clone()) {
+        (Mode::Poll { timeout, .. }, input) => {
+            let round = Rounds::new(io, input, timeout)
+                .read(LONGEST_DURATION, |items| feeds.select(items))
+                .await;
+            let first = round.readings.first().and_then(|(_, reading)| reading.as_ref().ok());
+            let text =
+                first.map(|reading| String::from_utf8_lossy(&reading.output)).unwrap_or_default();
+            let samples = feeds.pick_from_round(&round, Instant::now());
+            trials(&feeds, samples, &text)
         }
-        Mode::Follow { baud, timeout } => match Follower::open(&io, &reader.resource, baud, None)
-            .await
-        {
-            Ok(follower) => Ok(try_stream(follower, &feeds, timeout.unwrap_or(STREAM_TIME)).await),
-            Err(failure) => Err(failure),
-        },
-    };
-    outcome.unwrap_or_else(|failure| trials(&feeds, feeds.fail(&failure), ""))
+        (Mode::Follow { baud, timeout }, Input::One(resource)) => {
+            match Follower::open(&io, &resource, baud, None).await {
+                Ok(follower) => try_stream(follower, &feeds, timeout.unwrap_or(STREAM_TIME)).await,
+                Err(error) => trials(&feeds, feeds.fail(&error), ""),
+            }
+        }
+        (Mode::Follow { .. }, _) => Trials::new(),
+    }
 }
 
 async fn try_stream(mut follower: Follower, feeds: &Feeds, time: Duration) -> Trials {
@@ -83,17 +96,40 @@ async fn try_stream(mut follower: Follower, feeds: &Feeds, time: Duration) -> Tr
         let failure = || end.clone().or_else(unmatched).unwrap_or_else(|| silent_for(time));
         found
             .entry(position)
-            .or_insert_with(|| Trial { value: Err(failure()), doubts: Vec::new() });
+            .or_insert_with(|| vec![Trial::new(EntryLabels::default(), Err(failure()))]);
     }
     found
 }
 
-fn trials(feeds: &Feeds, samples: Vec<Sample>, text: &str) -> Trials {
-    let text = Text::new(text);
-    let trial = |Sample { position, value }| {
+fn trials(feeds: &Feeds, samples: Samples, text: &str) -> Trials {
+    let parsed = Text::new(text);
+    let trials = |(position, sample)| {
         let picker = picker(&feeds.list, position, Words::WholeOrPart);
-        let doubts = picker.map(|picker| picker.doubts(&text)).unwrap_or_default();
-        (position, Trial { value: value.map(|(value, _)| value), doubts })
+        let mut doubts = picker.map(|picker| picker.doubts(&parsed)).unwrap_or_default();
+        let mut trials = match sample {
+            Sample::Value(value) => vec![Trial::new(EntryLabels::default(), value)],
+            Sample::Rows(RowsSample { failed, rows, dropped, .. }) => {
+                let room =
+                    feeds.list.binding(position).rows.as_ref().map_or(0, |rows| rows.count.into());
+                let dropped = dropped + rows.len().saturating_sub(room);
+                doubts.extend((dropped > 0).then(|| format!("{dropped} more are beyond rows = {room}, or have an empty or unusable label")));
+                let failed = failed.into_iter().map(|(item, error)| (item, Err(error)));
+                failed
+                    .chain(rows.into_iter().take(room))
+                    .map(|(row, value)| Trial::new(row, value))
+                    .collect()
+            }
+        };
+        if trials.is_empty() {
+            let error = SourceError::new("it has no rows")
+                .remedy("check the path, the pointer or the pattern, and `exclude`");
+            trials.push(Trial::new(
+                EntryLabels::default(),
+                Err(if text.is_empty() { error } else { error.seen(text.trim()) }),
+            ));
+        }
+        trials.last_mut().into_iter().for_each(|last| last.doubts.append(&mut doubts));
+        (position, trials)
     };
-    samples.into_iter().map(trial).collect()
+    samples.into_iter().map(trials).collect()
 }

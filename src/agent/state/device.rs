@@ -3,12 +3,21 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use crate::list::catalog::Catalog;
 use crate::list::{ExchangeList, Position};
-use crate::wire::Value;
+use crate::wire::{Index, Value};
 
 /// What a responder reads from.
 pub(crate) trait Device {
     fn list(&self) -> &Arc<ExchangeList>;
     fn serial(&self) -> &str;
-    fn value(&self, position: Position, now: Instant) -> Option<Value<'_>>;
+    fn catalog(&self) -> Option<&Catalog>;
+
+    /// The value of an entry or a row. A string may hold any character.
+    fn exact_value(&self, index: Index, now: Instant) -> Option<Value<'_>>;
+
+    /// An entry's value, as a plain read gives it.
+    fn value(&self, position: Position, now: Instant) -> Option<Value<'_>> {
+        self.exact_value(self.list().at(position).index(), now).map(Value::into_plain)
+    }
 }

@@ -1,84 +1,64 @@
 //! The current value of each entry.
 
+use std::cell::OnceCell;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::Device;
+use super::slot::Slot;
+use super::{Device, RowSet};
+use crate::list::catalog::Catalog;
 use crate::list::{Binding, Entry, ExchangeList, Position};
-use crate::wire::Value;
+use crate::wire::{Index, Value};
 
 pub(crate) struct Table {
     list: Arc<ExchangeList>,
     /// The serial number, unless the list has one.
     host_name: String,
+    /// For each entry without rows.
     slots: Vec<Slot>,
-}
-
-#[derive(Clone)]
-struct Slot {
-    value: Option<Value<'static>>,
-    /// When the value was known to be true.
-    as_of: Instant,
-    origin: Origin,
-    /// Set while its source fails, and the value is held.
-    held_until: Option<Instant>,
-    /// What the last write or restore put in effect, whatever a source has said since.
-    written: Option<Value<'static>>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Origin {
-    List,
-    Source,
-    Write,
+    /// For each entry with rows.
+    rows: BTreeMap<Position, RowSet>,
+    /// Made when it is first asked for after a change.
+    catalog: OnceCell<Option<Catalog>>,
 }
 
 impl Table {
     pub(crate) fn new(list: Arc<ExchangeList>, host_name: String, now: Instant) -> Self {
-        let initial = |(_, binding): (_, &Binding)| Slot {
-            value: binding.initial.clone(),
-            as_of: now,
-            origin: Origin::List,
-            held_until: None,
-            written: None,
-        };
-        Self { slots: list.with_bindings().map(initial).collect(), list, host_name }
+        let slots = list
+            .positions()
+            .map(|(at, _)| Slot::new(list.binding(at).initial.clone(), now))
+            .collect();
+        let rows = list
+            .templates()
+            .map(|(position, _, rows)| (position, RowSet::new(rows.count)))
+            .collect();
+        Self { list, host_name, slots, rows, catalog: OnceCell::new() }
     }
 
     /// Changes to `list`, keeping each value that means the same under it.
     pub(crate) fn reload(&mut self, list: Arc<ExchangeList>, now: Instant) {
         let new = Self::new(list, self.host_name.clone(), now);
-        let old = std::mem::replace(self, new);
-        for ((entry, binding), slot) in self.list.with_bindings().zip(&mut self.slots) {
-            let Some(position) = old.list.position_of(entry) else { continue };
-            let (old_binding, old_slot) = (old.list.binding(position), &old.slots[position.0]);
-            let has_same_sink = binding.has_sink_of(old_binding);
-            let still_holds = match old_slot.origin {
-                Origin::List => old_slot.value == binding.initial,
-                Origin::Source => {
-                    old_binding.source == binding.source
-                        && old.list.at(position).states == entry.states
-                }
-                // Even outside new bounds, it is what the sink has.
-                Origin::Write => has_same_sink,
-            };
-            if still_holds {
-                *slot = old_slot.clone();
+        let mut old = std::mem::replace(self, new);
+        for (position, entry) in self.list.all_positions() {
+            let Some(old_position) = old.list.position_of(entry) else { continue };
+            let (binding, old_binding) =
+                (self.list.binding(position), old.list.binding(old_position));
+            let reads_alike = (&binding.source, &binding.rows, &entry.states)
+                == (&old_binding.source, &old_binding.rows, &old.list.at(old_position).states);
+            if let (Some(slot), Some(old_slot)) =
+                (self.slots.get_mut(position.0), old.slots.get(old_position.0))
+            {
+                slot.inherit(old_slot, reads_alike, binding.has_sink_of(old_binding));
+            } else if reads_alike && let Some(rows) = old.rows.remove(&old_position) {
+                self.rows.insert(position, rows);
             }
-            slot.written = old_slot.written.clone().filter(|_| has_same_sink);
         }
     }
 
     pub(crate) fn write(&mut self, entry: &Entry, value: Value<'static>, now: Instant) {
-        if let Some(position) = self.list.position_of(entry) {
-            let value = Some(value);
-            self.slots[position.0] = Slot {
-                written: value.clone(),
-                value,
-                as_of: now,
-                origin: Origin::Write,
-                held_until: None,
-            };
+        if let Some((slot, _)) = self.slot_mut(entry) {
+            slot.write(value, now);
         }
     }
 
@@ -90,35 +70,55 @@ impl Table {
         begun: Instant,
         as_of: Instant,
     ) {
-        if let Some(slot) = self.list.position_of(entry).map(|position| &mut self.slots[position.0])
-            && (slot.origin != Origin::Write || slot.as_of <= begun)
-        {
-            (slot.value, slot.as_of, slot.origin, slot.held_until) =
-                (value, as_of, Origin::Source, None);
+        if let Some((slot, _)) = self.slot_mut(entry) {
+            slot.sample(value, begun, as_of);
         }
     }
 
     /// As [`sample`](Self::sample), for a read that gave no value.
     pub(crate) fn fail(&mut self, entry: &Entry, begun: Instant, now: Instant) {
-        let Some(position) = self.list.position_of(entry) else { return };
-        let hold = self.list.binding(position).source.as_ref().and_then(|source| source.hold);
-        match (hold, &mut self.slots[position.0]) {
-            (Some(hold), slot) if slot.origin != Origin::List => {
-                _ = slot.held_until.get_or_insert(now + hold)
-            }
-            _ => self.sample(entry, None, begun, now),
+        if let Some((slot, binding)) = self.slot_mut(entry) {
+            slot.fail(binding, begun, now);
         }
     }
 
+    /// Changes the rows of `entry`, if it has any.
+    pub(crate) fn update_rows<T>(
+        &mut self,
+        entry: &Entry,
+        update: impl FnOnce(&mut RowSet, &Binding) -> T,
+    ) -> Option<T> {
+        let position = self.list.position_of(entry)?;
+        let rows = self.rows.get_mut(&position)?;
+        let outcome = update(rows, self.list.binding(position));
+        if rows.take_change() {
+            self.catalog.take();
+        }
+        Some(outcome)
+    }
+
     pub(crate) fn last_written(&self, entry: &Entry) -> Option<Value<'static>> {
-        self.slots[self.list.position_of(entry)?.0].written.clone()
+        self.slots.get(self.list.position_of(entry)?.0)?.written.clone()
     }
 
     /// Takes away a value that the entry's sink may not have.
     pub(crate) fn withhold(&mut self, entry: &Entry) {
-        if let Some(position) = self.list.position_of(entry) {
-            self.slots[position.0].value = None;
+        if let Some((slot, _)) = self.slot_mut(entry) {
+            slot.withhold();
         }
+    }
+
+    fn slot_mut(&mut self, entry: &Entry) -> Option<(&mut Slot, &Binding)> {
+        let position = self.list.position_of(entry)?;
+        Some((self.slots.get_mut(position.0)?, self.list.binding(position)))
+    }
+
+    fn row_entries(&self) -> Vec<Entry> {
+        let rows = self.rows.iter().flat_map(|(&position, rows)| {
+            let entry = self.list.at(position);
+            rows.labels().map(|(number, labels)| entry.row(Index(entry.index().0 + number), labels))
+        });
+        rows.collect()
     }
 }
 
@@ -131,12 +131,16 @@ impl Device for Table {
         self.list.serial().unwrap_or(&self.host_name)
     }
 
-    fn value(&self, position: Position, now: Instant) -> Option<Value<'_>> {
-        let slot = &self.slots[position.0];
-        let is_fresh =
-            self.list.binding(position).max_age.is_none_or(|age| now <= slot.as_of + age);
-        let is_held_too_long = slot.held_until.is_some_and(|until| now > until);
-        slot.value.as_ref().filter(|_| is_fresh && !is_held_too_long).map(Value::borrowed)
+    fn catalog(&self) -> Option<&Catalog> {
+        self.catalog.get_or_init(|| Catalog::new(&self.list, &self.row_entries())).as_ref()
+    }
+
+    fn exact_value(&self, index: Index, now: Instant) -> Option<Value<'_>> {
+        if let Some(position) = self.list.position(index) {
+            return self.slots[position.0].value(self.list.binding(position), now);
+        }
+        let (position, number) = self.list.template_of(index)?;
+        self.rows.get(&position)?.slot(number)?.value(self.list.binding(position), now)
     }
 }
 

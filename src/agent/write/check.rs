@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::error::{Cause, WriteError, WriteResult};
 use crate::agent::answer::{RawWrite, Unresolved};
+use crate::list::catalog::write_guard;
 use crate::list::{Access, Binding, Entry, ExchangeList, Position, reserved};
 use crate::wire::Value;
 
@@ -22,15 +23,21 @@ impl CheckedWrite {
         if let Some(name) = reserved::name_of(index) {
             return Err(WriteError::new(name, Cause::ReadOnly));
         }
+        if let Some((position, _)) = list.template_of(index) {
+            return Err(WriteError::new(list.at(position).name(), Cause::ReadOnly));
+        }
         let position = list.position(index).ok_or(Unresolved::NotFound)?;
         let entry = list.at(position);
+        let is_meant =
+            raw.guard.as_ref().is_none_or(|guard| **guard == *write_guard(entry).as_bytes());
         let value = match entry.access() {
+            _ if !is_meant => Err(Cause::OtherEntry),
             Access::ReadOnly => Err(Cause::ReadOnly),
             Access::ReadWrite if !rights.read_write => Err(Cause::NotAllowed),
             Access::LocalWrite if !rights.local_write => Err(Cause::NotLocal),
             Access::ReadWrite | Access::LocalWrite => entry.parse(&raw.text).map_err(Cause::Misfit),
         };
-        let value = value.map_err(|cause| WriteError::new(entry.name(), cause))?;
+        let value = value.map_err(|cause| WriteError::new(&entry.id(), cause))?;
         Ok(Self { list: Arc::clone(list), position, value })
     }
 
@@ -50,6 +57,6 @@ impl CheckedWrite {
     }
 
     pub(super) fn refuse(&self, cause: Cause) -> WriteError {
-        WriteError::new(self.entry().name(), cause)
+        WriteError::new(&self.entry().id(), cause)
     }
 }

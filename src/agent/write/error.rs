@@ -26,6 +26,8 @@ pub(crate) enum Cause {
     NotAllowed,
     #[error("the value does not fit: {0}")]
     Misfit(Misfit),
+    #[error("the writer takes its index for another entry")]
+    OtherEntry,
     #[error("too many writes are waiting")]
     QueueFull,
     #[error("the program refused it: {}", Printable(.0))]

@@ -63,7 +63,7 @@ impl Arguments {
     async fn show(&self, path: &Path, list: ExchangeList) -> Outcome<usize> {
         let path = path.display();
         advice::on(&list).iter().for_each(|advice| note(format_args!("{path}: warning: {advice}")));
-        let summary = format!("a list of {}", counted(list.entries().len(), "entry", "entries"));
+        let summary = format!("a list of {}", counted(list.len(), "entry", "entries"));
         if !self.run {
             return print(format_args!("{path}: ok, {summary}")).map(|()| 0);
         }

@@ -5,35 +5,55 @@ use std::sync::Arc;
 use crate::agent::{SourceError, Trial, try_sources};
 use crate::cli::failure::Outcome;
 use crate::cli::output::print_all;
-use crate::list::{Binding, Entry, ExchangeList};
+use crate::list::{Entry, ExchangeList, Source};
 use crate::text::Printable;
 
 /// Prints a table of the entries, and returns how many sources gave theirs no value.
 pub(super) async fn show_values(list: ExchangeList) -> Outcome<usize> {
     let list = Arc::new(list);
     let trials = try_sources(&list).await;
-    let width = list.entries().iter().map(|entry| entry.name().len()).max().unwrap_or(0);
-    print_all(list.positions().flat_map(|(position, entry)| {
-        let lines = findings(entry, list.binding(position), trials.get(&position));
-        let head = format!("{:>5}  {:width$}", entry.index().0, entry.name());
-        let heads = [head.clone()].into_iter().chain(std::iter::repeat(" ".repeat(head.len())));
-        heads.zip(lines).map(|(head, line)| format!("{head}  {}", Printable(&line)))
+    let mut table = Vec::new();
+    let mut missing = 0;
+    for (position, entry) in list.all_positions() {
+        let (index, binding) = (entry.index(), list.binding(position));
+        let Some((trials, source)) = trials.get(&position).zip(binding.source.as_ref()) else {
+            let value = binding
+                .initial
+                .as_ref()
+                .map(|value| format!("{} (from the list)", entry.for_people(value)));
+            table.push((
+                index,
+                entry.id(),
+                vec![value.unwrap_or_else(|| "(no source)".to_owned())],
+            ));
+            continue;
+        };
+        table.extend(trials.iter().map(|trial| {
+            (index, entry.row(index, &trial.row).id(), findings(entry, source, trial))
+        }));
+        missing +=
+            usize::from(!entry.is_optional && trials.iter().any(|trial| trial.value.is_err()));
+    }
+    table.sort_by_key(|&(index, ..)| index);
+
+    let width = table.iter().map(|(_, id, _)| id.chars().count()).max().unwrap_or(0);
+    print_all(table.into_iter().flat_map(|(index, id, lines)| {
+        let head = format!("{:>5}  {id:width$}", index.0);
+        let heads = [head].into_iter().chain(std::iter::repeat(" ".repeat(7 + width)));
+        heads.zip(lines).map(|(head, line)| Printable(&format!("{head}  {line}")).to_string())
     }))?;
-    Ok(trials.values().filter(|trial| trial.value.is_err()).count())
+    Ok(missing)
 }
 
-fn findings(entry: &Entry, binding: &Binding, trial: Option<&Trial>) -> Vec<String> {
-    let (Some(Trial { value, doubts }), Some(source)) = (trial, &binding.source) else {
-        return vec![match &binding.initial {
-            Some(value) => format!("{} (from the list)", entry.for_people(value)),
-            None => "(no source)".to_owned(),
-        }];
-    };
+fn findings(entry: &Entry, source: &Source, Trial { value, doubts, .. }: &Trial) -> Vec<String> {
     let mut lines = match value {
         Ok(value) => vec![entry.for_people(value)],
         Err(SourceError { cause, seen, remedy }) => {
-            let mut lines =
-                vec![format!("no value: {cause}"), format!("  from: {}", source.reader.resource)];
+            let optional = if entry.is_optional { " (optional)" } else { "" };
+            let mut lines = vec![
+                format!("no value{optional}: {cause}"),
+                format!("  from: {}", source.reader.input),
+            ];
             lines.extend(seen.iter().map(|seen| format!("   saw: `{seen}`")));
             lines.extend(remedy.iter().map(|remedy| format!("  help: {remedy}")));
             lines

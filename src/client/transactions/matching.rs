@@ -5,7 +5,8 @@ use std::time::Instant;
 
 use super::numbers::HoldDown;
 use super::{Id, Transactions};
-use crate::client::{Ambiguous, Answer, DiscardReason, LikelyCause, Request};
+use crate::client::{Answer, DiscardReason, LikelyCause, Payload, Request};
+use crate::wire::extension::{CatalogPage, LongRead, Query};
 use crate::wire::{Body, Command, Direction, Elements, Frame, Value};
 
 /// Code, type and value.
@@ -82,10 +83,13 @@ fn body_for<'a>(
     request: &Request,
     command: Command,
     payload: &'a [u8],
-) -> Result<Result<Body<'a>, Ambiguous>, DiscardReason> {
+) -> Result<Payload<'a>, DiscardReason> {
+    if let Some(query) = request.query() {
+        return extension_answer(query, command, payload);
+    }
     let reason = match Body::parse(Direction::Answer, command, payload) {
         Ok(body) if (command, body.len()) == (request.command, request.items) => {
-            return Ok(Ok(body));
+            return Ok(Payload::Body(body));
         }
         Ok(_) => DiscardReason::WrongShape,
         Err(error) => error.into(),
@@ -97,11 +101,29 @@ fn body_for<'a>(
         && fields().any(|field| field == b"St");
     match payload.strip_prefix(b"0:St:") {
         _ if !has_colon_in_string => Err(reason),
-        _ if request.items > 1 => Ok(Err(Ambiguous)),
+        _ if request.items > 1 => Ok(Payload::Ambiguous),
         Some(text) => {
             let reading = Ok(Value::String(String::from_utf8_lossy(text)));
-            Ok(Ok(Body::ReadAnswer(Elements::one(reading))))
+            Ok(Payload::Body(Body::ReadAnswer(Elements::one(reading))))
         }
         None => Err(reason),
     }
+}
+
+/// An answer repeats where its request asked it to start.
+fn extension_answer(
+    query: Query,
+    command: Command,
+    payload: &[u8],
+) -> Result<Payload<'_>, DiscardReason> {
+    let answer = match query {
+        _ if command != query.command() => None,
+        Query::CatalogPage { offset } => Some(CatalogPage::parse(payload)?)
+            .filter(|page| page.offset == offset)
+            .map(Payload::CatalogPage),
+        Query::LongRead { first, .. } => Some(LongRead::parse(payload)?)
+            .filter(|read| read.first == first)
+            .map(Payload::LongRead),
+    };
+    answer.ok_or(DiscardReason::WrongShape)
 }

@@ -334,7 +334,8 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
             bench.transactions.handle_datagram(now, device(1), &datagram, &mut out)
         {
             answered += 1;
-            match answer.body.unwrap() {
+            let crate::client::Payload::Body(body) = answer.body else { panic!("no plain answer") };
+            match body {
                 Body::WriteAnswer(codes) if is_valid(answer.tag) => {
                     assert!(codes[0] == Code::OK && applied.contains(&Some(answer.tag.into())));
                 }

@@ -106,7 +106,7 @@ impl Message {
     }
 
     pub(super) fn for_entry(method: Method, entry: &Entry, body: Option<Vec<u8>>) -> Self {
-        Self { path: Some(format!("/{}", entry.name()).into()), body, ..Self::new(method) }
+        Self { path: Some(format!("/{}", entry.id()).into()), body, ..Self::new(method) }
     }
 
     pub(super) fn response(id: Id, code: Code) -> Self {

@@ -7,6 +7,8 @@ use regex_lite::{Regex, RegexBuilder};
 
 use super::Scaling;
 use crate::input::Problem;
+use crate::list::EntryLabels;
+use crate::list::series::is_identifier;
 use crate::wire::Value;
 
 /// The steps, in the order in which they narrow the text down.
@@ -62,6 +64,30 @@ impl Pointer {
     }
 }
 
+impl Pointer {
+    /// The label that a step such as `{disk}` stands for, in an entry with rows.
+    pub(crate) fn label_of(token: &str) -> Option<&str> {
+        token.strip_prefix('{')?.strip_suffix('}').filter(|name| is_identifier(name))
+    }
+}
+
+impl Pick {
+    /// The labels that it gives an entry with rows.
+    pub(crate) fn label_names(&self) -> Vec<String> {
+        let steps = match &self.locator {
+            Some(Locator::Json(pointer)) => pointer.0.as_slice(),
+            _ => &[],
+        };
+        let groups = self.pattern.iter().flat_map(Pattern::label_names);
+        steps
+            .iter()
+            .filter_map(|step| Pointer::label_of(step))
+            .chain(groups)
+            .map(str::to_owned)
+            .collect()
+    }
+}
+
 impl fmt::Display for Pointer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0
@@ -103,6 +129,44 @@ impl Pattern {
         Ok(Self { regex, value_group })
     }
 
+    /// As [`new`](Self::new), where each named group but `value` is a label.
+    pub(crate) fn for_rows(text: &str) -> Result<Self, Problem> {
+        let pattern = Self::new(text)?;
+        let names: Vec<_> = pattern.regex.capture_names().collect();
+        let first_unnamed = (1..names.len()).find(|&group| names[group].is_none());
+        let value_group = names.iter().position(|&name| name == Some("value")).or(first_unnamed);
+        let no_value = || {
+            Problem::new("each group of this pattern is a label", "add (?<value>…) for the value")
+        };
+        Ok(Self { value_group: value_group.ok_or_else(no_value)?, ..pattern })
+    }
+
+    /// One that matches only a whole text, and finds that.
+    pub(crate) fn whole(text: &str) -> Result<Self, Problem> {
+        // Alone, `a)(b` is refused.
+        Self::new(&format!("(){text}"))?;
+        Ok(Self { value_group: 0, ..Self::new(&format!(r"\A({text})\z"))? })
+    }
+
+    fn label_names(&self) -> impl Iterator<Item = &str> {
+        self.regex.capture_names().flatten().filter(|&name| name != "value")
+    }
+
+    /// The labels and the value of each match, or of the first if it has no labels.
+    pub(crate) fn find_rows<'a>(
+        &self,
+        text: &'a str,
+    ) -> impl Iterator<Item = (EntryLabels, &'a str)> {
+        let most = if self.label_names().next().is_some() { usize::MAX } else { 1 };
+        self.regex.captures_iter(text).take(most).map(|groups| {
+            let text_of =
+                |group: Option<regex_lite::Match<'a>>| group.map_or("", |group| group.as_str());
+            let labels =
+                self.label_names().map(|name| (name, text_of(groups.name(name)))).collect();
+            (labels, text_of(groups.get(self.value_group)))
+        })
+    }
+
     /// The value in the first match.
     pub(crate) fn find<'a>(&self, text: &'a str) -> Option<&'a str> {
         Some(self.regex.captures(text)?.get(self.value_group)?.as_str())
@@ -111,7 +175,7 @@ impl Pattern {
 
 impl PartialEq for Pattern {
     fn eq(&self, other: &Self) -> bool {
-        self.regex.as_str() == other.regex.as_str()
+        (self.regex.as_str(), self.value_group) == (other.regex.as_str(), other.value_group)
     }
 }
 

@@ -1,11 +1,12 @@
 //! Where an entry's value comes from.
 
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use nix::sys::termios::BaudRate;
 
-use super::{Pick, Resource};
+use super::{PathPattern, Pick, Resource};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Source {
@@ -20,8 +21,56 @@ pub(crate) struct Source {
 /// What is read, and when. Entries with equal readers share each reading.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Reader {
-    pub(crate) resource: Resource,
+    pub(crate) input: Input,
     pub(crate) mode: Mode,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Input {
+    One(Resource),
+    /// Each match is read by itself, and has labels.
+    Files(PathPattern),
+    BuiltIn(BuiltIn),
+}
+
+/// A source for figures that no one file holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) enum BuiltIn {
+    #[default]
+    Filesystems,
+    Temperatures,
+}
+
+impl BuiltIn {
+    pub(crate) const ALL: [Self; 2] = [Self::Filesystems, Self::Temperatures];
+
+    pub(crate) const fn name(self) -> &'static str {
+        match self {
+            Self::Filesystems => "filesystems",
+            Self::Temperatures => "temperatures",
+        }
+    }
+}
+
+impl Input {
+    pub(crate) fn label_names(&self) -> Vec<String> {
+        match self {
+            Self::One(_) => Vec::new(),
+            Self::Files(pattern) => pattern.label_names(),
+            Self::BuiltIn(BuiltIn::Filesystems) => vec!["mountpoint".to_owned()],
+            Self::BuiltIn(BuiltIn::Temperatures) => vec!["chip".to_owned(), "sensor".to_owned()],
+        }
+    }
+}
+
+impl fmt::Display for Input {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::One(resource) => resource.fmt(f),
+            Self::Files(pattern) => pattern.path.display().fmt(f),
+            Self::BuiltIn(built_in) => write!(f, "the built-in source `{}`", built_in.name()),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -6,14 +6,13 @@ use toml::Spanned;
 
 use super::key::{choice, is_spelled, optional};
 use super::source::SourceChecker;
-use super::{number, sink};
+use super::{number, rows, sink};
 use crate::input::{Document, FileError, one_of};
 use crate::list::entry::is_less;
 use crate::list::file::{EntryTable, Scalar};
+use crate::list::series::MAX_NAME;
 use crate::list::{Access, Binding, Encoding, Entry, Kind, Mode, Topic, series};
 use crate::wire::{Index, Type, Value};
-
-const MAX_NAME: usize = 64;
 
 pub(super) fn check(
     document: &Document,
@@ -25,6 +24,9 @@ pub(super) fn check(
     let entry = Entry {
         index: checker.index()?,
         name: checker.identifier("name", &table.name, "tank_level")?,
+        labels: optional(&table.labels, |labels| rows::labels(document, labels))?
+            .unwrap_or_default(),
+        is_optional: table.optional,
         ty,
         unit: optional(&table.unit, |unit| checker.identifier("unit", unit, "celsius"))?,
         description: table.description.clone().filter(|text| !text.trim().is_empty()),
@@ -41,11 +43,12 @@ pub(super) fn check(
         topic: checker.topic()?,
         deadband: optional(&table.deadband, |band| checker.deadband(band))?.unwrap_or_default(),
     };
-    let source = optional(&table.source, |source| sources.check(source, ty))?;
+    let source = optional(&table.source, |source| sources.check(source, ty, table.rows.is_some()))?;
     let binding = Binding {
         initial: optional(&table.value, |value| number::value(document, value, ty))?,
         persist: table.persist.as_ref().is_some_and(|persist| *persist.get_ref()),
         sink: optional(&table.sink, |sink| sink::check(document, sink, ty, source.as_ref()))?,
+        rows: rows::check(document, table, &entry, source.as_ref())?,
         source,
         max_age: table.max_age.as_ref().map(|age| age.get_ref().0),
     };
@@ -96,7 +99,7 @@ impl Checker<'_> {
         example: &str,
     ) -> Result<String, FileError> {
         let text = place.get_ref();
-        if series::is_identifier(text) && text.len() <= MAX_NAME {
+        if series::is_name(text) {
             return Ok(text.clone());
         }
         let remedy = format!(

@@ -1,40 +1,56 @@
 //! Turns a list's file into a list, or says what is wrong with it.
 
+mod claims;
 mod entry;
 mod key;
 mod number;
 mod pick;
 mod resource;
+mod rows;
 mod sink;
 mod source;
 
-use std::collections::HashMap;
-use std::hash::Hash;
+use std::path::Path;
 
 use toml::Spanned;
 
+use self::claims::{Claims, Places};
 use self::key::remedy_for;
 use self::source::SourceChecker;
-use super::file::{EntryTable, ListFile};
-use super::{Entry, ExchangeList, series};
+use super::file::ListFile;
+use super::{ExchangeList, Identifier};
 use crate::input::{Document, FileError};
 use crate::wire::{Type, Value, replace_reserved};
 
-pub(super) fn list(document: &Document) -> Result<ExchangeList, FileError> {
+/// `include` loads a list that this one builds on.
+pub(super) fn list(
+    document: &Document,
+    include: impl Fn(&Path) -> Result<ExchangeList, FileError>,
+) -> Result<ExchangeList, FileError> {
     let file: ListFile = document.parse_toml()?;
     let serial = device_text(document, file.device.serial)?;
-    let identifier = device_text(document, file.device.identifier)?.unwrap_or_else(|| {
-        replace_reserved(&document.path().file_stem().unwrap_or_default().to_string_lossy())
-    });
+    let stem =
+        || replace_reserved(&document.path().file_stem().unwrap_or_default().to_string_lossy());
+    let identifier = device_text(document, file.device.identifier)?
+        .map_or_else(|| Identifier::Implied(stem()), Identifier::Stated);
 
+    let (mut claims, mut entries) = (Claims::new(document), Vec::new());
+    for name in &file.include {
+        let offset = name.span().start;
+        let included = include(name.get_ref())
+            .map_err(|error| error.named_in(document.path(), document.line_at(offset).0))?;
+        for (entry, binding) in included.with_bindings() {
+            claims.add(entry, binding, Places { index: offset, name: offset, topic: offset })?;
+            entries.push((entry.clone(), binding.clone()));
+        }
+    }
     let mut sources = SourceChecker::new(document, &file.source)?;
-    let mut claims = Claims::default();
-    let entries = file.entry.iter().map(|table| {
+    for table in &file.entry {
         let (entry, binding) = entry::check(document, table, &mut sources)?;
-        claims.add(document, table, &entry)?;
-        Ok((entry, binding))
-    });
-    Ok(ExchangeList::new(serial, identifier, entries.collect::<Result<_, _>>()?))
+        claims.add(&entry, &binding, Places::of(table))?;
+        entries.push((entry, binding));
+    }
+    Ok(ExchangeList::new(serial, identifier, entries))
 }
 
 fn device_text(
@@ -48,71 +64,4 @@ fn device_text(
             .error(&text, format!("this text cannot be sent: {error}"))
             .remedy(remedy_for(error))),
     }
-}
-
-/// What must be unique in a list, each with the offset at which it first stands.
-#[derive(Default)]
-struct Claims {
-    indices: HashMap<u16, usize>,
-    names: HashMap<String, usize>,
-    series: HashMap<String, usize>,
-    topics: HashMap<u8, usize>,
-}
-
-impl Claims {
-    fn add(
-        &mut self,
-        document: &Document,
-        table: &EntryTable,
-        entry: &Entry,
-    ) -> Result<(), FileError> {
-        let (index, name) = (entry.index().0, entry.name());
-        claim(document, &mut self.indices, index, &table.index, "index", "pick an unused index")?;
-        claim(
-            document,
-            &mut self.names,
-            name.to_owned(),
-            &table.name,
-            "name",
-            "rename one of them",
-        )?;
-        for series in
-            [Some(series::of_value(entry)), series::of_states(entry)].into_iter().flatten()
-        {
-            if series::is_taken(&series) {
-                return Err(document
-                    .error(&table.name, format!("the metric `{series}` is one of the master's own"))
-                    .remedy("rename the entry"));
-            }
-            claim(document, &mut self.series, series, &table.name, "metric", "rename one entry")?;
-        }
-        if let (Some(topic), Some(place)) = (entry.topic, &table.topic) {
-            claim(
-                document,
-                &mut self.topics,
-                topic.number,
-                place,
-                "topic",
-                "pick an unused topic",
-            )?;
-        }
-        Ok(())
-    }
-}
-
-fn claim<K: Hash + Eq + std::fmt::Display, T>(
-    document: &Document,
-    claimed: &mut HashMap<K, usize>,
-    key: K,
-    place: &Spanned<T>,
-    what: &str,
-    remedy: &str,
-) -> Result<(), FileError> {
-    if let Some(&first) = claimed.get(&key) {
-        let (line, _) = document.line_at(first);
-        let problem = format!("the {what} `{key}` is already used on line {line}");
-        return Err(document.error(place, problem).remedy(remedy));
-    }
-    claimed.insert(key, place.span().start);
-    Ok(())
 }

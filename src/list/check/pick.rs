@@ -15,6 +15,7 @@ pub(super) fn check(
     document: &Document,
     place: &Spanned<SourceTable>,
     ty: Type,
+    has_rows: bool,
 ) -> Result<Pick, FileError> {
     let table = place.get_ref();
     let field = optional(&table.field, |field| {
@@ -24,7 +25,9 @@ pub(super) fn check(
     Ok(Pick {
         locator: locator(document, place)?,
         field,
-        pattern: optional(&table.pattern, |pattern| parsed(document, pattern, Pattern::new))?,
+        pattern: optional(&table.pattern, |pattern| {
+            parsed(document, pattern, if has_rows { Pattern::for_rows } else { Pattern::new })
+        })?,
         invalid: table.invalid.iter().flatten().map(|reading| reading.text.clone()).collect(),
         scaling: number::scaling(document, [&table.scale, &table.offset], ty, None)?,
         valid: optional(&table.valid, |place| valid(document, place, ty))?.unwrap_or_default(),

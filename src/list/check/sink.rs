@@ -8,7 +8,7 @@ use super::key::optional;
 use super::{number, resource};
 use crate::input::{Document, FileError};
 use crate::list::file::SinkTable;
-use crate::list::{Resource, Sink, Source};
+use crate::list::{Input, Resource, Sink, Source};
 use crate::wire::{Decimal, Type};
 
 /// Well inside the seven seconds that a client waits by default.
@@ -23,8 +23,9 @@ pub(super) fn check(
     let table = place.get_ref();
     let resource = resource::check(document, place, table.file.as_ref(), table.command.as_ref())?;
     // What is written to a file must read back as the same value.
-    let same_file =
-        source.filter(|source| table.file.is_some() && source.reader.resource == resource);
+    let same_file = source.filter(|source| {
+        table.file.is_some() && source.reader.input == Input::One(resource.clone())
+    });
     let inherited = same_file
         .and_then(|source| source.pick.scaling)
         .filter(|scaling| scaling.scale != Decimal::ZERO);

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use toml::Spanned;
 
-use super::key::optional;
+use super::key::{choice, optional};
 use super::{pick, resource};
 use crate::input::{Document, FileError, one_of};
 use crate::list::file::SourceTable;
-use crate::list::{Baud, Mode, Reader, Resource, Source};
+use crate::list::{Baud, BuiltIn, Input, Mode, PathPattern, Reader, Resource, Source};
 use crate::wire::Type;
 
 const FILE_EVERY: Duration = Duration::from_secs(1);
@@ -30,7 +30,7 @@ pub(super) struct SourceChecker<'a> {
     document: &'a Document,
     named: BTreeMap<&'a str, Read>,
     /// How each resource is read so far, and where that first stands.
-    readers: HashMap<Resource, Vec<(Arc<Reader>, usize)>>,
+    readers: HashMap<Input, Vec<(Arc<Reader>, usize)>>,
     followed: usize,
 }
 
@@ -58,13 +58,21 @@ impl<'a> SourceChecker<'a> {
         &mut self,
         place: &Spanned<SourceTable>,
         ty: Type,
+        has_rows: bool,
     ) -> Result<Source, FileError> {
         let table = place.get_ref();
-        let Read { reader, exit_codes } = match &table.from {
+        let Read { mut reader, exit_codes } = match &table.from {
             Some(name) => self.look_up(name, table)?,
             None => self.read(place)?,
         };
-        let pick = pick::check(self.document, place, ty)?;
+        if has_rows && let Input::One(Resource::File(path)) = &reader.input {
+            let pattern = PathPattern { path: path.clone(), has_labels: true };
+            if !pattern.label_names().is_empty() {
+                reader =
+                    self.share(Reader { input: Input::Files(pattern), mode: reader.mode }, place)?;
+            }
+        }
+        let pick = pick::check(self.document, place, ty, has_rows)?;
         Ok(Source { reader, exit_codes, pick, hold: table.hold.map(|hold| hold.0) })
     }
 
@@ -85,9 +93,26 @@ impl<'a> SourceChecker<'a> {
 
     fn read(&mut self, place: &Spanned<SourceTable>) -> Result<Read, FileError> {
         let table = place.get_ref();
-        let resource =
-            resource::check(self.document, place, table.file.as_ref(), table.command.as_ref())?;
-        let reader = Reader { mode: self.mode(table, &resource)?, resource };
+        let input = match &table.builtin {
+            Some(name) if table.file.is_some() || table.command.is_some() => {
+                return Err(self
+                    .document
+                    .error(name, "a built-in source has no `file` or `command`")
+                    .remedy("keep one of them"));
+            }
+            Some(_) => Input::BuiltIn(choice(
+                self.document,
+                &table.builtin,
+                &BuiltIn::ALL.map(|each| (each.name(), each)),
+            )?),
+            None => Input::One(resource::check(
+                self.document,
+                place,
+                table.file.as_ref(),
+                table.command.as_ref(),
+            )?),
+        };
+        let reader = Reader { mode: self.mode(table, &input)?, input };
         let exit_codes = optional(&table.exit_codes, |codes| self.exit_codes(codes, &reader))?;
         Ok(Read {
             reader: self.share(reader, place)?,
@@ -95,9 +120,9 @@ impl<'a> SourceChecker<'a> {
         })
     }
 
-    fn mode(&self, table: &SourceTable, resource: &Resource) -> Result<Mode, FileError> {
+    fn mode(&self, table: &SourceTable, input: &Input) -> Result<Mode, FileError> {
         let (follows, is_file) =
-            (table.follow == Some(true), matches!(resource, Resource::File(_)));
+            (table.follow == Some(true), !matches!(input, Input::One(Resource::Command(_))));
         let timeout = table.timeout.map(|timeout| timeout.0);
         match (&table.every, &table.baud) {
             (Some(every), _) if follows => Err(self
@@ -129,7 +154,10 @@ impl<'a> SourceChecker<'a> {
     }
 
     fn exit_codes(&self, place: &Spanned<Vec<i64>>, reader: &Reader) -> Result<Vec<u8>, FileError> {
-        if !matches!(reader, Reader { resource: Resource::Command(_), mode: Mode::Poll { .. } }) {
+        if !matches!(
+            reader,
+            Reader { input: Input::One(Resource::Command(_)), mode: Mode::Poll { .. } }
+        ) {
             return Err(self
                 .document
                 .error(place, "`exit-codes` is for a command that ends")
@@ -150,12 +178,13 @@ impl<'a> SourceChecker<'a> {
         reader: Reader,
         place: &Spanned<SourceTable>,
     ) -> Result<Arc<Reader>, FileError> {
-        let others = self.readers.entry(reader.resource.clone()).or_default();
+        let others = self.readers.entry(reader.input.clone()).or_default();
         if let Some((equal, _)) = others.iter().find(|(other, _)| **other == reader) {
             return Ok(Arc::clone(equal));
         }
         let follows = |reader: &Reader| matches!(reader.mode, Mode::Follow { .. });
-        if let (Resource::File(_), Some((other, offset))) = (&reader.resource, others.first())
+        if let (Input::One(Resource::File(_)), Some((other, offset))) =
+            (&reader.input, others.first())
             && (follows(&reader) || follows(other))
         {
             let line = self.document.line_at(*offset).0;
@@ -166,6 +195,12 @@ impl<'a> SourceChecker<'a> {
                 .document
                 .error(place, problem)
                 .remedy("name it once in a [source.NAME], and use `from`"));
+        }
+        if follows(&reader) && !matches!(reader.input, Input::One(_)) {
+            return Err(self
+                .document
+                .error(place, "only one file or command can be followed")
+                .remedy("remove `follow`"));
         }
         self.followed += usize::from(follows(&reader));
         if self.followed > MAX_FOLLOWED {

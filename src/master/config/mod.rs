@@ -53,8 +53,7 @@ impl Fleet {
         let had_entries =
             |path| running.lists.get(path).is_some_and(|old| !old.entries().is_empty());
         let mut lists = self.lists.iter();
-        let (path, _) =
-            lists.find(|&(path, list)| list.entries().is_empty() && had_entries(path))?;
+        let (path, _) = lists.find(|&(path, list)| list.len() == 0 && had_entries(path))?;
         Some(path)
     }
 

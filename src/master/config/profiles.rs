@@ -95,7 +95,7 @@ impl Profiles {
                 self.claim_series(&list, path)?;
                 list
             }
-            None => ExchangeList::new(None, String::new(), Vec::new()),
+            None => ExchangeList::empty(),
         };
         Ok(self.lists.entry(path.clone()).or_insert(Arc::new(list)).clone())
     }

@@ -1,6 +1,7 @@
 mod persist;
 mod picks;
 mod reloads;
+mod rows;
 mod serving;
 mod settings;
 mod sinks;

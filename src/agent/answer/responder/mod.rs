@@ -7,14 +7,18 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use arrayvec::ArrayVec;
+
+use super::extension;
 use super::rate_limit::RateLimiter;
 use super::replays::{Replays, Seen, Ticket};
 use super::{Requester, Rules, WriteRights};
 use crate::agent::state::{Counters, Device};
 use crate::list::{Entry, ExchangeList, reserved};
+use crate::wire::extension::{Mark, Query};
 use crate::wire::{
-    Assignment, Body, Code, Direction, Element, Elements, Frame, Header, Index, NoValue,
-    ParseError, Reading, Value, Version, XteaKey,
+    Assignment, Body, Code, Command, Direction, Element, Elements, Frame, Header, Index,
+    MAX_ELEMENTS, NoValue, ParseError, Reading, Value, Version, XteaKey,
 };
 
 pub(crate) struct Responder {
@@ -50,6 +54,8 @@ pub(crate) struct RawWrite {
     pub(crate) rights: WriteRights,
     pub(crate) index: Result<Index, Unresolved>,
     pub(crate) text: Box<[u8]>,
+    /// What the writer takes the entry to be, if the assignment before this one said so.
+    pub(crate) guard: Option<Box<[u8]>>,
 }
 
 /// Why an element stands for no index.
@@ -75,7 +81,11 @@ impl Unresolved {
 pub(crate) struct PendingAnswer {
     header: Header,
     ticket: Option<Ticket>,
+    guarded: Guarded,
 }
+
+/// For each write of a request, whether it has a guard.
+type Guarded = ArrayVec<bool, MAX_ELEMENTS>;
 
 /// Why a datagram gets no answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -152,6 +162,9 @@ impl Responder {
         codes: impl IntoIterator<Item = Code>,
         out: &mut Vec<u8>,
     ) {
+        let codes = codes.into_iter().zip(pending.guarded);
+        let codes = codes
+            .flat_map(|(code, has_guard)| std::iter::repeat_n(code, 1 + usize::from(has_guard)));
         if let Ok(codes) = Elements::new(codes)
             && pending.ticket.is_none_or(|ticket| self.core.replays.answer(now, ticket, &codes))
         {
@@ -177,6 +190,29 @@ impl Core {
         let frame = Frame::parse(request.datagram)?;
         if frame.direction == Direction::Answer {
             return Err(DropReason::NotRequest);
+        }
+        if let Command::CatalogPage | Command::LongRead = frame.command {
+            let query = Query::parse(
+                frame.command,
+                frame.clear_payload(self.rules.key.as_ref(), scratch)?,
+            )?;
+            let catalog = device.catalog().ok_or(ParseError::Command)?;
+            let payload = |out: &mut Vec<u8>| {
+                extension::answer(query, catalog, device, now, out);
+                Ok(())
+            };
+            if Frame::write(
+                frame.header,
+                (Direction::Answer, frame.command),
+                self.rules.key.as_ref(),
+                out,
+                payload,
+            )
+            .is_ok()
+            {
+                self.counters.count_answer(now);
+            }
+            return Ok(Outcome::Answered);
         }
         let names = frame.header.version == Version::V1_1;
         let answer = match &frame.body(self.rules.key.as_ref(), scratch)? {
@@ -212,8 +248,11 @@ impl Core {
             Index::RETRIED => counters.retried.value(),
             Index::SUCCESSFUL_PER_SECOND => counters.answers_in_last_second(now).into(),
             _ => {
-                let value = list.position(index).and_then(|position| device.value(position, now));
-                value.ok_or(NoValue::Code(Code::NOT_FOUND))?
+                let mark = || Some(device.catalog()?.mark.as_str().into());
+                let value = device.exact_value(index, now).map(Value::into_plain);
+                value
+                    .or_else(|| (index == Mark::INDEX).then(mark)?)
+                    .ok_or(NoValue::Code(Code::NOT_FOUND))?
             }
         })
     }
@@ -242,12 +281,23 @@ impl Core {
                 return Ok(Outcome::Answered);
             }
         };
-        let raw = |assignment: &Assignment<'_>| RawWrite {
-            rights,
-            index: resolve(list, assignment.element, header.version == Version::V1_1),
-            text: assignment.text.into(),
-        };
-        Ok(Outcome::Write(PendingAnswer { header, ticket }, assignments.iter().map(raw).collect()))
+        // A guard and its assignment are one write, whose code stands for both.
+        let (mut writes, mut guarded, mut guard) = (Vec::new(), Guarded::default(), None);
+        for (at, &Assignment { element, text }) in assignments.iter().enumerate() {
+            let index = resolve(list, element, header.version == Version::V1_1);
+            let is_guard = text.starts_with(b"name=")
+                && element == Mark::INDEX.into()
+                && list.get(Mark::INDEX).is_none()
+                && guard.is_none()
+                && at + 1 < assignments.len();
+            if is_guard {
+                guard = Some(text.into());
+            } else {
+                guarded.push(guard.is_some());
+                writes.push(RawWrite { rights, index, text: text.into(), guard: guard.take() });
+            }
+        }
+        Ok(Outcome::Write(PendingAnswer { header, ticket, guarded }, writes))
     }
 
     /// Discovery is answered in clear, so it gives these two values and never another.

@@ -108,7 +108,7 @@ fn indices_1_and_2_are_serial_and_identifier() {
 #[test]
 fn code_1_is_for_what_is_unlisted_no_number_or_without_a_value() {
     let mut bench = Bench::new();
-    for element in ["3", "9", "15", "99", "104", "65535", "fixed", "1.5", "102"] {
+    for element in ["3", "9", "15", "99", "104", "65534", "fixed", "1.5", "102"] {
         assert_eq!(
             bench.ask(&format!("{{1.0:R:1:1:{element}}}")),
             "{1.0:A:1:1:1:Nil:0}",
@@ -283,6 +283,53 @@ fn the_rate_limit_counts_bytes_and_spares_loopback() {
     assert_eq!(answers(PRIVATE, "{1.0:R:1:1:0}"), 1000);
     assert_eq!(answers(PRIVATE, &large), 48);
     assert_eq!(answers(LOCAL, "{1.0:R:1:1:0}"), 3000);
+}
+
+#[test]
+fn the_mark_the_catalog_and_a_long_read_name_one_revision() {
+    let mut bench = Bench::new();
+    let catalog = "identifier=test;index=100&name=fixed&type=Do;\
+        index=101&name=setpoint&type=Si&access=read-write&min=5&max=30;\
+        index=102&name=fed&type=Lo&access=local-write;index=103&name=note&type=St&access=read-write;";
+    let revision = crate::wire::extension::Revision::of(catalog.as_bytes());
+    assert_eq!(
+        bench.ask("{1.0:R:1:1:65535}"),
+        format!("{{1.0:A:1:1:0:St:marathontp-catalog 1 {revision}}}")
+    );
+    assert_eq!(
+        bench.ask("{1.0:R:2:100:0}"),
+        format!("{{1.0:A:2:100:{revision}:{}:0:{catalog}}}", catalog.len())
+    );
+
+    let note = bench.table.list().by_name("note").unwrap().clone();
+    bench.table.sample(&note, Some("02:aa ".into()), bench.now, bench.now);
+    assert_eq!(
+        bench.ask("{1.0:R:3:101:0:65535}"),
+        format!(r"{{1.0:A:3:101:{revision}:0:1.5:20::'02\;aa\_}}")
+    );
+    assert_eq!(bench.ask("{1.0:R:4:101:101:101}"), format!("{{1.0:A:4:101:{revision}:101:20}}"));
+    assert_eq!(bench.ask("{1.0:R:5:101:104:200}"), format!("{{1.0:A:5:101:{revision}:104}}"));
+    assert_eq!(bench.ask("{1.0:R:6:1:103}"), "{1.0:A:6:1:0:St:02：aa }");
+}
+
+#[test]
+fn a_list_with_index_65535_keeps_it_and_answers_no_new_command() {
+    let mut bench = Bench::new();
+    let text = "[[entry]]\nindex = 65535\nname = 'last'\ntype = 'string'\naccess = 'read-write'";
+    bench.table.reload(Arc::new(ExchangeList::parse("test", text).unwrap()), bench.now);
+    assert_eq!(bench.ask("{1.0:R:1:1:65535}"), "{1.0:A:1:1:1:Nil:0}");
+    assert_eq!(bench.ask("{1.0:R:2:2:65535:name=a:100:1}"), "{1.0:A:2:2:0:1}");
+    assert_eq!(bench.ask_from(LOCAL, "{1.0:R:3:100:0}"), Err(ParseError::Command.into()));
+}
+
+#[test]
+fn a_guarded_write_reaches_only_the_entry_that_it_names() {
+    let mut bench = Bench::new();
+    assert_eq!(
+        bench.ask("{1.0:R:1:2:65535:name=setpoint:101:6:65535:name=level:101:7:102:8}"),
+        "{1.0:A:1:2:0:0:2:2:0}"
+    );
+    assert_eq!(bench.ask("{1.0:R:2:1:101}"), "{1.0:A:2:1:0:Si:6}");
 }
 
 #[test]

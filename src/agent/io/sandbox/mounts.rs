@@ -1,6 +1,8 @@
-//! The mounts that a process sees, as proc_pid_mountinfo(5) lists them.
+//! Which of the sandbox's settings made each mount.
 
 use std::path::{Path, PathBuf};
+
+use crate::agent::io::mountinfo;
 
 pub(super) struct Mounts(Vec<Mount>);
 
@@ -25,8 +27,8 @@ pub(super) enum Kind {
 }
 
 impl Mounts {
-    pub(super) fn parse(mountinfo: &str) -> Self {
-        Self(mountinfo.lines().filter_map(Mount::parse).collect())
+    pub(super) fn parse(table: &str) -> Self {
+        Self(mountinfo::Mount::parse_all(table).into_iter().map(Mount::new).collect())
     }
 
     /// Containers have a `/dev` of their own and read-only mounts too, so those prove nothing.
@@ -42,29 +44,22 @@ impl Mounts {
 }
 
 impl Mount {
-    fn parse(line: &str) -> Option<Self> {
-        let (mount, file_system) = line.split_once(" - ")?;
-        let mut fields = mount.split(' ').skip(3);
-        let (root, point, options) = (fields.next()?, fields.next()?, fields.next()?);
+    fn new(mount: mountinfo::Mount) -> Self {
+        let (root, point) = (mount.root.to_string_lossy(), mount.point);
         let kind = if root.contains("/systemd-private-") {
             Kind::PrivateTmp
         } else if root.contains("/systemd/inaccessible/") {
             Kind::Inaccessible
-        } else if point == "/dev" && file_system.starts_with("tmpfs ") {
+        } else if point == Path::new("/dev") && mount.file_system == "tmpfs" {
             Kind::PrivateDevices
-        } else if point == "/proc" && file_system.contains("hidepid=") {
+        } else if point == Path::new("/proc") && mount.file_system_options.contains("hidepid=") {
             Kind::OwnProcesses
         } else {
             Kind::Plain
         };
         let is_read_only = |options: &str| options.split(',').any(|option| option == "ro");
         let is_made_read_only =
-            is_read_only(options) && !is_read_only(file_system.rsplit(' ').next()?);
-        Some(Self { point: unescape(point).into(), kind, is_made_read_only })
+            is_read_only(&mount.options) && !is_read_only(&mount.file_system_options);
+        Self { point, kind, is_made_read_only }
     }
-}
-
-fn unescape(path: &str) -> String {
-    let escapes = [(r"\040", " "), (r"\011", "\t"), (r"\012", "\n"), (r"\134", r"\")];
-    escapes.iter().fold(path.to_owned(), |path, (escape, plain)| path.replace(escape, plain))
 }

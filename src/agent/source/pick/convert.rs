@@ -3,25 +3,17 @@
 use crate::agent::source::error::SourceError;
 use crate::input::one_of;
 use crate::list::{Entry, Kind, Pick, Scaling, Valid, is_less};
-use crate::wire::{Decimal, MAX_STRING, Type, Value, ValueError, replace_reserved};
+use crate::wire::{Decimal, MAX_STRING, Type, Value, ValueError, cut_to_limit};
 
 pub(super) fn value(text: &str, entry: &Entry, pick: &Pick) -> Result<Value<'static>, ValueError> {
     match entry.ty() {
-        Type::String => Ok(string(text).into()),
+        Type::String => Ok(cut_to_limit(text.to_owned()).into()),
         Type::Boolean => boolean(text.trim()).map(Value::from),
         ty => match entry.states.iter().find(|(_, name)| name == text.trim()) {
             Some(&(state, _)) => Value::integer(ty, state.into()),
             None => number(text.trim(), ty, pick.scaling),
         },
     }
-}
-
-fn string(text: &str) -> String {
-    let mut text = replace_reserved(text);
-    while text.len() > MAX_STRING {
-        text.pop();
-    }
-    text
 }
 
 fn boolean(text: &str) -> Result<bool, ValueError> {

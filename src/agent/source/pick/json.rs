@@ -12,7 +12,7 @@ use serde_json::value::RawValue;
 
 use crate::agent::source::error::SourceError;
 use crate::input::one_of;
-use crate::list::Pointer;
+use crate::list::{EntryLabels, Pointer};
 
 /// Each level on a pointer's way is one more pass over its text.
 const MAX_DEPTH: usize = 64;
@@ -78,6 +78,27 @@ impl<'a> Json<'a> {
         })
     }
 
+    /// Each pointer that `pointer` stands for, with a member's name or an item's number in place of
+    /// each `{label}`. `None` if the way to the first label is not there.
+    pub(super) fn expand(&self, pointer: &Pointer) -> Option<Vec<(EntryLabels, Pointer)>> {
+        let mut found = vec![(EntryLabels::default(), Vec::new(), self.root.as_ref().ok()?)];
+        let mut is_past_a_label = false;
+        for token in &pointer.0 {
+            let label = Pointer::label_of(token);
+            is_past_a_label |= label.is_some();
+            let mut deeper = Vec::new();
+            for (labels, path, node) in found {
+                for step in label.map_or_else(|| vec![token.clone()], |_| node.child_names()) {
+                    let Some(child) = node.child(&step) else { continue };
+                    let labels = labels.pairs().chain(label.zip(Some(&*step))).collect();
+                    deeper.push((labels, [&path[..], &[step]].concat(), child));
+                }
+            }
+            found = Some(deeper).filter(|deeper| is_past_a_label || !deeper.is_empty())?;
+        }
+        Some(found.into_iter().map(|(labels, path, _)| (labels, Pointer(path))).collect())
+    }
+
     pub(super) fn explain(&self, pointer: &Pointer) -> SourceError {
         let mut node = match &self.root {
             Ok(root) => root,
@@ -106,6 +127,14 @@ impl<'a> Node<'a> {
                 items.get(token.parse().ok().filter(|at: &usize| at.to_string() == token)?)
             }
             Children::None => None,
+        }
+    }
+
+    fn child_names(&self) -> Vec<String> {
+        match self.children() {
+            Children::Object(members) => members.keys().map(|name| name.to_string()).collect(),
+            Children::Array(items) => (0..items.len()).map(|at| at.to_string()).collect(),
+            Children::None => Vec::new(),
         }
     }
 

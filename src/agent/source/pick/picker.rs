@@ -6,7 +6,7 @@ use super::line::{self, Words};
 use super::{Text, convert};
 use crate::agent::source::error::SourceError;
 use crate::input::did_you_mean;
-use crate::list::{Entry, Locator, Pick};
+use crate::list::{Entry, EntryLabels, Locator, Pick};
 use crate::wire::{Value, ValueError};
 
 #[derive(Clone, Copy)]
@@ -15,6 +15,8 @@ pub(crate) struct Picker<'a> {
     pub(crate) pick: &'a Pick,
     pub(crate) words: Words,
 }
+
+pub(crate) type PickedRow = (EntryLabels, Result<Value<'static>, SourceError>);
 
 /// Why a reading gives an entry no value.
 #[derive(Debug)]
@@ -35,24 +37,56 @@ enum Step<'t> {
 
 impl Picker<'_> {
     pub(crate) fn value(self, text: &Text<'_>) -> Result<Value<'static>, Miss> {
-        let Self { entry, pick, .. } = self;
         let found = self.narrow(text).map_err(|step| match step {
             Step::Failed(failure) => Miss::Unfit(failure),
             _ => Miss::Absent,
         })?;
-        if convert::is_invalid(&found, pick) {
+        self.convert(&found)
+    }
+
+    /// The rows that a pick with labels finds in `text`.
+    pub(crate) fn rows(self, text: &Text<'_>) -> Result<Vec<PickedRow>, Miss> {
+        let places: Vec<_> = match &self.pick.locator {
+            Some(Locator::Json(pointer)) => {
+                let pointers = text.json().expand(pointer).ok_or(Miss::Absent)?.into_iter();
+                pointers
+                    .filter_map(|(labels, pointer)| Some((labels, text.json().get(&pointer)?)))
+                    .collect()
+            }
+            _ => vec![(EntryLabels::default(), Ok(self.locate(text).map_err(|_| Miss::Absent)?))],
+        };
+        let convert = |found: &str| self.convert(found).map_err(|miss| self.explain(miss, text));
+        let mut rows = Vec::new();
+        for (labels, found) in places {
+            match (found.map(|found| self.field(found)), &self.pick.pattern) {
+                (Err(error), _) => rows.push((labels, Err(error))),
+                (Ok(Err(_)), _) => {}
+                (Ok(Ok(found)), None) => rows.push((labels, convert(&found))),
+                (Ok(Ok(found)), Some(pattern)) => rows.extend(
+                    pattern
+                        .find_rows(&found)
+                        .map(|(own, found)| (labels.joined(&own), convert(found))),
+                ),
+            }
+        }
+        Ok(rows)
+    }
+
+    fn convert(self, found: &str) -> Result<Value<'static>, Miss> {
+        let Self { entry, pick, .. } = self;
+        if convert::is_invalid(found, pick) {
             return Err(Miss::Unfit(
-                SourceError::new("the reading is listed as invalid").seen(&found),
+                SourceError::new("the reading is listed as invalid").seen(found),
             ));
         }
-        let value = convert::value(&found, entry, pick).map_err(|error| match error {
+        let value = convert::value(found, entry, pick).map_err(|error| match error {
             // Nothing but its form marks this text as the entry's.
             ValueError::NotNumber | ValueError::NotBoolean
                 if pick.locator.is_none() && pick.pattern.is_none() =>
             {
                 Miss::Absent
             }
-            _ => Miss::Unfit(convert::explain(&found, error, entry, pick)),
+            _ => Miss::Unfit(convert::explain(found, error, entry, pick)),
         })?;
         convert::check_range(&value, entry, &pick.valid).map_err(Miss::Unfit)?;
         Ok(value)
@@ -123,15 +157,14 @@ impl Picker<'_> {
     }
 
     fn narrow<'t>(self, text: &Text<'t>) -> Result<Cow<'t, str>, Step<'t>> {
-        let mut found = self.locate(text)?;
-        if let Some(field) = self.pick.field {
-            found = part(found, |text| text.split_whitespace().nth(field.get() - 1))
-                .map_err(Step::Field)?;
-        }
-        if let Some(pattern) = &self.pick.pattern {
-            found = part(found, |text| pattern.find(text)).map_err(Step::Pattern)?;
-        }
-        Ok(found)
+        let found = self.field(self.locate(text)?).map_err(Step::Field)?;
+        let Some(pattern) = &self.pick.pattern else { return Ok(found) };
+        part(found, |text| pattern.find(text)).map_err(Step::Pattern)
+    }
+
+    fn field(self, found: Cow<'_, str>) -> Result<Cow<'_, str>, Cow<'_, str>> {
+        let Some(field) = self.pick.field else { return Ok(found) };
+        part(found, |text| text.split_whitespace().nth(field.get() - 1))
     }
 
     fn locate<'t>(self, text: &Text<'t>) -> Result<Cow<'t, str>, Step<'t>> {

@@ -51,8 +51,8 @@ fn numbers_are_converted_and_scaled_exactly() {
         ("boolean", "", "OFF", "False"),
         ("boolean", "", "up\n", "True"),
         ("boolean", "", "down\n", "False"),
-        ("string", "", "{12:30}\0", "｛12：30｝"),
-        ("string", "", &":".repeat(600), &"：".repeat(170)),
+        ("string", "", "{12:30}\0", "{12:30}"),
+        ("string", "", &"€".repeat(600), &"€".repeat(170)),
     ]);
 }
 
@@ -78,7 +78,7 @@ fn a_line_is_found_by_its_whole_word_first() {
         ("long", "line = 'Mem', field = 2", "MemTotal: 8\nMemFree: 3", "8"),
         ("single", "line = 'T'", "T21.5", "21.5"),
         ("string", "line = 'Model'", "Model\t\t: Board 4\n", "Board 4"),
-        ("string", "line = 'addr'", "addr ::1", "：：1"),
+        ("string", "line = 'addr'", "addr ::1", "::1"),
     ]);
 }
 

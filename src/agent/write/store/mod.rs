@@ -88,7 +88,7 @@ impl Store {
     pub(super) fn get(&self, entry: &Entry) -> Option<Result<Value<'static>, String>> {
         let Record { name, ty, text } = self.records.lock().get(&entry.index())?.clone();
         let shown = Printable(&text);
-        if (name.as_str(), ty) != (entry.name(), entry.ty()) {
+        if (&name, ty) != (&stored_name(entry), entry.ty()) {
             return Some(Err(format!("`{shown}` was stored for the {ty} `{name}`")));
         }
         Some(
@@ -160,8 +160,15 @@ impl Store {
 
 impl Record {
     pub(super) fn new(entry: &Entry, value: &Value<'_>) -> Self {
-        Self { name: entry.name().to_owned(), ty: entry.ty(), text: value.to_string() }
+        Self { name: stored_name(entry), ty: entry.ty(), text: value.to_string() }
     }
+}
+
+/// With its labels, as in `relay&label.line=2`, which has no character that the format reserves.
+fn stored_name(entry: &Entry) -> String {
+    let mut name = form_urlencoded::Serializer::for_suffix(entry.name().to_owned(), 0);
+    name.extend_pairs(entry.labels.pairs().map(|(label, value)| (format!("label.{label}"), value)))
+        .finish()
 }
 
 /// A new directory survives a power cut only once its parent is synced.

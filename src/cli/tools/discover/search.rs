@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use super::findings::Findings;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::tools::progress::{self, Pace};
-use crate::client::{Ambiguous, Answer, Request, Settings, Target, TrafficClass, Transport};
+use crate::client::{Answer, Payload, Request, Settings, Target, TrafficClass, Transport};
 use crate::wire::{
     Body, Elements, FormatError, Header, Index, Packet, Reading, TransactionNumber, Value, Version,
 };
@@ -102,15 +102,16 @@ fn record(
     findings: &mut Findings,
 ) -> Option<(Index, Question)> {
     match (answer.tag, answer.body) {
-        (_, Err(Ambiguous)) => return Some((Index::SERIAL, Question::Serial)),
-        (Question::Serial, Ok(Body::ReadAnswer(items))) => {
+        (_, Payload::Ambiguous) => return Some((Index::SERIAL, Question::Serial)),
+        (Question::Serial, Payload::Body(Body::ReadAnswer(items))) => {
             let serial = items[0].clone().map(Value::into_owned);
             return Some((Index::IDENTIFIER, Question::Identifier { serial }));
         }
-        (Question::Identifier { serial }, Ok(Body::ReadAnswer(items))) => {
+        (Question::Identifier { serial }, Payload::Body(Body::ReadAnswer(items))) => {
             findings.add(peer, &Body::ReadAnswer(Elements::pair(serial, items[0].clone())));
         }
-        (_, Ok(body)) => findings.add(peer, &body),
+        (_, Payload::Body(body)) => findings.add(peer, &body),
+        (_, Payload::CatalogPage(_) | Payload::LongRead(_)) => {}
     }
     None
 }

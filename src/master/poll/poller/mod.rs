@@ -16,7 +16,7 @@ use super::schedule::{Phase, Schedule, Tick};
 use super::tag::Tag;
 use super::telemetry::Telemetry;
 use super::writes::{Recipient, Writes};
-use crate::client::{Answer, NoAnswer, Target, TrafficClass, Transactions};
+use crate::client::{Answer, NoAnswer, Payload, Target, TrafficClass, Transactions};
 use crate::list::Entry;
 use crate::master::readings::{DeviceIndex, FleetState, Now, Readings};
 use crate::master::write_check::{OUTDATED, find_unchanged};
@@ -275,7 +275,7 @@ impl Poller {
                 poll.count(answer.attempts);
                 poll.class = TrafficClass::Live;
                 let plan = &mut self.devices[index.0].plan;
-                if let Ok(Body::ReadAnswer(readings)) = body {
+                if let Payload::Body(Body::ReadAnswer(readings)) = body {
                     poll.stage(&plan.list, &plan.packets[packet], readings, round_trip);
                 } else {
                     *plan = Arc::clone(plan.narrower());
@@ -284,7 +284,7 @@ impl Poller {
                 }
                 self.proceed(now, index, poll);
             }
-            (Tag::Write(id), Ok(Body::WriteAnswer(codes))) => {
+            (Tag::Write(id), Payload::Body(Body::WriteAnswer(codes))) => {
                 let outcome = WriteOutcome::Answered(codes[0]);
                 self.writes.finish(now.instant, id, outcome, &mut self.transactions);
             }

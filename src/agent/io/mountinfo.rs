@@ -1,0 +1,47 @@
+//! The mounts that a process sees, as proc_pid_mountinfo(5) lists them.
+
+use std::io;
+use std::path::PathBuf;
+
+pub(crate) struct Mount {
+    pub(crate) id: u64,
+    /// As in `8:1`.
+    pub(crate) device: String,
+    /// Which directory of its file system it shows.
+    pub(crate) root: PathBuf,
+    pub(crate) point: PathBuf,
+    pub(super) options: String,
+    pub(crate) file_system: String,
+    pub(super) file_system_options: String,
+}
+
+impl Mount {
+    pub(crate) const TABLE: &str = "/proc/self/mountinfo";
+
+    pub(crate) fn read_all() -> io::Result<Vec<Self>> {
+        Ok(Self::parse_all(&String::from_utf8_lossy(&std::fs::read(Self::TABLE)?)))
+    }
+
+    pub(crate) fn parse_all(table: &str) -> Vec<Self> {
+        table.lines().filter_map(Self::parse).collect()
+    }
+
+    fn parse(line: &str) -> Option<Self> {
+        let (mount, file_system) = line.split_once(" - ")?;
+        let mut fields = mount.split(' ');
+        Some(Self {
+            id: fields.next()?.parse().ok()?,
+            device: fields.nth(1)?.to_owned(),
+            root: unescape(fields.next()?).into(),
+            point: unescape(fields.next()?).into(),
+            options: fields.next()?.to_owned(),
+            file_system: file_system.split(' ').next()?.to_owned(),
+            file_system_options: file_system.rsplit(' ').next()?.to_owned(),
+        })
+    }
+}
+
+fn unescape(path: &str) -> String {
+    let escapes = [(r"\040", " "), (r"\011", "\t"), (r"\012", "\n"), (r"\134", r"\")];
+    escapes.iter().fold(path.to_owned(), |path, (escape, plain)| path.replace(escape, plain))
+}

@@ -1,0 +1,185 @@
+//! One round of reading an input, which may stand for many files.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout_at};
+
+use super::builtin::{filesystems, temperatures};
+use super::error::SourceError;
+use super::item::{Item, ItemKind};
+use super::poll::{PolledSource, Reading};
+use crate::agent::io::{Io, Lane, Mount, matches_of};
+use crate::list::{BuiltIn, EntryLabels, Input};
+
+pub(super) type ItemReading = (EntryLabels, Result<Reading, SourceError>);
+
+pub(super) struct Round {
+    /// The labels of all that the input stands for now, if they were looked for.
+    pub(super) listed: Option<BTreeSet<EntryLabels>>,
+    /// In the order of their labels, so that devices that are alike number their rows alike.
+    pub(super) readings: Vec<ItemReading>,
+}
+
+impl Round {
+    /// Of an input that is one file or command, or that could not be listed.
+    pub(super) fn single(reading: Result<Reading, SourceError>) -> Self {
+        Self { listed: None, readings: vec![(EntryLabels::default(), reading)] }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.readings
+            .iter()
+            .filter_map(|(_, reading)| reading.as_ref().ok())
+            .map(|reading| reading.output.len())
+            .sum()
+    }
+}
+
+pub(super) enum Rounds {
+    One(PolledSource),
+    Many(Items),
+}
+
+impl Rounds {
+    pub(super) fn new(io: Io, input: Input, timeout: Duration) -> Self {
+        match input {
+            Input::One(resource) => Self::One(PolledSource::new(io, resource, timeout)),
+            input => Self::Many(Items {
+                io,
+                input,
+                timeout,
+                lane: Lane::default(),
+                known: BTreeMap::new(),
+                reading: JoinSet::new(),
+            }),
+        }
+    }
+
+    /// `select` says which of the items to read, given those to prefer. One that takes longer than
+    /// `patience` is left to [`straggler`](Self::straggler).
+    pub(super) async fn read(
+        &mut self,
+        patience: Duration,
+        select: impl FnOnce(&[&EntryLabels]) -> BTreeSet<EntryLabels>,
+    ) -> Round {
+        match self {
+            Self::One(source) => Round::single(source.read().await),
+            Self::Many(items) => {
+                items.read(patience, select).await.unwrap_or_else(|error| Round::single(Err(error)))
+            }
+        }
+    }
+
+    /// Nothing is lost if the future is dropped.
+    pub(super) async fn straggler(&mut self) -> Round {
+        if let Self::Many(items) = self
+            && let Some(reading) = items.next().await
+        {
+            return Round { listed: None, readings: vec![reading] };
+        }
+        std::future::pending().await
+    }
+}
+
+/// Each is read on its own, so one that hangs costs only its own rows.
+pub(super) struct Items {
+    io: Io,
+    input: Input,
+    timeout: Duration,
+    lane: Lane,
+    /// With its source, unless that is being read.
+    known: BTreeMap<EntryLabels, (Item, Option<PolledSource>)>,
+    reading: JoinSet<(Item, PolledSource, Result<Reading, SourceError>)>,
+}
+
+impl Items {
+    async fn read(
+        &mut self,
+        patience: Duration,
+        select: impl FnOnce(&[&EntryLabels]) -> BTreeSet<EntryLabels>,
+    ) -> Result<Round, SourceError> {
+        let mut found = BTreeMap::<_, Vec<_>>::new();
+        for item in self.list().await? {
+            found.entry(item.labels.clone()).or_default().push(item);
+        }
+        let (old, new): (Vec<_>, Vec<_>) =
+            found.keys().partition(|labels| self.known.contains_key(labels));
+        let (selected, mut readings) = (select(&[old, new].concat()), Vec::new());
+        self.known.retain(|labels, (item, _)| {
+            selected.contains(labels) && found[labels] == [item.clone()]
+        });
+        for labels in selected {
+            match found[&labels].as_slice() {
+                [item] => self.begin(item),
+                twins => readings.push((
+                    labels,
+                    Err(SourceError::new(format!("{} files have these labels", twins.len()))
+                        .remedy("put a {label} in place of the `*`")),
+                )),
+            }
+        }
+        let deadline = Instant::now() + patience;
+        while let Ok(Some(reading)) = timeout_at(deadline, self.next()).await {
+            readings.push(reading);
+        }
+        readings.sort_by(|(left, _), (right, _)| left.cmp(right));
+        Ok(Round { listed: Some(found.into_keys().collect()), readings })
+    }
+
+    async fn list(&mut self) -> Result<Vec<Item>, SourceError> {
+        let (io, lane, timeout) = (&self.io, &mut self.lane, self.timeout);
+        Ok(match self.input.clone() {
+            Input::One(_) => Vec::new(),
+            Input::Files(pattern) => {
+                let files = io
+                    .run_blocking(lane, &pattern.path.clone(), timeout, move || {
+                        matches_of(&pattern)
+                    })
+                    .await?;
+                files
+                    .into_iter()
+                    .map(|(labels, path)| Item { labels, path, kind: ItemKind::File })
+                    .collect()
+            }
+            Input::BuiltIn(BuiltIn::Temperatures) => {
+                io.access(lane, Path::new(temperatures::ROOT), timeout, temperatures::list).await?
+            }
+            Input::BuiltIn(BuiltIn::Filesystems) => {
+                io.run_blocking(lane, Path::new(Mount::TABLE), timeout, || {
+                    Ok(filesystems::list(&Mount::read_all()?))
+                })
+                .await?
+            }
+        })
+    }
+
+    fn begin(&mut self, item: &Item) {
+        let new =
+            || (item.clone(), Some(PolledSource::of_item(self.io.clone(), item, self.timeout)));
+        if let Some(mut source) = self.known.entry(item.labels.clone()).or_insert_with(new).1.take()
+        {
+            let item = item.clone();
+            self.reading.spawn(async move {
+                let reading = source.read().await;
+                (item, source, reading)
+            });
+        }
+    }
+
+    /// The next reading of an item that is still there.
+    async fn next(&mut self) -> Option<ItemReading> {
+        while let Some(ended) = self.reading.join_next().await {
+            if let Ok((item, source, reading)) = ended
+                && let Some((_, idle)) =
+                    self.known.get_mut(&item.labels).filter(|(known, _)| *known == item)
+            {
+                *idle = Some(source);
+                return Some((item.labels, reading));
+            }
+        }
+        None
+    }
+}

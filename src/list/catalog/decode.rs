@@ -1,0 +1,179 @@
+//! Reads a catalog's text, which may come from anyone.
+
+use std::borrow::Cow;
+use std::collections::{BTreeMap, HashSet};
+
+use crate::list::{Access, Binding, Entry, EntryLabels, ExchangeList, Identifier, Kind, series};
+use crate::wire::extension::Mark;
+use crate::wire::{Index, MAX_STRING, Type, Value};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Limits {
+    pub(crate) entries: usize,
+    /// Of one entry.
+    pub(crate) labels: usize,
+    /// Of the text, with each record that repeats another's keys counted as if it had them.
+    pub(crate) bytes: usize,
+}
+
+impl Limits {
+    /// For a tool, which holds one catalog.
+    pub(crate) const WIDEST: Self =
+        Self { entries: u16::MAX as usize, labels: EntryLabels::MAX_COUNT, bytes: 64 << 20 };
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum CatalogError {
+    #[error("the catalog is over the limit of {0} {1}")]
+    TooLarge(usize, &'static str),
+    #[error("the catalog's record {record} is unusable: {cause}")]
+    Malformed { record: usize, cause: &'static str },
+}
+
+type Fields<'a> = BTreeMap<Cow<'a, str>, Cow<'a, str>>;
+
+/// The list that `text` describes, and its size as [`Limits::bytes`] counts it. Each entry has a
+/// name and labels of its own; whether its series clashes with another's is not looked at.
+pub(crate) fn decode(text: &[u8], limits: Limits) -> Result<(ExchangeList, usize), CatalogError> {
+    let within = |amount, limit, unit| {
+        if amount > limit { Err(CatalogError::TooLarge(limit, unit)) } else { Ok(()) }
+    };
+    let malformed = |record| move |cause| CatalogError::Malformed { record, cause };
+    within(text.len(), limits.bytes, "bytes")?;
+    let mut records = text
+        .strip_suffix(b";")
+        .ok_or("it has no end")
+        .map_err(malformed(0))?
+        .split(|&byte| byte == b';');
+    within(records.clone().count() - 1, limits.entries, "entries")?;
+    let head = fields(records.next().unwrap_or_default()).map_err(malformed(0))?;
+    let identifier = text_field(&head, "identifier")
+        .and_then(|text| text.ok_or("it has no identifier"))
+        .map_err(malformed(0))?;
+
+    let (mut entries, mut ids) = (Vec::<Entry>::new(), HashSet::new());
+    let (mut size, mut schema_size) = (text.len(), 0);
+    for (number, record) in (1..).zip(records) {
+        let fields = fields(record).map_err(malformed(number))?;
+        if fields.contains_key("name") {
+            schema_size = record.len()
+        } else {
+            size += schema_size
+        }
+        within(size, limits.bytes, "bytes")?;
+        within(prefixed(&fields, "label.").count(), limits.labels, "labels on an entry")?;
+        let entry = entry(&fields, entries.last()).map_err(malformed(number))?;
+        if !ids.insert((entry.name.clone(), entry.labels.clone())) {
+            return Err(malformed(number)("an earlier one has the same name and labels"));
+        }
+        entries.push(entry);
+    }
+    let entries = entries.into_iter().map(|entry| (entry, Binding::default())).collect();
+    Ok((ExchangeList::new(None, Identifier::Stated(identifier), entries), size))
+}
+
+fn fields(record: &[u8]) -> Result<Fields<'_>, &'static str> {
+    let mut fields = Fields::new();
+    let are_distinct =
+        form_urlencoded::parse(record).all(|(key, value)| fields.insert(key, value).is_none());
+    are_distinct.then_some(fields).ok_or("a key stands twice")
+}
+
+fn prefixed<'f>(fields: &'f Fields<'_>, prefix: &str) -> impl Iterator<Item = (&'f str, &'f str)> {
+    fields.iter().filter_map(move |(key, value)| Some((key.strip_prefix(prefix)?, &**value)))
+}
+
+fn entry(fields: &Fields<'_>, previous: Option<&Entry>) -> Result<Entry, &'static str> {
+    let lowest = previous.map_or(Index::FIRST_USER.0, |previous| previous.index.0 + 1);
+    let index = fields
+        .get("index")
+        .and_then(|text| text.parse().ok())
+        .filter(|index| (lowest..Mark::INDEX.0).contains(index));
+    let index = Index(index.ok_or("its index is missing, reserved or not above the last")?);
+    let is_label = |(name, value)| series::is_name(name) && EntryLabels::check_value(value).is_ok();
+    if !prefixed(fields, "label.").all(is_label) {
+        return Err("a label has a bad name or value");
+    }
+    let labels = prefixed(fields, "label.").collect();
+    match (name_field(fields, "name")?, previous) {
+        (Some(name), _) => described(fields, index, name, labels),
+        (None, Some(previous)) => Ok(Entry { index, labels, ..previous.clone() }),
+        (None, None) => Err("it has no name"),
+    }
+}
+
+fn described(
+    fields: &Fields<'_>,
+    index: Index,
+    name: String,
+    labels: EntryLabels,
+) -> Result<Entry, &'static str> {
+    let ty = fields
+        .get("type")
+        .and_then(|tag| Type::from_tag(tag.as_bytes()))
+        .ok_or("its type is missing or unknown")?;
+    let number = |text: &str| {
+        Value::parse(ty, text.as_bytes()).ok().filter(|_| ty.is_number()).map(Value::into_owned)
+    };
+    let bound = |key| {
+        fields.get(key).map(|text| number(text).ok_or("a bound does not fit its type")).transpose()
+    };
+    let state = |(key, name): (&str, &str)| Some((number(key)?.as_i64()?, name.to_owned()));
+    let mut states: Vec<_> = prefixed(fields, "state.")
+        .map(state)
+        .collect::<Option<_>>()
+        .ok_or("a state does not fit its type")?;
+    states.sort();
+    let (numbers, names): (HashSet<&i64>, HashSet<&String>) =
+        states.iter().map(|(number, name)| (number, name)).unzip();
+    if numbers.len() < states.len() || names.len() < states.len() || names.contains(&String::new())
+    {
+        return Err("a state is empty or stands twice");
+    }
+    let kind = choice(fields, "kind", &Kind::ALL, Kind::name)?;
+    Ok(Entry {
+        index,
+        name,
+        labels,
+        ty,
+        unit: name_field(fields, "unit")?,
+        description: text_field(fields, "description")?.filter(|text| !text.trim().is_empty()),
+        access: choice(fields, "access", &Access::ALL, Access::name)?,
+        kind: if ty.is_number() { kind } else { Kind::Gauge },
+        min: bound("min")?,
+        max: bound("max")?,
+        is_optional: fields.get("optional").is_some_and(|flag| flag == "1"),
+        states,
+        poll_interval: None,
+        topic: None,
+        deadband: 0.0,
+    })
+}
+
+fn text_field(fields: &Fields<'_>, key: &str) -> Result<Option<String>, &'static str> {
+    fields
+        .get(key)
+        .map(|text| {
+            (text.len() <= MAX_STRING).then(|| text.to_string()).ok_or("a text is too long")
+        })
+        .transpose()
+}
+
+fn name_field(fields: &Fields<'_>, key: &str) -> Result<Option<String>, &'static str> {
+    let name = |text: &Cow<'_, str>| {
+        series::is_name(text)
+            .then(|| text.to_string())
+            .ok_or("its name or unit cannot be part of a series")
+    };
+    fields.get(key).map(name).transpose()
+}
+
+fn choice<T: Copy + Default>(
+    fields: &Fields<'_>,
+    key: &str,
+    all: &[T],
+    name: fn(T) -> &'static str,
+) -> Result<T, &'static str> {
+    let Some(text) = fields.get(key) else { return Ok(T::default()) };
+    all.iter().copied().find(|&each| name(each) == text).ok_or("its kind or access is unknown")
+}

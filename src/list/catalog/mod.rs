@@ -1,0 +1,15 @@
+//! A catalog: a list as its agent serves it, with rows filled in and no word of paths or commands.
+//!
+//! It is ASCII text that a packet can hold. Each record ends with `;`, and is URL-encoded:
+//!
+//! ```text
+//! identifier=host;index=100&name=received&type=Lo&label.interface=eth0;index=101&label.interface=eth1;
+//! ```
+
+mod decode;
+mod encode;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use decode::{CatalogError, Limits, decode};
+pub(crate) use encode::{Catalog, write_guard};

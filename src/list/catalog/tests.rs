@@ -1,0 +1,64 @@
+use super::*;
+use crate::list::Entry;
+use crate::testing::list_of;
+use crate::wire::Index;
+
+const TEXT: &str = "identifier=test;\
+    index=100&name=level&type=Si&unit=meters&description=a%3Ab%3B+%7B%C3%A9%7D&access=read-write&min=0&max=2.5&label.tank=a%26b;\
+    index=101&name=pump&type=Sh&optional=1&state.-1=failed&state.2=on;\
+    index=102&name=sent&type=Lo&kind=counter&label.link=eth0;\
+    index=104&label.link=eth1;";
+
+#[test]
+fn a_catalog_has_the_schema_of_each_entry_and_row_and_nothing_else() {
+    let list = list_of(&[
+        (
+            "level",
+            "single",
+            "unit = 'meters'\ndescription = 'a:b; {é}'\naccess = 'read-write'\nmin = 0\nmax = 2.5\nlabels.tank = 'a&b'\nsink.file = 'secret'",
+        ),
+        ("pump", "short", "optional = true\nstates = { 2 = 'on', -1 = 'failed' }"),
+        ("sent", "long", "kind = 'counter'\nrows = 9\nsource.file = 'secret/{link}'"),
+    ]);
+    let (_, template, _) = list.templates().next().unwrap();
+    let rows = [(102, "eth0"), (104, "eth1")]
+        .map(|(index, link)| template.row(Index(index), &[("link", link)].into_iter().collect()));
+    assert_eq!(Catalog::new(&list, &rows).unwrap().text, TEXT);
+
+    let served: Vec<Entry> = list.entries().iter().chain(&rows).cloned().collect();
+    assert_eq!(decode(TEXT.as_bytes(), Limits::WIDEST).unwrap().0.entries(), served);
+    assert_eq!(write_guard(&served[0]), "name=level&unit=meters&label.tank=a%26b");
+}
+
+#[test]
+fn a_list_that_takes_the_last_index_has_no_catalog() {
+    assert!(
+        Catalog::new(&list_of(&[("a", "byte", "rows = 65436\nsource.file = '{a}'")]), &[])
+            .is_none()
+    );
+}
+
+#[test]
+fn a_bad_or_large_catalog_is_refused_with_its_cause() {
+    let refusal = |text: &str, limits| decode(text.as_bytes(), limits).unwrap_err().to_string();
+    for (old, new, cause) in [
+        ("eth1;", "eth1", "no end"),
+        ("eth1", "eth0", "same name and labels"),
+        ("eth1", "%0A", "a label has a bad name or value"),
+        ("label.tank", "label.__name__", "a label has a bad name or value"),
+        ("104", "102", "not above the last"),
+        ("104", "65535", "reserved"),
+        ("name=level", "name=a+b", "cannot be part of a series"),
+        ("type=Si", "type=Nil", "type is missing or unknown"),
+        ("max=2.5", "max=2.5&max=3", "a key stands twice"),
+        ("state.2=on", "state.2=failed", "a state is empty or stands twice"),
+    ] {
+        assert!(refusal(&TEXT.replace(old, new), Limits::WIDEST).contains(cause), "{new}");
+    }
+    assert!(refusal(TEXT, Limits { entries: 3, ..Limits::WIDEST }).ends_with("3 entries"));
+    assert!(
+        refusal(TEXT, Limits { labels: 0, ..Limits::WIDEST }).ends_with("0 labels on an entry")
+    );
+    assert!(refusal(TEXT, Limits { bytes: TEXT.len(), ..Limits::WIDEST }).ends_with("bytes"));
+    assert!(decode(TEXT.replace("min=0", "later=1").as_bytes(), Limits::WIDEST).is_ok());
+}

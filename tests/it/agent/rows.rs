@@ -1,0 +1,104 @@
+//! Entries with `rows`, as a plain client sees them.
+
+use std::collections::BTreeMap;
+
+use crate::support::*;
+
+/// Each row's index by its labels, from the catalog.
+fn rows(agent: &Agent) -> BTreeMap<String, u16> {
+    let answer = agent.caller().ask("{1.0:R:1:100:0}");
+    let row = |record: &str| {
+        let index = record.strip_prefix("index=")?.split('&').next()?.parse().ok()?;
+        Some((record.split_once("&label.")?.1.replace("&label.", ","), index))
+    };
+    answer.split(';').filter_map(row).collect()
+}
+
+#[track_caller]
+fn until_rows(agent: &Agent, wanted: &[(&str, u16)]) {
+    let wanted: BTreeMap<_, _> =
+        wanted.iter().map(|&(labels, index)| (labels.to_owned(), index)).collect();
+    until(&format!("{wanted:?}"), || (rows(agent) == wanted).then_some(()));
+}
+
+#[test]
+fn a_row_keeps_its_index_while_files_come_and_go_and_across_a_reload() {
+    let site = Site::new();
+    let keys = "rows = 3\nsource = { file = 'rx.{link}', every = '5ms' }\nexclude = { link = 'lo|veth.*' }";
+    site.write("rx.eth1", "1")
+        .write("rx.lo", "9")
+        .write("rx.wlo", "2")
+        .list(&[("rx", "long", keys)]);
+    let agent = site.agent("list.toml --metrics 127.0.0.1:0");
+    until_rows(&agent, &[("link=eth1", 100), ("link=wlo", 101)]);
+    site.write("rx.eth0", "3");
+    until_rows(&agent, &[("link=eth0", 102), ("link=eth1", 100), ("link=wlo", 101)]);
+    assert_eq!([100, 101, 102].map(|index| agent.read(index)), ["0:Lo:1", "0:Lo:2", "0:Lo:3"]);
+    assert_eq!(agent.write(100, 5), "2");
+
+    site.write("rx.a", "4");
+    agent.process.logged("`rx` leaves out 1 rows");
+    assert!(agent.scrape().sum("agent_dropped_rows_total") > Some(0.0));
+    site.list(&[("rx", "long", &format!("{keys}\ndescription = 'new'"))]);
+    agent.process.reload();
+    std::fs::remove_file(site.path("rx.wlo")).unwrap();
+    until_rows(&agent, &[("link=a", 101), ("link=eth0", 102), ("link=eth1", 100)]);
+    agent.until(101, "0:Lo:4");
+}
+
+#[test]
+fn a_file_that_hangs_costs_only_its_own_row() {
+    let site = Site::new();
+    nix::unistd::mkfifo(&site.path("t.stuck"), nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let keys = "rows = 4\nsource = { file = 't.{probe}', every = '5ms', timeout = '1h' }";
+    let agent = site.write("t.fine", "1").list(&[("t", "byte", keys)]).agent("list.toml");
+    agent.until(100, "0:By:1");
+    site.write("t.fine", "2");
+    agent.until(100, "0:By:2");
+    until_rows(&agent, &[("probe=fine", 100)]);
+}
+
+#[test]
+fn pointers_and_patterns_make_rows_that_outlast_a_failed_read() {
+    let site = Site::new();
+    let list = r#"entry = [
+        { index = 100, rows = 5, name = "a", type = "byte", source = { file = "json", json = "/disks/{disk}/t/{n}", every = "5ms" } },
+        { index = 200, rows = 5, name = "b", type = "byte", source = { file = "text", pattern = '^(?<fan>\w+) (\S+)', every = "5ms" } },
+    ]"#;
+    site.write("json", r#"{"disks":{"sdb":{"t":[3,null]},"sda":{"t":[2]},"none":{}}}"#);
+    let agent =
+        site.write("text", "y 5\nx 4\nz 6\nz 7\n").write("list.toml", list).agent("list.toml");
+    let all = [
+        ("disk=sda,n=0", 100),
+        ("disk=sdb,n=0", 101),
+        ("disk=sdb,n=1", 102),
+        ("fan=x", 200),
+        ("fan=y", 201),
+        ("fan=z", 202),
+    ];
+    until_rows(&agent, &all);
+    assert_eq!(
+        [100, 101, 102, 200, 201, 202].map(|index| agent.read(index)),
+        ["0:By:2", "0:By:3", "1:Nil:0", "0:By:4", "0:By:5", "1:Nil:0"]
+    );
+    site.run("marathontp check --run list.toml")
+        .fails(1, &["a{disk=\"sda\",n=\"0\"}  2\n", "several rows have these labels"]);
+
+    site.write("json", r#"{"disks":{"sdb""#).write("text", "y 8\n");
+    agent.until(100, "1:Nil:0");
+    agent.until(201, "0:By:8");
+    until_rows(&agent, &[all[0], all[1], all[2], all[4]]);
+}
+
+#[test]
+fn each_line_of_a_stream_brings_or_updates_its_own_row() {
+    let site = Site::new();
+    let script = "echo a=1; echo b=2; sleep 0.05; echo a=3; sleep 600";
+    let keys = format!(
+        "rows = 4\nsource = {{ command = ['sh', '-c', '{script}'], follow = true, pattern = '(?<id>.)=(.)' }}"
+    );
+    let agent = site.list(&[("t", "byte", &keys)]).agent("list.toml");
+    agent.until(100, "0:By:3");
+    until_rows(&agent, &[("id=a", 100), ("id=b", 101)]);
+    assert_eq!(agent.read(101), "0:By:2");
+}
