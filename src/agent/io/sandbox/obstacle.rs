@@ -31,7 +31,7 @@ pub(crate) struct Hardware {
     programs: &'static [&'static str],
 }
 
-static HARDWARE: [Hardware; 5] = [
+static HARDWARE: [Hardware; 6] = [
     Hardware {
         name: "serial ports",
         drop_in: "serial",
@@ -64,8 +64,15 @@ static HARDWARE: [Hardware; 5] = [
         name: "disks",
         drop_in: "smart-disk",
         group: "disk",
-        paths: &["/dev/sd", "/dev/nvme", "/dev/disk"],
+        paths: &["/dev/sd", "/dev/disk"],
         programs: &["smartctl"],
+    },
+    Hardware {
+        name: "NVMe disks",
+        drop_in: "smart-nvme",
+        group: "disk",
+        paths: &["/dev/nvme"],
+        programs: &[],
     },
 ];
 

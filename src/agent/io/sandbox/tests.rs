@@ -78,6 +78,7 @@ fn a_file_is_explained_only_while_the_sandbox_is_in_its_way() {
         ("/dev/serial/by-id/x", EACCES, "serial.conf", "serial.conf"),
         ("/dev/i2c-9", EACCES, "i2c.conf", "i2c.conf"),
         ("/dev/vcio", EACCES, "raspberry-pi.conf", "User="),
+        ("/dev/nvme9n1", EPERM, "smart-nvme.conf", "smart-nvme.conf"),
         ("/dev/hidraw9", EPERM, "this device", "this device"),
         ("/dev/shm/level", ENOENT, "", ""),
         ("/sys/devices/x/gpio/gpio17/value", EROFS, "gpio.conf", "gpio.conf"),
