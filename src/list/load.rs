@@ -9,9 +9,13 @@ const SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 32 };
 
 const MAX_INCLUDE_DEPTH: usize = 4;
 
-const BUILT_IN: [(&str, &str); 3] = [
+const BUILT_IN: [(&str, &str); 7] = [
     ("linux-host", include_str!("../../exchange-lists/linux-host.toml")),
+    ("nut-ups", include_str!("../../exchange-lists/nut-ups.toml")),
+    ("one-wire", include_str!("../../exchange-lists/one-wire.toml")),
     ("pump-station", include_str!("../../exchange-lists/pump-station.toml")),
+    ("raspberry-pi", include_str!("../../exchange-lists/raspberry-pi.toml")),
+    ("smart-disk", include_str!("../../exchange-lists/smart-disk.toml")),
     ("weather-station", include_str!("../../exchange-lists/weather-station.toml")),
 ];
 
@@ -63,5 +67,25 @@ impl ExchangeList {
     /// Reads a list from TOML text. `name` stands for the file's name.
     pub fn parse(name: &str, toml: &str) -> Result<Self, FileError> {
         Self::from_document(&Document::new(name, toml))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::*;
+    use crate::list::series;
+
+    #[test]
+    fn one_master_can_export_all_built_in_lists() {
+        let mut owners = HashMap::new();
+        for (name, _) in BUILT_IN {
+            let list = ExchangeList::load(name).unwrap();
+            assert_eq!(list.identifier(), name);
+            for series in list.entries().iter().map(series::of_value) {
+                assert_eq!(*owners.entry(series.clone()).or_insert(name), name, "{series}");
+            }
+        }
     }
 }

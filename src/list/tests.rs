@@ -242,7 +242,9 @@ fn the_built_in_lists_use_every_type() {
 #[test]
 fn an_unknown_list_name_brings_up_the_built_in_ones() {
     let error = ExchangeList::load("linux").unwrap_err().to_string();
-    assert!(error.ends_with("linux-host, pump-station, weather-station"), "{error}");
+    let names =
+        "linux-host, nut-ups, one-wire, pump-station, raspberry-pi, smart-disk, weather-station";
+    assert!(error.ends_with(names), "{error}");
 }
 
 #[test]

@@ -10,6 +10,7 @@ mod commands;
 mod examples;
 #[cfg(all(feature = "ulep", feature = "iot-tls", feature = "utp"))]
 mod links;
+mod lists;
 #[cfg(feature = "master")]
 mod master;
 mod released;

@@ -3,8 +3,10 @@
 mod daemons;
 mod hosts;
 mod process;
+mod recipes;
 mod scrape;
 mod serial;
+mod stand_ins;
 
 use std::net::{SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
@@ -15,6 +17,7 @@ pub use daemons::{Agent, DAEMONS, Master, http_get};
 pub use hosts::Host;
 pub use nix::sys::signal::Signal;
 pub use process::{Process, Ran};
+pub use recipes::Recipe;
 pub use scrape::Scrape;
 pub use serial::SerialPort;
 

@@ -9,4 +9,5 @@ mod paths;
 mod prometheus;
 mod released_binary;
 mod systemd;
+mod tools;
 mod wireshark;

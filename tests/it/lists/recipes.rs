@@ -1,0 +1,156 @@
+use std::io::Write;
+
+use crate::support::*;
+
+/// Makes a test of each function, which gets a site with the recipe of that heading as its list.
+macro_rules! recipes {
+    ($($heading:literal => $test:ident,)*) => {
+        const TESTED: &[&str] = &[$($heading),*];
+
+        mod runs {
+            $(#[test]
+            fn $test() {
+                super::$test(&super::site_with($heading));
+            })*
+        }
+    };
+}
+
+recipes! {
+    "A hwmon limit that can be set" => hwmon,
+    "An interface's traffic" => traffic,
+    "A row whose name is not first" => diskstats,
+    "JSON from a tool that reports by its exit status" => exit_codes,
+    "Pairs on one line" => pairs,
+    "A word as a state" => states,
+    "A serial sensor" => serial,
+    "A FIFO" => fifo,
+    "Following a log" => log,
+    "A link's state" => link,
+    "A GPIO pin" => gpio,
+    "A sensor that often fails a read" => hold,
+}
+
+#[test]
+fn every_recipe_has_a_test() {
+    assert_eq!(Recipe::all().map(|recipe| recipe.heading).collect::<Vec<_>>(), TESTED);
+}
+
+fn site_with(heading: &str) -> Site {
+    let site = Site::new();
+    site.rooted_list(Recipe::named(heading).list, &["dev", "proc", "run", "sys", "var"]);
+    site
+}
+
+fn start(site: &Site) -> Agent {
+    Agent::of(site.spawn_with_stand_ins("marathontp agent list.toml --listen 127.0.0.1:0"))
+}
+
+fn hwmon(site: &Site) {
+    let file = "sys/bus/i2c/devices/1-0048/hwmon/hwmon3/temp1_max";
+    let agent = start(site.write_below(file, "80500\n"));
+    agent.until(100, "0:Si:80.5");
+    assert_eq!(agent.write(100, 70), "0");
+    assert_eq!(site.read(file), "70000\n");
+    agent.until(100, "0:Si:70");
+}
+
+fn traffic(site: &Site) {
+    site.write_below(
+        "proc/net/dev",
+        "Inter-|   Receive |  Transmit\n face |bytes packets|bytes packets\n\
+         eth0.5: 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16\n  \
+         eth0:5123456789 42 0 0 0 0 0 3 987654 17 0 0 0 0 0 0\n",
+    );
+    let values = ["eth0_received 5123456789 bytes", "eth0_sent 987654 bytes"];
+    assert_eq!(site.tried_values("list.toml"), values);
+}
+
+fn diskstats(site: &Site) {
+    site.write_below(
+        "proc/diskstats",
+        "  65     160 sdaa 1 2 3 4 5 6 7 8 0 10 11\n   8       1 sda1 1 2 3 4 5 6 7 8 0 10 11\n   \
+         8       0 sda 900 80 7000 600 500 40 9000001 200 0 100 800\n",
+    );
+    assert_eq!(site.tried_values("list.toml"), ["sda_written 4608000512 bytes"]);
+}
+
+fn exit_codes(site: &Site) {
+    site.stand_in("smartctl", r#"echo '{"temperature": {"current": 34}}'; exit 64"#);
+    assert_eq!(site.tried_values("list.toml"), ["disk_temperature 34 celsius"]);
+}
+
+fn pairs(site: &Site) {
+    site.stand_in("read-meter", "echo run >> runs; echo a=1 b=2");
+    assert_eq!(site.tried_values("list.toml"), ["a 1", "b 2"]);
+    assert_eq!(site.read("runs"), "run\n");
+}
+
+fn states(site: &Site) {
+    let values = |word| {
+        site.write_below("sys/class/power_supply/BAT0/status", word).tried_values("list.toml")
+    };
+    assert_eq!(values("Not charging\n"), ["battery Not charging (3)"]);
+    assert_eq!(values("Melting\n"), [""; 0]);
+}
+
+fn serial(site: &Site) {
+    std::fs::create_dir(site.path("dev")).unwrap();
+    let mut port = SerialPort::plug_in(&site.path("dev/ttyUSB0"));
+    let agent = start(site);
+    until("the agent to set the port up", || port.is_raw_at_9600().then_some(()));
+    until("a temperature", || {
+        port.send("T=21.5 H=40\r\n");
+        (agent.read(100) == "0:Si:21.5").then_some(())
+    });
+    assert_eq!(agent.read(101), "0:Si:40");
+}
+
+fn fifo(site: &Site) {
+    site.run("mkdir run").ok();
+    site.run("mkfifo run/queue-length").ok();
+    let agent = start(site);
+    for length in [17, 4] {
+        std::fs::write(site.path("run/queue-length"), format!("{length}\n")).unwrap();
+        agent.until(100, &format!("0:In:{length}"));
+    }
+}
+
+fn log(site: &Site) {
+    let name = "var/log/backup.log";
+    site.write_below(name, "backup finished in 99 s\n");
+    assert_eq!(site.tried_values("list.toml"), [""; 0]);
+    let agent = start(site);
+    let append_until_served = |seconds: &str| {
+        let mut log = std::fs::File::options().append(true).open(site.path(name)).unwrap();
+        until(seconds, || {
+            let lines = format!("backup finished in {seconds} s\nnext in 3600 s\n");
+            log.write_all(lines.as_bytes()).unwrap();
+            (agent.read(100) == format!("0:Do:{seconds}")).then_some(())
+        });
+    };
+    append_until_served("12.5");
+    site.write(name, "");
+    append_until_served("14.25");
+}
+
+fn link(site: &Site) {
+    site.stand_in("ip", r#"echo '[{"ifname":"eth0","mtu":1500,"operstate":"DORMANT"}]'"#);
+    assert_eq!(site.tried_values("list.toml"), ["eth0 DORMANT (5)", "eth0_mtu 1500 bytes"]);
+}
+
+fn gpio(site: &Site) {
+    let agent = start(site.stand_in("gpioset", r#"echo "$*" >> calls"#));
+    assert_eq!([agent.write(100, "True"), agent.write(100, "False")], ["0", "0"]);
+    let calls = "--toggle 0 --chip gpiochip0 17=1\n--toggle 0 --chip gpiochip0 17=0\n";
+    assert_eq!(site.read("calls"), calls);
+}
+
+fn hold(site: &Site) {
+    let file = "sys/bus/iio/devices/iio:device0/in_humidityrelative_input";
+    let agent = start(site.write_below(file, "48200\n"));
+    agent.until(100, "0:Si:48.2");
+    std::fs::remove_file(site.path(file)).unwrap();
+    agent.process.logged("`humidity` has no value after its hold of 30s");
+    assert_eq!(agent.read(100), "0:Si:48.2");
+}
