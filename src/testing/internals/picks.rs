@@ -6,7 +6,7 @@ use serde_json::Value as Json;
 use crate::agent::{InMemorySource, SourceError};
 use crate::list::ExchangeList;
 use crate::text::json::printable;
-use crate::wire::{MAX_STRING, Type, Value, replace_reserved};
+use crate::wire::{MAX_STRING, Type, Value};
 
 /// A stream gives no more at once.
 const MAX_INPUT: usize = 64 << 10;
@@ -71,9 +71,8 @@ fn source(ty: Type, keys: &str) -> Option<InMemorySource> {
 
 fn assert_fits(value: &Value<'_>, ty: Type, keys: &Keys<'_>) {
     assert_eq!(value.ty(), ty);
-    if let Value::String(text) = value {
-        assert!(text.len() <= MAX_STRING && replace_reserved(text) == *text, "{text:?}");
-    }
+    assert!(value.as_str().is_none_or(|text| text.len() <= MAX_STRING));
+    assert_eq!(value.clone().into_plain().check(), Ok(()));
     let Some(number) = value.as_f64() else { return };
     assert!(number.is_finite());
     let bound = |mark| Value::parse_unambiguous(ty, keys.get(mark)?).ok()?.as_f64();
@@ -102,9 +101,9 @@ fn assert_json_agrees(pointer: &str, bytes: &[u8]) {
         None | Some(Json::Null | Json::Array(_) | Json::Object(_)) => assert_eq!(found, None),
         Some(Json::Bool(truth)) => assert_eq!(found, Some(truth.to_string())),
         Some(Json::String(expected)) => {
-            let (found, expected) = (found.expect("a string"), replace_reserved(expected));
+            let found = found.expect("a string");
             let is_cut = found.len() + 4 > MAX_STRING && expected.starts_with(&found);
-            assert!(found == expected || is_cut, "{found:?} for {expected:?}");
+            assert!(found == *expected || is_cut, "{found:?} for {expected:?}");
         }
         Some(Json::Number(expected)) => {
             if let Some(integer) = expected.as_i64() {
