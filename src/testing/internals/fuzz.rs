@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub use super::catalog::catalog;
 pub use super::picks::picks;
 use super::scenes::Answering;
 use super::streams;
@@ -10,7 +11,8 @@ use crate::agent::Rules;
 use crate::input::{UlepDialect, UlepRevision};
 use crate::link::iot::message::BufferSize;
 use crate::link::ulep::frame::Sender;
-use crate::wire::{Direction, Frame, MAX_DATAGRAM, Packet, XteaKey};
+use crate::wire::extension::{CatalogPage, LongRead};
+use crate::wire::{Body, Command, Direction, Frame, MAX_DATAGRAM, Packet, XteaKey};
 
 /// What parses and can be formatted comes back as the same bytes from then on.
 pub fn parser(datagram: &[u8]) {
@@ -43,7 +45,14 @@ pub fn responder(lines: &[u8]) {
                     (Direction::Request, Direction::Answer)
                 );
                 assert_eq!((request.header, request.command), (answer.header, answer.command));
-                answer.body(key.as_ref(), &mut Vec::new()).expect("the answer parses");
+                let mut scratch = Vec::new();
+                let payload = answer.clear_payload(key.as_ref(), &mut scratch);
+                let parsed = payload.and_then(|payload| match answer.command {
+                    Command::CatalogPage => CatalogPage::parse(payload).map(drop),
+                    Command::LongRead => LongRead::parse(payload).map(drop),
+                    command => Body::parse(answer.direction, command, payload).map(drop),
+                });
+                parsed.expect("the answer parses");
             }
         }
     }
@@ -123,7 +132,7 @@ mod tests {
 
         #[test]
         fn the_parser_and_the_responder_hold_for_near_packets(
-            text in r"(\{1\.[01]:[RA]:[0-9]:[123](:(1[01][0-4]|[0-3]|True|-?[0-9]\.5|St|By|notice|)){0,6}\}\n){1,4}",
+            text in r"(\{1\.[01]:[RA]:[0-9]:(1|2|3|100|101)(:(1[01][0-4]|[0-3]|True|-?[0-9]\.5|St|By|notice|)){0,6}\}\n){1,4}",
         ) {
             text.lines().for_each(|line| super::parser(line.as_bytes()));
             super::responder(text.as_bytes());
