@@ -92,3 +92,34 @@ tests:
         exp_alerts:
           - exp_labels: { instance: m, reason: queue_full, severity: warning }
             exp_annotations: { summary: "m drops changes meant for the broker: queue_full" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'marathontp_list_mismatch{device="a"}', values: 1x20 }
+      - { series: 'marathontp_list_mismatch{device="b"}', values: 1 1 0x18 }
+    alert_rule_test:
+      - alertname: MarathontpListMismatch
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { device: a, severity: warning }
+            exp_annotations: { summary: "a does not have the list that the fleet gives it" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'marathontp_filesystem_size_bytes{device="a",mountpoint="/"}', values: 1000x120 }
+      - { series: 'marathontp_filesystem_available_bytes{device="a",mountpoint="/"}', values: 240-1x120 }
+      - { series: 'marathontp_filesystem_size_bytes{device="b",mountpoint="/"}', values: 1000x120 }
+      - { series: 'marathontp_filesystem_available_bytes{device="b",mountpoint="/"}', values: 100x120 }
+      - { series: 'marathontp_filesystem_inodes{device="b",mountpoint="/"}', values: 1000x120 }
+      - { series: 'marathontp_filesystem_inodes_free{device="b",mountpoint="/"}', values: 10x120 }
+    alert_rule_test:
+      - alertname: MarathontpFilesystemFillingUp
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: { device: a, mountpoint: /, severity: warning }
+            exp_annotations: { summary: "/ on a will be full within a day" }
+      - alertname: MarathontpFilesystemAlmostFull
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: { device: b, mountpoint: /, severity: critical }
+            exp_annotations: { summary: "/ on b has under 3% of its room or its inodes left" }

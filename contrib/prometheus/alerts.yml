@@ -49,3 +49,28 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} drops changes meant for the broker: {{ $labels.reason }}"
+
+      - alert: MarathontpListMismatch
+        expr: marathontp_list_mismatch == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.device }} does not have the list that the fleet gives it"
+
+      - alert: MarathontpFilesystemFillingUp
+        expr: >
+          marathontp_filesystem_available_bytes / marathontp_filesystem_size_bytes < 0.25
+          and predict_linear(marathontp_filesystem_available_bytes[6h], 24 * 3600) < 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.mountpoint }} on {{ $labels.device }} will be full within a day"
+
+      - alert: MarathontpFilesystemAlmostFull
+        expr: >
+          marathontp_filesystem_available_bytes / marathontp_filesystem_size_bytes < 0.03
+          or marathontp_filesystem_inodes_free / marathontp_filesystem_inodes < 0.03
+        for: 15m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.mountpoint }} on {{ $labels.device }} has under 3% of its room or its inodes left"
