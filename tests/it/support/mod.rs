@@ -3,6 +3,7 @@
 mod daemons;
 mod hosts;
 mod process;
+mod prometheus;
 mod recipes;
 mod scrape;
 mod serial;
@@ -17,6 +18,7 @@ pub use daemons::{Agent, DAEMONS, Master, http_get};
 pub use hosts::Host;
 pub use nix::sys::signal::Signal;
 pub use process::{Process, Ran};
+pub use prometheus::{Prometheus, contrib, dashboard_queries};
 pub use recipes::Recipe;
 pub use scrape::Scrape;
 pub use serial::SerialPort;

@@ -1,43 +1,9 @@
 use std::fs::File;
 
-use serde_json::Value;
-
 use crate::support::*;
 
 /// Where the shipped configurations look for a master. Each test has a host of its own.
 const MASTER: &str = "127.0.0.1:9384";
-
-struct Prometheus(#[expect(dead_code, reason = "it runs until dropped")] Process);
-
-impl Prometheus {
-    fn start(site: &Site, configuration: &str) -> Self {
-        site.write("alerts.yml", contrib("prometheus/alerts.yml"));
-        site.write(
-            "prometheus.yml",
-            configuration.replace("scrape_interval: 10s", "scrape_interval: 1s"),
-        );
-        Self(site.spawn("prometheus --config.file prometheus.yml --storage.tsdb.path data --web.listen-address 127.0.0.1:9090"))
-    }
-
-    /// The values of the result, once Prometheus answers.
-    fn query(&self, expression: &str) -> Option<Vec<f64>> {
-        let query: String = form_urlencoded::byte_serialize(expression.as_bytes()).collect();
-        let (status, body) = http_get(&format!("http://127.0.0.1:9090/api/v1/query?query={query}"));
-        assert_ne!(status, 400, "{expression}: {body}");
-        let response: Value = serde_json::from_str(&body).ok()?;
-        let value = |sample: &Value| sample["value"][1].as_str().unwrap().parse().unwrap();
-        Some(response["data"]["result"].as_array()?.iter().map(value).collect())
-    }
-
-    #[track_caller]
-    fn until(&self, expression: &str, values: &[f64]) {
-        until(expression, || self.query(expression).filter(|found| found == values));
-    }
-}
-
-fn contrib(path: &str) -> String {
-    std::fs::read_to_string(shipped("contrib").join(path)).unwrap()
-}
 
 #[test]
 #[ignore = "needs root and Prometheus"]
@@ -100,10 +66,7 @@ fn promtool_has_no_complaint_and_every_dashboard_query_has_a_result() {
         }
 
         let prometheus = Prometheus::start(&site, &contrib("prometheus/prometheus.yml"));
-        let dashboard: Value = serde_json::from_str(&contrib("grafana/dashboard.json")).unwrap();
-        let targets = dashboard["panels"].as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
-        for target in targets {
-            let query = target["expr"].as_str().unwrap().replace("$device", ".*").replace("$__rate_interval", "1m");
+        for query in dashboard_queries("dashboard.json", ".*") {
             until(&query, || prometheus.query(&query)?.into_iter().find(|value| value.is_finite()));
         }
     });
