@@ -34,7 +34,8 @@ impl Io {
         program: &Program,
         timeout: Duration,
     ) -> io::Result<(Vec<u8>, Exit)> {
-        let _turn = self.locks.lock(Resource::Command(program.clone()), timeout).await?;
+        // Several slow runs in a row must not cost the last its value, so it runs in any case.
+        let _turn = self.locks.lock(Resource::Command(program.clone()), timeout).await.ok();
         self.limit.run(lane, Cost::Command, timeout, |_| command::run(program, b"", timeout)).await
     }
 

@@ -24,6 +24,6 @@ pub(super) fn configure(port: &File, baud: Option<Baud>) -> io::Result<()> {
         LocalFlags::ICANON | LocalFlags::ECHO | LocalFlags::ISIG | LocalFlags::IEXTEN;
     settings.control_chars[SpecialCharacterIndices::VMIN as usize] = 1;
     settings.control_chars[SpecialCharacterIndices::VTIME as usize] = 0;
-    termios::tcsetattr(port, SetArg::TCSANOW, &settings)?;
-    Ok(termios::tcflush(port, FlushArg::TCIFLUSH)?)
+    termios::tcflush(port, FlushArg::TCIFLUSH)?;
+    Ok(termios::tcsetattr(port, SetArg::TCSANOW, &settings)?)
 }

@@ -54,7 +54,11 @@ impl Stream {
 
     /// Whether the first bytes may be the end of a line whose start was missed.
     pub(crate) fn may_start_in_mid_line(&self) -> bool {
-        matches!(self, Self::Device(device) if !device.metadata.file_type().is_fifo())
+        matches!(self, Self::Device(_)) && !self.is_fifo()
+    }
+
+    pub(crate) fn is_fifo(&self) -> bool {
+        matches!(self, Self::Device(device) if device.metadata.file_type().is_fifo())
     }
 
     /// An error is the stream's end.

@@ -1,7 +1,7 @@
 //! Brings one reader's readings into the table.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
@@ -15,6 +15,8 @@ use crate::list::Position;
 
 /// Picks that pass over more bytes than this run on another thread, where they delay no answer.
 const MAX_INLINE_WORK: usize = 32 << 10;
+/// The last values are served meanwhile.
+const LONGEST_PICK: Duration = Duration::from_secs(5);
 /// Each line of a stream is parsed by itself, which costs more for each byte.
 const LINE_PASSES: usize = 16;
 
@@ -74,11 +76,16 @@ impl Feeder {
         let pick = Arc::new(pick);
         while bytes * self.feeds.passes() > MAX_INLINE_WORK {
             let (mut feeds, pick) = (self.feeds.clone(), Arc::clone(&pick));
-            let Ok((samples, feeds)) =
-                tokio::task::spawn_blocking(move || (pick(&mut feeds), feeds)).await
-            else {
-                return;
+            let mut picking = tokio::task::spawn_blocking(move || (pick(&mut feeds), feeds));
+            let Ok(picked) = tokio::time::timeout(LONGEST_PICK, &mut picking).await else {
+                self.fail(
+                    begun,
+                    &SourceError::new("picking from its text takes too long")
+                        .remedy("keep `.*` out of a pattern with rows"),
+                );
+                return drop(picking.await);
             };
+            let Ok((samples, feeds)) = picked else { return };
             self.feeds = feeds;
             // What was picked under the old list may mean something else under the new.
             if !self.follow_reload() {

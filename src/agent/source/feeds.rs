@@ -8,7 +8,7 @@ use super::error::SourceError;
 use super::lines::newest_first;
 use super::pick::{Miss, Picker, Text, Words};
 use super::poll::Reading;
-use super::round::Round;
+use super::round::{Listing, Round};
 use super::sample::{RowsSample, Sample, Timed};
 use crate::list::{Binding, EntryLabels, ExchangeList, Locator, Position, Reader, Rows, Source};
 
@@ -187,11 +187,13 @@ fn timed(picker: Picker<'_>, text: &Text<'_>, as_of: Result<Instant, SourceError
 fn rows_sample<'a, 't: 'a>(
     picker: Picker<'_>,
     rows: &Rows,
-    listed: Option<&BTreeSet<EntryLabels>>,
+    listed: Option<&Listing>,
     readings: impl Iterator<Item = (&'a EntryLabels, &'a Text<'t>, Result<Instant, SourceError>)>,
 ) -> RowsSample {
-    let mut sample = RowsSample { items: listed.cloned(), ..RowsSample::default() };
-    let wanted = listed.into_iter().flatten().filter(|item| !rows.excludes(item));
+    let mut sample =
+        RowsSample { items: listed.map(|listed| listed.selected.clone()), ..RowsSample::default() };
+    let wanted =
+        listed.into_iter().flat_map(|listed| &listed.found).filter(|item| !rows.excludes(item));
     sample.dropped = wanted.count().saturating_sub(rows.count.into());
     let is_one_row_each = picker.pick.label_names().is_empty();
     for (item, text, as_of) in readings.filter(|(item, ..)| !rows.excludes(item)) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::error::SourceError;
-use super::lines::{LineBuffer, MAX_LINE, TooLong};
+use super::lines::{Completed, LineBuffer, MAX_LINE};
 use crate::agent::io::{Io, Received, Stream};
 use crate::list::{Baud, Resource};
 
@@ -16,6 +16,8 @@ pub(super) struct Follower {
     stream: Stream,
     chunk: Vec<u8>,
     lines: LineBuffer,
+    /// Lines that have not been handed on.
+    completed: Vec<u8>,
     timeout: Option<Duration>,
     next_read: Instant,
 }
@@ -36,14 +38,24 @@ impl Follower {
     ) -> Result<Self, SourceError> {
         let stream = Stream::open(io, resource, baud).await?;
         let lines = LineBuffer::new(stream.may_start_in_mid_line());
-        Ok(Self { stream, chunk: vec![0; MAX_LINE], lines, timeout, next_read: Instant::now() })
+        Ok(Self {
+            stream,
+            chunk: vec![0; MAX_LINE],
+            lines,
+            completed: Vec::new(),
+            timeout,
+            next_read: Instant::now(),
+        })
     }
 
     pub(super) async fn next(&mut self) -> Event {
         let timeout = self.timeout.unwrap_or(Duration::MAX);
-        tokio::time::timeout(timeout, self.next_lines())
-            .await
-            .unwrap_or_else(|_| Event::Ended(silent_for(timeout)))
+        match tokio::time::timeout(timeout, self.next_lines()).await {
+            Ok(event) => event,
+            // Opened again, it might start in the middle of its writer's line.
+            Err(_) if self.stream.is_fifo() => Event::Lost(silent_for(timeout)),
+            Err(_) => Event::Ended(silent_for(timeout)),
+        }
     }
 
     /// Reads nothing for three times as long as the last lines took to pick from.
@@ -57,6 +69,9 @@ impl Follower {
 
     async fn next_lines(&mut self) -> Event {
         loop {
+            if !self.completed.is_empty() {
+                return Event::Lines(std::mem::take(&mut self.completed));
+            }
             tokio::time::sleep_until(self.next_read).await;
             let length = match self.stream.read(&mut self.chunk).await {
                 Ok(Received::Bytes(length)) => length,
@@ -67,14 +82,13 @@ impl Follower {
                 Err(error) => return Event::Ended(error.into()),
             };
             self.next_read = Instant::now() + PAUSE;
-            match self.lines.push(&self.chunk[..length]) {
-                Ok(lines) if lines.is_empty() => {}
-                Ok(lines) => return Event::Lines(lines),
-                Err(TooLong) => {
-                    let failure =
-                        SourceError::new(format!("a line is longer than {} KiB", MAX_LINE >> 10));
-                    return Event::Lost(failure.remedy("have it end each reading with a newline"));
-                }
+            let Completed { lost, lines } = self.lines.push(&self.chunk[..length]);
+            self.completed = lines;
+            if let Some(lost) = lost {
+                return Event::Lost(
+                    SourceError::new(lost)
+                        .remedy("have it send text, with a newline after each reading"),
+                );
             }
         }
     }

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::error::SourceError;
 use super::feeds::Feeds;
-use super::lines::LineBuffer;
+use super::lines::{Completed, LineBuffer};
 use super::poll::Reading;
 use super::round::Round;
 use super::sample::Sample;
@@ -32,8 +32,10 @@ impl InMemorySource {
     /// After a stream has brought `chunks`. `None` if no line spoke of the entry.
     pub(crate) fn follow(&self, chunks: &[&[u8]]) -> Option<Picked> {
         let (mut buffer, now) = (LineBuffer::new(false), Instant::now());
-        let lines = chunks.iter().filter_map(|chunk| buffer.push(chunk).ok());
-        last(lines.flat_map(|lines| self.0.pick_from_lines(&lines, now)))
+        last(chunks.iter().map(|chunk| buffer.push(chunk)).flat_map(|Completed { lost, lines }| {
+            let failures = lost.into_iter().flat_map(|lost| self.0.fail(&SourceError::new(lost)));
+            failures.chain(self.0.pick_from_lines(&lines, now))
+        }))
     }
 }
 

@@ -9,8 +9,21 @@ pub(super) struct LineBuffer {
     is_skipping: bool,
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub(super) struct TooLong;
+/// What some bytes of a stream have completed.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Completed {
+    /// A line before `lines` that cannot be read. It may have held any value.
+    pub(super) lost: Option<LostLine>,
+    pub(super) lines: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(super) enum LostLine {
+    #[error("a line is longer than {} KiB", MAX_LINE >> 10)]
+    TooLong,
+    #[error("a line has a NUL, which is how a serial port shows a damaged byte")]
+    Damaged,
+}
 
 impl LineBuffer {
     pub(super) fn new(starts_in_mid_line: bool) -> Self {
@@ -18,7 +31,7 @@ impl LineBuffer {
     }
 
     /// The lines that `bytes` completes. It may have [`MAX_LINE`] bytes at most.
-    pub(super) fn push(&mut self, mut bytes: &[u8]) -> Result<Vec<u8>, TooLong> {
+    pub(super) fn push(&mut self, mut bytes: &[u8]) -> Completed {
         let first_end = bytes.iter().position(|&byte| is_line_end(byte));
         let is_too_long = !self.is_skipping
             && self.unfinished.len() + first_end.unwrap_or(bytes.len()) > MAX_LINE;
@@ -35,7 +48,11 @@ impl LineBuffer {
             lines.extend_from_slice(whole);
         }
         self.unfinished.extend_from_slice(rest);
-        if is_too_long && first_end.is_none() { Err(TooLong) } else { Ok(lines) }
+        let Some(nul) = lines.iter().rposition(|&byte| byte == 0) else {
+            return Completed { lost: is_too_long.then_some(LostLine::TooLong), lines };
+        };
+        let after_its_line = lines[nul..].iter().copied().skip_while(|&byte| !is_line_end(byte));
+        Completed { lost: Some(LostLine::Damaged), lines: after_its_line.collect() }
     }
 }
 
@@ -44,9 +61,9 @@ fn is_line_end(byte: u8) -> bool {
     matches!(byte, b'\n' | b'\r')
 }
 
-/// Leaves out blank lines, and those with a NUL, which is how a serial port shows a damaged byte.
+/// Leaves out blank lines.
 pub(super) fn newest_first(lines: &str) -> impl Iterator<Item = &str> {
-    lines.rsplit(['\n', '\r']).filter(|line| !line.trim().is_empty() && !line.contains('\0'))
+    lines.rsplit(['\n', '\r']).filter(|line| !line.trim().is_empty())
 }
 
 #[cfg(test)]
@@ -64,7 +81,7 @@ mod tests {
             stream in "[0-9.\r\n]{0,60}", size in 1..9_usize, starts_in_mid_line: bool,
         ) {
             let mut buffer = LineBuffer::new(starts_in_mid_line);
-            let lines: Vec<_> = stream.as_bytes().chunks(size).flat_map(|chunk| buffer.push(chunk).unwrap()).collect();
+            let lines: Vec<_> = stream.as_bytes().chunks(size).flat_map(|chunk| buffer.push(chunk).lines).collect();
             let mut whole: Vec<_> = stream.split(['\r', '\n']).skip(starts_in_mid_line.into()).collect();
             whole.pop();
             whole.retain(|line| !line.is_empty());
@@ -76,9 +93,23 @@ mod tests {
     #[test]
     fn a_line_with_no_end_is_reported_once_and_takes_no_memory() {
         let mut buffer = LineBuffer::new(false);
-        let outcomes: Vec<_> = (0..4).map(|_| buffer.push(&[b'1'; MAX_LINE])).collect();
-        assert_eq!(outcomes, [Ok(vec![]), Err(TooLong), Ok(vec![]), Ok(vec![])]);
+        let lost: Vec<_> = (0..4).map(|_| buffer.push(&[b'1'; MAX_LINE]).lost).collect();
+        assert_eq!(lost, [None, Some(LostLine::TooLong), None, None]);
         assert_eq!(buffer.unfinished.capacity(), 0);
-        assert_eq!(buffer.push(b"1\n2\n3"), Ok(b"\n2\n".to_vec()));
+        assert_eq!(buffer.push(b"1\n2\n3"), Completed { lost: None, lines: b"\n2\n".into() });
+    }
+
+    #[test]
+    fn a_line_that_cannot_be_read_is_reported_before_those_after_it() {
+        let mut buffer = LineBuffer::new(false);
+        buffer.push(&[b'1'; MAX_LINE]);
+        assert_eq!(
+            buffer.push(b"1\n2\n"),
+            Completed { lost: Some(LostLine::TooLong), lines: b"\n2\n".into() }
+        );
+        assert_eq!(
+            buffer.push(b"3\n\x004\n5\n"),
+            Completed { lost: Some(LostLine::Damaged), lines: b"\n5\n".into() }
+        );
     }
 }

@@ -17,10 +17,16 @@ use crate::list::{BuiltIn, EntryLabels, Input};
 pub(super) type ItemReading = (EntryLabels, Result<Reading, SourceError>);
 
 pub(super) struct Round {
-    /// The labels of all that the input stands for now, if they were looked for.
-    pub(super) listed: Option<BTreeSet<EntryLabels>>,
+    /// What the input stands for now, if that was looked for.
+    pub(super) listed: Option<Listing>,
     /// In the order of their labels, so that devices that are alike number their rows alike.
     pub(super) readings: Vec<ItemReading>,
+}
+
+pub(super) struct Listing {
+    pub(super) found: Vec<EntryLabels>,
+    /// Those that are read.
+    pub(super) selected: BTreeSet<EntryLabels>,
 }
 
 impl Round {
@@ -111,7 +117,7 @@ impl Items {
         self.known.retain(|labels, (item, _)| {
             selected.contains(labels) && found[labels] == [item.clone()]
         });
-        for labels in selected {
+        for labels in selected.iter().cloned() {
             match found[&labels].as_slice() {
                 [item] => self.begin(item),
                 twins => readings.push((
@@ -126,7 +132,10 @@ impl Items {
             readings.push(reading);
         }
         readings.sort_by(|(left, _), (right, _)| left.cmp(right));
-        Ok(Round { listed: Some(found.into_keys().collect()), readings })
+        Ok(Round {
+            listed: Some(Listing { found: found.into_keys().collect(), selected }),
+            readings,
+        })
     }
 
     async fn list(&mut self) -> Result<Vec<Item>, SourceError> {

@@ -18,7 +18,7 @@ pub(super) enum Sample {
 
 #[derive(Default)]
 pub(super) struct RowsSample {
-    /// The labels of all the items that there are, if they were looked for.
+    /// The labels of all the items that are read, if they were looked for.
     pub(super) items: Option<BTreeSet<EntryLabels>>,
     /// The items that were read whole, so that a row of theirs which is not in `rows` has gone.
     pub(super) read: BTreeSet<EntryLabels>,

@@ -107,7 +107,7 @@ impl WriteApplier {
         let Some(store) = self.store.clone().filter(|_| write.binding().persist) else {
             return Ok(());
         };
-        let (index, record) = (entry.index(), Record::new(entry, &write.value));
+        let (index, record) = (entry.index(), Record::new(entry, write.binding(), &write.value));
         let stored = spawn_blocking(move || action(&store, index, record)).await;
         stored
             .unwrap_or_else(|panic| Err(panic.into()))

@@ -28,7 +28,7 @@ pub(crate) fn start(
         list.positions().filter(|&(position, _)| list.binding(position).persist)
     {
         let written = applier.table.lock().last_written(entry);
-        let value = match (written, store.get(entry)) {
+        let value = match (written, store.get(entry, list.binding(position))) {
             (Some(written), Some(Ok(stored))) if written == stored => continue,
             (Some(written), _) => written,
             (None, Some(Ok(stored))) => {

@@ -1,5 +1,6 @@
 //! A path with `*` or `{label}` in it, which stands for the files that match.
 
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use regex_lite::Regex;
@@ -42,6 +43,17 @@ impl PathPattern {
             Piece::Label(name) => format!("(?<{name}>.+)"),
         };
         Regex::new(&format!("^{}$", self.pieces(component).map(regex_of).collect::<String>())).ok()
+    }
+
+    /// Whether `path` is one of those that it stands for.
+    pub(crate) fn covers(&self, path: &Path) -> bool {
+        let is_match = |(own, name): (&OsStr, &OsStr)| {
+            own == name
+                || self
+                    .matcher(&own.to_string_lossy())
+                    .is_some_and(|matcher| matcher.is_match(&name.to_string_lossy()))
+        };
+        self.path.iter().count() == path.iter().count() && self.path.iter().zip(path).all(is_match)
     }
 
     fn pieces<'a>(&self, mut rest: &'a str) -> impl Iterator<Item = Piece<'a>> {

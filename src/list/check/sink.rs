@@ -1,5 +1,6 @@
 //! The checks on sinks, and their defaults.
 
+use std::path::Path;
 use std::time::Duration;
 
 use toml::Spanned;
@@ -8,7 +9,7 @@ use super::key::optional;
 use super::{number, resource};
 use crate::input::{Document, FileError};
 use crate::list::file::SinkTable;
-use crate::list::{Input, Resource, Sink, Source};
+use crate::list::{Input, PathPattern, Resource, Sink, Source};
 use crate::wire::{Decimal, Type};
 
 /// Well inside the seven seconds that a client waits by default.
@@ -24,7 +25,7 @@ pub(super) fn check(
     let resource = resource::check(document, place, table.file.as_ref(), table.command.as_ref())?;
     // What is written to a file must read back as the same value.
     let same_file = source.filter(|source| {
-        table.file.is_some() && source.reader.input == Input::One(resource.clone())
+        source.pick.scaling.is_some() && is_same_file(&source.reader.input, &resource)
     });
     let inherited = same_file
         .and_then(|source| source.pick.scaling)
@@ -39,6 +40,21 @@ pub(super) fn check(
         scaling,
         timeout: table.timeout.map_or(TIMEOUT, |timeout| timeout.0),
     })
+}
+
+/// By its path, which a `*` in the other may stand for, or by the links that there are now.
+fn is_same_file(input: &Input, resource: &Resource) -> bool {
+    let (Input::One(Resource::File(read)), Resource::File(written)) = (input, resource) else {
+        return false;
+    };
+    let covers = |pattern: &Path, path| {
+        PathPattern { path: pattern.to_owned(), has_labels: false }.covers(path)
+    };
+    covers(read, written)
+        || covers(written, read)
+        || read
+            .canonicalize()
+            .is_ok_and(|read| written.canonicalize().is_ok_and(|written| read == written))
 }
 
 fn argument(

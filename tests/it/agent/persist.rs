@@ -116,3 +116,27 @@ fn persist_needs_a_state_directory() {
         .run("marathontp agent weather-station --listen 127.0.0.1:0")
         .fails(2, &["--state-dir"]);
 }
+
+#[test]
+fn a_sink_that_gains_a_scale_is_restored_to_what_it_had() {
+    let site = Site::new();
+    std::os::unix::fs::symlink("limit", site.write("limit", "0").path("link")).unwrap();
+    let start = |sink: &str| {
+        let keys = format!(
+            "access = 'read-write'\npersist = true\nsource = {{ file = 'limit', scale = 0.001 }}\nsink = {{ {sink} }}"
+        );
+        site.write("limit", "0")
+            .list(&[("limit", "single", &keys)])
+            .agent("list.toml --state-dir state")
+    };
+    let restored = |sink, raw: &str| {
+        let agent = start(sink);
+        until("the restore", || (site.read("limit").len() > 1).then_some(()));
+        assert_eq!(site.read("limit"), raw);
+        agent
+    };
+    assert_eq!(start("file = 'limit', scale = 1").write(100, 70000), "0");
+    assert_eq!(restored("file = 'lim*'", "70000\n").write(100, 71), "0");
+    drop(restored("file = 'link'", "71000\n"));
+    start("file = 'limit', scale = 1").process.logged("was stored for a sink with another scale");
+}

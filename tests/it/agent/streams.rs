@@ -10,25 +10,51 @@ fn a_serial_port_gives_whole_lines_and_comes_back_after_it_was_unplugged() {
     let site = Site::new();
     let mut port = SerialPort::plug_in(&site.path("tty"));
     port.send("2");
-    let source = "source = { file = 'tty', follow = true, baud = 9600 }";
-    let agent = site.list(&[("t", "single", source)]).agent("list.toml");
-    let hear = |port: &mut SerialPort, first: &str, line: &str, element: &str| {
+    let source = |keys| format!("source = {{ file = 'tty', follow = true, baud = 9600, {keys} }}");
+    let agent = site
+        .list(&[("t", "single", &source("")), ("line", "byte", &source("key = 'line'"))])
+        .agent("list.toml");
+    let start = |port: &mut SerialPort| {
         until("the agent to set the port up", || port.is_raw_at_9600().then_some(()));
-        port.send(first);
-        until(element, || {
-            port.send(line);
-            let read = agent.read(100);
-            assert!(read == element || read == "1:Nil:0", "{read}");
-            (read == element).then_some(())
-        });
+        port.send("1.5\r\nline=2\r\n");
+        agent.until(101, "0:By:2");
+        assert_eq!(agent.read(100), "1:Nil:0", "the end of a line was taken for one");
     };
-    hear(&mut port, "1.5\r\n", "21.5\r\n", "0:Si:21.5");
-    port.send("booting\r\n22.5\r23");
-    agent.until(100, "0:Si:22.5");
+    start(&mut port);
+    port.send("22.5\rbooting\r\nline=3\n23");
+    agent.until(101, "0:By:3");
+    assert_eq!(agent.read(100), "0:Si:22.5");
 
     drop(port);
     agent.until(100, "1:Nil:0");
-    hear(&mut SerialPort::plug_in(&site.path("tty")), ".5\n", "24.5\n", "0:Si:24.5");
+    let mut port = SerialPort::plug_in(&site.path("tty"));
+    start(&mut port);
+    port.send("24.5\n");
+    agent.until(100, "0:Si:24.5");
+}
+
+#[test]
+fn a_line_that_spans_a_fifos_timeout_stays_whole_and_one_that_has_the_key_always_counts() {
+    let site = Site::new();
+    nix::unistd::mkfifo(&site.path("fifo"), nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let source =
+        |keys| format!("source = {{ file = 'fifo', follow = true, timeout = '2s', {keys} }}");
+    let agent = site
+        .list(&[
+            ("p", "double", &source("")),
+            ("t", "byte", &source("key = 't', pattern = '^(.+)C$'")),
+        ])
+        .agent("list.toml");
+    let mut writer = std::fs::File::options().write(true).open(site.path("fifo")).unwrap();
+    let mut send = |text: &str| writer.write_all(text.as_bytes()).unwrap();
+    send("101");
+    agent.process.logged("no whole line came");
+    send("3.25\nt=21C\n");
+    agent.until(101, "0:By:21");
+    assert_eq!(agent.read(100), "0:Do:1013.25");
+    send("t=ERR\n7\n");
+    agent.until(100, "0:Do:7");
+    assert_eq!(agent.read(101), "1:Nil:0");
 }
 
 #[test]

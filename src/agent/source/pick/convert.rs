@@ -9,10 +9,10 @@ pub(super) fn value(text: &str, entry: &Entry, pick: &Pick) -> Result<Value<'sta
     match entry.ty() {
         Type::String => Ok(cut_to_limit(text.to_owned()).into()),
         Type::Boolean => boolean(text.trim()).map(Value::from),
-        ty => match entry.states.iter().find(|(_, name)| name == text.trim()) {
-            Some(&(state, _)) => Value::integer(ty, state.into()),
-            None => number(text.trim(), ty, pick.scaling),
-        },
+        ty => number(text.trim(), ty, pick.scaling).or_else(|error| {
+            let named = entry.states.iter().find(|(_, name)| name == text.trim());
+            Value::integer(ty, named.ok_or(error)?.0.into())
+        }),
     }
 }
 
@@ -129,7 +129,14 @@ fn pattern_for(text: &str) -> Option<String> {
         words.next().is_none() && text.len() <= 80 && !text.contains(char::is_control)
     })?;
     let (before, after) = text.split_once(number)?;
-    let [before, after] = [before.trim_end_matches(['-', '+']), after].map(regex_lite::escape);
+    let before = before.strip_suffix(['-', '+']).unwrap_or(before);
+    // Anything else may be a sign in disguise, or the number part of a name such as `PM10`.
+    if !(matches!(before, "" | "$") || before.trim_end().ends_with([':', '=']))
+        || after.contains(['-', '−'])
+    {
+        return None;
+    }
+    let [before, after] = [before, after].map(regex_lite::escape);
     let pattern = format!("^{before}([-+]?[0-9.]+){after}$");
     Some(if pattern.contains('\'') {
         crate::text::json::printable(&pattern)

@@ -29,6 +29,13 @@ impl<'a> Keys<'a> {
         value.or_else(|| self.pairs().get(key).copied()).map(unquote)
     }
 
+    /// Whether the lines that start with `key` disagree, as those of two sections may.
+    pub(super) fn has_several(&self, key: &str) -> bool {
+        let lines = self.lines_by_first_word.get(first_word(key)).into_iter().flatten();
+        let mut values = lines.filter_map(|line| after_separator(line.strip_prefix(key)?));
+        values.next().is_some_and(|first| values.any(|other| other != first))
+    }
+
     /// For a person who has mistyped one.
     pub(super) fn names(&self) -> impl Iterator<Item = &str> {
         let before_separator = |line: &'a str| Some(line.split_once(SEPARATORS)?.0.trim());
@@ -39,10 +46,12 @@ impl<'a> Keys<'a> {
     fn pairs(&self) -> &HashMap<&'a str, &'a str> {
         self.pairs.get_or_init(|| {
             let mut pairs = HashMap::new();
-            for mut line in self.text.lines().filter(|line| !line.trim_start().starts_with('#')) {
-                while let (_, Some((key, rest))) = split_at_pair(line) {
-                    line = rest;
-                    pairs.entry(key).or_insert_with(|| pair_value(rest));
+            for line in self.text.lines().filter(|line| !is_comment(line) && !is_one_long_key(line))
+            {
+                let mut rest = line;
+                while let (_, Some((key, after))) = split_at_pair(rest) {
+                    rest = after;
+                    pairs.entry(key).or_insert_with(|| pair_value(after));
                 }
             }
             pairs
@@ -54,6 +63,17 @@ fn first_word(text: &str) -> &str {
     text.split(|character: char| character.is_whitespace() || SEPARATORS.contains(&character))
         .next()
         .unwrap_or_default()
+}
+
+fn is_comment(line: &str) -> bool {
+    ["#", ";", "//"].iter().any(|mark| line.trim_start().starts_with(mark))
+}
+
+/// In `Max Temperature=90`, the key is not `Temperature`.
+fn is_one_long_key(line: &str) -> bool {
+    let (before, Some((_, rest))) = split_at_pair(line) else { return false };
+    before.chars().all(|character| character.is_alphabetic() || character == ' ')
+        && split_at_pair(rest).1.is_none()
 }
 
 fn after_separator(rest: &str) -> Option<&str> {
@@ -79,15 +99,17 @@ fn pair_value(rest: &str) -> &str {
     if next.is_some() { value.trim().trim_end_matches([',', ';']).trim_end() } else { value.trim() }
 }
 
-/// The text before the first ` key=` that is outside quotes; that key, and what follows its `=`.
+/// The text before the first ` key=` that is outside quotes and comments; that key, and what follows its `=`.
 fn split_at_pair(text: &str) -> (&str, Option<(&str, &str)>) {
     let (mut key_start, mut open_quote) = (None, None);
-    for (at, character) in text.char_indices() {
+    let mut characters = text.char_indices();
+    while let Some((at, character)) = characters.next() {
         match character {
+            '\\' if open_quote == Some('"') => _ = characters.next(),
             _ if open_quote.is_some() => {
-                open_quote =
-                    open_quote.filter(|&quote| quote != character || text[..at].ends_with('\\'))
+                open_quote = open_quote.filter(|&quote| quote != character)
             }
+            '#' if key_start == Some(at) => break,
             // The mark in `48.3'C` opens nothing.
             '"' | '\'' if text[..at].trim_end().is_empty() || text[..at].ends_with([' ', '=']) => {
                 (key_start, open_quote) = (None, Some(character));

@@ -23,7 +23,7 @@ pub(super) fn find<'a>(text: &'a str, start: &str, words: Words) -> Option<Line<
             |splits_a_word| Line { whole, rest: after_separator(start, rest), splits_a_word };
         match (start.chars().next_back(), rest.chars().next()) {
             // `cpu1` is never meant for `cpu10`.
-            (Some('0'..='9'), Some('0'..='9')) => {}
+            (Some('0'..='9'), Some('0'..='9')) if start.contains(char::is_alphabetic) => {}
             (Some(last), Some(next)) if is_in_word(last) && !ends_a_word(next) => {
                 part = part.or_else(|| Some(line(true)))
             }

@@ -39,6 +39,10 @@ impl Picker<'_> {
     pub(crate) fn value(self, text: &Text<'_>) -> Result<Value<'static>, Miss> {
         let found = self.narrow(text).map_err(|step| match step {
             Step::Failed(failure) => Miss::Unfit(failure),
+            // The text speaks of the entry, and gives it no value.
+            Step::Field(_) | Step::Pattern(_) if self.pick.locator.is_some() => {
+                Miss::Unfit(self.explain(Miss::Absent, text))
+            }
             _ => Miss::Absent,
         })?;
         self.convert(&found)
@@ -147,6 +151,13 @@ impl Picker<'_> {
                     line.whole.trim()
                 ));
             }
+        }
+        if let Some(Locator::Key(key)) = &self.pick.locator
+            && text.keys().has_several(key)
+        {
+            doubts.push(format!(
+                "`{key}` has several values, and this is the first; a `pattern` can take another"
+            ));
         }
         if let Ok(found) = self.narrow(text)
             && convert::drops_a_fraction(&found, self.entry, self.pick)

@@ -47,6 +47,7 @@ fn numbers_are_converted_and_scaled_exactly() {
         ("double", "scale = 0.5", "0X1f", "15.5"),
         ("byte", "scale = 9\nstates = { 3 = 'OB LB' }", "OB LB\n", "3"),
         ("single", "invalid = [85000], valid = { max = 85 }, scale = 0.001", "84999", "84.999"),
+        ("byte", "\nstates = { 2 = '1', 3 = '2' }", "2", "2"),
         ("boolean", "", "1\n", "True"),
         ("boolean", "", "OFF", "False"),
         ("boolean", "", "up\n", "True"),
@@ -76,6 +77,7 @@ fn a_line_is_found_by_its_whole_word_first() {
             "95",
         ),
         ("long", "line = 'Mem', field = 2", "MemTotal: 8\nMemFree: 3", "8"),
+        ("single", "line = '20', field = 3", "2026-12-21 10:00 21.5", "21.5"),
         ("single", "line = 'T'", "T21.5", "21.5"),
         ("string", "line = 'Model'", "Model\t\t: Board 4\n", "Board 4"),
         ("string", "line = 'addr'", "addr ::1", "::1"),
@@ -96,6 +98,7 @@ fn a_key_is_whole_and_its_value_ends_at_the_next_pair() {
         ("long", "key = 'b'", "a=1,b=2; c=4", "2"),
         ("long", "key = 'b'", "# b=7\nm=\"say \\\" b=3\" b=2", "2"),
         ("long", "key = 'b'", "t=48.3'C b=2", "2"),
+        ("long", "key = 'n'", r#"dir="C:\\" n=3 m="x n=9 y=1""#, "3"),
         ("long", "key = 't'", "4b 01 : crc=a1 YES\n4b 01 t=20687", "20687"),
         ("string", "key = 'NAME'", "PRETTY_NAME=x\nNAME=\"Pump a=2\"\r\n", "Pump a=2"),
         ("string", "key = 'name'", "name = 'two words'", "two words"),
@@ -137,6 +140,11 @@ fn what_does_not_fit_is_explained_and_never_guessed_at() {
         ("long", "key = 'Hours'", "x=1 Hours=7 315", "(saw `7 315`)"),
         ("string", "key = 'model'", "model name : X", "there is no key `model`"),
         ("long", "key = 'batery.charge'", "battery.charge: 9", "did you mean `battery.charge`?"),
+        ("long", "key = 'speed'", "; speed=900\nmode=1 # was speed=900", "there is no key"),
+        ("long", "key = 'Temperature'", "Max Temperature=90", "there is no key"),
+        ("double", "", "−5.0°C", "narrow it down"),
+        ("double", "", "ST,GS,-   1.25 kg", "narrow it down"),
+        ("double", "", "PM10 n/a", "narrow it down"),
         ("double", "", "nan", "it is not finite"),
         ("byte", "scale = 10", "26", "outside the range of byte (0 to 255) (saw `26`)"),
         ("short", "", "0xFFFF", "outside the range"),
@@ -169,6 +177,7 @@ fn forms_that_may_give_another_value_than_meant_draw_a_doubt() {
         doubts("line = 'eth0:', field = 2", "eth0:123 42").contains(r#"key = "eth0", field = 1"#)
     );
     assert!(doubts("line = 'Mem', field = 2", "MemTotal: 8").contains("part of a word"));
+    assert!(doubts("key = 'port'", "[a]\nport=1\n[b]\nport=2").contains("several values"));
     assert!(doubts("scale = 1", "7.315").contains("`7.315` is rounded"));
     assert_eq!([doubts("scale = 1000", "7.315"), doubts("scale = 0.001", "7315")], ["", ""]);
 }

@@ -1,6 +1,7 @@
 //! Keeps persisted values on disk, in one file that is replaced atomically.
 
 mod format;
+mod record;
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read, Write};
@@ -11,8 +12,7 @@ pub(super) use format::Record;
 use format::{Records, Unreadable};
 use parking_lot::Mutex;
 
-use crate::list::Entry;
-use crate::text::Printable;
+use crate::list::{Binding, Entry};
 use crate::wire::{Index, Value};
 
 const FILE: &str = "values";
@@ -85,17 +85,13 @@ impl Store {
     }
 
     /// The stored value of `entry`, or why the one at its index does not fit it.
-    pub(super) fn get(&self, entry: &Entry) -> Option<Result<Value<'static>, String>> {
-        let Record { name, ty, text } = self.records.lock().get(&entry.index())?.clone();
-        let shown = Printable(&text);
-        if (&name, ty) != (&stored_name(entry), entry.ty()) {
-            return Some(Err(format!("`{shown}` was stored for the {ty} `{name}`")));
-        }
-        Some(
-            entry
-                .parse(text.as_bytes())
-                .map_err(|misfit| format!("`{shown}` does not fit: {misfit}")),
-        )
+    pub(super) fn get(
+        &self,
+        entry: &Entry,
+        binding: &Binding,
+    ) -> Option<Result<Value<'static>, String>> {
+        let record = self.records.lock().get(&entry.index())?.clone();
+        Some(record.value_for(entry, binding))
     }
 
     /// Finds out whether the disk would take `record`. Nothing is synced, so flash does not wear.
@@ -156,19 +152,6 @@ impl Store {
     fn path(&self) -> PathBuf {
         self.directory.join(FILE)
     }
-}
-
-impl Record {
-    pub(super) fn new(entry: &Entry, value: &Value<'_>) -> Self {
-        Self { name: stored_name(entry), ty: entry.ty(), text: value.to_string() }
-    }
-}
-
-/// With its labels, as in `relay&label.line=2`, which has no character that the format reserves.
-fn stored_name(entry: &Entry) -> String {
-    let mut name = form_urlencoded::Serializer::for_suffix(entry.name().to_owned(), 0);
-    name.extend_pairs(entry.labels.pairs().map(|(label, value)| (format!("label.{label}"), value)))
-        .finish()
 }
 
 /// A new directory survives a power cut only once its parent is synced.
