@@ -3,25 +3,17 @@
 mod agent;
 mod check;
 mod daemon;
-#[cfg(feature = "master")]
-mod demo;
 mod describe;
 #[cfg_attr(not(any(feature = "ulep", feature = "iot")), path = "no_dial.rs")]
 mod dial;
 mod environment;
 mod failure;
-#[cfg(all(feature = "master", any(feature = "ulep", feature = "iot")))]
-mod listen;
-mod logging;
 #[cfg(feature = "master")]
-mod master;
+mod fleet;
+mod logging;
 mod output;
 mod reload;
-#[cfg(feature = "master")]
-mod simulate;
 mod stop;
-#[cfg(feature = "utp")]
-mod tail;
 #[cfg(feature = "client")]
 mod tools;
 
@@ -47,21 +39,16 @@ Exit status: 0 done, 1 the device refused or did not answer, 2 bad usage or a ba
 
 #[derive(Subcommand)]
 enum Command {
-    #[cfg(feature = "master")]
-    Demo(demo::Arguments),
     Agent(Box<agent::Arguments>),
     #[cfg(feature = "master")]
-    Master(master::Arguments),
+    #[command(flatten)]
+    Fleet(fleet::FleetCommand),
     #[cfg(feature = "client")]
     #[command(flatten)]
     Tool(tools::Tool),
     Reload(reload::Arguments),
     Check(check::Arguments),
     Describe(describe::Arguments),
-    #[cfg(feature = "master")]
-    Simulate(simulate::Arguments),
-    #[cfg(feature = "utp")]
-    Tail(tail::Arguments),
 }
 
 /// The definition that man pages and completions are made from.
@@ -83,20 +70,14 @@ pub fn main() -> ExitCode {
         };
     logging::start(verbose);
     let outcome = match command {
-        #[cfg(feature = "master")]
-        Command::Demo(arguments) => block_on(arguments.run()),
         Command::Agent(arguments) => block_on(arguments.run()),
         #[cfg(feature = "master")]
-        Command::Master(arguments) => block_on(arguments.run()),
+        Command::Fleet(command) => block_on(command.run()),
         #[cfg(feature = "client")]
         Command::Tool(tool) => block_on(tool.run()),
         Command::Reload(arguments) => arguments.run(),
         Command::Check(arguments) => block_on(arguments.run()),
         Command::Describe(arguments) => arguments.run(),
-        #[cfg(feature = "master")]
-        Command::Simulate(arguments) => block_on(arguments.run()),
-        #[cfg(feature = "utp")]
-        Command::Tail(arguments) => block_on(arguments.run()),
     };
     outcome.map_or_else(report, |()| ExitCode::SUCCESS)
 }

@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::failure::{Failure, Outcome};
-use super::output::{counted, print, print_all};
-use super::stop::Stop;
+use crate::cli::failure::{Failure, Outcome};
+use crate::cli::output::{counted, print, print_all};
+use crate::cli::stop::Stop;
 use crate::input::{parse_duration, parse_period};
 use crate::list::ExchangeList;
 use crate::simulator::{Conditions, MAX_DEVICES, Simulator};
@@ -14,7 +14,7 @@ use crate::text::json;
 /// Run a fleet of made-up devices on loopback, and print its fleet file
 #[derive(clap::Args)]
 #[command(after_help = "Example: marathontp simulate --devices 1000 --loss 5% > fleet.toml")]
-pub(super) struct Arguments {
+pub(in crate::cli) struct Arguments {
     /// A list's path, or the name of a built-in list; its sources and sinks are not run
     #[arg(default_value = "pump-station")]
     list: PathBuf,

@@ -4,10 +4,10 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::daemon::{self, ReloadFlags, ReloadMetrics, ReloadRequests, systemd};
-use super::failure::Outcome;
-use super::output::counted;
-use super::stop::Stop;
+use crate::cli::daemon::{self, ReloadFlags, ReloadMetrics, ReloadRequests, systemd};
+use crate::cli::failure::Outcome;
+use crate::cli::output::counted;
+use crate::cli::stop::Stop;
 use crate::export::serve_master;
 use crate::input::{Problem, parse_listen};
 use crate::master::readings::Observer;
@@ -25,7 +25,7 @@ const RELOAD_METRICS: ReloadMetrics = ReloadMetrics {
 ///
 /// SIGHUP reloads the fleet file, its lists and its inventories.
 #[derive(clap::Args)]
-pub(super) struct Arguments {
+pub(in crate::cli) struct Arguments {
     /// The fleet file
     #[arg(env = "MARATHONTP_FLEET")]
     fleet: PathBuf,

@@ -4,11 +4,11 @@ use std::future::pending;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use super::failure::Outcome;
 use super::master::{BUILD_INFO, parse_http_address};
-use super::output::print;
-use super::stop::Stop;
 use crate::agent::Agent;
+use crate::cli::failure::Outcome;
+use crate::cli::output::print;
+use crate::cli::stop::Stop;
 use crate::export::serve_master;
 use crate::input::Document;
 use crate::list::ExchangeList;
@@ -21,7 +21,7 @@ const SITES: [&str; 3] = ["north", "east", "harbour"];
 
 /// Try it all with no set-up: an agent for this host, simulated devices and a master, on loopback
 #[derive(clap::Args)]
-pub(super) struct Arguments {
+pub(in crate::cli) struct Arguments {
     /// Serve HTTP here
     #[arg(long, value_name = "ADDR", env = "MARATHONTP_LISTEN", default_value_t = DEFAULT_LISTEN)]
     #[arg(value_parser = parse_http_address)]

@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 use metrics::Gauge;
 
 use self::replay::Replay;
-use super::failure::{Failure, Outcome};
-use super::output::print_all;
-use super::stop::Stop;
+use crate::cli::failure::{Failure, Outcome};
+use crate::cli::output::print_all;
+use crate::cli::stop::Stop;
 use crate::input::{Delivery, TopicKeys, parse_period};
 use crate::link::utp::frame::{Kind, Message};
 use crate::link::utp::{ClientId, Event, Pattern, Uplink};
@@ -21,7 +21,7 @@ use crate::text::Printable;
 
 /// Follow what is published on a unitdb broker
 #[derive(clap::Args)]
-pub(super) struct Arguments {
+pub(in crate::cli) struct Arguments {
     /// The broker's host, with port 6060 by default
     #[arg(value_parser = |text: &str| Address::parse(text, Some(UTP_PORT)).map_err(|error| error.to_string()))]
     broker: Address,
