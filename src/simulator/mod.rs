@@ -1,7 +1,8 @@
 //! Many devices behind one socket, each at a loopback address of its own.
 
+mod made_up;
+
 use std::collections::{HashMap, VecDeque};
-use std::f64::consts::TAU;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -9,9 +10,9 @@ use std::time::{Duration, Instant};
 
 use crate::agent::{Device, Request, Responder, Rules, respond_in_memory};
 use crate::list::catalog::Catalog;
-use crate::list::{Access, Entry, ExchangeList, Kind, Position};
+use crate::list::{Access, ExchangeList, Position};
 use crate::net::{self, Inbox, Outbox, Route, Socket};
-use crate::wire::{Index, Type, Value};
+use crate::wire::{Index, Value};
 
 /// Device 0 is here, and the rest follow.
 const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 1, 0, 1);
@@ -71,7 +72,7 @@ impl Simulator {
             count,
             conditions,
             shared: Shared {
-                catalog: Catalog::new(&list, &[]),
+                catalog: Catalog::new(&list, &made_up::rows(&list)),
                 list: Arc::new(list),
                 rules,
                 epoch: Instant::now(),
@@ -80,6 +81,11 @@ impl Simulator {
             delayed: VecDeque::new(),
             random: fastrand::Rng::new(),
         })
+    }
+
+    /// Makes them plain devices, which know nothing beyond MarathonTP.
+    pub(crate) fn drop_catalog(&mut self) {
+        self.shared.catalog = None;
     }
 
     pub(crate) fn addresses(&self) -> impl Iterator<Item = SocketAddr> + use<> {
@@ -163,7 +169,8 @@ impl Device for Simulated<'_> {
     }
 
     fn exact_value(&self, index: Index, now: Instant) -> Option<Value<'_>> {
-        let position = self.shared.list.position(index)?;
+        let row = || self.shared.list.template_of(index).filter(|&(_, row)| row < made_up::ROWS);
+        let position = self.shared.list.position(index).or_else(|| Some(row()?.0))?;
         let entry = self.shared.list.at(position);
         // A setting stays put until it is written; a measurement moves.
         let initial = &self.shared.list.binding(position).initial;
@@ -171,38 +178,12 @@ impl Device for Simulated<'_> {
         if let Some(value) = self.state.written.get(&position).or(setting) {
             return Some(value.borrowed());
         }
-        let phase = f64::from(self.state.number) * 0.618 + f64::from(entry.index().0) * 0.137;
-        moving_value(entry, initial, now.duration_since(self.shared.epoch).as_secs_f64(), phase)
+        let phase = f64::from(self.state.number) * 0.618 + f64::from(index.0) * 0.137;
+        made_up::moving_value(
+            entry,
+            initial,
+            now.duration_since(self.shared.epoch).as_secs_f64(),
+            phase,
+        )
     }
-}
-
-/// A value that drifts within the entry's bounds, once round in a minute.
-#[expect(clippy::cast_possible_truncation, reason = "made-up values may be rounded")]
-fn moving_value(
-    entry: &Entry,
-    initial: &Option<Value<'_>>,
-    seconds: f64,
-    phase: f64,
-) -> Option<Value<'static>> {
-    let turns = seconds / 60.0 + phase;
-    let swing = (turns * TAU).sin() / 2.0 + 0.5;
-    let number_of = |value: &Option<Value<'_>>| value.as_ref().and_then(Value::as_f64);
-    let usual = number_of(initial).filter(|&usual| usual > 0.0).unwrap_or(50.0);
-    let (min, max) = (number_of(&entry.min), number_of(&entry.max));
-    let low = min.unwrap_or(max.map_or(usual * 0.8, |max| (max - usual).min(0.0)));
-    let high = max.unwrap_or(low + usual * 0.4);
-    let number = match entry.kind() {
-        Kind::Counter => seconds + phase.fract() * 1000.0,
-        Kind::Gauge => low + (high - low) * swing,
-    };
-    let hundredths = (number * 100.0).round() / 100.0;
-    match entry.ty() {
-        Type::Boolean => Some(Value::Boolean(swing > 0.5)),
-        Type::String => Some(Value::from(format!("step {}", (turns * 12.0) as u64))),
-        Type::Single => Some(Value::Single(hundredths as f32)),
-        Type::Double => Some(Value::Double(hundredths)),
-        ty if entry.states.is_empty() => Value::integer(ty, (number as i64).into()).ok(),
-        ty => Value::integer(ty, entry.states[turns as usize % entry.states.len()].0.into()).ok(),
-    }
-    .filter(|value| value.check().is_ok())
 }

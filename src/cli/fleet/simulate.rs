@@ -33,6 +33,9 @@ pub(in crate::cli) struct Arguments {
     /// The interval in the fleet file
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_period)]
     interval: Duration,
+    /// Serve no catalog and no long reads, like devices of other makes
+    #[arg(long)]
+    plain: bool,
 }
 
 fn parse_chance(text: &str) -> Result<f64, &'static str> {
@@ -45,7 +48,7 @@ impl Arguments {
     pub(super) async fn run(self) -> Outcome {
         let list = ExchangeList::load(&self.list)?;
         let mut stop = Stop::listen()?;
-        let simulator = Simulator::bind(
+        let mut simulator = Simulator::bind(
             list,
             self.devices,
             self.port,
@@ -54,6 +57,9 @@ impl Arguments {
         .map_err(|cause| {
             Failure::Failed(format!("cannot listen on port {}: {cause}", self.port))
         })?;
+        if self.plain {
+            simulator.drop_catalog();
+        }
 
         // The fleet file may be saved anywhere.
         let list = if self.list.is_file() { std::path::absolute(&self.list)? } else { self.list };
