@@ -17,9 +17,12 @@ mod builder;
 mod device;
 mod error;
 mod outcome;
+mod pace;
 mod request;
 mod send_queue;
 mod settings;
+mod subnet;
+mod sweep;
 mod target;
 mod transactions;
 mod transport;
@@ -30,9 +33,12 @@ pub use device::Client;
 pub use error::Error;
 pub use outcome::NoAnswer;
 pub(crate) use outcome::{Answer, DiscardReason, LikelyCause, Payload};
+pub(crate) use pace::Pace;
 pub(crate) use request::Request;
 pub(crate) use send_queue::SendErrors;
 pub(crate) use settings::Settings;
+pub(crate) use subnet::Subnet;
+pub(crate) use sweep::{SWEEP_RATE, Survey, sweep};
 pub(crate) use target::{Target, TrafficClass};
 pub(crate) use transactions::{
     Id as TransactionId, REQUESTS_PER_SECOND, RESERVATION_TIME, Transactions,

@@ -5,13 +5,15 @@ mod fleet;
 mod handle;
 mod poll;
 pub(crate) mod readings;
+mod sweep;
 mod write;
 mod write_check;
 
-pub(crate) use self::config::{DEFAULT_LISTEN, UTP_PORT};
+pub(crate) use self::config::{DEFAULT_LISTEN, FleetSource, PollTarget, UTP_PORT};
 pub(crate) use self::fleet::{
     Device, Endpoint, Fleet, Profile, Shard, UlepSettings, UtpSettings, replace_control,
     write_label,
 };
 pub(crate) use self::handle::Master;
+pub(crate) use self::sweep::Sweeper;
 pub(crate) use self::write::{WriteOrder, WriteOutcome};

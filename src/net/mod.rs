@@ -12,7 +12,7 @@ mod tcp;
 #[cfg_attr(not(feature = "iot-tls"), path = "no_tls.rs")]
 mod tls;
 
-pub(crate) use address::Address;
+pub(crate) use address::{Address, AddressError};
 pub(crate) use batch::{BATCH, Inbox, Outbox, Route};
 pub(crate) use connect::{accept, dial};
 pub(crate) use connection_limit::{ConnectionLimit, ConnectionSlot};

@@ -44,8 +44,10 @@ impl Files {
 
     #[cfg(feature = "master")]
     pub(crate) fn fleet(&self, toml: &str) -> Result<crate::master::Fleet, String> {
-        use crate::master::{Fleet, Shard};
-        Fleet::load(&self.write("fleet.toml", toml), Shard::WHOLE)
+        use crate::master::{FleetSource, Shard};
+        let file = Some(self.write("fleet.toml", toml));
+        FleetSource { file, poll: Vec::new(), shard: Shard::WHOLE }
+            .load()
             .map_err(|error| error.to_string())
     }
 }

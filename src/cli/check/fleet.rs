@@ -3,16 +3,16 @@
 use std::path::Path;
 
 use super::checked::Checked;
-use crate::cli::output::counted;
-use crate::input::{Document, FileError};
+use crate::cli::fleet::summary_of;
+use crate::input::FileError;
 use crate::list::ExchangeList;
 use crate::master::{Fleet, Shard};
 use crate::text::Printable;
-use crate::text::json;
 
-const FLEET_STARTS: [&str; 9] = [
+const FLEET_STARTS: [&str; 11] = [
     "[[device]]",
     "[[inventory]]",
+    "[[network]]",
     "[defaults",
     "[ulep]",
     "[iot]",
@@ -20,20 +20,15 @@ const FLEET_STARTS: [&str; 9] = [
     "listen=",
     "device=[",
     "inventory=",
+    "network=[",
 ];
 
 pub(super) fn load(path: &Path) -> Result<Checked, FileError> {
-    let is_sheet = |extension: &std::ffi::OsStr| {
-        ["csv", "tsv"].iter().any(|known| extension.eq_ignore_ascii_case(known))
-    };
-    let (kind, document) = if path.extension().is_some_and(is_sheet) {
-        let name = json::printable(&path.file_name().unwrap_or_default().to_string_lossy());
-        ("an inventory", Document::new(path, format!("[[inventory]]\nfile = {name}")))
-    } else {
-        match Fleet::read(path)? {
-            document if is_fleet(document.text()) => ("a fleet", document),
-            document => return ExchangeList::from_document(&document).map(Checked::List),
-        }
+    let document = Fleet::read(path)?;
+    let kind = match document.text() {
+        _ if Fleet::is_inventory(&document) => "an inventory",
+        text if is_fleet(text) => "a fleet",
+        _ => return ExchangeList::from_document(&document).map(Checked::List),
     };
     let fleet = Fleet::from_document(&document, Shard::WHOLE)?;
     for device in &fleet.devices {
@@ -42,7 +37,7 @@ pub(super) fn load(path: &Path) -> Result<Checked, FileError> {
         let (name, list) = (Printable(&device.name), Printable(device.list.identifier()));
         tracing::debug!("{name}: {address}, list `{list}`{}", Printable(&labels));
     }
-    Ok(Checked::Fleet(format!("{kind} of {}", counted(fleet.devices.len(), "device", "devices"))))
+    Ok(Checked::Fleet(format!("{kind} of {}", summary_of(&fleet))))
 }
 
 /// Goes by the lines' starts, so that a file with a syntax error gets the right kind of message.

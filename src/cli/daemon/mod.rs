@@ -6,5 +6,5 @@ pub(super) mod systemd;
 
 #[cfg(feature = "master")]
 pub(super) use reload::ReloadRequests;
-pub(super) use reload::{ReloadFlags, ReloadMetrics, load, load_again};
+pub(super) use reload::{ReloadFlags, ReloadMetrics, load_again};
 pub(super) use reload_socket::request_reload;

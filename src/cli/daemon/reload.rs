@@ -85,7 +85,7 @@ impl ReloadRequests {
 }
 
 /// Reads files on another thread, so that serving goes on meanwhile.
-pub(in crate::cli) async fn load<T: Send + 'static>(
+async fn load<T: Send + 'static>(
     path: &Path,
     read: impl FnOnce(&Path) -> Result<T, FileError> + Send + 'static,
 ) -> Outcome<T> {

@@ -1,17 +1,18 @@
 //! `marathontp master`
 
+use std::io;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::cli::daemon::{self, ReloadFlags, ReloadMetrics, ReloadRequests, systemd};
+use crate::cli::daemon::{ReloadFlags, ReloadMetrics, ReloadRequests, systemd};
 use crate::cli::failure::Outcome;
 use crate::cli::output::counted;
 use crate::cli::stop::Stop;
 use crate::export::serve_master;
-use crate::input::{Problem, parse_listen};
+use crate::input::{FileError, Problem, parse_listen};
 use crate::master::readings::Observer;
-use crate::master::{DEFAULT_LISTEN, Fleet, Master, Shard};
+use crate::master::{DEFAULT_LISTEN, Fleet, FleetSource, Master, PollTarget, Shard, Sweeper};
 use crate::net::Listener;
 use crate::process::OwnMetrics;
 
@@ -26,9 +27,12 @@ const RELOAD_METRICS: ReloadMetrics = ReloadMetrics {
 /// SIGHUP reloads the fleet file, its lists and its inventories.
 #[derive(clap::Args)]
 pub(in crate::cli) struct Arguments {
-    /// The fleet file
-    #[arg(env = "MARATHONTP_FLEET")]
-    fleet: PathBuf,
+    /// A fleet file or an inventory
+    #[arg(env = "MARATHONTP_FLEET", required_unless_present = "poll")]
+    fleet: Option<PathBuf>,
+    /// Poll this device, or those found in this network; either may end in :PORT
+    #[arg(long, value_name = "ADDR|CIDR", env = "MARATHONTP_POLL", value_delimiter = ',')]
+    poll: Vec<PollTarget>,
     /// Serve HTTP here [default: the fleet's `listen`, or 127.0.0.1:9384]
     #[arg(long, value_name = "ADDR", env = "MARATHONTP_LISTEN", value_parser = parse_http_address)]
     listen: Option<SocketAddr>,
@@ -46,9 +50,9 @@ pub(super) fn parse_http_address(text: &str) -> Result<SocketAddr, Problem> {
 impl Arguments {
     pub(super) async fn run(self) -> Outcome {
         let (reloads, mut stop) = (self.reload.listen()?, Stop::listen()?);
-        let shard = self.shard;
+        let source = self.source();
         let fleet = tokio::select! {
-            fleet = daemon::load(&self.fleet, move |path| Fleet::load(path, shard)) => fleet?,
+            fleet = load(move || source.load()) => fleet?,
             () = stop.requested() => return Ok(()),
         };
         let own = OwnMetrics::install(BUILD_INFO)?;
@@ -76,7 +80,8 @@ impl Arguments {
         let (master, failure) = Master::start(fleet, observer)?;
         #[cfg(any(feature = "ulep", feature = "iot"))]
         let _listeners = super::listen::for_devices(&master)?;
-        let reloads = reloads.serve(RELOAD_METRICS, async || self.reload(&master).await);
+        let sweeper = Sweeper::new(master.clone());
+        let reloads = reloads.serve(RELOAD_METRICS, async || self.reload(&master, &sweeper).await);
 
         master.ping().await;
         tracing::info!("exporting {summary} at http://{}/", listener.address());
@@ -84,24 +89,38 @@ impl Arguments {
         tokio::select! {
             error = failure => Err(error.into()),
             never = serve_master(listener, master.clone(), own) => match never {},
+            never = sweeper.run() => match never {},
             never = reloads => match never {},
             never = master.keep_fed(systemd::watchdog()) => match never {},
         }
     }
 
-    async fn reload(&self, master: &Master) -> Outcome<String> {
-        let (shard, running) = (self.shard, master.readings.fleet_state());
-        let load = move |path: &Path| Fleet::load_again(path, shard, &running.fleet);
-        let mut fleet = daemon::load(&self.fleet, load).await?;
+    async fn reload(&self, master: &Master, sweeper: &Sweeper) -> Outcome<String> {
+        let (source, running) = (self.source(), master.readings.fleet_state());
+        let mut fleet = load(move || source.load_again(&running.fleet)).await?;
         for key in fleet.keep_sockets_of(&master.readings.fleet_state().fleet) {
             tracing::warn!("the change to {key} takes a restart");
         }
         let summary = summary_of(&fleet);
-        master.reload(fleet).await;
+        sweeper.reload(fleet).await;
         Ok(summary)
+    }
+
+    fn source(&self) -> FleetSource {
+        FleetSource { file: self.fleet.clone(), poll: self.poll.clone(), shard: self.shard }
     }
 }
 
-fn summary_of(fleet: &Fleet) -> String {
-    counted(fleet.devices.len(), "device", "devices")
+/// On another thread, so that serving goes on meanwhile.
+async fn load(read: impl FnOnce() -> Result<Fleet, FileError> + Send + 'static) -> Outcome<Fleet> {
+    Ok(tokio::task::spawn_blocking(read).await.map_err(io::Error::from)??)
+}
+
+pub(in crate::cli) fn summary_of(fleet: &Fleet) -> String {
+    let devices = counted(fleet.devices.len(), "device", "devices");
+    match fleet.networks.all.len() {
+        0 => devices,
+        networks if fleet.devices.is_empty() => counted(networks, "network", "networks"),
+        networks => format!("{devices} and {}", counted(networks, "network", "networks")),
+    }
 }

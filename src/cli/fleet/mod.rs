@@ -8,6 +8,7 @@ mod simulate;
 #[cfg(feature = "utp")]
 mod tail;
 
+pub(super) use self::master::summary_of;
 use super::failure::Outcome;
 
 #[derive(clap::Subcommand)]

@@ -5,11 +5,11 @@ use std::ops::RangeInclusive;
 
 use super::connection::Connection;
 use super::item::parse_range;
-use super::progress::{self, Pace};
+use super::progress;
 use crate::cli::failure::Outcome;
 use crate::cli::output::{counted, note, print, print_all};
 use crate::cli::stop::Stop;
-use crate::client::Client;
+use crate::client::{Client, Pace};
 use crate::text::Printable;
 use crate::text::json;
 use crate::wire::{Index, MAX_ELEMENTS, NoValue, Reading, Type, Value};

@@ -1,6 +1,7 @@
 //! What is wrong with a table or a row, before it has a line.
 
 use std::fmt::Display;
+use std::path::Path;
 
 use crate::input::{Document, FileError, Problem};
 
@@ -21,6 +22,13 @@ impl ConfigError {
         match self {
             Self::Here(problem) => document.problem_at(offset, problem),
             Self::InNamedFile(error) => error.named_in(document.path(), document.line_at(offset).0),
+        }
+    }
+
+    pub(super) fn in_poll_flag(self) -> FileError {
+        match self {
+            Self::Here(problem) => FileError::new(Path::new("--poll"), problem),
+            Self::InNamedFile(error) => error,
         }
     }
 }

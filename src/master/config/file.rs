@@ -27,6 +27,8 @@ pub(super) struct FleetFile {
     pub(super) device: Vec<Spanned<DeviceTable>>,
     #[serde(default)]
     pub(super) inventory: Vec<Spanned<InventoryTable>>,
+    #[serde(default)]
+    pub(super) network: Vec<Spanned<NetworkTable>>,
 }
 
 /// A piece of a long fleet file.
@@ -146,5 +148,13 @@ tables_with_settings! {
     #[serde(expecting = "an [[inventory]] table")]
     struct InventoryTable {
         pub(super) file: PathBuf,
+    }
+
+    #[serde(expecting = "a [[network]] table")]
+    struct NetworkTable {
+        pub(super) cidr: Spanned<String>,
+        pub(super) port: Option<NonZeroU16>,
+        pub(super) every: Option<Period>,
+        pub(super) forget_after: Option<Period>,
     }
 }

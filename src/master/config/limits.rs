@@ -8,6 +8,7 @@ use crate::input::{FileError, SizeLimit};
 pub(super) const SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 512 };
 /// In all shards together.
 pub(super) const MAX_DEVICES: usize = 4_000_000;
+pub(super) const MAX_NETWORKS: usize = 256;
 
 pub(super) fn too_many_devices(path: &Path) -> FileError {
     FileError::new(path, format!("the fleet is over the limit of {MAX_DEVICES} devices"))

@@ -9,6 +9,7 @@ use crate::input::Secret;
 use crate::list::ExchangeList;
 use crate::net::Address;
 
+#[derive(Clone)]
 pub(crate) struct Device {
     pub(crate) name: Arc<str>,
     pub(crate) labels: Arc<Labels>,

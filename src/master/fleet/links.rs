@@ -8,6 +8,7 @@ use std::time::Duration;
 use crate::input::{Delivery, Secret, TopicKeys, UlepDialect};
 use crate::net::{Address, TlsServer};
 
+#[derive(Clone)]
 pub(crate) struct Links {
     pub(crate) ulep: Option<Arc<UlepSettings>>,
     pub(crate) iot: Option<IotSettings>,

@@ -3,6 +3,7 @@
 mod device;
 mod labels;
 mod links;
+mod networks;
 mod shard;
 
 use std::collections::HashMap;
@@ -13,11 +14,13 @@ use std::sync::Arc;
 pub(crate) use self::device::{Device, Endpoint, Profile};
 pub(crate) use self::labels::{Labels, replace_control, write_label};
 pub(crate) use self::links::{IotSettings, Links, UlepSettings, UtpSettings};
+pub(crate) use self::networks::{Network, Networks};
 pub(crate) use self::shard::Shard;
 use crate::client::SourceAddresses;
 use crate::input::Secret;
 use crate::list::ExchangeList;
 
+#[derive(Clone)]
 pub(crate) struct Fleet {
     pub(crate) listen: SocketAddr,
     pub(crate) sources: SourceAddresses,
@@ -27,6 +30,7 @@ pub(crate) struct Fleet {
     pub(crate) ulep_names: HashMap<u64, Arc<str>>,
     /// Every shard's, by the path or name that the file gives.
     pub(crate) lists: HashMap<PathBuf, Arc<ExchangeList>>,
+    pub(crate) networks: Arc<Networks>,
     /// This shard's, by name.
     pub(crate) devices: Vec<Device>,
 }

@@ -1,4 +1,5 @@
 mod http;
+mod networks;
 mod polling;
 mod quirks;
 mod reloading;

@@ -1,5 +1,6 @@
 //! The devices that answered, as an inventory.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::net::SocketAddr;
@@ -8,6 +9,7 @@ use crate::text::is_unprintable;
 use crate::wire::{Body, Reading, Value, Version};
 
 const MAX_DEVICES: usize = 1 << 16;
+const MAX_IDENTIFIERS_SHOWN: usize = 10;
 /// Short enough for a device's name, in any script.
 const MAX_CHARACTERS: usize = 60;
 
@@ -73,6 +75,23 @@ impl Findings {
         }
         Ok(String::from_utf8_lossy(&sheet.into_inner().map_err(|error| error.into_error())?)
             .into_owned())
+    }
+
+    /// As in `2 pump-station, 1 weather-station`, the commonest first.
+    pub(super) fn by_identifier(&self) -> String {
+        let mut counts = BTreeMap::<&str, usize>::new();
+        for device in self.0.values() {
+            let identifier = Some(&*device.identifier).filter(|text| !text.is_empty());
+            *counts.entry(identifier.unwrap_or("without an identifier")).or_default() += 1;
+        }
+        let mut counts: Vec<_> = counts.into_iter().collect();
+        counts.sort_by_key(|&(_, count)| Reverse(count));
+        let shown = counts
+            .iter()
+            .take(MAX_IDENTIFIERS_SHOWN)
+            .map(|(identifier, count)| format!("{count} {identifier}"));
+        let more = (counts.len() > MAX_IDENTIFIERS_SHOWN).then(|| "and others".to_owned());
+        shown.chain(more).collect::<Vec<_>>().join(", ")
     }
 
     /// What the fleet file will need besides.

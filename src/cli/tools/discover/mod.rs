@@ -12,12 +12,12 @@ use super::connection::Connection;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{counted, note, print};
 use crate::cli::stop::Stop;
-use crate::client::Transport;
+use crate::client::{SWEEP_RATE, Transport};
 use crate::wire::Version;
 
 /// Find devices, and print them as an inventory
 ///
-/// A sweep asks each address in the protocol given. A broadcast always uses protocol 1.1's
+/// The column `model` has each device's identifier. A sweep asks each address in the protocol given. A broadcast always uses protocol 1.1's
 /// discovery, on ports 8384 and 50000.
 #[derive(clap::Args)]
 pub(in crate::cli) struct Arguments {
@@ -27,7 +27,7 @@ pub(in crate::cli) struct Arguments {
     #[arg(long)]
     port: Option<NonZeroU16>,
     /// Datagrams a second in a sweep, retries included
-    #[arg(long, value_name = "N", default_value = "200")]
+    #[arg(long, value_name = "N", default_value_t = SWEEP_RATE)]
     rate: NonZeroU32,
     #[command(flatten)]
     connection: Connection,
@@ -35,11 +35,7 @@ pub(in crate::cli) struct Arguments {
 
 impl Arguments {
     pub(super) async fn run(self, stop: &mut Stop) -> Outcome {
-        let mut settings = self.connection.settings()?;
-        // Most addresses are silent, and backing off would only keep the user waiting.
-        settings.longest_timeout = settings.timeout;
-        // An answer from elsewhere would list an address that has no device.
-        settings.accept_any_source = false;
+        let settings = self.connection.settings()?.for_sweep();
         let ports = |versions: &[Version]| match self.port {
             Some(port) => vec![port.get()],
             None => versions.iter().map(|version| version.default_port()).collect(),
@@ -48,9 +44,9 @@ impl Arguments {
         let mut findings = Findings::default();
         let search = async {
             match &self.target {
-                Target::Sweep(network) => {
+                Target::Sweep(subnet) => {
                     let port = ports(&[settings.version])[0];
-                    search::sweep(*network, port, self.rate, settings, transport, &mut findings)
+                    search::sweep(*subnet, port, self.rate, settings, transport, &mut findings)
                         .await
                 }
                 Target::Broadcast(addresses) => {
@@ -75,7 +71,8 @@ impl Arguments {
                 Target::Broadcast(_) => "no device answered\n  help: a device that speaks only 1.0 is found by a sweep of its network".to_owned(),
             }));
         }
-        note(format_args!("found {}", counted(findings.len(), "device", "devices")));
+        let found = counted(findings.len(), "device", "devices");
+        note(format_args!("found {found}: {}", findings.by_identifier()));
         findings.advice().into_iter().for_each(note);
         Ok(())
     }

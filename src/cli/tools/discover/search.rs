@@ -5,115 +5,50 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Instant;
 
-use ipnet::IpNet;
+use indicatif::ProgressBar;
+use ipnet::IpAddrRange;
 
 use super::findings::Findings;
 use crate::cli::failure::{Failure, Outcome};
-use crate::cli::tools::progress::{self, Pace};
-use crate::client::{Answer, Payload, Request, Settings, Target, TrafficClass, Transport};
-use crate::wire::{
-    Body, Elements, FormatError, Header, Index, Packet, Reading, TransactionNumber, Value, Version,
-};
+use crate::cli::tools::progress;
+use crate::client::{self, Settings, Subnet, Survey, Transport};
+use crate::wire::{Body, Header, Packet, TransactionNumber, Version};
 
-fn unsendable(error: FormatError) -> Failure {
-    Failure::Usage(error.to_string())
+struct SubnetSurvey<'a> {
+    hosts: IpAddrRange,
+    port: u16,
+    settings: Arc<Settings>,
+    findings: &'a mut Findings,
+    bar: ProgressBar,
 }
 
-/// What a request of a sweep asks for.
-enum Question {
-    Identity,
-    /// One of the two holds a colon, so each is asked for alone.
-    Serial,
-    Identifier {
-        serial: Reading<'static>,
-    },
+impl Survey for SubnetSurvey<'_> {
+    fn next_address(&mut self, _: Instant) -> Option<(SocketAddr, Arc<Settings>)> {
+        Some(((self.hosts.next()?, self.port).into(), Arc::clone(&self.settings)))
+    }
+
+    fn record(&mut self, address: SocketAddr, answer: Option<&Body<'_>>) {
+        if let Some(answer) = answer {
+            self.findings.add(address, answer);
+            self.bar.set_message(format!("({} found)", self.findings.len()));
+        }
+        self.bar.inc(1);
+    }
 }
 
 pub(super) async fn sweep(
-    network: IpNet,
+    subnet: Subnet,
     port: u16,
     rate: NonZeroU32,
     settings: Settings,
-    mut transport: Transport,
+    transport: Transport,
     findings: &mut Findings,
 ) -> Outcome {
-    let request = match settings.version {
-        Version::V1_0 => Request::read([Index::SERIAL, Index::IDENTIFIER]),
-        Version::V1_1 => Request::new(&Body::DiscoverRequest),
-    };
-    let (request, settings) = (request.map_err(unsendable)?, Arc::new(settings));
-    let target =
-        |address| Target { address, settings: Arc::clone(&settings), class: TrafficClass::Live };
-    let mut transactions = transport.transactions();
-    let (mut hosts, bar) = (network.hosts().peekable(), progress::bar(network.hosts().count()));
-    let (mut pace, mut scratch) = (Pace::per_second(rate), Vec::new());
-    loop {
-        let (now, mut next_host_at) = (Instant::now(), None);
-        while transactions.poll_failure(now).is_some() {
-            bar.inc(1);
-        }
-        // Datagrams that the send buffer has held back go first.
-        transport.transmit(now, &mut transactions);
-        while !transactions.is_paused(TrafficClass::Live)
-            && let Some(&host) = hosts.peek()
-        {
-            // Each address pays for its retries in advance.
-            if let Err(later) = pace.take(now, 1 + u32::from(settings.retries)) {
-                next_host_at = Some(later);
-                break;
-            }
-            transactions.submit(
-                now,
-                target((host, port).into()),
-                request.clone(),
-                Question::Identity,
-            );
-            hosts.next();
-        }
-        if hosts.peek().is_none() && transactions.is_empty() {
-            return Ok(());
-        }
-        transport.transmit(now, &mut transactions);
-        let wake = next_host_at.into_iter().chain(transactions.next_wake()).min();
-        let Some(inbox) = transport.receive(wake).await? else { continue };
-        for (route, datagram) in inbox.datagrams() {
-            let (now, peer) = (Instant::now(), route.peer);
-            let Ok(answer) = transactions.handle_datagram(now, peer, datagram, &mut scratch) else {
-                continue;
-            };
-            match record(peer, answer, findings) {
-                Some((index, question)) => {
-                    let request = Request::read([index]).map_err(unsendable)?;
-                    transactions.submit(now, target(peer), request, question);
-                }
-                None => {
-                    bar.inc(1);
-                    bar.set_message(format!("({} found)", findings.len()));
-                }
-            }
-        }
-    }
-}
-
-/// Adds the device to `findings`, or says what to ask it next.
-fn record(
-    peer: SocketAddr,
-    answer: Answer<'_, Question>,
-    findings: &mut Findings,
-) -> Option<(Index, Question)> {
-    match (answer.tag, answer.body) {
-        (_, Payload::Ambiguous) => return Some((Index::SERIAL, Question::Serial)),
-        (Question::Serial, Payload::Body(Body::ReadAnswer(items))) => {
-            let serial = items[0].clone().map(Value::into_owned);
-            return Some((Index::IDENTIFIER, Question::Identifier { serial }));
-        }
-        (Question::Identifier { serial }, Payload::Body(Body::ReadAnswer(items))) => {
-            findings.add(peer, &Body::ReadAnswer(Elements::pair(serial, items[0].clone())));
-        }
-        (_, Payload::Body(body)) => findings.add(peer, &body),
-        (_, Payload::CatalogPage(_) | Payload::LongRead(_)) => {}
-    }
-    None
+    let (hosts, bar) = (subnet.hosts(), progress::bar(subnet.hosts().count()));
+    let mut survey = SubnetSurvey { hosts, port, settings: Arc::new(settings), findings, bar };
+    client::sweep(&mut survey, rate, transport)
+        .await
+        .map_err(|error| Failure::Failed(error.to_string()))
 }
 
 pub(super) async fn broadcast(
@@ -129,7 +64,9 @@ pub(super) async fn broadcast(
         number: TransactionNumber(fastrand::u16(..)),
     };
     let mut request = Vec::new();
-    Packet { header, body: Body::DiscoverRequest }.format(&mut request).map_err(unsendable)?;
+    Packet { header, body: Body::DiscoverRequest }
+        .format(&mut request)
+        .map_err(|error| Failure::Usage(error.to_string()))?;
     for _ in 0..=settings.retries {
         for target in addresses
             .iter()

@@ -4,18 +4,14 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, UdpSocket};
 use std::str::FromStr;
 
-use ipnet::IpNet;
 use nix::ifaddrs::{InterfaceAddress, getifaddrs};
 use nix::net::if_::InterfaceFlags;
 
-use crate::agent::Network;
-
-/// A sweep covers 65,536 addresses at most.
-const MAX_HOST_BITS: u8 = 16;
+use crate::client::Subnet;
 
 #[derive(Clone)]
 pub(super) enum Target {
-    Sweep(IpNet),
+    Sweep(Subnet),
     Broadcast(Vec<Ipv4Addr>),
 }
 
@@ -34,18 +30,11 @@ impl FromStr for Target {
                 Ok(Self::Broadcast(addresses))
             };
         }
-        let network = text.parse::<Network>().map_err(|error| error.to_string())?.0;
-        match (network.max_prefix_len() - network.prefix_len(), network.addr()) {
-            (0, IpAddr::V4(address)) if is_broadcast(address) => Ok(Self::Broadcast(vec![address])),
-            (_, IpAddr::V6(address)) if address.is_unicast_link_local() => {
-                Err("a link-local address needs its zone, which a sweep cannot take".to_owned())
-            }
-            (0..=MAX_HOST_BITS, _) => Ok(Self::Sweep(network.trunc())),
-            _ => Err(format!(
-                "that is over the limit of {} addresses; sweep it in parts",
-                1 << MAX_HOST_BITS
-            )),
-        }
+        let subnet = text.parse::<Subnet>().map_err(|error| error.to_string())?;
+        Ok(match subnet.single() {
+            Some(IpAddr::V4(address)) if is_broadcast(address) => Self::Broadcast(vec![address]),
+            _ => Self::Sweep(subnet),
+        })
     }
 }
 

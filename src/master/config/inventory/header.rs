@@ -29,6 +29,10 @@ pub(super) enum Column {
 }
 
 impl Header {
+    pub(super) fn is_one(line: &str) -> bool {
+        DELIMITERS.iter().any(|&delimiter| Column::all_of(&first_record(line, delimiter)).is_some())
+    }
+
     pub(super) fn find(sheet: &Document) -> Result<Self, FileError> {
         const REMEDY: &str = "start with a row that has the titles `name` and `address`";
         let mut offset = 0;

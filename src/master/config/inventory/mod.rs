@@ -11,6 +11,17 @@ use super::error::ConfigError;
 use super::limits::{MAX_DEVICES, too_many_devices};
 use crate::input::{Document, FileError};
 
+/// Whether `document` is an inventory, by its name or else by its first line.
+pub(super) fn is_one(document: &Document) -> bool {
+    let has_extension = |known: &str| {
+        document.path().extension().is_some_and(|own| own.eq_ignore_ascii_case(known))
+    };
+    let first_line = document.text().lines().next().unwrap_or_default();
+    has_extension("csv")
+        || has_extension("tsv")
+        || (!first_line.contains(['#', '=']) && Header::is_one(first_line))
+}
+
 /// Gives each device's row to `take`.
 pub(super) fn read(
     sheet: &Document,

@@ -1,0 +1,142 @@
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::roster::{Full, MAX_FOUND, Roster};
+use crate::input::Document;
+use crate::master::fleet::{Fleet, Networks};
+
+const SMALL: &str = "[[network]]\ncidr = '10.0.0.0/29'\nevery = '1m'\nforget-after = '1h'\n";
+const MINUTE: Duration = Duration::from_secs(60);
+
+fn networks(fleet: &str, shard: &str) -> Arc<Networks> {
+    Fleet::from_document(&Document::new("fleet.toml", fleet), shard.parse().unwrap())
+        .unwrap()
+        .networks
+}
+
+fn roster(fleet: &str) -> (Roster, Instant) {
+    let now = Instant::now();
+    (Roster::new(now, networks(fleet, "0/1")), now)
+}
+
+fn at(host: u8) -> SocketAddr {
+    ([10, 0, 0, host], 50000).into()
+}
+
+fn device(name: &str, address: &str) -> String {
+    format!("[[device]]\nname = '{name}'\naddress = '{address}'\n")
+}
+
+fn asked(roster: &mut Roster, now: Instant) -> Vec<SocketAddr> {
+    std::iter::from_fn(|| Some(roster.next_address(now)?.0)).collect()
+}
+
+/// Asks all that are due, and has each answer.
+fn find_all(roster: &mut Roster, now: Instant) -> Vec<String> {
+    asked(roster, now).into_iter().for_each(|address| roster.handle_answer(now, address).unwrap());
+    names(roster)
+}
+
+fn names(roster: &mut Roster) -> Vec<String> {
+    roster.take_devices().iter().map(|device| device.name.to_string()).collect()
+}
+
+#[test]
+fn a_later_sweep_asks_only_those_that_were_silent() {
+    let (mut roster, start) = roster(SMALL);
+    assert_eq!(asked(&mut roster, start), [1, 2, 3, 4, 5, 6].map(at));
+    roster.handle_answer(start, at(2)).unwrap();
+    assert!(roster.has_changed());
+    assert_eq!(names(&mut roster), ["10.0.0.2"]);
+    // The request to 6 is still open.
+    [1, 3, 4, 5].into_iter().for_each(|host| roster.handle_silence(at(host)));
+    assert_eq!(roster.next_wake(start), Some(start + MINUTE));
+    assert_eq!(asked(&mut roster, start + MINUTE / 2), []);
+    assert_eq!(asked(&mut roster, start + MINUTE), [1, 3, 4, 5].map(at));
+    assert!(!roster.has_changed());
+}
+
+#[test]
+fn the_fleets_own_devices_keep_their_names_and_addresses() {
+    let own = [
+        device("pump", "10.0.0.1"),
+        device("10.0.0.2", "10.9.9.9"),
+        device("other-port", "10.0.0.3:7"),
+    ];
+    let (mut roster, now) = roster(&(SMALL.to_owned() + &own.concat()));
+    roster.handle_lookup(&[at(4)]);
+    assert_eq!(find_all(&mut roster, now), ["10.0.0.2:50000", "10.0.0.3", "10.0.0.5", "10.0.0.6"]);
+    roster.handle_lookup(&[at(5)]);
+    roster.retain_resolved(&[at(5)].into());
+    assert_eq!(
+        find_all(&mut roster, now + MINUTE),
+        ["10.0.0.2:50000", "10.0.0.3", "10.0.0.4", "10.0.0.6"]
+    );
+}
+
+#[test]
+fn networks_take_turns_and_the_first_has_what_they_share() {
+    let fleet = "[[network]]\ncidr = '10.0.0.4/30'\nlabels.first = 'yes'\n".to_owned() + SMALL;
+    let (mut roster, now) = roster(&fleet);
+    assert_eq!(asked(&mut roster, now), [1, 5, 2, 6, 3, 4].map(at));
+    [4, 5].into_iter().for_each(|host| roster.handle_answer(now, at(host)).unwrap());
+    let labels: Vec<_> =
+        roster.take_devices().iter().map(|device| device.labels.pairs().count()).collect();
+    assert_eq!(labels, [0, 1]);
+}
+
+#[test]
+fn a_device_is_forgotten_only_after_being_down_for_all_of_forget_after() {
+    let (mut roster, start) = roster(SMALL);
+    roster.handle_answer(start, at(1)).unwrap();
+    let mut review = |minutes, is_down| roster.forget_silent(start + MINUTE * minutes, |_| is_down);
+    assert!(
+        [(59, true), (70, false), (129, true)]
+            .into_iter()
+            .all(|(minutes, is_down)| review(minutes, is_down).is_empty())
+    );
+    assert_eq!(review(130, true), ["10.0.0.1"]);
+    assert!(asked(&mut roster, start + MINUTE * 130).contains(&at(1)));
+}
+
+#[test]
+fn a_reload_keeps_found_devices_and_the_place_in_a_sweep() {
+    let (mut roster, now) = roster(SMALL);
+    for _ in 0..4 {
+        roster.next_address(now).unwrap();
+    }
+    [1, 2].into_iter().for_each(|host| roster.handle_answer(now, at(host)).unwrap());
+    roster.handle_silence(at(3));
+    let named = SMALL.to_owned() + &device("a", "10.0.0.2") + &device("b", "10.0.0.4");
+    roster.reload(now, networks(&named, "0/1"));
+    roster.handle_answer(now, at(4)).unwrap();
+    assert_eq!(names(&mut roster), ["10.0.0.1"]);
+    assert_eq!(asked(&mut roster, now), [5, 6].map(at));
+
+    roster.reload(now, networks("", "0/1"));
+    assert_eq!((names(&mut roster).len(), roster.next_wake(now)), (0, None));
+}
+
+#[test]
+fn shards_divide_the_addresses_and_leave_out_each_others_named_devices() {
+    let (fleet, now) = (SMALL.replace("/29", "/24") + &device("pump", "10.0.0.1"), Instant::now());
+    let shares =
+        ["0/2", "1/2"].map(|shard| asked(&mut Roster::new(now, networks(&fleet, shard)), now));
+    assert!(shares.iter().all(|share| share.len() > 100));
+    let mut all = shares.concat();
+    all.sort();
+    assert_eq!(all, (2..=254).map(at).collect::<Vec<_>>());
+}
+
+#[test]
+fn no_more_than_the_limit_are_found() {
+    let (mut roster, now) =
+        roster("network = [{ cidr = '10.0.0.0/16' }, { cidr = '10.1.0.0/16' }]");
+    let outcomes: Vec<_> = asked(&mut roster, now)
+        .into_iter()
+        .map(|address| roster.handle_answer(now, address))
+        .collect();
+    assert_eq!((&outcomes[MAX_FOUND - 1], &outcomes[MAX_FOUND]), (&Ok(()), &Err(Full)));
+    assert_eq!(roster.take_devices().len(), MAX_FOUND);
+}
