@@ -1,11 +1,19 @@
--- Dissects MarathonTP 1.0 and 1.1, in both framings and on any UDP port.
+-- Dissects MarathonTP 1.0 and 1.1, with the catalog, in both framings and on any UDP port.
 -- Copy it into Wireshark's plugin folder, or run `tshark -X lua_script:marathontp.lua`.
 
 local protocol = Proto("marathontp", "MarathonTP")
 
-local COMMANDS = { "Read", "Write", "Discover" }
+local COMMANDS = { "Read", "Write", "Discover", [100] = "Catalog page", [101] = "Long read" }
 local CODES = { [0] = "Success", "Not found", "Refused", "Index out of range" }
 local CLOSERS = { ["{"] = "}", ["<"] = ">" }
+-- The fields that start a payload of the catalog's commands, by command and direction.
+local HEADS = {
+    [100] = { R = { "offset" }, A = { "revision", "length", "offset", "catalog" } },
+    [101] = { R = { "first", "last" }, A = { "revision", "first" } },
+}
+local LARGEST = { offset = 0xFFFFFFFF, length = 0xFFFFFFFF, first = 0xFFFF, last = 0xFFFF }
+local ESCAPES = { ["\\"] = "\\", ["("] = "{", [")"] = "}", [";"] = ":", ["_"] = " " }
+local MARK_INDEX = "65535"
 
 local fields = {
     version = ProtoField.string("marathontp.version", "Version"),
@@ -17,6 +25,15 @@ local fields = {
     code = ProtoField.uint8("marathontp.code", "Code", base.DEC, CODES),
     type = ProtoField.string("marathontp.type", "Type"),
     value = ProtoField.string("marathontp.value", "Value", base.UNICODE),
+    mark = ProtoField.uint8("marathontp.mark", "Catalog mark, version"),
+    revision = ProtoField.string("marathontp.revision", "Revision"),
+    length = ProtoField.uint32("marathontp.length", "Catalog length"),
+    offset = ProtoField.uint32("marathontp.offset", "Offset"),
+    catalog = ProtoField.string("marathontp.catalog", "Catalog text"),
+    first = ProtoField.uint16("marathontp.first", "First index"),
+    last = ProtoField.uint16("marathontp.last", "Last index"),
+    absent = ProtoField.none("marathontp.absent", "No value"),
+    guard = ProtoField.string("marathontp.guard", "Guard"),
     cipher = ProtoField.bytes("marathontp.cipher", "Enciphered payload"),
     crc = ProtoField.uint16("marathontp.crc", "CRC", base.HEX),
 }
@@ -80,6 +97,70 @@ local function add_piece(tree, field, piece)
     end
 end
 
+--- The elements of a read, a write or a discovery.
+---@param tree TreeItem
+---@param pieces Piece[]
+---@param shape string[]
+local function add_elements(tree, pieces, shape)
+    for at, piece in ipairs(pieces) do
+        local field = shape[(at - 1) % #shape + 1]
+        local is_guard = field == "value" and pieces[at - 1].text == MARK_INDEX and piece.text:find("^name=")
+        add_piece(tree, is_guard and "guard" or field, piece)
+        local version, revision = piece.text:match("^marathontp%-catalog (%d%d?) (%x+)$")
+        if field == "value" and version then
+            tree:add(fields.mark, piece.range, tonumber(version))
+            tree:add(fields.revision, piece.range, revision)
+        end
+    end
+    if #pieces == 1 and pieces[1].text == "" or #pieces % #shape ~= 0 or #pieces > 10 * #shape then
+        tree:add_proto_expert_info(malformed, "A packet holds 1 to 10 whole elements")
+    end
+end
+
+---@param tree TreeItem
+---@param field string
+---@param piece Piece
+local function add_head_piece(tree, field, piece)
+    local number = piece.text:match("^%d+$") and tonumber(piece.text)
+    if number and LARGEST[field] and number <= LARGEST[field] then
+        tree:add(fields[field], piece.range, number)
+    elseif field == "catalog" or field == "revision" and piece.text:match("^" .. ("%x"):rep(32) .. "$") then
+        tree:add(fields[field], piece.range, piece.text)
+    else
+        tree:add_proto_expert_info(malformed, "The field `" .. field .. "` is unusable")
+    end
+end
+
+--- A value of a long read. Only the catalog knows its index and type.
+---@param tree TreeItem
+---@param piece Piece
+local function add_long_value(tree, piece)
+    if piece.text == "" then
+        tree:add(fields.absent, piece.range)
+    else
+        local text = piece.range:string(ENC_UTF_8):gsub("^'", ""):gsub("\\(.)", ESCAPES)
+        tree:add(fields.value, piece.range, text)
+    end
+end
+
+--- The payload of a catalog page or a long read.
+---@param tree TreeItem
+---@param pieces Piece[]
+---@param head string[]
+local function add_extension(tree, pieces, head)
+    local has_values = head == HEADS[101].A
+    for at, piece in ipairs(pieces) do
+        if head[at] then
+            add_head_piece(tree, head[at], piece)
+        elseif has_values then
+            add_long_value(tree, piece)
+        end
+    end
+    if #pieces < #head or #pieces > #head and not has_values then
+        tree:add_proto_expert_info(malformed, "The command has another number of fields")
+    end
+end
+
 --- Nothing marks XTEA, but it comes in blocks of eight bytes and is seldom text.
 ---@param payload string
 ---@return boolean
@@ -95,8 +176,8 @@ end
 function protocol.dissector(buffer, packet, root)
     local bytes = buffer:raw()
     local opener, version, direction, number, command, offset =
-        bytes:match("^([{<])(1%.[01]):([RA]):(%d%d?%d?%d?%d?):([123]):()")
-    if not opener then
+        bytes:match("^([{<])(1%.[01]):([RA]):(%d%d?%d?%d?%d?):([1-9]%d?%d?):()")
+    if not opener or not COMMANDS[tonumber(command)] then
         return 0
     end
     offset, command = offset - 1, tonumber(command)
@@ -105,7 +186,7 @@ function protocol.dissector(buffer, packet, root)
     tree:add(fields.version, buffer(1, 3))
     tree:add(fields.direction, buffer(5, 1), word)
     tree:add(fields.number, buffer(7, #number), tonumber(number))
-    tree:add(fields.command, buffer(offset - 2, 1), command)
+    tree:add(fields.command, buffer(8 + #number, offset - 9 - #number), command)
     packet.cols.protocol = "MarathonTP"
     packet.cols.info = ("%s %s %s, TNS %s"):format(version, COMMANDS[command], word, number)
 
@@ -122,14 +203,10 @@ function protocol.dissector(buffer, packet, root)
     if version == "1.1" and looks_enciphered(payload) then
         tree:add(fields.cipher, buffer(offset, #payload))
         packet.cols.info:append(", enciphered")
+    elseif HEADS[command] then
+        add_extension(tree, split(buffer, offset, payload), HEADS[command][direction])
     else
-        local pieces, shape = split(buffer, offset, payload), shape_of(direction, command)
-        for at, piece in ipairs(pieces) do
-            add_piece(tree, shape[(at - 1) % #shape + 1], piece)
-        end
-        if payload == "" or #pieces % #shape ~= 0 or #pieces > 10 * #shape then
-            tree:add_proto_expert_info(malformed, "A packet holds 1 to 10 whole elements")
-        end
+        add_elements(tree, split(buffer, offset, payload), shape_of(direction, command))
     end
     if version == "1.1" then
         local item = tree:add_le(fields.crc, buffer(length, 2))
