@@ -77,7 +77,7 @@ pub fn main() -> ExitCode {
         Command::Tool(tool) => block_on(tool.run()),
         Command::Reload(arguments) => arguments.run(),
         Command::Check(arguments) => block_on(arguments.run()),
-        Command::Describe(arguments) => arguments.run(),
+        Command::Describe(arguments) => block_on(arguments.run()),
     };
     outcome.map_or_else(report, |()| ExitCode::SUCCESS)
 }

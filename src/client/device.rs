@@ -41,8 +41,7 @@ impl Client {
 
     /// Reads index 0, and returns how long the answer took.
     pub async fn ping(&mut self) -> Result<Duration, Error> {
-        self.exchange(self.target.clone(), Request::read([Index::PING])?, |answer| answer.elapsed)
-            .await
+        self.ask(Request::read([Index::PING])?, |answer| answer.elapsed).await
     }
 
     /// A reading for each of `elements`, which are asked for ten at a time, or fewer if the device
@@ -69,10 +68,13 @@ impl Client {
     ) -> Result<Vec<Code>, Error> {
         let batches =
             batches(values, |(element, value)| format!("{}:{value}:", (*element).into()).len());
-        let requests: Vec<_> = batches.map(Request::write_values).collect::<Result<_, _>>()?;
-        let mut codes = Vec::with_capacity(values.len());
+        self.send_writes(batches.map(Request::write_values).collect::<Result<_, _>>()?).await
+    }
+
+    pub(super) async fn send_writes(&mut self, requests: Vec<Request>) -> Result<Vec<Code>, Error> {
+        let mut codes = Vec::new();
         for request in requests {
-            self.exchange(self.target.clone(), request, |answer| {
+            self.ask(request, |answer| {
                 if let Payload::Body(Body::WriteAnswer(items)) = answer.body {
                     codes.extend_from_slice(&items);
                 }
@@ -92,7 +94,7 @@ impl Client {
         if self.oversized.contains(&request) {
             return Ok(Err(AtMost(NEVER_FRAGMENTED)));
         }
-        let outcome = self.exchange(self.target.clone(), request.clone(), |answer| {
+        let outcome = self.ask(request.clone(), |answer| {
             let Payload::Body(Body::ReadAnswer(items)) = answer.body else { return Err(AtMost(1)) };
             readings.extend(items.iter().cloned().map(|item| item.map(Value::into_owned)));
             Ok(())
@@ -109,9 +111,17 @@ impl Client {
         outcome
     }
 
-    async fn answers_at_once(&mut self, request: Request) -> bool {
+    pub(super) async fn answers_at_once(&mut self, request: Request) -> bool {
         let settings = Arc::new(Settings { retries: 0, ..Settings::clone(&self.target.settings) });
         self.exchange(Target { settings, ..self.target }, request, |_| ()).await.is_ok()
+    }
+
+    pub(super) async fn ask<T>(
+        &mut self,
+        request: Request,
+        take: impl FnOnce(Answer<'_, ()>) -> T,
+    ) -> Result<T, Error> {
+        self.exchange(self.target.clone(), request, take).await
     }
 
     async fn exchange<T>(

@@ -14,6 +14,7 @@
 
 mod batching;
 mod builder;
+mod catalog;
 mod device;
 mod error;
 mod outcome;
@@ -29,6 +30,7 @@ mod transport;
 
 pub(crate) use batching::{batches, longest_reading};
 pub use builder::Builder;
+pub(crate) use catalog::{CatalogFailure, DeviceCatalog, REVISIONS_TRIED};
 pub use device::Client;
 pub use error::Error;
 pub use outcome::NoAnswer;

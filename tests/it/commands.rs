@@ -117,7 +117,7 @@ fn every_command_that_waits_ends_on_a_signal() {
 #[test]
 fn what_scan_and_discover_print_makes_a_fleet() {
     let site = Site::new();
-    let (_devices, port) = site.simulate(3, "");
+    let (_devices, port) = site.simulate(3, "--plain");
     site.write("list.toml", site.run(&format!("marathontp scan 127.1.0.2:{port}")).ok());
     site.write(
         "found.csv",

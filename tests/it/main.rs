@@ -5,6 +5,8 @@
 
 mod agent;
 #[cfg(feature = "master")]
+mod catalog_tools;
+#[cfg(feature = "master")]
 mod commands;
 #[cfg(feature = "client")]
 mod examples;

@@ -7,14 +7,16 @@ use std::time::Duration;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use crate::cli::failure::{Failure, Outcome};
-use crate::client::{Builder, Client, Error, Settings, SourceAddresses};
+use crate::client::{
+    Builder, CatalogFailure, Client, DeviceCatalog, Error, Settings, SourceAddresses,
+};
 use crate::input::{parse_period, read_xtea_key};
 use crate::net::Address;
 use crate::wire::{Framing, Version};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Talking to the device")]
-pub(super) struct Connection {
+pub(in crate::cli) struct Connection {
     /// The protocol version; 1.0 has port 50000 by default, and 1.1 port 8384
     #[arg(long, value_name = "VERSION", default_value_t)]
     #[arg(value_parser = PossibleValuesParser::new(["1.0", "1.1"]).map(|text| if text == "1.0" { Version::V1_0 } else { Version::V1_1 }))]
@@ -61,7 +63,7 @@ impl Connection {
         SourceAddresses { port: self.source_port, ..SourceAddresses::default() }
     }
 
-    pub(super) async fn open(&self, address: &str) -> Outcome<Client> {
+    pub(in crate::cli) async fn open(&self, address: &str) -> Outcome<Client> {
         let is_malformed = Address::parse(address, Some(self.protocol.default_port())).is_err();
         let connecting =
             Builder { settings: self.settings()?, sources: self.sources() }.connect(address);
@@ -75,6 +77,22 @@ impl Connection {
             Error::NoAnswer(silence) => Failure::Failed(format!("{silence}\n{}", self.advice())),
             Error::Format(_) => Failure::Usage(error.to_string()),
             _ => Failure::Failed(error.to_string()),
+        }
+    }
+
+    pub(in crate::cli) async fn catalog(
+        &self,
+        client: &mut Client,
+    ) -> Outcome<Option<DeviceCatalog>> {
+        client.catalog().await.map_err(|failure| self.explain_catalog(failure))
+    }
+
+    pub(super) fn explain_catalog(&self, failure: CatalogFailure) -> Failure {
+        match failure {
+            CatalogFailure::Request(error) => self.explain(error),
+            _ => Failure::Failed(format!(
+                "{failure}\n  help: `read` and `write` do without the catalog if they are given only indices, and no --list"
+            )),
         }
     }
 

@@ -1,14 +1,17 @@
 //! The commands that talk to devices.
 
 mod connection;
+mod directory;
 mod discover;
 mod item;
 mod ping;
 mod progress;
 mod read;
 mod scan;
+mod selector;
 mod write;
 
+pub(super) use self::connection::Connection;
 use super::failure::Outcome;
 use super::stop::Stop;
 

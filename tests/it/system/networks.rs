@@ -77,7 +77,7 @@ fn discover_finds_three_agents_by_broadcast_and_by_sweep_and_a_master_exports_th
                 site.run(&format!("marathontp discover {target} --timeout 500ms --retries 1")).ok(),
             );
             let master = site.master("[[inventory]]\nfile = 'found.csv'\nlist = 'list.toml'");
-            assert_eq!(master.until("up", 3).values("entry_102"), [1450.0; 3], "{target}");
+            assert_eq!(master.until("up", 3).values("motor_speed_rpm"), [1450.0; 3], "{target}");
         }
     });
 }

@@ -1,12 +1,13 @@
 //! The table that `read --watch` keeps redrawing on a terminal.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 
 use console::{Alignment, Term, measure_text_width, pad_str, truncate_str};
 
 use super::sample::Sample;
-use crate::wire::Value;
+use crate::cli::tools::item::Item;
+use crate::wire::{Reading, Value};
 
 const HISTORY: usize = 24;
 const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
@@ -15,25 +16,25 @@ const CLEAR_BELOW: &str = "\x1b[J";
 
 pub(super) struct LiveTable {
     address: SocketAddr,
-    /// By item. Where there was no number, there is a gap.
-    history: Vec<VecDeque<Option<f64>>>,
+    /// By name and labels, since rows come and go. Where there was no number, there is a gap.
+    history: HashMap<String, VecDeque<Option<f64>>>,
     /// It only grows, so that the sparklines stay in place.
     table_width: usize,
     lines_shown: usize,
 }
 
 impl LiveTable {
-    pub(super) fn new(address: SocketAddr, items: usize) -> Self {
-        Self { address, history: vec![VecDeque::new(); items], table_width: 0, lines_shown: 0 }
+    pub(super) fn new(address: SocketAddr) -> Self {
+        Self { address, history: HashMap::new(), table_width: 0, lines_shown: 0 }
     }
 
     /// What to print to replace the table that is on the screen.
     pub(super) fn redraw(&mut self, sample: &Sample<'_>) -> String {
         let (height, width) = Term::stdout().size();
         let (height, width) = (usize::from(height).max(4), usize::from(width).saturating_sub(1));
-        let mut lines = vec![match &sample.readings {
-            Ok(_) => format!("{}  {}", sample.time, self.address),
-            Err(silence) => format!("{}  {silence}", sample.time),
+        let mut lines = vec![match &sample.failure {
+            None => format!("{}  {}", sample.time, self.address),
+            Some(cause) => format!("{}  {cause}", sample.time),
         }];
         lines.extend(self.rows(sample, width));
         if lines.len() >= height {
@@ -53,14 +54,18 @@ impl LiveTable {
     }
 
     fn rows(&mut self, sample: &Sample<'_>, width: usize) -> Vec<String> {
-        for (history, (_, reading)) in self.history.iter_mut().zip(sample.rows()) {
+        let extended = |(item, reading): &(Item<'_>, Option<Reading<'_>>)| {
+            let id = item.to_string();
+            let mut history = self.history.get(&id).cloned().unwrap_or_default();
             history.push_back(match reading {
                 Some(Ok(Value::Boolean(flag))) => Some(u8::from(*flag).into()),
                 Some(Ok(value)) => value.as_f64(),
                 _ => None,
             });
             history.drain(..history.len().saturating_sub(HISTORY));
-        }
+            (id, history)
+        };
+        self.history = sample.rows.iter().map(extended).collect();
         let table = sample.table();
         let widest =
             table.iter().map(|row| measure_text_width(row)).fold(self.table_width, usize::max);
@@ -72,7 +77,8 @@ impl LiveTable {
                 sparkline(history)
             )
         };
-        table.iter().zip(&self.history).map(row).collect()
+        let histories = sample.rows.iter().map(|(item, _)| &self.history[&item.to_string()]);
+        table.iter().zip(histories).map(row).collect()
     }
 }
 
@@ -90,6 +96,21 @@ fn sparkline(history: &VecDeque<Option<f64>>) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::cli::tools::item::Counterpart;
+    use crate::wire::Element;
+
+    #[test]
+    fn a_sparkline_stays_with_its_row_when_another_comes_before_it() {
+        let row = |name, number: u8| {
+            (Item::bare(Element::Name(name), Counterpart::Unknown), Ok(number.into()))
+        };
+        let mut table = LiveTable::new(([127, 0, 0, 1], 7).into());
+        table.rows(&Sample::new(vec![row("b", 1)]), 80);
+        assert_eq!(
+            table.rows(&Sample::new(vec![row("a", 5), row("b", 9)]), 80),
+            ["a  5  ▁", "b  9  ▁█"]
+        );
+    }
 
     #[test]
     fn a_sparkline_spans_its_own_range_and_shows_gaps() {

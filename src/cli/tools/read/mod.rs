@@ -1,24 +1,26 @@
 //! `marathontp read`
 
 mod live;
+mod reader;
 mod sample;
 
 use std::io::IsTerminal;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use tokio::time::MissedTickBehavior;
 
 use self::live::LiveTable;
-use self::sample::Sample;
+use self::reader::{CatalogState, Reader, SampleError};
 use super::connection::Connection;
-use super::item::{Item, are_of_a_kind};
+use super::selector::Selector;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{counted, note, print, print_all};
 use crate::cli::stop::Stop;
-use crate::client::{Client, Error, batches, longest_reading};
+use crate::client::{CatalogFailure, Client, Error};
 use crate::input::parse_period;
-use crate::list::{ExchangeList, reserved};
+use crate::list::ExchangeList;
 use crate::wire::{Index, Value};
 
 /// What an agent serves when it is given no list.
@@ -30,10 +32,10 @@ pub(in crate::cli) struct Arguments {
     /// A host or an IP address, with an optional port
     #[arg(value_name = "ADDR")]
     address: String,
-    /// Indices, ranges such as 100-120, or names [default: the whole list]
+    /// Indices, ranges such as 100-120, names, or names with labels such as 'voltage{phase=L1}' [default: all entries]
     #[arg(value_name = "ITEM")]
     items: Vec<String>,
-    /// The device's list: a path, or the name of a built-in list
+    /// A list's path, or the name of a built-in list [default: the device's catalog]
     #[arg(long)]
     list: Option<PathBuf>,
     /// Read again at this interval: a live table on a terminal, else a line per sample
@@ -56,17 +58,25 @@ impl Arguments {
 
     async fn read(&self) -> Outcome {
         let mut list = self.list.as_ref().map(ExchangeList::load).transpose()?;
+        let selectors = self.items.iter().map(|text| Selector::parse(text).map_err(Failure::Usage));
+        let selectors = selectors.collect::<Outcome<Vec<_>>>()?;
         let mut client = self.connection.open(&self.address).await?;
-        if list.is_none() && self.items.is_empty() {
+        let catalog = if list.is_some() || selectors.iter().any(Selector::is_name) {
+            CatalogState::NotAsked
+        } else if !selectors.is_empty() {
+            CatalogState::Unused
+        } else if let Some(catalog) = self.connection.catalog(&mut client).await? {
+            CatalogState::Fresh(catalog)
+        } else {
             list = self.recognize(&mut client).await?;
-        }
-        let items = self.items(list.as_ref())?;
+            CatalogState::Unused
+        };
+        let address = client.address();
+        let mut reader = Reader::new(client, self.connection.protocol, list, selectors, catalog);
         if let Some(interval) = self.watch {
-            return self.watch(interval, &mut client, &items).await;
+            return self.watch(interval, address, &mut reader).await;
         }
-        let sample = take_sample(&mut client, &items)
-            .await
-            .map_err(|error| self.connection.explain(error))?;
+        let sample = reader.sample().await.map_err(|error| self.explain(error))?;
         if self.json { print(sample.json()) } else { print_all(sample.table()) }?;
         match sample.missing() {
             0 => Ok(()),
@@ -76,7 +86,7 @@ impl Arguments {
         }
     }
 
-    /// The one list that can be told from a device's identifier.
+    /// The one list that can be told from the identifier of a device without a catalog.
     async fn recognize(&self, client: &mut Client) -> Outcome<Option<ExchangeList>> {
         let identifier = client
             .read(&[Index::IDENTIFIER])
@@ -91,33 +101,25 @@ impl Arguments {
         Ok(None)
     }
 
-    fn items<'a>(&'a self, list: Option<&'a ExchangeList>) -> Outcome<Vec<Item<'a>>> {
-        if !self.items.is_empty() {
-            let parsed = self
-                .items
-                .iter()
-                .map(|text| Item::parse_several(text, list, self.connection.protocol));
-            return Ok(parsed.collect::<Outcome<Vec<_>>>()?.concat());
-        }
-        Ok(match list.filter(|list| !list.entries().is_empty()) {
-            Some(list) => {
-                list.entries().iter().map(|entry| Item::at(entry.index(), Some(list))).collect()
-            }
-            None => reserved::all().map(|(index, _)| Item::at(index, None)).collect(),
-        })
-    }
-
-    async fn watch(&self, interval: Duration, client: &mut Client, items: &[Item<'_>]) -> Outcome {
-        let mut table = (std::io::stdout().is_terminal() && !self.json)
-            .then(|| LiveTable::new(client.address(), items.len()));
+    async fn watch(
+        &self,
+        interval: Duration,
+        address: SocketAddr,
+        reader: &mut Reader<'_>,
+    ) -> Outcome {
+        let mut table =
+            (std::io::stdout().is_terminal() && !self.json).then(|| LiveTable::new(address));
         let mut ticks = tokio::time::interval(interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         loop {
             ticks.tick().await;
-            let sample = match take_sample(client, items).await {
+            let sample = match reader.sample().await {
                 Ok(sample) => sample,
-                Err(Error::NoAnswer(silence)) => Sample::new(items, Err(silence)),
-                Err(error) => return Err(self.connection.explain(error)),
+                Err(SampleError::Device(
+                    cause @ (CatalogFailure::Request(Error::NoAnswer(_))
+                    | CatalogFailure::Unsettled),
+                )) => reader.failed_sample(&cause),
+                Err(error) => return Err(self.explain(error)),
             };
             print(match &mut table {
                 Some(table) => table.redraw(&sample),
@@ -126,14 +128,11 @@ impl Arguments {
             })?;
         }
     }
-}
 
-async fn take_sample<'a>(client: &mut Client, items: &'a [Item<'a>]) -> Result<Sample<'a>, Error> {
-    let mut readings = Vec::with_capacity(items.len());
-    // Where no list gives the type, the client finds out if an answer is too long.
-    let size_of = |item: &Item<'_>| item.entry.map_or(0, |entry| longest_reading(entry.ty()));
-    for batch in items.chunk_by(are_of_a_kind).flat_map(|run| batches(run, size_of)) {
-        readings.extend(client.read(batch).await?);
+    fn explain(&self, error: SampleError) -> Failure {
+        match error {
+            SampleError::Selection(failure) => failure,
+            SampleError::Device(failure) => self.connection.explain_catalog(failure),
+        }
     }
-    Ok(Sample::new(items, Ok(readings)))
 }

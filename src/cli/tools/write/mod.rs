@@ -1,20 +1,24 @@
 //! `marathontp write`
 
+mod assignment;
 mod summary;
 #[cfg_attr(not(feature = "master"), path = "no_via.rs")]
 mod via;
 
 use std::path::PathBuf;
 
+use self::assignment::{Write, likely_cause, send};
 use self::summary::not_written;
 use self::via::Via;
 use super::connection::Connection;
-use super::item::{Item, are_of_a_kind};
+use super::directory::Directory;
+use super::selector::Selector;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{note, print_all};
-use crate::list::{Access, ExchangeList};
+use crate::client::DeviceCatalog;
+use crate::list::ExchangeList;
 use crate::text::Printable;
-use crate::wire::{Code, MAX_ELEMENTS, MAX_STRING, Value, ValueError};
+use crate::wire::Code;
 
 /// Write values to a device
 #[derive(clap::Args)]
@@ -22,10 +26,10 @@ pub(in crate::cli) struct Arguments {
     /// A host or an IP address, with an optional port; with --via, the device's name in the fleet
     #[arg(value_name = "ADDR")]
     address: String,
-    /// An index or a name, and its new value; written in the order given
+    /// An index, a name or a name with labels, and its new value; written in the order given
     #[arg(value_name = "ITEM=VALUE", required = true, value_parser = parse_assignment)]
     assignments: Vec<(String, String)>,
-    /// The device's list: a path, or the name of a built-in list
+    /// A list's path, or the name of a built-in list [default: the device's catalog]
     #[arg(long)]
     list: Option<PathBuf>,
     #[command(flatten)]
@@ -35,8 +39,13 @@ pub(in crate::cli) struct Arguments {
 }
 
 fn parse_assignment(text: &str) -> Result<(String, String), &'static str> {
-    let (item, value) = text.split_once('=').ok_or("write ITEM=VALUE, as in 101=21.5")?;
-    Ok((item.to_owned(), value.to_owned()))
+    let first_sign = text.find('=').ok_or("write ITEM=VALUE, as in 101=21.5")?;
+    // Labels have such signs too, and no value has a brace.
+    let sign = match text[..first_sign].contains('{') {
+        true => text.rfind("}=").ok_or("write NAME{LABEL=TEXT}=VALUE")? + 1,
+        false => first_sign,
+    };
+    Ok((text[..sign].to_owned(), text[sign + 1..].to_owned()))
 }
 
 impl Arguments {
@@ -45,71 +54,54 @@ impl Arguments {
             return outcome;
         }
         let list = self.list.as_ref().map(ExchangeList::load).transpose()?;
-        let mut values = Vec::new();
-        for (item, text) in &self.assignments {
-            let item = Item::parse(item, list.as_ref(), self.connection.protocol)?;
-            values.push((item, value_for(&item, text)?));
+        let selectors = self
+            .assignments
+            .iter()
+            .map(|(item, _)| Selector::parse_without_range(item).map_err(Failure::Usage));
+        let selectors = selectors.collect::<Outcome<Vec<_>>>()?;
+        let writes_under = |catalog: Option<&DeviceCatalog>| {
+            let directory = Directory::new(list.as_ref(), catalog, self.connection.protocol);
+            let texts = self.assignments.iter().map(|(_, text)| text);
+            selectors
+                .iter()
+                .zip(texts)
+                .map(|(selector, text)| Write::new(directory.select_one(selector)?, text))
+                .collect::<Outcome<Vec<_>>>()
+        };
+
+        if list.is_some() {
+            // What the list alone rules out needs no device.
+            writes_under(None)?;
         }
 
         let mut client = self.connection.open(&self.address).await?;
+        let wants_catalog = list.is_some() || selectors.iter().any(Selector::is_name);
+        let catalog =
+            if wants_catalog { self.connection.catalog(&mut client).await? } else { None };
+        let writes = writes_under(catalog.as_ref())?;
+
         let (mut refused, mut shown) = (0, Ok(()));
-        let runs = values.chunk_by(|left, right| are_of_a_kind(&left.0, &right.0));
-        for packet in runs.flat_map(|run| run.chunks(MAX_ELEMENTS)) {
-            let codes = client.write(packet).await.map_err(|error| {
+        let runs = writes.chunk_by(Write::may_share_a_request);
+        for packet in runs.flat_map(|run| run.chunks(run[0].most_in_a_request())) {
+            let codes = send(&mut client, packet).await.map_err(|error| {
                 note(format_args!(
                     "No value from `{}` on is confirmed, though the device may have applied some.",
-                    packet[0].0
+                    packet[0].item
                 ));
                 self.connection.explain(error)
             })?;
             refused += codes.iter().filter(|&&code| code != Code::OK).count();
             // A closed pipe must not leave the writes half done.
-            shown = shown.and(print_all(packet.iter().zip(codes).map(|((item, value), code)| {
-                format!(
-                    "{item} = {}: {code}{}",
-                    Printable(&value.to_string()),
-                    likely_cause(item, value, code)
-                )
-            })));
+            shown = shown.and(print_all(packet.iter().zip(codes).map(
+                |(Write { item, value }, code)| {
+                    format!(
+                        "{item} = {}: {code}{}",
+                        Printable(&value.to_string()),
+                        likely_cause(item, value, code)
+                    )
+                },
+            )));
         }
         if refused == 0 { shown } else { Err(not_written(refused)) }
-    }
-}
-
-/// Without an entry, the text goes as it is, and the device reads it as its entry's type.
-fn value_for(item: &Item<'_>, text: &str) -> Outcome<Value<'static>> {
-    let is_numeral = |character: char| character.is_ascii_digit() || ",.+-eE".contains(character);
-    let is_number_with_comma = text.contains(',')
-        && text.contains(|c: char| c.is_ascii_digit())
-        && text.chars().all(is_numeral);
-    let untyped = Value::from(text.to_owned());
-    let value = match item.entry {
-        Some(entry) => entry.parse_typed(text),
-        None if is_number_with_comma => Err(ValueError::Comma),
-        None if text.len() > MAX_STRING => Err(ValueError::TooLong),
-        None => untyped.check().map(|()| untyped),
-    };
-    value.map_err(|error| {
-        let help = if error == ValueError::Comma {
-            "\n  help: write 1234 or 1.234; for a string entry, give --list"
-        } else {
-            ""
-        };
-        Failure::Usage(format!(
-            "`{:.80}` cannot be written to `{item}`: {error}{help}",
-            Printable(text).to_string()
-        ))
-    })
-}
-
-fn likely_cause(item: &Item<'_>, value: &Value<'_>, code: Code) -> String {
-    match item.entry.map(|entry| (entry.access(), entry.check_bounds(value))) {
-        _ if code != Code::REFUSED => String::new(),
-        Some((Access::ReadOnly, _)) => ": the list has it as read-only".to_owned(),
-        Some((_, Err(misfit))) => format!(": {misfit}"),
-        _ => {
-            ": the agent's log has the cause, such as type, bounds, access, --allow-write or a sink"
-                .to_owned()
-        }
     }
 }

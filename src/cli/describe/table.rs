@@ -1,34 +1,26 @@
-//! `marathontp describe`
+//! A list as a Markdown table.
 
-use std::path::PathBuf;
-
-use super::failure::Outcome;
-use super::output::{print, print_all};
 use crate::list::{Binding, Entry, ExchangeList, Kind};
 use crate::text::Printable;
 
-/// Print an exchange list as a Markdown table, for the device's manual
-#[derive(clap::Args)]
-pub(super) struct Arguments {
-    /// A list's path, or the name of a built-in list
-    list: PathBuf,
-}
-
-impl Arguments {
-    pub(super) fn run(self) -> Outcome {
-        let list = ExchangeList::load(&self.list)?;
-        print(format_args!(
-            "# {}\n\n| Index | Name | Type | Unit | Access | Values | Description |\n|---:|---|---|---|---|---|---|",
-            escape(list.identifier())
-        ))?;
-        print_all(list.with_bindings().map(row))
-    }
+pub(super) fn lines(list: &ExchangeList) -> impl Iterator<Item = String> {
+    let head = format!(
+        "# {}\n\n| Index | Name | Type | Unit | Access | Values | Description |\n|---:|---|---|---|---|---|---|",
+        escape(list.identifier())
+    );
+    let mut entries: Vec<_> = list.with_bindings().collect();
+    entries.sort_by_key(|(entry, _)| entry.index());
+    [head].into_iter().chain(entries.into_iter().map(row))
 }
 
 fn row((entry, binding): (&Entry, &Binding)) -> String {
+    let index = entry.index();
     let cells = [
-        entry.index().to_string(),
-        format!("`{}`", entry.name()),
+        match &binding.rows {
+            Some(rows) if rows.count > 1 => format!("{index}-{}", index.0 + (rows.count - 1)),
+            _ => index.to_string(),
+        },
+        name(entry, binding),
         format!("{} (`{}`)", entry.ty(), entry.ty().tag()),
         entry.unit().unwrap_or_default().replace('_', " "),
         entry.access().to_string(),
@@ -36,6 +28,20 @@ fn row((entry, binding): (&Entry, &Binding)) -> String {
         escape(entry.description().unwrap_or_default()),
     ];
     format!("| {} |", cells.join(" | "))
+}
+
+fn name(entry: &Entry, binding: &Binding) -> String {
+    let labels = (!entry.labels.is_empty()).then(|| escape(&entry.labels.to_string()));
+    let rows = binding
+        .rows
+        .as_ref()
+        .map(|rows| format!("for each `{}`", rows.label_names.join("` and `")));
+    [format!("`{}`", entry.name())]
+        .into_iter()
+        .chain(labels)
+        .chain(rows)
+        .collect::<Vec<_>>()
+        .join(" ")
 }
 
 fn values(entry: &Entry, binding: &Binding) -> Vec<String> {
@@ -46,8 +52,11 @@ fn values(entry: &Entry, binding: &Binding) -> Vec<String> {
         (None, None) => None,
     };
     let states = entry.states.iter().map(|(number, name)| format!("{number} = {name}"));
-    let traits =
-        [(entry.kind() == Kind::Counter, "counter"), (binding.persist, "kept across restarts")];
+    let traits = [
+        (entry.kind() == Kind::Counter, "counter"),
+        (binding.persist, "kept across restarts"),
+        (entry.is_optional, "optional"),
+    ];
     let traits = traits.into_iter().filter(|&(holds, _)| holds).map(|(_, text)| text.to_owned());
     bounds.into_iter().chain(states).chain(traits).collect()
 }

@@ -1,25 +1,28 @@
 //! `marathontp scan`
 
+mod listing;
+
 use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
 
 use super::connection::Connection;
-use super::item::parse_range;
 use super::progress;
-use crate::cli::failure::Outcome;
+use super::selector::parse_range;
+use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{counted, note, print, print_all};
 use crate::cli::stop::Stop;
 use crate::client::{Client, Pace};
+use crate::list::ExchangeList;
 use crate::text::Printable;
-use crate::text::json;
 use crate::wire::{Index, MAX_ELEMENTS, NoValue, Reading, Type, Value};
 
 /// Half of what an agent allows a sender.
 const DEFAULT_RATE: NonZeroU32 = NonZeroU32::new(500).unwrap();
 
-/// Find an unknown device's entries, and print them as an exchange list
+/// Find a device's entries, and print them as an exchange list
 ///
-/// It only reads. An entry that has no value at the moment looks like no entry.
+/// It only reads. A device without a catalog is asked for each index, and there an entry that has
+/// no value at the moment looks like no entry.
 #[derive(clap::Args)]
 pub(in crate::cli) struct Arguments {
     /// A host or an IP address, with an optional port
@@ -50,9 +53,13 @@ impl Arguments {
                 .read(&[Index::IDENTIFIER])
                 .await
                 .map_err(|error| self.connection.explain(error))?;
-            Ok((client, identifier))
+            let catalog = self.connection.catalog(&mut client).await?;
+            Ok((client, identifier, catalog))
         };
-        let (mut client, identifier) = stop.interrupts(greet).await?;
+        let (mut client, identifier, catalog) = stop.interrupts(greet).await?;
+        if let Some(catalog) = catalog {
+            return self.print_catalog(&client, &catalog.list);
+        }
         let indices: Vec<_> =
             self.range.clone().map(Index).filter(|&index| index >= Index::FIRST_USER).collect();
         let (mut untried, mut found) = (indices.as_slice(), Vec::new());
@@ -67,15 +74,31 @@ impl Arguments {
             print(format_args!("# Incomplete: the scan stopped before index {index}."))?;
         }
         if let [Ok(Value::String(identifier))] = identifier.as_slice()
-            && Value::parse(Type::String, identifier.as_bytes()).is_ok()
+            && let Some(table) = listing::device_table(identifier)
         {
-            print(format_args!("\n[device]\nidentifier = {}", json::printable(identifier)))?;
+            print(table)?;
         }
         print_all(found.iter().map(|Found { index, ty, seen }| {
             format!("\n[[entry]]\nindex = {index}\nname = \"entry_{index}\"\ntype = \"{ty}\"  # {seen:.80}")
         }))?;
         note(format_args!("found {}", counted(found.len(), "entry", "entries")));
         walked
+    }
+
+    fn print_catalog(&self, client: &Client, catalog: &ExchangeList) -> Outcome {
+        let entries =
+            catalog.entries().iter().filter(|entry| self.range.contains(&entry.index().0));
+        let text = listing::to_toml(catalog.identifier(), entries.clone());
+        print(format_args!(
+            "# The catalog of {}. It has no sources or sinks.{text}",
+            client.address()
+        ))?;
+        note(format_args!("found {}", counted(entries.count(), "entry", "entries")));
+        // A list has rules that a catalog of another make may break.
+        let checked = ExchangeList::parse("scan", &text);
+        checked
+            .map(drop)
+            .map_err(|error| Failure::Failed(format!("this list needs mending: {error}")))
     }
 
     async fn walk(

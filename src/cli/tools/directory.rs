@@ -1,0 +1,178 @@
+//! Which values a device has, by the user's list, its own catalog, or both.
+
+use std::collections::BTreeSet;
+
+use super::item::{Counterpart, Item};
+use super::selector::{Named, Selector};
+use crate::cli::failure::{Failure, Outcome};
+use crate::client::DeviceCatalog;
+use crate::input::did_you_mean;
+use crate::list::{Entry, ExchangeList, reserved};
+use crate::text::Printable;
+use crate::wire::extension::Mark;
+use crate::wire::{Element, Index, Version};
+
+pub(super) struct Directory<'a> {
+    list: Option<&'a ExchangeList>,
+    catalog: Option<&'a ExchangeList>,
+    version: Version,
+    /// The list's entries and rows, or without a list the catalog's, by index.
+    pub(super) items: Vec<Item<'static>>,
+}
+
+impl<'a> Directory<'a> {
+    pub(super) fn new(
+        list: Option<&'a ExchangeList>,
+        catalog: Option<&'a DeviceCatalog>,
+        version: Version,
+    ) -> Self {
+        let catalog = catalog.map(|catalog| &catalog.list);
+        let mut items: Vec<_> = match (list, catalog) {
+            (None, None) => Vec::new(),
+            (None, Some(catalog)) => catalog.entries().iter().map(Item::described).collect(),
+            (Some(list), None) => {
+                list.entries().iter().map(|entry| Item::of(entry, Counterpart::Unknown)).collect()
+            }
+            (Some(list), Some(catalog)) => {
+                let entries = list
+                    .entries()
+                    .iter()
+                    .map(|entry| Item::of(entry, counterpart(entry, list, catalog)));
+                entries.chain(rows(list, catalog).map(Item::described)).collect()
+            }
+        };
+        items.sort_by_key(Item::index);
+        Self { list, catalog, version, items }
+    }
+
+    /// One item at least.
+    pub(super) fn select<'s>(&self, selector: &Selector<'s>) -> Outcome<Vec<Item<'s>>> {
+        let named = match selector {
+            Selector::Indices(range) => {
+                return Ok(range.clone().map(|index| self.at(Index(index))).collect());
+            }
+            Selector::Named(named) => *named,
+        };
+        let is_selected =
+            |item: &&Item<'_>| item.entry.as_ref().is_some_and(|entry| named.selects(entry));
+        let mut items: Vec<Item<'s>> = self.items.iter().filter(is_selected).cloned().collect();
+        // In protocol 1.1, a plain name is an element of its own, which the device can look up.
+        let element = Some(Element::Name(named.name)).filter(|_| {
+            self.version == Version::V1_1 && self.list.is_none() && !named.has_labels()
+        });
+        match (&mut items[..], reserved::index_of(named.text), element) {
+            ([], Some(index), _) => items.push(self.at(index)),
+            ([], None, Some(element)) => items.push(Item::bare(element, Counterpart::Unknown)),
+            ([], None, None) => return Err(Failure::Usage(self.why_unknown(named))),
+            ([only], _, Some(element)) => only.element = element,
+            _ => {}
+        }
+        Ok(items)
+    }
+
+    pub(super) fn select_one<'s>(&self, selector: &Selector<'s>) -> Outcome<Item<'s>> {
+        let mut items = self.select(selector)?;
+        let Selector::Named(named) = selector else { return Ok(items.swap_remove(0)) };
+        let spelled_out = items
+            .iter()
+            .position(|item| item.entry.as_ref().is_some_and(|entry| named.spells_out(entry)));
+        match spelled_out.or((items.len() == 1).then_some(0)) {
+            Some(at) => Ok(items.swap_remove(at)),
+            None => Err(Failure::Usage(format!(
+                "`{}` stands for {} entries: give its labels, as in `{}`",
+                Printable(named.text),
+                items.len(),
+                items[0]
+            ))),
+        }
+    }
+
+    fn at(&self, index: Index) -> Item<'static> {
+        let there = &self.items[self.items.partition_point(|item| item.index() < Some(index))..];
+        let mut there = there.iter().take_while(|item| item.index() == Some(index));
+        let is_described = |item: &&Item<'_>| matches!(item.counterpart, Counterpart::Entry(_));
+        match self.catalog.and_then(|catalog| catalog.get(index)) {
+            Some(own) => there.find(is_described).cloned().unwrap_or_else(|| Item::described(own)),
+            None => there.next().cloned().unwrap_or_else(|| {
+                let is_missing =
+                    self.catalog.is_some() && (Index::FIRST_USER..Mark::INDEX).contains(&index);
+                Item::bare(
+                    index,
+                    if is_missing { Counterpart::Missing } else { Counterpart::Unknown },
+                )
+            }),
+        }
+    }
+
+    fn why_unknown(&self, named: Named<'_>) -> String {
+        let (text, name) = (Printable(named.text), named.name);
+        let Some(known) = self.list.or(self.catalog) else {
+            return match self.version {
+                Version::V1_0 => format!(
+                    "protocol 1.0 has no names: give the index of `{text}`, or the device's list with --list"
+                ),
+                Version::V1_1 => format!(
+                    "the device has no catalog: give the index of `{text}`, or its list with --list"
+                ),
+            };
+        };
+        let owner = if self.list.is_some() { "list" } else { "device" };
+        let hint = match self.items.iter().find(|item| item.name() == Some(name)) {
+            Some(namesake) => Some(format!("it has others of that name, such as `{namesake}`")),
+            None if known.templates().any(|(_, entry, _)| entry.name() == name) => {
+                let cause = if self.catalog.is_some() {
+                    "none at the moment"
+                } else {
+                    "no catalog to name them"
+                };
+                return format!("`{name}` has rows, and the device has {cause}");
+            }
+            None => did_you_mean(name, known.all_positions().map(|(_, entry)| entry.name())),
+        };
+        format!(
+            "the {owner} has no entry `{text}`{}",
+            hint.map(|hint| format!(": {hint}")).unwrap_or_default()
+        )
+    }
+}
+
+fn with_same_id<'a>(entry: &Entry, list: &'a ExchangeList) -> Option<&'a Entry> {
+    list.all_named(entry.name())
+        .iter()
+        .map(|&at| list.at(at))
+        .find(|other| other.labels == entry.labels)
+}
+
+/// By name, as the master has it. Failing that by index, unless something says that it is another.
+fn counterpart(entry: &Entry, list: &ExchangeList, catalog: &ExchangeList) -> Counterpart {
+    let is_listed = |name| {
+        !list.all_named(name).is_empty()
+            || list.templates().any(|(_, entry, _)| entry.name() == name)
+    };
+    let has_other_unit =
+        |own: &Entry| own.unit().zip(entry.unit()).is_some_and(|(own, listed)| own != listed);
+    let is_other_device =
+        list.stated_identifier().is_some_and(|stated| stated != catalog.identifier());
+    match (with_same_id(entry, catalog), catalog.get(entry.index())) {
+        (Some(own), _) if !has_other_unit(own) => Counterpart::Entry(Box::new(own.clone())),
+        (None, Some(own)) if !(has_other_unit(own) || is_listed(own.name()) || is_other_device) => {
+            Counterpart::Entry(Box::new(own.clone()))
+        }
+        (None, None) => Counterpart::Missing,
+        (None, _) if entry.is_optional => Counterpart::Missing,
+        _ => Counterpart::Mismatch,
+    }
+}
+
+/// The catalog's entries that are rows of the list's.
+fn rows<'a>(list: &ExchangeList, catalog: &'a ExchangeList) -> impl Iterator<Item = &'a Entry> {
+    let of_each = list.templates().flat_map(|(_, template, rows)| {
+        catalog.all_named(template.name()).iter().copied().filter(move |&at| {
+            let row = catalog.at(at);
+            let has_fixed_labels =
+                template.labels.pairs().all(|(name, value)| row.labels.get(name) == Some(value));
+            has_fixed_labels && !rows.excludes(&row.labels) && with_same_id(row, list).is_none()
+        })
+    });
+    of_each.collect::<BTreeSet<_>>().into_iter().map(|at| catalog.at(at))
+}

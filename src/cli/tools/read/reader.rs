@@ -1,0 +1,190 @@
+//! Takes samples of a device, and follows its catalog from one to the next.
+
+use std::collections::BTreeMap;
+
+use super::sample::Sample;
+use crate::cli::failure::Failure;
+use crate::cli::tools::directory::Directory;
+use crate::cli::tools::item::{Counterpart, Item, are_of_a_kind};
+use crate::cli::tools::selector::Selector;
+use crate::client::{
+    CatalogFailure, Client, DeviceCatalog, Error, REVISIONS_TRIED, batches, longest_reading,
+};
+use crate::list::{ExchangeList, reserved};
+use crate::wire::extension::Mark;
+use crate::wire::{Code, Element, NoValue, Reading, Version};
+
+pub(super) struct Reader<'a> {
+    client: Client,
+    version: Version,
+    list: Option<ExchangeList>,
+    /// With none, everything is read.
+    selectors: Vec<Selector<'a>>,
+    catalog: CatalogState,
+    /// Of the latest sample.
+    items: Vec<Item<'a>>,
+    has_sampled: bool,
+}
+
+pub(super) enum CatalogState {
+    NotAsked,
+    /// The device has none, or none is needed.
+    Unused,
+    /// Just fetched.
+    Fresh(DeviceCatalog),
+    /// The device has shown the mark, and is asked for it again before it gets anything else.
+    Stale(Option<DeviceCatalog>),
+}
+
+pub(super) enum SampleError {
+    /// In what the user asked for.
+    Selection(Failure),
+    Device(CatalogFailure),
+}
+
+impl<T: Into<CatalogFailure>> From<T> for SampleError {
+    fn from(failure: T) -> Self {
+        Self::Device(failure.into())
+    }
+}
+
+impl<'a> Reader<'a> {
+    pub(super) fn new(
+        client: Client,
+        version: Version,
+        list: Option<ExchangeList>,
+        selectors: Vec<Selector<'a>>,
+        catalog: CatalogState,
+    ) -> Self {
+        let mut reader = Self {
+            client,
+            version,
+            list,
+            selectors,
+            catalog,
+            items: Vec::new(),
+            has_sampled: false,
+        };
+        // What is shown if the device is silent from the start.
+        reader.items = reader.select(None).unwrap_or_default();
+        reader
+    }
+
+    pub(super) async fn sample(&mut self) -> Result<Sample<'a>, SampleError> {
+        for _ in 0..REVISIONS_TRIED {
+            self.refresh_catalog().await?;
+            let catalog = if let CatalogState::Stale(catalog) = &self.catalog {
+                catalog.as_ref()
+            } else {
+                None
+            };
+            self.items = self.select(catalog).map_err(SampleError::Selection)?;
+            self.has_sampled = true;
+            if let Some(readings) = read(&mut self.client, catalog, &self.items).await? {
+                let mut rows: Vec<_> = self.items.iter().cloned().zip(readings).collect();
+                if self.selectors.is_empty() {
+                    // A list may have optional entries that this device has never heard of.
+                    rows.retain(|(item, reading)| {
+                        reading.is_ok()
+                            || !item.is_optional()
+                            || matches!(item.counterpart, Counterpart::Entry(_))
+                    });
+                }
+                return Ok(Sample::new(rows));
+            }
+        }
+        Err(CatalogFailure::Unsettled.into())
+    }
+
+    pub(super) fn failed_sample(&self, cause: &CatalogFailure) -> Sample<'a> {
+        Sample::failed(self.items.clone(), cause.to_string())
+    }
+
+    /// Leaves it unused, or stale for the next time.
+    async fn refresh_catalog(&mut self) -> Result<(), CatalogFailure> {
+        if let CatalogState::NotAsked = self.catalog {
+            self.catalog =
+                self.client.catalog().await?.map_or(CatalogState::Unused, CatalogState::Fresh);
+        } else if let CatalogState::Stale(known) = &mut self.catalog {
+            match self.client.read_mark().await? {
+                None => *known = None,
+                Some(Mark(revision))
+                    if known.as_ref().is_some_and(|known| known.revision == revision) => {}
+                Some(_) => *known = Some(self.client.fetch_catalog().await?),
+            }
+        }
+        self.catalog = match std::mem::replace(&mut self.catalog, CatalogState::Unused) {
+            CatalogState::Fresh(catalog) => CatalogState::Stale(Some(catalog)),
+            other => other,
+        };
+        Ok(())
+    }
+
+    fn select(&self, catalog: Option<&DeviceCatalog>) -> Result<Vec<Item<'a>>, Failure> {
+        let directory = Directory::new(self.list.as_ref(), catalog, self.version);
+        if self.selectors.is_empty() && directory.items.is_empty() {
+            return Ok(reserved::all()
+                .map(|(index, _)| Item::bare(index, Counterpart::Unknown))
+                .collect());
+        }
+        if self.selectors.is_empty() {
+            return Ok(directory.items);
+        }
+        let selected =
+            self.selectors.iter().map(|selector| match (directory.select(selector), selector) {
+                // It was there at first, so it is no slip: its rows have gone, and may come back.
+                (Err(_), Selector::Named(named)) if self.has_sampled => {
+                    Ok(vec![Item::bare(Element::Name(named.text), Counterpart::Missing)])
+                }
+                (items, _) => items,
+            });
+        Ok(selected.collect::<Result<Vec<_>, _>>()?.concat())
+    }
+}
+
+/// A reading for each item. `None` if the device has another catalog by now.
+async fn read(
+    client: &mut Client,
+    catalog: Option<&DeviceCatalog>,
+    items: &[Item<'_>],
+) -> Result<Option<Vec<Reading<'static>>>, CatalogFailure> {
+    let own_index = |item: &Item<'_>| {
+        if let Counterpart::Entry(own) = &item.counterpart { Some(own.index()) } else { None }
+    };
+    let described = match catalog {
+        Some(catalog) => {
+            client.long_read(catalog, items.iter().filter_map(own_index).collect()).await?
+        }
+        None => Some(BTreeMap::new()),
+    };
+    let Some(described) = described else { return Ok(None) };
+    let is_plain = |item: &&Item<'_>| item.counterpart == Counterpart::Unknown;
+    let mut plain =
+        read_plainly(client, &items.iter().filter(is_plain).collect::<Vec<_>>()).await?.into_iter();
+    let reading = |item: &Item<'_>| {
+        if is_plain(&item) { plain.next() } else { described.get(&own_index(item)?).cloned() }
+    };
+    Ok(Some(
+        items
+            .iter()
+            .map(reading)
+            .map(|reading| reading.unwrap_or(Err(NoValue::Code(Code::NOT_FOUND))))
+            .collect(),
+    ))
+}
+
+async fn read_plainly(
+    client: &mut Client,
+    items: &[&Item<'_>],
+) -> Result<Vec<Reading<'static>>, Error> {
+    let mut readings = Vec::with_capacity(items.len());
+    // Where no list gives the type, the client finds out if an answer is too long.
+    let size_of =
+        |item: &&Item<'_>| item.entry.as_ref().map_or(0, |entry| longest_reading(entry.ty()));
+    let runs = items.chunk_by(|left, right| are_of_a_kind(left, right));
+    for batch in runs.flat_map(|run| batches(run, size_of)) {
+        readings
+            .extend(client.read(&batch.iter().map(|item| item.element).collect::<Vec<_>>()).await?);
+    }
+    Ok(readings)
+}

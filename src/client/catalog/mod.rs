@@ -1,0 +1,11 @@
+//! What a client can do with a device that describes itself.
+
+mod download;
+mod failure;
+mod long_read;
+mod requests;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use self::download::DeviceCatalog;
+pub(crate) use self::failure::{CatalogFailure, REVISIONS_TRIED};

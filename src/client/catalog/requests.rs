@@ -1,0 +1,104 @@
+//! The client's calls for the mark, the catalog, long reads and guarded writes.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::download::{DeviceCatalog, Download};
+use super::failure::CatalogFailure;
+use super::long_read::{Collection, Taken};
+use crate::client::{Client, Error, Payload, Request, batches};
+use crate::list::Entry;
+use crate::list::catalog::write_guard;
+use crate::wire::extension::Mark;
+use crate::wire::{Code, Index, MAX_ELEMENTS, Reading, Value};
+
+/// The transactions match an answer's command to its request's, so this is never seen.
+const OTHER_COMMAND: CatalogFailure = CatalogFailure::Faulty("it answered another command");
+
+impl Client {
+    /// The device's catalog, if it has one.
+    pub(crate) async fn catalog(&mut self) -> Result<Option<DeviceCatalog>, CatalogFailure> {
+        let mark = match self.read_mark().await {
+            // Some devices ignore a read of an index that they do not have.
+            Err(Error::NoAnswer(_))
+                if self
+                    .answers_at_once(Request::read([Index::PING]).map_err(Error::from)?)
+                    .await =>
+            {
+                // Or it has only just come up.
+                match self.read_mark().await {
+                    Err(Error::NoAnswer(_)) => None,
+                    mark => mark?,
+                }
+            }
+            mark => mark?,
+        };
+        match mark {
+            Some(_) => self.fetch_catalog().await.map(Some),
+            None => Ok(None),
+        }
+    }
+
+    pub(crate) async fn read_mark(&mut self) -> Result<Option<Mark>, Error> {
+        Ok(match self.read(&[Mark::INDEX]).await?.as_slice() {
+            [Ok(Value::String(text))] => Mark::parse(text),
+            _ => None,
+        })
+    }
+
+    /// Only for a device that has just shown the mark.
+    pub(crate) async fn fetch_catalog(&mut self) -> Result<DeviceCatalog, CatalogFailure> {
+        let mut download = Download::default();
+        loop {
+            let fetched =
+                self.ask(Request::extension(download.query()), |answer| match answer.body {
+                    Payload::CatalogPage(page) => download.take(page),
+                    _ => Err(OTHER_COMMAND),
+                });
+            if let Some(catalog) = fetched.await?? {
+                return Ok(catalog);
+            }
+        }
+    }
+
+    /// A reading for each of `indices`, which are of the catalog's entries. `None` if the device
+    /// has another catalog by now.
+    pub(crate) async fn long_read(
+        &mut self,
+        catalog: &DeviceCatalog,
+        indices: BTreeSet<Index>,
+    ) -> Result<Option<BTreeMap<Index, Reading<'static>>>, CatalogFailure> {
+        let mut collection = Collection::new(catalog, indices);
+        while let Some(query) = collection.query() {
+            let taken = self.ask(Request::extension(query), |answer| match answer.body {
+                Payload::LongRead(values) => collection.take(values),
+                _ => Err(OTHER_COMMAND),
+            });
+            if taken.await?? == Taken::OtherRevision {
+                return Ok(None);
+            }
+        }
+        Ok(Some(collection.readings))
+    }
+
+    /// As [`write`](Self::write), but a value is refused unless its index still stands for its
+    /// entry. Only for a device that has shown the mark.
+    pub(crate) async fn write_guarded(
+        &mut self,
+        values: &[(&Entry, Value<'_>)],
+    ) -> Result<Vec<Code>, Error> {
+        let pairs: Vec<_> = values
+            .iter()
+            .map(|(entry, value)| {
+                [(Mark::INDEX, write_guard(entry).into()), (entry.index(), value.borrowed())]
+            })
+            .collect();
+        let size_of = |pair: &[(Index, Value<'_>); 2]| {
+            pair.iter().map(|(index, value)| format!("{index}:{value}:").len()).sum()
+        };
+        // A guard counts only in the request of its assignment.
+        let batches = pairs.chunks(MAX_ELEMENTS / 2).flat_map(|pairs| batches(pairs, size_of));
+        let requests = batches.map(|pairs| Request::write_values(pairs.as_flattened()));
+        let codes = self.send_writes(requests.collect::<Result<_, _>>()?).await?;
+        Ok(codes.into_iter().skip(1).step_by(2).collect())
+    }
+}
