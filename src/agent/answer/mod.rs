@@ -1,16 +1,21 @@
 //! Decides what a datagram gets for an answer. It is handed bytes and the time, and does no I/O.
 
 mod access;
+mod drop_reason;
 mod extension;
 mod rate_limit;
+mod raw_write;
 mod replays;
 mod requester;
+mod resolve;
 mod responder;
 
 pub(crate) use access::Rules;
 pub(super) use access::WriteRights;
 pub use access::{Network, NetworkError};
+pub(super) use drop_reason::DropReason;
 pub(crate) use rate_limit::RateLimit;
+pub(super) use raw_write::RawWrite;
 pub(super) use requester::Requester;
-pub(super) use responder::{DropReason, RawWrite, Unresolved};
+pub(super) use resolve::Unresolved;
 pub(crate) use responder::{Outcome, PendingAnswer, Request, Responder};

@@ -8,16 +8,24 @@ use super::Requester;
 use crate::wire::{Code, Elements, TransactionNumber};
 
 const RETENTION: Duration = Duration::from_secs(60);
-/// Past this many answered writes, the oldest are forgotten early.
+/// Past this many answered writes of one [`Share`], its oldest are forgotten early.
 pub(crate) const CAPACITY: usize = 16384;
 
 type Key = (Requester, TransactionNumber);
 
+/// Programs on the device may write thousands of readings a second, which must not push out a
+/// master's command.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Share {
+    OnlyLocalWrite,
+    Other,
+}
+
 #[derive(Default)]
 pub(crate) struct Replays {
     records: HashMap<Key, Record>,
-    /// Answered writes, oldest first. The write queue bounds the unanswered ones.
-    answered: VecDeque<(Instant, Ticket)>,
+    /// Each share's answered writes, oldest first. The write queue bounds the unanswered ones.
+    answered: [VecDeque<(Instant, Ticket)>; 2],
     serial: u64,
 }
 
@@ -33,6 +41,7 @@ struct Record {
 pub(crate) struct Ticket {
     key: Key,
     serial: u64,
+    share: Share,
 }
 
 pub(crate) enum Seen {
@@ -42,9 +51,11 @@ pub(crate) enum Seen {
 }
 
 impl Replays {
-    pub(crate) fn look_up(&mut self, now: Instant, key: Key, request: &[u8]) -> Seen {
-        while self.answered.front().is_some_and(|&(at, _)| now >= at + RETENTION) {
-            self.forget_oldest();
+    pub(crate) fn look_up(&mut self, now: Instant, key: Key, share: Share, request: &[u8]) -> Seen {
+        for share in [Share::OnlyLocalWrite, Share::Other] {
+            while self.answered(share).front().is_some_and(|&(at, _)| now >= at + RETENTION) {
+                self.forget_oldest(share);
+            }
         }
         let digest = self.records.hasher().hash_one(request);
         if let Some(record) = self.records.get(&key).filter(|record| record.digest == digest) {
@@ -52,7 +63,7 @@ impl Replays {
         }
         self.serial += 1;
         self.records.insert(key, Record { digest, serial: self.serial, codes: None });
-        Seen::Never(Ticket { key, serial: self.serial })
+        Seen::Never(Ticket { key, serial: self.serial, share })
     }
 
     /// Stores the answer. `false` if another request has taken the record's place: its sender
@@ -60,10 +71,10 @@ impl Replays {
     pub(crate) fn answer(&mut self, now: Instant, ticket: Ticket, codes: &Elements<Code>) -> bool {
         let Some(record) = self.record(ticket) else { return false };
         record.codes = Some(codes.clone());
-        if self.answered.len() == CAPACITY {
-            self.forget_oldest();
+        if self.answered(ticket.share).len() == CAPACITY {
+            self.forget_oldest(ticket.share);
         }
-        self.answered.push_back((now, ticket));
+        self.answered(ticket.share).push_back((now, ticket));
         true
     }
 
@@ -71,8 +82,12 @@ impl Replays {
         self.records.get_mut(&ticket.key).filter(|record| record.serial == ticket.serial)
     }
 
-    fn forget_oldest(&mut self) {
-        if let Some((_, ticket)) = self.answered.pop_front()
+    fn answered(&mut self, share: Share) -> &mut VecDeque<(Instant, Ticket)> {
+        &mut self.answered[share as usize]
+    }
+
+    fn forget_oldest(&mut self, share: Share) {
+        if let Some((_, ticket)) = self.answered(share).pop_front()
             && self.record(ticket).is_some()
         {
             self.records.remove(&ticket.key);

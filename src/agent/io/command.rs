@@ -28,12 +28,12 @@ impl Exit {
     /// The status, with the last thing that the command complained of.
     pub(crate) fn to_error(&self) -> io::Error {
         let status = self.status;
-        let error =
-            io::Error::other(match String::from_utf8_lossy(&self.stderr).trim().lines().last() {
-                Some(last_words) => format!("{status}: {last_words:.200}"),
-                None => status.to_string(),
-            });
-        sandbox::explain_command(&self.program, error)
+        let cause = match String::from_utf8_lossy(&self.stderr).trim().lines().last() {
+            Some(complaint) => format!("{status}: {complaint:.200}"),
+            None => status.to_string(),
+        };
+        let kind = self.code().map_or(io::ErrorKind::Interrupted, |_| io::ErrorKind::Other);
+        sandbox::explain_command(&self.program, io::Error::new(kind, cause))
     }
 }
 

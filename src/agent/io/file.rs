@@ -25,7 +25,8 @@ pub(crate) fn read_capped(file: impl Read) -> io::Result<Vec<u8>> {
 
 pub(super) fn within_cap(output: Vec<u8>) -> io::Result<Vec<u8>> {
     if output.len() as u64 > MAX_OUTPUT {
-        return Err(io::Error::other(format!("it gave more than {} KiB", MAX_OUTPUT >> 10)));
+        let cause = format!("it gave more than {} KiB", MAX_OUTPUT >> 10);
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, cause));
     }
     Ok(output)
 }

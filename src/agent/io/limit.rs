@@ -28,7 +28,7 @@ pub(crate) enum Lane {
 }
 
 /// The descriptors that a job holds.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Cost {
     File = 1,
     /// Two pipes and the process.
@@ -39,7 +39,8 @@ pub(super) struct Limit {
     first_reads: Arc<Semaphore>,
     working: Arc<Semaphore>,
     slow: Arc<Semaphore>,
-    sinks: Arc<Semaphore>,
+    command_sinks: Arc<Semaphore>,
+    file_sinks: Arc<Semaphore>,
 }
 
 /// A job's descriptors. They are free again once the last clone is dropped.
@@ -47,13 +48,19 @@ pub(super) struct Limit {
 pub(super) struct Permit(Arc<Mutex<OwnedSemaphorePermit>>);
 
 impl Limit {
-    /// A quarter of `descriptors` stays free, for sockets, streams and the state file.
+    /// Three sixteenths of `descriptors` stay free, for sockets, streams and the state file.
     pub(super) fn new(descriptors: u64) -> Self {
         let sixteenth = usize::try_from(descriptors.min(MOST_DESCRIPTORS) / 16).unwrap_or(0);
         let share = |parts: usize| {
             Arc::new(Semaphore::new((parts * sixteenth).max(Cost::Command as usize)))
         };
-        Self { first_reads: share(2), working: share(3), slow: share(5), sinks: share(2) }
+        Self {
+            first_reads: share(2),
+            working: share(3),
+            slow: share(5),
+            command_sinks: share(2),
+            file_sinks: share(1),
+        }
     }
 
     /// Runs `job` once there is room for it. The job ends itself after `limit`.
@@ -68,15 +75,15 @@ impl Limit {
         let began = Instant::now();
         let job = job(permit.clone());
         let patience = match *lane {
-            Lane::Sink => return job.await,
             Lane::Slow => Duration::MAX,
-            Lane::FirstRead => PATIENCE,
+            Lane::FirstRead | Lane::Sink => PATIENCE,
             Lane::Working(last) => PATIENCE + 2 * last,
         };
         let mut job = std::pin::pin!(job);
         let outcome = match timeout(patience, &mut job).await {
             Ok(outcome) => outcome,
-            Err(_) if self.move_to_slow(&permit, cost) => job.await,
+            // A sink is never ended early: that would leave its write in doubt.
+            Err(_) if self.move_to_slow(&permit, cost) || *lane == Lane::Sink => job.await,
             Err(_) => Err(io::Error::new(
                 io::ErrorKind::TimedOut,
                 "it is slow, and too many other sources are",
@@ -96,7 +103,8 @@ impl Limit {
             Lane::FirstRead => (&self.first_reads, Duration::MAX),
             Lane::Working(_) => (&self.working, LONGEST_WAIT),
             Lane::Slow => (&self.slow, Duration::MAX),
-            Lane::Sink => (&self.sinks, limit),
+            Lane::Sink if cost == Cost::File => (&self.file_sinks, limit),
+            Lane::Sink => (&self.command_sinks, limit),
         };
         match timeout(longest_wait, Arc::clone(share).acquire_many_owned(cost as u32)).await {
             Ok(Ok(permit)) => Ok(Permit(Arc::new(Mutex::new(permit)))),

@@ -1,16 +1,18 @@
 //! The entries of one reader, and what a reading gives each. It does no I/O.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Instant;
 
 use super::error::SourceError;
+use super::item_text::{ItemText, pick_rows, usable_as_of};
 use super::lines::newest_first;
 use super::pick::{Miss, Picker, Text, Words};
 use super::poll::Reading;
-use super::round::{Listing, Round};
-use super::sample::{RowsSample, Sample, Timed};
-use crate::list::{Binding, EntryLabels, ExchangeList, Locator, Position, Reader, Rows, Source};
+use super::round::Round;
+use super::sample::{RowsSample, Sample};
+use crate::list::{EntryLabels, ExchangeList, Locator, Position, Reader, Source};
 
 /// A pattern takes about this many times as long as a plain pass over a text.
 const PATTERN_PASSES: usize = 32;
@@ -97,38 +99,22 @@ impl Feeds {
 
     /// A sample for each entry.
     pub(super) fn pick_from_round(&mut self, round: &Round, now: Instant) -> Samples {
-        let outputs: Vec<_> = round
-            .readings
-            .iter()
-            .map(|(_, reading)| {
-                reading
-                    .as_ref()
-                    .map(|reading| String::from_utf8_lossy(&reading.output))
-                    .unwrap_or_default()
-            })
-            .collect();
+        let outputs: Vec<_> =
+            round.readings.iter().map(|(_, reading)| output_of(reading)).collect();
         let texts: Vec<_> = outputs.iter().map(|output| Text::new(output)).collect();
         let sample = |feed: &mut Feed| {
-            let (picker, binding) =
-                (picker(&self.list, feed.position, feed.words)?, self.list.binding(feed.position));
+            let picker = picker(&self.list, feed.position, feed.words)?;
             if feed.words != Words::Whole && texts.iter().any(|text| picker.finds_whole_word(text))
             {
                 feed.words = Words::Whole;
             }
-            let mut readings = round.readings.iter().zip(&texts).map(|((item, reading), text)| {
-                let as_of = reading
-                    .as_ref()
-                    .map_err(Clone::clone)
-                    .and_then(|reading| usable_as_of(reading, binding, now));
-                (item, text, as_of)
+            let binding = self.list.binding(feed.position);
+            let mut items = round.readings.iter().zip(&texts).map(|((labels, reading), text)| {
+                ItemText { labels, text, as_of: usable_as_of(reading, binding, now) }
             });
             let sample = match &binding.rows {
-                None => Sample::Value(
-                    readings.next().map(|(_, text, as_of)| timed(picker, text, as_of))?,
-                ),
-                Some(rows) => {
-                    Sample::Rows(rows_sample(picker, rows, round.listed.as_ref(), readings))
-                }
+                None => Sample::Value(items.next()?.value(picker)),
+                Some(rows) => Sample::Rows(pick_rows(picker, rows, round.listed.as_ref(), items)),
             };
             Some((feed.position, sample))
         };
@@ -140,27 +126,16 @@ impl Feeds {
         let (mut wanting, mut samples) = (self.positions().collect::<Vec<_>>(), Vec::new());
         let mut rows_samples = BTreeMap::<_, RowsSample>::new();
         for line in newest_first(&String::from_utf8_lossy(lines)) {
-            let text = Text::new(line);
+            let text = &Text::new(line);
             wanting.retain(|&position| {
                 let Some(picker) = picker(&self.list, position, Words::Whole) else { return false };
                 if let Some(rows) = &self.list.binding(position).rows {
-                    let older = rows_sample(
-                        picker,
-                        rows,
-                        None,
-                        [(&EntryLabels::default(), &text, Ok(now))].into_iter(),
-                    );
-                    for (labels, value) in older.rows {
-                        rows_samples
-                            .entry(position)
-                            .or_default()
-                            .rows
-                            .entry(labels)
-                            .or_insert(value);
-                    }
+                    let item = ItemText { labels: &EntryLabels::default(), text, as_of: Ok(now) };
+                    let older = pick_rows(picker, rows, None, [item]);
+                    rows_samples.entry(position).or_default().add_older(older);
                     return true;
                 }
-                let value = match picker.value(&text) {
+                let value = match picker.value(text) {
                     Ok(value) => Ok((value, now)),
                     Err(Miss::Unfit(error)) => Err(error),
                     Err(Miss::Absent) => return true,
@@ -172,82 +147,16 @@ impl Feeds {
                 break;
             }
         }
-        samples.extend(
-            rows_samples.into_iter().map(|(position, rows)| (position, Sample::Rows(rows))),
-        );
-        samples
+        let rows = rows_samples.into_iter().map(|(position, rows)| (position, Sample::Rows(rows)));
+        samples.into_iter().chain(rows).collect()
     }
 }
 
-fn timed(picker: Picker<'_>, text: &Text<'_>, as_of: Result<Instant, SourceError>) -> Timed {
-    let as_of = as_of?;
-    Ok((picker.value(text).map_err(|miss| picker.explain(miss, text))?, as_of))
-}
-
-fn rows_sample<'a, 't: 'a>(
-    picker: Picker<'_>,
-    rows: &Rows,
-    listed: Option<&Listing>,
-    readings: impl Iterator<Item = (&'a EntryLabels, &'a Text<'t>, Result<Instant, SourceError>)>,
-) -> RowsSample {
-    let mut sample =
-        RowsSample { items: listed.map(|listed| listed.selected.clone()), ..RowsSample::default() };
-    let wanted =
-        listed.into_iter().flat_map(|listed| &listed.found).filter(|item| !rows.excludes(item));
-    sample.dropped = wanted.count().saturating_sub(rows.count.into());
-    let is_one_row_each = picker.pick.label_names().is_empty();
-    for (item, text, as_of) in readings.filter(|(item, ..)| !rows.excludes(item)) {
-        if is_one_row_each && !item.is_empty() {
-            sample.add(item.clone(), timed(picker, text, as_of));
-            continue;
-        }
-        match as_of.and_then(|as_of| {
-            Ok((picker.rows(text).map_err(|miss| picker.explain(miss, text))?, as_of))
-        }) {
-            Err(error) => _ = sample.failed.insert(item.clone(), error),
-            Ok((found, as_of)) => {
-                sample.read.insert(item.clone());
-                for (labels, value) in
-                    found.into_iter().filter(|(labels, _)| !rows.excludes(labels))
-                {
-                    sample.add(item.joined(&labels), value.map(|value| (value, as_of)));
-                }
-            }
-        }
-    }
-    sample
+fn output_of(reading: &Result<Reading, SourceError>) -> Cow<'_, str> {
+    reading.as_ref().map(|reading| String::from_utf8_lossy(&reading.output)).unwrap_or_default()
 }
 
 pub(super) fn picker(list: &ExchangeList, position: Position, words: Words) -> Option<Picker<'_>> {
     let pick = &list.binding(position).source.as_ref()?.pick;
     Some(Picker { entry: list.at(position), pick, words })
-}
-
-/// When `reading` was true, if its exit status and its age do for the entry.
-fn usable_as_of(
-    reading: &Reading,
-    binding: &Binding,
-    now: Instant,
-) -> Result<Instant, SourceError> {
-    if let (Some(exit), Some(source)) = (&reading.exit, &binding.source)
-        && !exit.code().is_some_and(|code| source.exit_codes.contains(&code))
-    {
-        let (failure, output) =
-            (SourceError::from(exit.to_error()), String::from_utf8_lossy(&reading.output));
-        return Err(match exit.code().filter(|_| !output.trim().is_empty()) {
-            Some(_) if failure.remedy.is_some() => failure.seen(output.trim()),
-            Some(code) => failure.seen(output.trim()).remedy(format!(
-                "if its output is good all the same, add {code} to `exit-codes`, as in [0, {code}]"
-            )),
-            None => failure,
-        });
-    }
-    let Some(max_age) = binding.max_age else { return Ok(now) };
-    reading.as_of.filter(|&as_of| now <= as_of + max_age).ok_or_else(|| {
-        SourceError::new(format!(
-            "not written within the max-age of {}",
-            humantime::format_duration(max_age)
-        ))
-        .remedy("check the program that writes it")
-    })
 }

@@ -11,6 +11,7 @@ mod follow;
 #[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
 mod in_memory;
 mod item;
+mod item_text;
 mod lines;
 mod log;
 mod pick;

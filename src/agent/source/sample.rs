@@ -55,6 +55,13 @@ impl RowsSample {
         self.rows.entry(labels).and_modify(|first| *first = twins()).or_insert(value);
     }
 
+    /// Adds the rows of an earlier line that no later one has spoken of.
+    pub(super) fn add_older(&mut self, older: Self) {
+        for (labels, value) in older.rows {
+            self.rows.entry(labels).or_insert(value);
+        }
+    }
+
     /// Returns how many rows are left out.
     pub(super) fn apply(&self, rows: &mut RowSet, binding: &Binding, now: Instant) -> usize {
         let item_labels = binding

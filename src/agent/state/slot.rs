@@ -39,6 +39,8 @@ impl Slot {
         };
         if still_holds {
             *self = old.clone();
+        } else if old.origin == Origin::Write {
+            self.mark_unknown(old.as_of);
         }
         self.written = old.written.clone().filter(|_| has_same_sink);
     }
@@ -75,6 +77,11 @@ impl Slot {
             }
             _ => self.sample(None, begun, now),
         }
+    }
+
+    /// A write has put an end to the list's value, and left none that can be vouched for.
+    pub(super) fn mark_unknown(&mut self, now: Instant) {
+        (self.value, self.as_of, self.origin) = (None, now, Origin::Write);
     }
 
     pub(super) fn withhold(&mut self) {

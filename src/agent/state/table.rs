@@ -101,7 +101,14 @@ impl Table {
         self.slots.get(self.list.position_of(entry)?.0)?.written.clone()
     }
 
-    /// Takes away a value that the entry's sink may not have.
+    /// Takes away the value of an entry whose sink is in an unknown state.
+    pub(crate) fn mark_unknown(&mut self, entry: &Entry, now: Instant) {
+        if let Some((slot, _)) = self.slot_mut(entry) {
+            slot.mark_unknown(now);
+        }
+    }
+
+    /// Takes away the value of an entry that waits to be restored.
     pub(crate) fn withhold(&mut self, entry: &Entry) {
         if let Some((slot, _)) = self.slot_mut(entry) {
             slot.withhold();

@@ -12,7 +12,7 @@ use super::{CheckedWrite, sink};
 use crate::agent::Error;
 use crate::agent::io::Io;
 use crate::agent::state::SharedTable;
-use crate::list::{Entry, ExchangeList};
+use crate::list::{Binding, Entry, ExchangeList};
 use crate::wire::{Index, Value};
 
 pub(crate) type WriteHook = Arc<dyn Fn(&Entry, &Value<'_>) -> Result<(), String> + Send + Sync>;
@@ -35,7 +35,8 @@ impl WriteApplier {
 
     /// Whether `write` can be [applied at once](Self::apply_at_once).
     pub(crate) fn is_immediate(&self, write: &CheckedWrite) -> bool {
-        self.hook.is_none() && !write.binding().persist && write.binding().sink.is_none()
+        let Binding { persist, sink, .. } = write.binding();
+        self.hook.is_none() && !persist && sink.is_none() && self.outdated_store(write).is_none()
     }
 
     pub(crate) fn apply_at_once(&self, write: &CheckedWrite) -> WriteResult {
@@ -57,6 +58,7 @@ impl WriteApplier {
             self.take_back(write).await;
             return Err(error);
         }
+        self.forget_stored(write).await;
         self.commit(write);
         Ok(())
     }
@@ -78,6 +80,26 @@ impl WriteApplier {
         self.table.update(|table| table.write(write.entry(), write.value.clone(), Instant::now()));
     }
 
+    fn mark_unknown(&self, entry: &Entry) {
+        self.table.update(|table| table.mark_unknown(entry, Instant::now()));
+    }
+
+    /// The store, if it has a value from when the entry was persisted.
+    fn outdated_store(&self, write: &CheckedWrite) -> Option<&Arc<Store>> {
+        let has_value =
+            |store: &&Arc<Store>| matches!(store.get(write.entry(), write.binding()), Some(Ok(_)));
+        self.store.as_ref().filter(|_| !write.binding().persist).filter(has_value)
+    }
+
+    /// Otherwise the older value would come back if the entry were persisted again.
+    async fn forget_stored(&self, write: &CheckedWrite) {
+        let Some(store) = self.outdated_store(write).cloned() else { return };
+        let index = write.entry().index();
+        if let Ok(Err(error)) = spawn_blocking(move || store.remove(index)).await {
+            tracing::warn!("an old value of `{}` stays stored: {error}", write.entry().name());
+        }
+    }
+
     async fn consult(&self, write: &CheckedWrite) -> WriteResult {
         let Some(hook) = self.hook.clone() else { return Ok(()) };
         let asked = write.clone();
@@ -94,7 +116,7 @@ impl WriteApplier {
         let Some(value) = written.or_else(|| refused.binding().initial.clone()) else { return };
         if let Err(stuck) = self.deliver(&CheckedWrite { value, ..refused.clone() }).await {
             tracing::error!("a sink keeps a refused value until the next write: {stuck}");
-            self.table.update(|table| table.withhold(entry));
+            self.mark_unknown(entry);
         }
     }
 
@@ -117,6 +139,9 @@ impl WriteApplier {
     async fn deliver(&self, write: &CheckedWrite) -> WriteResult {
         let Some(sink) = &write.binding().sink else { return Ok(()) };
         let delivered = sink::deliver(&self.io, sink, &write.value).await;
+        if delivered.as_ref().is_err_and(sink::was_cut_short) {
+            self.mark_unknown(write.entry());
+        }
         delivered.map_err(|error| write.refuse(Cause::Sink(format!("{}: {error}", sink.resource))))
     }
 }

@@ -38,6 +38,12 @@ pub(crate) async fn deliver(io: &Io, sink: &Sink, value: &Value<'_>) -> io::Resu
     }
 }
 
+/// Whether the sink was stopped in the middle, as opposed to refusing the value or never starting.
+pub(super) fn was_cut_short(error: &io::Error) -> bool {
+    use io::ErrorKind::{FileTooLarge, Interrupted, QuotaExceeded, StorageFull, TimedOut};
+    matches!(error.kind(), TimedOut | Interrupted | StorageFull | QuotaExceeded | FileTooLarge)
+}
+
 fn text_of(value: &Value<'_>, sink: &Sink) -> io::Result<String> {
     match (value, sink.scaling) {
         (Value::Boolean(flag), _) => Ok(u8::from(*flag).to_string()),

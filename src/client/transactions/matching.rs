@@ -49,7 +49,8 @@ impl<Tag> Transactions<Tag> {
             return Err(DiscardReason::OtherSource(peer.address));
         }
 
-        let flight = open.flight.filter(|_| open.has_left()).ok_or(DiscardReason::Unexpected)?;
+        let is_conclusive = open.has_left() && !open.may_have_been_applied_twice(now);
+        let flight = open.flight.filter(|_| is_conclusive).ok_or(DiscardReason::Unexpected)?;
         peer.likely_cause = None;
         // A slow device's gap starts when it has finished answering.
         peer.next_send_at = now + peer.limits.gap;

@@ -119,6 +119,21 @@ fn a_write_is_not_repeated_once_an_agent_may_have_forgotten_it() {
 }
 
 #[test]
+fn the_answer_to_a_repeat_proves_nothing_once_an_agent_may_have_forgotten_the_write() {
+    for (seconds, is_trusted) in [(59, true), (61, false)] {
+        let mut bench = Bench::with_capacity(8);
+        bench.submit_write(Settings { timeout: Duration::from_secs(35), ..Settings::default() });
+        let number = bench.numbers()[0];
+        bench.now = bench.start + Duration::from_secs(40);
+        assert!(bench.transactions.poll_failure(bench.now).is_none());
+        assert_eq!(bench.numbers(), [number]);
+        bench.now = bench.start + Duration::from_secs(seconds);
+        let answer = bench.deliver(device(1), &format!("{{1.0:A:{number}:2:0}}"));
+        assert_eq!(answer.is_ok(), is_trusted, "after {seconds} s");
+    }
+}
+
+#[test]
 fn a_write_that_a_gap_holds_back_is_not_repeated_late() {
     let mut bench = Bench::with_capacity(8);
     bench.submit_write(Settings { gap: Duration::from_secs(31), ..Settings::default() });

@@ -9,6 +9,7 @@ use crate::wire::{Command, TransactionNumber};
 
 /// A later repeat might find the agent's record of the write gone, and be applied again.
 const WRITE_REPEATED_FOR: Duration = Duration::from_secs(50);
+const WRITE_REMEMBERED_FOR: Duration = Duration::from_secs(60);
 
 pub(super) struct Transaction<Tag> {
     pub(super) tag: Tag,
@@ -50,6 +51,14 @@ pub(super) enum Wait {
 impl<Tag> Transaction<Tag> {
     pub(super) fn has_left(&self) -> bool {
         self.flight.is_some_and(|flight| flight.attempts > flight.send_errors)
+    }
+
+    /// Whether an answer at `time` could be to a repeat that was held up, and applied again.
+    pub(super) fn may_have_been_applied_twice(&self, time: Instant) -> bool {
+        self.request.command == Command::Write
+            && self.flight.is_some_and(|flight| {
+                flight.attempts > 1 && time >= flight.started + WRITE_REMEMBERED_FOR
+            })
     }
 
     /// Whether its next datagram could leave at `time`.

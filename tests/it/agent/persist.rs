@@ -140,3 +140,14 @@ fn a_sink_that_gains_a_scale_is_restored_to_what_it_had() {
     drop(restored("file = 'link'", "71000\n"));
     start("file = 'limit', scale = 1").process.logged("was stored for a sink with another scale");
 }
+
+#[test]
+fn a_stored_value_is_not_restored_over_a_later_write() {
+    let site = Site::new();
+    let agent = site.list(&[("a", "byte", KEPT)]).agent(START);
+    assert_eq!(agent.write(100, 1), "0");
+    site.list(&[("a", "byte", super::WRITABLE)]);
+    agent.process.reload();
+    assert_eq!(agent.write(100, 2), "0");
+    assert!(!site.read("state/values").contains("{100:"));
+}

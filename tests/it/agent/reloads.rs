@@ -39,7 +39,7 @@ fn a_write_that_a_new_sink_overtakes_is_restored_through_it() {
 
 #[test]
 fn a_value_that_the_new_sink_never_got_is_not_served() {
-    let [old, new] = ["old", "new"].map(|file| gated_sink(file, ""));
+    let [old, new] = ["old", "new"].map(|file| gated_sink(file, "value = 0"));
     let (site, agent, codes) = reload_during_a_write(("a", &old), ("a", &new));
     assert_eq!(codes, FIRST_DONE_SECOND_REFUSED);
     assert_eq!([agent.read(100), site.read("old"), site.read("new")], ["1:Nil:0", "1\n", ""]);

@@ -114,3 +114,47 @@ fn an_argument_carries_the_value_and_is_never_an_option() {
     assert_eq!(writes.map(|(index, value)| agent.write(index, value)), ["0", "0", "2", "0"]);
     assert_eq!(site.read("seen"), "1 17=1\n1 a b\n1 -5\n");
 }
+
+#[test]
+fn a_sink_that_is_cut_short_leaves_its_entry_without_a_value() {
+    let site = Site::new();
+    let sink = |sink| format!("{WRITABLE}\nvalue = 0\nsink = {{ {sink} }}");
+    site.list(&[
+        ("hung", "byte", &sink("command = ['sleep', '600'], timeout = '50ms'")),
+        ("killed", "byte", &sink("command = ['sh', '-c', 'kill -9 $$']")),
+        ("full", "byte", &sink("file = '/dev/full'")),
+        ("never_started", "byte", &sink("command = ['./missing']")),
+    ]);
+    let agent = site.agent("list.toml");
+    let indices = [100, 101, 102, 103];
+    assert_eq!(indices.map(|index| agent.write(index, 5)), ["2"; 4]);
+    agent.process.reload();
+    assert_eq!(indices.map(|index| agent.read(index)), ["1:Nil:0", "1:Nil:0", "1:Nil:0", "0:By:0"]);
+}
+
+#[test]
+fn hung_sinks_leave_room_for_healthy_ones() {
+    let site = Site::new();
+    let sink = |sink: &str| format!("{WRITABLE}\nsink = {{ {sink} }}");
+    let hung: Vec<_> = (0..60)
+        .map(|number| {
+            let script = format!("echo >>started; exec sleep {}", 600 + number);
+            (
+                format!("hung{number}"),
+                sink(&format!("command = ['sh', '-c', '{script}'], timeout = '1h'")),
+            )
+        })
+        .collect();
+    let healthy = [sink("file = 'out'"), sink("command = ['true'], timeout = '1m'")];
+    let mut entries = vec![("file", "byte", &*healthy[0]), ("command", "byte", &*healthy[1])];
+    entries.extend(hung.iter().map(|(name, keys)| (&**name, "byte", &**keys)));
+    site.write("started", "").list(&entries);
+    let agent = Agent::of(
+        site.spawn("prlimit --nofile=1024 marathontp agent list.toml --listen 127.0.0.1:0"),
+    );
+    let caller = agent.caller();
+    (102..162).for_each(|index| caller.send(&format!("{{1.0:R:{index}:2:{index}:1}}")));
+    until("every hung sink", || (site.read("started").len() == 60).then_some(()));
+    assert_eq!([agent.write(100, 1), agent.write(101, 1)], ["0"; 2]);
+    agent.process.stop(Signal::SIGTERM).ok();
+}

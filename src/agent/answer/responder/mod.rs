@@ -11,10 +11,11 @@ use arrayvec::ArrayVec;
 
 use super::extension;
 use super::rate_limit::RateLimiter;
-use super::replays::{Replays, Seen, Ticket};
-use super::{Requester, Rules, WriteRights};
+use super::replays::{Replays, Seen, Share, Ticket};
+use super::resolve::resolve;
+use super::{DropReason, RawWrite, Requester, Rules};
 use crate::agent::state::{Counters, Device};
-use crate::list::{Entry, ExchangeList, reserved};
+use crate::list::{Access, ExchangeList};
 use crate::wire::extension::{Mark, Query};
 use crate::wire::{
     Assignment, Body, Code, Command, Direction, Element, Elements, Frame, Header, Index,
@@ -48,34 +49,6 @@ pub(crate) enum Outcome {
     Write(PendingAnswer, Vec<RawWrite>),
 }
 
-/// One value of a write request, before any check against its entry.
-#[derive(Clone, Debug)]
-pub(crate) struct RawWrite {
-    pub(crate) rights: WriteRights,
-    pub(crate) index: Result<Index, Unresolved>,
-    pub(crate) text: Box<[u8]>,
-    /// What the writer takes the entry to be, if the assignment before this one said so.
-    pub(crate) guard: Option<Box<[u8]>>,
-}
-
-/// Why an element stands for no index.
-#[derive(Clone, Copy, Debug, thiserror::Error)]
-pub(crate) enum Unresolved {
-    #[error("there is no such entry")]
-    NotFound,
-    #[error("the index is outside 0 to 65535")]
-    OutOfRange,
-}
-
-impl Unresolved {
-    pub(crate) const fn code(self) -> Code {
-        match self {
-            Self::NotFound => Code::NOT_FOUND,
-            Self::OutOfRange => Code::OUT_OF_RANGE,
-        }
-    }
-}
-
 /// What it takes to answer a write later.
 #[derive(Debug)]
 pub(crate) struct PendingAnswer {
@@ -86,33 +59,6 @@ pub(crate) struct PendingAnswer {
 
 /// For each write of a request, whether it has a guard.
 type Guarded = ArrayVec<bool, MAX_ELEMENTS>;
-
-/// Why a datagram gets no answer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum DropReason {
-    #[error("the sender is not covered by --allow-read")]
-    NotAllowed,
-    #[error("the sender is over the rate limit")]
-    RateLimited,
-    #[error(transparent)]
-    Malformed(#[from] ParseError),
-    #[error("it is an answer")]
-    NotRequest,
-    #[error("it repeats a write that is still being applied")]
-    BeingApplied,
-}
-
-impl DropReason {
-    pub(crate) const fn label(self) -> &'static str {
-        match self {
-            Self::NotAllowed => "not_allowed",
-            Self::RateLimited => "rate_limited",
-            Self::Malformed(error) => error.label(),
-            Self::NotRequest => "not_a_request",
-            Self::BeingApplied => "write_in_progress",
-        }
-    }
-}
 
 impl Responder {
     pub(crate) fn new(rules: Arc<Rules>, now: Instant) -> Self {
@@ -192,32 +138,13 @@ impl Core {
             return Err(DropReason::NotRequest);
         }
         if let Command::CatalogPage | Command::LongRead = frame.command {
-            let query = Query::parse(
-                frame.command,
-                frame.clear_payload(self.rules.key.as_ref(), scratch)?,
-            )?;
-            let catalog = device.catalog().ok_or(ParseError::Command)?;
-            let payload = |out: &mut Vec<u8>| {
-                extension::answer(query, catalog, device, now, out);
-                Ok(())
-            };
-            if Frame::write(
-                frame.header,
-                (Direction::Answer, frame.command),
-                self.rules.key.as_ref(),
-                out,
-                payload,
-            )
-            .is_ok()
-            {
-                self.counters.count_answer(now);
-            }
+            self.answer_extension(device, &frame, now, scratch, out)?;
             return Ok(Outcome::Answered);
         }
-        let names = frame.header.version == Version::V1_1;
+        let version = frame.header.version;
         let answer = match &frame.body(self.rules.key.as_ref(), scratch)? {
             Body::ReadRequest(elements) => {
-                Body::ReadAnswer(elements.map(|&element| self.read(device, element, names, now)))
+                Body::ReadAnswer(elements.map(|&element| self.read(device, element, version, now)))
             }
             Body::WriteRequest(assignments) => {
                 return self.write(device.list(), request, frame.header, assignments, out);
@@ -229,15 +156,37 @@ impl Core {
         Ok(Outcome::Answered)
     }
 
+    fn answer_extension(
+        &mut self,
+        device: &impl Device,
+        frame: &Frame<'_>,
+        now: Instant,
+        scratch: &mut Vec<u8>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), ParseError> {
+        let key = self.rules.key.as_ref();
+        let query = Query::parse(frame.command, frame.clear_payload(key, scratch)?)?;
+        let catalog = device.catalog().ok_or(ParseError::Command)?;
+        let payload = |out: &mut Vec<u8>| {
+            extension::answer(query, catalog, device, now, out);
+            Ok(())
+        };
+        if Frame::write(frame.header, (Direction::Answer, frame.command), key, out, payload).is_ok()
+        {
+            self.counters.count_answer(now);
+        }
+        Ok(())
+    }
+
     fn read<'d>(
         &self,
         device: &'d impl Device,
         element: Element<'_>,
-        names: bool,
+        version: Version,
         now: Instant,
     ) -> Reading<'d> {
         let (list, counters) = (device.list(), &self.counters);
-        let index = resolve(list, element, names).map_err(|error| NoValue::Code(error.code()))?;
+        let index = resolve(list, element, version).map_err(|error| NoValue::Code(error.code()))?;
         Ok(match index {
             Index::PING => Value::Boolean(true),
             Index::SERIAL => device.serial().into(),
@@ -268,9 +217,16 @@ impl Core {
         let Request { now, sender, datagram } = request;
         let requester = Requester::Address(sender);
         let rights = self.rules.write_rights(requester);
+        let writes = RawWrite::all_of(assignments, list, header.version, rights);
+        let is_local_write = |write: &RawWrite| {
+            let entry = write.index.ok().and_then(|index| list.get(index));
+            entry.is_some_and(|entry| entry.access() == Access::LocalWrite)
+        };
+        let share =
+            if writes.iter().all(is_local_write) { Share::OnlyLocalWrite } else { Share::Other };
         // A sender that can change nothing gets no record, so it cannot crowd out those that can.
         let seen = (rights.read_write || rights.local_write)
-            .then(|| self.replays.look_up(now, (requester, header.number), datagram));
+            .then(|| self.replays.look_up(now, (requester, header.number), share, datagram));
         let ticket = match seen {
             None => None,
             Some(Seen::Never(ticket)) => Some(ticket),
@@ -281,22 +237,7 @@ impl Core {
                 return Ok(Outcome::Answered);
             }
         };
-        // A guard and its assignment are one write, whose code stands for both.
-        let (mut writes, mut guarded, mut guard) = (Vec::new(), Guarded::default(), None);
-        for (at, &Assignment { element, text }) in assignments.iter().enumerate() {
-            let index = resolve(list, element, header.version == Version::V1_1);
-            let is_guard = text.starts_with(b"name=")
-                && element == Mark::INDEX.into()
-                && list.get(Mark::INDEX).is_none()
-                && guard.is_none()
-                && at + 1 < assignments.len();
-            if is_guard {
-                guard = Some(text.into());
-            } else {
-                guarded.push(guard.is_some());
-                writes.push(RawWrite { rights, index, text: text.into(), guard: guard.take() });
-            }
-        }
+        let guarded = writes.iter().map(|write| write.guard.is_some()).collect();
         Ok(Outcome::Write(PendingAnswer { header, ticket, guarded }, writes))
     }
 
@@ -314,18 +255,5 @@ impl Core {
         if body.format(header, self.rules.key.as_ref(), out).is_ok() {
             self.counters.count_answer(now);
         }
-    }
-}
-
-/// The index that `element` stands for. Names exist only where `names` says so.
-fn resolve(list: &ExchangeList, element: Element<'_>, names: bool) -> Result<Index, Unresolved> {
-    match element {
-        Element::Index(index) => Ok(index),
-        Element::Name(name) if names => {
-            let listed = list.by_name(name).map(Entry::index);
-            listed.or_else(|| reserved::index_of(name)).ok_or(Unresolved::NotFound)
-        }
-        Element::Name(_) => Err(Unresolved::NotFound),
-        Element::OutOfRange(_) => Err(Unresolved::OutOfRange),
     }
 }

@@ -244,6 +244,19 @@ fn the_memory_of_writes_is_bounded_and_closed_to_readers() {
 }
 
 #[test]
+fn a_busy_local_program_does_not_push_out_a_masters_write() {
+    let mut bench = Bench::new();
+    let write = "{1.0:R:1:2:101:6}";
+    bench.ask_from("127.0.0.1:9", write).unwrap();
+    for number in 0..=CAPACITY {
+        bench.ask(&format!("{{1.0:R:{number}:2:102:6}}"));
+    }
+    let applied = bench.applied;
+    bench.ask_from("127.0.0.1:9", write).unwrap();
+    assert_eq!(bench.applied, applied);
+}
+
+#[test]
 fn by_default_private_senders_read_and_only_loopback_writes() {
     let write = "{1.0:R:1:2:101:6:102:6}";
     for sender in [LOCAL, "[::1]:1"] {

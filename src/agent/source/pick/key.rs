@@ -3,6 +3,8 @@
 use std::cell::OnceCell;
 use std::collections::HashMap;
 
+use super::line::LINE_ENDS;
+
 const SEPARATORS: [char; 2] = [':', '='];
 const QUOTES: [char; 2] = ['"', '\''];
 
@@ -15,7 +17,7 @@ pub(super) struct Keys<'a> {
 impl<'a> Keys<'a> {
     pub(super) fn new(text: &'a str) -> Self {
         let mut lines_by_first_word = HashMap::<_, Vec<_>>::new();
-        for line in text.lines().map(str::trim) {
+        for line in text.split(LINE_ENDS).map(str::trim) {
             lines_by_first_word.entry(first_word(line)).or_default().push(line);
         }
         Self { text, lines_by_first_word, pairs: OnceCell::new() }
@@ -39,14 +41,17 @@ impl<'a> Keys<'a> {
     /// For a person who has mistyped one.
     pub(super) fn names(&self) -> impl Iterator<Item = &str> {
         let before_separator = |line: &'a str| Some(line.split_once(SEPARATORS)?.0.trim());
-        let own = self.text.lines().filter_map(before_separator);
+        let own = self.text.split(LINE_ENDS).filter_map(before_separator);
         own.chain(self.lines_by_first_word.keys().copied()).chain(self.pairs().keys().copied())
     }
 
     fn pairs(&self) -> &HashMap<&'a str, &'a str> {
         self.pairs.get_or_init(|| {
             let mut pairs = HashMap::new();
-            for line in self.text.lines().filter(|line| !is_comment(line) && !is_one_long_key(line))
+            for line in self
+                .text
+                .split(LINE_ENDS)
+                .filter(|line| !is_comment(line) && !is_one_long_key(line))
             {
                 let mut rest = line;
                 while let (_, Some((key, after))) = split_at_pair(rest) {

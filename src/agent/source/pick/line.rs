@@ -1,5 +1,8 @@
 //! `line`: the line that starts with a given text.
 
+/// Serial devices end their lines with either, or both.
+pub(super) const LINE_ENDS: [char; 2] = ['\n', '\r'];
+
 /// Whether that text may end in the middle of a word, as `Mem` does in `MemTotal`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Words {
@@ -17,7 +20,7 @@ pub(super) struct Line<'a> {
 
 pub(super) fn find<'a>(text: &'a str, start: &str, words: Words) -> Option<Line<'a>> {
     let mut part = None;
-    for whole in text.lines() {
+    for whole in text.split(LINE_ENDS) {
         let Some(rest) = whole.trim_start().strip_prefix(start) else { continue };
         let line =
             |splits_a_word| Line { whole, rest: after_separator(start, rest), splits_a_word };

@@ -7,7 +7,7 @@ use super::{Text, convert};
 use crate::agent::source::error::SourceError;
 use crate::input::did_you_mean;
 use crate::list::{Entry, EntryLabels, Locator, Pick};
-use crate::wire::{Value, ValueError};
+use crate::wire::{Type, Value, ValueError};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Picker<'a> {
@@ -83,6 +83,9 @@ impl Picker<'_> {
                 SourceError::new("the reading is listed as invalid").seen(found),
             ));
         }
+        if entry.ty() == Type::String && found.contains(char::REPLACEMENT_CHARACTER) {
+            return Err(Miss::Unfit(not_utf_8(found)));
+        }
         let value = convert::value(found, entry, pick).map_err(|error| match error {
             // Nothing but its form marks this text as the entry's.
             ValueError::NotNumber | ValueError::NotBoolean
@@ -100,6 +103,10 @@ impl Picker<'_> {
         let Self { entry, pick, .. } = self;
         if let Miss::Unfit(failure) = miss {
             return failure;
+        }
+        // That is how the byte order mark of UTF-16 comes out.
+        if text.whole().starts_with("\u{FFFD}\u{FFFD}") {
+            return not_utf_8(text.whole());
         }
         match self.narrow(text) {
             Ok(found) => {
@@ -211,6 +218,10 @@ impl Picker<'_> {
         });
         SourceError::new(cause).seen(text.whole().trim()).remedy(remedy)
     }
+}
+
+fn not_utf_8(text: &str) -> SourceError {
+    SourceError::new("the text is not UTF-8").seen(text).remedy("convert it, as with `iconv`")
 }
 
 /// The part of `text` that `find` gives, or else `text` again.

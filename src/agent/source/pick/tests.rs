@@ -34,6 +34,26 @@ fn assert_picks(cases: &[(&str, &str, &str, &str)]) {
 }
 
 #[test]
+fn a_carriage_return_alone_ends_a_line() {
+    let text = "ups.status: OL\rlast: 5\r";
+    assert_picks(&[
+        ("string", "key = 'ups.status'", text, "OL"),
+        ("byte", "key = 'last'", text, "5"),
+        ("byte", "line = 'last'", text, "5"),
+    ]);
+}
+
+#[test]
+fn text_in_another_encoding_is_named_as_the_cause() {
+    let decode = |bytes| String::from_utf8_lossy(bytes).into_owned();
+    let (latin_1, utf_16) = (decode(b"site=Caf\xe9\nt=5"), decode(b"\xff\xfet\0=\x005\0"));
+    assert_picks(&[("byte", "key = 't'", &latin_1, "5")]);
+    for (ty, keys, text) in [("string", "key = 'site'", latin_1), ("byte", "key = 't'", utf_16)] {
+        assert_eq!(pick(ty, keys, &text).unwrap_err().cause, "the text is not UTF-8");
+    }
+}
+
+#[test]
 fn numbers_are_converted_and_scaled_exactly() {
     assert_picks(&[
         ("double", "scale = 0.1", "3\n", "0.3"),

@@ -97,12 +97,20 @@ impl Store {
     /// Finds out whether the disk would take `record`. Nothing is synced, so flash does not wear.
     pub(super) fn rehearse(&self, index: Index, record: Record) -> io::Result<()> {
         let disk = self.disk.lock();
-        let Some(records) = self.changed(*disk, index, record) else { return Ok(()) };
+        let Some(records) = self.changed(*disk, index, Some(record)) else { return Ok(()) };
         self.draft(&records)?.discard()
     }
 
     /// Stores `record` durably. On an error, the one before it stays.
     pub(super) fn replace(&self, index: Index, record: Record) -> io::Result<()> {
+        self.save(index, Some(record))
+    }
+
+    pub(super) fn remove(&self, index: Index) -> io::Result<()> {
+        self.save(index, None)
+    }
+
+    fn save(&self, index: Index, record: Option<Record>) -> io::Result<()> {
         let mut disk = self.disk.lock();
         let Some(records) = self.changed(*disk, index, record) else { return Ok(()) };
         if *disk == Disk::Damaged {
@@ -120,14 +128,17 @@ impl Store {
         Ok(())
     }
 
-    /// All records with `record` among them, unless the file has it already.
-    fn changed(&self, disk: Disk, index: Index, record: Record) -> Option<Records> {
+    /// All records with `record` at `index`, unless the file is like that already.
+    fn changed(&self, disk: Disk, index: Index, record: Option<Record>) -> Option<Records> {
         let current = self.records.lock();
-        if disk == Disk::Same && current.get(&index) == Some(&record) {
+        if disk == Disk::Same && current.get(&index) == record.as_ref() {
             return None;
         }
         let mut records = current.clone();
-        records.insert(index, record);
+        match record {
+            Some(record) => records.insert(index, record),
+            None => records.remove(&index),
+        };
         Some(records)
     }
 
