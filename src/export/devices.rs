@@ -5,11 +5,9 @@ use std::time::SystemTime;
 
 use serde::Serialize;
 
-use crate::list::Entry;
+use crate::list::Position;
 use crate::master::Device;
-use crate::master::readings::{
-    DeviceIndex, FleetState, Health, Identity, PollTiming, Slot, Status,
-};
+use crate::master::readings::{DeviceIndex, FleetState, Health, Identity, PollTiming, Status};
 use crate::text::json::unix_seconds;
 use crate::wire::Json;
 
@@ -30,7 +28,7 @@ pub(super) struct Selection {
 #[serde(rename_all = "lowercase")]
 enum Condition {
     Down,
-    /// Up, with entries that have no value.
+    /// Up, with entries that lack a value, or without its catalog.
     Degraded,
     Pending,
     Up,
@@ -63,6 +61,8 @@ struct Summary<'a> {
     polls: u64,
     poll_failures: u64,
     retransmits: u64,
+    list_mismatch: Option<String>,
+    catalog_error: Option<&'a str>,
 }
 
 #[derive(Serialize)]
@@ -78,6 +78,8 @@ struct Details<'a> {
 struct EntryView<'a> {
     index: u16,
     name: &'a str,
+    labels: BTreeMap<&'a str, &'a str>,
+    optional: bool,
     description: Option<&'a str>,
     unit: Option<&'a str>,
     value: Option<Json<'a>>,
@@ -123,10 +125,8 @@ pub(super) fn page(fleet_state: &FleetState, selection: &Selection) -> serde_jso
 
 pub(super) fn details(fleet_state: &FleetState, index: DeviceIndex) -> serde_json::Result<Vec<u8>> {
     let (device, status) = (fleet_state.device(index), fleet_state.status(index));
-    let entries = status
-        .list
-        .positions()
-        .map(|(position, entry)| EntryView::new(entry, status.values.get(position.0)));
+    let entries =
+        status.layout.list.positions().map(|(position, _)| EntryView::new(&status, position));
     serde_json::to_vec(&Details {
         now: unix_seconds(SystemTime::now()),
         summary: Summary::new(device, &status),
@@ -153,7 +153,11 @@ impl Condition {
         match status.health {
             Health::Down(_) => Self::Down,
             Health::Unknown => Self::Pending,
-            Health::Up if status.values.iter().any(Result::is_err) => Self::Degraded,
+            Health::Up
+                if status.errors().next().is_some() || status.layout.catalog_error().is_some() =>
+            {
+                Self::Degraded
+            }
             Health::Up => Self::Up,
         }
     }
@@ -161,12 +165,11 @@ impl Condition {
 
 impl<'a> Summary<'a> {
     fn new(device: &'a Device, status: &'a Status) -> Self {
-        let mut slots = status.list.entries().iter().zip(&status.values);
-        let reason = match &status.health {
-            Health::Down(reason) => Some(reason.to_string()),
-            _ => slots.find_map(|(entry, slot)| {
-                Some(format!("{}: {}", entry.name(), slot.as_ref().err()?))
-            }),
+        let catalog_error = status.layout.catalog_error();
+        let reason = match (&status.health, catalog_error) {
+            (Health::Down(reason), _) => Some(reason.to_string()),
+            (_, Some(reason)) => Some(reason.to_owned()),
+            _ => status.errors().next().map(|(entry, error)| format!("{}: {error}", entry.id())),
         };
         Self {
             name: &device.name,
@@ -183,22 +186,27 @@ impl<'a> Summary<'a> {
             polls: status.counts.polls,
             poll_failures: status.counts.failures,
             retransmits: status.counts.retransmits,
+            list_mismatch: status.disagreement(),
+            catalog_error,
         }
     }
 }
 
 impl<'a> EntryView<'a> {
-    fn new(entry: &'a Entry, slot: Option<&'a Slot>) -> Self {
-        let value = slot.and_then(|slot| slot.as_ref().ok());
+    fn new(status: &'a Status, position: Position) -> Self {
+        let entry = status.layout.list.at(position);
+        let value = status.values.get(position.0).and_then(|slot| slot.as_ref().ok());
         Self {
             index: entry.index().0,
             name: entry.name(),
+            labels: entry.labels.pairs().collect(),
+            optional: entry.is_optional,
             description: entry.description(),
             unit: entry.unit(),
             value: value.map(Json),
             text: value.map(ToString::to_string),
             state: value.and_then(|value| entry.state_name(value)),
-            error: slot.and_then(|slot| Some(slot.as_ref().err()?.to_string())),
+            error: status.error_at(position).map(|error| error.to_string()),
         }
     }
 }

@@ -98,7 +98,7 @@ async fn carry_out(
     let (endpoint, values) = check(master, &request)?;
     let (mut results, mut hung_up) = (Vec::<WriteResult>::new(), pin!(hung_up));
     for (entry, value) in values {
-        let name = entry.name().to_owned();
+        let name = entry.id();
         // Later values may depend on an earlier one, so they never overtake it.
         let outcome = match results.last().map(|last| last.outcome) {
             Some(Outcome::Unconfirmed | Outcome::NotSent) => {
@@ -131,10 +131,20 @@ fn check(master: &Master, request: &WriteRequest) -> Result<(Endpoint, Values), 
     let unknown = || bad(format!("this master has no device `{}`", request.device));
     let index = fleet_state.find(&request.device).ok_or_else(unknown)?;
     let status = fleet_state.status(index);
-    let list = &status.list;
+    let list = &status.layout.list;
+    // A row may have an index on the device that the fleet's list gives to another entry.
+    let at_index = |index| {
+        status.layout.given.as_ref().and_then(|given| given.get(index)).or_else(|| list.get(index))
+    };
     let check = |Assignment { entry: name, value }: &Assignment| {
-        let entry = list.by_name(name).or_else(|| list.get(Index(name.parse().ok()?)));
-        let entry = entry.ok_or_else(|| bad(format!("the device's list has no entry `{name}`")))?;
+        let entry = list.by_name(name).or_else(|| at_index(Index(name.parse().ok()?)));
+        let entry = entry.ok_or_else(|| match list.all_named(name) {
+            [] => bad(format!("the device's list has no entry `{name}`")),
+            [first, ..] => {
+                let example = list.at(*first).id();
+                bad(format!("several entries are called `{name}`; give labels, as in `{example}`"))
+            }
+        })?;
         let parsed = entry
             .parse_typed(value)
             .map_err(|error| bad(format!("`{value}` does not fit `{name}`: {error}")))?;

@@ -166,6 +166,12 @@ impl ExchangeList {
         &rest[..rest.partition_point(|&at| self.at(at).name() == name)]
     }
 
+    /// The entry that has the name and labels of `entry`, which is from another list.
+    pub(crate) fn namesake(&self, entry: &Entry) -> Option<Position> {
+        let named = self.all_named(entry.name());
+        named.binary_search_by(|&at| self.at(at).labels.cmp(&entry.labels)).ok().map(|at| named[at])
+    }
+
     /// The entry that a name stands for, or a name with labels as in `voltage{phase=L1}`.
     pub(crate) fn position_of_name(&self, id: &str) -> Option<Position> {
         let (name, labels) = id.split_at(id.find('{').unwrap_or(id.len()));

@@ -22,6 +22,9 @@ const TAKEN: [&str; 13] = [
     "marathontp_agent_successful_per_second",
 ];
 
+/// The master's too, but a fleet's list may have an entry by that name, which then keeps it.
+pub(crate) const LIST_MISMATCH: &str = "marathontp_list_mismatch";
+
 /// Whether the master uses `series` itself, or keeps it for its own figures.
 pub(crate) fn is_taken(series: &str) -> bool {
     TAKEN.contains(&series) || series.starts_with("marathontp_master_")

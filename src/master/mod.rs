@@ -1,5 +1,6 @@
 //! The master: polls a fleet, and keeps the latest readings.
 
+pub(crate) mod catalog;
 mod config;
 mod fleet;
 mod handle;

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use crate::list::{Entry, Kind, Position, series};
+use crate::list::{Kind, series};
+use crate::master::catalog::Heading;
 use crate::master::readings::Statistic;
 use crate::master::replace_control;
-use crate::wire::Type;
 
 pub(super) struct Family {
     pub(super) name: String,
@@ -31,8 +31,9 @@ pub(super) enum Content {
     Failures,
     Retransmits,
     Statistic(Statistic),
-    Value(Position),
-    States(Position),
+    ListMismatch,
+    /// The family with this number in the rows' layout.
+    Entries(usize),
 }
 
 const COMMON: [(&str, Content, &str); 13] = [
@@ -89,21 +90,15 @@ impl Family {
         })
     }
 
-    /// The families of `entry`, as yet without rows.
-    pub(super) fn of_entry(
-        position: Position,
-        entry: &Entry,
-    ) -> impl Iterator<Item = (Self, Content)> {
-        let help = entry
-            .description()
-            .map(str::trim)
-            .filter(|text| !text.is_empty())
-            .unwrap_or(entry.name());
-        let kind = if entry.ty() == Type::String { Kind::Gauge } else { entry.kind() };
-        let states = series::of_states(entry)
-            .map(|name| Self::new(name, Kind::Gauge, &format!("{help}, as a set of states")));
-        let value = (Self::new(series::of_value(entry), kind, help), Content::Value(position));
-        [value].into_iter().chain(states.map(|family| (family, Content::States(position))))
+    /// As yet without rows.
+    pub(super) fn of_entries(heading: &Heading) -> Self {
+        Self::new(heading.name.clone(), heading.kind(), &heading.help)
+    }
+
+    /// As yet without rows.
+    pub(super) fn list_mismatch() -> Self {
+        let help = "1 while the fleet's list disagrees with the device's catalog or identifier";
+        Self::new(series::LIST_MISMATCH.to_owned(), Kind::Gauge, help)
     }
 }
 

@@ -1,16 +1,19 @@
 //! Device series in Prometheus's text format, written from the readings at scrape time.
 
 mod family;
+mod label_names;
 mod sample;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
+
+use foldhash::HashMap;
 
 use self::family::{Content, Family, Part};
 use self::sample::Samples;
 use super::stream::{CHUNK, Progress};
+use crate::list::series::LIST_MISMATCH;
 use crate::master::readings::{DeviceIndex, FleetState, Status};
 
 /// Statuses lie all over the heap. A tight loop over this many waits for memory once, not for each.
@@ -20,7 +23,7 @@ const FETCHED_TOGETHER: usize = 64;
 /// times. Holding their statuses keeps all passes to the same poll.
 pub(crate) struct Exposition {
     fleet_state: Arc<FleetState>,
-    /// Devices with the same list stand together.
+    /// Devices with the same layout stand together.
     rows: Vec<Row>,
     families: Vec<Family>,
 }
@@ -54,21 +57,35 @@ impl Exposition {
     }
 
     fn new(fleet_state: Arc<FleetState>, mut rows: Vec<Row>) -> Self {
-        rows.sort_by_key(|row| Arc::as_ptr(&row.status.list));
-        let mut listed = BTreeMap::new();
+        rows.sort_by_key(|row| Arc::as_ptr(&row.status.layout));
+        let mut parts = HashMap::<&str, Vec<Part>>::default();
         let mut start = 0;
-        for group in rows.chunk_by(|left, right| Arc::ptr_eq(&left.status.list, &right.status.list))
+        for group in
+            rows.chunk_by(|left, right| Arc::ptr_eq(&left.status.layout, &right.status.layout))
         {
-            let entries = group[0].status.list.positions();
-            for (family, content) in
-                entries.flat_map(|(position, entry)| Family::of_entry(position, entry))
-            {
-                let family = listed.entry(family.name.clone()).or_insert(family);
-                family.parts.push(Part { rows: start..start + group.len(), content });
+            let (layout, rows) = (&group[0].status.layout, start..start + group.len());
+            let mut add = |name, content| {
+                parts.entry(name).or_default().push(Part { rows: rows.clone(), content });
+            };
+            for (number, family) in layout.families.iter().enumerate() {
+                add(family.name(), Content::Entries(number));
             }
-            start += group.len();
+            if layout.given.is_some()
+                && layout.families.iter().all(|family| family.name() != LIST_MISMATCH)
+            {
+                add(LIST_MISMATCH, Content::ListMismatch);
+            }
+            start = rows.end;
         }
-        let families = Family::common(rows.len()).chain(listed.into_values()).collect();
+        let with_heading = |(name, parts)| {
+            // Only the master's own series has no heading from a list.
+            let heading = fleet_state.layouts.heading(name);
+            let family = heading.as_deref().map_or_else(Family::list_mismatch, Family::of_entries);
+            Family { parts, ..family }
+        };
+        let mut listed: Vec<_> = parts.into_iter().map(with_heading).collect();
+        listed.sort_unstable_by(|left, right| left.name.cmp(&right.name));
+        let families = Family::common(rows.len()).chain(listed).collect();
         Self { fleet_state, rows, families }
     }
 

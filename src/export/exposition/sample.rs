@@ -3,6 +3,9 @@
 use std::hint::black_box;
 
 use super::family::Content;
+use super::label_names::{PREFIX, prefixes};
+use crate::list::{Entry, EntryLabels};
+use crate::master::catalog::Form;
 use crate::master::readings::{Health, Identity, Status};
 use crate::master::{Device, write_label};
 use crate::text::json::unix_seconds;
@@ -22,7 +25,10 @@ pub(super) fn prefetch(content: Content, status: &Status) {
     black_box(match content {
         Content::EntryErrors => values.iter().filter(|slot| slot.is_err()).count() > 0,
         Content::Info => identity.address.ends_with('0') | identity.serial.ends_with('0'),
-        Content::Value(at) | Content::States(at) => values.get(at.0).is_some_and(Result::is_ok),
+        Content::ListMismatch => identity.identifier.ends_with('0'),
+        Content::Entries(family) => {
+            values.get(status.layout.families[family].entries[0].0).is_some_and(Result::is_ok)
+        }
         _ => false,
     });
 }
@@ -33,10 +39,9 @@ impl Samples<'_> {
             _ if status.health == Health::Unknown => {}
             Content::Up => self.integer(&[], (status.health == Health::Up).into()),
             Content::EntryErrors => {
-                for (entry, slot) in status.list.entries().iter().zip(&status.values) {
-                    if let Err(error) = slot {
-                        self.integer(&[("entry", entry.name()), ("reason", error.label())], 1);
-                    }
+                for (entry, error) in status.errors() {
+                    let own = [("entry", entry.name()), ("reason", error.label())];
+                    self.line(&own, &entry.labels, |out| out.push(b'1'));
                 }
             }
             Content::Info => {
@@ -58,44 +63,84 @@ impl Samples<'_> {
                     self.integer(&[], count.into());
                 }
             }
-            Content::Value(position) => match status.values.get(position.0) {
-                Some(Ok(Value::Boolean(flag))) => self.integer(&[], (*flag).into()),
-                Some(Ok(Value::String(text))) => self.integer(&[("value", text)], 1),
-                Some(Ok(number)) => self.line(&[], |out| number.write(out)),
-                Some(Err(_)) | None => {}
-            },
-            Content::States(position) => {
-                if let Some(Ok(value)) = status.values.get(position.0) {
-                    for (number, name) in &status.list.at(position).states {
-                        self.integer(&[("state", name)], (value.as_i64() == Some(*number)).into());
+            Content::ListMismatch => {
+                let disagrees = status.disagreement().is_some();
+                if disagrees || (status.layout.is_compared() && status.health == Health::Up) {
+                    self.integer(&[], disagrees.into());
+                }
+            }
+            Content::Entries(family) => {
+                let family = &status.layout.families[family];
+                for &position in &family.entries {
+                    if let Some(Ok(value)) = status.values.get(position.0) {
+                        self.entry(family.form, status.layout.list.at(position), value);
                     }
                 }
             }
         }
     }
 
-    fn integer(&mut self, labels: &[(&str, &str)], number: u64) {
-        self.line(labels, |out| write_integer(number, out));
+    fn entry(&mut self, form: Form, entry: &Entry, value: &Value<'_>) {
+        let flag = |is_set| move |out: &mut Vec<u8>| out.push(if is_set { b'1' } else { b'0' });
+        match (form, value) {
+            (Form::Value, Value::Boolean(is_set)) => self.line(&[], &entry.labels, flag(*is_set)),
+            (Form::Value, Value::String(text)) => {
+                self.line(&[("value", text)], &entry.labels, flag(true))
+            }
+            (Form::Value, number) => self.line(&[], &entry.labels, |out| number.write(out)),
+            (Form::States, _) => {
+                for (number, name) in &entry.states {
+                    let is_current = value.as_i64() == Some(*number);
+                    self.line(&[("state", name)], &entry.labels, flag(is_current));
+                }
+            }
+        }
+    }
+
+    fn integer(&mut self, own: &[(&str, &str)], number: u64) {
+        self.line(own, &EntryLabels::default(), |out| write_integer(number, out));
     }
 
     fn float(&mut self, number: Option<f64>) {
         if let Some(number) = number {
-            self.line(&[], |out| write_float(number, out));
+            self.line(&[], &EntryLabels::default(), |out| write_float(number, out));
         }
     }
 
-    fn line(&mut self, labels: &[(&str, &str)], write_value: impl FnOnce(&mut Vec<u8>)) {
-        let out = &mut *self.out;
+    /// Where names meet, the device's label keeps its own; then the master's `own`; then the entry's.
+    fn line(
+        &mut self,
+        own: &[(&str, &str)],
+        of_entry: &EntryLabels,
+        write_value: impl FnOnce(&mut Vec<u8>),
+    ) {
+        let (out, device) = (&mut *self.out, self.device);
         out.extend_from_slice(self.name.as_bytes());
         out.push(b'{');
-        write_label("device", &self.device.name, out);
-        out.extend_from_slice(self.device.labels.rendered());
-        for (name, value) in labels {
-            out.push(b',');
-            write_label(name, value, out);
+        write_label("device", &device.name, out);
+        out.extend_from_slice(device.labels.rendered());
+
+        let of_device = device.labels.pairs().map(|(name, _)| (name, 0)).chain([("device", 0)]);
+        // A device can have none of the master's other labels.
+        let own_prefixes = |name| match name {
+            "value" | "state" => prefixes(name, of_device.clone()),
+            _ => 0,
+        };
+        for &(name, value) in own {
+            write_prefixed(own_prefixes(name), name, value, out);
+        }
+        for (name, value) in of_entry.pairs() {
+            let own = own.iter().map(|&(name, _)| (name, own_prefixes(name)));
+            write_prefixed(prefixes(name, of_device.clone().chain(own)), name, value, out);
         }
         out.extend_from_slice(b"} ");
         write_value(out);
         out.push(b'\n');
     }
+}
+
+fn write_prefixed(prefixes: usize, name: &str, value: &str, out: &mut Vec<u8>) {
+    out.push(b',');
+    (0..prefixes).for_each(|_| out.extend_from_slice(PREFIX.as_bytes()));
+    write_label(name, value, out);
 }

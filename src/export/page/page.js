@@ -5,11 +5,12 @@
  * @typedef {"down" | "degraded" | "pending" | "up"} Condition
  * @typedef {{ name: string, condition: Condition, reason: ?string, address: string, serial: string,
  *   identifier: string, labels: Record<string, string>, last_success: ?number, rtt_seconds: ?number,
- *   loss: ?number, polls: number, poll_failures: number, retransmits: number }} Device
+ *   loss: ?number, polls: number, poll_failures: number, retransmits: number,
+ *   list_mismatch: ?string }} Device
  * @typedef {{ now: number, counts: Record<Condition, number>, total: number, matching: number,
  *   offset: number, devices: Device[] }} Fleet
- * @typedef {{ index: number, name: string, description: ?string, unit: ?string, text: ?string,
- *   state: ?string, error: ?string }} Entry
+ * @typedef {{ index: number, name: string, labels: Record<string, string>, description: ?string,
+ *   unit: ?string, text: ?string, state: ?string, error: ?string }} Entry
  * @typedef {{ answered: boolean, rtt_seconds: ?number }} Poll
  * @typedef {Device & { now: number, entries: Entry[], recent_polls: Poll[] }} Details
  */
@@ -84,8 +85,8 @@ function ago(then, now) {
   return `${Math.floor(seconds / size)} ${unit} ago`;
 }
 
-/** @type {(device: Device) => string[]} */
-const labelsOf = (device) => Object.entries(device.labels).map(([name, value]) => `${name}=${value}`);
+/** @type {(owner: { labels: Record<string, string> }) => string[]} */
+const labelsOf = ({ labels }) => Object.entries(labels).map(([name, value]) => `${name}=${value}`);
 
 /** @type {(device: Device) => HTMLElement[]} */
 const stateOf = ({ condition, reason }) => [
@@ -130,14 +131,14 @@ function showFleet({ now, counts, total, matching, offset, devices }) {
 }
 
 /** @type {(entry: Entry) => HTMLElement} */
-function entryRow({ index, name, description, unit, text, state, error }) {
+function entryRow({ index, name, labels, description, unit, text, state, error }) {
   const value = text === null
     ? [element("span", error ? "error degraded" : "quiet", error ?? NONE)]
     : [state ?? text, element("span", "quiet", state ? ` (${text})` : ` ${unit?.replaceAll("_", " ") ?? ""}`)];
   return element(
     "tr", "",
     element("td", "wide quiet", String(index)),
-    element("td", "", name),
+    element("td", "", name, element("span", "quiet", labelsOf({ labels }).map((label) => ` ${label}`).join(""))),
     element("td", "", ...value),
     element("td", "wide quiet", description ?? ""),
   );
@@ -162,7 +163,8 @@ function showDevice(device) {
   byId("back").setAttribute("href", hashWith({ device: "" }));
   show("name", device.name);
   show("identity", [device.address, device.identifier, device.serial, ...labelsOf(device)].filter(Boolean).join(" · "));
-  show("state", ...stateOf(device));
+  const mismatch = device.list_mismatch && element("span", "error degraded", ` List mismatch: ${device.list_mismatch}`);
+  show("state", ...stateOf(device), mismatch || "");
   show(
     "figures",
     tile("Last heard", ago(device.last_success, device.now)),

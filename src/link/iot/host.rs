@@ -141,7 +141,7 @@ fn set_value(message: &Message, update: &mut Update<'_>) -> Result<Code, Unliste
     if message.body.is_none() && message.path.as_deref().is_none_or(|path| path == b"/") {
         return Ok(Code::OK);
     }
-    let listed = message.entry(&update.status.list);
+    let listed = message.entry(&update.status.layout.list);
     let (position, entry) = listed.ok_or_else(|| Unlisted(message.shown_path()))?;
     let (reading, code) = match message.body.as_deref().map(|body| text::parse(entry.ty(), body)) {
         Some(Ok(value)) => (Ok(value), Code::OK),

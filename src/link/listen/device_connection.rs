@@ -54,7 +54,7 @@ impl<H: Host> DeviceConnection<H> {
         let is_same =
             |entry: &Entry| entry.same_identity(&order.entry) && entry.topic == order.entry.topic;
         let is_listed = |list: &ExchangeList| list.by_name(&order.entry.id()).is_some_and(is_same);
-        let reason = match self.presence.update(|update| is_listed(&update.status.list)) {
+        let reason = match self.presence.update(|update| is_listed(&update.status.layout.list)) {
             Some(true) => return self.session.write(Instant::now(), order),
             Some(false) => "a reload has changed the entry",
             None => "the connection ended first",

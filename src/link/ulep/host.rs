@@ -168,7 +168,7 @@ impl Host for UlepHost {
             self.send(&Frame::ConnAck(ReturnCode::ACCEPTED));
             return Ok(());
         };
-        let listed = data::entry_of(&update.status.list, topic);
+        let listed = data::entry_of(&update.status.layout.list, topic);
         let (position, entry) = listed.ok_or_else(|| Unlisted(format!("topic {topic}")))?;
         let reading = match data::decode(entry, &data) {
             Ok(value) => value.ok_or(NoValue::Code(Code::NOT_FOUND)),

@@ -1,5 +1,6 @@
 //! Publishes each change of the readings as JSON on `PREFIX.DEVICE.ENTRY`.
 
+use std::collections::BTreeMap;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant, UNIX_EPOCH};
@@ -13,6 +14,7 @@ use super::topic::Level;
 use super::{ClientId, Event, Uplink};
 use crate::input::{Delivery, FileError};
 use crate::master::UtpSettings;
+use crate::master::catalog::EntryName;
 use crate::master::readings::Observer;
 use crate::process::metrics;
 use crate::process::throttle::LogThrottle;
@@ -38,6 +40,8 @@ pub(crate) struct Publisher {
 struct Payload<'a> {
     value: Option<Json<'a>>,
     unit: Option<&'a str>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    labels: BTreeMap<&'a str, &'a str>,
     time: f64,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<&'static str>,
@@ -113,19 +117,17 @@ impl Publisher {
 
 pub(super) fn message_of(record: &Record, settings: &UtpSettings) -> Message {
     let flag;
-    let (level, unit, slot) = match &record.reading {
+    let (level, entry, slot) = match &record.reading {
         Reading::Up(is_up) => {
             flag = Ok(Value::Boolean(*is_up));
             (UP.to_owned(), None, &flag)
         }
-        Reading::Entry(list, position, slot) => match list.at(*position) {
-            entry if entry.name() == UP => (ENTRY_CALLED_UP.to_owned(), entry.unit(), slot),
-            entry => (Level(entry.name()).to_string(), entry.unit(), slot),
-        },
+        Reading::Entry(entry, slot) => (level_of(entry), Some(entry), slot),
     };
     let payload = Payload {
         value: slot.as_ref().ok().map(Json),
-        unit,
+        unit: entry.and_then(|entry| entry.unit.as_deref()),
+        labels: entry.iter().flat_map(|entry| entry.labels.pairs()).collect(),
         // To the microsecond, as `tail` orders a replay by it.
         time: record.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as f64 / 1e6,
         error: slot.as_ref().err().map(|error| error.label()),
@@ -135,4 +137,13 @@ pub(super) fn message_of(record: &Record, settings: &UtpSettings) -> Message {
         payload: serde_json::to_vec(&payload).unwrap_or_default(),
         ttl: settings.ttl.map(go_duration).unwrap_or_default(),
     }
+}
+
+/// As in `received,interface=eth0`. One level holds it all, so that `*` matches every entry.
+fn level_of(EntryName { name, labels, .. }: &EntryName) -> String {
+    if name == UP && labels.is_empty() {
+        return ENTRY_CALLED_UP.to_owned();
+    }
+    let labels = labels.pairs().map(|(name, value)| format!(",{name}={}", Level(value)));
+    std::iter::once(name.clone()).chain(labels).collect()
 }

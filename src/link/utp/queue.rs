@@ -8,8 +8,8 @@ use ::metrics::{Counter, Gauge, counter, describe_counter};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::list::{ExchangeList, Position};
 use crate::master::Device;
+use crate::master::catalog::EntryName;
 use crate::master::readings::{Now, Observer, Slot, StatusChange};
 use crate::process::metrics;
 use crate::process::throttle::LogThrottle;
@@ -27,13 +27,13 @@ pub(super) struct Record {
 
 pub(super) enum Reading {
     Up(bool),
-    Entry(Arc<ExchangeList>, Position, Slot),
+    Entry(Arc<EntryName>, Slot),
 }
 
 impl Record {
     fn weight(&self) -> usize {
         match &self.reading {
-            Reading::Entry(_, _, Ok(Value::String(text))) => 1 + text.len() / READING_SIZE,
+            Reading::Entry(_, Ok(Value::String(text))) => 1 + text.len() / READING_SIZE,
             _ => 1,
         }
     }
@@ -121,8 +121,8 @@ impl Observer for Queue {
     fn observe(&self, now: Now, device: &Device, change: StatusChange<'_>) {
         let reading = match change {
             StatusChange::Up(is_up) => Reading::Up(is_up),
-            StatusChange::Entry(list, position, slot) => {
-                Reading::Entry(Arc::clone(list), position, slot.clone())
+            StatusChange::Entry(layout, position, slot) => {
+                Reading::Entry(Arc::clone(layout.name_of(position)), slot.clone())
             }
         };
         let record = Record { device: Arc::clone(&device.name), time: now.wall, reading };

@@ -14,6 +14,7 @@ use crate::link::keep_alive::ANSWER_TIMEOUT;
 use crate::link::session::Ended;
 use crate::link::testing::Driven;
 use crate::list::Position;
+use crate::master::catalog::Layout;
 use crate::master::readings::{EntryError, Now, Observer, StatusChange};
 use crate::testing::internals::streams;
 use crate::testing::{Files, list_of, seeded};
@@ -268,7 +269,8 @@ fn changes_become_json_on_topics_of_one_shape() {
         let Message { topic, payload, ttl } = message_of(&record, &settings);
         format!("{topic} {} {ttl}", String::from_utf8(payload).unwrap())
     };
-    let entry = |slot| Reading::Entry(Arc::clone(&list), Position(0), slot);
+    let layout = Layout::of(list);
+    let entry = |slot| Reading::Entry(Arc::clone(layout.name_of(Position(0))), slot);
     assert_eq!(
         shown(Reading::Up(false)),
         r#"a.b.x%2E%2A.up {"value":false,"unit":null,"time":1.500001} 5400s"#
@@ -286,12 +288,12 @@ fn changes_become_json_on_topics_of_one_shape() {
 #[test]
 fn the_queue_keeps_the_newest_and_weighs_strings() {
     let fleet = Files::new().fleet("[[device]]\nname = 'a'\naddress = 'localhost'").unwrap();
-    let queue = Queue::new(4);
+    let (queue, layout) = (Queue::new(4), Layout::of(list_of(&[("a", "byte", "")])));
     let observe = |value: Value<'static>| {
         queue.observe(
             Now::read(),
             &fleet.devices[0],
-            StatusChange::Entry(&fleet.devices[0].list, Position(0), &Ok(value)),
+            StatusChange::Entry(&layout, Position(0), &Ok(value)),
         )
     };
     (0..9_u8).for_each(|number| observe(number.into()));
@@ -300,7 +302,7 @@ fn the_queue_keeps_the_newest_and_weighs_strings() {
     let kept = queue.take(9);
     assert!(matches!(
         &kept[..],
-        [Record { reading: Reading::Entry(_, _, Ok(Value::Byte(8))), .. }, _]
+        [Record { reading: Reading::Entry(_, Ok(Value::Byte(8))), .. }, _]
     ));
 }
 

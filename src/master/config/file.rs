@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::catalogs::CatalogsTable;
 use crate::input::{Delivery, Listen, Period, UlepRevision};
 use crate::wire::{Framing, Version};
 
@@ -22,6 +23,8 @@ pub(super) struct FleetFile {
     pub(super) ulep: Option<Spanned<UlepTable>>,
     pub(super) iot: Option<Spanned<IotTable>>,
     pub(super) utp: Option<Spanned<UtpTable>>,
+    #[serde(default)]
+    pub(super) catalogs: CatalogsTable,
     pub(super) defaults: Option<Spanned<DefaultsTable>>,
     #[serde(default)]
     pub(super) device: Vec<Spanned<DeviceTable>>,
@@ -122,6 +125,7 @@ macro_rules! tables_with_settings {
 tables_with_settings! {
     {
         list: PathBuf,
+        catalog: bool,
         interval: Period,
         timeout: Period,
         retries: u8,

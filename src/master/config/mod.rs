@@ -1,5 +1,6 @@
 //! Reads a fleet from its file, and from the lists, inventories and keys that the file names.
 
+mod catalogs;
 mod endpoints;
 mod error;
 mod file;
@@ -121,6 +122,7 @@ impl Fleet {
             },
             write_token: token_file.as_deref().map(Secret::read_word).transpose()?,
             links,
+            catalog_limits: file.catalogs.limits(),
             ulep_names,
             lists,
             networks: Arc::new(networks),

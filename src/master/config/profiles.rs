@@ -53,6 +53,7 @@ impl Profiles {
             statistics_interval: overrides
                 .statistics_interval
                 .map_or(DEFAULT_STATISTICS_INTERVAL, |period| period.0),
+            uses_catalog: overrides.catalog.unwrap_or(true),
             settings: Arc::new(self.settings(overrides, interval)?),
         });
         self.made.insert(overrides.clone(), Arc::clone(&profile));

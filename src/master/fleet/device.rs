@@ -20,6 +20,11 @@ pub(crate) struct Device {
 }
 
 impl Device {
+    /// `None` if the fleet names no list for it.
+    pub(crate) fn given_list(&self) -> Option<&Arc<ExchangeList>> {
+        Some(&self.list).filter(|list| ***list != ExchangeList::empty())
+    }
+
     /// Where to poll it, unless it dials in.
     pub(crate) fn address(&self) -> Option<&Address> {
         match &self.endpoint {
@@ -44,5 +49,7 @@ pub(crate) enum Endpoint {
 pub(crate) struct Profile {
     pub(crate) interval: Duration,
     pub(crate) statistics_interval: Duration,
+    /// Whether to look for the mark, and go by the catalog of a device that shows it.
+    pub(crate) uses_catalog: bool,
     pub(crate) settings: Arc<Settings>,
 }

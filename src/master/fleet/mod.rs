@@ -1,5 +1,6 @@
 //! A fleet: which devices there are, and how to reach them.
 
+mod catalog_limits;
 mod device;
 mod labels;
 mod links;
@@ -11,6 +12,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+pub(crate) use self::catalog_limits::{CatalogLimits, CatalogSize};
 pub(crate) use self::device::{Device, Endpoint, Profile};
 pub(crate) use self::labels::{Labels, replace_control, write_label};
 pub(crate) use self::links::{IotSettings, Links, UlepSettings, UtpSettings};
@@ -26,6 +28,7 @@ pub(crate) struct Fleet {
     pub(crate) sources: SourceAddresses,
     pub(crate) write_token: Option<Secret>,
     pub(crate) links: Links,
+    pub(crate) catalog_limits: CatalogLimits,
     /// The name for each ULEP id.
     pub(crate) ulep_names: HashMap<u64, Arc<str>>,
     /// Every shard's, by the path or name that the file gives.
@@ -36,6 +39,22 @@ pub(crate) struct Fleet {
 }
 
 impl Fleet {
+    /// Takes the copy that `running` has of each unchanged list, so that what was made of it stays.
+    pub(crate) fn share_lists_with(&mut self, running: &Self) {
+        let mut copies = HashMap::new();
+        for (path, list) in &mut self.lists {
+            if let Some(copy) = running.lists.get(path).filter(|&copy| copy == list) {
+                copies.insert(Arc::as_ptr(list), Arc::clone(copy));
+                *list = Arc::clone(copy);
+            }
+        }
+        for device in &mut self.devices {
+            if let Some(copy) = copies.get(&Arc::as_ptr(&device.list)) {
+                device.list = Arc::clone(copy);
+            }
+        }
+    }
+
     /// Undoes the changes since `running` that a reload cannot make, and names them.
     pub(crate) fn keep_sockets_of(&mut self, running: &Self) -> Vec<&'static str> {
         let mut changed = self.links.keep_sockets_of(&running.links);

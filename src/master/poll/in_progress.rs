@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 
-use super::plan::{Cadence, Item, Packet, Plan};
+use super::plan::{Item, Packet, Plan, Wanted};
 use super::schedule::{Phase, Tick};
-use crate::client::{NoAnswer, TrafficClass};
+use crate::client::{NoAnswer, Target, TrafficClass};
 use crate::list::ExchangeList;
 use crate::master::Profile;
+use crate::master::catalog::Download;
 use crate::master::readings::{Counts, PollTiming, Slot, Update, slot_for};
+use crate::wire::extension::{LongRead, Mark, Revision};
 use crate::wire::{MAX_ELEMENTS, Reading, Value};
 
 /// Tells a poll's requests from those of an earlier poll that failed.
@@ -23,6 +25,13 @@ pub(super) struct Poll {
     pub(super) address: SocketAddr,
     /// Until the device has shown that it lives, it is probed, a request at a time.
     pub(super) class: TrafficClass,
+    pub(super) step: Step,
+    /// What was read at this tick and is not due again is left out. With `None`, all is read.
+    pub(super) since: Option<Tick>,
+    /// What the mark said, if the statistics had one.
+    pub(super) mark: Option<Revision>,
+    /// How often an answer had another revision than expected.
+    pub(super) surprises: u8,
     under_way: u16,
     next_packet: usize,
     /// Held back until the poll ends, so that a scrape never mixes two polls.
@@ -31,7 +40,17 @@ pub(super) struct Poll {
     round_trip: Option<Duration>,
 }
 
-/// Polls that have ended. Using their memory again pool each poll two allocations.
+/// In this order. A poll leaves out those that it does not need.
+pub(super) enum Step {
+    /// They come first, since the mark decides how the values are read.
+    Statistics,
+    /// For another device to give the catalog.
+    Waiting(Revision),
+    Fetching(Box<Download>),
+    Values,
+}
+
+/// Polls that have ended. Using their memory again saves each poll two allocations.
 #[derive(Default)]
 pub(super) struct PollPool(ArrayVec<Box<Poll>, 1024>);
 
@@ -41,13 +60,17 @@ impl PollPool {
         id: PollId,
         tick: Tick,
         address: SocketAddr,
-        class: TrafficClass,
+        since: Option<Tick>,
     ) -> Box<Poll> {
         let with = |staged| Poll {
             id,
             tick,
             address,
-            class,
+            class: if since.is_some() { TrafficClass::Live } else { TrafficClass::Probe },
+            step: Step::Values,
+            since,
+            mark: None,
+            surprises: 0,
             under_way: 0,
             next_packet: 0,
             staged,
@@ -67,13 +90,31 @@ impl PollPool {
 }
 
 impl Poll {
-    /// The next packet to request, with its place in the plan. With no `last_good` poll, all are due.
-    pub(super) fn next_request<'p>(
+    pub(super) fn is_due(&self, phase: Phase, period: Duration) -> bool {
+        self.since.is_none_or(|last| phase.is_due(period, last, self.tick))
+    }
+
+    /// Goes on to `step`, with nothing under way. Gives the step that has ended.
+    pub(super) fn enter(&mut self, step: Step) -> Step {
+        self.next_packet = 0;
+        std::mem::replace(&mut self.step, step)
+    }
+
+    /// The packets of the present step.
+    pub(super) fn packets<'p>(&self, plan: &'p Plan) -> &'p [Packet] {
+        match self.step {
+            Step::Statistics => &plan.statistics,
+            Step::Waiting(_) | Step::Fetching(_) => &[],
+            Step::Values => &plan.values,
+        }
+    }
+
+    /// The next packet to request, with its place among the step's.
+    pub(super) fn next_packet<'p>(
         &mut self,
         profile: &Profile,
         plan: &'p Plan,
         phase: Phase,
-        last_good: Option<Tick>,
     ) -> Option<(usize, &'p Packet)> {
         let window = match self.class {
             TrafficClass::Live => profile.settings.in_flight.get(),
@@ -82,63 +123,88 @@ impl Poll {
         if self.under_way >= window {
             return None;
         }
-        let is_due = |packet: &Packet| match (packet.cadence, last_good) {
-            (Cadence::EveryPoll, _) | (_, None) => true,
-            (Cadence::Every(period), Some(last)) => phase.is_due(period, last, self.tick),
-            (Cadence::Statistics, Some(last)) => {
-                phase.is_due(profile.statistics_interval, last, self.tick)
-            }
-        };
-        let next = plan
-            .packets
-            .iter()
-            .enumerate()
-            .skip(self.next_packet)
-            .find(|(_, packet)| is_due(packet))?;
-        (self.next_packet, self.under_way) = (next.0 + 1, self.under_way + 1);
+        let mut rest = self.packets(plan).iter().enumerate().skip(self.next_packet);
+        let next =
+            rest.find(|(_, next)| next.period.is_none_or(|each| self.is_due(phase, each)))?;
+        self.next_packet = next.0 + 1;
         Some(next)
+    }
+
+    /// Counts one more request as under way, and says where it goes.
+    pub(super) fn begin_request(&mut self, profile: &Profile) -> Target {
+        self.under_way += 1;
+        Target { address: self.address, settings: profile.settings.clone(), class: self.class }
     }
 
     /// Begins again as `id`, so that answers to what is under way are ignored.
     pub(super) fn restart(&mut self, id: PollId) {
-        (self.id, self.under_way, self.next_packet) = (id, 0, 0);
+        (self.id, self.under_way, self.mark) = (id, 0, None);
         self.staged.clear();
+        self.enter(Step::Statistics);
     }
 
-    pub(super) fn is_complete(&self) -> bool {
+    pub(super) fn is_step_complete(&self) -> bool {
         self.under_way == 0
     }
 
-    pub(super) fn count(&mut self, attempts: u16) {
-        self.under_way -= 1;
-        self.counts.requests += 1;
-        self.counts.retransmits += u64::from(attempts - 1);
+    pub(super) fn count_answer(&mut self, attempts: u16, round_trip: Option<Duration>) {
+        self.count(attempts);
+        self.class = TrafficClass::Live;
+        self.round_trip = self.round_trip.or(round_trip);
     }
 
-    pub(super) fn stage(
+    pub(super) fn stage(&mut self, list: &ExchangeList, items: &[Item], readings: &[Reading<'_>]) {
+        for (&item, reading) in items.iter().zip(readings) {
+            let slot = match (item, reading) {
+                (Item::Entry(position), _) => slot_for(list.at(position), reading),
+                (Item::Mark, Ok(Value::String(text))) => {
+                    self.mark = Mark::parse(text).map(|Mark(revision)| revision);
+                    continue;
+                }
+                _ => reading.clone().map(Value::into_owned).map_err(Into::into),
+            };
+            self.staged.push((item, slot));
+        }
+    }
+
+    /// Takes what `read`, which has the revision of `catalog`, holds of `wanted`. Gives the rest.
+    pub(super) fn stage_long<'w>(
         &mut self,
         list: &ExchangeList,
-        packet: &Packet,
-        readings: &[Reading<'_>],
-        round_trip: Option<Duration>,
-    ) {
-        self.round_trip = self.round_trip.or(round_trip);
-        self.staged.extend(packet.items.iter().zip(readings).map(|(&item, reading)| match item {
-            Item::Entry(position) => (item, slot_for(list.at(position), reading)),
-            _ => (item, reading.clone().map(Value::into_owned).map_err(Into::into)),
-        }));
+        catalog: &ExchangeList,
+        wanted: &'w [Wanted],
+        read: LongRead<'_>,
+    ) -> &'w [Wanted] {
+        let first = catalog.entries().partition_point(|entry| entry.index() < read.first);
+        let mut rest = &wanted[wanted.partition_point(|next| next.in_catalog.0 < first)..];
+        // A device that gives nothing has no value for the first, or it would be asked for ever.
+        let nothing = read.fields().next().is_none().then_some(&b""[..]);
+        for (at, field) in (first..).zip(read.fields().chain(nothing)) {
+            while let [Wanted { in_catalog, in_list }, later @ ..] = rest
+                && in_catalog.0 == at
+            {
+                let reading = LongRead::reading(field, catalog.at(*in_catalog).ty());
+                self.staged.push((Item::Entry(*in_list), slot_for(list.at(*in_list), &reading)));
+                rest = later;
+            }
+        }
+        rest
     }
 
+    /// Records what is staged, under the layout that the status has.
     pub(super) fn succeed(&mut self, update: &mut Update<'_>) {
         self.add_counts(update);
         update.up();
         update.status.round_trip = self.round_trip.or(update.status.round_trip);
         update.rtt_history.push(self.round_trip.map_or(PollTiming::Repeated, PollTiming::Timed));
+        if self.since.is_none() {
+            update.set_withheld();
+        }
         for (item, slot) in self.staged.drain(..) {
             let text = || slot.as_ref().map(Value::to_string).unwrap_or_default();
             match item {
                 Item::Entry(position) => update.set(position, slot),
-                Item::Ping => {}
+                Item::Ping | Item::Mark => {}
                 Item::Serial => update.identify(|identity| &mut identity.serial, &text()),
                 Item::Identifier => update.identify(|identity| &mut identity.identifier, &text()),
                 Item::Statistic(statistic) => {
@@ -153,6 +219,12 @@ impl Poll {
         self.count(failure.attempts);
         self.add_counts(update);
         fail(update, &failure.to_string());
+    }
+
+    fn count(&mut self, attempts: u16) {
+        self.under_way -= 1;
+        self.counts.requests += 1;
+        self.counts.retransmits += u64::from(attempts - 1);
     }
 
     fn add_counts(&self, update: &mut Update<'_>) {

@@ -4,8 +4,10 @@ mod capacity;
 mod in_progress;
 mod lookups;
 mod plan;
+mod polled;
 mod poller;
 mod resolver;
+mod route;
 mod runner;
 mod schedule;
 #[cfg(test)]

@@ -61,7 +61,7 @@ pub(in crate::master) async fn run(
                     poller.reload(Now::read(), *fleet);
                     let _ = done.send(());
                 }
-                Some(Message::Write(device, order)) => poller.write(Instant::now(), &device, *order),
+                Some(Message::Write(device, order)) => poller.write(Now::read(), &device, *order),
                 Some(Message::Ping(done)) => drop(done.send(())),
                 None => return Ok(()),
             },

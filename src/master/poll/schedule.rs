@@ -17,6 +17,12 @@ const FIRST_POLL_SPACING: Duration = Duration::from_millis(1);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Tick(u64);
 
+impl Tick {
+    pub(super) fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0))
+    }
+}
+
 /// A device's place in any period, from its name alone.
 #[derive(Clone, Copy)]
 pub(super) struct Phase(u64);
@@ -105,10 +111,14 @@ impl Schedule {
     }
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
-        self.slots.keys().next().map(|tick| self.epoch + Duration::from_micros(tick.0))
+        self.slots.keys().next().map(|&tick| self.instant_of(tick))
     }
 
-    fn tick_at(&self, now: Instant) -> Tick {
+    pub(super) fn instant_of(&self, tick: Tick) -> Instant {
+        self.epoch + Duration::from_micros(tick.0)
+    }
+
+    pub(super) fn tick_at(&self, now: Instant) -> Tick {
         Tick(micros(now.saturating_duration_since(self.epoch)))
     }
 }

@@ -1,6 +1,7 @@
 //! Writes to polled devices, from their order to their outcome.
 //!
 //! An address has one write among the transactions at a time, so its polls get every other turn.
+//! One whose device may or may not have a catalog is held until a poll has found out.
 //! A caller is told only once its write has left both this queue and the transactions.
 
 use std::net::SocketAddr;
@@ -9,12 +10,15 @@ use std::time::Instant;
 
 use tokio::sync::oneshot;
 
+use super::route::write_request;
 use super::tag::{Tag, WriteId};
 use crate::client::{Request, Target, TransactionId, Transactions};
 use crate::list::Entry;
+use crate::master::catalog::Layout;
 use crate::master::readings::FleetState;
 use crate::master::write_check::{OUTDATED, find_unchanged};
 use crate::master::{Endpoint, WriteOrder, WriteOutcome};
+use crate::wire::Value;
 
 const MOST_FOR_A_DEVICE: usize = 32;
 const MOST_IN_ALL: usize = 256;
@@ -37,45 +41,82 @@ struct Write {
     id: WriteId,
     recipient: Recipient,
     entry: Entry,
-    request: Request,
+    value: Value<'static>,
+    /// `None` while it is held.
+    request: Option<Request>,
     /// `None` once it has passed.
     deadline: Option<Instant>,
-    /// A reload has changed the device or the entry.
+    /// The device or the entry has changed.
     is_outdated: bool,
     done: oneshot::Sender<WriteOutcome>,
     transaction: Option<TransactionId>,
 }
 
 impl Writes {
+    /// Holds the write until it is [released](Self::release).
     pub(super) fn admit(
         &mut self,
         now: Instant,
         recipient: Recipient,
-        order: WriteOrder,
+        WriteOrder { entry, value, deadline, done }: WriteOrder,
         transactions: &mut Transactions<Tag>,
     ) {
         self.cancel_stale(now, transactions);
-        let WriteOrder { entry, value, deadline, done } = order;
-        let request = self.check_limits(&recipient.name).and_then(|()| {
-            Request::write_values(&[(entry.index(), value)]).map_err(|error| error.to_string())
-        });
-        let request = match request {
-            Ok(request) => request,
-            Err(reason) => return drop(done.send(WriteOutcome::NotSent(reason))),
-        };
-        let address = recipient.target.address;
+        if let Err(reason) = self.check_limits(&recipient.name) {
+            return drop(done.send(WriteOutcome::NotSent(reason)));
+        }
         self.last_id.0 += 1;
         self.open.push(Write {
             id: self.last_id,
             recipient,
             entry,
-            request,
+            value,
+            request: None,
             deadline: Some(deadline),
             is_outdated: false,
             done,
             transaction: None,
         });
-        self.submit_next(now, address, transactions);
+    }
+
+    /// Lets the held writes of the device `name` go where `layout` says.
+    pub(super) fn release(
+        &mut self,
+        now: Instant,
+        name: &str,
+        layout: &Layout,
+        transactions: &mut Transactions<Tag>,
+    ) {
+        while let Some(position) = self.first_held(name) {
+            let write = &mut self.open[position];
+            match write_request(layout, &write.entry, &write.value) {
+                Ok(request) => {
+                    write.request = Some(request);
+                    let address = write.recipient.target.address;
+                    self.submit_next(now, address, transactions);
+                }
+                Err(reason) => {
+                    self.remove(now, position, WriteOutcome::NotSent(reason), transactions)
+                }
+            }
+        }
+    }
+
+    /// The device `name` has gained or lost its mark, so the requests made for it are void.
+    pub(super) fn hold(&mut self, name: &str) {
+        for write in self.open.iter_mut().filter(|write| *write.recipient.name == *name) {
+            match write.transaction {
+                Some(_) => write.is_outdated = true,
+                None => write.request = None,
+            }
+        }
+    }
+
+    /// Ends the held writes of the device `name`, whose poll has failed.
+    pub(super) fn refuse_held(&mut self, name: &str, reason: &impl ToString) {
+        while let Some(position) = self.first_held(name) {
+            let _ = self.open.remove(position).done.send(WriteOutcome::NotSent(reason.to_string()));
+        }
     }
 
     /// The transaction of `id` has ended.
@@ -136,6 +177,10 @@ impl Writes {
         self.open.iter().filter_map(|write| write.deadline).min()
     }
 
+    fn first_held(&self, name: &str) -> Option<usize> {
+        self.open.iter().position(|write| write.request.is_none() && *write.recipient.name == *name)
+    }
+
     fn check_limits(&self, name: &str) -> Result<(), String> {
         if self.open.len() >= MOST_IN_ALL {
             return Err(format!("{MOST_IN_ALL} writes are waiting already"));
@@ -166,11 +211,15 @@ impl Writes {
         address: SocketAddr,
         transactions: &mut Transactions<Tag>,
     ) {
-        if let Some(write) =
-            self.open.iter_mut().find(|write| write.recipient.target.address == address)
-            && write.transaction.is_none()
+        let is_there = |write: &Write| write.recipient.target.address == address;
+        if self.open.iter().any(|write| is_there(write) && write.transaction.is_some()) {
+            return;
+        }
+        let mut there = self.open.iter_mut().filter(|write| is_there(write));
+        if let Some((request, write)) =
+            there.find_map(|write| Some((write.request.clone()?, write)))
         {
-            let (target, request) = (write.recipient.target.clone(), write.request.clone());
+            let target = write.recipient.target.clone();
             write.transaction =
                 Some(transactions.submit(now, target, request, Tag::Write(write.id)));
         }

@@ -7,6 +7,7 @@ use super::connection::Connection;
 use super::{Health, Identity, RttHistory, Status};
 use crate::list::ExchangeList;
 use crate::master::Device;
+use crate::master::catalog::{Basis, Layouts};
 
 pub(super) struct DeviceState {
     /// Copied on write while a scrape holds it, so neither waits for the other.
@@ -16,25 +17,41 @@ pub(super) struct DeviceState {
 }
 
 impl DeviceState {
-    pub(super) fn new(device: &Device) -> Self {
+    pub(super) fn new(device: &Device, layouts: &Layouts) -> Self {
         let (health, address) = match device.address() {
             Some(address) => (Health::Unknown, address.to_string().into()),
             None => (Health::Down("it has not dialled in".into()), Box::default()),
         };
         let identity = Identity { address, ..Identity::default() };
-        let status = Status::new(Arc::clone(&device.list), health, identity);
+        let status = Status::new(layouts.get(device.given_list(), Basis::List), health, identity);
         Self { status: Arc::new(status), rtt_history: RttHistory::default(), connection: None }
     }
 
     /// The state for `device`, which is this one's device after a reload.
-    pub(super) fn carry_over(&mut self, device: &Device, change: DeviceChange) -> Self {
+    pub(super) fn carry_over(
+        &mut self,
+        device: &Device,
+        change: DeviceChange,
+        layouts: &Layouts,
+    ) -> Self {
         let connection = self.connection.take();
         let mut status = Status::clone(&self.status);
         match change {
-            DeviceChange::None => status.list = Arc::clone(&device.list),
-            DeviceChange::ListOrProfile => status.change_list(Arc::clone(&device.list)),
+            DeviceChange::None => {}
+            DeviceChange::ListOrProfile => {
+                let old = Arc::clone(&status.layout);
+                let basis =
+                    if device.profile.uses_catalog { old.basis.clone() } else { Basis::List };
+                let layout = layouts.get(device.given_list(), basis);
+                status.change_layout(Arc::clone(&layout), |entry| old.list.position_of(entry));
+                for (position, reason) in layout.withheld() {
+                    if let Some(slot) = status.values.get_mut(position.0) {
+                        *slot = Err(reason.into());
+                    }
+                }
+            }
             DeviceChange::Connection => {
-                let mut fresh = Self::new(device);
+                let mut fresh = Self::new(device, layouts);
                 Arc::make_mut(&mut fresh.status).counts = status.counts;
                 return fresh;
             }

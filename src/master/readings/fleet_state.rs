@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use super::device_state::{DeviceChange, DeviceComparer, DeviceState};
 use super::notifier::Notifier;
 use super::{Health, Now, RttHistory, Status, StatusChange, Update};
+use crate::master::catalog::{Basis, Layout, Layouts};
 use crate::master::{Device, Fleet};
 
 /// A device's place in one fleet state.
@@ -15,14 +16,29 @@ pub(crate) struct DeviceIndex(pub(crate) usize);
 
 pub(crate) struct FleetState {
     pub(crate) fleet: Fleet,
+    pub(crate) layouts: Arc<Layouts>,
+    /// They give every shard's lists a say in the headings, whichever devices have them.
+    _of_lists: Vec<Arc<Layout>>,
     pub(super) states: Vec<Mutex<DeviceState>>,
     pub(super) notifier: Arc<Notifier>,
 }
 
 impl FleetState {
     pub(super) fn new(fleet: Fleet, notifier: Arc<Notifier>) -> Self {
-        let states = fleet.devices.iter().map(DeviceState::new).map(Mutex::new).collect();
-        Self { fleet, states, notifier }
+        let layouts = Arc::new(Layouts::default());
+        let state = |device| Mutex::new(DeviceState::new(device, &layouts));
+        let states = fleet.devices.iter().map(state).collect();
+        Self::with_states(fleet, states, layouts, notifier)
+    }
+
+    fn with_states(
+        fleet: Fleet,
+        states: Vec<Mutex<DeviceState>>,
+        layouts: Arc<Layouts>,
+        notifier: Arc<Notifier>,
+    ) -> Self {
+        let of_lists = fleet.lists.values().map(|list| layouts.get(Some(list), Basis::List));
+        Self { _of_lists: of_lists.collect(), fleet, layouts, states, notifier }
     }
 
     /// The fleet state for `fleet`, with what this one knows of its devices. Also gives, by old
@@ -33,16 +49,18 @@ impl FleetState {
         let mut comparer = DeviceComparer::default();
         for (device, old_index) in self.match_by_name(&fleet.devices) {
             let Some(old_index) = old_index else {
-                states.push(Mutex::new(DeviceState::new(device)));
+                states.push(Mutex::new(DeviceState::new(device, &self.layouts)));
                 continue;
             };
             let change = comparer.compare(self.device(old_index), device);
             if change == DeviceChange::None {
                 new_indices[old_index.0] = Some(DeviceIndex(states.len()));
             }
-            states.push(Mutex::new(self.states[old_index.0].lock().carry_over(device, change)));
+            let state = self.states[old_index.0].lock().carry_over(device, change, &self.layouts);
+            states.push(Mutex::new(state));
         }
-        (Self { fleet, states, notifier: Arc::clone(&self.notifier) }, new_indices)
+        let (layouts, notifier) = (Arc::clone(&self.layouts), Arc::clone(&self.notifier));
+        (Self::with_states(fleet, states, layouts, notifier), new_indices)
     }
 
     /// Each of `devices` with the index that its name has here. Both are sorted, so one pass does.

@@ -24,8 +24,9 @@ impl Readings {
     }
 
     /// Changes to `fleet`. Gives, by old index, the new index of each device that is unchanged.
-    pub(crate) fn reload(&self, now: Now, fleet: Fleet) -> Vec<Option<DeviceIndex>> {
+    pub(crate) fn reload(&self, now: Now, mut fleet: Fleet) -> Vec<Option<DeviceIndex>> {
         let mut fleet_state = self.fleet_state.write();
+        fleet.share_lists_with(&fleet_state.fleet);
         let (successor, new_indices) = fleet_state.succeeded_by(fleet);
         fleet_state.announce_losses(now, &successor, &new_indices);
         // Those that go on have moved to the successor.

@@ -7,8 +7,9 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::Mutex;
 
 use super::Slot;
-use crate::list::{ExchangeList, Position};
+use crate::list::Position;
 use crate::master::Device;
+use crate::master::catalog::Layout;
 use crate::process::throttle::LogThrottle;
 use crate::text::Printable;
 
@@ -28,7 +29,7 @@ impl Now {
 #[derive(Clone, Copy)]
 pub(crate) enum StatusChange<'a> {
     Up(bool),
-    Entry(&'a Arc<ExchangeList>, Position, &'a Slot),
+    Entry(&'a Layout, Position, &'a Slot),
 }
 
 /// Is told of every change. It runs in the poller's loop, so it must not wait.

@@ -34,7 +34,7 @@ impl Readings {
         fleet_state.attach(now, index, Connection::new(now.instant, peer, write_queue, keep_open));
         fleet_state.update(index, now, |update| {
             update.up();
-            let list = Arc::clone(&update.status.list);
+            let list = Arc::clone(&update.status.layout.list);
             // What an earlier connection reported goes with it.
             list.positions()
                 .for_each(|(position, _)| update.set(position, Err(EntryError::NotReported)));

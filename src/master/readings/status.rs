@@ -3,14 +3,15 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use crate::list::{Entry, ExchangeList};
+use crate::list::{Entry, Kind, Position};
+use crate::master::catalog::{Layout, Withheld};
 use crate::wire::{Code, Index, NoValue, Reading, Type, Value, ValueError};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Status {
     pub(crate) health: Health,
-    pub(crate) list: Arc<ExchangeList>,
-    /// Laid out like `list`, and empty unless it is up.
+    pub(crate) layout: Arc<Layout>,
+    /// Laid out like the layout's list, and empty unless it is up.
     pub(crate) values: Box<[Slot]>,
     pub(crate) identity: Arc<Identity>,
     /// By [`Statistic`].
@@ -21,10 +22,10 @@ pub(crate) struct Status {
 }
 
 impl Status {
-    pub(super) fn new(list: Arc<ExchangeList>, health: Health, identity: Identity) -> Self {
+    pub(super) fn new(layout: Arc<Layout>, health: Health, identity: Identity) -> Self {
         Self {
             health,
-            list,
+            layout,
             values: Box::default(),
             identity: Arc::new(identity),
             statistics: Default::default(),
@@ -34,17 +35,38 @@ impl Status {
         }
     }
 
-    /// Changes to `list`, keeping the values that mean the same under it.
-    pub(super) fn change_list(&mut self, list: Arc<ExchangeList>) {
-        let old = std::mem::replace(&mut self.list, list);
+    /// Changes to `layout`. Each entry keeps the value that stood where `old_position` says.
+    pub(super) fn change_layout(
+        &mut self,
+        layout: Arc<Layout>,
+        old_position: impl Fn(&Entry) -> Option<Position>,
+    ) {
+        self.layout = layout;
         if self.health != Health::Up {
             return;
         }
-        let carried = self.list.entries().iter().map(|entry| match old.position_of(entry) {
+        let carried = self.layout.list.entries().iter().map(|entry| match old_position(entry) {
             Some(position) => self.values[position.0].clone(),
             None => Err(EntryError::NotReported),
         });
         self.values = carried.collect();
+    }
+
+    /// Why the entry at `position` has no value, unless it needs none.
+    pub(crate) fn error_at(&self, position: Position) -> Option<EntryError> {
+        let error = *self.values.get(position.0)?.as_ref().err()?;
+        (!(error.is_absence() && self.layout.list.at(position).is_optional)).then_some(error)
+    }
+
+    pub(crate) fn errors(&self) -> impl Iterator<Item = (&Entry, EntryError)> {
+        (0..self.values.len()).map(Position).filter_map(|position| {
+            self.error_at(position).map(|error| (self.layout.list.at(position), error))
+        })
+    }
+
+    /// How the fleet's list disagrees with the device, while that is up.
+    pub(crate) fn disagreement(&self) -> Option<String> {
+        self.layout.disagreement(&self.identity.identifier).filter(|_| self.health == Health::Up)
     }
 }
 
@@ -111,13 +133,29 @@ pub(crate) enum EntryError {
     WrongType(Type),
     #[error("the device has not reported it")]
     NotReported,
+    #[error("the device sent a negative number for a counter")]
+    Negative,
+    #[error(transparent)]
+    Withheld(#[from] Withheld),
 }
 
 impl EntryError {
+    /// Whether all it says is that there is no value, which an optional entry need not have.
+    pub(super) const fn is_absence(self) -> bool {
+        matches!(
+            self,
+            Self::Device(NoValue::Code(Code::NOT_FOUND) | NoValue::Nil)
+                | Self::NotReported
+                | Self::Withheld(Withheld::NotFound | Withheld::NoCatalog)
+        )
+    }
+
     /// The `reason` label of `marathontp_entry_error`.
     pub(crate) const fn label(self) -> &'static str {
         match self {
-            Self::Device(NoValue::Code(Code::NOT_FOUND)) => "not_found",
+            Self::Device(NoValue::Code(Code::NOT_FOUND)) | Self::Withheld(Withheld::NotFound) => {
+                "not_found"
+            }
             Self::Device(NoValue::Code(Code::REFUSED)) => "refused",
             Self::Device(NoValue::Code(Code::OUT_OF_RANGE)) => "out_of_range",
             Self::Device(NoValue::Code(_)) => "unknown_code",
@@ -126,6 +164,10 @@ impl EntryError {
             Self::Device(NoValue::Invalid(..)) => "bad_value",
             Self::Device(NoValue::UnknownType) | Self::WrongType(_) => "wrong_type",
             Self::NotReported => "not_reported",
+            Self::Negative => "negative",
+            Self::Withheld(Withheld::Mismatch) => "mismatch",
+            Self::Withheld(Withheld::SeriesTaken) => "series_taken",
+            Self::Withheld(Withheld::NoCatalog) => "no_catalog",
         }
     }
 }
@@ -135,6 +177,9 @@ pub(crate) fn slot_for(entry: &Entry, reading: &Reading<'_>) -> Slot {
     let value = reading.as_ref().map_err(|&error| error)?;
     match value.ty() {
         ty if !entry.accepts_type(ty) => Err(EntryError::WrongType(ty)),
+        _ if entry.kind() == Kind::Counter && value.as_f64().is_some_and(|count| count < 0.0) => {
+            Err(EntryError::Negative)
+        }
         // So that 1.0 still finds the name of state 1.
         Type::Single | Type::Double if entry.ty().is_integer() => {
             Ok(entry.convert(value).unwrap_or_else(|_| value.clone().into_owned()))

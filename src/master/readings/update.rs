@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use super::notifier::Notifier;
 use super::{EntryError, Health, Identity, Now, RttHistory, Slot, Status, StatusChange};
-use crate::list::Position;
+use crate::list::{Entry, Position};
 use crate::master::Device;
+use crate::master::catalog::{Layout, Withheld};
 
 /// A scrape sees all of an update, or none of it.
 pub(crate) struct Update<'a> {
@@ -26,7 +27,7 @@ impl Update<'_> {
             Health::Down(_) => self.notifier.log_up(self.now, self.device),
         }
         self.status.values =
-            vec![Err(EntryError::NotReported); self.status.list.entries().len()].into();
+            vec![Err(EntryError::NotReported); self.status.layout.list.entries().len()].into();
         self.notify(StatusChange::Up(true));
     }
 
@@ -41,12 +42,42 @@ impl Update<'_> {
         }
     }
 
+    /// Changes to the layout under which the next values are set. Only what differs is news.
+    pub(in crate::master) fn adopt(&mut self, layout: &Arc<Layout>) {
+        if Arc::ptr_eq(&self.status.layout, layout) {
+            return;
+        }
+        let old = Arc::clone(&self.status.layout);
+        for ((position, entry), slot) in old.list.positions().zip(&self.status.values) {
+            if slot.is_ok() && layout.list.namesake(entry).is_none() {
+                let lacks_catalog = layout.catalog_error().is_some();
+                let reason = if lacks_catalog { Withheld::NoCatalog } else { Withheld::NotFound };
+                self.notify(StatusChange::Entry(&old, position, &Err(reason.into())));
+            }
+        }
+        let old_position = |entry: &Entry| {
+            old.list.namesake(entry).filter(|&at| old.list.at(at).unit() == entry.unit())
+        };
+        self.status.change_layout(Arc::clone(layout), old_position);
+    }
+
     /// Does nothing unless the device is up.
     pub(crate) fn set(&mut self, position: Position, slot: Slot) {
-        if self.status.values.get(position.0).is_some_and(|old| *old != slot) {
-            self.notify(StatusChange::Entry(&self.status.list, position, &slot));
-            self.status.values[position.0] = slot;
+        let Some(old) = self.status.values.get(position.0).filter(|&old| *old != slot) else {
+            return;
+        };
+        let is_absent = |slot: &Slot| slot.as_ref().is_err_and(|error| error.is_absence());
+        let layout = &self.status.layout;
+        if !(is_absent(&slot) && is_absent(old) && layout.list.at(position).is_optional) {
+            self.notify(StatusChange::Entry(layout, position, &slot));
         }
+        self.status.values[position.0] = slot;
+    }
+
+    /// Gives each entry that is not read its reason.
+    pub(in crate::master) fn set_withheld(&mut self) {
+        let layout = Arc::clone(&self.status.layout);
+        layout.withheld().for_each(|(position, reason)| self.set(position, Err(reason.into())));
     }
 
     pub(crate) fn identify(&mut self, part: fn(&mut Identity) -> &mut Box<str>, text: &str) {

@@ -1,26 +1,27 @@
 //! Decides whom to ask when, and records the answers. It is handed bytes and the time, and does
 //! no I/O.
 
+mod revisions;
 #[cfg(test)]
 mod tests;
+mod writing;
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::in_progress::{self, Poll, PollId, PollPool};
-use super::plan::Plan;
+use super::in_progress::{self, Poll, PollId, PollPool, Step};
+use super::plan::{Plans, long_read};
+use super::polled::{Polled, State};
 use super::resolver::{DnsCache, Resolution};
 use super::schedule::{Phase, Schedule, Tick};
 use super::tag::Tag;
 use super::telemetry::Telemetry;
-use super::writes::{Recipient, Writes};
-use crate::client::{Answer, NoAnswer, Payload, Target, TrafficClass, Transactions};
-use crate::list::Entry;
+use super::writes::Writes;
+use crate::client::{Answer, NoAnswer, Payload, Transactions};
+use crate::master::catalog::{Store, Turns};
 use crate::master::readings::{DeviceIndex, FleetState, Now, Readings};
-use crate::master::write_check::{OUTDATED, find_unchanged};
-use crate::master::{Fleet, WriteOrder, WriteOutcome};
+use crate::master::{Fleet, WriteOutcome};
 use crate::net::Address;
 use crate::wire::Body;
 
@@ -32,6 +33,9 @@ pub(super) struct Poller {
     /// By index.
     devices: Vec<Polled>,
     schedule: Schedule,
+    plans: Plans,
+    catalogs: Store,
+    turns: Turns<(DeviceIndex, PollId)>,
     pub(super) names: DnsCache,
     pub(super) transactions: Transactions<Tag>,
     pub(super) telemetry: Telemetry,
@@ -42,36 +46,18 @@ pub(super) struct Poller {
     scratch: Vec<u8>,
 }
 
-struct Polled {
-    phase: Phase,
-    plan: Arc<Plan>,
-    /// The tick of its last poll, if that succeeded.
-    last_good: Option<Tick>,
-    state: State,
-}
-
-impl Polled {
-    fn class(&self) -> TrafficClass {
-        if self.last_good.is_some() { TrafficClass::Live } else { TrafficClass::Probe }
-    }
-}
-
-#[derive(Default)]
-enum State {
-    #[default]
-    Idle,
-    Resolving(Tick),
-    Polling(Box<Poll>),
-}
-
 impl Poller {
     pub(super) fn new(
         now: Instant,
         readings: Arc<Readings>,
         transactions: Transactions<Tag>,
     ) -> Self {
+        let fleet_state = readings.fleet_state();
         let mut poller = Self {
-            fleet_state: readings.fleet_state(),
+            plans: Plans::default(),
+            catalogs: Store::new(fleet_state.fleet.catalog_limits),
+            turns: Turns::new(),
+            fleet_state,
             readings,
             devices: Vec::new(),
             schedule: Schedule::new(now),
@@ -101,6 +87,8 @@ impl Poller {
             Tag::Poll { index, .. } => new_index(*index).map(|new| *index = new).is_some(),
             Tag::Write(_) => true,
         });
+        self.turns.retain(|(index, _)| new_index(*index).map(|new| *index = new).is_some());
+        self.catalogs.set_limits(self.fleet_state.fleet.catalog_limits);
         self.writes.reload(&self.fleet_state);
         self.writes.cancel_stale(now.instant, &mut self.transactions);
         self.transactions.reset_limits();
@@ -113,6 +101,7 @@ impl Poller {
         while let Some((tag, failure)) = self.transactions.poll_failure(now.instant) {
             self.handle_failure(now, tag, &failure);
         }
+        self.resume_waiting(now);
         self.writes.cancel_stale(now.instant, &mut self.transactions);
         if let Some(due) = self.schedule.next_wake().filter(|&due| due <= now.instant) {
             self.telemetry.schedule_lag.record(now.instant - due);
@@ -136,13 +125,21 @@ impl Poller {
         if now.instant >= self.pruned + PRUNE_EVERY {
             self.pruned = now.instant;
             self.transactions.prune(now.instant);
+            self.catalogs.prune(now.instant, |name| self.fleet_state.find(name).is_some());
+            self.fleet_state.layouts.prune();
+            self.plans.prune();
         }
     }
 
     pub(super) fn next_wake(&self) -> Option<Instant> {
-        let Self { schedule, transactions, writes, names, .. } = self;
-        let wakes =
-            [schedule.next_wake(), transactions.next_wake(), writes.next_wake(), names.next_wake()];
+        let Self { schedule, transactions, writes, names, turns, .. } = self;
+        let wakes = [
+            schedule.next_wake(),
+            transactions.next_wake(),
+            writes.next_wake(),
+            names.next_wake(),
+            turns.next_wake(),
+        ];
         wakes.into_iter().flatten().min()
     }
 
@@ -169,32 +166,6 @@ impl Poller {
         }
     }
 
-    pub(super) fn write(&mut self, now: Instant, name: &str, order: WriteOrder) {
-        match self.recipient(now, name, &order.entry) {
-            Ok(recipient) => self.writes.admit(now, recipient, order, &mut self.transactions),
-            Err(reason) => drop(order.done.send(WriteOutcome::NotSent(reason))),
-        }
-    }
-
-    fn recipient(&mut self, now: Instant, name: &str, entry: &Entry) -> Result<Recipient, String> {
-        let index = self.fleet_state.find(name).ok_or(OUTDATED)?;
-        let device = self.fleet_state.device(index);
-        find_unchanged(&self.fleet_state, name, &device.endpoint, entry).ok_or(OUTDATED)?;
-        let address = device.address().ok_or(OUTDATED)?;
-        let address = match self.names.resolve(now, address) {
-            Resolution::Known(address) => address,
-            Resolution::Pending => return Err(format!("{address} is not resolved yet")),
-            Resolution::Failed(reason) => return Err(reason),
-        };
-        let (settings, class) =
-            (Arc::clone(&device.profile.settings), self.devices[index.0].class());
-        Ok(Recipient {
-            name: Arc::clone(&device.name),
-            endpoint: device.endpoint.clone(),
-            target: Target { address, settings, class },
-        })
-    }
-
     /// Keeps the state of the devices that have `new_indices`, and schedules the others.
     fn follow_fleet_state(&mut self, now: Instant, new_indices: &[Option<DeviceIndex>]) {
         let mut kept: Vec<_> = self.fleet_state.devices().map(|_| None).collect();
@@ -204,17 +175,16 @@ impl Poller {
             }
         }
         let new_devices = kept.iter().filter(|polled| polled.is_none()).count();
-        let mut plans = HashMap::new();
         let devices = self.fleet_state.devices().zip(kept).map(|((index, device), kept)| {
-            let plan = plans.entry(Arc::as_ptr(&device.list));
-            let plan = Arc::clone(plan.or_insert_with(|| Arc::new(Plan::new(&device.list))));
             if let Some(kept) = kept {
-                return Polled { plan: plan.packed_like(&kept.plan), ..kept };
+                return kept;
             }
             let phase = Phase::of(&device.name);
             if device.address().is_some() {
                 self.schedule.add(now, index, phase, device.profile.interval, new_devices);
             }
+            let layout = &self.fleet_state.status(index).layout;
+            let plan = self.plans.get(layout, device.profile.uses_catalog);
             Polled { phase, plan, last_good: None, state: State::Idle }
         });
         self.devices = devices.collect();
@@ -227,7 +197,12 @@ impl Poller {
         match self.names.resolve(now.instant, address) {
             Resolution::Known(address) => {
                 self.last_poll.0 += 1;
-                let poll = self.pool.begin(self.last_poll, tick, address, polled.class());
+                let mut poll = self.pool.begin(self.last_poll, tick, address, polled.last_good);
+                if polled.plan.values.is_empty()
+                    || poll.is_due(polled.phase, device.profile.statistics_interval)
+                {
+                    poll.enter(Step::Statistics);
+                }
                 self.proceed(now, index, poll);
             }
             Resolution::Pending => {
@@ -238,54 +213,47 @@ impl Poller {
         }
     }
 
-    /// Submits the poll's next requests, or ends it if there are none left.
+    /// Submits the next requests of the poll's step, or goes on from it if there are none left.
     fn proceed(&mut self, now: Now, index: DeviceIndex, mut poll: Box<Poll>) {
         let (profile, polled) =
             (&self.fleet_state.device(index).profile, &mut self.devices[index.0]);
-        while let Some((packet, planned)) =
-            poll.next_request(profile, &polled.plan, polled.phase, polled.last_good)
-        {
-            let target = Target {
-                address: poll.address,
-                settings: Arc::clone(&profile.settings),
-                class: poll.class,
-            };
-            self.transactions.submit(
-                now.instant,
-                target,
-                planned.request.clone(),
-                Tag::Poll { index, id: poll.id, packet },
-            );
+        while let Some((packet, planned)) = poll.next_packet(profile, &polled.plan, polled.phase) {
+            let (target, tag) =
+                (poll.begin_request(profile), Tag::Poll { index, id: poll.id, packet });
+            self.transactions.submit(now.instant, target, planned.request.clone(), tag);
         }
-        if poll.is_complete() {
-            polled.last_good = Some(poll.tick);
-            self.fleet_state.update(index, now, |update| poll.succeed(update));
-            self.pool.recycle(poll);
-        } else {
+        if !poll.is_step_complete() {
             polled.state = State::Polling(poll);
+        } else if let Step::Statistics = poll.step {
+            self.follow_mark(now, index, poll);
+        } else {
+            polled.last_good = Some(poll.tick);
+            self.fleet_state.update(index, now, |update| {
+                update.adopt(&polled.plan.layout);
+                poll.succeed(update);
+            });
+            self.pool.recycle(poll);
         }
     }
 
+    fn restart(&mut self, now: Now, index: DeviceIndex, mut poll: Box<Poll>) {
+        self.last_poll.0 += 1;
+        poll.restart(self.last_poll);
+        self.proceed(now, index, poll);
+    }
+
     fn handle_answer(&mut self, now: Now, answer: Answer<'_, Tag>) {
-        let round_trip = (answer.attempts == 1).then_some(answer.elapsed);
         match (answer.tag, &answer.body) {
             (Tag::Poll { index, id, packet }, body) => {
-                let Some(mut poll) = self.take_poll(index, id) else { return };
+                let Some(mut poll) = self.devices[index.0].take_poll(id) else { return };
+                let round_trip = (answer.attempts == 1).then_some(answer.elapsed);
                 round_trip.inspect(|&time| self.telemetry.round_trip.record(time));
-                poll.count(answer.attempts);
-                poll.class = TrafficClass::Live;
-                let plan = &mut self.devices[index.0].plan;
-                if let Payload::Body(Body::ReadAnswer(readings)) = body {
-                    poll.stage(&plan.list, &plan.packets[packet], readings, round_trip);
-                } else {
-                    *plan = Arc::clone(plan.narrower());
-                    self.last_poll.0 += 1;
-                    poll.restart(self.last_poll);
-                }
-                self.proceed(now, index, poll);
+                poll.count_answer(answer.attempts, round_trip);
+                self.handle_poll_answer(now, index, poll, packet, body);
             }
             (Tag::Write(id), Payload::Body(Body::WriteAnswer(codes))) => {
-                let outcome = WriteOutcome::Answered(codes[0]);
+                // A guard stands before the value.
+                let outcome = WriteOutcome::Answered(codes[codes.len() - 1]);
                 self.writes.finish(now.instant, id, outcome, &mut self.transactions);
             }
             // The transactions match an answer's command to its request's.
@@ -293,10 +261,48 @@ impl Poller {
         }
     }
 
+    fn handle_poll_answer(
+        &mut self,
+        now: Now,
+        index: DeviceIndex,
+        mut poll: Box<Poll>,
+        packet: usize,
+        answer: &Payload<'_>,
+    ) {
+        let plan = &mut self.devices[index.0].plan;
+        let (layout, packets) = (&plan.layout, poll.packets(plan));
+        match answer {
+            Payload::Body(Body::ReadAnswer(readings)) => {
+                poll.stage(&layout.list, &packets[packet].items, readings);
+            }
+            Payload::Body(_) | Payload::Ambiguous => {
+                *plan = Arc::clone(plan.narrower());
+                return self.restart(now, index, poll);
+            }
+            Payload::CatalogPage(page) => return self.handle_page(now, index, poll, page),
+            Payload::LongRead(read) => {
+                let Some(catalog) = layout.catalog_of(read.revision) else {
+                    return self.handle_new_revision(now, index, poll);
+                };
+                let rest = poll.stage_long(&layout.list, catalog, &packets[packet].wanted, *read);
+                if !rest.is_empty() {
+                    let target = poll.begin_request(&self.fleet_state.device(index).profile);
+                    let tag = Tag::Poll { index, id: poll.id, packet };
+                    self.transactions.submit(now.instant, target, long_read(catalog, rest), tag);
+                }
+            }
+        }
+        self.proceed(now, index, poll);
+    }
+
     fn handle_failure(&mut self, now: Now, tag: Tag, failure: &NoAnswer) {
         match tag {
             Tag::Poll { index, id, .. } => {
-                let Some(poll) = self.take_poll(index, id) else { return };
+                let Some(poll) = self.devices[index.0].take_poll(id) else { return };
+                if let Step::Fetching(download) = &poll.step {
+                    self.turns.pass_on(now.instant, download.revision);
+                }
+                self.writes.refuse_held(&self.fleet_state.device(index).name, failure);
                 self.mark_failed(now.instant, index, Some(poll.address));
                 self.fleet_state.update(index, now, |update| poll.fail(update, failure));
             }
@@ -335,17 +341,6 @@ impl Poller {
         self.devices[index.0].last_good = None;
         if let Some(address) = self.fleet_state.device(index).address() {
             self.names.mark_failed(now, address, tried);
-        }
-    }
-
-    fn take_poll(&mut self, index: DeviceIndex, id: PollId) -> Option<Box<Poll>> {
-        let state = &mut self.devices[index.0].state;
-        match std::mem::take(state) {
-            State::Polling(poll) if poll.id == id => Some(poll),
-            other => {
-                *state = other;
-                None
-            }
         }
     }
 }

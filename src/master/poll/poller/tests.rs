@@ -206,7 +206,7 @@ fn a_dead_device_loses_its_values_and_costs_one_request_a_poll() {
 
     bench.requests.clear();
     bench.run(SECOND * 5);
-    assert_eq!((bench.requests.len(), bench.times(address(1), 100).len()), (10, 10));
+    assert_eq!((bench.requests.len(), bench.times(address(1), 1).len()), (10, 10));
     assert_eq!(bench.status("d1").counts.failures, status.counts.failures + 5);
 }
 

@@ -9,7 +9,7 @@ use fastrand::Rng;
 
 use super::network::Datagram;
 use super::timeline::any_millis;
-use super::values::{AgentId, Origin, any_list};
+use super::values::{AgentId, Origin, any_agent_list, any_rows};
 use super::writes::WriteLog;
 use crate::agent::{
     CheckedWrite, Device, Outcome, PendingAnswer, Request, Responder, Rules, Table,
@@ -67,6 +67,19 @@ impl VirtualAgent {
         self.table.reload(list_for(self.id, &mut self.random), now);
     }
 
+    pub(super) fn change_rows(&mut self, now: Instant) {
+        let list = Arc::clone(self.table.list());
+        for (_, entry, _) in list.templates() {
+            let found = any_rows(&mut self.random, self.id);
+            self.table.update_rows(entry, |rows, binding| {
+                rows.remove(|labels| found.iter().all(|(kept, _)| kept != labels));
+                for (labels, value) in found {
+                    assert!(rows.set(&labels, Some((value, now)), binding, now));
+                }
+            });
+        }
+    }
+
     pub(super) fn receive(
         &mut self,
         now: Instant,
@@ -100,7 +113,7 @@ impl VirtualAgent {
         slow.write.iter().for_each(|write| self.apply(now, write, log));
         let code = if slow.write.is_some() { Code::OK } else { Code::REFUSED };
         let mut answer = Vec::new();
-        self.responder.answer_write(now, slow.answer, [code], &mut answer);
+        self.responder.answer_write(now, slow.answer, std::iter::repeat(code), &mut answer);
         self.answer(slow.sender, answer)
     }
 
@@ -115,12 +128,12 @@ impl VirtualAgent {
             life: self.started,
             sender: request.sender,
             answer,
-            write: CheckedWrite::new(self.table.list(), &raw[0]).ok().filter(|_| sink_works),
+            write: CheckedWrite::new(self.table.list(), raw.last()?).ok().filter(|_| sink_works),
         })
     }
 
     fn apply(&mut self, now: Instant, write: &CheckedWrite, log: &mut WriteLog) {
-        log.applied(self.id, Origin::of(&write.value));
+        log.applied(self.id, write.entry(), Origin::of(&write.value));
         self.table.write(write.entry(), write.value.clone(), now);
     }
 
@@ -142,5 +155,5 @@ impl VirtualAgent {
 }
 
 fn list_for(id: AgentId, random: &mut Rng) -> Arc<ExchangeList> {
-    Arc::new(ExchangeList::parse("agent", &any_list(random, Some(id))).unwrap())
+    Arc::new(ExchangeList::parse("agent", &any_agent_list(random, id)).unwrap())
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::values::{AgentId, any_list};
+use super::values::{AgentId, any_fleet_list};
 use crate::master::Fleet;
 use crate::testing::Files;
 
@@ -20,6 +20,7 @@ pub(super) struct DeviceTable {
     pub(super) agent: AgentId,
     pub(super) interval: Duration,
     pub(super) gap: Duration,
+    /// The one past the last stands for none.
     list: usize,
     other_settings: String,
 }
@@ -69,7 +70,7 @@ impl FleetFiles {
     }
 
     fn rewrite_list(&mut self, list: usize) {
-        self.files.write(&format!("{list}.toml"), any_list(&mut self.random, None));
+        self.files.write(&format!("{list}.toml"), any_fleet_list(&mut self.random));
     }
 }
 
@@ -85,15 +86,16 @@ impl DeviceTable {
             random.usize(1..=MOST_IN_FLIGHT),
             random.u8(..2),
         );
-        Self { agent, interval, gap, list: random.usize(..LISTS), other_settings }
+        Self { agent, interval, gap, list: random.usize(..=LISTS), other_settings }
     }
 
     fn to_toml(&self, name: &str) -> String {
         let Self { agent, interval, gap, list, other_settings } = self;
         // Where it is not needed, it comes and goes with reloads.
         let accepts_any_source = agent.is_multihomed() || *list == 0;
+        let list = if *list < LISTS { format!("list = '{list}.toml'") } else { String::new() };
         format!(
-            "[[device]]\nname = '{name}'\naddress = '{}'\nlist = '{list}.toml'\n\
+            "[[device]]\nname = '{name}'\naddress = '{}'\n{list}\n\
              interval = '{interval:?}'\ngap = '{gap:?}'\n\
              accept-any-source = {accepts_any_source}\n{other_settings}\n",
             agent.address()

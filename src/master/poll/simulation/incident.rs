@@ -16,24 +16,26 @@ pub(super) enum Incident {
     MasterReload,
     MasterRestart,
     AgentReload,
+    RowsChange,
     /// It is back in a moment, or after minutes.
     AgentCrash,
 }
 
 impl Incident {
-    pub(super) const ALL: [Self; 7] = [
+    pub(super) const ALL: [Self; 8] = [
         Self::Inspection,
         Self::Write,
         Self::WriteBurst,
         Self::MasterReload,
         Self::MasterRestart,
         Self::AgentReload,
+        Self::RowsChange,
         Self::AgentCrash,
     ];
 
     pub(super) fn time_to_next(self, random: &mut Rng) -> Duration {
         let mean_seconds = match self {
-            Self::Write => 1,
+            Self::Write | Self::RowsChange => 1,
             Self::Inspection => 2,
             Self::AgentReload => 20,
             Self::AgentCrash => 30,

@@ -7,8 +7,8 @@ use super::fleet::{DeviceTable, FleetFiles};
 
 /// For what was under way before all was well to run out of retries.
 pub(super) const SETTLING: Duration = Duration::from_secs(120);
-/// Three for the entries, and one for the statistics.
-const REQUESTS_PER_POLL: u32 = 4;
+/// Three times over for new revisions: the statistics, the catalog's pages and the values.
+const REQUESTS_PER_POLL: u32 = 3 * 6;
 
 /// The devices at an address take turns, and a slow write may go before each of their requests.
 pub(super) fn longest_wait(fleet: &FleetFiles, device: &DeviceTable) -> Duration {

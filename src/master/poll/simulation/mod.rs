@@ -1,8 +1,8 @@
 //! The real poller and real agents, on a virtual clock and a network that loses, repeats, delays and
-//! reorders, among writes, reloads and restarts. It holds that
+//! reorders, among writes, reloads and restarts, while entries and rows move. It holds that
 //!
 //! - no value stands under a wrong name ([`values`]),
-//! - no write is applied twice, or against what its caller was told ([`writes`]),
+//! - no write is applied twice, to a wrong entry, or against what its caller was told ([`writes`]),
 //! - no live device is starved ([`liveness`]),
 //! - every queue stays within its bound ([`master`] and [`agent`]).
 

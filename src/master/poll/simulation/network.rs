@@ -24,7 +24,7 @@ impl Datagram {
         let Body::WriteRequest(assignments) = Packet::parse(&self.bytes).ok()?.body else {
             return None;
         };
-        str::from_utf8(assignments[0].text).ok()?.parse().ok().map(Value::Long)
+        str::from_utf8(assignments.last()?.text).ok()?.parse().ok().map(Value::Long)
     }
 }
 

@@ -16,6 +16,8 @@ pub(super) struct Totals {
     /// The requests of polls that ended, each once however often it was sent.
     pub(super) transactions: u64,
     pub(super) values_checked: u64,
+    /// Those of them that were read under a catalog.
+    pub(super) by_catalog: u64,
     pub(super) liveness_checks: u64,
     pub(super) master_reloads: u64,
     pub(super) master_restarts: u64,
@@ -27,7 +29,7 @@ impl Totals {
     pub(super) fn assert_everything_happened(&self) {
         let WriteTotals { done, refused, unconfirmed, not_sent, abandoned, sent_again } =
             self.writes;
-        let checks = [self.values_checked, self.liveness_checks];
+        let checks = [self.values_checked, self.by_catalog, self.liveness_checks];
         let incidents = [self.master_reloads, self.master_restarts, self.agent_starts];
         let writes = [done, refused, unconfirmed, not_sent, abandoned, sent_again];
         assert!(![&checks[..], &incidents, &writes].concat().contains(&0), "{self:?}");

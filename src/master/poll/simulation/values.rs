@@ -1,17 +1,32 @@
-//! Each value says which agent and index it is from, so one under a wrong name gives itself away.
+//! Each value says which agent and entry it is from, so one under a wrong name gives itself away.
 
 use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
 
 use fastrand::Rng;
 
-use crate::list::Entry;
+use crate::list::{Entry, EntryLabels};
 use crate::master::Device;
 use crate::master::readings::{Now, Observer, Slot, Status, StatusChange};
 use crate::net::Address;
-use crate::wire::{Index, Value};
+use crate::wire::Value;
 
 /// The entry that takes writes.
-pub(super) const SETPOINT: Index = Index(100);
+pub(super) const SETPOINT: EntryId = EntryId(100);
+const ENTRIES: Range<u16> = 100..130;
+const ROWS: Range<u16> = 1000..1012;
+const ENTRY_WITH_ROWS: &str = "[[entry]]\nindex = 1000\nrows = 12\nname = 'row'\ntype = 'long'\n\
+                               source = { file = '/{id}' }\n";
+
+/// The number in an entry's name, or in a row's label.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct EntryId(u16);
+
+impl EntryId {
+    pub(super) fn of(entry: &Entry) -> Self {
+        Self(entry.labels.get("id").unwrap_or(&entry.name()[1..]).parse().unwrap())
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct AgentId(pub(super) u8);
@@ -35,6 +50,11 @@ impl AgentId {
         self.0.is_multiple_of(5)
     }
 
+    /// Such an agent has a catalog in some of its lives only, and so never moves an entry.
+    fn may_be_plain(self) -> bool {
+        self.0.is_multiple_of(3)
+    }
+
     pub(super) fn serial(self) -> String {
         format!("agent-{}", self.0)
     }
@@ -47,45 +67,72 @@ pub(super) struct WriteId(pub(super) u32);
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Origin {
     pub(super) agent: AgentId,
-    pub(super) index: Index,
+    pub(super) entry: EntryId,
     pub(super) write: WriteId,
 }
 
 impl Origin {
     pub(super) fn to_value(self) -> Value<'static> {
-        let ([i, j], [a, b, c, d]) = (self.index.0.to_be_bytes(), self.write.0.to_be_bytes());
+        let ([i, j], [a, b, c, d]) = (self.entry.0.to_be_bytes(), self.write.0.to_be_bytes());
         i64::from_be_bytes([0, self.agent.0, i, j, a, b, c, d]).into()
     }
 
     pub(super) fn of(value: &Value<'_>) -> Self {
         let number = value.as_i64().unwrap_or_else(|| panic!("no entry has the value {value}"));
         let [_, agent, i, j, write @ ..] = number.to_be_bytes();
-        let (index, write) = (u16::from_be_bytes([i, j]), u32::from_be_bytes(write));
-        Self { agent: AgentId(agent), index: Index(index), write: WriteId(write) }
+        let (entry, write) = (u16::from_be_bytes([i, j]), u32::from_be_bytes(write));
+        Self { agent: AgentId(agent), entry: EntryId(entry), write: WriteId(write) }
     }
 }
 
-/// A list with some of the entries there are. They have one type, so that any answer fits any
-/// request of its length. For an `agent`, it has that agent's values.
-pub(super) fn any_list(random: &mut Rng, agent: Option<AgentId>) -> String {
-    let share = if agent.is_some() { 0.9 } else { random.f64() };
-    let entry = |index: u16| {
-        let origin = agent.map(|agent| Origin { agent, index: Index(index), write: WriteId(0) });
-        let value = origin.map(|origin| format!("value = {}", origin.to_value()));
-        format!(
-            "[[entry]]\nindex = {index}\nname = 'v{index}'\ntype = 'long'\naccess = 'read-write'\n{}\n",
-            value.unwrap_or_default()
-        )
+/// Entries have one type, so that any answer fits any request of its length. Each has a unit of its
+/// own, so that the master takes none for another under a new name.
+pub(super) fn entry_table(index: u16, EntryId(id): EntryId) -> String {
+    format!(
+        "[[entry]]\nindex = {index}\nname = 'v{id}'\nunit = 'u{id}'\ntype = 'long'\naccess = 'read-write'\n"
+    )
+}
+
+/// A list for the fleet, with some of the entries there are.
+pub(super) fn any_fleet_list(random: &mut Rng) -> String {
+    let share = random.f64();
+    let is_listed = |&id: &u16| random.f64() < if id == SETPOINT.0 { 0.9 } else { share };
+    let entries: String =
+        ENTRIES.filter(is_listed).map(|id| entry_table(id, EntryId(id))).collect();
+    entries + ENTRY_WITH_ROWS
+}
+
+/// A list with the values of `agent`. From one to the next, entries swap, move and change names.
+pub(super) fn any_agent_list(random: &mut Rng, agent: AgentId) -> String {
+    let mut ids: Vec<_> = ENTRIES.map(EntryId).collect();
+    if !agent.may_be_plain() {
+        random.shuffle(&mut ids);
+    }
+    let table = |(index, entry)| {
+        let value = Origin { agent, entry, write: WriteId(0) }.to_value();
+        format!("{}value = {value}\n", entry_table(index, entry))
     };
-    let is_listed = |&index: &u16| random.f64() < if index == SETPOINT.0 { 0.9 } else { share };
-    (100..130).filter(is_listed).map(entry).collect()
+    let entries: String = ENTRIES.zip(ids).filter(|_| random.f64() < 0.9).map(table).collect();
+    let takes_the_mark = "[[entry]]\nindex = 65535\nname = 'last'\ntype = 'byte'\n";
+    entries + if agent.may_be_plain() && random.bool() { takes_the_mark } else { ENTRY_WITH_ROWS }
+}
+
+/// Some rows with the values of `agent`, in any order.
+pub(super) fn any_rows(random: &mut Rng, agent: AgentId) -> Vec<(EntryLabels, Value<'static>)> {
+    let row = |id: u16| {
+        let value = Origin { agent, entry: EntryId(id), write: WriteId(0) }.to_value();
+        ([("id", id.to_string().as_str())].into_iter().collect(), value)
+    };
+    let mut rows: Vec<_> = ROWS.filter(|_| random.bool()).map(row).collect();
+    random.shuffle(&mut rows);
+    rows
 }
 
 /// Checks all that the master has for a device at `agent`. Says how many values that was.
 pub(super) fn check_status(agent: AgentId, status: &Status) -> u64 {
     let serial = &*status.identity.serial;
     assert!(serial.is_empty() || serial == agent.serial(), "{agent:?} has the serial {serial}");
-    for (entry, slot) in status.list.entries().iter().zip(&status.values) {
+    for (entry, slot) in status.layout.list.entries().iter().zip(&status.values) {
         check_slot(agent, entry, slot);
     }
     status.values.iter().flatten().count() as u64
@@ -93,7 +140,7 @@ pub(super) fn check_status(agent: AgentId, status: &Status) -> u64 {
 
 fn check_slot(agent: AgentId, entry: &Entry, slot: &Slot) {
     if let Ok(origin) = slot.as_ref().map(Origin::of) {
-        let (found, expected) = ((origin.agent, origin.index), (agent, entry.index()));
+        let (found, expected) = ((origin.agent, origin.entry), (agent, EntryId::of(entry)));
         assert_eq!(found, expected, "a value stands under a wrong name");
     }
 }
@@ -103,9 +150,9 @@ pub(super) struct ValueChecker;
 
 impl Observer for ValueChecker {
     fn observe(&self, _: Now, device: &Device, change: StatusChange<'_>) {
-        if let StatusChange::Entry(list, position, slot) = change {
+        if let StatusChange::Entry(layout, position, slot) = change {
             let Some(&Address::Ip(address)) = device.address() else { panic!("it is polled") };
-            check_slot(AgentId::at(address).unwrap(), list.at(position), slot);
+            check_slot(AgentId::at(address).unwrap(), layout.list.at(position), slot);
         }
     }
 }

@@ -159,6 +159,7 @@ impl<'a> World<'a> {
             Incident::MasterReload => self.reload_master(),
             Incident::MasterRestart => self.restart_master(),
             Incident::AgentReload => agent.iter_mut().for_each(|agent| agent.reload(self.now)),
+            Incident::RowsChange => agent.iter_mut().for_each(|agent| agent.change_rows(self.now)),
             Incident::AgentCrash => {
                 if agent.take().is_some() {
                     let longest = if self.random.bool() { 500 } else { 200_000 };
@@ -171,9 +172,10 @@ impl<'a> World<'a> {
 
     fn write(&mut self, count: usize) {
         let Some((name, device)) = self.random.choice(&self.fleet.devices) else { return };
+        let status = self.master.status(name);
         for _ in 0..count {
-            let (id, order) = self.writes.order(self.now, name, device.agent);
-            self.master.poller.write(self.now, name, order);
+            let (id, order) = self.writes.order(self.now, name, device.agent, &status.layout.list);
+            self.master.poller.write(self.clocks(), name, order);
             if self.random.u8(..4) == 0 {
                 let patience = any_millis(&mut self.random, 0..3000);
                 self.events.add(self.now + patience, Event::CallerGivesUp(id));
@@ -206,6 +208,9 @@ impl<'a> World<'a> {
         for (name, device) in &self.fleet.devices {
             let (status, host) = (self.master.status(name), &self.hosts[device.agent.position()]);
             self.totals.values_checked += values::check_status(device.agent, &status);
+            if status.layout.catalog().is_some() {
+                self.totals.by_catalog += status.values.iter().flatten().count() as u64;
+            }
 
             let Some(sound_since) = self.network.sound_since() else { continue };
             let longest = liveness::longest_wait(&self.fleet, device);

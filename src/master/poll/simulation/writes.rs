@@ -7,10 +7,9 @@ use tokio::sync::oneshot::{self, error::TryRecvError};
 
 use super::fleet::FleetFiles;
 use super::totals::WriteTotals;
-use super::values::{AgentId, Origin, SETPOINT, WriteId};
-use crate::list::Entry;
+use super::values::{AgentId, EntryId, Origin, SETPOINT, WriteId, entry_table};
+use crate::list::{Entry, ExchangeList};
 use crate::master::{WriteOrder, WriteOutcome};
-use crate::testing::list_of;
 use crate::wire::Code;
 
 const TIME_TO_LEAVE: Duration = Duration::from_secs(10);
@@ -51,8 +50,8 @@ enum Caller {
 
 impl WriteLog {
     pub(super) fn new() -> Self {
-        let entry = list_of(&[("v100", "long", "access = 'read-write'")]).entries()[0].clone();
-        assert_eq!(entry.index(), SETPOINT);
+        let entry =
+            ExchangeList::parse("", &entry_table(100, SETPOINT)).unwrap().entries()[0].clone();
         Self { entry, last_id: WriteId(0), writes: BTreeMap::new() }
     }
 
@@ -61,6 +60,7 @@ impl WriteLog {
         now: Instant,
         device: &str,
         agent: AgentId,
+        list: &ExchangeList,
     ) -> (WriteId, WriteOrder) {
         self.last_id.0 += 1;
         let (id, (done, outcome)) = (self.last_id, oneshot::channel());
@@ -76,8 +76,9 @@ impl WriteLog {
             spans_restart: false,
         };
         self.writes.insert(id, write);
-        let value = Origin { agent, index: SETPOINT, write: id }.to_value();
-        (id, WriteOrder { entry: self.entry.clone(), value, deadline: now + TIME_TO_LEAVE, done })
+        let value = Origin { agent, entry: SETPOINT, write: id }.to_value();
+        let entry = list.by_name(self.entry.name()).unwrap_or(&self.entry).clone();
+        (id, WriteOrder { entry, value, deadline: now + TIME_TO_LEAVE, done })
     }
 
     pub(super) fn give_up(&mut self, id: WriteId) {
@@ -98,8 +99,9 @@ impl WriteLog {
         write.times_sent += 1;
     }
 
-    pub(super) fn applied(&mut self, agent: AgentId, origin: Origin) {
+    pub(super) fn applied(&mut self, agent: AgentId, entry: &Entry, origin: Origin) {
         let write = self.current(origin.write);
+        assert_eq!(EntryId::of(entry), SETPOINT, "applied to a wrong entry: {write:?}");
         assert_eq!(agent, write.agent, "applied by another agent: {write:?}");
         assert!(!write.is_applied, "applied twice: {write:?}");
         (write.is_applied, write.was_applied) = (true, true);

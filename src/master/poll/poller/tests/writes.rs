@@ -1,15 +1,16 @@
 use tokio::sync::oneshot::{self, Receiver};
 
 use super::*;
+use crate::master::WriteOrder;
 
 impl Bench {
     /// Writes `value` to the first entry of device `number`.
     fn write(&mut self, number: u16, value: i32) -> Receiver<WriteOutcome> {
         let (name, (done, outcome)) = (format!("d{number}"), oneshot::channel());
-        let entry = self.status(&name).list.entries()[0].clone();
+        let entry = self.status(&name).layout.list.entries()[0].clone();
         let deadline = self.now.instant + SECOND * 10;
         let order = WriteOrder { entry, value: value.into(), deadline, done };
-        self.poller.write(self.now.instant, &name, order);
+        self.poller.write(self.now, &name, order);
         outcome
     }
 
