@@ -120,7 +120,12 @@ impl Arguments {
         links: &mut RunningLinks,
     ) -> Outcome<String> {
         let (flags, first_list) = (Arc::clone(self), Arc::clone(first_list));
-        let read = move |path: &Path| Ok((ExchangeList::load(path)?, flags.keys(&first_list)));
+        let running = agent.list();
+        let read = move |path: &Path| {
+            let list = ExchangeList::load(path)?;
+            list.check_not_emptied(&running, path, "to serve nothing, restart the agent")?;
+            Ok((list, flags.keys(&first_list)))
+        };
         let (list, keys) = daemon::load_again(&self.list, read).await?;
         let (summary, keys) = (summary_of(&list), keys?);
         agent.reload(list, keys.xtea).await?;

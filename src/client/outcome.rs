@@ -19,8 +19,8 @@ pub(crate) struct Answer<'a, Tag> {
 
 pub(crate) enum Payload<'a> {
     Body(Body<'a>),
-    /// A string in it holds a colon, so nothing says where its items end. One that is asked for
-    /// alone runs to the end of the answer.
+    /// A value in it holds a colon, or a code is text, so nothing says where its items end. One
+    /// that is asked for alone runs to the end of the answer.
     Ambiguous,
     CatalogPage(CatalogPage<'a>),
     LongRead(LongRead<'a>),

@@ -9,7 +9,8 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 
 use super::encoding::decode;
-use super::{FileError, Problem, lookalike, one_of};
+use super::wording::reword;
+use super::{FileError, Problem, lookalike};
 use crate::text::Printable;
 
 const RESAVE: &str = "save the file as UTF-8 (in a spreadsheet: \"CSV UTF-8\")";
@@ -128,30 +129,6 @@ pub(super) fn read_at_most(path: &Path, limit: u64) -> Result<Option<Vec<u8>>, F
         Ok((length as u64 <= limit).then_some(bytes))
     };
     read().map_err(|error| FileError::new(path, format!("cannot read the file: {error}")))
-}
-
-/// Puts a message from serde or toml in a user's terms.
-fn reword(message: &str) -> Problem {
-    let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
-    match (quoted.as_slice(), message.rsplit_once(", expected ")) {
-        ([key, keys @ ..], _) if message.starts_with("unknown field") => {
-            Problem::new(format!("unknown key `{key}`"), one_of(key, keys))
-        }
-        ([word, words @ ..], _) if message.starts_with("unknown variant") => {
-            Problem::new(format!("`{word}` is not a choice here"), one_of(word, words))
-        }
-        ([key], _) if message.starts_with("missing field") => Problem::new(
-            format!("the key `{key}` is missing"),
-            format!("add a line `{key} = …` below"),
-        ),
-        (_, Some((found, expected))) if message.starts_with("invalid type") => {
-            Problem::new(found, format!("give {expected}"))
-        }
-        _ if message == "wanted string or table" => {
-            Problem::new("this is not a choice here", "put the value in quotes")
-        }
-        _ => Problem::without_remedy(message),
-    }
 }
 
 #[cfg(test)]

@@ -10,6 +10,7 @@ mod lookalike;
 mod name;
 mod problem;
 mod secret;
+mod wording;
 
 pub(crate) use document::{Document, SizeLimit};
 pub(crate) use duration::LONGEST_DURATION;

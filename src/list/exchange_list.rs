@@ -1,5 +1,6 @@
 //! A list's entries, and finding one.
 
+use super::includes::Includes;
 use super::{Binding, Entry, EntryLabels, Rows};
 use crate::wire::Index;
 
@@ -16,6 +17,7 @@ pub struct ExchangeList {
     indices: Vec<Index>,
     /// Those entries, in the order of their names and labels.
     by_name: Vec<Position>,
+    pub(super) includes: Includes,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -43,7 +45,15 @@ impl ExchangeList {
         by_name.sort_unstable_by_key(|position| {
             (entries[position.0].name(), &entries[position.0].labels)
         });
-        Self { serial, identifier, entries, bindings, indices, by_name }
+        Self {
+            serial,
+            identifier,
+            entries,
+            bindings,
+            indices,
+            by_name,
+            includes: Includes::default(),
+        }
     }
 
     pub(crate) fn empty() -> Self {

@@ -55,6 +55,25 @@ impl ExchangeList {
         Self::check(&document, depth)
     }
 
+    /// Refuses to follow `running` if this list, from `path`, or one that it includes has lost all
+    /// its entries, as after a save that failed halfway. `remedy` is for the list itself.
+    pub(crate) fn check_not_emptied(
+        &self,
+        running: &Self,
+        path: &Path,
+        remedy: &str,
+    ) -> Result<(), FileError> {
+        let emptied = |path| FileError::new(path, "the list has lost all its entries");
+        match self.includes.emptied_since(&running.includes) {
+            Some(included) => {
+                Err(emptied(included)
+                    .remedy("if that is meant, take it out of `include`, or restart"))
+            }
+            None if self.len() == 0 && running.len() > 0 => Err(emptied(path).remedy(remedy)),
+            None => Ok(()),
+        }
+    }
+
     pub(crate) fn from_document(document: &Document) -> Result<Self, FileError> {
         Self::check(document, 0)
     }

@@ -22,6 +22,7 @@ mod check;
 mod entry;
 mod exchange_list;
 mod file;
+mod includes;
 mod labels;
 mod load;
 pub(crate) mod reserved;

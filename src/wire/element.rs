@@ -156,6 +156,9 @@ pub enum NoValue {
     /// The text does not fit the type that the device named.
     #[error("the device sent a bad {0}: {1}")]
     Invalid(Type, ValueError),
+    /// The device gave a code that is not a number from 0 to 255.
+    #[error("the device sent an unknown code")]
+    UnknownCode,
 }
 
 pub(super) fn parse_reading<'a>(code: Code, tag: &[u8], text: &'a [u8]) -> Reading<'a> {

@@ -5,7 +5,7 @@ use arrayvec::ArrayVec;
 use super::element::{parse_reading, write_reading};
 use super::number::write_integer;
 use super::{
-    Assignment, Code, Command, Direction, Element, Elements, FormatError, Frame, Header,
+    Assignment, Code, Command, Direction, Element, Elements, FormatError, Frame, Header, NoValue,
     ParseError, Reading, ValueError, XteaKey,
 };
 
@@ -82,8 +82,12 @@ impl<'a> Body<'a> {
         command: Command,
         payload: &'a [u8],
     ) -> Result<Self, ParseError> {
-        let reading =
-            |[code, tag, text]: [&'a [u8]; 3]| Ok(parse_reading(parse_code(code)?, tag, text));
+        let reading = |[code, tag, text]: [&'a [u8]; 3]| match parse_code(code) {
+            Ok(code) => Ok(parse_reading(code, tag, text)),
+            Err(_) if is_integer(code) => Ok(Err(NoValue::UnknownCode)),
+            // Text here may be the rest of the value before it.
+            Err(error) => Err(error),
+        };
         match (direction, command) {
             (Direction::Request, Command::Read) => {
                 split(payload, |[element]| Ok(Element::parse(element))).map(Self::ReadRequest)
@@ -102,6 +106,15 @@ impl<'a> Body<'a> {
             }
             (_, Command::CatalogPage | Command::LongRead) => Err(ParseError::Command),
         }
+    }
+
+    /// The answer to a read of one element, whose value runs to the end, colons included.
+    pub(crate) fn parse_lone_reading(payload: &'a [u8]) -> Result<Self, ParseError> {
+        let mut fields = payload.splitn(3, |&byte| byte == b':');
+        let mut field = || fields.next().ok_or(ParseError::IncompleteElement);
+        let (code, tag, text) = (field()?, field()?, field()?);
+        let code = parse_code(code).map_err(|_| NoValue::UnknownCode);
+        Ok(Self::ReadAnswer(Elements::one(code.and_then(|code| parse_reading(code, tag, text)))))
     }
 
     pub(crate) fn format(
@@ -156,6 +169,11 @@ impl<'a> Body<'a> {
 
 fn parse_code(field: &[u8]) -> Result<Code, ParseError> {
     lexical_core::parse(field).map(Code).map_err(|_| ParseError::Code)
+}
+
+fn is_integer(field: &[u8]) -> bool {
+    let digits = field.strip_prefix(b"-").unwrap_or(field);
+    !digits.is_empty() && digits.iter().all(u8::is_ascii_digit)
 }
 
 /// Cuts a payload into items of `FIELDS` fields each.

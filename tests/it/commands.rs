@@ -139,3 +139,32 @@ fn check_shows_file_line_text_and_remedy_and_describe_a_table() {
     let table = site.run("marathontp describe list.toml").ok();
     assert!(table.contains("| 100 |") && table.contains(r"x \| \<b\>"), "{table}");
 }
+
+#[test]
+fn a_value_of_the_wrong_kind_gets_a_remedy_in_plain_words() {
+    let site = Site::new();
+    for (table, line, remedy) in [
+        ("[[entry]]", "index = '100'", "a whole number, without quotes"),
+        ("[[entry]]", "index = 1.5", "a whole number"),
+        ("[[entry]]", "index = 99999999999999999999", "a number nearer to 0"),
+        ("[[entry]]", "deadband = '1'", "a number, without quotes"),
+        ("[[entry]]", "persist = 'true'", "true or false, without quotes"),
+        ("[[entry]]", "name = ['a']", "text, in quotes"),
+        ("[[entry]]", "labels = 1", "a table, as in { key = … }"),
+        ("[[entry]]", "source = { file = 1 }", "a path, in quotes"),
+        (
+            "[[entry]]",
+            "source = { exit-codes = 1 }",
+            "an array, as in […], or write the table as [[…]]",
+        ),
+        ("[[device]]", "retries = 256", "a whole number from 0 to 255"),
+        ("[[device]]", "in-flight = 0", "a whole number from 1 to 65535"),
+        ("[[device]]", "in-flight = '2'", "a whole number from 1 to 65535, without quotes"),
+        ("[[device]]", "ulep-id = -1", "a positive whole number"),
+        ("[utp]", "queue-size = 0", "a whole number from 1 to 4294967295"),
+    ] {
+        site.write("file.toml", format!("{table}\n{line}"))
+            .run("marathontp check file.toml")
+            .fails(2, &[&format!("help: give {remedy}\n")]);
+    }
+}

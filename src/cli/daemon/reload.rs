@@ -101,7 +101,7 @@ pub(in crate::cli) async fn load_again<T: Send + 'static>(
     let read_unless_empty = |path: &Path| match path.metadata() {
         Ok(file) if file.is_file() && file.len() == 0 => {
             Err(FileError::new(path, "the file is empty")
-                .remedy("if it is meant to be, put a comment in it"))
+                .remedy("to serve nothing, restart the agent"))
         }
         _ => read(path),
     };

@@ -1,5 +1,6 @@
 //! Which transaction, if any, a datagram completes.
 
+use std::cmp::Ordering;
 use std::net::SocketAddr;
 use std::time::Instant;
 
@@ -7,7 +8,7 @@ use super::numbers::HoldDown;
 use super::{Id, Transactions};
 use crate::client::{Answer, DiscardReason, LikelyCause, Payload, Request};
 use crate::wire::extension::{CatalogPage, LongRead, Query};
-use crate::wire::{Body, Command, Direction, Elements, Frame, Value};
+use crate::wire::{Body, Command, Direction, Frame, Type};
 
 /// Code, type and value.
 const FIELDS_PER_READING: usize = 3;
@@ -95,19 +96,29 @@ fn body_for<'a>(
         Ok(_) => DiscardReason::WrongShape,
         Err(error) => error.into(),
     };
-    // Colons in a string only add fields, so an answer with one never has the right shape.
+    let is_read = (command, request.command) == (Command::Read, Command::Read);
+    match request.items {
+        items if !is_read || !has_odd_reading(payload, items) => Err(reason),
+        1 => Ok(Payload::Body(Body::parse_lone_reading(payload)?)),
+        _ => Ok(Payload::Ambiguous),
+    }
+}
+
+/// Whether a payload that does not parse as `items` readings can be that many all the same, with
+/// colons in a value or text for a code. The answer to a longer request is not.
+fn has_odd_reading(payload: &[u8], items: usize) -> bool {
     let fields = || payload.split(|&byte| byte == b':');
-    let has_colon_in_string = (command, request.command) == (Command::Read, Command::Read)
-        && fields().count() > FIELDS_PER_READING * request.items
-        && fields().any(|field| field == b"St");
-    match payload.strip_prefix(b"0:St:") {
-        _ if !has_colon_in_string => Err(reason),
-        _ if request.items > 1 => Ok(Payload::Ambiguous),
-        Some(text) => {
-            let reading = Ok(Value::String(String::from_utf8_lossy(text)));
-            Ok(Payload::Body(Body::ReadAnswer(Elements::one(reading))))
+    let tags = || fields().skip(1).step_by(FIELDS_PER_READING);
+    let count = fields().count();
+    match count.cmp(&(FIELDS_PER_READING * items)) {
+        Ordering::Less => false,
+        Ordering::Equal => true,
+        // A string can look like any number of readings.
+        Ordering::Greater => {
+            tags().take(items).any(|tag| tag == b"St")
+                || count % FIELDS_PER_READING != 0
+                || tags().any(|tag| tag != b"Nil" && Type::from_tag(tag).is_none())
         }
-        None => Err(reason),
     }
 }
 

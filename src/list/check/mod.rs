@@ -18,6 +18,7 @@ use self::claims::{Claims, Places};
 use self::key::remedy_for;
 use self::source::SourceChecker;
 use super::file::ListFile;
+use super::includes::Includes;
 use super::{ExchangeList, Identifier};
 use crate::input::{Document, FileError};
 use crate::wire::{Type, Value, replace_reserved};
@@ -35,10 +36,13 @@ pub(super) fn list(
         .map_or_else(|| Identifier::Implied(stem()), Identifier::Stated);
 
     let (mut claims, mut entries) = (Claims::new(document), Vec::new());
+    let mut includes = Includes::default();
     for name in &file.include {
         let offset = name.span().start;
         let included = include(name.get_ref())
             .map_err(|error| error.named_in(document.path(), document.line_at(offset).0))?;
+        let path = document.directory().join(name.get_ref());
+        includes.add(path, included.len() > 0, &included.includes);
         for (entry, binding) in included.with_bindings() {
             claims.add(entry, binding, Places { index: offset, name: offset, topic: offset })?;
             entries.push((entry.clone(), binding.clone()));
@@ -50,7 +54,9 @@ pub(super) fn list(
         claims.add(&entry, &binding, Places::of(table))?;
         entries.push((entry, binding));
     }
-    Ok(ExchangeList::new(serial, identifier, entries))
+    let mut list = ExchangeList::new(serial, identifier, entries);
+    list.includes = includes;
+    Ok(list)
 }
 
 fn device_text(

@@ -34,6 +34,16 @@ pub(super) struct FleetFile {
     pub(super) network: Vec<Spanned<NetworkTable>>,
 }
 
+impl FleetFile {
+    pub(super) fn has_device_sources(&self) -> bool {
+        let has_listener = self.ulep.is_some() || self.iot.is_some();
+        has_listener
+            || !self.device.is_empty()
+            || !self.inventory.is_empty()
+            || !self.network.is_empty()
+    }
+}
+
 /// A piece of a long fleet file.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -49,16 +49,20 @@ impl FleetSource {
     /// As [`load`](Self::load), but a save that failed halfway must not wipe out what is `running`.
     /// An empty inventory or key file is refused at any time.
     pub(crate) fn load_again(&self, running: &Fleet) -> Result<Fleet, FileError> {
+        const RESTART: &str = "to serve nothing, restart the master";
         let document = self.document()?;
         if self.file.is_some() && document.text().trim().is_empty() {
-            let remedy = "if it is meant to be, put a comment in it";
-            return Err(FileError::new(document.path(), "the file is empty").remedy(remedy));
+            return Err(FileError::new(document.path(), "the file is empty").remedy(RESTART));
         }
         let fleet = Fleet::assemble(&document, &self.poll, self.shard)?;
-        if let Some(list) = fleet.list_emptied_since(running) {
-            let cause = "the list has lost all its entries";
-            return Err(FileError::new(&document.directory().join(list), cause)
-                .remedy("if that is meant, take it out of the fleet, or restart the master"));
+        if running.has_device_sources && !fleet.has_device_sources {
+            let cause = "the fleet has lost all its devices, networks, inventories and listeners";
+            return Err(FileError::new(document.path(), cause).remedy(RESTART));
+        }
+        for (name, list) in &fleet.lists {
+            let Some(old) = running.lists.get(name) else { continue };
+            let remedy = "if that is meant, take it out of the fleet, or restart the master";
+            list.check_not_emptied(old, &document.directory().join(name), remedy)?;
         }
         Ok(fleet)
     }
@@ -69,14 +73,6 @@ impl FleetSource {
 }
 
 impl Fleet {
-    fn list_emptied_since(&self, running: &Self) -> Option<&Path> {
-        let had_entries =
-            |path| running.lists.get(path).is_some_and(|old| !old.entries().is_empty());
-        let mut lists = self.lists.iter();
-        let (path, _) = lists.find(|&(path, list)| list.len() == 0 && had_entries(path))?;
-        Some(path)
-    }
-
     pub(crate) fn read(path: &Path) -> Result<Document, FileError> {
         Document::read(path, SIZE_LIMIT)
     }
@@ -126,6 +122,7 @@ impl Fleet {
             ulep_names,
             lists,
             networks: Arc::new(networks),
+            has_device_sources: sheet.is_some() || file.has_device_sources(),
             devices,
         })
     }

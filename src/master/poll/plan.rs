@@ -57,7 +57,7 @@ pub(super) struct Wanted {
 enum Packing {
     Dense,
     StringsAlone,
-    /// For a device with a string where its list has none.
+    /// For a device with colons outside the strings of its list.
     AllAlone,
 }
 

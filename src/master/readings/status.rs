@@ -158,7 +158,7 @@ impl EntryError {
             }
             Self::Device(NoValue::Code(Code::REFUSED)) => "refused",
             Self::Device(NoValue::Code(Code::OUT_OF_RANGE)) => "out_of_range",
-            Self::Device(NoValue::Code(_)) => "unknown_code",
+            Self::Device(NoValue::Code(_) | NoValue::UnknownCode) => "unknown_code",
             Self::Device(NoValue::Nil) => "nil",
             Self::Device(NoValue::Invalid(_, ValueError::NotFinite)) => "not_finite",
             Self::Device(NoValue::Invalid(..)) => "bad_value",

@@ -53,3 +53,31 @@ fn a_write_that_a_rename_overtakes_is_stored_only_with_code_0() {
     assert!(site.read("state/values").contains("{100:a:By:1}"));
     assert_eq!([agent.read(100), site.read("seen")], ["1:Nil:0", "1\n"]);
 }
+
+#[test]
+fn a_list_that_has_lost_its_entries_changes_nothing_at_any_depth() {
+    let site = Site::new();
+    let entry = |n| format!("[[entry]]\nindex = {n}\nname = 'e{n}'\ntype = 'byte'\nvalue = {n}");
+    let files = [
+        ("list.toml", format!("include = ['middle.toml']\n{}", entry(100))),
+        ("middle.toml", format!("include = ['inner.toml']\n{}", entry(101))),
+        ("inner.toml", entry(102)),
+    ];
+    for (name, text) in &files {
+        site.write(name, text);
+    }
+    let agent = site.agent("list.toml");
+    for (name, text) in &files {
+        for emptied in ["[device]\nserial = 'x'", "\n", ""] {
+            site.write(name, emptied);
+            let line = agent.process.reload();
+            assert!(line.contains("not reloaded") && line.contains(name), "{emptied:?}: {line}");
+            assert_eq!(agent.read(102), "0:By:102");
+        }
+        site.write(name, text);
+    }
+    site.write("list.toml", entry(100));
+    assert!(agent.process.reload().contains("(1 entry)"));
+    let idle = site.write("list.toml", "[device]").agent("list.toml");
+    assert!(idle.process.reload().contains("(0 entries)"));
+}

@@ -103,6 +103,22 @@ fn ulep_of_the_old_revision() {
 }
 
 #[test]
+fn a_string_keeps_its_reserved_characters() {
+    for link in [ULEP, IOT] {
+        let site = Site::new();
+        // A file takes the place of the built-in list of its name.
+        let entry = "index = 100\nname = 'text'\ntype = 'string'\ntopic = 1";
+        site.write("pump-station", format!("[[entry]]\n{entry}\nsource = {{ file = 'text' }}"));
+        site.write("text", "a:b{c}");
+        let (master, address) = link.master(&site, "127.0.0.1:0", "");
+        let agent = link.agent(&site, &address, ("1", "key"), "");
+        let scrape = master.until("text_info", 1);
+        assert!(scrape.0.contains(r#"value="a:b{c}""#), "{}", link.protocol);
+        assert_eq!(agent.read(100), "0:St:a：b｛c｝");
+    }
+}
+
+#[test]
 fn iot_in_parts() {
     IOT.goes_through_its_life(&Site::new(), "buffer-size = 128", "", "code 0");
 }

@@ -29,16 +29,21 @@ impl Device {
     }
 
     fn with_colons() -> Self {
-        Self::new(|request| {
+        Self::with_reading("0:St:12:30")
+    }
+
+    /// It answers index 100 with `reading`.
+    fn with_reading(reading: &'static str) -> Self {
+        Self::new(move |request| {
             let request = str::from_utf8(request).unwrap().trim_end_matches('}');
             let fields: Vec<_> = request.split(':').collect();
             let readings = fields[4..].iter().map(|&index| match index {
-                "1" => ":0:St:02:00:aa",
-                "2" => ":0:St:clock",
-                "100" => ":0:St:12:30",
-                _ => ":0:By:3",
+                "1" => "0:St:02:00:aa",
+                "2" => "0:St:clock",
+                "100" => reading,
+                _ => "0:By:3",
             });
-            format!("{{1.0:A:{}:1{}}}", fields[2], readings.collect::<String>()).into()
+            format!("{{1.0:A:{}:1:{}}}", fields[2], readings.collect::<Vec<_>>().join(":")).into()
         })
     }
 
@@ -59,6 +64,32 @@ fn a_colon_in_a_string_spoils_no_value() {
 
     let scrape = site.master(&(device.in_fleet() + "list = 'list.toml'")).until("mode", 3);
     assert!(scrape.0.contains(r#"value="12:30""#) && scrape.0.contains(r#"serial="02:00:aa""#));
+}
+
+#[test]
+fn an_odd_element_is_an_error_of_its_entry_alone() {
+    let site = Site::new();
+    site.list(&[("odd", "integer", ""), ("mode", "byte", "")]);
+    for (reading, reason) in [
+        ("1:St:err: none", "not_found"),
+        ("0:Dt:12:30:00", "wrong_type"),
+        ("0:Dt:12:0:By:7:", "wrong_type"),
+        ("0:In:12:30", "bad_value"),
+        ("0:Do:1:2:3:4", "bad_value"),
+        ("-1:Nil:0", "unknown_code"),
+        ("404:Nil:0", "unknown_code"),
+        ("256:In:5", "unknown_code"),
+        ("ERR:In:5", "unknown_code"),
+    ] {
+        let device = Device::with_reading(reading);
+        let read = site.run(&format!("marathontp read {} 100 101 --retries 0", device.address));
+        assert!(read.stdout.contains("101  3\n"), "{reading}: {read:?}");
+
+        let scrape = site.master(&(device.in_fleet() + "list = 'list.toml'")).until("mode", 3);
+        let error = format!(r#"entry_error{{device="a",entry="odd",reason="{reason}"}}"#);
+        let series = ["up", &error, "odd"].map(|name| scrape.sum(name));
+        assert_eq!(series, [Some(1.0), Some(1.0), None], "{reading}");
+    }
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Writes through the master whose caller or device does not wait for the end.
 
 use std::io::{Read, Write};
-use std::net::{Shutdown, TcpStream, UdpSocket};
+use std::net::{Shutdown, TcpListener, TcpStream, UdpSocket};
 
 use crate::support::*;
 
@@ -85,4 +85,46 @@ fn a_write_that_the_kernel_turns_down_is_not_sent_and_counted() {
     let master = master_of(&site, "127.255.255.255", "timeout = '10ms'");
     site.write_via(&master, "pump level_setpoint=2").fails(1, &["not sent", "cannot send"]);
     assert!(master.scrape().sum(r#"master_send_errors_total{reason="other""#) >= Some(3.0));
+}
+
+#[test]
+fn an_unconfirmed_write_is_not_called_unwritten() {
+    let (site, mute) = (Site::new(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let master = master_of(&site, mute.local_addr().unwrap(), "timeout = '10ms'\nretries = 0");
+    let doubt = "error: 1 value is not confirmed, though the device may have applied it";
+    assert_eq!(site.write_via(&master, "pump level_setpoint=2").stderr, format!("{doubt}\n"));
+    site.write_via(&master, "pump level_setpoint=2 enabled=true")
+        .fails(1, &[&format!("{doubt}; 1 value was not written")]);
+}
+
+#[test]
+fn a_write_whose_response_is_lost_may_have_been_applied() {
+    let (site, listener) = (Site::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let write = format!("marathontp write --via {url} --token-file token pump dose=5");
+    site.write("token", "letmein");
+    for (response, is_uncertain) in [
+        ("", true),
+        ("HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\n{", true),
+        ("HTTP/1.1 200 OK\r\n\r\n<html>", true),
+        ("HTTP/1.1 200 OK\r\n\r\n{\"results\":[]}", true),
+        ("HTTP/1.1 504 Gateway Timeout\r\n\r\n", true),
+        ("HTTP/1.1 401 Unauthorized\r\n\r\n", false),
+    ] {
+        let (caller, mut request) = (site.spawn(&write), Vec::new());
+        let (mut stream, _) = listener.accept().unwrap();
+        while !request.ends_with(b"]}") {
+            let mut byte = [0];
+            stream.read_exact(&mut byte).unwrap();
+            request.extend(byte);
+        }
+        stream.write_all(response.as_bytes()).unwrap();
+        drop(stream);
+        let ran = caller.finish();
+        let outcome = (ran.status, ran.stderr.contains("may have applied"));
+        assert_eq!(outcome, (Some(1), is_uncertain), "{response:?}: {ran:?}");
+    }
+    drop(listener);
+    let ran = site.run(&write);
+    assert!(ran.stderr.contains("refused") && !ran.stderr.contains("applied"), "{ran:?}");
 }

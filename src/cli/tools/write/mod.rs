@@ -8,13 +8,13 @@ mod via;
 use std::path::PathBuf;
 
 use self::assignment::{Write, likely_cause, send};
-use self::summary::not_written;
+use self::summary::{not_written, note_unconfirmed};
 use self::via::Via;
 use super::connection::Connection;
 use super::directory::Directory;
 use super::selector::Selector;
 use crate::cli::failure::{Failure, Outcome};
-use crate::cli::output::{note, print_all};
+use crate::cli::output::print_all;
 use crate::client::DeviceCatalog;
 use crate::list::ExchangeList;
 use crate::text::Printable;
@@ -84,10 +84,7 @@ impl Arguments {
         let runs = writes.chunk_by(Write::may_share_a_request);
         for packet in runs.flat_map(|run| run.chunks(run[0].most_in_a_request())) {
             let codes = send(&mut client, packet).await.map_err(|error| {
-                note(format_args!(
-                    "No value from `{}` on is confirmed, though the device may have applied some.",
-                    packet[0].item
-                ));
+                note_unconfirmed(&packet[0].item);
                 self.connection.explain(error)
             })?;
             refused += codes.iter().filter(|&&code| code != Code::OK).count();

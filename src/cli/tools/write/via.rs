@@ -1,6 +1,7 @@
 //! `marathontp write --via`
 
 use std::error::Error;
+use std::fmt::Display;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -11,9 +12,9 @@ use hyper::{Request, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
-use super::summary::not_written;
+use super::summary::{not_written, note_unconfirmed};
 use crate::cli::failure::{Failure, Outcome};
-use crate::cli::output::print_all;
+use crate::cli::output::{counted, print_all};
 use crate::export::write::{self, Assignment, WriteRequest, WriteResponse, WriteResult};
 use crate::input::Secret;
 use crate::net::Address;
@@ -21,6 +22,8 @@ use crate::text::Printable;
 
 const MAX_RESPONSE: usize = 1 << 20;
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(120);
+
+type HttpError = Box<dyn Error + Send + Sync>;
 
 #[derive(clap::Args)]
 pub(super) struct Via {
@@ -60,17 +63,26 @@ impl Via {
         let values =
             values.iter().cloned().map(|(entry, value)| Assignment { entry, value }).collect();
         let request = WriteRequest { device: device.to_owned(), values };
-        let unreachable = |cause: &dyn Error| {
-            Failure::Failed(format!("no verdict from the master at {}: {cause}", url.address))
+        let no_verdict =
+            |cause: &dyn Display| format!("no verdict from the master at {}: {cause}", url.address);
+        let stream =
+            in_time(connect(url)).await.map_err(|error| Failure::Failed(no_verdict(&error)))?;
+        // From here on, the master may act on the request whatever comes back.
+        let uncertain = |cause: String| {
+            note_unconfirmed(Printable(request.values.first().map_or("", |first| &first.entry)));
+            Failure::Failed(cause)
         };
-        let answered = tokio::time::timeout(RESPONSE_TIMEOUT, post(url, &token, &request)).await;
-        let (status, body) =
-            answered.map_err(|error| unreachable(&error))?.map_err(|error| unreachable(&*error))?;
+        let (status, body) = in_time(post(stream, url, &token, &request))
+            .await
+            .map_err(|error| uncertain(no_verdict(&error)))?;
 
         let complaint =
             format!("{:.300}", Printable(String::from_utf8_lossy(&body).trim()).to_string());
+        let said = format!("the master says {status}: {complaint}");
         let WriteResponse { results } = match status {
-            StatusCode::OK => serde_json::from_slice(&body).map_err(|error| unreachable(&error))?,
+            StatusCode::OK => {
+                serde_json::from_slice(&body).map_err(|error| uncertain(no_verdict(&error)))?
+            }
             StatusCode::BAD_REQUEST => return Err(Failure::Usage(complaint)),
             StatusCode::NOT_FOUND => {
                 return Err(Failure::Failed(
@@ -78,33 +90,60 @@ impl Via {
                         .to_owned(),
                 ));
             }
-            _ => return Err(Failure::Failed(format!("the master says {status}: {complaint}"))),
+            _ if status.is_client_error() => return Err(Failure::Failed(said)),
+            // As from a proxy that has passed the request on, and given up waiting.
+            _ => return Err(uncertain(said)),
         };
         let line = |(result, sent): (&WriteResult, &Assignment)| {
             Printable(&format!("{} = {}: {}", result.entry, sent.value, result.message)).to_string()
         };
         let shown = print_all(results.iter().zip(&request.values).map(line));
-        let arrived = |result: &&WriteResult| {
-            matches!(result.outcome, write::Outcome::Done | write::Outcome::Delivered)
-        };
-        match request.values.len().saturating_sub(results.iter().filter(arrived).count()) {
-            0 => shown,
-            failed => Err(not_written(failed)),
-        }
+        shortfall(request.values.len(), &results).map_or(shown, Err)
     }
 }
 
+/// What became of those of `sent` values that are not known to have arrived.
+fn shortfall(sent: usize, results: &[WriteResult]) -> Option<Failure> {
+    let (mut turned_down, mut unconfirmed) = (0, sent.saturating_sub(results.len()));
+    for result in results {
+        match result.outcome {
+            write::Outcome::Done | write::Outcome::Delivered => {}
+            write::Outcome::Refused | write::Outcome::NotSent => turned_down += 1,
+            write::Outcome::Unconfirmed => unconfirmed += 1,
+        }
+    }
+    let doubt = counted(
+        unconfirmed,
+        "value is not confirmed, though the device may have applied it",
+        "values are not confirmed, though the device may have applied some",
+    );
+    match (unconfirmed, turned_down) {
+        (0, 0) => None,
+        (0, _) => Some(not_written(turned_down)),
+        (_, 0) => Some(Failure::Failed(doubt)),
+        _ => Some(Failure::Failed(format!("{doubt}; {}", not_written(turned_down).into_cause()))),
+    }
+}
+
+async fn in_time<T>(step: impl Future<Output = Result<T, HttpError>>) -> Result<T, HttpError> {
+    tokio::time::timeout(RESPONSE_TIMEOUT, step).await?
+}
+
+async fn connect(url: &Url) -> Result<TcpStream, HttpError> {
+    Ok(TcpStream::connect(&*url.address.resolve().await?).await?)
+}
+
 async fn post(
+    stream: TcpStream,
     url: &Url,
     token: &Secret,
     request: &WriteRequest,
-) -> Result<(StatusCode, Bytes), Box<dyn Error + Send + Sync>> {
+) -> Result<(StatusCode, Bytes), HttpError> {
     let request = Request::post(format!("{}{}", url.prefix, write::PATH))
         .header(HOST, url.address.to_string())
         .header(AUTHORIZATION, [b"Bearer ", token.reveal()].concat())
         .header(CONTENT_TYPE, "application/json")
         .body(Full::<Bytes>::from(serde_json::to_vec(request)?))?;
-    let stream = TcpStream::connect(&*url.address.resolve().await?).await?;
     let (mut sender, connection) =
         hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
     tokio::spawn(connection);

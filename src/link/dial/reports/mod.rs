@@ -47,10 +47,12 @@ impl Reports {
         }
         self.follow(device.list());
         let list = self.list.as_deref()?;
+        // A link states a value's length, so no character is reserved.
+        let value_at = |position| device.exact_value(list.at(position).index(), now);
         let is_due = |&turn: &usize| {
             let Watched { position, sent, due } = &self.watched[turn];
             due.is_none_or(|due| due <= now)
-                || has_moved(list.at(*position), sent.as_ref(), device.value(*position, now))
+                || has_moved(list.at(*position), sent.as_ref(), value_at(*position))
         };
         let Some(turn) = (self.cursor..self.watched.len()).chain(0..self.cursor).find(is_due)
         else {
@@ -63,7 +65,7 @@ impl Reports {
         };
         self.cursor = turn + 1;
         let watched = &mut self.watched[turn];
-        watched.sent = device.value(watched.position, now).map(Value::into_owned);
+        watched.sent = value_at(watched.position).map(Value::into_owned);
         watched.due = Some(now + self.heartbeat);
         Some((list.at(watched.position), watched.sent.as_ref()))
     }
