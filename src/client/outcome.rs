@@ -17,6 +17,7 @@ pub(crate) struct Answer<'a, Tag> {
     pub(crate) elapsed: Duration,
 }
 
+#[expect(clippy::large_enum_variant, reason = "a box would cost each answer an allocation")]
 pub(crate) enum Payload<'a> {
     Body(Body<'a>),
     /// A value in it holds a colon, or a code is text, so nothing says where its items end. One

@@ -90,7 +90,7 @@ fn a_write_that_the_kernel_turns_down_is_not_sent_and_counted() {
 #[test]
 fn an_unconfirmed_write_is_not_called_unwritten() {
     let (site, mute) = (Site::new(), UdpSocket::bind("127.0.0.1:0").unwrap());
-    let master = master_of(&site, mute.local_addr().unwrap(), "timeout = '10ms'\nretries = 0");
+    let master = master_of(&site, mute.local_addr().unwrap(), "timeout = '10ms'\ncatalog = false");
     let doubt = "error: 1 value is not confirmed, though the device may have applied it";
     assert_eq!(site.write_via(&master, "pump level_setpoint=2").stderr, format!("{doubt}\n"));
     site.write_via(&master, "pump level_setpoint=2 enabled=true")
