@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ipnet::IpAddrRange;
 
@@ -12,6 +12,8 @@ use crate::master::fleet::{Device, Network, Networks};
 
 /// For one master.
 pub(super) const MAX_FOUND: usize = 100_000;
+/// A check for silent devices visits all that were found, so it is seldom made.
+const LONGEST_BETWEEN_CHECKS: Duration = Duration::from_secs(30);
 
 pub(super) struct Roster {
     networks: Arc<Networks>,
@@ -20,8 +22,8 @@ pub(super) struct Roster {
     /// Networks take turns, so that a large one holds up no other.
     turn: usize,
     being_asked: HashSet<SocketAddr>,
-    /// With the time at which each was last known to be there.
-    found: BTreeMap<SocketAddr, Instant>,
+    found: BTreeMap<SocketAddr, Option<Outage>>,
+    next_check: Instant,
     /// What the host names of the fleet's own devices stand for.
     resolved: HashSet<SocketAddr>,
     has_changed: bool,
@@ -32,6 +34,13 @@ enum Progress {
     DueAt(Instant),
     /// With the addresses that are left.
     Sweeping(IpAddrRange),
+}
+
+#[derive(Clone, Copy)]
+struct Outage {
+    since: Instant,
+    /// If this count moves, the device was up between two checks.
+    good_polls: u64,
 }
 
 /// The roster has [`MAX_FOUND`] devices.
@@ -46,6 +55,7 @@ impl Roster {
             turn: 0,
             being_asked: HashSet::new(),
             found: BTreeMap::new(),
+            next_check: now,
             resolved: HashSet::new(),
             has_changed: false,
         }
@@ -67,7 +77,7 @@ impl Roster {
         };
         self.progress = networks.all.iter().map(carried).collect();
         self.found.retain(|&address, _| networks.vacancy(address).is_some());
-        self.networks = networks;
+        (self.networks, self.next_check) = (networks, now);
     }
 
     pub(super) fn next_address(&mut self, now: Instant) -> Option<(SocketAddr, Arc<Settings>)> {
@@ -115,7 +125,7 @@ impl Roster {
         self.being_asked.clear();
     }
 
-    pub(super) fn handle_answer(&mut self, now: Instant, address: SocketAddr) -> Result<(), Full> {
+    pub(super) fn handle_answer(&mut self, address: SocketAddr) -> Result<(), Full> {
         self.being_asked.remove(&address);
         // A reload or a lookup may have come since it was asked.
         if self.networks.vacancy(address).is_none() || self.resolved.contains(&address) {
@@ -124,7 +134,7 @@ impl Roster {
         if self.found.len() == MAX_FOUND {
             return Err(Full);
         }
-        self.has_changed |= self.found.insert(address, now).is_none();
+        self.has_changed |= self.found.insert(address, None).is_none();
         Ok(())
     }
 
@@ -141,19 +151,29 @@ impl Roster {
         self.resolved.retain(|address| addresses.contains(address));
     }
 
-    /// Drops the devices that have been down for their `forget-after`, and names them.
+    /// Drops the devices that have been down for their `forget-after`, and names them. For one
+    /// that is down, `good_polls_if_down` says how many of its polls have ever succeeded.
     pub(super) fn forget_silent(
         &mut self,
         now: Instant,
-        is_down: impl Fn(&str) -> bool,
+        good_polls_if_down: impl Fn(&str) -> Option<u64>,
     ) -> Vec<String> {
+        if now < self.next_check {
+            return Vec::new();
+        }
+        let periods = self.networks.all.iter().map(|network| network.forget_after / 10);
+        self.next_check = now + periods.fold(LONGEST_BETWEEN_CHECKS, Duration::min);
+
         let mut forgotten = Vec::new();
-        self.found.retain(|&address, last_seen| {
+        self.found.retain(|&address, outage| {
             let Some(vacancy) = self.networks.vacancy(address) else { return false };
-            if !is_down(&vacancy.name) {
-                *last_seen = now;
-            }
-            let stays = now < *last_seen + vacancy.network.forget_after;
+            *outage = good_polls_if_down(&vacancy.name).map(|good_polls| {
+                outage
+                    .filter(|outage| outage.good_polls == good_polls)
+                    .unwrap_or(Outage { since: now, good_polls })
+            });
+            let stays =
+                outage.is_none_or(|outage| now < outage.since + vacancy.network.forget_after);
             forgotten.extend((!stays).then_some(vacancy.name));
             stays
         });

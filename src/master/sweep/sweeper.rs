@@ -116,12 +116,12 @@ impl Sweeper {
     async fn review(&self) {
         let mut published = self.published.lock().await;
         let running = self.master.readings.fleet_state();
-        let is_down = |name: &str| {
-            running
-                .find(name)
-                .is_some_and(|index| matches!(running.status(index).health, Health::Down(_)))
+        let good_polls_if_down = |name: &str| {
+            let status = running.status(running.find(name)?);
+            let is_down = matches!(status.health, Health::Down(_));
+            is_down.then(|| status.counts.polls.saturating_sub(status.counts.failures))
         };
-        for name in self.roster.lock().forget_silent(Instant::now(), is_down) {
+        for name in self.roster.lock().forget_silent(Instant::now(), good_polls_if_down) {
             tracing::info!("forgot {name}, which has been down for its forget-after");
         }
         if self.roster.lock().has_changed() {
@@ -188,11 +188,11 @@ impl Survey for RosterSurvey<'_> {
     }
 
     fn record(&mut self, address: SocketAddr, answer: Option<&Body<'_>>) {
-        let (now, mut roster) = (Instant::now(), self.roster.lock());
+        let mut roster = self.roster.lock();
         if answer.is_none() {
             roster.handle_silence(address);
-        } else if let Err(Full) = roster.handle_answer(now, address)
-            && let Some(skipped) = self.log.admit(now)
+        } else if let Err(Full) = roster.handle_answer(address)
+            && let Some(skipped) = self.log.admit(Instant::now())
         {
             tracing::warn!(
                 "{address} is left out, since {MAX_FOUND} devices are found already: use shards{skipped}"

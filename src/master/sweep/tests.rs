@@ -34,7 +34,7 @@ fn asked(roster: &mut Roster, now: Instant) -> Vec<SocketAddr> {
 
 /// Asks all that are due, and has each answer.
 fn find_all(roster: &mut Roster, now: Instant) -> Vec<String> {
-    asked(roster, now).into_iter().for_each(|address| roster.handle_answer(now, address).unwrap());
+    asked(roster, now).into_iter().for_each(|address| roster.handle_answer(address).unwrap());
     names(roster)
 }
 
@@ -46,7 +46,7 @@ fn names(roster: &mut Roster) -> Vec<String> {
 fn a_later_sweep_asks_only_those_that_were_silent() {
     let (mut roster, start) = roster(SMALL);
     assert_eq!(asked(&mut roster, start), [1, 2, 3, 4, 5, 6].map(at));
-    roster.handle_answer(start, at(2)).unwrap();
+    roster.handle_answer(at(2)).unwrap();
     assert!(roster.has_changed());
     assert_eq!(names(&mut roster), ["10.0.0.2"]);
     // The request to 6 is still open.
@@ -80,7 +80,7 @@ fn networks_take_turns_and_the_first_has_what_they_share() {
     let fleet = "[[network]]\ncidr = '10.0.0.4/30'\nlabels.first = 'yes'\n".to_owned() + SMALL;
     let (mut roster, now) = roster(&fleet);
     assert_eq!(asked(&mut roster, now), [1, 5, 2, 6, 3, 4].map(at));
-    [4, 5].into_iter().for_each(|host| roster.handle_answer(now, at(host)).unwrap());
+    [4, 5].into_iter().for_each(|host| roster.handle_answer(at(host)).unwrap());
     let labels: Vec<_> =
         roster.take_devices().iter().map(|device| device.labels.pairs().count()).collect();
     assert_eq!(labels, [0, 1]);
@@ -89,15 +89,17 @@ fn networks_take_turns_and_the_first_has_what_they_share() {
 #[test]
 fn a_device_is_forgotten_only_after_being_down_for_all_of_forget_after() {
     let (mut roster, start) = roster(SMALL);
-    roster.handle_answer(start, at(1)).unwrap();
-    let mut review = |minutes, is_down| roster.forget_silent(start + MINUTE * minutes, |_| is_down);
-    assert!(
-        [(59, true), (70, false), (129, true)]
-            .into_iter()
-            .all(|(minutes, is_down)| review(minutes, is_down).is_empty())
-    );
-    assert_eq!(review(130, true), ["10.0.0.1"]);
-    assert!(asked(&mut roster, start + MINUTE * 130).contains(&at(1)));
+    roster.handle_answer(at(1)).unwrap();
+    let mut check =
+        |minutes, good_polls| roster.forget_silent(start + MINUTE * minutes, |_| good_polls);
+    // It is up at the second check, and again between the third and the fourth.
+    for (minutes, good_polls) in
+        [(0, Some(5)), (60, None), (70, Some(5)), (130, Some(6)), (189, Some(6))]
+    {
+        assert!(check(minutes, good_polls).is_empty(), "{minutes}");
+    }
+    assert_eq!(check(190, Some(6)), ["10.0.0.1"]);
+    assert!(asked(&mut roster, start + MINUTE * 190).contains(&at(1)));
 }
 
 #[test]
@@ -106,11 +108,11 @@ fn a_reload_keeps_found_devices_and_the_place_in_a_sweep() {
     for _ in 0..4 {
         roster.next_address(now).unwrap();
     }
-    [1, 2].into_iter().for_each(|host| roster.handle_answer(now, at(host)).unwrap());
+    [1, 2].into_iter().for_each(|host| roster.handle_answer(at(host)).unwrap());
     roster.handle_silence(at(3));
     let named = SMALL.to_owned() + &device("a", "10.0.0.2") + &device("b", "10.0.0.4");
     roster.reload(now, networks(&named, "0/1"));
-    roster.handle_answer(now, at(4)).unwrap();
+    roster.handle_answer(at(4)).unwrap();
     assert_eq!(names(&mut roster), ["10.0.0.1"]);
     assert_eq!(asked(&mut roster, now), [5, 6].map(at));
 
@@ -133,10 +135,8 @@ fn shards_divide_the_addresses_and_leave_out_each_others_named_devices() {
 fn no_more_than_the_limit_are_found() {
     let (mut roster, now) =
         roster("network = [{ cidr = '10.0.0.0/16' }, { cidr = '10.1.0.0/16' }]");
-    let outcomes: Vec<_> = asked(&mut roster, now)
-        .into_iter()
-        .map(|address| roster.handle_answer(now, address))
-        .collect();
+    let outcomes: Vec<_> =
+        asked(&mut roster, now).into_iter().map(|address| roster.handle_answer(address)).collect();
     assert_eq!((&outcomes[MAX_FOUND - 1], &outcomes[MAX_FOUND]), (&Ok(()), &Err(Full)));
     assert_eq!(roster.take_devices().len(), MAX_FOUND);
 }
