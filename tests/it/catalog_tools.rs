@@ -222,6 +222,14 @@ fn describe_and_scan_print_the_catalog() {
 }
 
 #[test]
+fn what_a_list_rules_out_is_refused_before_anything_is_sent() {
+    let (site, mute) = (Site::new(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let flags = format!("{} --list pump-station --timeout 10ms", mute.local_addr().unwrap());
+    site.run(&format!("marathontp read {flags} tank_levle")).fails(2, &["`tank_level`"]);
+    site.run(&format!("marathontp write {flags} pump=flying")).fails(2, &["flying"]);
+}
+
+#[test]
 fn simulated_devices_have_rows() {
     let site = Site::new();
     let (_device, port) = site.list(&[("rx", "long", ROWS)]).simulate(1, "list.toml");

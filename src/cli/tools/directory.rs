@@ -87,6 +87,20 @@ impl<'a> Directory<'a> {
         }
     }
 
+    /// Refuses the names that `list` cannot have, whatever the device says.
+    pub(super) fn check_names(
+        list: &ExchangeList,
+        selectors: &[Selector<'_>],
+        version: Version,
+    ) -> Outcome {
+        let directory = Directory::new(Some(list), None, version);
+        let is_settled = |selector: &&Selector<'_>| matches!(selector, Selector::Named(named) if !has_rows(list, named.name));
+        selectors
+            .iter()
+            .filter(is_settled)
+            .try_for_each(|selector| directory.select(selector).map(drop))
+    }
+
     fn at(&self, index: Index) -> Item<'static> {
         let there = &self.items[self.items.partition_point(|item| item.index() < Some(index))..];
         let mut there = there.iter().take_while(|item| item.index() == Some(index));
@@ -119,13 +133,13 @@ impl<'a> Directory<'a> {
         let owner = if self.list.is_some() { "list" } else { "device" };
         let hint = match self.items.iter().find(|item| item.name() == Some(name)) {
             Some(namesake) => Some(format!("it has others of that name, such as `{namesake}`")),
-            None if known.templates().any(|(_, entry, _)| entry.name() == name) => {
-                let cause = if self.catalog.is_some() {
-                    "none at the moment"
-                } else {
-                    "no catalog to name them"
+            None if has_rows(known, name) => {
+                return match self.catalog {
+                    Some(_) => format!("`{name}` has no rows at the moment"),
+                    None => format!(
+                        "`{name}` has rows, which are read-only, and which only a catalog names"
+                    ),
                 };
-                return format!("`{name}` has rows, and the device has {cause}");
             }
             None => did_you_mean(name, known.all_positions().map(|(_, entry)| entry.name())),
         };
@@ -145,23 +159,30 @@ fn with_same_id<'a>(entry: &Entry, list: &'a ExchangeList) -> Option<&'a Entry> 
 
 /// By name, as the master has it. Failing that by index, unless something says that it is another.
 fn counterpart(entry: &Entry, list: &ExchangeList, catalog: &ExchangeList) -> Counterpart {
-    let is_listed = |name| {
-        !list.all_named(name).is_empty()
-            || list.templates().any(|(_, entry, _)| entry.name() == name)
+    let found = |own: &Entry| Counterpart::Entry(Box::new(own.clone()));
+    if let Some(own) = with_same_id(entry, catalog) {
+        let units_agree = own.unit().zip(entry.unit()).is_none_or(|(own, listed)| own == listed);
+        return if units_agree { found(own) } else { Counterpart::Mismatch };
+    }
+    let is_another = |own: &Entry| {
+        let is_listed = !list.all_named(own.name()).is_empty() || has_rows(list, own.name());
+        let has_other_labels =
+            !entry.labels.is_empty() && !own.labels.is_empty() && own.labels != entry.labels;
+        own.unit() != entry.unit() || is_listed || has_other_labels
     };
-    let has_other_unit =
-        |own: &Entry| own.unit().zip(entry.unit()).is_some_and(|(own, listed)| own != listed);
     let is_other_device =
         list.stated_identifier().is_some_and(|stated| stated != catalog.identifier());
-    match (with_same_id(entry, catalog), catalog.get(entry.index())) {
-        (Some(own), _) if !has_other_unit(own) => Counterpart::Entry(Box::new(own.clone())),
-        (None, Some(own)) if !(has_other_unit(own) || is_listed(own.name()) || is_other_device) => {
-            Counterpart::Entry(Box::new(own.clone()))
+    match catalog.get(entry.index()) {
+        own if !is_other_device && !own.is_some_and(is_another) => {
+            own.map_or(Counterpart::Missing, found)
         }
-        (None, None) => Counterpart::Missing,
-        (None, _) if entry.is_optional => Counterpart::Missing,
+        _ if entry.is_optional => Counterpart::Missing,
         _ => Counterpart::Mismatch,
     }
+}
+
+fn has_rows(list: &ExchangeList, name: &str) -> bool {
+    list.templates().any(|(_, entry, _)| entry.name() == name)
 }
 
 /// The catalog's entries that are rows of the list's.

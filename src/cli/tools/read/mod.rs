@@ -14,6 +14,7 @@ use tokio::time::MissedTickBehavior;
 use self::live::LiveTable;
 use self::reader::{CatalogState, Reader, SampleError};
 use super::connection::Connection;
+use super::directory::Directory;
 use super::selector::Selector;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{counted, note, print, print_all};
@@ -60,6 +61,9 @@ impl Arguments {
         let mut list = self.list.as_ref().map(ExchangeList::load).transpose()?;
         let selectors = self.items.iter().map(|text| Selector::parse(text).map_err(Failure::Usage));
         let selectors = selectors.collect::<Outcome<Vec<_>>>()?;
+        if let Some(list) = &list {
+            Directory::check_names(list, &selectors, self.connection.protocol)?;
+        }
         let mut client = self.connection.open(&self.address).await?;
         let catalog = if list.is_some() || selectors.iter().any(Selector::is_name) {
             CatalogState::NotAsked
