@@ -10,7 +10,12 @@ fn demo_polls_this_host_and_its_hint_works() {
     let process = site.spawn("marathontp demo --listen 127.0.0.1:0");
     let (url, hint) = (process.printed("Status page  "), process.printed("Try  "));
     let demo = Master { process, url };
-    let scrape = demo.until("up", 6);
+    let scrape = demo.until_that("all devices, and this host's rows", |scrape| {
+        scrape.sum("up") == Some(6.0)
+            && scrape.0.contains(r#"mode="idle""#)
+            && scrape.sum("memory_total_bytes").is_some()
+    });
+    assert!(!hint.contains("--list"));
     let kibibytes = std::fs::read_to_string("/proc/meminfo").unwrap();
     let kibibytes: f64 = kibibytes.split_whitespace().nth(1).unwrap().parse().unwrap();
     assert_eq!(scrape.sum("memory_total_bytes"), Some(kibibytes * 1024.0));

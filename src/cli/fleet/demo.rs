@@ -46,11 +46,10 @@ impl Arguments {
         let stations = Simulator::bind(ExchangeList::load("weather-station")?, 2, 0, radio)?;
 
         let mut fleet = "[defaults]\ninterval = '2s'\ntimeout = '300ms'\n".to_owned();
-        fleet += &device("this-host", host, "linux-host", "here");
+        fleet += &device("this-host", host, "here");
         for (kind, simulator) in [("pump", &pumps), ("weather", &stations)] {
             for ((number, address), site) in (1..).zip(simulator.addresses()).zip(SITES) {
-                fleet +=
-                    &device(&format!("{kind}-{number}"), address, &format!("{kind}-station"), site);
+                fleet += &device(&format!("{kind}-{number}"), address, site);
             }
         }
         let (master, failure) = Master::start(
@@ -63,7 +62,7 @@ impl Arguments {
             "A master is polling this host and five simulated devices. Ctrl-C ends it.\n\n  \
              Status page  http://{page}/\n  \
              Metrics      http://{page}/metrics\n  \
-             Try          {program} read {host} --list linux-host"
+             Try          {program} read {host}"
         ))?;
         tokio::select! {
             outcome = agent.run_until(pending()) => Ok(outcome?),
@@ -75,8 +74,6 @@ impl Arguments {
     }
 }
 
-fn device(name: &str, address: SocketAddr, list: &str, site: &str) -> String {
-    format!(
-        "[[device]]\nname = '{name}'\naddress = '{address}'\nlist = '{list}'\nlabels.site = '{site}'\n"
-    )
+fn device(name: &str, address: SocketAddr, site: &str) -> String {
+    format!("[[device]]\nname = '{name}'\naddress = '{address}'\nlabels.site = '{site}'\n")
 }

@@ -150,17 +150,10 @@ impl<'a> Directory<'a> {
     }
 }
 
-fn with_same_id<'a>(entry: &Entry, list: &'a ExchangeList) -> Option<&'a Entry> {
-    list.all_named(entry.name())
-        .iter()
-        .map(|&at| list.at(at))
-        .find(|other| other.labels == entry.labels)
-}
-
 /// By name, as the master has it. Failing that by index, unless something says that it is another.
 fn counterpart(entry: &Entry, list: &ExchangeList, catalog: &ExchangeList) -> Counterpart {
     let found = |own: &Entry| Counterpart::Entry(Box::new(own.clone()));
-    if let Some(own) = with_same_id(entry, catalog) {
+    if let Some(own) = catalog.namesake(entry).map(|at| catalog.at(at)) {
         let units_agree = own.unit().zip(entry.unit()).is_none_or(|(own, listed)| own == listed);
         return if units_agree { found(own) } else { Counterpart::Mismatch };
     }
@@ -192,7 +185,7 @@ fn rows<'a>(list: &ExchangeList, catalog: &'a ExchangeList) -> impl Iterator<Ite
             let row = catalog.at(at);
             let has_fixed_labels =
                 template.labels.pairs().all(|(name, value)| row.labels.get(name) == Some(value));
-            has_fixed_labels && !rows.excludes(&row.labels) && with_same_id(row, list).is_none()
+            has_fixed_labels && !rows.excludes(&row.labels) && list.namesake(row).is_none()
         })
     });
     of_each.collect::<BTreeSet<_>>().into_iter().map(|at| catalog.at(at))

@@ -8,10 +8,12 @@ fn master(site: &Site, arguments: &str) -> Master {
     Master::of(site.spawn(&format!("marathontp master {arguments} --listen 127.0.0.1:0")))
 }
 
-/// The names of the devices that have `marathontp_up`.
+/// The names of the devices that have `marathontp_up`, in order.
 fn names(scrape: &Scrape) -> Vec<&str> {
     let names = scrape.0.lines().filter_map(|line| line.strip_prefix("marathontp_up{device=\""));
-    names.map(|rest| rest.split('"').next().unwrap()).collect()
+    let mut names: Vec<_> = names.map(|rest| rest.split('"').next().unwrap()).collect();
+    names.sort_unstable();
+    names
 }
 
 fn network(cidr: &str, port: u16, keys: &str) -> String {
@@ -27,10 +29,12 @@ fn addresses_and_networks_need_no_file() {
         "marathontp master --listen 127.0.0.1:0 --poll {mute},127.1.0.2:{port} --poll 127.1.0.0/29:{port}"
     );
     let master = Master::of(site.spawn(&line));
-    let scrape = master.until_that("four devices", |scrape| names(scrape).len() == 4);
+    let scrape = master.until_that("the values of three devices in four", |scrape| {
+        names(scrape).len() == 4 && scrape.values("level_setpoint_meters") == [4.5; 3]
+    });
     let found = [1, 2, 3].map(|host| format!("127.1.0.{host}:{port}"));
     assert_eq!(names(&scrape), [&mute.to_string(), &found[0], &found[1], &found[2]]);
-    assert_eq!(scrape.values("up"), [0.0, 1.0, 1.0, 1.0]);
+    assert_eq!(scrape.sum("up"), Some(3.0));
     assert!(master.process.reload().contains("reloaded: 2 devices and 1 network"));
 
     let mut command = site.command("marathontp master --listen 127.0.0.1:0");
@@ -104,6 +108,25 @@ fn a_found_device_outlives_reloads_and_is_down_until_it_is_forgotten() {
 }
 
 #[test]
+fn a_device_that_is_found_disturbs_no_other() {
+    let site = Site::new();
+    let first = site.agent("pump-station");
+    let master = site.master(&network(
+        "127.0.0.0/30",
+        first.address.port(),
+        "timeout = '1s'\nretries = 0\nevery = '50ms'",
+    ));
+    let series = |name| format!("{name}{{device=\"{}\"", first.address);
+    let polls = master.until(&series("level_setpoint_meters"), 4.5).sum(&series("polls_total"));
+    let _second = site.agent(&format!("linux-host --listen 127.0.0.2:{}", first.address.port()));
+    master.until_that("the second device", |scrape| {
+        assert_eq!(scrape.sum(&series("level_setpoint_meters")), Some(4.5));
+        assert!(scrape.sum(&series("polls_total")) >= polls);
+        scrape.sum("up") == Some(2.0)
+    });
+}
+
+#[test]
 fn an_inventory_stands_in_for_a_fleet_file_and_poll_adds_to_it() {
     let site = Site::new();
     let (_devices, port) = site.simulate(3, "");
@@ -113,7 +136,7 @@ fn an_inventory_stands_in_for_a_fleet_file_and_poll_adds_to_it() {
     let master =
         master(&site, &format!("found --poll 127.1.0.1:{port} --poll 127.1.0.0/29:{port}"));
     let expected = [&format!("127.1.0.3:{port}"), "SIM-0000001", "SIM-0000002"];
-    assert_eq!(names(&master.until("up", 3)), expected);
+    assert_eq!(names(&master.until("level_setpoint_meters", 3.0 * 4.5)), expected);
     site.write("found", "");
     assert!(master.process.reload().contains("not reloaded"));
 }
