@@ -40,7 +40,7 @@ impl<Tag> Transactions<Tag> {
         if frame.direction != Direction::Answer {
             return Err(DiscardReason::NotAnswer);
         }
-        let id = self.find(sender, &frame).ok_or(DiscardReason::Unexpected)?;
+        let id = self.find(now, sender, &frame).ok_or(DiscardReason::Unexpected)?;
         let open = &self.open[id.0];
         let payload = frame.clear_payload(open.settings.key.as_ref(), scratch)?;
         let body = body_for(&open.request, frame.command, payload)?;
@@ -61,7 +61,7 @@ impl<Tag> Transactions<Tag> {
     }
 
     /// The transaction that has the frame's number and is likeliest to be meant.
-    fn find(&self, sender: SocketAddr, frame: &Frame<'_>) -> Option<Id> {
+    fn find(&self, now: Instant, sender: SocketAddr, frame: &Frame<'_>) -> Option<Id> {
         let number = frame.header.number;
         let numbered =
             || self.by_number.range((number, Id(0))..=(number, Id(usize::MAX))).map(|&(_, id)| id);
@@ -70,11 +70,10 @@ impl<Tag> Transactions<Tag> {
             return Some(id);
         }
         // An address with numbers of its own is repeating one of those, and speaks for no other.
-        if self
-            .by_address
-            .get(&sender)
-            .is_some_and(|peer| !self.peers[peer.0].limits.shares_numbers)
-        {
+        // So may one that had them until a reload.
+        if self.by_address.get(&sender).map(|peer| &self.peers[peer.0]).is_some_and(|peer| {
+            !peer.limits.shares_numbers || peer.numbers.may_be_held(now, number)
+        }) {
             return None;
         }
         numbered().max_by_key(|id| self.open[id.0].settings.accept_any_source)

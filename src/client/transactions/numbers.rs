@@ -151,6 +151,18 @@ impl Numbers {
         self.forget_expired(now);
     }
 
+    /// Whether `number` may be in use or held down. It errs towards yes.
+    pub(super) fn may_be_held(
+        &self,
+        now: Instant,
+        TransactionNumber(number): TransactionNumber,
+    ) -> bool {
+        let own_hold = self.set_aside.as_ref().and_then(|set_aside| set_aside.0.get(&number));
+        self.in_use[block_of(number)] > 0
+            || now < self.free_at[block_of(number)]
+            || own_hold.is_some_and(|hold| !hold.is_over(now))
+    }
+
     /// Whether forgetting this record would do no harm.
     pub(super) fn are_all_free(&self, now: Instant) -> bool {
         self.in_use == [0; BLOCKS]

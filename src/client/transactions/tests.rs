@@ -210,6 +210,23 @@ fn an_answer_from_elsewhere_explains_the_failure_unless_it_is_accepted() {
 }
 
 #[test]
+fn a_late_answer_from_before_an_address_shared_numbers_is_no_other_devices() {
+    let mut bench = Bench::with_capacity(8);
+    bench.submit(1, device(1), TrafficClass::Live, &Settings::default());
+    let own = bench.numbers()[0];
+    bench.run_out();
+
+    let sharing = Settings { accept_any_source: true, ..Settings::default() };
+    bench.transactions.reset_limits();
+    bench.transactions.shared_numbers = Numbers::starting_at(own, bench.now);
+    bench.submit(2, device(2), TrafficClass::Live, &sharing);
+    bench.submit(1, device(1), TrafficClass::Live, &sharing);
+    assert_eq!(bench.numbers()[0], own);
+    assert_eq!(bench.deliver(device(1), &pong(own)), Err(DiscardReason::Unexpected));
+    assert_eq!(bench.deliver(device(9), &pong(own)), Ok(2));
+}
+
+#[test]
 fn in_flight_and_gap_hold_for_an_address_retries_included() {
     let mut bench = Bench::with_capacity(100);
     let loose = Settings { in_flight: NonZeroU16::MAX, timeout: 10 * MS, ..Settings::default() };

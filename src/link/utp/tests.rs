@@ -15,7 +15,7 @@ use crate::link::session::Ended;
 use crate::link::testing::Driven;
 use crate::list::Position;
 use crate::master::catalog::Layout;
-use crate::master::readings::{EntryError, Now, Observer, StatusChange};
+use crate::master::readings::{DeviceIndex, EntryError, Now, Observer, Readings, StatusChange};
 use crate::testing::internals::streams;
 use crate::testing::{Files, list_of, seeded};
 use crate::wire::Value;
@@ -282,6 +282,45 @@ fn changes_become_json_on_topics_of_one_shape() {
     assert!(
         shown(entry(Err(EntryError::NotReported)))
             .contains(r#"{"value":null,"unit":"seconds","time":1.500001,"error":"not_reported"}"#)
+    );
+}
+
+#[test]
+fn each_row_has_a_topic_of_its_own_on_which_its_loss_is_published() {
+    let files = Files::new();
+    let list = |labels: &[&str]| {
+        let table = |(index, label): (u16, &&str)| {
+            format!(
+                "[[entry]]\nindex = {index}\nname = 'rx'\ntype = 'byte'\nlabels.if = '{label}'\n"
+            )
+        };
+        let text: String = (100..).zip(labels).map(table).collect();
+        Arc::new(Layout::of(Arc::new(crate::list::ExchangeList::parse("", &text).unwrap())))
+    };
+    let fleet =
+        "device = [{ name = 'd', address = 'h' }]\n[utp]\nbroker = 'h'\nclient-id-file = 'id'";
+    let (fleet, queue) = (files.fleet(fleet).unwrap(), Arc::new(Queue::new(9)));
+    let settings = fleet.links.utp.clone().unwrap();
+    let fleet_state = Readings::new(fleet, Some(queue.clone())).fleet_state();
+    for labels in [&["eth0.5", "wan"][..], &["wan"]] {
+        fleet_state.update(DeviceIndex(0), Now::read(), |update| {
+            update.adopt(&list(labels));
+            update.up();
+            (0..labels.len()).for_each(|at| update.set(Position(at), Ok(Value::Byte(1))));
+        });
+    }
+    let shown = |record: &Record| {
+        let Message { topic, payload, .. } = message_of(record, &settings);
+        let payload: serde_json::Value = serde_json::from_slice(&payload).unwrap();
+        format!("{topic} {} {}", payload["labels"]["if"], payload["value"])
+    };
+    assert_eq!(
+        queue.take(9)[1..].iter().map(shown).collect::<Vec<_>>(),
+        [
+            r#"marathontp.d.rx,if=eth0%2E5 "eth0.5" 1"#,
+            r#"marathontp.d.rx,if=wan "wan" 1"#,
+            r#"marathontp.d.rx,if=eth0%2E5 "eth0.5" null"#,
+        ]
     );
 }
 

@@ -10,8 +10,6 @@ mod matching;
 mod refusal;
 mod source;
 mod store;
-#[cfg(test)]
-mod tests;
 mod turns;
 mod usage;
 

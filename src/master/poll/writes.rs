@@ -1,7 +1,7 @@
 //! Writes to polled devices, from their order to their outcome.
 //!
 //! An address has one write among the transactions at a time, so its polls get every other turn.
-//! One whose device may or may not have a catalog is held until a poll has found out.
+//! One whose device may or may not have a catalog is held until a poll has found out, or failed.
 //! A caller is told only once its write has left both this queue and the transactions.
 
 use std::net::SocketAddr;
@@ -109,13 +109,6 @@ impl Writes {
                 Some(_) => write.is_outdated = true,
                 None => write.request = None,
             }
-        }
-    }
-
-    /// Ends the held writes of the device `name`, whose poll has failed.
-    pub(super) fn refuse_held(&mut self, name: &str, reason: &impl ToString) {
-        while let Some(position) = self.first_held(name) {
-            let _ = self.open.remove(position).done.send(WriteOutcome::NotSent(reason.to_string()));
         }
     }
 

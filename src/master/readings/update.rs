@@ -43,7 +43,7 @@ impl Update<'_> {
     }
 
     /// Changes to the layout under which the next values are set. Only what differs is news.
-    pub(in crate::master) fn adopt(&mut self, layout: &Arc<Layout>) {
+    pub(crate) fn adopt(&mut self, layout: &Arc<Layout>) {
         if Arc::ptr_eq(&self.status.layout, layout) {
             return;
         }

@@ -1,3 +1,4 @@
+mod catalogs;
 mod http;
 mod networks;
 mod polling;

@@ -302,7 +302,10 @@ impl Poller {
                 if let Step::Fetching(download) = &poll.step {
                     self.turns.pass_on(now.instant, download.revision);
                 }
-                self.writes.refuse_held(&self.fleet_state.device(index).name, failure);
+                // Nothing newer is to be had than what the device last showed.
+                let (name, plan) =
+                    (&self.fleet_state.device(index).name, &self.devices[index.0].plan);
+                self.writes.release(now.instant, name, &plan.layout, &mut self.transactions);
                 self.mark_failed(now.instant, index, Some(poll.address));
                 self.fleet_state.update(index, now, |update| poll.fail(update, failure));
             }

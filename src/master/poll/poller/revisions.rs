@@ -15,6 +15,7 @@ use crate::wire::extension::{CatalogPage, Revision};
 const MOST_SURPRISES: u8 = 2;
 /// How many polls in a row may be dropped before the values of the last good one go.
 const MOST_DROPPED: u32 = 2;
+const NOT_FETCHED: &str = "the catalog has not been fetched yet";
 
 impl Poller {
     /// Goes on from the statistics.
@@ -24,6 +25,10 @@ impl Poller {
             // It is as good as another device.
             (polled.last_good, poll.since) = (None, None);
             self.writes.hold(&device.name);
+            // Even if this poll fails, no write may go by what it was before.
+            let basis = poll.mark.map_or(Basis::List, |_| Basis::NoCatalog(NOT_FETCHED.into()));
+            let layout = self.fleet_state.layouts.get(device.given_list(), basis);
+            polled.plan = self.plans.get(&layout, true).packed_like(&polled.plan);
         }
         let Some(revision) = poll.mark else {
             return self.read_values(now, index, poll, Basis::List);

@@ -1,12 +1,17 @@
+mod agent;
+mod catalogs;
+mod lists;
+mod scrapes;
 mod writes;
 
 use std::collections::{HashMap, HashSet};
 use std::time::SystemTime;
 
+use self::agent::{Agent, rows};
 use super::*;
-use crate::master::readings::{EntryError, Health, Status};
+use crate::master::readings::{EntryError, Health, Slot, Status};
 use crate::testing::Files;
-use crate::wire::{Element, Packet, Type, Value};
+use crate::wire::{Code, Command, Element, Frame, Packet, Type, Value};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -19,6 +24,13 @@ struct Bench {
     dead: HashSet<SocketAddr>,
     /// What an index answers, if not `0:In:` and its own number.
     replies: HashMap<u16, &'static str>,
+    /// The devices that have a catalog.
+    agents: HashMap<SocketAddr, Agent>,
+    /// Whether their rows change before each request.
+    churns: bool,
+    /// Whether the fleet's defaults have a list.
+    has_list: bool,
+    commands: Vec<Command>,
     /// When, to whom, and for which indices.
     requests: Vec<(Duration, SocketAddr, Vec<u16>)>,
     /// When each datagram of a write left, and its first value.
@@ -49,7 +61,9 @@ impl Bench {
     fn new(list: &str, settings: &str, devices: &str) -> Self {
         let files = Files::new();
         files.write("list.toml", list);
-        let readings = Arc::new(Readings::new(Self::fleet(&files, settings, devices), None));
+        let has_list = !list.is_empty();
+        let readings =
+            Arc::new(Readings::new(Self::fleet(&files, has_list, settings, devices), None));
         let start = Instant::now();
         let poller = Poller::new(start, readings, Transactions::new(start, 184, 1));
         let now = Now { instant: start, wall: SystemTime::UNIX_EPOCH };
@@ -60,22 +74,23 @@ impl Bench {
             now,
             dead: HashSet::new(),
             replies: HashMap::new(),
+            agents: HashMap::new(),
+            churns: false,
+            has_list,
+            commands: Vec::new(),
             requests: Vec::new(),
             written: Vec::new(),
             lookups: None,
         }
     }
 
-    fn fleet(files: &Files, settings: &str, devices: &str) -> Fleet {
-        files
-            .fleet(&format!(
-                "[defaults]\nlist = 'list.toml'\ninterval = '1s'\n{settings}\n{devices}"
-            ))
-            .unwrap()
+    fn fleet(files: &Files, has_list: bool, settings: &str, devices: &str) -> Fleet {
+        let list = if has_list { "list = 'list.toml'" } else { "" };
+        files.fleet(&format!("[defaults]\n{list}\ninterval = '1s'\n{settings}\n{devices}")).unwrap()
     }
 
     fn reload(&mut self, settings: &str, devices: &str) {
-        self.poller.reload(self.now, Self::fleet(&self.files, settings, devices));
+        self.poller.reload(self.now, Self::fleet(&self.files, self.has_list, settings, devices));
     }
 
     fn run(&mut self, duration: Duration) {
@@ -109,6 +124,23 @@ impl Bench {
     }
 
     fn answer(&mut self, address: SocketAddr, request: &[u8]) {
+        let command = Frame::parse(request).unwrap().command;
+        let is_extension = matches!(command, Command::CatalogPage | Command::LongRead);
+        self.commands.push(command);
+        match self.agents.get_mut(&address) {
+            Some(agent) if !(is_extension && agent.ignores_extension) => {
+                if self.churns {
+                    *agent = Agent::new(&rows(self.commands.len().try_into().unwrap(), 2));
+                }
+                let answer = agent.answer(self.now.instant, request);
+                self.deliver(address, str::from_utf8(&answer).unwrap());
+            }
+            _ if is_extension => {}
+            _ => self.answer_plainly(address, request),
+        }
+    }
+
+    fn answer_plainly(&mut self, address: SocketAddr, request: &[u8]) {
         let Packet { header, body } = Packet::parse(request).unwrap();
         let elements = match body {
             Body::ReadRequest(elements) => elements,

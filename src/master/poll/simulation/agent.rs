@@ -9,7 +9,7 @@ use fastrand::Rng;
 
 use super::network::Datagram;
 use super::timeline::any_millis;
-use super::values::{AgentId, Origin, any_agent_list, any_rows};
+use super::values::{AgentId, EntryId, Origin, SETPOINT, any_agent_list, any_rows};
 use super::writes::WriteLog;
 use crate::agent::{
     CheckedWrite, Device, Outcome, PendingAnswer, Request, Responder, Rules, Table,
@@ -134,7 +134,10 @@ impl VirtualAgent {
 
     fn apply(&mut self, now: Instant, write: &CheckedWrite, log: &mut WriteLog) {
         log.applied(self.id, write.entry(), Origin::of(&write.value));
-        self.table.write(write.entry(), write.value.clone(), now);
+        // A blind write that went astray would pass for a value under a wrong name.
+        if EntryId::of(write.entry()) == SETPOINT {
+            self.table.write(write.entry(), write.value.clone(), now);
+        }
     }
 
     fn check_memory(&mut self, now: Instant) {

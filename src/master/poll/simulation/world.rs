@@ -99,7 +99,7 @@ impl<'a> World<'a> {
         self.master.poller.advance(self.clocks());
         while let Some(datagram) = self.master.next_datagram(self.now) {
             if let Some(value) = datagram.written_value() {
-                self.writes.sent(self.now, Origin::of(&value), &self.fleet);
+                self.writes.sent(self.now, Origin::of(&value), &self.fleet, &self.master);
             }
             self.network.send(self.now, datagram);
         }

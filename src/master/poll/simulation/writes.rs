@@ -6,9 +6,11 @@ use std::time::{Duration, Instant};
 use tokio::sync::oneshot::{self, error::TryRecvError};
 
 use super::fleet::FleetFiles;
+use super::master::VirtualMaster;
 use super::totals::WriteTotals;
 use super::values::{AgentId, EntryId, Origin, SETPOINT, WriteId, entry_table};
 use crate::list::{Entry, ExchangeList};
+use crate::master::readings::Health;
 use crate::master::{WriteOrder, WriteOutcome};
 use crate::wire::Code;
 
@@ -33,6 +35,8 @@ struct Write {
     caller: Caller,
     first_sent: Option<Instant>,
     times_sent: u64,
+    /// It left for a device that was down and had shown no mark, so only the list said where to.
+    is_blind: bool,
     was_applied: bool,
     /// By the agent's present life, which knows nothing of an earlier one's.
     is_applied: bool,
@@ -71,6 +75,7 @@ impl WriteLog {
             caller: Caller::Waiting(outcome),
             first_sent: None,
             times_sent: 0,
+            is_blind: false,
             was_applied: false,
             is_applied: false,
             spans_restart: false,
@@ -88,7 +93,13 @@ impl WriteLog {
         }
     }
 
-    pub(super) fn sent(&mut self, now: Instant, origin: Origin, fleet: &FleetFiles) {
+    pub(super) fn sent(
+        &mut self,
+        now: Instant,
+        origin: Origin,
+        fleet: &FleetFiles,
+        master: &VirtualMaster,
+    ) {
         let write = self.current(origin.write);
         assert!(matches!(write.caller, Caller::Waiting(_)), "sent with no caller: {write:?}");
         let first_sent = *write.first_sent.get_or_insert(now);
@@ -96,12 +107,17 @@ impl WriteLog {
         assert!(now <= first_sent + REPEATED_FOR, "sent when its agent may forget it: {write:?}");
         let agent_now = fleet.devices.get(&write.device).map(|device| device.agent);
         assert_eq!(agent_now, Some(write.agent), "sent to a device that has moved: {write:?}");
+        let status = master.status(&write.device);
+        write.is_blind |= matches!(status.health, Health::Down(_)) && !status.layout.has_mark();
         write.times_sent += 1;
     }
 
     pub(super) fn applied(&mut self, agent: AgentId, entry: &Entry, origin: Origin) {
         let write = self.current(origin.write);
-        assert_eq!(EntryId::of(entry), SETPOINT, "applied to a wrong entry: {write:?}");
+        assert!(
+            EntryId::of(entry) == SETPOINT || write.is_blind,
+            "applied to a wrong entry: {write:?}"
+        );
         assert_eq!(agent, write.agent, "applied by another agent: {write:?}");
         assert!(!write.is_applied, "applied twice: {write:?}");
         (write.is_applied, write.was_applied) = (true, true);

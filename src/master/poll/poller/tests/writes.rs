@@ -5,7 +5,7 @@ use crate::master::WriteOrder;
 
 impl Bench {
     /// Writes `value` to the first entry of device `number`.
-    fn write(&mut self, number: u16, value: i32) -> Receiver<WriteOutcome> {
+    pub(super) fn write(&mut self, number: u16, value: i32) -> Receiver<WriteOutcome> {
         let (name, (done, outcome)) = (format!("d{number}"), oneshot::channel());
         let entry = self.status(&name).layout.list.entries()[0].clone();
         let deadline = self.now.instant + SECOND * 10;
@@ -51,6 +51,24 @@ fn writes_to_a_stalled_device_expire_and_starve_no_poll() {
     bench.dead.clear();
     bench.run(SECOND * 60);
     assert_eq!(bench.written.len(), 6);
+}
+
+#[test]
+fn a_write_to_a_device_that_is_down_waits_for_a_poll_that_it_starts() {
+    let mut bench = Bench::new(&integers(1), "", &(devices([0]) + "interval = '1h'"));
+    bench.dead.insert(address(0));
+    bench.run(SECOND * 10);
+    let mut while_silent = bench.write(0, 1);
+    bench.run(SECOND * 2);
+    assert!(bench.written.is_empty());
+    bench.run(SECOND * 20);
+    assert!(matches!(while_silent.try_recv(), Ok(WriteOutcome::Unconfirmed(_))));
+
+    bench.dead.clear();
+    let mut once_back = bench.write(0, 2);
+    bench.run(SECOND);
+    assert_eq!(once_back.try_recv(), Ok(WriteOutcome::Answered(Code::OK)));
+    assert_eq!([1, 2].map(|value| bench.times_written(value)), [3, 1]);
 }
 
 #[test]

@@ -1,0 +1,88 @@
+//! Real agents that describe themselves to a real master.
+
+use serde_json::json;
+
+use crate::support::*;
+
+fn device(name: &str, agent: &Agent, keys: &str) -> String {
+    let address = agent.address;
+    format!("[[device]]\nname = '{name}'\naddress = '{address}'\ninterval = '100ms'\n{keys}\n")
+}
+
+#[test]
+fn rows_come_and_go_with_no_list_on_the_master() {
+    let site = Site::new();
+    let keys = "rows = 8\noptional = true\nsource = { file = 'rx.{interface}', every = '50ms' }";
+    let agent = site.write("rx.eth0", "1").list(&[("rx", "long", keys)]).agent("list.toml");
+    let master = site.master(&device("a", &agent, ""));
+    master.until(r#"rx{device="a",interface="eth0"}"#, 1);
+
+    site.write("rx.bad", "no number");
+    std::fs::rename(site.path("rx.eth0"), site.path("rx.wan")).unwrap();
+    let scrape = master.until(r#"rx{device="a",interface="wan"}"#, 1);
+    assert_eq!((scrape.values("rx"), scrape.sum("entry_error")), (vec![1.0], None));
+    let details = master.json("api/devices?device=a");
+    let entries = details["entries"].as_array().unwrap();
+    assert!(entries.iter().any(|entry| entry["labels"] == json!({ "interface": "wan" })));
+    assert_eq!(details["condition"], "up");
+}
+
+#[test]
+fn the_list_of_a_pump_gives_no_value_of_a_weather_station() {
+    let site = Site::new();
+    let agent = site.agent("weather-station --state-dir state");
+    let master = site.master(&device("a", &agent, "list = 'pump-station'"));
+    let scrape = master.until("up", 1);
+    assert_eq!((scrape.sum("tank_level_meters"), scrape.sum("list_mismatch")), (None, Some(1.0)));
+    let error = r#"entry_error{device="a",entry="tank_level",reason="mismatch"}"#;
+    assert_eq!(scrape.sum(error), Some(1.0));
+    let reason = master.json("api/devices?device=a")["list_mismatch"].to_string();
+    assert!(reason.contains("weather-station"), "{reason}");
+}
+
+#[test]
+fn a_scrape_of_one_device_has_the_heading_of_the_whole_fleet() {
+    let site = Site::new();
+    let [a, b] = ["Later", "Earlier"].map(|text| {
+        site.list(&[("n", "byte", &format!("value = 1\ndescription = '{text}'"))])
+            .agent("list.toml")
+    });
+    let master = site.master(&(device("a", &a, "") + &device("b", &b, "")));
+    for text in [master.until("n", 2).0, master.get("metrics?device=a").1] {
+        let help: Vec<_> =
+            text.lines().filter(|line| line.contains("HELP marathontp_n ")).collect();
+        assert_eq!(help, ["# HELP marathontp_n Earlier"]);
+    }
+}
+
+#[test]
+fn writes_find_their_entry_by_name_labels_or_index() {
+    let site = Site::new();
+    let phase = |name| format!("access = 'read-write'\nvalue = 0\nlabels = {{ phase = '{name}' }}");
+    let (l1, l2) = (phase("L1"), phase("L2"));
+    site.list(&[("limit", "byte", &l2), ("limit", "byte", &l1)]);
+    site.write("drifted.toml", site.read("list.toml"));
+    let agent = site.list(&[("limit", "byte", &l1), ("limit", "byte", &l2)]).agent("list.toml");
+    let devices = device("bare", &agent, "") + &device("listed", &agent, "list = 'drifted.toml'");
+    let master =
+        site.write("token", "letmein").master(&format!("write-token-file = 'token'\n{devices}"));
+    master.until("up", 2);
+
+    let write = |device: &str, entry: &str, value: &str| {
+        let body = json!({ "device": device, "values": [{ "entry": entry, "value": value }] });
+        let request = ureq::post(format!("{}api/write", master.url));
+        let request = request.header("Authorization", "Bearer letmein").config().proxy(None);
+        let response = request.http_status_as_error(false).build().send(body.to_string());
+        response.unwrap().body_mut().read_to_string().unwrap()
+    };
+    for (device, entry, value, index) in [
+        ("bare", "limit{phase=L2}", "1", 101),
+        ("bare", "100", "2", 100),
+        ("listed", "limit{phase=\"L1\"}", "3", 100),
+        ("listed", "100", "4", 101),
+    ] {
+        assert!(write(device, entry, value).contains("done"));
+        assert_eq!(agent.read(index), format!("0:By:{value}"));
+    }
+    assert!(write("bare", "limit", "5").contains("give labels"));
+}
