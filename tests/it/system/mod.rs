@@ -2,6 +2,7 @@
 
 mod durability;
 mod endurance;
+mod linux_host;
 mod neighbours;
 mod networks;
 mod page;
