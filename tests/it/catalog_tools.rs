@@ -38,13 +38,16 @@ fn greenhouse(site: &Site) -> Agent {
 struct Relay {
     address: SocketAddr,
     requests: Arc<Mutex<Vec<String>>>,
+    /// The thread never ends, so it must not be what keeps an agent alive.
+    _agent: Option<Arc<Agent>>,
 }
 
 impl Relay {
     fn to(device: SocketAddr, mut pass: impl FnMut(&str) -> bool + Send + 'static) -> Self {
         let (socket, device) =
             (UdpSocket::bind("127.0.0.1:0").unwrap(), Caller::new("127.0.0.1", device));
-        let relay = Self { address: socket.local_addr().unwrap(), requests: Arc::default() };
+        let relay =
+            Self { address: socket.local_addr().unwrap(), requests: Arc::default(), _agent: None };
         let (requests, mut room) = (Arc::clone(&relay.requests), [0; 2000]);
         std::thread::spawn(move || {
             while let Ok((length, sender)) = socket.recv_from(&mut room) {
@@ -62,15 +65,18 @@ impl Relay {
     /// Before each request that starts with `start`, the agent gets the next of `lists`.
     fn reloading(site: &Site, agent: Agent, start: &'static str, lists: Vec<String>) -> Self {
         let (path, mut lists) = (site.path("list.toml"), lists.into_iter());
-        Self::to(agent.address, move |request| {
+        let agent = Arc::new(agent);
+        let running = Arc::downgrade(&agent);
+        let relay = Self::to(agent.address, move |request| {
             if request.starts_with(start)
                 && let Some(list) = lists.next()
             {
                 std::fs::write(&path, list).unwrap();
-                agent.process.reload();
+                running.upgrade().unwrap().process.reload();
             }
             true
-        })
+        });
+        Self { _agent: Some(agent), ..relay }
     }
 
     fn count(&self, start: &str) -> usize {
