@@ -63,7 +63,7 @@ fn a_shared_catalog_is_fetched_once_kept_once_and_dropped_with_its_last_device()
 #[test]
 fn silent_and_lying_fetchers_hold_up_the_others_for_a_moment_only() {
     for is_silent in [true, false] {
-        let mut bench = Bench::with_catalogs("timeout = '1m'", &vec![&*rows(0, 60); 4]);
+        let mut bench = Bench::with_catalogs("timeout = '1m'", &[&*rows(0, 60); 4]);
         for number in 0..3 {
             let agent = bench.agent(number);
             agent.ignores_extension = is_silent;
