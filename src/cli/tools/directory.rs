@@ -1,13 +1,12 @@
 //! Which values a device has, by the user's list, its own catalog, or both.
 
-use std::collections::BTreeSet;
-
 use super::item::{Counterpart, Item};
 use super::selector::{Named, Selector};
 use crate::cli::failure::{Failure, Outcome};
 use crate::client::DeviceCatalog;
 use crate::input::did_you_mean;
-use crate::list::{Entry, ExchangeList, reserved};
+use crate::list::catalog::{Match, Matcher};
+use crate::list::{ExchangeList, reserved};
 use crate::text::Printable;
 use crate::wire::extension::Mark;
 use crate::wire::{Element, Index, Version};
@@ -34,11 +33,19 @@ impl<'a> Directory<'a> {
                 list.entries().iter().map(|entry| Item::of(entry, Counterpart::Unknown)).collect()
             }
             (Some(list), Some(catalog)) => {
-                let entries = list
-                    .entries()
-                    .iter()
-                    .map(|entry| Item::of(entry, counterpart(entry, list, catalog)));
-                entries.chain(rows(list, catalog).map(Item::described)).collect()
+                let matcher = Matcher::new(list, catalog);
+                let counterpart = |entry| match matcher.find(entry) {
+                    Match::Entry(position) => {
+                        Counterpart::Entry(Box::new(catalog.at(position).clone()))
+                    }
+                    Match::NotFound => Counterpart::Missing,
+                    Match::Mismatch => Counterpart::Mismatch,
+                };
+                let entries =
+                    list.entries().iter().map(|entry| Item::of(entry, counterpart(entry)));
+                entries
+                    .chain(matcher.rows().into_iter().map(|(_, row)| Item::described(row)))
+                    .collect()
             }
         };
         items.sort_by_key(Item::index);
@@ -150,43 +157,6 @@ impl<'a> Directory<'a> {
     }
 }
 
-/// By name, as the master has it. Failing that by index, unless something says that it is another.
-fn counterpart(entry: &Entry, list: &ExchangeList, catalog: &ExchangeList) -> Counterpart {
-    let found = |own: &Entry| Counterpart::Entry(Box::new(own.clone()));
-    if let Some(own) = catalog.namesake(entry).map(|at| catalog.at(at)) {
-        let units_agree = own.unit().zip(entry.unit()).is_none_or(|(own, listed)| own == listed);
-        return if units_agree { found(own) } else { Counterpart::Mismatch };
-    }
-    let is_another = |own: &Entry| {
-        let is_listed = !list.all_named(own.name()).is_empty() || has_rows(list, own.name());
-        let has_other_labels =
-            !entry.labels.is_empty() && !own.labels.is_empty() && own.labels != entry.labels;
-        own.unit() != entry.unit() || is_listed || has_other_labels
-    };
-    let is_other_device =
-        list.stated_identifier().is_some_and(|stated| stated != catalog.identifier());
-    match catalog.get(entry.index()) {
-        own if !is_other_device && !own.is_some_and(is_another) => {
-            own.map_or(Counterpart::Missing, found)
-        }
-        _ if entry.is_optional => Counterpart::Missing,
-        _ => Counterpart::Mismatch,
-    }
-}
-
 fn has_rows(list: &ExchangeList, name: &str) -> bool {
     list.templates().any(|(_, entry, _)| entry.name() == name)
-}
-
-/// The catalog's entries that are rows of the list's.
-fn rows<'a>(list: &ExchangeList, catalog: &'a ExchangeList) -> impl Iterator<Item = &'a Entry> {
-    let of_each = list.templates().flat_map(|(_, template, rows)| {
-        catalog.all_named(template.name()).iter().copied().filter(move |&at| {
-            let row = catalog.at(at);
-            let has_fixed_labels =
-                template.labels.pairs().all(|(name, value)| row.labels.get(name) == Some(value));
-            has_fixed_labels && !rows.excludes(&row.labels) && list.namesake(row).is_none()
-        })
-    });
-    of_each.collect::<BTreeSet<_>>().into_iter().map(|at| catalog.at(at))
 }

@@ -8,8 +8,10 @@
 
 mod decode;
 mod encode;
+mod matching;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use decode::{CatalogError, Limits, decode};
 pub(crate) use encode::{Catalog, write_guard};
+pub(crate) use matching::{Match, Matcher, other_identifier};

@@ -6,8 +6,8 @@ use std::sync::{Arc, OnceLock};
 use super::families::{self, Family};
 use super::fetched::Catalog;
 use super::headings::{Author, Headings};
-use super::matching::{Matcher, other_identifier};
 use super::{Source, Withheld};
+use crate::list::catalog::{Matcher, other_identifier};
 use crate::list::{EntryLabels, ExchangeList, Position};
 use crate::wire::extension::Revision;
 
@@ -59,7 +59,8 @@ impl Layout {
             (Some(given), Basis::Catalog(catalog)) => {
                 let matcher = Matcher::new(given, &catalog.list);
                 let list = matcher.list_with_rows();
-                let sources = list.entries().iter().map(|entry| matcher.source_of(entry)).collect();
+                let sources =
+                    list.entries().iter().map(|entry| matcher.find(entry).into()).collect();
                 let disagreement = matcher.disagreement(&list);
                 (Arc::new(list), sources, disagreement)
             }

@@ -6,7 +6,6 @@ mod fetched;
 mod headings;
 mod layout;
 mod layouts;
-mod matching;
 mod refusal;
 mod source;
 mod store;

@@ -1,6 +1,7 @@
 //! Where the value of an entry comes from.
 
 use crate::list::Position;
+use crate::list::catalog::Match;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Source {
@@ -9,6 +10,16 @@ pub(crate) enum Source {
     /// This entry of the device's catalog.
     Catalog(Position),
     Withheld(Withheld),
+}
+
+impl From<Match> for Source {
+    fn from(found: Match) -> Self {
+        match found {
+            Match::Entry(position) => Self::Catalog(position),
+            Match::NotFound => Self::Withheld(Withheld::NotFound),
+            Match::Mismatch => Self::Withheld(Withheld::Mismatch),
+        }
+    }
 }
 
 /// Why an entry is neither read nor written.

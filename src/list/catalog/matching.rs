@@ -1,26 +1,34 @@
-//! Finds the entries of a fleet's list in a device's catalog.
+//! Finds the entries of a user's list in a device's catalog.
 
 use std::collections::HashSet;
 
-use super::{Source, Withheld};
-use crate::list::{Binding, Entry, ExchangeList, Identifier};
+use crate::list::{Binding, Entry, ExchangeList, Identifier, Position};
 use crate::wire::Index;
 
-pub(super) struct Matcher<'a> {
+/// What a catalog has for an entry.
+#[derive(Clone, Copy)]
+pub(crate) enum Match {
+    Entry(Position),
+    NotFound,
+    /// Something else is in its place.
+    Mismatch,
+}
+
+pub(crate) struct Matcher<'a> {
     given: &'a ExchangeList,
     catalog: &'a ExchangeList,
     given_names: HashSet<&'a str>,
 }
 
 impl<'a> Matcher<'a> {
-    pub(super) fn new(given: &'a ExchangeList, catalog: &'a ExchangeList) -> Self {
+    pub(crate) fn new(given: &'a ExchangeList, catalog: &'a ExchangeList) -> Self {
         let given_names = given.all_positions().map(|(_, entry)| entry.name()).collect();
         Self { given, catalog, given_names }
     }
 
-    /// The given list, with the device's rows in place of each entry that has rows.
-    pub(super) fn list_with_rows(&self) -> ExchangeList {
-        let (mut entries, mut taken) = (self.given.entries().to_vec(), HashSet::new());
+    /// Each row of the device, with the given entry that it is a row of.
+    pub(crate) fn rows(&self) -> Vec<(&'a Entry, &'a Entry)> {
+        let (mut all, mut taken) = (Vec::new(), HashSet::new());
         for (_, template, rows) in self.given.templates() {
             for &position in self.catalog.all_named(template.name()) {
                 let found = self.catalog.at(position);
@@ -30,36 +38,47 @@ impl<'a> Matcher<'a> {
                     && self.given.namesake(found).is_none()
                     && taken.insert(position)
                 {
-                    entries.push(template.row(found.index(), &found.labels));
+                    all.push((template, found));
                 }
             }
         }
-        let entries = entries.into_iter().map(|entry| (entry, Binding::default())).collect();
+        all
+    }
+
+    /// The given list, with the device's rows in place of each entry that has rows.
+    pub(crate) fn list_with_rows(&self) -> ExchangeList {
+        let rows = self
+            .rows()
+            .into_iter()
+            .map(|(template, found)| template.row(found.index(), &found.labels));
+        let entries = self.given.entries().iter().cloned().chain(rows);
+        let entries = entries.map(|entry| (entry, Binding::default())).collect();
         ExchangeList::new(None, Identifier::Implied(self.given.identifier().to_owned()), entries)
     }
 
-    pub(super) fn source_of(&self, entry: &Entry) -> Source {
+    /// By name. Failing that by index, unless something says that the entry there is another.
+    pub(crate) fn find(&self, entry: &Entry) -> Match {
         if let Some(position) = self.catalog.namesake(entry) {
             // Where one side states no unit, the name is evidence enough.
             let units = entry.unit().zip(self.catalog.at(position).unit());
             return match units {
-                Some((own, found)) if own != found => Source::Withheld(Withheld::Mismatch),
-                _ => Source::Catalog(position),
+                Some((own, found)) if own != found => Match::Mismatch,
+                _ => Match::Entry(position),
             };
         }
         let at_index = self.catalog.position(entry.index());
         let is_another = at_index.is_some_and(|at| self.is_another(entry, self.catalog.at(at)));
         match at_index {
             _ if !is_another && self.other_identifier().is_none() => {
-                at_index.map_or(Source::Withheld(Withheld::NotFound), Source::Catalog)
+                at_index.map_or(Match::NotFound, Match::Entry)
             }
-            _ if entry.is_optional => Source::Withheld(Withheld::NotFound),
-            _ => Source::Withheld(Withheld::Mismatch),
+            _ if entry.is_optional => Match::NotFound,
+            _ => Match::Mismatch,
         }
     }
 
     /// The first thing on which `list`, which has its rows, and the catalog disagree.
-    pub(super) fn disagreement(&self, list: &ExchangeList) -> Option<String> {
+    pub(crate) fn disagreement(&self, list: &ExchangeList) -> Option<String> {
         let on_entry = |entry: &Entry| {
             let difference = match self.catalog.namesake(entry) {
                 Some(position) => difference(entry, self.catalog.at(position))?,
@@ -86,7 +105,7 @@ impl<'a> Matcher<'a> {
     }
 }
 
-pub(super) fn other_identifier(stated: &str, found: &str) -> String {
+pub(crate) fn other_identifier(stated: &str, found: &str) -> String {
     format!("the list is for `{stated}`, and the device is `{found}`")
 }
 
