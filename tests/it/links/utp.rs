@@ -1,3 +1,4 @@
+use std::net::UdpSocket;
 use std::os::unix::fs::PermissionsExt;
 
 use super::broker::*;
@@ -57,7 +58,13 @@ fn the_master_obtains_an_id_publishes_changes_and_resends_after_a_cut() {
     peer.send(&control(RECEIPT, last.number(1)));
     peer.expect(RECEIPT);
     master.until("master_utp_published_total", 3);
-    site.write("fleet.toml", site.read("fleet.toml").split("[[device]]").next().unwrap());
+    // A reload may not empty the fleet, so a device with nothing to publish takes the pump's place.
+    let mute = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let fleet = site.read("fleet.toml").replace("pump.1", "mute");
+    site.write(
+        "fleet.toml",
+        fleet.replace(&agent.address.to_string(), &mute.local_addr().unwrap().to_string()),
+    );
     master.process.reload();
     assert_eq!(messages(&peer.grant(PUBLISH)), ["marathontp.pump%2E1.up false"]);
     assert!(!master.process.log().contains("ISSUED"));
