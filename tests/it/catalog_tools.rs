@@ -145,6 +145,34 @@ fn watch_follows_rows_as_they_come_and_go() {
 }
 
 #[test]
+fn watch_notices_that_a_device_has_gained_a_catalog() {
+    for has_outage in [true, false] {
+        let site = Site::new();
+        site.write("old.toml", bytes_named(&["a", "bb"]));
+        let agent = site.write("list.toml", bytes_named(&["bb", "a"])).agent("list.toml");
+        let dropped = Arc::new(Mutex::new(Some("1:65535}")));
+        let relay = Relay::to(agent.address, {
+            let dropped = Arc::clone(&dropped);
+            move |request| dropped.lock().unwrap().is_none_or(|start| !request.starts_with(start))
+        });
+        let flags = "--list old.toml --watch 10ms --timeout 200ms --retries 0";
+        let watch = site.spawn(&format!("marathontp read {} a {flags}", relay.address));
+        watch.printed(" a=2");
+        if has_outage {
+            let asked = relay.count("1:65535}");
+            *dropped.lock().unwrap() = Some("");
+            until("a request for the mark", || (relay.count("1:65535}") > asked).then_some(()));
+        }
+        let by_index = watch.output().matches(" a=2").count();
+        *dropped.lock().unwrap() = None;
+        watch.printed(" a=1");
+        if has_outage {
+            assert_eq!(watch.output().matches(" a=2").count(), by_index);
+        }
+    }
+}
+
+#[test]
 fn write_takes_types_states_and_labels_from_the_catalog() {
     let site = Site::new();
     let agent = greenhouse(&site);

@@ -7,7 +7,7 @@ mod sample;
 use std::io::IsTerminal;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::time::MissedTickBehavior;
 
@@ -73,7 +73,7 @@ impl Arguments {
             CatalogState::Fresh(catalog)
         } else {
             list = self.recognize(&mut client).await?;
-            CatalogState::Unused
+            CatalogState::Absent { ask_at: Instant::now() }
         };
         let address = client.address();
         let mut reader = Reader::new(client, self.connection.protocol, list, selectors, catalog);

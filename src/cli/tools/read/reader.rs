@@ -1,6 +1,7 @@
 //! Takes samples of a device, and follows its catalog from one to the next.
 
 use std::collections::BTreeMap;
+use std::time::Instant;
 
 use super::sample::Sample;
 use crate::cli::failure::Failure;
@@ -13,6 +14,10 @@ use crate::client::{
 use crate::list::{ExchangeList, reserved};
 use crate::wire::extension::Mark;
 use crate::wire::{Code, Element, NoValue, Reading, Version};
+
+/// A device without a catalog is asked again after this many times as long as the asking took.
+/// That is at nearly every sample, and seldom for a device that lets the request time out.
+const PAUSE_FACTOR: u32 = 10;
 
 pub(super) struct Reader<'a> {
     client: Client,
@@ -28,12 +33,16 @@ pub(super) struct Reader<'a> {
 
 pub(super) enum CatalogState {
     NotAsked,
-    /// The device has none, or none is needed.
+    /// None is needed.
     Unused,
+    /// The device had none, but an upgrade may give it one.
+    Absent {
+        ask_at: Instant,
+    },
     /// Just fetched.
     Fresh(DeviceCatalog),
     /// The device has shown the mark, and is asked for it again before it gets anything else.
-    Stale(Option<DeviceCatalog>),
+    Stale(DeviceCatalog),
 }
 
 pub(super) enum SampleError {
@@ -71,16 +80,27 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) async fn sample(&mut self) -> Result<Sample<'a>, SampleError> {
+        let sample = self.try_sample().await;
+        if sample.is_err() && matches!(self.catalog, CatalogState::Absent { .. }) {
+            // It may come back as another device.
+            self.catalog = CatalogState::NotAsked;
+        }
+        sample
+    }
+
+    async fn try_sample(&mut self) -> Result<Sample<'a>, SampleError> {
+        let is_first = !self.has_sampled;
         for _ in 0..REVISIONS_TRIED {
             self.refresh_catalog().await?;
-            let catalog = if let CatalogState::Stale(catalog) = &self.catalog {
-                catalog.as_ref()
-            } else {
-                None
-            };
+            let catalog =
+                if let CatalogState::Stale(catalog) = &self.catalog { Some(catalog) } else { None };
             self.items = self.select(catalog).map_err(SampleError::Selection)?;
             self.has_sampled = true;
             if let Some(readings) = read(&mut self.client, catalog, &self.items).await? {
+                // Asked after the values, so that it also tells of a restart while they were read.
+                if !is_first && self.has_gained_catalog().await? {
+                    continue;
+                }
                 let mut rows: Vec<_> = self.items.iter().cloned().zip(readings).collect();
                 if self.selectors.is_empty() {
                     // A list may have optional entries that this device has never heard of.
@@ -100,21 +120,37 @@ impl<'a> Reader<'a> {
         Sample::failed(self.items.clone(), cause.to_string())
     }
 
-    /// Leaves it unused, or stale for the next time.
+    async fn ask_for_catalog(&mut self) -> Result<(), CatalogFailure> {
+        let start = Instant::now();
+        self.catalog = match self.client.catalog().await? {
+            Some(catalog) => CatalogState::Fresh(catalog),
+            None => {
+                CatalogState::Absent { ask_at: Instant::now() + start.elapsed() * PAUSE_FACTOR }
+            }
+        };
+        Ok(())
+    }
+
+    async fn has_gained_catalog(&mut self) -> Result<bool, CatalogFailure> {
+        if matches!(self.catalog, CatalogState::Absent { ask_at } if ask_at <= Instant::now()) {
+            self.ask_for_catalog().await?;
+        }
+        Ok(matches!(self.catalog, CatalogState::Fresh(_)))
+    }
+
+    /// Leaves it unused, absent, or stale for the next time.
     async fn refresh_catalog(&mut self) -> Result<(), CatalogFailure> {
         if let CatalogState::NotAsked = self.catalog {
-            self.catalog =
-                self.client.catalog().await?.map_or(CatalogState::Unused, CatalogState::Fresh);
+            self.ask_for_catalog().await?;
         } else if let CatalogState::Stale(known) = &mut self.catalog {
             match self.client.read_mark().await? {
-                None => *known = None,
-                Some(Mark(revision))
-                    if known.as_ref().is_some_and(|known| known.revision == revision) => {}
-                Some(_) => *known = Some(self.client.fetch_catalog().await?),
+                None => self.catalog = CatalogState::Absent { ask_at: Instant::now() },
+                Some(Mark(revision)) if known.revision == revision => {}
+                Some(_) => *known = self.client.fetch_catalog().await?,
             }
         }
         self.catalog = match std::mem::replace(&mut self.catalog, CatalogState::Unused) {
-            CatalogState::Fresh(catalog) => CatalogState::Stale(Some(catalog)),
+            CatalogState::Fresh(catalog) => CatalogState::Stale(catalog),
             other => other,
         };
         Ok(())
