@@ -31,8 +31,11 @@ impl Download {
         if length > limits.each.bytes {
             return Err(CatalogError::TooLarge(limits.each.bytes, "bytes").into());
         }
-        if bytes > length || (bytes < length && page.text.len() < SHORTEST_PAGE) {
+        if bytes > length {
             return Err(Refusal::Corrupt);
+        }
+        if bytes < length && page.text.len() < SHORTEST_PAGE {
+            return Err(Refusal::ShortPage { bytes: page.text.len(), least: SHORTEST_PAGE });
         }
         self.charge.resize(CatalogSize { bytes, ..CatalogSize::default() }, limits.total)?;
         self.text.extend_from_slice(page.text);
@@ -40,5 +43,26 @@ impl Download {
             return Err(Refusal::Corrupt);
         }
         Ok(bytes == length)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::master::catalog::usage::Usage;
+
+    #[test]
+    fn a_short_page_is_refused_with_the_minimum_unless_it_is_the_last() {
+        let text = [b'a'; 65];
+        let revision = Revision::of(&text);
+        let mut download =
+            Download { revision, text: Vec::new(), charge: Usage::default().empty_charge() };
+        let mut add = |offset, bytes| {
+            let page = CatalogPage { revision, length: 65, offset, text: &text[..bytes] };
+            download.add(&page, &CatalogLimits::default())
+        };
+        let message = add(0, 63).unwrap_err().to_string();
+        assert!(message.contains("63 bytes") && message.contains("64 or more"), "{message}");
+        assert_eq!([add(0, 64), add(64, 1)], [Ok(false), Ok(true)]);
     }
 }

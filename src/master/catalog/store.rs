@@ -9,7 +9,7 @@ use ::metrics::{Counter, Gauge};
 use super::fetched::Catalog;
 use super::usage::Usage;
 use super::{Basis, Download, Refusal};
-use crate::master::fleet::{CatalogLimits, Device};
+use crate::master::fleet::{CatalogLimits, CatalogSize, Device};
 use crate::process::metrics;
 use crate::process::throttle::{Bucket, LogThrottle};
 use crate::text::Printable;
@@ -40,6 +40,8 @@ struct Refused {
     revision: Revision,
     reason: Arc<str>,
     until: Instant,
+    /// The room that it lacked, if that was the reason.
+    needed: Option<CatalogSize>,
 }
 
 #[derive(Default)]
@@ -89,14 +91,19 @@ impl Store {
         }
         let own = self.asked.get(&device.name).and_then(|asked| asked.refused.as_ref());
         let mut refusals = self.refused.get(&revision).into_iter().chain(own);
-        let refused = refusals.find(|each| each.revision == revision && now < each.until)?;
+        let refused = refusals.find(|each| each.revision == revision && self.holds(now, each))?;
         Some(Basis::NoCatalog(Arc::clone(&refused.reason)))
     }
 
     /// Whether no device needs to be asked for `revision`.
     pub(crate) fn is_settled(&self, now: Instant, revision: Revision) -> bool {
         self.kept.get(&revision).is_some_and(|catalog| catalog.strong_count() > 0)
-            || self.refused.get(&revision).is_some_and(|refused| now < refused.until)
+            || self.refused.get(&revision).is_some_and(|refused| self.holds(now, refused))
+    }
+
+    fn holds(&self, now: Instant, refused: &Refused) -> bool {
+        now < refused.until
+            && refused.needed.is_none_or(|needed| !self.usage.has_room(needed, self.limits.total))
     }
 
     /// Whether the poll that was due at `due` may fetch.
@@ -169,8 +176,12 @@ impl Store {
     ) -> Refused {
         self.refusals.increment(1);
         self.log(now, device, refusal);
-        let refused =
-            Refused { revision, reason: refusal.to_string().into(), until: now + refusal.lasts() };
+        let refused = Refused {
+            revision,
+            reason: refusal.to_string().into(),
+            until: now + refusal.lasts(),
+            needed: refusal.needed(),
+        };
         self.asked_mut(device).refused.insert(refused).clone()
     }
 

@@ -20,22 +20,18 @@ impl Usage {
     pub(super) fn empty_charge(&self) -> Charge {
         Charge { usage: self.clone(), size: CatalogSize::default() }
     }
+
+    pub(super) fn has_room(&self, size: CatalogSize, limit: CatalogSize) -> bool {
+        check_room(*self.0.lock(), size, limit).is_ok()
+    }
 }
 
 impl Charge {
     pub(super) fn resize(&mut self, size: CatalogSize, limit: CatalogSize) -> Result<(), Refusal> {
         let mut used = self.usage.0.lock();
-        let total = *used - self.size + size;
-        if total.entries > limit.entries && size.entries > 0 {
-            return Err(Refusal::NoRoom("entries"));
-        }
-        if total.labels > limit.labels && size.labels > 0 {
-            return Err(Refusal::NoRoom("labels"));
-        }
-        if total.bytes > limit.bytes {
-            return Err(Refusal::NoRoom("bytes"));
-        }
-        (*used, self.size) = (total, size);
+        let others = *used - self.size;
+        check_room(others, size, limit)?;
+        (*used, self.size) = (others + size, size);
         Ok(())
     }
 }
@@ -45,4 +41,18 @@ impl Drop for Charge {
         let mut used = self.usage.0.lock();
         *used = *used - self.size;
     }
+}
+
+fn check_room(used: CatalogSize, needed: CatalogSize, limit: CatalogSize) -> Result<(), Refusal> {
+    let (total, no_room) = (used + needed, |limit| Err(Refusal::NoRoom { limit, needed }));
+    if total.entries > limit.entries && needed.entries > 0 {
+        return no_room("entries");
+    }
+    if total.labels > limit.labels && needed.labels > 0 {
+        return no_room("labels");
+    }
+    if total.bytes > limit.bytes {
+        return no_room("bytes");
+    }
+    Ok(())
 }
