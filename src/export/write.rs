@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::http::{self, Connection, JSON, REQUEST_TIME, Request, Response};
 use crate::input::Secret;
-use crate::list::Entry;
+use crate::list::{Entry, Named};
+use crate::master::catalog::Layout;
 use crate::master::{Endpoint, Master, WriteOutcome};
 use crate::text::Printable;
 use crate::wire::{Code, Index, Value};
@@ -131,20 +132,8 @@ fn check(master: &Master, request: &WriteRequest) -> Result<(Endpoint, Values), 
     let unknown = || bad(format!("this master has no device `{}`", request.device));
     let index = fleet_state.find(&request.device).ok_or_else(unknown)?;
     let status = fleet_state.status(index);
-    let list = &status.layout.list;
-    // A row may have an index on the device that the fleet's list gives to another entry.
-    let at_index = |index| {
-        status.layout.given.as_ref().and_then(|given| given.get(index)).or_else(|| list.get(index))
-    };
     let check = |Assignment { entry: name, value }: &Assignment| {
-        let entry = list.by_name(name).or_else(|| at_index(Index(name.parse().ok()?)));
-        let entry = entry.ok_or_else(|| match list.all_named(name) {
-            [] => bad(format!("the device's list has no entry `{name}`")),
-            [first, ..] => {
-                let example = list.at(*first).id();
-                bad(format!("several entries are called `{name}`; give labels, as in `{example}`"))
-            }
-        })?;
+        let entry = find_entry(&status.layout, name).map_err(bad)?;
         let parsed = entry
             .parse_typed(value)
             .map_err(|error| bad(format!("`{value}` does not fit `{name}`: {error}")))?;
@@ -152,6 +141,27 @@ fn check(master: &Master, request: &WriteRequest) -> Result<(Endpoint, Values), 
     };
     let values = request.values.iter().map(check).collect::<Result<_, _>>()?;
     Ok((fleet_state.device(index).endpoint.clone(), values))
+}
+
+fn find_entry<'a>(layout: &'a Layout, text: &str) -> Result<&'a Entry, String> {
+    let (list, given) = (&layout.list, layout.given.as_ref());
+    let entry =
+        match Named::parse(text) {
+            Some(named) => named
+                .select_one(list.all_named(named.name).iter().map(|&at| list.at(at)))
+                .map_err(|error| format!("`{text}` {error}"))?,
+            // A row may have an index on the device that the fleet's list gives to another entry.
+            None => text.parse().ok().map(Index).and_then(|index| {
+                given.and_then(|given| given.get(index)).or_else(|| list.get(index))
+            }),
+        };
+    entry.ok_or_else(|| match (given, layout.catalog_error()) {
+        (None, Some(reason)) => format!("the master lacks the device's catalog: {reason}"),
+        (None, None) if !layout.has_mark() => {
+            format!("the device has no list in the fleet and has shown no catalog, so it has no entry `{text}`")
+        }
+        _ => format!("the device's list has no entry `{text}`"),
+    })
 }
 
 impl WriteResult {

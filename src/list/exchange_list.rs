@@ -1,7 +1,7 @@
 //! A list's entries, and finding one.
 
 use super::includes::Includes;
-use super::{Binding, Entry, EntryLabels, Rows};
+use super::{Binding, Entry, Rows};
 use crate::wire::Index;
 
 /// A checked exchange list.
@@ -188,10 +188,12 @@ impl ExchangeList {
         match self.all_named(name) {
             &[only] if labels.is_empty() => Some(only),
             named => {
-                let is_meant = |own: &EntryLabels| {
-                    [format!("{own}"), format!("{own:#}")].iter().any(|own| own == labels)
-                };
-                named.iter().copied().find(|&at| is_meant(&self.at(at).labels))
+                let own = |at| &self.at(at).labels;
+                let quoted = named.iter().copied().find(|&at| own(at).to_string() == labels);
+                // Without quotes, different labels may read the same.
+                let mut bare =
+                    named.iter().copied().filter(|&at| format!("{:#}", own(at)) == labels);
+                quoted.or_else(|| bare.next().filter(|_| bare.next().is_none()))
             }
         }
     }

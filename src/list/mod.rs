@@ -25,6 +25,7 @@ mod file;
 mod includes;
 mod labels;
 mod load;
+mod named;
 pub(crate) mod reserved;
 pub(crate) mod series;
 #[cfg(test)]
@@ -40,4 +41,5 @@ pub use entry::{Access, Entry, Kind, Misfit};
 pub use exchange_list::ExchangeList;
 pub(crate) use exchange_list::{Identifier, Position};
 pub(crate) use labels::EntryLabels;
+pub(crate) use named::Named;
 pub(crate) use topic::{Encoding, Topic};

@@ -260,6 +260,15 @@ fn entries_of_one_name_are_found_by_their_labels() {
 }
 
 #[test]
+fn labels_that_read_the_same_without_quotes_need_them() {
+    let other = second(101, "level", "labels = { a = '1', b = '2' }");
+    let list = parse("long", &format!("labels.a = '1,b=2'\n{other}")).unwrap();
+    let found = ["level{a=1,b=2}", r#"level{a="1,b=2"}"#, r#"level{a="1",b="2"}"#]
+        .map(|id| list.by_name(id).map(|entry| entry.index().0));
+    assert_eq!(found, [None, Some(100), Some(101)]);
+}
+
+#[test]
 fn a_list_builds_on_those_that_it_includes() {
     let files = crate::testing::Files::new();
     let load = |text: String| {

@@ -1,12 +1,12 @@
 //! Which values a device has, by the user's list, its own catalog, or both.
 
 use super::item::{Counterpart, Item};
-use super::selector::{Named, Selector};
+use super::selector::Selector;
 use crate::cli::failure::{Failure, Outcome};
 use crate::client::DeviceCatalog;
 use crate::input::did_you_mean;
 use crate::list::catalog::{Match, Matcher};
-use crate::list::{ExchangeList, reserved};
+use crate::list::{ExchangeList, Named, reserved};
 use crate::text::Printable;
 use crate::wire::extension::Mark;
 use crate::wire::{Element, Index, Version};
@@ -80,18 +80,12 @@ impl<'a> Directory<'a> {
     pub(super) fn select_one<'s>(&self, selector: &Selector<'s>) -> Outcome<Item<'s>> {
         let mut items = self.select(selector)?;
         let Selector::Named(named) = selector else { return Ok(items.swap_remove(0)) };
-        let spelled_out = items
-            .iter()
-            .position(|item| item.entry.as_ref().is_some_and(|entry| named.spells_out(entry)));
-        match spelled_out.or((items.len() == 1).then_some(0)) {
-            Some(at) => Ok(items.swap_remove(at)),
-            None => Err(Failure::Usage(format!(
-                "`{}` stands for {} entries: give its labels, as in `{}`",
-                Printable(named.text),
-                items.len(),
-                items[0]
-            ))),
-        }
+        let meant = named
+            .select_one(items.iter().filter_map(|item| item.entry.as_ref()))
+            .map_err(|error| Failure::Usage(format!("`{}` {error}", Printable(named.text))))?;
+        // An item that is no entry comes alone.
+        let at = items.iter().position(|item| item.entry.as_ref() == meant).unwrap_or(0);
+        Ok(items.swap_remove(at))
     }
 
     /// Refuses the names that `list` cannot have, whatever the device says.

@@ -5,8 +5,8 @@ use std::hint::black_box;
 use super::family::Content;
 use super::label_names::{PREFIX, prefixes};
 use crate::list::{Entry, EntryLabels};
-use crate::master::catalog::Form;
-use crate::master::readings::{Health, Identity, Status};
+use crate::master::catalog::{Form, Withheld};
+use crate::master::readings::{EntryError, Health, Identity, Status};
 use crate::master::{Device, write_label};
 use crate::text::json::unix_seconds;
 use crate::wire::Value;
@@ -39,6 +39,14 @@ impl Samples<'_> {
             _ if status.health == Health::Unknown => {}
             Content::Up => self.integer(&[], (status.health == Health::Up).into()),
             Content::EntryErrors => {
+                // Without a list, or with only optional entries, no entry tells of it.
+                if status.health == Health::Up
+                    && status.layout.catalog_error().is_some()
+                    && status.errors().next().is_none()
+                {
+                    let reason = EntryError::from(Withheld::NoCatalog).label();
+                    self.integer(&[("entry", ""), ("reason", reason)], 1);
+                }
                 for (entry, error) in status.errors() {
                     let own = [("entry", entry.name()), ("reason", error.label())];
                     self.line(&own, &entry.labels, |out| out.push(b'1'));

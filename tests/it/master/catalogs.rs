@@ -86,3 +86,55 @@ fn writes_find_their_entry_by_name_labels_or_index() {
     }
     assert!(write("bare", "limit", "5").contains("give labels"));
 }
+
+#[test]
+fn the_master_and_the_tool_take_a_selector_alike() {
+    let site = Site::new();
+    let keys = ["a = '1,b=2'", "a = '1', b = '2'"]
+        .map(|labels| format!("access = 'read-write'\nvalue = 0\nlabels = {{ {labels} }}"));
+    let agent = site.list(&[("x", "byte", &keys[0]), ("x", "byte", &keys[1])]).agent("list.toml");
+    let fleet = format!("write-token-file = 'token'\n{}", device("a", &agent, ""));
+    let master = site.write("token", "letmein").master(&fleet);
+    master.until("up", 1);
+    for target in [format!("--via {} --token-file token a", master.url), agent.address.to_string()]
+    {
+        let write = |items: &str| site.run(&format!("marathontp write {target} {items}"));
+        let values = || [100, 101].map(|index| agent.read(index));
+        write(r#"x{a="1,b=2"}=1 x{b=2,a=1}=2"#).ok();
+        write("x{a=1,b=2}=9").fails(2, &["stands for 2 entries"]);
+        write("x{b=2,b=2}=9").fails(2, &["no entry"]);
+        assert_eq!(values(), ["0:By:1", "0:By:2"]);
+        write("x{b=2}=3").ok();
+        assert_eq!(values(), ["0:By:1", "0:By:3"]);
+    }
+}
+
+#[test]
+fn a_device_with_no_list_and_a_refused_catalog_says_why() {
+    let site = Site::new();
+    let keys = "access = 'read-write'\nvalue = 0";
+    let agent = site.list(&[("x", "byte", keys), ("y", "byte", keys)]).agent("list.toml");
+    let settings = "write-token-file = 'token'\n[catalogs]\nmax-entries = 1\n";
+    let master =
+        site.write("token", "letmein").master(&(settings.to_owned() + &device("a", &agent, "")));
+    let error = r#"entry_error{device="a",entry="",reason="no_catalog"}"#;
+    assert_eq!(master.until("up", 1).sum(error), Some(1.0));
+    site.write_via(&master, "a x=1").fails(2, &["limit of 1 entries"]);
+
+    site.write("fleet.toml", site.read("fleet.toml").replace("max-entries = 1", ""));
+    master.process.reload();
+    assert_eq!(master.until("x", 0).sum("entry_error"), None);
+}
+
+#[test]
+fn a_catalog_gets_the_room_of_the_one_that_it_replaces() {
+    let site = Site::new();
+    let list = |names: [&str; 2]| site.list(&names.map(|name| (name, "byte", "value = 1")));
+    let agent = list(["old_a", "old_b"]).agent("list.toml");
+    let master =
+        site.master(&format!("[catalogs]\nmax-total-entries = 3\n{}", device("a", &agent, "")));
+    master.until("old_a", 1);
+    list(["new_a", "new_b"]);
+    agent.process.reload();
+    master.until("new_a", 1);
+}

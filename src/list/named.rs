@@ -1,0 +1,84 @@
+//! A name with some of its labels, as people type it, and the entries that it stands for.
+
+use super::{Entry, series};
+
+/// `name`, or `name{label=value,…}`.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Named<'a> {
+    pub(crate) text: &'a str,
+    pub(crate) name: &'a str,
+    /// What stands between the braces.
+    labels: &'a str,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("stands for {count} entries: give labels in full and in quotes, as in `{example}`")]
+pub(crate) struct Ambiguous {
+    count: usize,
+    example: String,
+}
+
+impl<'a> Named<'a> {
+    pub(crate) fn parse(text: &'a str) -> Option<Self> {
+        let (name, labels) =
+            text.strip_suffix('}').and_then(|text| text.split_once('{')).unwrap_or((text, ""));
+        series::is_identifier(name).then_some(Self { text, name, labels })
+    }
+
+    pub(crate) fn has_labels(self) -> bool {
+        self.text != self.name
+    }
+
+    pub(crate) fn selects(self, entry: &Entry) -> bool {
+        self.labels_given(entry).is_some()
+    }
+
+    /// The one of `entries` that it means, or `None` if it selects none.
+    pub(crate) fn select_one<'e>(
+        self,
+        entries: impl IntoIterator<Item = &'e Entry>,
+    ) -> Result<Option<&'e Entry>, Ambiguous> {
+        let selected: Vec<_> = entries
+            .into_iter()
+            .filter_map(|entry| Some((entry, self.labels_given(entry)?)))
+            .collect();
+        let Some(&(first, given)) = selected.first() else { return Ok(None) };
+        let entries = || selected.iter().map(|&(entry, _)| entry);
+        if let Some(exact) = entries().find(|entry| entry.id() == self.text) {
+            return Ok(Some(exact));
+        }
+        // Without quotes, `a=1,b=2` may be one label to one entry and two to another.
+        let has_one_reading = selected.iter().all(|&(_, count)| count == given);
+        let mut spelled_out = entries().filter(|entry| entry.labels.pairs().len() == given);
+        match (spelled_out.next(), spelled_out.next()) {
+            _ if selected.len() == 1 => Ok(Some(first)),
+            (Some(only), None) if has_one_reading => Ok(Some(only)),
+            _ => Err(Ambiguous { count: selected.len(), example: first.id() }),
+        }
+    }
+
+    /// How many of the entry's labels it gives, if it selects the entry.
+    fn labels_given(self, entry: &Entry) -> Option<usize> {
+        if entry.name() != self.name {
+            return None;
+        }
+        count_labels(self.labels, &entry.labels.pairs().collect::<Vec<_>>())
+    }
+}
+
+/// How many labels `wanted` lists, if each is another of `labels`. Matching against the labels, in
+/// place of parsing, lets a value hold any character, with quotes or without.
+fn count_labels(wanted: &str, labels: &[(&str, &str)]) -> Option<usize> {
+    if wanted.is_empty() {
+        return Some(0);
+    }
+    let (name, wanted) = wanted.split_once('=')?;
+    let mut others = labels.to_vec();
+    let (_, value) = others.swap_remove(labels.iter().position(|&(own, _)| own == name)?);
+    [format!("{value:?}").as_str(), value].into_iter().find_map(|value| {
+        match wanted.strip_prefix(value)? {
+            "" => Some(1),
+            rest => Some(1 + count_labels(rest.strip_prefix(',')?.trim_start(), &others)?),
+        }
+    })
+}
