@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::error::{Cause, WriteError, WriteResult};
 use crate::agent::answer::{RawWrite, Unresolved};
-use crate::list::catalog::write_guard;
+use crate::list::catalog::guard_holds;
 use crate::list::{Access, Binding, Entry, ExchangeList, Position, reserved};
 use crate::wire::Value;
 
@@ -28,8 +28,7 @@ impl CheckedWrite {
         }
         let position = list.position(index).ok_or(Unresolved::NotFound)?;
         let entry = list.at(position);
-        let is_meant =
-            raw.guard.as_ref().is_none_or(|guard| **guard == *write_guard(entry).as_bytes());
+        let is_meant = raw.guard.as_ref().is_none_or(|guard| guard_holds(guard, entry));
         let value = match entry.access() {
             _ if !is_meant => Err(Cause::OtherEntry),
             Access::ReadOnly => Err(Cause::ReadOnly),

@@ -7,7 +7,7 @@ use super::failure::CatalogFailure;
 use super::long_read::{Collection, Taken};
 use crate::client::{Client, Error, Payload, Request, batches};
 use crate::list::Entry;
-use crate::list::catalog::write_guard;
+use crate::list::catalog::{was_guard_ignored, write_guard};
 use crate::wire::extension::Mark;
 use crate::wire::{Code, Index, MAX_ELEMENTS, Reading, Value};
 
@@ -81,15 +81,15 @@ impl Client {
     }
 
     /// As [`write`](Self::write), but a value is refused unless its index still stands for its
-    /// entry. Only for a device that has shown the mark.
+    /// entry. Only for a device that has shown the mark. `None` if it took a value and ignored its guard.
     pub(crate) async fn write_guarded(
         &mut self,
         values: &[(&Entry, Value<'_>)],
-    ) -> Result<Vec<Code>, Error> {
+    ) -> Result<Option<Vec<Code>>, Error> {
         let pairs: Vec<_> = values
             .iter()
             .map(|(entry, value)| {
-                [(Mark::INDEX, write_guard(entry).into()), (entry.index(), value.borrowed())]
+                [(Mark::INDEX, write_guard(entry, value).into()), (entry.index(), value.borrowed())]
             })
             .collect();
         let size_of = |pair: &[(Index, Value<'_>); 2]| {
@@ -99,6 +99,8 @@ impl Client {
         let batches = pairs.chunks(MAX_ELEMENTS / 2).flat_map(|pairs| batches(pairs, size_of));
         let requests = batches.map(|pairs| Request::write_values(pairs.as_flattened()));
         let codes = self.send_writes(requests.collect::<Result<_, _>>()?).await?;
-        Ok(codes.into_iter().skip(1).step_by(2).collect())
+        let verdict =
+            |pair: &[Code]| Some(pair[1]).filter(|&code| !was_guard_ignored(pair[0], code));
+        Ok(codes.chunks_exact(2).map(verdict).collect())
     }
 }

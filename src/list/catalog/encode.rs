@@ -44,14 +44,6 @@ impl Catalog {
     }
 }
 
-/// What a writer assigns to [`Mark::INDEX`] first, to have the next assignment refused unless its
-/// index still stands for `entry`.
-pub(crate) fn write_guard(entry: &Entry) -> String {
-    let mut record = Record::new(String::new());
-    record.append_pair("name", entry.name()).extend_pairs(entry.unit().map(|unit| ("unit", unit)));
-    with_labels(record, entry)
-}
-
 /// All but the index and the labels. What is the default is left out.
 fn schema(entry: &Entry) -> String {
     let fields = [
@@ -72,7 +64,7 @@ fn schema(entry: &Entry) -> String {
         .finish()
 }
 
-fn with_labels(mut record: Record<'_>, entry: &Entry) -> String {
+pub(super) fn with_labels(mut record: Record<'_>, entry: &Entry) -> String {
     record
         .extend_pairs(entry.labels.pairs().map(|(name, value)| (format!("label.{name}"), value)))
         .finish()

@@ -1,6 +1,6 @@
 //! Finds the entries of a user's list in a device's catalog.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use crate::list::{Binding, Entry, ExchangeList, Identifier, Position};
 use crate::wire::Index;
@@ -59,21 +59,22 @@ impl<'a> Matcher<'a> {
     /// By name. Failing that by index, unless something says that the entry there is another.
     pub(crate) fn find(&self, entry: &Entry) -> Match {
         if let Some(position) = self.catalog.namesake(entry) {
+            let found = self.catalog.at(position);
             // Where one side states no unit, the name is evidence enough.
-            let units = entry.unit().zip(self.catalog.at(position).unit());
-            return match units {
-                Some((own, found)) if own != found => Match::Mismatch,
-                _ => Match::Entry(position),
-            };
+            let has_other_unit =
+                entry.unit().zip(found.unit()).is_some_and(|(own, its)| own != its);
+            let is_misleading = has_other_unit || renumbered_state(entry, found).is_some();
+            return if is_misleading { Match::Mismatch } else { Match::Entry(position) };
         }
-        let at_index = self.catalog.position(entry.index());
-        let is_another = at_index.is_some_and(|at| self.is_another(entry, self.catalog.at(at)));
-        match at_index {
-            _ if !is_another && self.other_identifier().is_none() => {
-                at_index.map_or(Match::NotFound, Match::Entry)
-            }
-            _ if entry.is_optional => Match::NotFound,
-            _ => Match::Mismatch,
+        // The list expects that a device may lack it, so what has its index is something else.
+        if entry.is_optional {
+            return Match::NotFound;
+        }
+        match self.catalog.position(entry.index()) {
+            _ if self.other_identifier().is_some() => Match::Mismatch,
+            Some(at) if self.is_another(entry, self.catalog.at(at)) => Match::Mismatch,
+            Some(at) => Match::Entry(at),
+            None => Match::NotFound,
         }
     }
 
@@ -94,10 +95,13 @@ impl<'a> Matcher<'a> {
 
     /// Whether `found`, which has the index of `entry`, cannot be that entry under a new name.
     fn is_another(&self, entry: &Entry, found: &Entry) -> bool {
-        let has_other_labels =
-            !entry.labels.is_empty() && !found.labels.is_empty() && entry.labels != found.labels;
         let has_other_unit = entry.unit().is_some_and(|unit| found.unit() != Some(unit));
-        has_other_unit || self.given_names.contains(found.name()) || has_other_labels
+        let is_elsewhere = !self.catalog.all_named(entry.name()).is_empty();
+        has_other_unit
+            || is_elsewhere
+            || entry.labels != found.labels
+            || self.given_names.contains(found.name())
+            || renumbered_state(entry, found).is_some()
     }
 
     fn other_identifier(&self) -> Option<&str> {
@@ -118,7 +122,15 @@ fn difference(entry: &Entry, found: &Entry) -> Option<String> {
         Some(format!("is a {}", found.ty()))
     } else if found.kind() != entry.kind() {
         Some(format!("is a {}", found.kind()))
+    } else if let Some((number, name)) = renumbered_state(entry, found) {
+        Some(format!("has {number} for the state `{name}`"))
     } else {
         moved.map(|Index(index)| format!("has the index {index}"))
     }
+}
+
+/// A state of `found` whose name `entry` gives another number. Other words for a number are no conflict.
+fn renumbered_state<'a>(entry: &Entry, found: &'a Entry) -> Option<&'a (i64, String)> {
+    let numbers: HashMap<_, _> = entry.states.iter().map(|(number, name)| (name, number)).collect();
+    found.states.iter().find(|(number, name)| numbers.get(name).is_some_and(|&own| own != number))
 }

@@ -8,10 +8,12 @@
 
 mod decode;
 mod encode;
+mod guard;
 mod matching;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use decode::{CatalogError, Limits, decode};
-pub(crate) use encode::{Catalog, write_guard};
+pub(crate) use encode::Catalog;
+pub(crate) use guard::{GUARD_IGNORED, guard_holds, was_guard_ignored, write_guard};
 pub(crate) use matching::{Match, Matcher, other_identifier};

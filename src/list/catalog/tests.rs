@@ -27,7 +27,10 @@ fn a_catalog_has_the_schema_of_each_entry_and_row_and_nothing_else() {
 
     let served: Vec<Entry> = list.entries().iter().chain(&rows).cloned().collect();
     assert_eq!(decode(TEXT.as_bytes(), Limits::WIDEST).unwrap().0.entries(), served);
-    assert_eq!(write_guard(&served[0]), "name=level&unit=meters&label.tank=a%26b");
+    assert_eq!(
+        write_guard(&served[0], &crate::wire::Value::Byte(200)),
+        "name=level&unit=meters&label.tank=a%26b"
+    );
 }
 
 #[test]

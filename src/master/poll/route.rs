@@ -1,11 +1,12 @@
-//! Where on its device a write goes.
+//! Where on its device a write goes, and what its answer means.
 
 use crate::client::Request;
 use crate::list::Entry;
-use crate::list::catalog::write_guard;
+use crate::list::catalog::{GUARD_IGNORED, was_guard_ignored, write_guard};
+use crate::master::WriteOutcome;
 use crate::master::catalog::{Layout, Source};
-use crate::wire::Value;
 use crate::wire::extension::Mark;
+use crate::wire::{Code, Value};
 
 /// The request that gives `entry` the `value`, on a device with `layout`.
 pub(super) fn write_request(
@@ -19,10 +20,35 @@ pub(super) fn write_request(
         (Source::Withheld(reason), _) => return Err(reason.to_string()),
         (Source::Catalog(position), Some(catalog)) => {
             let found = catalog.at(position);
-            let guard = (Mark::INDEX, write_guard(found).into());
+            let guard = (Mark::INDEX, write_guard(found, value).into());
             Request::write_values(&[guard, (found.index(), value.borrowed())])
         }
         _ => Request::write_values(&[(entry.index(), value.borrowed())]),
     };
     request.map_err(|error| error.to_string())
+}
+
+/// `codes` answer a [`write_request`].
+pub(super) fn outcome_of(codes: &[Code]) -> WriteOutcome {
+    match *codes {
+        [guard, code] if was_guard_ignored(guard, code) => {
+            WriteOutcome::Unconfirmed(GUARD_IGNORED.to_owned())
+        }
+        [.., code] => WriteOutcome::Answered(code),
+        [] => WriteOutcome::Unconfirmed("the answer has no code".to_owned()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_that_was_taken_past_its_guard_is_not_confirmed() {
+        assert!(matches!(outcome_of(&[Code::NOT_FOUND, Code::OK]), WriteOutcome::Unconfirmed(_)));
+        assert_eq!(
+            outcome_of(&[Code::NOT_FOUND, Code::REFUSED]),
+            WriteOutcome::Answered(Code::REFUSED)
+        );
+    }
 }

@@ -41,13 +41,17 @@ impl<'a> Write<'a> {
     }
 }
 
-pub(super) async fn send(client: &mut Client, packet: &[Write<'_>]) -> Result<Vec<Code>, Error> {
+/// `None` if a guard was ignored.
+pub(super) async fn send(
+    client: &mut Client,
+    packet: &[Write<'_>],
+) -> Result<Option<Vec<Code>>, Error> {
     let guarded = packet.iter().map(|write| Some((write.guard()?, write.value.borrowed())));
     if let Some(guarded) = guarded.collect::<Option<Vec<_>>>() {
         return client.write_guarded(&guarded).await;
     }
     let plain = packet.iter().map(|write| (write.item.element, write.value.borrowed()));
-    client.write(&plain.collect::<Vec<_>>()).await
+    client.write(&plain.collect::<Vec<_>>()).await.map(Some)
 }
 
 /// Without an entry, the text goes as it is, and the device reads it as its entry's type.

@@ -17,6 +17,7 @@ use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::print_all;
 use crate::client::DeviceCatalog;
 use crate::list::ExchangeList;
+use crate::list::catalog::GUARD_IGNORED;
 use crate::text::Printable;
 use crate::wire::Code;
 
@@ -83,10 +84,11 @@ impl Arguments {
         let (mut refused, mut shown) = (0, Ok(()));
         let runs = writes.chunk_by(Write::may_share_a_request);
         for packet in runs.flat_map(|run| run.chunks(run[0].most_in_a_request())) {
-            let codes = send(&mut client, packet).await.map_err(|error| {
-                note_unconfirmed(&packet[0].item);
-                self.connection.explain(error)
-            })?;
+            let codes = send(&mut client, packet)
+                .await
+                .map_err(|error| self.connection.explain(error))
+                .and_then(|codes| codes.ok_or_else(|| Failure::Failed(GUARD_IGNORED.to_owned())))
+                .inspect_err(|_| note_unconfirmed(&packet[0].item))?;
             refused += codes.iter().filter(|&&code| code != Code::OK).count();
             // A closed pipe must not leave the writes half done.
             shown = shown.and(print_all(packet.iter().zip(codes).map(

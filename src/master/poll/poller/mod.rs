@@ -14,6 +14,7 @@ use super::in_progress::{self, Poll, PollId, PollPool, Step};
 use super::plan::{Plans, long_read};
 use super::polled::{Polled, State};
 use super::resolver::{DnsCache, Resolution};
+use super::route::outcome_of;
 use super::schedule::{Phase, Schedule, Tick};
 use super::tag::Tag;
 use super::telemetry::Telemetry;
@@ -252,8 +253,7 @@ impl Poller {
                 self.handle_poll_answer(now, index, poll, packet, body);
             }
             (Tag::Write(id), Payload::Body(Body::WriteAnswer(codes))) => {
-                // A guard stands before the value.
-                let outcome = WriteOutcome::Answered(codes[codes.len() - 1]);
+                let outcome = outcome_of(codes);
                 self.writes.finish(now.instant, id, outcome, &mut self.transactions);
             }
             // The transactions match an answer's command to its request's.

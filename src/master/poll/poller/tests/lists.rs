@@ -14,6 +14,8 @@ fn first_poll(list: &str, records: &[&str]) -> (String, bool) {
 fn entries_are_found_by_name_and_else_by_index_unless_something_else_is_there() {
     let (plain, meters) = (integers(2), integers(2) + "unit = 'meters'\n");
     let optional = meters.clone() + "optional = true";
+    let bare_optional = plain.clone() + "optional = true";
+    let states = plain.clone() + "states = { 0 = 'off', 1 = 'on' }";
     let for_pump = plain.clone() + "[device]\nidentifier = 'pump'";
     for (list, records, shown, disagrees) in [
         (&plain, &["v0", "v1", "more"][..], "v0 100, v1 101", false),
@@ -29,6 +31,11 @@ fn entries_are_found_by_name_and_else_by_index_unless_something_else_is_there() 
         (&optional, &["v0"], "v0 100, v1 -", false),
         (&optional, &["v0", "other"], "v0 100, v1 -", false),
         (&optional, &["v0", "v1&unit=feet"], "v0 100, v1 mismatch", true),
+        (&bare_optional, &["v0", "other"], "v0 100, v1 -", false),
+        (&plain, &["v0", "row&label.disk=a"], "v0 100, v1 mismatch", true),
+        (&plain, &["v0", "other", "v1&label.n=1"], "v0 100, v1 mismatch", true),
+        (&states, &["v0", "v1&state.0=stopped&state.1=on"], "v0 100, v1 101", false),
+        (&states, &["v0", "v1&state.0=on&state.1=off"], "v0 100, v1 mismatch", true),
         (&for_pump, &["v0", "renamed"], "v0 100, v1 mismatch", true),
         (&for_pump, &["v0", "v1"], "v0 100, v1 101", true),
     ] {
@@ -77,4 +84,20 @@ fn a_write_waits_for_the_mark_and_then_goes_to_the_entry_of_its_name() {
     bench.run(SECOND * 2);
     assert!(matches!(bench.write(0, 3).try_recv(), Ok(WriteOutcome::NotSent(_))));
     assert!(bench.agent(0).written.is_empty());
+}
+
+#[test]
+fn a_write_is_refused_once_its_state_has_another_number() {
+    let pump = |states| longs(&[&format!("v0&access=read-write&{states}")]);
+    let mut bench =
+        Bench::with_list_and_catalogs(&integers(1), "", &[&pump("state.0=off&state.1=on")]);
+    bench.run(SECOND * 2);
+    for (states, code) in
+        [("state.0=off&state.1=on", Code::OK), ("state.0=on&state.1=off", Code::REFUSED)]
+    {
+        bench.serve(0, &pump(states));
+        let mut outcome = bench.write(0, 0);
+        bench.run(SECOND * 2);
+        assert_eq!(outcome.try_recv(), Ok(WriteOutcome::Answered(code)));
+    }
 }
