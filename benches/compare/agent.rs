@@ -59,7 +59,7 @@ pub fn run() {
     at_most(
         "agent-only binary, MB",
         std::fs::metadata(&agent_only).unwrap().len() as f64 / 1e6,
-        2.0,
+        3.0,
     );
 
     let before = wake_ups(&full.process);

@@ -13,7 +13,8 @@ pub(super) struct DeviceState {
     /// Copied on write while a scrape holds it, so neither waits for the other.
     pub(super) status: Arc<Status>,
     pub(super) rtt_history: RttHistory,
-    pub(super) connection: Option<Connection>,
+    /// Boxed, since most devices are polled and never have one.
+    pub(super) connection: Option<Box<Connection>>,
 }
 
 impl DeviceState {

@@ -54,11 +54,12 @@ impl FleetState {
 
     fn attach(&self, now: Now, index: DeviceIndex, mut connection: Connection) {
         let current = &mut self.states[index.0].lock().connection;
-        if let Some(rival) = current.take().and_then(|previous| connection.take_over_from(previous))
+        if let Some(rival) =
+            current.take().and_then(|previous| connection.take_over_from(*previous))
         {
             self.notifier.log_rivals(now, self.device(index), [rival, connection.peer]);
         }
-        *current = Some(connection);
+        *current = Some(Box::new(connection));
     }
 }
 
@@ -79,12 +80,8 @@ impl Presence {
         }
     }
 
-    pub(crate) fn leave(mut self, reason: &str) {
+    pub(crate) fn leave(self, reason: &str) {
         self.update(|update| update.down(reason));
-        self.writes.close();
-        while let Ok(order) = self.writes.try_recv() {
-            let _ = order.done.send(WriteOutcome::NotSent("the connection ended first".to_owned()));
-        }
     }
 }
 
