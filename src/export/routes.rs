@@ -42,17 +42,9 @@ pub(crate) async fn serve_master(
     own: OwnMetrics,
 ) -> Infallible {
     let (scrapes, target_lists) = (Snapshots::new(), Snapshots::new());
-    let routes = Arc::new(Routes {
-        master,
-        own: own.clone(),
-        address: listener.address(),
-        scrapes,
-        target_lists,
-    });
-    tokio::select! {
-        never = http::serve(listener, move |request| Arc::clone(&routes).route(request)) => never,
-        never = own.keep_up() => never,
-    }
+    let routes =
+        Arc::new(Routes { master, own, address: listener.address(), scrapes, target_lists });
+    http::serve(listener, move |request| Arc::clone(&routes).route(request)).await
 }
 
 /// A request that is turned down.
