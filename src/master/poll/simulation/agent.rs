@@ -63,8 +63,11 @@ impl VirtualAgent {
         }
     }
 
-    pub(super) fn reload(&mut self, now: Instant) {
+    /// Says whether that cost it its catalog.
+    pub(super) fn reload(&mut self, now: Instant) -> bool {
+        let had_catalog = self.table.catalog().is_some();
         self.table.reload(list_for(self.id, &mut self.random), now);
+        had_catalog && self.table.catalog().is_none()
     }
 
     pub(super) fn change_rows(&mut self, now: Instant) {

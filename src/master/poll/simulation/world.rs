@@ -158,7 +158,12 @@ impl<'a> World<'a> {
             Incident::WriteBurst => self.write(300),
             Incident::MasterReload => self.reload_master(),
             Incident::MasterRestart => self.restart_master(),
-            Incident::AgentReload => agent.iter_mut().for_each(|agent| agent.reload(self.now)),
+            Incident::AgentReload => {
+                // A long read then gets no answer, so one poll runs out of retries.
+                if agent.as_mut().is_some_and(|agent| agent.reload(self.now)) {
+                    self.hosts[id.position()].changed_at = self.now;
+                }
+            }
             Incident::RowsChange => agent.iter_mut().for_each(|agent| agent.change_rows(self.now)),
             Incident::AgentCrash => {
                 if agent.take().is_some() {
