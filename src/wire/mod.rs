@@ -51,3 +51,6 @@ pub const MAX_DATAGRAM: usize = 8192;
 
 /// The longest string, in bytes, that an agent holds: ten of them fit one datagram.
 pub const MAX_STRING: usize = 512;
+
+/// How long an agent remembers a write, so that a repeat of it is not applied again.
+pub(crate) const WRITE_REMEMBERED_FOR: std::time::Duration = std::time::Duration::from_secs(60);

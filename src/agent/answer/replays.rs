@@ -2,12 +2,11 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::BuildHasher;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::Requester;
-use crate::wire::{Code, Elements, TransactionNumber};
+use crate::wire::{Code, Elements, TransactionNumber, WRITE_REMEMBERED_FOR};
 
-const RETENTION: Duration = Duration::from_secs(60);
 /// Past this many answered writes of one [`Share`], its oldest are forgotten early.
 pub(crate) const CAPACITY: usize = 16384;
 
@@ -53,7 +52,11 @@ pub(crate) enum Seen {
 impl Replays {
     pub(crate) fn look_up(&mut self, now: Instant, key: Key, share: Share, request: &[u8]) -> Seen {
         for share in [Share::OnlyLocalWrite, Share::Other] {
-            while self.answered(share).front().is_some_and(|&(at, _)| now >= at + RETENTION) {
+            while self
+                .answered(share)
+                .front()
+                .is_some_and(|&(at, _)| now >= at + WRITE_REMEMBERED_FOR)
+            {
                 self.forget_oldest(share);
             }
         }

@@ -2,6 +2,8 @@
 
 /// The longest line of a stream, in bytes.
 pub(super) const MAX_LINE: usize = 64 << 10;
+/// Serial devices end their lines with either, or both.
+pub(super) const LINE_ENDS: [char; 2] = ['\n', '\r'];
 
 pub(super) struct LineBuffer {
     unfinished: Vec<u8>,
@@ -56,14 +58,13 @@ impl LineBuffer {
     }
 }
 
-/// Serial devices end their lines with either, or both.
 fn is_line_end(byte: u8) -> bool {
-    matches!(byte, b'\n' | b'\r')
+    LINE_ENDS.contains(&byte.into())
 }
 
 /// Leaves out blank lines.
 pub(super) fn newest_first(lines: &str) -> impl Iterator<Item = &str> {
-    lines.rsplit(['\n', '\r']).filter(|line| !line.trim().is_empty())
+    lines.rsplit(LINE_ENDS).filter(|line| !line.trim().is_empty())
 }
 
 #[cfg(test)]

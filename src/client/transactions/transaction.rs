@@ -5,11 +5,10 @@ use std::time::{Duration, Instant};
 
 use super::id::PeerId;
 use crate::client::{Request, Settings, TrafficClass};
-use crate::wire::{Command, TransactionNumber};
+use crate::wire::{Command, TransactionNumber, WRITE_REMEMBERED_FOR};
 
 /// A later repeat might find the agent's record of the write gone, and be applied again.
 const WRITE_REPEATED_FOR: Duration = Duration::from_secs(50);
-const WRITE_REMEMBERED_FOR: Duration = Duration::from_secs(60);
 
 pub(super) struct Transaction<Tag> {
     pub(super) tag: Tag,

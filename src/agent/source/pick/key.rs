@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::collections::HashMap;
 
-use super::line::LINE_ENDS;
+use crate::agent::source::lines::LINE_ENDS;
 
 const SEPARATORS: [char; 2] = [':', '='];
 const QUOTES: [char; 2] = ['"', '\''];

@@ -1,7 +1,6 @@
 //! `line`: the line that starts with a given text.
 
-/// Serial devices end their lines with either, or both.
-pub(super) const LINE_ENDS: [char; 2] = ['\n', '\r'];
+use crate::agent::source::lines::LINE_ENDS;
 
 /// Whether that text may end in the middle of a word, as `Mem` does in `MemTotal`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
