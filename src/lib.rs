@@ -7,9 +7,16 @@
 
 // What only an absent feature would use is left to the linker. A full build allows neither.
 #![cfg_attr(
-    not(all(feature = "ulep", feature = "iot-tls", feature = "utp")),
+    not(all(
+        feature = "keys",
+        feature = "https",
+        feature = "ulep",
+        feature = "iot-tls",
+        feature = "utp"
+    )),
     allow(dead_code, unused_imports)
 )]
+#![cfg_attr(not(feature = "keys"), allow(unreachable_code, unused_variables))]
 
 pub mod agent;
 #[doc(hidden)]
@@ -27,6 +34,7 @@ pub mod list;
 mod master;
 mod net;
 mod process;
+mod secure;
 #[cfg(feature = "master")]
 mod simulator;
 #[cfg(any(test, feature = "unstable-internals"))]
@@ -36,6 +44,8 @@ mod text;
 pub mod wire;
 
 pub use input::FileError;
+#[cfg(feature = "keys")]
+pub use secure::{DeviceKey, FleetKey};
 #[cfg(feature = "unstable-internals")]
 #[doc(hidden)]
 pub use testing::internals;

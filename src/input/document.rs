@@ -13,6 +13,8 @@ use super::wording::reword;
 use super::{FileError, Problem, lookalike};
 use crate::text::Printable;
 
+/// The first word of a key file.
+pub(crate) const KEY_FILE_MAGIC: &str = "marathontp-key";
 const RESAVE: &str = "save the file as UTF-8 (in a spreadsheet: \"CSV UTF-8\")";
 
 /// The largest file of some kind that is read.
@@ -51,11 +53,26 @@ impl Document {
     }
 
     pub(crate) fn read(path: &Path, limit: SizeLimit) -> Result<Self, FileError> {
-        let bytes = read_at_most(path, limit.mebibytes << 20)?.ok_or_else(|| limit.refuse(path))?;
+        Self::read_open(path, &open(path)?, limit)
+    }
+
+    pub(crate) fn read_open(path: &Path, file: &File, limit: SizeLimit) -> Result<Self, FileError> {
+        let bytes = take_at_most(file, limit.mebibytes << 20)
+            .map_err(|error| FileError::unreadable(path, &error))?;
+        Self::from_bytes(path, bytes.ok_or_else(|| limit.refuse(path))?)
+    }
+
+    pub(crate) fn from_bytes(path: &Path, bytes: Vec<u8>) -> Result<Self, FileError> {
         let decoded = decode(bytes).map_err(|undecodable| {
             let end = undecodable.before.len();
             Self::new(path, undecodable.before).error_at(end, undecodable.problem).remedy(RESAVE)
         })?;
+        // An error would show a line of it.
+        if decoded.text.split_whitespace().next() == Some(KEY_FILE_MAGIC) {
+            return Err(
+                FileError::new(path, "this is a key file").remedy("give it as the key-file")
+            );
+        }
         let document = Self::new(path, decoded.text);
         if let Some(offset) = decoded.guessed_at {
             let (number, line) = document.line_at(offset);
@@ -108,6 +125,13 @@ impl Document {
         FileError::from_problem(&self.path, problem).at_line(number, line)
     }
 
+    /// For JSON and YAML, where a pasted character may be the cause and may be harmless.
+    pub(crate) fn problem_on_line(&self, number: usize, problem: Problem) -> FileError {
+        let line = self.text.lines().nth(number.saturating_sub(1)).unwrap_or_default();
+        let remedy = lookalike::find(line).map(|found| found.to_string()).or(problem.remedy);
+        FileError::from_problem(&self.path, Problem { remedy, ..problem }).at_line(number, line)
+    }
+
     /// The number, from 1, and the text of the line that holds byte `offset`.
     pub(crate) fn line_at(&self, offset: usize) -> (usize, &str) {
         let before = self.text.as_bytes().get(..offset).unwrap_or(self.text.as_bytes());
@@ -118,17 +142,21 @@ impl Document {
 
 /// The file's bytes, or `None` if it has more than `limit`.
 pub(super) fn read_at_most(path: &Path, limit: u64) -> Result<Option<Vec<u8>>, FileError> {
-    let read = || -> io::Result<_> {
-        let file = File::open(path)?;
-        if file.metadata()?.len() > limit {
-            return Ok(None);
-        }
-        // A pipe or a device has no length to go by.
-        let mut bytes = Vec::new();
-        let length = file.take(limit + 1).read_to_end(&mut bytes)?;
-        Ok((length as u64 <= limit).then_some(bytes))
-    };
-    read().map_err(|error| FileError::new(path, format!("cannot read the file: {error}")))
+    take_at_most(&open(path)?, limit).map_err(|error| FileError::unreadable(path, &error))
+}
+
+fn open(path: &Path) -> Result<File, FileError> {
+    File::open(path).map_err(|error| FileError::unreadable(path, &error))
+}
+
+fn take_at_most(file: &File, limit: u64) -> io::Result<Option<Vec<u8>>> {
+    if file.metadata()?.len() > limit {
+        return Ok(None);
+    }
+    // A pipe or a device has no length to go by.
+    let mut bytes = Vec::new();
+    let length = file.take(limit + 1).read_to_end(&mut bytes)?;
+    Ok((length as u64 <= limit).then_some(bytes))
 }
 
 #[cfg(test)]

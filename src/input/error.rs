@@ -1,7 +1,7 @@
 //! The error for a bad file: where, what, and what to do about it.
 
-use std::fmt;
 use std::path::{Path, PathBuf};
+use std::{fmt, io};
 
 use super::Problem;
 use crate::text::Printable;
@@ -36,6 +36,10 @@ impl FileError {
         }))
     }
 
+    pub(crate) fn unreadable(path: &Path, cause: &io::Error) -> Self {
+        Self::new(path, format!("cannot read the file: {cause}"))
+    }
+
     pub(crate) fn at_line(mut self, number: usize, text: &str) -> Self {
         self.0.line = Some((number, text.trim().chars().take(EXCERPT_CHARS).collect()));
         self
@@ -46,7 +50,7 @@ impl FileError {
         self
     }
 
-    pub(super) fn from_problem(path: &Path, problem: Problem) -> Self {
+    pub(crate) fn from_problem(path: &Path, problem: Problem) -> Self {
         let mut error = Self::new(path, problem.cause);
         error.0.remedy = problem.remedy;
         error

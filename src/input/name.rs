@@ -2,14 +2,20 @@
 
 use super::Problem;
 
-const MAX_NAME: usize = 255;
+pub(crate) const MAX_DEVICE_NAME: usize = 255;
 
 pub(crate) fn check_device_name(name: &str) -> Result<(), Problem> {
     let cause = match name {
         "" => "the device has no name",
-        _ if name.len() > MAX_NAME => &format!("the name is longer than {MAX_NAME} bytes"),
+        _ if name.len() > MAX_DEVICE_NAME => {
+            &format!("the name is longer than {MAX_DEVICE_NAME} bytes")
+        }
         _ if name.contains(char::is_control) => "the name holds a control character",
         _ => return Ok(()),
     };
     Err(Problem::without_remedy(cause))
+}
+
+pub(crate) fn parse_device_name(name: &str) -> Result<String, String> {
+    check_device_name(name).map(|()| name.to_owned()).map_err(|problem| problem.cause)
 }

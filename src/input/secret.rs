@@ -1,6 +1,7 @@
 //! Key files. No error here repeats what a file holds.
 
 use std::fmt;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -36,6 +37,18 @@ impl Secret {
                 format!("use up to {MAX_WORD} ASCII letters, digits and signs, without spaces");
             FileError::new(path, "the key is not one word").remedy(remedy)
         })
+    }
+
+    /// A service's token, which may be a long one such as a JWT.
+    pub(crate) fn read_token(path: &Path) -> Result<Self, FileError> {
+        let text = read_secret_text(path, 1)?;
+        match text.trim().as_bytes() {
+            token if !token.is_empty() && token.iter().all(u8::is_ascii_graphic) => {
+                Ok(Self::new(token))
+            }
+            _ => Err(FileError::new(path, "the token is not one word")
+                .remedy("put it there alone, without `Bearer`")),
+        }
     }
 
     pub(crate) fn matches(&self, offered: &[u8]) -> bool {
@@ -77,13 +90,19 @@ pub(super) fn read_secret(path: &Path) -> Result<Vec<u8>, FileError> {
     Ok(key.to_vec())
 }
 
-/// The text of a file with many keys, in any encoding that a list may have.
-pub(super) fn read_secret_text(path: &Path, mebibytes: u64) -> Result<String, FileError> {
+/// The text of a file with keys, in any encoding that a list may have.
+pub(crate) fn read_secret_text(path: &Path, mebibytes: u64) -> Result<String, FileError> {
     let bytes = read_at_most(path, mebibytes << 20)?;
     let too_long =
         || FileError::new(path, format!("the file is over the limit of {mebibytes} MiB"));
     let decoded = decode(bytes.ok_or_else(too_long)?).map(|decoded| decoded.text);
     decoded.map_err(|bad| FileError::new(path, bad.problem).remedy("save it as UTF-8"))
+}
+
+pub(crate) fn warn_if_public(path: &Path) {
+    if path.metadata().is_ok_and(|file| file.mode() & libc::S_IROTH != 0) {
+        tracing::warn!("every user may read the key in {}: use chmod 600", path.display());
+    }
 }
 
 /// Certificates or a private key, for TLS.

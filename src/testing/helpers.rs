@@ -48,6 +48,7 @@ impl Files {
         let file = Some(self.write("fleet.toml", toml));
         FleetSource { file, poll: Vec::new(), shard: Shard::WHOLE }
             .load()
+            .map(|loaded| loaded.fleet)
             .map_err(|error| error.to_string())
     }
 }

@@ -23,9 +23,11 @@ pub(crate) enum Command {
     Read,
     Write,
     Discover,
-    /// These two are [our own](super::extension).
+    /// These three are [our own](super::extension).
     CatalogPage,
     LongRead,
+    /// Only as an answer.
+    KeyNeeded,
 }
 
 /// A packet whose payload is still bytes.
@@ -72,6 +74,7 @@ impl<'a> Frame<'a> {
             (Some(b"3"), Version::V1_1) => Command::Discover,
             (Some(b"100"), _) => Command::CatalogPage,
             (Some(b"101"), _) => Command::LongRead,
+            (Some(b"102"), _) if direction == Direction::Answer => Command::KeyNeeded,
             _ => return Err(ParseError::Command),
         };
         let payload = fields.next().ok_or(ParseError::NoElements)?;
@@ -117,6 +120,7 @@ impl<'a> Frame<'a> {
             Command::Discover => b":3:",
             Command::CatalogPage => b":100:",
             Command::LongRead => b":101:",
+            Command::KeyNeeded => b":102:",
         });
 
         let payload_start = out.len();

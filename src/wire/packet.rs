@@ -104,7 +104,9 @@ impl<'a> Body<'a> {
             (Direction::Answer, Command::Discover) => {
                 split(payload, reading).map(Self::DiscoverAnswer)
             }
-            (_, Command::CatalogPage | Command::LongRead) => Err(ParseError::Command),
+            (_, Command::CatalogPage | Command::LongRead | Command::KeyNeeded) => {
+                Err(ParseError::Command)
+            }
         }
     }
 

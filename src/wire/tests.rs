@@ -297,3 +297,18 @@ fn a_precision_cuts_no_digits_off_a_number() {
     let values = [Value::Double(123.456), Value::Long(12345), Value::from("text")];
     assert_eq!(values.map(|value| format!("{value:.2}")), ["123.46", "12345", "te"]);
 }
+
+#[test]
+fn an_index_has_many_spellings_and_one_range() {
+    for (text, element) in [
+        ("0", Index(0).into()),
+        ("0065535", Index(65535).into()),
+        ("1e2", Index(100).into()),
+        ("65536", Element::OutOfRange("65536")),
+        ("655350", Element::OutOfRange("655350")),
+        ("1;", Element::Name("1;")),
+        ("", Element::Name("")),
+    ] {
+        assert_eq!(Element::parse(text.as_bytes()), element);
+    }
+}

@@ -1,13 +1,14 @@
 //! What must hold for any bytes. Each function panics if it does not.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use super::catalog::catalog;
 pub use super::picks::picks;
 use super::scenes::Answering;
+#[cfg(feature = "keys")]
+pub use super::session::session;
 use super::streams;
-use crate::agent::Rules;
+use crate::agent::Keys;
 use crate::input::{UlepDialect, UlepRevision};
 use crate::link::iot::message::BufferSize;
 use crate::link::ulep::frame::Sender;
@@ -31,8 +32,8 @@ pub fn parser(datagram: &[u8]) {
 /// Each line is a datagram. An answer is well-formed, and repeats its request's header.
 pub fn responder(lines: &[u8]) {
     for key in [None, XteaKey::new(b"key").ok()] {
-        let rules = Arc::new(Rules { key: key.clone(), ..Rules::default() });
-        let (mut agent, mut now) = (Answering::with_rules(rules), Instant::now());
+        let keys = Keys { xtea: key.clone(), ..Keys::default() };
+        let (mut agent, mut now) = (Answering::with_keys(keys), Instant::now());
         for line in lines.split(|&byte| byte == b'\n') {
             for datagram in [line.to_vec(), with_checksum(line)] {
                 now += Duration::from_secs(7);

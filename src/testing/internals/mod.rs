@@ -4,4 +4,6 @@ mod catalog;
 pub mod fuzz;
 mod picks;
 pub mod scenes;
+#[cfg(feature = "keys")]
+mod session;
 pub(crate) mod streams;

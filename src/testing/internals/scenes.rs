@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
-use crate::agent::{Request, Responder, Rules, Table, respond_in_memory};
+use crate::agent::{Keys, Request, Responder, Table, respond_in_memory};
 use crate::export::exposition::{Cursor, Exposition};
 use crate::export::stream::Progress;
 use crate::input::Document;
@@ -25,14 +25,18 @@ pub struct Answering {
 
 impl Default for Answering {
     fn default() -> Self {
-        Self::with_rules(Arc::default())
+        Self::with_keys(Keys::default())
     }
 }
 
 impl Answering {
-    pub(super) fn with_rules(rules: Arc<Rules>) -> Self {
+    pub(super) fn with_keys(keys: Keys) -> Self {
         let table = Table::new(Arc::clone(&LIST), "host".to_owned(), Instant::now());
-        Self { responder: Responder::new(rules, Instant::now()), table, answer: Vec::new() }
+        Self {
+            responder: Responder::new(Arc::default(), keys, Instant::now()),
+            table,
+            answer: Vec::new(),
+        }
     }
 
     /// The answer to a datagram from loopback.

@@ -1,0 +1,319 @@
+//! The agent's end: answers handshakes, opens requests and seals their answers.
+//!
+//! No reply to a datagram that anyone could have sent is longer than that datagram.
+
+use std::time::{Duration, Instant};
+
+use super::crypto::{KeyBytes, Noise, random};
+use super::datagram::{
+    self, Call, Challenge, Check, FirstMessage, Sealed, SessionId, Stamp, Token,
+};
+use super::key::{DeviceKey, Role};
+use super::session_table::{Session, SessionTable, Standing};
+use super::window::ReplayWindow;
+use crate::process::throttle::Bucket;
+use crate::wire::WRITE_REMEMBERED_FOR;
+
+/// Whoever holds a request back cannot have it carried out at a time of their choosing.
+const LONGEST_DELAY: Duration = WRITE_REMEMBERED_FOR;
+/// For this long a repeated initiation gets the same response, which costs no key exchange.
+const RESPONSE_KEPT_FOR: Duration = Duration::from_secs(8);
+/// Key exchanges a second, and how many may come at once.
+const UNPROVEN_BUDGET: Budget = Budget::new(10, 30);
+const CHALLENGED_BUDGET: Budget = Budget::new(50, 50);
+
+pub(crate) struct Acceptor {
+    keys: Vec<DeviceKey>,
+    sessions: SessionTable,
+    /// What challenges follow from, and when it was drawn.
+    challenge_secret: Option<(KeyBytes, Instant)>,
+    unproven: Budget,
+    challenged: Budget,
+}
+
+pub(crate) enum Accepted<'s> {
+    /// The reply is in the buffer.
+    Handshake,
+    Request(Opened, &'s [u8]),
+}
+
+/// What is known about a request that was sealed in a session.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Opened {
+    pub(crate) session: SessionId,
+    pub(crate) role: Role,
+    /// This very datagram may have come before.
+    pub(crate) is_replay: bool,
+    token: Token,
+    counter: u32,
+}
+
+/// Why a datagram is not taken. The buffer may have a hint for its sender.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Rejection {
+    #[error("it is no handshake and no sealed request")]
+    Malformed,
+    #[error("its handshake is under a key that this agent does not have")]
+    WrongKey,
+    #[error("its session has ended")]
+    NoSession,
+    #[error("it was not sealed in the session that it names, or has been changed")]
+    Forged,
+    #[error("it was sealed over a minute ago")]
+    Late,
+    #[error("too many handshakes are coming")]
+    TooManyHandshakes,
+    #[error("the system gives no random numbers")]
+    NoRandomness,
+}
+
+impl Rejection {
+    pub(crate) const fn label(self) -> &'static str {
+        match self {
+            Self::Malformed | Self::Forged => "not_authentic",
+            Self::WrongKey => "wrong_key",
+            Self::NoSession => "no_session",
+            Self::Late => "late",
+            Self::TooManyHandshakes | Self::NoRandomness => "handshake_limit",
+        }
+    }
+}
+
+impl Default for Acceptor {
+    fn default() -> Self {
+        Self {
+            keys: Vec::new(),
+            sessions: SessionTable::default(),
+            challenge_secret: None,
+            unproven: UNPROVEN_BUDGET,
+            challenged: CHALLENGED_BUDGET,
+        }
+    }
+}
+
+impl Acceptor {
+    /// The sessions under keys that stay go on, and the others end.
+    pub(crate) fn set_keys(&mut self, keys: Vec<DeviceKey>) {
+        let held = || keys.iter().flat_map(DeviceKey::roles);
+        self.sessions.retain(|session| held().any(|held| held == (session.role, &session.key)));
+        self.keys = keys;
+    }
+
+    /// The name in its first key.
+    pub(crate) fn name(&self) -> Option<&str> {
+        self.keys.first().map(DeviceKey::name)
+    }
+
+    /// A request's packet is decrypted into `scratch`, and any other reply is appended to `out`.
+    pub(crate) fn accept<'s>(
+        &mut self,
+        now: Instant,
+        datagram: &[u8],
+        scratch: &'s mut Vec<u8>,
+        out: &mut Vec<u8>,
+    ) -> Result<Accepted<'s>, Rejection> {
+        match Call::parse(datagram).ok_or(Rejection::Malformed)? {
+            (token, Call::Initiation { challenge, message, check }) => {
+                let Some((role, key)) = self.key_for(&check) else {
+                    datagram::write_wrong_key(token, self.name().unwrap_or_default(), out);
+                    return Err(Rejection::WrongKey);
+                };
+                let initiation = Initiation { token, challenge, message, role, key };
+                self.respond(now, &initiation, out).map(|()| Accepted::Handshake)
+            }
+            (token, Call::Request { session, stamp, sealed }) => {
+                self.open(now, token, (session, stamp), &sealed, scratch).inspect_err(|reason| {
+                    if let Rejection::NoSession | Rejection::Late = reason {
+                        datagram::write_no_session(token, out);
+                    }
+                })
+            }
+        }
+    }
+
+    /// Makes any further copy of `request` a replay. It must come before the request is carried out.
+    pub(crate) fn take(&mut self, now: Instant, request: Opened) {
+        self.sessions.mark_used(now, request.session, request.counter);
+    }
+
+    /// Keeps the session of `request` from giving way while its write is applied.
+    pub(crate) fn hold_for_write(&mut self, now: Instant, request: Opened) {
+        self.sessions
+            .get(now, request.session)
+            .into_iter()
+            .for_each(|session| session.has_written = true);
+    }
+
+    /// Seals what `write_packet` appends as the answer to `request`. If its session has ended
+    /// meanwhile, there is no answer.
+    pub(crate) fn seal<T>(
+        &mut self,
+        now: Instant,
+        request: Opened,
+        out: &mut Vec<u8>,
+        write_packet: impl FnOnce(&mut Vec<u8>) -> T,
+    ) -> T {
+        let Some(session) = self.sessions.get(now, request.session) else {
+            return write_packet(&mut Vec::new());
+        };
+        let counter = session.answers;
+        session.answers += 1;
+        datagram::write_answer(request.token, counter, &session.answer_key, out, write_packet)
+    }
+
+    #[cfg(test)]
+    pub(crate) fn sessions(&self) -> usize {
+        self.sessions.iter().count()
+    }
+
+    fn key_for(&self, check: &Check<'_>) -> Option<(Role, KeyBytes)> {
+        let found = self.keys.iter().flat_map(DeviceKey::roles).find(|(_, key)| check.holds(key));
+        found.map(|(role, key)| (role, key.clone()))
+    }
+
+    fn open<'s>(
+        &mut self,
+        now: Instant,
+        token: Token,
+        (id, stamp): (SessionId, Stamp),
+        sealed: &Sealed<'_>,
+        scratch: &'s mut Vec<u8>,
+    ) -> Result<Accepted<'s>, Rejection> {
+        let session = self.sessions.get(now, id).ok_or(Rejection::NoSession)?;
+        let packet = sealed.open(&session.request_key, scratch).ok_or(Rejection::Forged)?;
+        if session.age(now) >= Duration::from_secs(stamp.seconds.into()) + LONGEST_DELAY {
+            return Err(Rejection::Late);
+        }
+        let (role, counter) = (session.role, stamp.counter);
+        let is_replay = !session.window.is_new(counter);
+        Ok(Accepted::Request(Opened { session: id, role, is_replay, token, counter }, packet))
+    }
+
+    fn respond(
+        &mut self,
+        now: Instant,
+        initiation: &Initiation,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Rejection> {
+        let Initiation { token, ref message, ref key, .. } = *initiation;
+        let is_repeated = |session: &&Session| {
+            session.initiation == *message && session.age(now) < RESPONSE_KEPT_FOR
+        };
+        if let Some(session) = self.sessions.iter().find(is_repeated) {
+            datagram::write_response(token, &session.response, key, out);
+            return Ok(());
+        }
+        let [challenge, earlier] = self.challenges(now, message)?;
+        let standing = if [challenge, earlier].contains(&initiation.challenge) {
+            self.challenged.spend(now).then_some(Standing::Challenged)
+        } else if self.unproven.spend(now) {
+            Some(Standing::Unproven)
+        } else {
+            datagram::write_challenge(token, challenge, key, out);
+            None
+        };
+        let standing = standing.ok_or(Rejection::TooManyHandshakes)?;
+        let ephemeral = fresh_key()?;
+        let session = initiation.accept(now, self.unused_id()?, &ephemeral, standing);
+        let session = session.ok_or(Rejection::Forged)?;
+        datagram::write_response(token, &session.response, key, out);
+        self.sessions.insert(now, session);
+        Ok(())
+    }
+
+    /// The present one for `message`, and the one before. Neither outlasts the kept response, so an
+    /// initiation that meets one costs a single key exchange however often it is replayed.
+    fn challenges(
+        &mut self,
+        now: Instant,
+        message: &FirstMessage,
+    ) -> Result<[Challenge; 2], Rejection> {
+        let (secret, drawn) = match &self.challenge_secret {
+            Some(known) => known,
+            None => self.challenge_secret.insert((fresh_key()?, now)),
+        };
+        let period =
+            now.saturating_duration_since(*drawn).as_secs() / (RESPONSE_KEPT_FOR.as_secs() / 2);
+        Ok([period, period.wrapping_sub(1)].map(|period| {
+            let derived =
+                secret.derive("challenge", &[&period.to_be_bytes()[..], message].concat());
+            Challenge(std::array::from_fn(|at| derived.reveal()[at]))
+        }))
+    }
+
+    fn unused_id(&self) -> Result<SessionId, Rejection> {
+        loop {
+            let id = SessionId(fresh_bytes()?);
+            if self.sessions.iter().all(|session| session.id != id) {
+                return Ok(id);
+            }
+        }
+    }
+}
+
+fn fresh_key() -> Result<KeyBytes, Rejection> {
+    KeyBytes::new(fresh_bytes()?).map_err(|_| Rejection::NoRandomness)
+}
+
+fn fresh_bytes<const N: usize>() -> Result<[u8; N], Rejection> {
+    random().map_err(|_| Rejection::NoRandomness)
+}
+
+/// One whose check holds under `key`.
+pub(super) struct Initiation {
+    pub(super) token: Token,
+    pub(super) challenge: Challenge,
+    pub(super) message: FirstMessage,
+    pub(super) role: Role,
+    pub(super) key: KeyBytes,
+}
+
+impl Initiation {
+    pub(super) fn accept(
+        &self,
+        now: Instant,
+        id: SessionId,
+        ephemeral: &KeyBytes,
+        standing: Standing,
+    ) -> Option<Session> {
+        let mut noise = Noise::responder(&self.key.derive("noise", &[]), ephemeral)?;
+        let [] = noise.read(&self.message)?;
+        let response = noise.write(&id.0)?;
+        let (request_key, answer_key) = noise.split();
+        Some(Session {
+            id,
+            role: self.role,
+            standing,
+            key: self.key.clone(),
+            initiation: self.message,
+            response,
+            request_key,
+            answer_key,
+            window: ReplayWindow::default(),
+            answers: 0,
+            has_written: false,
+            started: now,
+            used: now,
+        })
+    }
+}
+
+struct Budget {
+    spacing: Duration,
+    burst: u32,
+    bucket: Bucket,
+}
+
+impl Budget {
+    const fn new(per_second: u64, burst: u32) -> Self {
+        Self { spacing: Duration::from_millis(1000 / per_second), burst, bucket: Bucket::FULL }
+    }
+
+    fn spend(&mut self, now: Instant) -> bool {
+        let has_room = self.bucket.has_room(now, self.spacing * self.burst);
+        if has_room {
+            self.bucket.take(now, self.spacing);
+        }
+        has_room
+    }
+}

@@ -1,0 +1,144 @@
+//! A client's sessions with one device, each replacing the last.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::SESSION_LIFETIME;
+use super::crypto::{KeyBytes, random};
+use super::datagram::{Challenge, Check, SecondMessage, Token};
+use super::initiator::{Handshake, Seal, Session};
+use super::key::Key;
+
+/// The agent's clock may run faster, and a request must still find its session when it is repeated.
+const USED_FOR: Duration = SESSION_LIFETIME.saturating_sub(Duration::from_secs(5 * 60));
+/// Renewals are spread from here to half again as much, so that a fleet's do not stay in step.
+const EARLIEST_RENEWAL: Duration = Duration::from_secs(60 * 60);
+const NEXT_RENEWAL_AFTER: Duration = Duration::from_secs(30);
+/// For this long after a sign of life, an agent is taken to have the session still.
+const FRESH_FOR: Duration = Duration::from_secs(2);
+/// A device that stays silent gets the same initiation again, which costs nothing to make.
+const HANDSHAKE_KEPT_FOR: Duration = Duration::from_secs(5 * 60);
+
+pub(crate) struct Channel {
+    key: Key,
+    name: Arc<str>,
+    session: Option<Session>,
+    handshake: Option<Box<Handshake>>,
+    renew_at: Instant,
+    /// With a session, when the agent last showed that it has it. Else, when it was last called.
+    active_at: Instant,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SessionState {
+    None,
+    /// It can be used until it has been replaced.
+    DueForRenewal,
+    /// The agent may have restarted since it was last heard from.
+    Quiet,
+    Fresh,
+}
+
+impl Channel {
+    pub(crate) fn new(now: Instant, key: Key, name: Arc<str>) -> Self {
+        Self { key, name, session: None, handshake: None, renew_at: now, active_at: now }
+    }
+
+    pub(crate) fn name(&self) -> &Arc<str> {
+        &self.name
+    }
+
+    /// Whether it goes by `key`. If so it takes these copies, which a reload may have made, since
+    /// the same copy is quick to compare with and costs no memory.
+    pub(crate) fn adopt(&mut self, key: &Key, name: &Arc<str>) -> bool {
+        if self.key.is_same_copy(key) && Arc::ptr_eq(&self.name, name) {
+            return true;
+        }
+        let is_same = self.key == *key;
+        if is_same {
+            (self.key, self.name) = (key.clone(), Arc::clone(name));
+        }
+        is_same
+    }
+
+    pub(crate) fn state(&self, now: Instant) -> SessionState {
+        let is_usable = |own: &Session| own.age(now) < USED_FOR && own.has_counters_left();
+        if !self.session.as_ref().is_some_and(is_usable) {
+            SessionState::None
+        } else if now >= self.renew_at {
+            SessionState::DueForRenewal
+        } else if now >= self.active_at + FRESH_FOR {
+            SessionState::Quiet
+        } else {
+            SessionState::Fresh
+        }
+    }
+
+    pub(crate) fn has_handshake(&self) -> bool {
+        self.handshake.is_some()
+    }
+
+    /// Begins a handshake, unless one is under way. The session goes on meanwhile.
+    pub(crate) fn ensure_handshake(&mut self, now: Instant) -> io::Result<()> {
+        if self.handshake.is_none() {
+            let (key, ephemeral) = (self.key.for_handshake(&self.name), KeyBytes::new(random()?)?);
+            self.handshake = Handshake::begin(key, ephemeral).map(Box::new);
+        }
+        self.renew_at = self.renew_at.max(now + NEXT_RENEWAL_AFTER);
+        if self.state(now) == SessionState::None {
+            (self.session, self.active_at) = (None, now);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn write_initiation(&self, token: Token, out: &mut Vec<u8>) {
+        self.handshake.iter().for_each(|handshake| handshake.write(token, out));
+    }
+
+    /// Says whether it is authentic.
+    pub(crate) fn take_challenge(&mut self, challenge: Challenge, check: &Check<'_>) -> bool {
+        self.handshake.as_mut().is_some_and(|handshake| handshake.take_challenge(challenge, check))
+    }
+
+    /// Says whether that made a new session.
+    pub(crate) fn take_response(
+        &mut self,
+        now: Instant,
+        message: &SecondMessage,
+        check: &Check<'_>,
+    ) -> bool {
+        let Some(session) = Handshake::finish(&mut self.handshake, now, message, check) else {
+            return false;
+        };
+        // The id is random.
+        let spread = EARLIEST_RENEWAL / 2 / 256 * session.id.0[0].into();
+        (self.renew_at, self.active_at) = (now + EARLIEST_RENEWAL + spread, now);
+        self.session = Some(session);
+        true
+    }
+
+    pub(crate) fn next_seal(&mut self, now: Instant) -> Option<Seal> {
+        self.session.as_mut()?.next_seal(now)
+    }
+
+    /// Whether `seal` is from the present session.
+    pub(crate) fn has_made(&self, seal: &Seal) -> bool {
+        self.session.as_ref().is_some_and(|session| session.id == seal.session)
+    }
+
+    pub(crate) fn handle_answer(&mut self, now: Instant, seal: &Seal) {
+        if self.has_made(seal) {
+            self.active_at = now;
+        }
+    }
+
+    /// The agent may have lost the session, and its word of that may be lost too.
+    pub(crate) fn handle_silence(&mut self, now: Instant) {
+        self.renew_at = self.renew_at.min(now);
+    }
+
+    pub(crate) fn is_forgettable(&self, now: Instant) -> bool {
+        self.state(now) == SessionState::None && now >= self.active_at + HANDSHAKE_KEPT_FOR
+    }
+}

@@ -1,0 +1,150 @@
+//! The primitives, all from other crates: HKDF, the cipher and the Noise handshake.
+
+use std::io;
+
+use hkdf::Hkdf;
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
+use sha2::Sha256;
+use snow::params::{CipherChoice, DHChoice, HashChoice};
+use snow::resolvers::{CryptoResolver, DefaultResolver, RingResolver};
+use snow::types::{Cipher, Dh, Hash, Random};
+use snow::{Builder, HandshakeState};
+use subtle::ConstantTimeEq;
+use zeroize::Zeroizing;
+
+const PROTOCOL: &str = "Noise_NNpsk0_25519_ChaChaPoly_SHA256";
+const PROLOGUE: &[u8] = b"marathontp 1";
+
+/// A secret, which is wiped when dropped and compared in constant time.
+#[derive(Clone, Eq)]
+pub(super) struct KeyBytes(Zeroizing<[u8; 32]>);
+
+impl PartialEq for KeyBytes {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.ct_eq(&*other.0).into()
+    }
+}
+
+pub(super) fn random<const N: usize>() -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes)?;
+    Ok(bytes)
+}
+
+impl KeyBytes {
+    /// It fails only in a build without keys.
+    pub(super) fn new(bytes: [u8; 32]) -> io::Result<Self> {
+        Ok(Self(bytes.into()))
+    }
+
+    pub(super) fn reveal(&self) -> &[u8; 32] {
+        &self.0
+    }
+
+    /// HKDF-Expand. Every key here is uniformly random, so there is nothing to extract.
+    pub(super) fn derive(&self, purpose: &str, data: &[u8]) -> Self {
+        let mut derived = Zeroizing::new([0; 32]);
+        let hkdf = Hkdf::<Sha256>::from_prk(&*self.0).expect("a key is as long as a hash");
+        hkdf.expand_multi_info(&[purpose.as_bytes(), data], &mut *derived)
+            .expect("a key is as long as a hash");
+        Self(derived)
+    }
+
+    /// Encrypts `text` in place, as Noise's `EncryptWithAd` does, and gives its tag.
+    pub(super) fn encrypt(&self, nonce: u64, header: &[u8], text: &mut [u8]) -> [u8; 16] {
+        let tag =
+            self.cipher().seal_in_place_separate_tag(noise_nonce(nonce), Aad::from(header), text);
+        let tag = tag.expect("a datagram is far below the cipher's limit");
+        tag.as_ref().try_into().expect("the cipher's tag has 16 bytes")
+    }
+
+    /// Decrypts `text` in place if `tag` is right, and else spoils it.
+    pub(super) fn decrypt(
+        &self,
+        nonce: u64,
+        header: &[u8],
+        text: &mut [u8],
+        tag: &[u8; 16],
+    ) -> bool {
+        let (nonce, header) = (noise_nonce(nonce), Aad::from(header));
+        self.cipher().open_in_place_separate_tag(nonce, header, (*tag).into(), text, 0..).is_ok()
+    }
+
+    fn cipher(&self) -> LessSafeKey {
+        let key = UnboundKey::new(&CHACHA20_POLY1305, self.reveal());
+        LessSafeKey::new(key.expect("the cipher's key has 32 bytes"))
+    }
+}
+
+fn noise_nonce(nonce: u64) -> Nonce {
+    let mut bytes = [0; 12];
+    bytes[4..].copy_from_slice(&nonce.to_le_bytes());
+    Nonce::assume_unique_for_key(bytes)
+}
+
+/// One end of a handshake. Each step gives `None` for a message that is not authentic.
+pub(super) struct Noise(HandshakeState);
+
+impl Noise {
+    pub(super) fn initiator(psk: &KeyBytes, ephemeral: &KeyBytes) -> Option<Self> {
+        builder(psk, ephemeral)?.build_initiator().ok().map(Self)
+    }
+
+    pub(super) fn responder(psk: &KeyBytes, ephemeral: &KeyBytes) -> Option<Self> {
+        builder(psk, ephemeral)?.build_responder().ok().map(Self)
+    }
+
+    pub(super) fn write<const N: usize>(&mut self, payload: &[u8]) -> Option<[u8; N]> {
+        let mut message = [0; N];
+        (self.0.write_message(payload, &mut message).ok()? == N).then_some(message)
+    }
+
+    /// Gives the payload.
+    pub(super) fn read<const N: usize>(&mut self, message: &[u8]) -> Option<[u8; N]> {
+        let mut payload = [0; N];
+        (self.0.read_message(message, &mut payload).ok()? == N).then_some(payload)
+    }
+
+    /// The keys for requests and for answers. Snow's own transport state would take several
+    /// times their size for each device, and could not encrypt in place.
+    pub(super) fn split(mut self) -> (KeyBytes, KeyBytes) {
+        let (request, answer) = self.0.dangerously_get_raw_split();
+        (KeyBytes(request.into()), KeyBytes(answer.into()))
+    }
+}
+
+fn builder<'a>(psk: &'a KeyBytes, ephemeral: &KeyBytes) -> Option<Builder<'a>> {
+    let resolver = Box::new(GivenEphemeral(ephemeral.clone()));
+    let builder = Builder::with_resolver(PROTOCOL.parse().ok()?, resolver);
+    builder.prologue(PROLOGUE).ok()?.psk(0, psk.reveal()).ok()
+}
+
+/// Has snow take an ephemeral key that was drawn before. A handshake that waits for its answer can
+/// then be kept as that key, and not as snow's state of over a kilobyte.
+struct GivenEphemeral(KeyBytes);
+
+impl Random for GivenEphemeral {
+    fn try_fill_bytes(&mut self, destination: &mut [u8]) -> Result<(), snow::Error> {
+        *<&mut [u8; 32]>::try_from(destination).map_err(|_| snow::Error::Rng)? = *self.0.reveal();
+        Ok(())
+    }
+}
+
+impl CryptoResolver for GivenEphemeral {
+    fn resolve_rng(&self) -> Option<Box<dyn Random>> {
+        Some(Box::new(Self(self.0.clone())))
+    }
+
+    fn resolve_dh(&self, choice: &DHChoice) -> Option<Box<dyn Dh>> {
+        DefaultResolver.resolve_dh(choice)
+    }
+
+    // The choices are those of `PROTOCOL`. As constants they keep the others out of the binary.
+    fn resolve_hash(&self, _: &HashChoice) -> Option<Box<dyn Hash>> {
+        DefaultResolver.resolve_hash(&HashChoice::SHA256)
+    }
+
+    fn resolve_cipher(&self, _: &CipherChoice) -> Option<Box<dyn Cipher>> {
+        RingResolver.resolve_cipher(&CipherChoice::ChaChaPoly)
+    }
+}

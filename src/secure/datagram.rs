@@ -1,0 +1,279 @@
+//! The datagrams of a handshake and of a session: bytes in, bytes out.
+
+use subtle::ConstantTimeEq;
+
+use super::crypto::KeyBytes;
+use crate::input::{MAX_DEVICE_NAME, check_device_name};
+use crate::wire::Direction;
+
+/// A datagram's first byte. No clear packet starts with any of these.
+const INITIATION: u8 = 0xF1;
+const REQUEST: u8 = 0xF2;
+const RESPONSE: u8 = 0xF3;
+const ANSWER: u8 = 0xF4;
+const CHALLENGE: u8 = 0xF5;
+const WRONG_KEY: u8 = 0xF6;
+const NO_SESSION: u8 = 0xF7;
+
+const TAG: usize = 16;
+/// The type and the token.
+const HEAD: usize = 5;
+/// An initiation is padded to this, so that no reply is longer.
+const INITIATION_LENGTH: usize = HEAD + MAX_DEVICE_NAME;
+const REQUEST_HEADER: usize = HEAD + 4 + 8;
+const ANSWER_HEADER: usize = HEAD + 8;
+
+pub(super) type FirstMessage = [u8; 48];
+/// Its payload is the [`SessionId`].
+pub(super) type SecondMessage = [u8; 52];
+
+/// The client's name for one exchange, which every reply repeats.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Token(pub(crate) u32);
+
+/// The agent's name for a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct SessionId(pub(super) [u8; 4]);
+
+/// An initiation that has the one that the agent has just set is no old one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Challenge(pub(super) [u8; 8]);
+
+/// A request's nonce.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Stamp {
+    /// How old the session was when the request was made.
+    pub(super) seconds: u32,
+    pub(super) counter: u32,
+}
+
+impl Stamp {
+    fn nonce(self) -> u64 {
+        u64::from(self.seconds) << 32 | u64::from(self.counter)
+    }
+}
+
+/// What sealing adds to a packet.
+pub(crate) const fn overhead(direction: Direction) -> usize {
+    match direction {
+        Direction::Request => REQUEST_HEADER + TAG,
+        Direction::Answer => ANSWER_HEADER + TAG,
+    }
+}
+
+pub(crate) fn is_keyed(datagram: &[u8]) -> bool {
+    matches!(datagram.first(), Some(INITIATION..=NO_SESSION))
+}
+
+/// What a client sends.
+pub(super) enum Call<'a> {
+    Initiation { challenge: Challenge, message: FirstMessage, check: Check<'a> },
+    Request { session: SessionId, stamp: Stamp, sealed: Sealed<'a> },
+}
+
+/// What an agent sends.
+pub(crate) struct Reply<'a> {
+    pub(crate) token: Token,
+    pub(crate) kind: ReplyKind<'a>,
+}
+
+pub(crate) enum ReplyKind<'a> {
+    Response(SecondMessage, Check<'a>),
+    Challenge(Challenge, Check<'a>),
+    Answer(Sealed<'a>),
+    /// With the name in the agent's key, or nothing. Anyone could have sent this or the next.
+    WrongKey(&'a str),
+    NoSession,
+}
+
+/// Tells a forged handshake message from a true one, for far less than Noise would take.
+pub(crate) struct Check<'a> {
+    covered: &'a [u8],
+    value: [u8; TAG],
+}
+
+/// An encrypted packet.
+pub(crate) struct Sealed<'a> {
+    header: &'a [u8],
+    nonce: u64,
+    text: &'a [u8],
+    tag: &'a [u8; TAG],
+}
+
+struct Reader<'a> {
+    whole: &'a [u8],
+    rest: &'a [u8],
+}
+
+impl<'a> Reader<'a> {
+    fn begin(whole: &'a [u8]) -> Option<(u8, Token, Self)> {
+        let mut reader = Self { whole, rest: whole };
+        let [kind, token @ ..] = reader.take::<HEAD>()?;
+        Some((kind, Token(u32::from_be_bytes(token)), reader))
+    }
+
+    fn take<const N: usize>(&mut self) -> Option<[u8; N]> {
+        self.rest.split_off(..N)?.try_into().ok()
+    }
+
+    fn taken(&self) -> &'a [u8] {
+        &self.whole[..self.whole.len() - self.rest.len()]
+    }
+
+    fn check(&mut self) -> Option<Check<'a>> {
+        Some(Check { covered: self.taken(), value: self.take()? })
+    }
+
+    fn sealed(&mut self, nonce: u64) -> Option<Sealed<'a>> {
+        let header = self.taken();
+        let (text, tag) = std::mem::take(&mut self.rest).split_last_chunk()?;
+        Some(Sealed { header, nonce, text, tag })
+    }
+}
+
+impl<'a> Call<'a> {
+    pub(super) fn parse(datagram: &'a [u8]) -> Option<(Token, Self)> {
+        let (kind, token, mut reader) = Reader::begin(datagram)?;
+        let call = match kind {
+            INITIATION if datagram.len() == INITIATION_LENGTH => {
+                let (challenge, message) = (Challenge(reader.take()?), reader.take()?);
+                Self::Initiation { challenge, message, check: reader.check()? }
+            }
+            REQUEST => {
+                let session = SessionId(reader.take()?);
+                let [seconds, counter] = [reader.take()?, reader.take()?].map(u32::from_be_bytes);
+                let stamp = Stamp { seconds, counter };
+                Self::Request { session, stamp, sealed: reader.sealed(stamp.nonce())? }
+            }
+            _ => return None,
+        };
+        reader.rest.iter().all(|&padding| padding == 0).then_some((token, call))
+    }
+}
+
+impl<'a> Reply<'a> {
+    pub(crate) fn parse(datagram: &'a [u8]) -> Option<Self> {
+        let (kind, token, mut reader) = Reader::begin(datagram)?;
+        let kind = match kind {
+            RESPONSE => ReplyKind::Response(reader.take()?, reader.check()?),
+            CHALLENGE => ReplyKind::Challenge(Challenge(reader.take()?), reader.check()?),
+            ANSWER => {
+                let nonce = u64::from_be_bytes(reader.take()?);
+                ReplyKind::Answer(reader.sealed(nonce)?)
+            }
+            WRONG_KEY => {
+                let name = str::from_utf8(std::mem::take(&mut reader.rest)).ok();
+                ReplyKind::WrongKey(
+                    name.filter(|name| name.is_empty() || check_device_name(name).is_ok())?,
+                )
+            }
+            NO_SESSION => ReplyKind::NoSession,
+            _ => return None,
+        };
+        reader.rest.is_empty().then_some(Self { token, kind })
+    }
+}
+
+impl Check<'_> {
+    pub(super) fn holds(&self, key: &KeyBytes) -> bool {
+        key.derive("check", self.covered).reveal()[..TAG].ct_eq(&self.value).into()
+    }
+}
+
+impl Sealed<'_> {
+    /// The packet, if it was sealed with `key` and nothing has changed since.
+    pub(super) fn open<'s>(&self, key: &KeyBytes, scratch: &'s mut Vec<u8>) -> Option<&'s [u8]> {
+        self.text.clone_into(scratch);
+        key.decrypt(self.nonce, self.header, scratch, self.tag).then_some(scratch)
+    }
+}
+
+pub(super) fn write_initiation(
+    token: Token,
+    challenge: Challenge,
+    message: &FirstMessage,
+    key: &KeyBytes,
+    out: &mut Vec<u8>,
+) {
+    let end = out.len() + INITIATION_LENGTH;
+    write_checked(INITIATION, token, &[&challenge.0, message], key, out);
+    out.resize(end, 0);
+}
+
+pub(super) fn write_response(
+    token: Token,
+    message: &SecondMessage,
+    key: &KeyBytes,
+    out: &mut Vec<u8>,
+) {
+    write_checked(RESPONSE, token, &[message], key, out);
+}
+
+pub(super) fn write_challenge(
+    token: Token,
+    challenge: Challenge,
+    key: &KeyBytes,
+    out: &mut Vec<u8>,
+) {
+    write_checked(CHALLENGE, token, &[&challenge.0], key, out);
+}
+
+pub(super) fn write_wrong_key(token: Token, name: &str, out: &mut Vec<u8>) {
+    write_fields(WRONG_KEY, token, &[&name.as_bytes()[..name.len().min(MAX_DEVICE_NAME)]], out);
+}
+
+pub(super) fn write_no_session(token: Token, out: &mut Vec<u8>) {
+    write_fields(NO_SESSION, token, &[], out);
+}
+
+/// Seals what `write_packet` appends. If that is nothing, so is the datagram.
+pub(super) fn write_request<T>(
+    token: Token,
+    (session, stamp): (SessionId, Stamp),
+    key: &KeyBytes,
+    out: &mut Vec<u8>,
+    write_packet: impl FnOnce(&mut Vec<u8>) -> T,
+) -> T {
+    let start = write_fields(REQUEST, token, &[&session.0, &stamp.nonce().to_be_bytes()], out);
+    let outcome = write_packet(out);
+    seal(key, stamp.nonce(), start, REQUEST_HEADER, out);
+    outcome
+}
+
+/// As [`write_request`].
+pub(super) fn write_answer<T>(
+    token: Token,
+    counter: u64,
+    key: &KeyBytes,
+    out: &mut Vec<u8>,
+    write_packet: impl FnOnce(&mut Vec<u8>) -> T,
+) -> T {
+    let start = write_fields(ANSWER, token, &[&counter.to_be_bytes()], out);
+    let outcome = write_packet(out);
+    seal(key, counter, start, ANSWER_HEADER, out);
+    outcome
+}
+
+/// Says where the datagram starts.
+fn write_fields(kind: u8, token: Token, fields: &[&[u8]], out: &mut Vec<u8>) -> usize {
+    let start = out.len();
+    out.push(kind);
+    out.extend_from_slice(&token.0.to_be_bytes());
+    fields.iter().for_each(|field| out.extend_from_slice(field));
+    start
+}
+
+fn write_checked(kind: u8, token: Token, fields: &[&[u8]], key: &KeyBytes, out: &mut Vec<u8>) {
+    let start = write_fields(kind, token, fields, out);
+    let check = key.derive("check", &out[start..]);
+    out.extend_from_slice(&check.reveal()[..TAG]);
+}
+
+fn seal(key: &KeyBytes, nonce: u64, start: usize, header_length: usize, out: &mut Vec<u8>) {
+    let (header, packet) = out[start..].split_at_mut(header_length);
+    if packet.is_empty() {
+        return out.truncate(start);
+    }
+    let tag = key.encrypt(nonce, header, packet);
+    out.extend_from_slice(&tag);
+}
