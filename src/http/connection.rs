@@ -1,20 +1,23 @@
-//! A client's TCP connection, which can tell a route that the client has gone.
+//! A client's connection, which can tell a route that the client has gone.
 //!
 //! A client that has hung up and one that has only closed its half look alike until something is
 //! sent, which the first answers with a reset. Every response begins with the same bytes, so those
-//! are sent early, one at a time, and left out when the response follows.
+//! are sent early, one at a time, and left out when the response follows. All this happens above
+//! TLS, if there is any.
 
+use std::future::poll_fn;
 use std::io::{self, IoSlice};
-use std::net::Shutdown;
+use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
-use tokio::net::TcpStream;
+
+use super::socket::SharedSocket;
+use crate::net::Stream;
 
 const RESPONSE_START: &[u8] = b"HTTP/1.";
 const PROBE_EVERY: Duration = Duration::from_secs(1);
@@ -24,12 +27,16 @@ const PROBE_EVERY: Duration = Duration::from_secs(1);
 pub(crate) struct Connection(Arc<Shared>);
 
 struct Shared {
-    stream: TcpStream,
-    output: Mutex<Output>,
+    peer: IpAddr,
+    socket: SharedSocket,
+    state: Mutex<State>,
 }
 
-#[derive(Default)]
-struct Output {
+struct State {
+    /// The socket, or TLS over it.
+    stream: Stream,
+    /// The first byte of the next request.
+    read_early: Option<u8>,
     /// How many bytes of the next response have been sent.
     sent_early: usize,
     /// Parts of an earlier response may be yet to come.
@@ -37,30 +44,50 @@ struct Output {
 }
 
 impl Connection {
-    pub(super) fn new(stream: TcpStream) -> Self {
-        Self(Arc::new(Shared { stream, output: Mutex::default() }))
+    pub(super) fn new(socket: SharedSocket, stream: Stream, peer: IpAddr) -> Self {
+        let state = State { stream, read_early: None, sent_early: 0, is_unflushed: false };
+        Self(Arc::new(Shared { peer, socket, state: Mutex::new(state) }))
     }
 
-    /// Ends when the client has hung up. Only for a route that has not responded yet.
+    pub(super) fn peer(&self) -> IpAddr {
+        self.0.peer
+    }
+
+    /// Ends when the client has hung up. Only for a route that has read its request's body, and
+    /// has not responded yet.
     pub(crate) async fn hung_up(&self) {
-        let stream = &self.0.stream;
-        // Unlike READABLE, this interest is woken by the stream's end and not by its data.
-        let _ = stream.ready(Interest::PRIORITY).await;
-        while self.probe().is_ok() {
-            if tokio::time::timeout(PROBE_EVERY, stream.ready(Interest::ERROR)).await.is_ok() {
+        let (tcp, state) = (self.0.socket.tcp(), &self.0.state);
+        // TLS can end its half while TCP's stays open, which only a read shows.
+        if poll_fn(|context| state.lock().poll_has_more(context)).await {
+            // Unlike READABLE, this interest is woken by the stream's end and not by its data.
+            let _ = tcp.ready(Interest::PRIORITY).await;
+        }
+        while poll_fn(|context| Poll::Ready(state.lock().probe(context))).await.is_ok() {
+            if tokio::time::timeout(PROBE_EVERY, tcp.ready(Interest::ERROR)).await.is_ok() {
                 return;
             }
         }
     }
+}
 
-    fn probe(&self) -> io::Result<()> {
-        let mut output = self.0.output.lock();
-        if let Some(&byte) = RESPONSE_START.get(output.sent_early).filter(|_| !output.is_unflushed)
+impl State {
+    /// Whether another request follows, rather than the stream's end.
+    fn poll_has_more(&mut self, context: &mut Context<'_>) -> Poll<bool> {
+        if self.read_early.is_none() {
+            let mut room = [0];
+            let mut buffer = ReadBuf::new(&mut room);
+            let _ = ready!(self.stream.as_mut().poll_read(context, &mut buffer));
+            self.read_early = buffer.filled().first().copied();
+        }
+        Poll::Ready(self.read_early.is_some())
+    }
+
+    fn probe(&mut self, context: &mut Context<'_>) -> io::Result<()> {
+        if let Some(&byte) = RESPONSE_START.get(self.sent_early).filter(|_| !self.is_unflushed)
+            && let Poll::Ready(sent) = self.stream.as_mut().poll_write(context, &[byte])
         {
-            match self.0.stream.try_write(&[byte]) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                sent => output.sent_early += sent?,
-            }
+            self.sent_early += sent?;
+            let _ = self.stream.as_mut().poll_flush(context)?;
         }
         Ok(())
     }
@@ -72,13 +99,12 @@ impl AsyncRead for Connection {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        loop {
-            ready!(self.0.stream.poll_read_ready(context))?;
-            match self.0.stream.try_read_buf(buffer) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                read => return Poll::Ready(read.map(drop)),
-            }
+        let mut state = self.0.state.lock();
+        match state.read_early.take_if(|_| buffer.remaining() > 0) {
+            Some(byte) => buffer.put_slice(&[byte]),
+            None => return state.stream.as_mut().poll_read(context, buffer),
         }
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -96,32 +122,28 @@ impl AsyncWrite for Connection {
         context: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let mut output = self.0.output.lock();
-        output.is_unflushed = true;
-        if output.sent_early > 0 {
-            let skipped = output.sent_early.min(parts.iter().map(|part| part.len()).sum());
-            output.sent_early -= skipped;
+        let mut state = self.0.state.lock();
+        state.is_unflushed = true;
+        if state.sent_early > 0 {
+            let skipped = state.sent_early.min(parts.iter().map(|part| part.len()).sum());
+            state.sent_early -= skipped;
             return Poll::Ready(Ok(skipped));
         }
-        loop {
-            ready!(self.0.stream.poll_write_ready(context))?;
-            match self.0.stream.try_write_vectored(parts) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                written => return Poll::Ready(written),
-            }
-        }
+        state.stream.as_mut().poll_write_vectored(context, parts)
     }
 
     fn is_write_vectored(&self) -> bool {
         true
     }
 
-    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.0.output.lock().is_unflushed = false;
-        Poll::Ready(Ok(()))
+    fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut state = self.0.state.lock();
+        // What TLS has yet to send, it keeps in order.
+        state.is_unflushed = false;
+        state.stream.as_mut().poll_flush(context)
     }
 
-    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(SockRef::from(&self.0.stream).shutdown(Shutdown::Write))
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.0.state.lock().stream.as_mut().poll_shutdown(context)
     }
 }

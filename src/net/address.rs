@@ -41,11 +41,21 @@ impl Address {
         }
     }
 
+    pub(crate) fn port(&self) -> u16 {
+        match self {
+            Self::Ip(address) => address.port(),
+            Self::Name(_, port) => *port,
+        }
+    }
+
     /// At least one address. IPv4 comes first, since small devices often serve nothing else.
     pub(crate) async fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
         let mut found: Vec<_> = match self {
             Self::Ip(address) => vec![*address],
-            Self::Name(host, port) => tokio::net::lookup_host((&**host, *port)).await?.collect(),
+            Self::Name(host, port) => {
+                super::sys::use_built_in_name_services();
+                tokio::net::lookup_host((&**host, *port)).await?.collect()
+            }
         };
         found.iter_mut().for_each(|address| address.set_ip(address.ip().to_canonical()));
         found.sort_by_key(SocketAddr::is_ipv6);

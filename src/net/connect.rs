@@ -1,4 +1,4 @@
-//! Sets up a link's TCP connection, with or without TLS.
+//! Sets up a TCP connection, with or without TLS.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};

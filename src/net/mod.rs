@@ -9,7 +9,7 @@ mod stream;
 #[expect(unsafe_code, reason = "no safe wrapper sends a batch with a source address for each")]
 mod sys;
 mod tcp;
-#[cfg_attr(not(feature = "iot-tls"), path = "no_tls.rs")]
+#[cfg_attr(not(any(feature = "https", feature = "iot-tls")), path = "no_tls.rs")]
 mod tls;
 
 pub(crate) use address::{Address, AddressError};
@@ -19,4 +19,4 @@ pub(crate) use connection_limit::{ConnectionLimit, ConnectionSlot};
 pub(crate) use socket::{Socket, receive, receive_until};
 pub(crate) use stream::Stream;
 pub(crate) use tcp::Listener;
-pub(crate) use tls::{TlsClient, TlsServer};
+pub(crate) use tls::{Identity, TlsClient, TlsServer, is_certificate_refusal};

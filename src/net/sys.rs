@@ -1,4 +1,4 @@
-//! `recvmmsg` and `sendmmsg`, with the local address of each datagram.
+//! `recvmmsg` and `sendmmsg`, with the local address of each datagram; a static build's name services.
 
 use std::io;
 use std::mem;
@@ -50,6 +50,23 @@ impl Envelope {
         header.msg_hdr.msg_control = (&raw mut self.control).cast();
         header.msg_hdr.msg_controllen = size_of_val(&self.control) as _;
         header
+    }
+}
+
+/// Has a static glibc look up host names with only the code that it carries. It would load the
+/// modules that the device's nsswitch.conf names, and those of another version can crash it.
+pub(super) fn use_built_in_name_services() {
+    #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
+    {
+        use libc::c_char;
+        unsafe extern "C" {
+            fn __nss_configure_lookup(database: *const c_char, services: *const c_char) -> c_int;
+        }
+        static CONFIGURED: std::sync::Once = std::sync::Once::new();
+        // SAFETY: it is declared as in <nss.h>, and no lookup of ours begins before it has returned.
+        CONFIGURED.call_once(|| unsafe {
+            __nss_configure_lookup(c"hosts".as_ptr(), c"files dns".as_ptr());
+        });
     }
 }
 

@@ -27,7 +27,7 @@ pub(super) struct Record {
 
 pub(super) enum Reading {
     Up(bool),
-    Entry(Arc<EntryName>, Slot),
+    Entry(Arc<EntryName>, Slot<'static>),
 }
 
 impl Record {
@@ -121,9 +121,10 @@ impl Observer for Queue {
     fn observe(&self, now: Now, device: &Device, change: StatusChange<'_>) {
         let reading = match change {
             StatusChange::Up(is_up) => Reading::Up(is_up),
-            StatusChange::Entry(layout, position, slot) => {
-                Reading::Entry(Arc::clone(layout.name_of(position)), slot.clone())
-            }
+            StatusChange::Entry(layout, position, slot) => Reading::Entry(
+                Arc::clone(layout.name_of(position)),
+                slot.clone().map(crate::wire::Value::into_owned),
+            ),
         };
         let record = Record { device: Arc::clone(&device.name), time: now.wall, reading };
         let contents = &mut *self.contents.lock();

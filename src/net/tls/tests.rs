@@ -1,9 +1,14 @@
-use rcgen::{BasicConstraints, CertificateParams, IsCa, Issuer, KeyPair, date_time_ymd};
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::version::{TLS12, TLS13};
+use std::sync::Arc;
 
-use super::*;
-use crate::net::{Listener, dial};
+use rcgen::{BasicConstraints, CertificateParams, IsCa, Issuer, KeyPair, date_time_ymd};
+use tokio_rustls::rustls::ServerConfig;
+use tokio_rustls::rustls::pki_types::PrivateKeyDer;
+use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
+use tokio_rustls::rustls::version::{TLS12, TLS13};
+
+use super::identity::provider;
+use super::{TlsClient, TlsServer};
+use crate::net::{Address, Listener, dial};
 
 struct Identity {
     certificate: rcgen::Certificate,
@@ -40,7 +45,9 @@ async fn handshakes(trusted: &Identity, server: &Identity) -> Vec<Result<(), Str
             .unwrap()
             .with_no_client_auth()
             .with_cert_resolver(resolver.clone());
-        let server = TlsServer(Arc::new(config).into());
+        let (chain, key) = (trusted.certificate.pem(), trusted.key.serialize_pem());
+        let mut server = TlsServer::new(chain.as_bytes(), key.as_bytes()).unwrap();
+        server.config = Arc::new(config);
         let mut listener = Listener::bind("127.0.0.1:0".parse().unwrap()).unwrap();
         let address = Address::Ip(listener.address());
         let client = TlsClient::new(trusted.certificate.pem().as_bytes(), &address).unwrap();
@@ -84,5 +91,15 @@ async fn an_issued_certificate_must_name_the_host_and_be_in_date() {
     };
     assert_eq!(handshakes(&root, &issue(for_host("127.0.0.1"))).await, [Ok(()), Ok(())]);
     assert_refused(&root, &issue(for_host("127.0.0.2")), "not valid for name").await;
-    assert_refused(&root, &issue(expired(for_host("127.0.0.1"))), "expired").await;
+    let mut early = for_host("127.0.0.1");
+    early.not_before = date_time_ymd(4000, 1, 1);
+    for (params, advice) in [
+        (expired(for_host("127.0.0.1")), "expired at 2001-01-01T00:00:00Z; renew it"),
+        (early, "not valid before 4000-01-01T00:00:00Z; check this host's clock"),
+    ] {
+        for outcome in handshakes(&root, &issue(params)).await {
+            let error = outcome.unwrap_err();
+            assert!(error.contains(advice) && !error.contains("CA file"), "{error}");
+        }
+    }
 }

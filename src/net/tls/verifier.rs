@@ -8,7 +8,9 @@ use tokio_rustls::rustls::client::danger::{
 };
 use tokio_rustls::rustls::crypto::CryptoProvider;
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use tokio_rustls::rustls::{DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use tokio_rustls::rustls::{DigitallySignedStruct, Error, SignatureScheme};
+
+use super::identity::root_store;
 
 /// Takes a pinned certificate as SSH takes a known host key, whatever its names and dates: the one
 /// from `openssl req -x509` is marked as an authority, names no host and lasts 30 days. Any other
@@ -24,9 +26,7 @@ impl PinningVerifier {
         pinned: Vec<CertificateDer<'static>>,
         provider: Arc<CryptoProvider>,
     ) -> Result<Self, Error> {
-        let mut roots = RootCertStore::empty();
-        pinned.iter().try_for_each(|root| roots.add(root.clone()))?;
-        let web_pki = WebPkiServerVerifier::builder_with_provider(Arc::new(roots), provider)
+        let web_pki = WebPkiServerVerifier::builder_with_provider(root_store(&pinned)?, provider)
             .build()
             .map_err(|error| Error::General(error.to_string()))?;
         Ok(Self { pinned, web_pki })

@@ -1,0 +1,11 @@
+//! Basic authentication against a file of bcrypt hashes.
+
+mod attempt;
+mod checker;
+mod queues;
+#[cfg(test)]
+mod tests;
+mod users;
+
+pub(super) use checker::Logins;
+pub(super) use users::Users;

@@ -1,0 +1,31 @@
+//! A queue for each key, which exists while anyone stands in it.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::{Arc, Weak};
+
+use tokio::sync::{Mutex, OwnedMutexGuard};
+
+pub(super) struct Queues<K>(parking_lot::Mutex<HashMap<K, Weak<Mutex<()>>>>);
+
+impl<K> Default for Queues<K> {
+    fn default() -> Self {
+        Self(parking_lot::Mutex::default())
+    }
+}
+
+impl<K: Eq + Hash> Queues<K> {
+    /// Waits for all who came earlier with `key`. The turn ends when it is dropped.
+    pub(super) async fn turn(&self, key: K) -> OwnedMutexGuard<()> {
+        self.queue(key).lock_owned().await
+    }
+
+    fn queue(&self, key: K) -> Arc<Mutex<()>> {
+        let mut queues = self.0.lock();
+        queues.retain(|_, queue| queue.strong_count() > 0);
+        let place = queues.entry(key).or_default();
+        let queue = place.upgrade().unwrap_or_default();
+        *place = Arc::downgrade(&queue);
+        queue
+    }
+}

@@ -1,0 +1,24 @@
+//! Stands for `login` in a build without it, where there can be no users.
+
+use std::path::Path;
+
+use super::message::{Request, Response};
+use crate::input::FileError;
+
+#[derive(Clone)]
+pub(super) enum Users {}
+
+impl Users {
+    pub(super) fn read(path: &Path) -> Result<Self, FileError> {
+        Err(FileError::new(path, "this build has no logins"))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Logins {}
+
+impl Logins {
+    pub(super) async fn refusal(&self, users: &Users, _: &Request) -> Option<Response> {
+        match *users {}
+    }
+}
