@@ -20,8 +20,8 @@ mod source;
 mod state;
 mod write;
 
+pub(crate) use answer::{Keys, LOOPBACK, RateLimit, Request, Responder, Rules};
 pub use answer::{Network, NetworkError};
-pub(crate) use answer::{RateLimit, Request, Responder, Rules};
 pub use error::Error;
 pub(crate) use server::host_name;
 pub use server::{Agent, Builder, Handle, SetError};

@@ -1,7 +1,11 @@
 //! What a list may have, but is probably not meant.
 
-use super::{ExchangeList, Kind};
+use std::collections::BTreeSet;
+
+use super::{ExchangeList, Kind, series};
 use crate::wire::Type;
+
+const HISTOGRAM_ENDINGS: [&str; 3] = ["_count", "_sum", "_bucket"];
 
 pub(crate) fn on(list: &ExchangeList) -> Vec<String> {
     if list.len() == 0 {
@@ -19,5 +23,34 @@ pub(crate) fn on(list: &ExchangeList) -> Vec<String> {
         let (name, ty) = (entry.name(), entry.ty());
         Some(format!("the {ty} counter `{name}` {fate}; use type = \"{wider}\""))
     });
-    narrow.collect()
+    narrow.chain(on_series(list)).collect()
+}
+
+/// Names to which Prometheus gives a meaning of its own.
+pub(crate) fn on_series(list: &ExchangeList) -> Vec<String> {
+    let mut advice = BTreeSet::new();
+    for (entry, binding) in list.with_bindings() {
+        let (name, series) = (entry.name(), series::of_value(entry));
+        if let Some(ending) = HISTOGRAM_ENDINGS.iter().find(|&ending| series.ends_with(ending)) {
+            advice.insert(format!(
+                "`{name}` makes `{series}`, and tools take a name that ends in `{ending}` for a part of a histogram; rename it"
+            ));
+        }
+        let fixed = entry.labels.pairs().map(|(label, _)| label);
+        let of_rows = binding.rows.iter().flat_map(|rows| &rows.label_names).map(String::as_str);
+        advice.extend(fixed.chain(of_rows).filter_map(on_label));
+    }
+    advice.into_iter().collect()
+}
+
+pub(crate) fn on_label(name: &str) -> Option<String> {
+    match name {
+        "job" | "instance" => Some(format!(
+            "Prometheus sets the label `{name}` itself, and stores yours as `exported_{name}` unless it has honor_labels"
+        )),
+        "le" | "quantile" => Some(format!(
+            "Prometheus keeps the label `{name}` for histograms and summaries; rename yours"
+        )),
+        _ => None,
+    }
 }

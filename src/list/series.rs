@@ -22,8 +22,10 @@ const TAKEN: [&str; 13] = [
     "marathontp_agent_successful_per_second",
 ];
 
-/// The master's too, but a fleet's list may have an entry by that name, which then keeps it.
+/// The master's too, but a fleet's list may have an entry by such a name, which then keeps it.
+pub(crate) const YIELDED: [&str; 2] = [LIST_MISMATCH, DOWN_REASON];
 pub(crate) const LIST_MISMATCH: &str = "marathontp_list_mismatch";
+pub(crate) const DOWN_REASON: &str = "marathontp_down_reason";
 
 /// Whether the master uses `series` itself, or keeps it for its own figures.
 pub(crate) fn is_taken(series: &str) -> bool {

@@ -21,7 +21,7 @@ pub(crate) struct OwnMetrics(Arc<Mutex<BTreeMap<String, Family>>>);
 #[derive(Default)]
 struct Family {
     help: Option<SharedString>,
-    /// By their labels, which are the program's own words and need no escaping.
+    /// By their labels, whose values come escaped.
     series: BTreeMap<String, Series>,
 }
 
@@ -48,18 +48,27 @@ impl OwnMetrics {
         self.to_string()
     }
 
+    pub(crate) fn remove(&self, key: &Key) {
+        if let Some(family) = self.0.lock().get_mut(key.name()) {
+            family.series.remove(&labels_of(key));
+        }
+    }
+
     fn describe(&self, name: &KeyName, help: SharedString) {
         self.0.lock().entry(name.as_str().to_owned()).or_default().help = Some(help);
     }
 
     /// The series of `key`, which is `new` unless it exists.
     fn register(&self, key: &Key, new: Series) -> Series {
-        let labels: Vec<_> =
-            key.labels().map(|label| format!("{}=\"{}\"", label.key(), label.value())).collect();
         let mut families = self.0.lock();
         let family = families.entry(key.name().to_owned()).or_default();
-        family.series.entry(labels.join(",")).or_insert(new).clone()
+        family.series.entry(labels_of(key)).or_insert(new).clone()
     }
+}
+
+fn labels_of(key: &Key) -> String {
+    let labels = key.labels().map(|label| format!("{}=\"{}\"", label.key(), label.value()));
+    labels.collect::<Vec<_>>().join(",")
 }
 
 impl Display for OwnMetrics {

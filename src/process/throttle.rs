@@ -10,6 +10,8 @@ pub(crate) struct Bucket {
 }
 
 impl Bucket {
+    pub(crate) const FULL: Self = Self { full_at: None };
+
     /// Whether less than `depth` has been taken and not yet flowed back.
     pub(crate) fn has_room(self, now: Instant, depth: Duration) -> bool {
         self.full_at.is_none_or(|full_at| full_at.saturating_duration_since(now) < depth)

@@ -8,10 +8,11 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::agent::{Device, Request, Responder, Rules, respond_in_memory};
+use crate::agent::{Device, Keys, LOOPBACK, Request, Responder, Rules, respond_in_memory};
 use crate::list::catalog::Catalog;
 use crate::list::{Access, ExchangeList, Position};
 use crate::net::{self, Inbox, Outbox, Route, Socket};
+use crate::secure::Key;
 use crate::wire::{Index, Value};
 
 /// Device 0 is here, and the rest follow.
@@ -31,7 +32,6 @@ pub(crate) struct Conditions {
 
 pub(crate) struct Simulator {
     socket: Socket,
-    count: u32,
     conditions: Conditions,
     shared: Shared,
     /// A device takes memory only once it has been asked.
@@ -45,7 +45,26 @@ struct Shared {
     list: Arc<ExchangeList>,
     catalog: Option<Catalog>,
     rules: Arc<Rules>,
+    key: Option<Key>,
+    count: u32,
     epoch: Instant,
+}
+
+impl Shared {
+    fn name_of(&self, number: u32) -> String {
+        match self.key.as_ref().and_then(Key::device_name) {
+            Some(name) => name.to_string(),
+            None => format!("sim-{:01$}", number + 1, self.count.to_string().len()),
+        }
+    }
+
+    fn keys_of(&self, number: u32) -> Keys {
+        let device = self.key.iter().map(|key| match key {
+            Key::Fleet(key) => key.device(&self.name_of(number)),
+            Key::Device(key) => key.clone(),
+        });
+        Keys { device: device.collect(), xtea: None }
+    }
 }
 
 struct State {
@@ -65,16 +84,16 @@ impl Simulator {
         // it, the interface keep other hosts out.
         let socket = Socket::listen((Ipv4Addr::UNSPECIFIED, port).into())?;
         let _ = socket.options().bind_device(Some(b"lo"));
-        let defaults = Rules::default();
-        let rules = Arc::new(Rules { readers: defaults.writers.clone(), ..defaults });
+        let rules = Arc::new(Rules { readers: LOOPBACK.to_vec(), ..Rules::default() });
         Ok(Self {
             socket,
-            count,
             conditions,
             shared: Shared {
                 catalog: Catalog::new(&list, &made_up::rows(&list)),
                 list: Arc::new(list),
                 rules,
+                key: None,
+                count,
                 epoch: Instant::now(),
             },
             devices: (0..count).map(|_| None).collect(),
@@ -88,9 +107,20 @@ impl Simulator {
         self.shared.catalog = None;
     }
 
+    /// Has each device answer only under its key, which follows from its name.
+    pub(crate) fn require_key(&mut self, key: Key) {
+        Arc::make_mut(&mut self.shared.rules).clear_senders = Some(Vec::new());
+        self.shared.key = Some(key);
+    }
+
+    /// In the order of their addresses.
+    pub(crate) fn names(&self) -> impl Iterator<Item = String> {
+        (0..self.shared.count).map(|number| self.shared.name_of(number))
+    }
+
     pub(crate) fn addresses(&self) -> impl Iterator<Item = SocketAddr> + use<> {
         let port = self.socket.address().port();
-        (0..self.count)
+        (0..self.shared.count)
             .map(move |number| (Ipv4Addr::from_bits(FIRST_ADDRESS.to_bits() + number), port).into())
     }
 
@@ -141,7 +171,10 @@ impl Simulator {
         let (responder, state) = &mut **slot.get_or_insert_with(|| {
             let state =
                 State { number, serial: format!("SIM-{:07}", number + 1), written: HashMap::new() };
-            Box::new((Responder::new(Arc::clone(&shared.rules), shared.epoch), state))
+            Box::new((
+                Responder::new(Arc::clone(&shared.rules), shared.keys_of(number), shared.epoch),
+                state,
+            ))
         });
         let writes = respond_in_memory(responder, &Simulated { shared, state }, request, out);
         state

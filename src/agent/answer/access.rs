@@ -7,6 +7,7 @@ use std::str::FromStr;
 use ipnet::IpNet;
 
 use super::{RateLimit, Requester};
+use crate::secure::{DeviceKey, Role};
 use crate::wire::XteaKey;
 
 const fn v4(a: u8, b: u8, prefix: u8) -> Network {
@@ -17,7 +18,7 @@ const fn v6(first: u16, last: u16, prefix: u8) -> Network {
     Network(IpNet::new_assert(IpAddr::V6(Ipv6Addr::new(first, 0, 0, 0, 0, 0, 0, last)), prefix))
 }
 
-const LOOPBACK: [Network; 2] = [v4(127, 0, 8), v6(0, 1, 128)];
+pub(crate) const LOOPBACK: [Network; 2] = [v4(127, 0, 8), v6(0, 1, 128)];
 const PRIVATE: [Network; 4] = [v4(10, 0, 8), v4(172, 16, 12), v4(192, 168, 16), v6(0xfc00, 0, 7)];
 const LINK_LOCAL: [Network; 2] = [v4(169, 254, 16), v6(0xfe80, 0, 10)];
 
@@ -50,18 +51,27 @@ impl fmt::Display for Network {
 #[derive(Clone, Debug)]
 pub(crate) struct Rules {
     pub(crate) readers: Vec<Network>,
-    pub(crate) writers: Vec<Network>,
+    /// With `None`, loopback and whoever has a write key.
+    pub(crate) writers: Option<Vec<Network>>,
+    /// Who needs no key. With `None`, the agent is not keyed.
+    pub(crate) clear_senders: Option<Vec<Network>>,
     pub(crate) rate_limit: RateLimit,
-    pub(crate) key: Option<XteaKey>,
+}
+
+/// What a reload may change, besides the list.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Keys {
+    pub(crate) device: Vec<DeviceKey>,
+    pub(crate) xtea: Option<XteaKey>,
 }
 
 impl Default for Rules {
     fn default() -> Self {
         Self {
             readers: [&LOOPBACK[..], &PRIVATE, &LINK_LOCAL].concat(),
-            writers: LOOPBACK.to_vec(),
+            writers: None,
+            clear_senders: None,
             rate_limit: RateLimit::DEFAULT,
-            key: None,
         }
     }
 }
@@ -75,13 +85,24 @@ pub(crate) struct WriteRights {
 
 impl Rules {
     pub(crate) fn may_read(&self, sender: IpAddr) -> bool {
-        self.readers.iter().any(|network| network.0.contains(&sender))
+        covers(&self.readers, sender)
+    }
+
+    pub(crate) fn may_use_clear(&self, sender: IpAddr) -> bool {
+        self.clear_senders.as_ref().is_none_or(|networks| covers(networks, sender))
     }
 
     pub(crate) fn write_rights(&self, requester: Requester) -> WriteRights {
-        WriteRights {
-            read_write: self.writers.iter().any(|network| network.0.contains(&requester.ip())),
-            local_write: requester.is_local(),
-        }
+        let read_write = match (requester.role(), &self.writers) {
+            (Some(Role::Read), _) => false,
+            (_, Some(writers)) => covers(writers, requester.ip()),
+            (Some(Role::Write), None) => true,
+            (None, None) => covers(&LOOPBACK, requester.ip()),
+        };
+        WriteRights { read_write, local_write: requester.is_local() }
     }
+}
+
+fn covers(networks: &[Network], sender: IpAddr) -> bool {
+    networks.iter().any(|network| network.0.contains(&sender))
 }

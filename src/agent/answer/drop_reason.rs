@@ -1,5 +1,6 @@
 //! Why a datagram gets no answer.
 
+use crate::secure::Rejection;
 use crate::wire::ParseError;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -14,6 +15,12 @@ pub(crate) enum DropReason {
     NotRequest,
     #[error("it repeats a write that is still being applied")]
     BeingApplied,
+    #[error("it is in clear, and the sender is not covered by --allow-clear")]
+    KeyNeeded,
+    #[error(transparent)]
+    Rejected(#[from] Rejection),
+    #[error("it has come before")]
+    Replayed,
 }
 
 impl DropReason {
@@ -24,6 +31,14 @@ impl DropReason {
             Self::Malformed(error) => error.label(),
             Self::NotRequest => "not_a_request",
             Self::BeingApplied => "write_in_progress",
+            Self::KeyNeeded => "key_needed",
+            Self::Rejected(rejection) => rejection.label(),
+            Self::Replayed => "replayed",
         }
+    }
+
+    /// Whether it happens with nothing amiss: on a slow sink, a restart or a network that repeats.
+    pub(crate) const fn is_usual(self) -> bool {
+        matches!(self, Self::BeingApplied | Self::Replayed | Self::Rejected(Rejection::NoSession))
     }
 }

@@ -4,6 +4,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use super::DropReason;
 use crate::process::throttle::Bucket;
 
 /// Senders share these by a keyed hash: fixed memory, and no way to push another sender out.
@@ -27,15 +28,31 @@ pub(crate) struct RateLimiter {
     hasher: RandomState,
 }
 
-/// A sender's allowance.
-pub(crate) struct Allowance<'a> {
-    bucket: &'a mut Bucket,
-    per_answer: Duration,
-}
-
 impl RateLimiter {
-    /// The allowance of `sender`, or `None` if it has no limit.
-    pub(crate) fn allowance(&mut self, sender: IpAddr, limit: RateLimit) -> Option<Allowance<'_>> {
+    /// Has `answer` append to `out`, unless `sender` has used up its allowance.
+    pub(crate) fn within_limit<T>(
+        &mut self,
+        now: Instant,
+        sender: IpAddr,
+        limit: RateLimit,
+        out: &mut Vec<u8>,
+        answer: impl FnOnce(&mut Vec<u8>) -> Result<T, DropReason>,
+    ) -> Result<T, DropReason> {
+        let Some((bucket, per_answer)) = self.allowance(sender, limit) else { return answer(out) };
+        if !bucket.has_room(now, BURST) {
+            return Err(DropReason::RateLimited);
+        }
+        let start = out.len();
+        let outcome = answer(out);
+        if outcome.is_ok() || out.len() > start {
+            let units = u32::try_from((out.len() - start).div_ceil(ANSWER_BYTES));
+            bucket.take(now, per_answer * units.unwrap_or(u32::MAX).max(1));
+        }
+        outcome
+    }
+
+    /// The bucket of `sender` and what an answer takes of it, or `None` if it has no limit.
+    fn allowance(&mut self, sender: IpAddr, limit: RateLimit) -> Option<(&mut Bucket, Duration)> {
         if sender.is_loopback() {
             return None;
         }
@@ -49,17 +66,6 @@ impl RateLimiter {
         };
         self.buckets.resize(BUCKETS.into(), Bucket::default());
         let bucket = self.buckets.get_mut(usize::try_from(hash % u64::from(BUCKETS)).ok()?)?;
-        Some(Allowance { bucket, per_answer })
-    }
-}
-
-impl Allowance<'_> {
-    pub(crate) fn is_spent(&self, now: Instant) -> bool {
-        !self.bucket.has_room(now, BURST)
-    }
-
-    pub(crate) fn charge(self, now: Instant, answer_length: usize) {
-        let units = u32::try_from(answer_length.div_ceil(ANSWER_BYTES)).unwrap_or(u32::MAX);
-        self.bucket.take(now, self.per_answer * units.max(1));
+        Some((bucket, per_answer))
     }
 }

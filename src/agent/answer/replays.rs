@@ -2,15 +2,40 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::BuildHasher;
+use std::net::SocketAddr;
 use std::time::Instant;
 
-use super::Requester;
+use super::{Requester, WriteRights};
+use crate::secure::{Role, SessionId};
 use crate::wire::{Code, Elements, TransactionNumber, WRITE_REMEMBERED_FOR};
 
 /// Past this many answered writes of one [`Share`], its oldest are forgotten early.
 pub(crate) const CAPACITY: usize = 16384;
 
-type Key = (Requester, TransactionNumber);
+type Key = (Writer, TransactionNumber);
+
+/// Whose transaction numbers a write has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Writer {
+    Address(SocketAddr),
+    Session(SessionId),
+}
+
+impl Writer {
+    /// One who can change nothing gets no records, and so cannot crowd out those who can. A write
+    /// key always does: a refusal for its address must stand if a repeat comes from another.
+    pub(crate) fn of(requester: Requester, rights: WriteRights) -> Option<Self> {
+        match requester {
+            Requester::Address(sender) if rights.read_write || rights.local_write => {
+                Some(Self::Address(sender))
+            }
+            Requester::Keyed(_, opened) if opened.role == Role::Write => {
+                Some(Self::Session(opened.session))
+            }
+            _ => None,
+        }
+    }
+}
 
 /// Programs on the device may write thousands of readings a second, which must not push out a
 /// master's command.
@@ -61,12 +86,22 @@ impl Replays {
             }
         }
         let digest = self.records.hasher().hash_one(request);
-        if let Some(record) = self.records.get(&key).filter(|record| record.digest == digest) {
-            return record.codes.clone().map_or(Seen::BeingApplied, Seen::Answered);
+        if let Some(seen) = self.find(key, digest) {
+            return seen;
         }
         self.serial += 1;
         self.records.insert(key, Record { digest, serial: self.serial, codes: None });
         Seen::Never(Ticket { key, serial: self.serial, share })
+    }
+
+    /// What has become of a write, if it is remembered.
+    pub(crate) fn recall(&self, key: Key, request: &[u8]) -> Option<Seen> {
+        self.find(key, self.records.hasher().hash_one(request))
+    }
+
+    fn find(&self, key: Key, digest: u64) -> Option<Seen> {
+        let record = self.records.get(&key).filter(|record| record.digest == digest)?;
+        Some(record.codes.clone().map_or(Seen::BeingApplied, Seen::Answered))
     }
 
     /// Stores the answer. `false` if another request has taken the record's place: its sender

@@ -1,21 +1,9 @@
-//! File access that may never return, as with a wedged driver.
+//! The limit on what a file or a command gives.
 
 use std::io::{self, Read};
 
-use tokio::sync::oneshot;
-
 /// The most that is read from a file or from one of a command's outputs.
 pub(super) const MAX_OUTPUT: u64 = 256 << 10;
-
-/// Runs `access` on a thread of its own, which nothing waits for at shutdown.
-pub(super) async fn on_thread<T: Send + 'static>(
-    access: impl FnOnce() -> io::Result<T> + Send + 'static,
-) -> io::Result<T> {
-    let (done, outcome) = oneshot::channel();
-    let thread = std::thread::Builder::new().name("file".to_owned()).stack_size(128 << 10);
-    thread.spawn(move || done.send(access()).is_ok())?;
-    outcome.await.map_err(io::Error::other)?
-}
 
 pub(crate) fn read_capped(file: impl Read) -> io::Result<Vec<u8>> {
     let mut content = Vec::with_capacity(4096);

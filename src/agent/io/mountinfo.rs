@@ -1,6 +1,7 @@
 //! The mounts that a process sees, as proc_pid_mountinfo(5) lists them.
 
-use std::io;
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::PathBuf;
 
 pub(crate) struct Mount {
@@ -19,7 +20,10 @@ impl Mount {
     pub(crate) const TABLE: &str = "/proc/self/mountinfo";
 
     pub(crate) fn read_all() -> io::Result<Vec<Self>> {
-        Ok(Self::parse_all(&String::from_utf8_lossy(&std::fs::read(Self::TABLE)?)))
+        // It gives no size, so `fs::read` would begin with 32 bytes.
+        let mut table = Vec::with_capacity(4096);
+        File::open(Self::TABLE)?.read_to_end(&mut table)?;
+        Ok(Self::parse_all(&String::from_utf8_lossy(&table)))
     }
 
     pub(crate) fn parse_all(table: &str) -> Vec<Self> {
@@ -42,6 +46,9 @@ impl Mount {
 }
 
 fn unescape(path: &str) -> String {
+    if !path.contains('\\') {
+        return path.to_owned();
+    }
     let escapes = [(r"\040", " "), (r"\011", "\t"), (r"\012", "\n"), (r"\134", r"\")];
     escapes.iter().fold(path.to_owned(), |path, (escape, plain)| path.replace(escape, plain))
 }

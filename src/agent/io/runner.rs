@@ -8,9 +8,10 @@ use std::time::Duration;
 use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit};
 
 use super::command::{self, Exit};
-use super::file::on_thread;
 use super::limit::{Cost, Lane, Limit, within};
 use super::locks::Locks;
+use super::procfs::OpenFiles;
+use super::workers::Workers;
 use super::{sandbox, wildcard};
 use crate::list::{Program, Resource};
 
@@ -19,12 +20,19 @@ use crate::list::{Program, Resource};
 pub(crate) struct Io {
     limit: Arc<Limit>,
     locks: Arc<Locks>,
+    workers: Arc<Workers>,
+    pub(crate) open_files: Arc<OpenFiles>,
 }
 
 impl Io {
     pub(crate) fn new() -> Self {
-        let descriptors = getrlimit(RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft);
-        Self { limit: Arc::new(Limit::new(descriptors as _)), locks: Arc::default() }
+        let descriptors = getrlimit(RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft as _);
+        Self {
+            limit: Arc::new(Limit::new(descriptors)),
+            locks: Arc::default(),
+            workers: Arc::default(),
+            open_files: Arc::new(OpenFiles::new(descriptors)),
+        }
     }
 
     /// Returns the standard output of a source's command.
@@ -79,7 +87,7 @@ impl Io {
         let job = |permit| {
             within(
                 timeout,
-                on_thread(move || {
+                self.workers.run(move || {
                     let _held = (turn, permit);
                     access()
                 }),

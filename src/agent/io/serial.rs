@@ -14,7 +14,9 @@ pub(super) fn configure(port: &File, baud: Option<Baud>) -> io::Result<()> {
     let mut settings = termios::tcgetattr(port)?;
     if let Some(baud) = baud {
         termios::cfmakeraw(&mut settings);
-        termios::cfsetspeed(&mut settings, baud.rate())?;
+        // Not `cfsetspeed`: the `libc` crate asks for a symbol version, which a static build lacks.
+        settings.control_flags -= ControlFlags::CBAUD | ControlFlags::CIBAUD;
+        settings.control_flags |= ControlFlags::from_bits_retain(baud.rate() as _);
         settings.control_flags -= ControlFlags::CSTOPB | ControlFlags::CRTSCTS;
         settings.input_flags -= InputFlags::IXOFF | InputFlags::IGNPAR;
     }

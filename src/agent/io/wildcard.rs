@@ -1,7 +1,10 @@
 //! Finds the files that a path with `*` or `{label}` stands for.
 
+use std::ffi::OsStr;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+
+use regex_lite::Regex;
 
 use crate::list::{EntryLabels, PathPattern};
 
@@ -13,7 +16,7 @@ pub(super) fn resolve(path: PathBuf) -> io::Result<PathBuf> {
     if !path.as_os_str().as_encoded_bytes().contains(&b'*') || path.symlink_metadata().is_ok() {
         return Ok(path);
     }
-    match matches_of(&PathPattern { path, has_labels: false })?.as_slice() {
+    match Search::new(PathPattern { path, has_labels: false }).matches()?.as_slice() {
         [] => Err(io::Error::new(io::ErrorKind::NotFound, "no file matches")),
         [(_, only)] => Ok(only.clone()),
         all @ [(_, first), (_, second), ..] => {
@@ -25,40 +28,72 @@ pub(super) fn resolve(path: PathBuf) -> io::Result<PathBuf> {
     }
 }
 
-/// As in a shell, a name with a leading dot, which temporary files often have, must be asked for.
-pub(crate) fn matches_of(pattern: &PathPattern) -> io::Result<Vec<(EntryLabels, PathBuf)>> {
-    let (mut found, mut looked_at) = (vec![(EntryLabels::default(), PathBuf::new())], 0);
-    for component in &pattern.path {
-        let wanted = component.to_string_lossy();
-        let Some(matcher) = pattern.matcher(&wanted) else {
-            found.iter_mut().for_each(|(_, path)| path.push(component));
-            continue;
-        };
-        for (labels, directory) in std::mem::take(&mut found) {
-            for entry in directory.read_dir().into_iter().flatten() {
-                looked_at += 1;
-                if looked_at > MAX_LOOKED_AT {
-                    return Err(io::Error::other(format!(
-                        "the path leads through more than {MAX_LOOKED_AT} files"
-                    )));
+/// A pattern, ready to be looked for many times.
+pub(crate) struct Search {
+    path: PathBuf,
+    /// For each component of the path that is not literal.
+    matchers: Vec<Option<Regex>>,
+}
+
+type Match = (EntryLabels, PathBuf);
+
+impl Search {
+    pub(crate) fn new(pattern: PathPattern) -> Self {
+        let matcher = |component: &OsStr| pattern.matcher(&component.to_string_lossy());
+        Self { matchers: pattern.path.iter().map(matcher).collect(), path: pattern.path }
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn matches(&self) -> io::Result<Vec<Match>> {
+        self.matches_where(|_| true)
+    }
+
+    /// No system call is spent on a file that is not wanted.
+    pub(crate) fn matches_where(
+        &self,
+        is_wanted: impl Fn(&EntryLabels) -> bool,
+    ) -> io::Result<Vec<Match>> {
+        let mut found = self.candidates()?;
+        found.retain(|(labels, path)| is_wanted(labels) && path.exists());
+        found.sort();
+        Ok(found)
+    }
+
+    /// As in a shell, a name with a leading dot, which temporary files often have, must be asked for.
+    fn candidates(&self) -> io::Result<Vec<Match>> {
+        let (mut found, mut looked_at) = (vec![(EntryLabels::default(), PathBuf::new())], 0);
+        for (component, matcher) in self.path.iter().zip(&self.matchers) {
+            let Some(matcher) = matcher else {
+                found.iter_mut().for_each(|(_, path)| path.push(component));
+                continue;
+            };
+            let is_dotted = component.as_encoded_bytes().starts_with(b".");
+            for (labels, directory) in std::mem::take(&mut found) {
+                for entry in directory.read_dir().into_iter().flatten() {
+                    looked_at += 1;
+                    if looked_at > MAX_LOOKED_AT {
+                        return Err(io::Error::other(format!(
+                            "the path leads through more than {MAX_LOOKED_AT} files"
+                        )));
+                    }
+                    let file_name = entry?.file_name();
+                    let name = file_name.to_string_lossy();
+                    let Some(groups) =
+                        matcher.captures(&name).filter(|_| name.starts_with('.') == is_dotted)
+                    else {
+                        continue;
+                    };
+                    let own = matcher
+                        .capture_names()
+                        .flatten()
+                        .filter_map(|label| Some((label, groups.name(label)?.as_str())));
+                    found.push((labels.pairs().chain(own).collect(), directory.join(&file_name)));
                 }
-                let file_name = entry?.file_name();
-                let name = file_name.to_string_lossy();
-                let Some(groups) = matcher
-                    .captures(&name)
-                    .filter(|_| name.starts_with('.') == wanted.starts_with('.'))
-                else {
-                    continue;
-                };
-                let own = matcher
-                    .capture_names()
-                    .flatten()
-                    .filter_map(|label| Some((label, groups.name(label)?.as_str())));
-                found.push((labels.pairs().chain(own).collect(), directory.join(&file_name)));
             }
         }
+        Ok(found)
     }
-    found.retain(|(_, path)| path.exists());
-    found.sort();
-    Ok(found)
 }

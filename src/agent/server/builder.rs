@@ -11,9 +11,11 @@ use super::sockets::Sockets;
 use crate::agent::io::Io;
 use crate::agent::state::{SharedTable, Table};
 use crate::agent::write::{Store, WriteApplier, WriteHook};
-use crate::agent::{Error, Network, RateLimit, Rules};
+use crate::agent::{Error, Keys, Network, RateLimit, Rules};
 use crate::list::{Entry, ExchangeList};
 use crate::process::watchdog::Watchdog;
+#[cfg(feature = "keys")]
+use crate::secure::DeviceKey;
 use crate::wire::{Value, XteaKey, replace_reserved};
 
 /// An [`Agent`] that is not bound yet.
@@ -23,6 +25,7 @@ pub struct Builder {
     addresses: Vec<SocketAddr>,
     inherited: Vec<UdpSocket>,
     rules: Rules,
+    keys: Keys,
     state_directory: Option<PathBuf>,
     hook: Option<WriteHook>,
     watchdog: Option<Watchdog>,
@@ -42,6 +45,7 @@ impl Builder {
             addresses: Vec::new(),
             inherited: Vec::new(),
             rules: Rules::default(),
+            keys: Keys::default(),
             state_directory: None,
             hook: None,
             watchdog: None,
@@ -61,8 +65,9 @@ impl Builder {
     }
 
     /// Takes writes from these senders, in place of loopback. They must be allowed to read, too.
+    /// Without this, a write key is good from anywhere.
     pub fn allow_write(mut self, networks: impl IntoIterator<Item = Network>) -> Self {
-        self.rules.writers = networks.into_iter().collect();
+        self.rules.writers = Some(networks.into_iter().collect());
         self
     }
 
@@ -72,9 +77,23 @@ impl Builder {
         self
     }
 
+    /// Answers only those who have `key`. While keys change, call it for the old and the new one.
+    #[cfg(feature = "keys")]
+    pub fn key(mut self, key: DeviceKey) -> Self {
+        self.rules.clear_senders.get_or_insert_default();
+        self.keys.device.push(key);
+        self
+    }
+
+    /// Answers these senders without a key too, and no others.
+    pub fn allow_clear(mut self, networks: impl IntoIterator<Item = Network>) -> Self {
+        self.rules.clear_senders = Some(networks.into_iter().collect());
+        self
+    }
+
     /// Speaks only protocol 1.1 under `key`. Discovery is still answered in clear.
     pub fn xtea_key(mut self, key: XteaKey) -> Self {
-        self.rules.key = Some(key);
+        self.keys.xtea = Some(key);
         self
     }
 
@@ -87,6 +106,11 @@ impl Builder {
         decide: impl Fn(&Entry, &Value<'_>) -> Result<(), String> + Send + Sync + 'static,
     ) -> Self {
         self.hook = Some(Arc::new(decide));
+        self
+    }
+
+    pub(crate) fn keys(mut self, keys: Keys) -> Self {
+        self.keys = keys;
         self
     }
 
@@ -123,7 +147,9 @@ impl Builder {
         let applier = WriteApplier { table, store, hook: self.hook, io: Io::new() };
         applier.check_supports(&list)?;
         let sockets = Sockets::open(self.inherited, self.addresses)?;
-        Ok(Agent { event_loop: EventLoop::new(sockets, self.rules, applier, self.watchdog) })
+        Ok(Agent {
+            event_loop: EventLoop::new(sockets, self.rules, self.keys, applier, self.watchdog),
+        })
     }
 }
 

@@ -13,14 +13,14 @@ use tokio::time::timeout;
 use super::handle::{Handle, Reload};
 use super::sockets::Sockets;
 use super::telemetry::Telemetry;
-use crate::agent::answer::{Outcome, PendingAnswer, Request, Requester, Responder};
+use crate::agent::answer::{Outcome, PendingAnswer, Request, Responder};
 use crate::agent::source::Readers;
 use crate::agent::state::{Device, FirstAttempt};
 use crate::agent::write::{
     CheckedWrite, Done, Step, Submission, WriteApplier, WriteResult, WriteScheduler, code_of,
     restore,
 };
-use crate::agent::{Error, Rules};
+use crate::agent::{Error, Keys, Rules};
 use crate::net::{self, Inbox, Outbox, Route, Socket};
 use crate::process::watchdog::Watchdog;
 
@@ -54,6 +54,7 @@ impl EventLoop {
     pub(super) fn new(
         sockets: Sockets,
         rules: Rules,
+        keys: Keys,
         applier: WriteApplier,
         watchdog: Option<Watchdog>,
     ) -> Self {
@@ -71,7 +72,7 @@ impl EventLoop {
             sockets,
             inbox: Inbox::new(),
             outbox: Outbox::default(),
-            responder: Responder::new(Arc::clone(&handle.rules), Instant::now()),
+            responder: Responder::new(Arc::clone(&handle.rules), keys, Instant::now()),
             writer: WriteScheduler::new(Arc::clone(&applier)),
             sources: Readers::new(applier.table.clone(), applier.io.clone()),
             restores: JoinSet::new(),
@@ -185,9 +186,9 @@ impl EventLoop {
         self.waiting_reload = Some(reload);
     }
 
-    fn finish_reload(&mut self, Reload { list, key, done }: Reload) {
+    fn finish_reload(&mut self, Reload { list, keys, done }: Reload) {
         self.handle.table.update(|table| table.reload(Arc::new(list), Instant::now()));
-        self.responder.set_key(key);
+        self.responder.set_keys(keys);
         self.writer.resume();
         drop(self.follow_list());
         let _ = done.send(Ok(()));
@@ -217,9 +218,7 @@ fn queue_answer(
 ) -> Option<usize> {
     match origin {
         Origin::Peer { socket, route, answer } => {
-            results
-                .iter()
-                .for_each(|result| telemetry.written(Requester::Address(route.peer), result));
+            results.iter().for_each(|result| telemetry.written(answer.requester, result));
             outbox.push(route, |out| {
                 responder.answer_write(Instant::now(), answer, results.iter().map(code_of), out)
             });

@@ -10,14 +10,14 @@ use super::telemetry::Telemetry;
 use crate::agent::answer::{RawWrite, Requester};
 use crate::agent::state::{Device, SharedTable, Table};
 use crate::agent::write::{CheckedWrite, Submission, WriteResult, code_of};
-use crate::agent::{Error, Rules};
+use crate::agent::{Error, Keys, Rules};
 use crate::list::{ExchangeList, Misfit};
-use crate::wire::{Code, Index, Value, XteaKey};
+use crate::wire::{Code, Index, Value};
 
 /// What a reload brings, and where its outcome goes.
 pub(super) struct Reload {
     pub(super) list: ExchangeList,
-    pub(super) key: Option<XteaKey>,
+    pub(super) keys: Keys,
     pub(super) done: oneshot::Sender<Result<(), Error>>,
 }
 
@@ -73,14 +73,10 @@ impl Handle {
         })
     }
 
-    /// Has the agent serve `list` under `key`, once the writes under way to changed entries have ended.
-    pub(crate) async fn reload(
-        &self,
-        list: ExchangeList,
-        key: Option<XteaKey>,
-    ) -> Result<(), Error> {
+    /// Has the agent serve `list` under `keys`, once the writes under way to changed entries have ended.
+    pub(crate) async fn reload(&self, list: ExchangeList, keys: Keys) -> Result<(), Error> {
         let (done, outcome) = oneshot::channel();
-        let _ = self.reloads.send(Reload { list, key, done }).await;
+        let _ = self.reloads.send(Reload { list, keys, done }).await;
         outcome.await.unwrap_or(Ok(()))
     }
 

@@ -58,7 +58,7 @@ impl Telemetry {
 
     pub(super) fn dropped(&self, now: Instant, sender: SocketAddr, reason: DropReason) {
         counter!(DROPPED, "reason" => reason.label()).increment(1);
-        if reason != DropReason::BeingApplied
+        if !reason.is_usual()
             && let Some(skipped) = self.drop_log.lock().admit(now)
         {
             tracing::warn!("dropped a datagram from {sender}: {reason}{skipped}");

@@ -1,7 +1,7 @@
 //! The entries of one reader, and what a reading gives each. It does no I/O.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -12,6 +12,7 @@ use super::pick::{Miss, Picker, Text, Words};
 use super::poll::Reading;
 use super::round::Round;
 use super::sample::{RowsSample, Sample};
+use super::selection::Selection;
 use crate::list::{EntryLabels, ExchangeList, Locator, Position, Reader, Source};
 
 /// A pattern takes about this many times as long as a plain pass over a text.
@@ -65,7 +66,9 @@ impl Feeds {
     /// About how often picking for all entries passes over a text.
     pub(super) fn passes(&self) -> usize {
         let passes = |source: &Source| match (&source.pick.locator, &source.pick.pattern) {
-            (Some(Locator::Key(_) | Locator::Json(_)), None) => 0,
+            (Some(Locator::Key(_) | Locator::Json(_)), None) => {
+                usize::from(source.pick.key_label().is_some())
+            }
             (_, None) => 1,
             (_, Some(_)) => PATTERN_PASSES,
         };
@@ -76,14 +79,8 @@ impl Feeds {
             .sum::<usize>()
     }
 
-    /// Of `items`, the first that each entry has room for and does not exclude.
-    pub(super) fn select(&self, items: &[&EntryLabels]) -> BTreeSet<EntryLabels> {
-        let rows =
-            self.positions().filter_map(|position| self.list.binding(position).rows.as_ref());
-        let wanted = rows.flat_map(|rows| {
-            items.iter().filter(|item| !rows.excludes(item)).take(rows.count.into())
-        });
-        wanted.map(|&labels| labels.clone()).collect()
+    pub(super) fn selection(&self) -> Selection {
+        Selection::new(&self.list, self.positions().collect())
     }
 
     pub(super) fn fail(&self, error: &SourceError) -> Samples {

@@ -44,9 +44,11 @@ pub(super) fn pick_rows<'a, 't: 'a>(
 ) -> RowsSample {
     let mut sample = RowsSample::default();
     if let Some(Listing { found, selected }) = listed {
-        let wanted = found.iter().filter(|item| !rows.excludes(item)).count();
-        (sample.items, sample.dropped) =
-            (Some(selected.clone()), wanted.saturating_sub(rows.count.into()));
+        sample.items = Some(selected.clone());
+        if found.len() > rows.count.into() {
+            let wanted = found.iter().filter(|item| !rows.excludes(item));
+            sample.dropped = wanted.skip(rows.count.into()).count();
+        }
     }
     let is_one_row_each = picker.pick.label_names().is_empty();
     for item in items.into_iter().filter(|item| !rows.excludes(item.labels)) {

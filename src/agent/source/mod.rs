@@ -6,6 +6,7 @@ mod error;
 mod feeder;
 mod feeds;
 mod file;
+mod finder;
 mod follow;
 #[cfg(any(test, feature = "unstable-internals"))]
 #[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
@@ -19,6 +20,7 @@ mod poll;
 mod readers;
 mod round;
 mod sample;
+mod selection;
 mod trial;
 
 pub(crate) use error::SourceError;

@@ -1,6 +1,7 @@
 //! One read of a file or a command.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::age::Age;
@@ -68,10 +69,14 @@ impl PolledSource {
 
     /// `tool > file` empties the file first, so an empty one counts only once it has stayed so.
     async fn read_file(&mut self, path: &Path) -> Result<Reading, SourceError> {
+        if let Some(output) = self.io.open_files.read(path) {
+            return Ok(Reading { output, exit: None, as_of: Some(Instant::now()) });
+        }
         let (deadline, mut first_seen) = (Instant::now() + self.timeout, None);
         loop {
-            let (output, stamp) =
-                self.io.access(&mut self.lane, path, self.timeout, file::read).await?;
+            let open_files = Arc::clone(&self.io.open_files);
+            let read = move |path: &Path| file::read(path, &open_files);
+            let (output, stamp) = self.io.access(&mut self.lane, path, self.timeout, read).await?;
             let now = Instant::now();
             let Some(stamp) = stamp else {
                 return Ok(Reading { output, exit: None, as_of: Some(now) });

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 use tokio::task::{AbortHandle, JoinSet};
-use tokio::time::MissedTickBehavior;
+use tokio::time::{Interval, MissedTickBehavior};
 
 use super::feeder::Feeder;
 use super::feeds::Feeds;
@@ -26,6 +26,8 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
 pub(crate) struct Readers {
     io: Io,
     table: SharedTable,
+    /// All periods count from here, so that sources which are due together share a wake-up.
+    epoch: Instant,
     tasks: JoinSet<()>,
     running: HashMap<Arc<Reader>, (watch::Sender<Feeds>, AbortHandle)>,
 }
@@ -33,7 +35,7 @@ pub(crate) struct Readers {
 impl Readers {
     pub(crate) fn new(table: SharedTable, io: Io) -> Self {
         drop(SourceLog::counters());
-        Self { io, table, tasks: JoinSet::new(), running: HashMap::new() }
+        Self { io, table, epoch: Instant::now(), tasks: JoinSet::new(), running: HashMap::new() }
     }
 
     /// Runs the sources of `list`. One that the last list had too goes on undisturbed.
@@ -54,7 +56,7 @@ impl Readers {
             let task = match (reader.mode, reader.input.clone()) {
                 (Mode::Poll { every, timeout }, input) => self.tasks.spawn(poll(
                     Rounds::new(io, input, timeout),
-                    every,
+                    tokio::time::interval_at(self.epoch.into(), every),
                     feeder,
                     first.clone(),
                 )),
@@ -73,21 +75,20 @@ impl Readers {
     }
 }
 
-async fn poll(mut rounds: Rounds, every: Duration, mut feeder: Feeder, first: FirstAttempt) {
-    let mut ticks = tokio::time::interval(every);
+async fn poll(mut rounds: Rounds, mut ticks: Interval, mut feeder: Feeder, first: FirstAttempt) {
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
     let mut first = Some(first);
     loop {
         tokio::select! {
-                   _ = ticks.tick() => {}
-                   () = feeder.wants_a_reading() => {}
-                   round = rounds.straggler() => {
-        feeder.take_round(Instant::now(), round).await;
-        continue;
+            _ = ticks.tick() => {}
+            () = feeder.wants_a_reading() => {}
+            round = rounds.straggler() => {
+                feeder.take_round(Instant::now(), round).await;
+                continue;
+            }
         }
-               }
         let (begun, feeds) = (Instant::now(), feeder.feeds());
-        let round = rounds.read(STRAGGLER_AFTER, |items| feeds.select(items)).await;
+        let round = rounds.read(STRAGGLER_AFTER, || feeds.selection()).await;
         feeder.take_round(begun, round).await;
         first.take();
     }

@@ -2,16 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 
-use super::builtin::{filesystems, temperatures};
+use super::builtin::temperatures;
 use super::error::SourceError;
-use super::item::{Item, ItemKind};
+use super::finder::Finder;
+use super::item::Item;
 use super::poll::{PolledSource, Reading};
-use crate::agent::io::{Io, Lane, Mount, matches_of};
+use super::selection::Selection;
+use crate::agent::io::{Io, Lane, Search};
 use crate::list::{BuiltIn, EntryLabels, Input};
 
 pub(super) type ItemReading = (EntryLabels, Result<Reading, SourceError>);
@@ -51,31 +54,36 @@ pub(super) enum Rounds {
 
 impl Rounds {
     pub(super) fn new(io: Io, input: Input, timeout: Duration) -> Self {
-        match input {
-            Input::One(resource) => Self::One(PolledSource::new(io, resource, timeout)),
-            input => Self::Many(Items {
-                io,
-                input,
-                timeout,
-                lane: Lane::default(),
-                known: BTreeMap::new(),
-                reading: JoinSet::new(),
-            }),
-        }
+        let finder = match input {
+            Input::One(resource) => return Self::One(PolledSource::new(io, resource, timeout)),
+            Input::Files(pattern) => Finder::Files(Search::new(pattern)),
+            Input::BuiltIn(BuiltIn::Temperatures) => {
+                Finder::Temperatures(temperatures::search(Path::new(temperatures::ROOT)))
+            }
+            Input::BuiltIn(BuiltIn::Filesystems) => Finder::Filesystems,
+        };
+        Self::Many(Items {
+            io,
+            finder: Arc::new(finder),
+            timeout,
+            lane: Lane::default(),
+            known: BTreeMap::new(),
+            reading: JoinSet::new(),
+        })
     }
 
-    /// `select` says which of the items to read, given those to prefer. One that takes longer than
-    /// `patience` is left to [`straggler`](Self::straggler).
+    /// An item that takes longer than `patience` is left to [`straggler`](Self::straggler).
     pub(super) async fn read(
         &mut self,
         patience: Duration,
-        select: impl FnOnce(&[&EntryLabels]) -> BTreeSet<EntryLabels>,
+        selection: impl FnOnce() -> Selection,
     ) -> Round {
         match self {
             Self::One(source) => Round::single(source.read().await),
-            Self::Many(items) => {
-                items.read(patience, select).await.unwrap_or_else(|error| Round::single(Err(error)))
-            }
+            Self::Many(items) => items
+                .read(patience, &selection())
+                .await
+                .unwrap_or_else(|error| Round::single(Err(error))),
         }
     }
 
@@ -93,7 +101,7 @@ impl Rounds {
 /// Each is read on its own, so one that hangs costs only its own rows.
 pub(super) struct Items {
     io: Io,
-    input: Input,
+    finder: Arc<Finder>,
     timeout: Duration,
     lane: Lane,
     /// With its source, unless that is being read.
@@ -105,15 +113,15 @@ impl Items {
     async fn read(
         &mut self,
         patience: Duration,
-        select: impl FnOnce(&[&EntryLabels]) -> BTreeSet<EntryLabels>,
+        selection: &Selection,
     ) -> Result<Round, SourceError> {
         let mut found = BTreeMap::<_, Vec<_>>::new();
-        for item in self.list().await? {
+        for item in self.list(selection).await? {
             found.entry(item.labels.clone()).or_default().push(item);
         }
         let (old, new): (Vec<_>, Vec<_>) =
             found.keys().partition(|labels| self.known.contains_key(labels));
-        let (selected, mut readings) = (select(&[old, new].concat()), Vec::new());
+        let (selected, mut readings) = (selection.among(&[old, new].concat()), Vec::new());
         self.known.retain(|labels, (item, _)| {
             selected.contains(labels) && found[labels] == [item.clone()]
         });
@@ -138,31 +146,10 @@ impl Items {
         })
     }
 
-    async fn list(&mut self) -> Result<Vec<Item>, SourceError> {
-        let (io, lane, timeout) = (&self.io, &mut self.lane, self.timeout);
-        Ok(match self.input.clone() {
-            Input::One(_) => Vec::new(),
-            Input::Files(pattern) => {
-                let files = io
-                    .run_blocking(lane, &pattern.path.clone(), timeout, move || {
-                        matches_of(&pattern)
-                    })
-                    .await?;
-                files
-                    .into_iter()
-                    .map(|(labels, path)| Item { labels, path, kind: ItemKind::File })
-                    .collect()
-            }
-            Input::BuiltIn(BuiltIn::Temperatures) => {
-                io.access(lane, Path::new(temperatures::ROOT), timeout, temperatures::list).await?
-            }
-            Input::BuiltIn(BuiltIn::Filesystems) => {
-                io.run_blocking(lane, Path::new(Mount::TABLE), timeout, || {
-                    Ok(filesystems::list(&Mount::read_all()?))
-                })
-                .await?
-            }
-        })
+    async fn list(&mut self, selection: &Selection) -> Result<Vec<Item>, SourceError> {
+        let (finder, selection) = (Arc::clone(&self.finder), selection.clone());
+        let find = move || finder.find(&selection);
+        Ok(self.io.run_blocking(&mut self.lane, self.finder.path(), self.timeout, find).await?)
     }
 
     fn begin(&mut self, item: &Item) {

@@ -49,9 +49,8 @@ pub(crate) async fn try_sources(list: &Arc<ExchangeList>) -> Trials {
 async fn try_reader(io: Io, reader: Arc<Reader>, mut feeds: Feeds) -> Trials {
     match (reader.mode, reader.input.clone()) {
         (Mode::Poll { timeout, .. }, input) => {
-            let round = Rounds::new(io, input, timeout)
-                .read(LONGEST_DURATION, |items| feeds.select(items))
-                .await;
+            let round =
+                Rounds::new(io, input, timeout).read(LONGEST_DURATION, || feeds.selection()).await;
             let first = round.readings.first().and_then(|(_, reading)| reading.as_ref().ok());
             let text =
                 first.map(|reading| String::from_utf8_lossy(&reading.output)).unwrap_or_default();

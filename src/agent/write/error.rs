@@ -22,7 +22,7 @@ pub(crate) enum Cause {
     ReadOnly,
     #[error("it is local-write, and the sender is no program on this host")]
     NotLocal,
-    #[error("the sender is not covered by --allow-write")]
+    #[error("the sender is not covered by --allow-write, or its key only reads")]
     NotAllowed,
     #[error("the value does not fit: {0}")]
     Misfit(Misfit),

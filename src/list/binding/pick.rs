@@ -72,6 +72,12 @@ impl Pointer {
 }
 
 impl Pick {
+    /// The label that a key such as `{interface}` stands for, in an entry with rows.
+    pub(crate) fn key_label(&self) -> Option<&str> {
+        let Some(Locator::Key(key)) = &self.locator else { return None };
+        Pointer::label_of(key)
+    }
+
     /// The labels that it gives an entry with rows.
     pub(crate) fn label_names(&self) -> Vec<String> {
         let steps = match &self.locator {
@@ -82,6 +88,7 @@ impl Pick {
         steps
             .iter()
             .filter_map(|step| Pointer::label_of(step))
+            .chain(self.key_label())
             .chain(groups)
             .map(str::to_owned)
             .collect()
@@ -165,6 +172,10 @@ impl Pattern {
                 self.label_names().map(|name| (name, text_of(groups.name(name)))).collect();
             (labels, text_of(groups.get(self.value_group)))
         })
+    }
+
+    pub(crate) fn matches(&self, text: &str) -> bool {
+        self.regex.is_match(text)
     }
 
     /// The value in the first match.

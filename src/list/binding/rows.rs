@@ -15,8 +15,8 @@ pub(crate) struct Rows {
 
 impl Rows {
     pub(crate) fn excludes(&self, labels: &EntryLabels) -> bool {
-        self.exclude.iter().any(|(name, pattern)| {
-            labels.get(name).is_some_and(|value| pattern.find(value).is_some())
-        })
+        self.exclude
+            .iter()
+            .any(|(name, pattern)| labels.get(name).is_some_and(|value| pattern.matches(value)))
     }
 }

@@ -55,75 +55,63 @@ impl<'a> Claims<'a> {
         binding: &Binding,
         places: Places,
     ) -> Result<(), FileError> {
-        let document = self.document;
-        let taken = |what: String, first: usize, here: usize, remedy: &str| {
-            let problem =
-                format!("the {what} is already used on line {}", document.line_at(first).0);
-            Err(document.error_at(here, problem).remedy(remedy))
-        };
         let count = binding.rows.as_ref().map_or(1, |rows| rows.count);
         for index in (entry.index().0..=u16::MAX).take(count.into()) {
             if let Some(first) = self.indices.insert(index, places.index) {
-                return taken(
-                    format!("index `{index}`"),
-                    first,
-                    places.index,
-                    "pick an unused index",
-                );
+                let what = format!("index `{index}`");
+                return Err(self.taken(&what, first, places.index).remedy("pick an unused index"));
             }
         }
         if let Some(topic) = entry.topic
             && let Some(first) = self.topics.insert(topic.number, places.topic)
         {
-            return taken(
-                format!("topic `{}`", topic.number),
-                first,
-                places.topic,
-                "pick an unused topic",
-            );
+            let what = format!("topic `{}`", topic.number);
+            return Err(self.taken(&what, first, places.topic).remedy("pick an unused topic"));
         }
-
         let is_first = !self.names.contains_key(entry.name());
+        self.add_name(entry, binding, places.name)?;
+        if is_first { self.add_series(entry, places.name) } else { Ok(()) }
+    }
+
+    fn add_name(&mut self, entry: &Entry, binding: &Binding, here: usize) -> Result<(), FileError> {
         let namesakes = self.names.entry(entry.name().to_owned()).or_insert_with(|| Namesakes {
-            first: (entry.clone(), places.name),
+            first: (entry.clone(), here),
             fixed: HashMap::new(),
             with_rows: Vec::new(),
         });
-        let name = format!("name `{}`", entry.id());
-        if let Some(first) = namesakes.add(entry, binding, places.name) {
-            return taken(
-                name,
-                first,
-                places.name,
-                "rename one of them, or give them different `labels`",
-            );
+        if let Some(first) = namesakes.add(entry, binding, here) {
+            let error = self.taken(&format!("name `{}`", entry.id()), first, here);
+            return Err(error.remedy("rename one of them, or give them different `labels`"));
         }
-        let (first, first_place) = &namesakes.first;
+        let (ref first, first_place) = namesakes.first;
         if (first.ty(), first.unit(), first.kind(), &first.states)
             != (entry.ty(), entry.unit(), entry.kind(), &entry.states)
         {
-            return taken(
-                format!("name `{}`", entry.name()),
-                *first_place,
-                places.name,
-                "rename one, or give both the same type, unit, kind and states",
+            let error = self.taken(&format!("name `{}`", entry.name()), first_place, here);
+            return Err(
+                error.remedy("rename one, or give both the same type, unit, kind and states")
             );
         }
+        Ok(())
+    }
 
-        for series in [Some(series::of_value(entry)), series::of_states(entry)]
-            .into_iter()
-            .flatten()
-            .filter(|_| is_first)
-        {
+    fn add_series(&mut self, entry: &Entry, here: usize) -> Result<(), FileError> {
+        for series in [series::of_value(entry)].into_iter().chain(series::of_states(entry)) {
             if series::is_taken(&series) {
                 let problem = format!("the metric `{series}` is one of the master's own");
-                return Err(document.error_at(places.name, problem).remedy("rename the entry"));
+                return Err(self.document.error_at(here, problem).remedy("rename the entry"));
             }
-            if let Some(first) = self.series.insert(series.clone(), places.name) {
-                return taken(format!("metric `{series}`"), first, places.name, "rename one entry");
+            if let Some(first) = self.series.insert(series.clone(), here) {
+                let what = format!("metric `{series}`");
+                return Err(self.taken(&what, first, here).remedy("rename one entry"));
             }
         }
         Ok(())
+    }
+
+    fn taken(&self, what: &str, first: usize, here: usize) -> FileError {
+        let (line, _) = self.document.line_at(first);
+        self.document.error_at(here, format!("the {what} is already used on line {line}"))
     }
 }
 

@@ -88,7 +88,7 @@ fn check_entry(table: &EntryTable, entry: &Entry, label_names: &[String]) -> Res
     if label_names.is_empty() {
         return Err(Problem::new(
             "nothing tells the rows apart",
-            "give it a source with a {label} in its path or pointer, or a (?<label>…) in its pattern",
+            "give it a source with a {label} in its path, pointer or key, or a (?<label>…) in its pattern",
         ));
     }
     let unfit = [

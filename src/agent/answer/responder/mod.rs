@@ -1,4 +1,4 @@
-//! From a request to its answer.
+//! From a datagram to its answer: who is let in, in clear or in a session.
 
 #[cfg(test)]
 mod tests;
@@ -7,32 +7,22 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use arrayvec::ArrayVec;
-
-use super::extension;
+use super::interpreter::{Admitted, Interpreter, Outcome, PendingAnswer};
 use super::rate_limit::RateLimiter;
-use super::replays::{Replays, Seen, Share, Ticket};
-use super::resolve::resolve;
-use super::{DropReason, RawWrite, Requester, Rules};
-use crate::agent::state::{Counters, Device};
-use crate::list::{Access, ExchangeList};
-use crate::wire::extension::{Mark, Query};
-use crate::wire::{
-    Assignment, Body, Code, Command, Direction, Element, Elements, Frame, Header, Index,
-    MAX_ELEMENTS, NoValue, ParseError, Reading, Value, Version, XteaKey,
-};
+use super::{DropReason, Keys, Requester, Rules};
+use crate::agent::state::Device;
+use crate::secure::{self, Accepted, Acceptor, Rejection};
+use crate::wire::extension::KeyNeeded;
+use crate::wire::{Code, Direction, Frame};
 
 pub(crate) struct Responder {
-    limiter: RateLimiter,
-    core: Core,
-    /// Holds a deciphered payload.
+    interpreter: Interpreter,
+    acceptor: Acceptor,
+    /// Apart, so that nobody can use up the allowance of a key's holder by forging its address.
+    clear_limiter: RateLimiter,
+    session_limiter: RateLimiter,
+    /// Holds what has been deciphered.
     scratch: Vec<u8>,
-}
-
-struct Core {
-    rules: Arc<Rules>,
-    counters: Counters,
-    replays: Replays,
 }
 
 #[derive(Clone, Copy)]
@@ -42,60 +32,53 @@ pub(crate) struct Request<'a> {
     pub(crate) datagram: &'a [u8],
 }
 
-pub(crate) enum Outcome {
-    /// The answer is in the buffer.
-    Answered,
-    /// The caller applies the writes in order, then calls [`Responder::answer_write`].
-    Write(PendingAnswer, Vec<RawWrite>),
-}
-
-/// What it takes to answer a write later.
-#[derive(Debug)]
-pub(crate) struct PendingAnswer {
-    header: Header,
-    ticket: Option<Ticket>,
-    guarded: Guarded,
-}
-
-/// For each write of a request, whether it has a guard.
-type Guarded = ArrayVec<bool, MAX_ELEMENTS>;
-
 impl Responder {
-    pub(crate) fn new(rules: Arc<Rules>, now: Instant) -> Self {
-        let core = Core { rules, counters: Counters::new(now), replays: Replays::default() };
-        Self { limiter: RateLimiter::default(), core, scratch: Vec::new() }
+    pub(crate) fn new(rules: Arc<Rules>, keys: Keys, now: Instant) -> Self {
+        let mut responder = Self {
+            interpreter: Interpreter::new(rules, now),
+            acceptor: Acceptor::default(),
+            clear_limiter: RateLimiter::default(),
+            session_limiter: RateLimiter::default(),
+            scratch: Vec::new(),
+        };
+        responder.set_keys(keys);
+        responder
     }
 
-    pub(crate) fn set_key(&mut self, key: Option<XteaKey>) {
-        Arc::make_mut(&mut self.core.rules).key = key;
+    pub(crate) fn set_keys(&mut self, Keys { device, xtea }: Keys) {
+        self.acceptor.set_keys(device);
+        self.interpreter.xtea_key = xtea;
     }
 
-    /// Appends the answer to `out`, if there is one yet.
+    /// Appends the answer to `out`, if there is one yet. A datagram that is dropped for want of a
+    /// key or a session gets a hint in its place.
     pub(crate) fn respond(
         &mut self,
         device: &impl Device,
         request: Request<'_>,
         out: &mut Vec<u8>,
     ) -> Result<Outcome, DropReason> {
-        let Self { limiter, core, scratch } = self;
-        let (now, sender) = (request.now, request.sender.ip());
-        core.counters.received.increment();
-        if !core.rules.may_read(sender) {
+        self.interpreter.counters.received.increment();
+        if !self.interpreter.rules.may_read(request.sender.ip()) {
             return Err(DropReason::NotAllowed);
         }
-        let allowance = limiter.allowance(sender, core.rules.rate_limit);
-        if allowance.as_ref().is_some_and(|allowance| allowance.is_spent(now)) {
-            return Err(DropReason::RateLimited);
-        }
-
         let start = out.len();
-        let outcome = core.interpret(device, request, scratch, out);
-        match (&outcome, allowance) {
-            (Ok(_), Some(allowance)) => allowance.charge(now, out.len() - start),
-            (Err(DropReason::Malformed(_) | DropReason::NotRequest), _) => {
-                core.counters.failed.increment()
+        let outcome = if secure::is_keyed(request.datagram) {
+            self.respond_keyed(device, request, out)
+        } else {
+            self.respond_in_clear(device, request, out)
+        };
+        if let Err(reason) = outcome {
+            let counters = &mut self.interpreter.counters;
+            if out.len() > start {
+                counters.sent.increment();
             }
-            _ => {}
+            if let DropReason::Malformed(_)
+            | DropReason::NotRequest
+            | DropReason::Rejected(Rejection::Malformed | Rejection::Forged) = reason
+            {
+                counters.failed.increment();
+            }
         }
         outcome
     }
@@ -108,152 +91,77 @@ impl Responder {
         codes: impl IntoIterator<Item = Code>,
         out: &mut Vec<u8>,
     ) {
-        let codes = codes.into_iter().zip(pending.guarded);
-        let codes = codes
-            .flat_map(|(code, has_guard)| std::iter::repeat_n(code, 1 + usize::from(has_guard)));
-        if let Ok(codes) = Elements::new(codes)
-            && pending.ticket.is_none_or(|ticket| self.core.replays.answer(now, ticket, &codes))
-        {
-            self.core.answer(now, pending.header, &Body::WriteAnswer(codes), out);
+        let session = pending.requester.session();
+        let answer = |out: &mut Vec<u8>| self.interpreter.answer_write(now, pending, codes, out);
+        match session {
+            Some(request) => self.acceptor.seal(now, request, out, answer),
+            None => answer(out),
         }
     }
 
     #[cfg(test)]
     pub(crate) fn remembered_writes(&self) -> usize {
-        self.core.replays.len()
+        self.interpreter.replays.len()
     }
-}
 
-impl Core {
-    fn interpret(
+    #[cfg(test)]
+    pub(crate) fn sessions(&self) -> usize {
+        self.acceptor.sessions()
+    }
+
+    fn respond_in_clear(
         &mut self,
         device: &impl Device,
-        request: Request<'_>,
-        scratch: &mut Vec<u8>,
+        Request { now, sender, datagram }: Request<'_>,
         out: &mut Vec<u8>,
     ) -> Result<Outcome, DropReason> {
-        let now = request.now;
-        let frame = Frame::parse(request.datagram)?;
-        if frame.direction == Direction::Answer {
-            return Err(DropReason::NotRequest);
-        }
-        if let Command::CatalogPage | Command::LongRead = frame.command {
-            self.answer_extension(device, &frame, now, scratch, out)?;
-            return Ok(Outcome::Answered);
-        }
-        let version = frame.header.version;
-        let answer = match &frame.body(self.rules.key.as_ref(), scratch)? {
-            Body::ReadRequest(elements) => {
-                Body::ReadAnswer(elements.map(|&element| self.read(device, element, version, now)))
+        let Self { interpreter, acceptor, clear_limiter, scratch, .. } = self;
+        let limit = interpreter.rules.rate_limit;
+        clear_limiter.within_limit(now, sender.ip(), limit, out, |out| {
+            if interpreter.rules.may_use_clear(sender.ip()) {
+                let request =
+                    Admitted { now, requester: Requester::Address(sender), packet: datagram };
+                return interpreter.interpret(device, request, scratch, out);
             }
-            Body::WriteRequest(assignments) => {
-                return self.write(device.list(), request, frame.header, assignments, out);
+            let frame = Frame::parse(datagram)?;
+            if frame.direction == Direction::Answer {
+                return Err(DropReason::NotRequest);
             }
-            Body::DiscoverRequest => self.introduce(device),
-            _ => return Err(DropReason::NotRequest),
-        };
-        self.answer(now, frame.header, &answer, out);
-        Ok(Outcome::Answered)
-    }
-
-    fn answer_extension(
-        &mut self,
-        device: &impl Device,
-        frame: &Frame<'_>,
-        now: Instant,
-        scratch: &mut Vec<u8>,
-        out: &mut Vec<u8>,
-    ) -> Result<(), ParseError> {
-        let key = self.rules.key.as_ref();
-        let query = Query::parse(frame.command, frame.clear_payload(key, scratch)?)?;
-        let catalog = device.catalog().ok_or(ParseError::Command)?;
-        let payload = |out: &mut Vec<u8>| {
-            extension::answer(query, catalog, device, now, out);
-            Ok(())
-        };
-        if Frame::write(frame.header, (Direction::Answer, frame.command), key, out, payload).is_ok()
-        {
-            self.counters.count_answer(now);
-        }
-        Ok(())
-    }
-
-    fn read<'d>(
-        &self,
-        device: &'d impl Device,
-        element: Element<'_>,
-        version: Version,
-        now: Instant,
-    ) -> Reading<'d> {
-        let (list, counters) = (device.list(), &self.counters);
-        let index = resolve(list, element, version).map_err(|error| NoValue::Code(error.code()))?;
-        Ok(match index {
-            Index::PING => Value::Boolean(true),
-            Index::SERIAL => device.serial().into(),
-            Index::IDENTIFIER => list.identifier().into(),
-            Index::SENT => counters.sent.value(),
-            Index::RECEIVED => counters.received.value(),
-            Index::FAILED => counters.failed.value(),
-            Index::RETRIED => counters.retried.value(),
-            Index::SUCCESSFUL_PER_SECOND => counters.answers_in_last_second(now).into(),
-            _ => {
-                let mark = || Some(device.catalog()?.mark.as_str().into());
-                let value = device.exact_value(index, now).map(Value::into_plain);
-                value
-                    .or_else(|| (index == Mark::INDEX).then(mark)?)
-                    .ok_or(NoValue::Code(Code::NOT_FOUND))?
-            }
+            acceptor.name().into_iter().for_each(|name| KeyNeeded::write(name, &frame, out));
+            Err(DropReason::KeyNeeded)
         })
     }
 
-    fn write(
+    fn respond_keyed(
         &mut self,
-        list: &ExchangeList,
-        request: Request<'_>,
-        header: Header,
-        assignments: &[Assignment<'_>],
+        device: &impl Device,
+        Request { now, sender, datagram }: Request<'_>,
         out: &mut Vec<u8>,
     ) -> Result<Outcome, DropReason> {
-        let Request { now, sender, datagram } = request;
-        let requester = Requester::Address(sender);
-        let rights = self.rules.write_rights(requester);
-        let writes = RawWrite::all_of(assignments, list, header.version, rights);
-        let is_local_write = |write: &RawWrite| {
-            let entry = write.index.ok().and_then(|index| list.get(index));
-            entry.is_some_and(|entry| entry.access() == Access::LocalWrite)
+        let Self { interpreter, acceptor, session_limiter, scratch, .. } = self;
+        let Accepted::Request(opened, packet) = acceptor.accept(now, datagram, scratch, out)?
+        else {
+            interpreter.counters.sent.increment();
+            return Ok(Outcome::Answered);
         };
-        let share =
-            if writes.iter().all(is_local_write) { Share::OnlyLocalWrite } else { Share::Other };
-        // A sender that can change nothing gets no record, so it cannot crowd out those that can.
-        let seen = (rights.read_write || rights.local_write)
-            .then(|| self.replays.look_up(now, (requester, header.number), share, datagram));
-        let ticket = match seen {
-            None => None,
-            Some(Seen::Never(ticket)) => Some(ticket),
-            Some(Seen::BeingApplied) => return Err(DropReason::BeingApplied),
-            Some(Seen::Answered(codes)) => {
-                self.counters.retried.increment();
-                self.answer(now, header, &Body::WriteAnswer(codes), out);
-                return Ok(Outcome::Answered);
+        let limit = interpreter.rules.rate_limit;
+        let request = Admitted { now, requester: Requester::Keyed(sender, opened), packet };
+        let mut answer = |out: &mut Vec<u8>| {
+            if !opened.is_replay {
+                acceptor.take(now, opened);
             }
+            let outcome = acceptor.seal(now, opened, out, |out| {
+                interpreter.interpret(device, request, &mut Vec::new(), out)
+            });
+            if let Ok(Outcome::Write(..)) = outcome {
+                acceptor.hold_for_write(now, opened);
+            }
+            outcome
         };
-        let guarded = writes.iter().map(|write| write.guard.is_some()).collect();
-        Ok(Outcome::Write(PendingAnswer { header, ticket, guarded }, writes))
-    }
-
-    /// Discovery is answered in clear, so it gives these two values and never another.
-    fn introduce<'d>(&self, device: &'d impl Device) -> Body<'d> {
-        let security_mode = Value::Byte(self.rules.key.is_some().into());
-        Body::DiscoverAnswer(Elements::pair(
-            Ok(device.list().identifier().into()),
-            Ok(security_mode),
-        ))
-    }
-
-    fn answer(&mut self, now: Instant, header: Header, body: &Body<'_>, out: &mut Vec<u8>) {
-        // This cannot fail: values are checked on their way in, and ten of the longest fit.
-        if body.format(header, self.rules.key.as_ref(), out).is_ok() {
-            self.counters.count_answer(now);
+        // Anyone can send a replay. At most it gets a write's answer again, which is the shorter.
+        if opened.is_replay {
+            return answer(out);
         }
+        session_limiter.within_limit(now, sender.ip(), limit, out, answer)
     }
 }

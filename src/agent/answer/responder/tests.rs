@@ -6,8 +6,12 @@ use super::*;
 use crate::agent::answer::replays::CAPACITY;
 use crate::agent::state::Count;
 use crate::agent::{Table, respond_in_memory};
+use crate::list::ExchangeList;
 use crate::testing::{list_of, seeded};
-use crate::wire::{Command, Framing, MAX_DATAGRAM, MAX_STRING, Packet, TransactionNumber};
+use crate::wire::{
+    Command, Framing, Header, MAX_DATAGRAM, MAX_STRING, Packet, ParseError, TransactionNumber,
+    Version, XteaKey,
+};
 
 const LOCAL: &str = "127.0.0.1:4000";
 const PRIVATE: &str = "192.168.1.9:4000";
@@ -34,7 +38,12 @@ impl Bench {
         ]);
         let now = Instant::now();
         let table = Table::new(list, "host-7".to_owned(), now);
-        Self { responder: Responder::new(Arc::new(rules), now), table, now, applied: 0 }
+        Self {
+            responder: Responder::new(Arc::new(rules), Keys::default(), now),
+            table,
+            now,
+            applied: 0,
+        }
     }
 
     fn respond(
@@ -170,7 +179,7 @@ fn bad_packets_and_answers_get_silence_and_are_counted() {
 fn counters_go_from_the_largest_integer_back_to_zero() {
     let mut bench = Bench::new();
     bench.ask("{1.0:R:1:2:101:6}");
-    let counters = &mut bench.responder.core.counters;
+    let counters = &mut bench.responder.interpreter.counters;
     (counters.sent, counters.received) = (Count(i32::MAX), Count(i32::MAX - 1));
     (counters.failed, counters.retried) = (Count(i32::MAX), Count(i32::MAX));
     assert_eq!(
@@ -188,7 +197,7 @@ fn index_14_counts_the_last_whole_second_and_stops_at_65535() {
     let mut bench = Bench::new();
     let mut after = |millis, pings| {
         bench.now += Duration::from_millis(millis);
-        (0..pings).for_each(|_| bench.responder.core.counters.count_answer(bench.now));
+        (0..pings).for_each(|_| bench.responder.interpreter.counters.count_answer(bench.now));
         bench.ask("{1.0:R:1:1:14}")
     };
     assert_eq!(after(500, 2), "{1.0:A:1:1:0:USh:0}");
@@ -236,11 +245,11 @@ fn a_write_that_is_being_applied_is_neither_repeated_nor_answered_for_another() 
 fn the_memory_of_writes_is_bounded_and_closed_to_readers() {
     let mut bench = Bench::new();
     bench.ask_from(PRIVATE, "{1.0:R:1:2:101:6}").unwrap();
-    assert_eq!(bench.responder.core.replays.len(), 0);
+    assert_eq!(bench.responder.interpreter.replays.len(), 0);
     for number in 0..CAPACITY + 100 {
         bench.ask(&format!("{{1.0:R:{number}:2:101:6}}"));
     }
-    assert_eq!(bench.responder.core.replays.len(), CAPACITY);
+    assert_eq!(bench.responder.interpreter.replays.len(), CAPACITY);
 }
 
 #[test]
@@ -276,7 +285,7 @@ fn by_default_private_senders_read_and_only_loopback_writes() {
 fn given_networks_replace_the_defaults_and_never_open_local_write() {
     let network = vec!["203.0.113.0/24".parse().unwrap()];
     let mut bench =
-        Bench::with(Rules { readers: network.clone(), writers: network, ..Rules::default() });
+        Bench::with(Rules { readers: network.clone(), writers: Some(network), ..Rules::default() });
     assert_eq!(
         bench.ask_from("203.0.113.5:1", "{1.0:R:1:2:101:6:102:6}").unwrap(),
         "{1.0:A:1:2:0:2}"
@@ -368,7 +377,8 @@ fn discovery_gives_identifier_and_security_mode_whatever_it_asks() {
 #[test]
 fn with_a_key_only_discovery_is_answered_in_clear() {
     let key = XteaKey::new(b"secret").unwrap();
-    let mut bench = Bench::with(Rules { key: Some(key.clone()), ..Rules::default() });
+    let mut bench = Bench::new();
+    bench.responder.set_keys(Keys { xtea: Some(key.clone()), ..Keys::default() });
     assert_eq!(bench.ask_1_1(Command::Discover, "100", None).unwrap(), b"0:St:test:0:By:1");
 
     let wrong_key = Some(DropReason::Malformed(ParseError::Cipher));

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::LazyLock;
 
-use nix::unistd::{Group, getgroups, getuid};
+use nix::unistd::{Gid, getgroups, getuid};
 
 use super::mounts::{Kind, Mounts};
 use super::obstacle::{Hardware, Obstacle};
@@ -42,8 +42,9 @@ impl Sandbox {
     pub(super) fn current() -> Option<&'static Self> {
         static CURRENT: LazyLock<Option<Sandbox>> = LazyLock::new(|| {
             let mountinfo = std::fs::read("/proc/self/mountinfo").ok()?;
+            let table = std::fs::read_to_string("/etc/group").unwrap_or_default();
             let groups = getgroups().unwrap_or_default().into_iter();
-            let groups = groups.filter_map(|id| Some(Group::from_gid(id).ok()??.name));
+            let groups = groups.filter_map(|id| group_name(&table, id));
             Sandbox::new(&String::from_utf8_lossy(&mountinfo), getuid().as_raw(), groups)
         });
         CURRENT.as_ref()
@@ -181,4 +182,13 @@ fn words(text: &str) -> impl Iterator<Item = &Path> {
 fn is_of_a_process(path: &Path) -> bool {
     let name = path.iter().nth(2).and_then(|name| name.to_str());
     name.is_some_and(|name| name.parse::<u32>().is_ok())
+}
+
+/// The groups that own devices are local, so a static agent need not carry the C library's lookup.
+pub(super) fn group_name(table: &str, id: Gid) -> Option<String> {
+    table.lines().find_map(|line| {
+        let mut fields = line.split(':');
+        let name = fields.next()?;
+        (fields.nth(1)?.parse() == Ok(id.as_raw())).then(|| name.to_owned())
+    })
 }

@@ -149,3 +149,10 @@ fn links_are_followed_to_what_is_not_there_and_not_for_ever() {
     assert_eq!(resolve(&at("near/../level")), Path::new("/absent/level"));
     assert_eq!(resolve(&at("circle")), at("circle"));
 }
+
+#[test]
+fn a_group_is_named_by_its_id_and_not_by_a_member() {
+    let name =
+        |id: u32| super::diagnosis::group_name("+\nroot:x:0:20\ndialout:x:20:pi\n", id.into());
+    assert_eq!([name(20), name(2)], [Some("dialout".to_owned()), None]);
+}

@@ -1,7 +1,7 @@
 //! `builtin = "filesystems"`: the room on each mounted file system that can fill up.
 
 use std::collections::{BTreeMap, HashMap};
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
@@ -9,7 +9,7 @@ use std::path::Path;
 
 use nix::sys::statvfs::fstatvfs;
 
-use crate::agent::io::Mount;
+use crate::agent::io::{Mount, read_capped};
 use crate::agent::source::item::{Item, ItemKind};
 
 /// The kernel's own, images that are always full, and containers' layers.
@@ -68,7 +68,8 @@ pub(in crate::agent::source) fn list(mounts: &[Mount]) -> Vec<Item> {
 pub(in crate::agent::source) fn read(point: &Path, id: u64) -> io::Result<Vec<u8>> {
     let directory = File::options().read(true).custom_flags(libc::O_PATH).open(point)?;
     // Once it is unmounted or covered, the figures at its path are another's.
-    let details = fs::read_to_string(format!("/proc/self/fdinfo/{}", directory.as_raw_fd()))?;
+    let details = read_capped(File::open(format!("/proc/self/fdinfo/{}", directory.as_raw_fd()))?)?;
+    let details = String::from_utf8_lossy(&details);
     let found =
         details.lines().find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse::<u64>().ok());
     if found.is_some_and(|found| found != id) {

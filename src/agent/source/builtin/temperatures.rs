@@ -4,14 +4,18 @@ use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::agent::io::matches_of;
+use crate::agent::io::Search;
 use crate::agent::source::item::{Item, ItemKind};
 use crate::list::PathPattern;
 
 pub(in crate::agent::source) const ROOT: &str = "/sys/class/hwmon";
 
-pub(in crate::agent::source) fn list(root: &Path) -> io::Result<Vec<Item>> {
-    let inputs = matches_of(&PathPattern { path: root.join("*/temp*_input"), has_labels: false })?;
+pub(in crate::agent::source) fn search(root: &Path) -> Search {
+    Search::new(PathPattern { path: root.join("*/temp*_input"), has_labels: false })
+}
+
+pub(in crate::agent::source) fn list(search: &Search) -> io::Result<Vec<Item>> {
+    let inputs = search.matches()?;
     let sensors: Vec<_> = inputs.into_iter().filter_map(|(_, input)| Sensor::at(input)).collect();
     let item = |sensor: &Sensor| {
         let is_twin =
@@ -76,8 +80,11 @@ mod tests {
                 fs::write(chip.join(format!("temp{number}_label")), label).unwrap();
             }
         }
-        let found: Vec<_> =
-            list(root.path()).unwrap().iter().map(|item| format!("{:#}", item.labels)).collect();
+        let found: Vec<_> = list(&search(root.path()))
+            .unwrap()
+            .iter()
+            .map(|item| format!("{:#}", item.labels))
+            .collect();
         assert_eq!(
             found,
             [

@@ -38,6 +38,12 @@ impl<'a> Keys<'a> {
         values.next().is_some_and(|first| values.any(|other| other != first))
     }
 
+    /// The key and the value of each `key: value` line of `text`.
+    pub(super) fn before_colons(text: &'a str) -> impl Iterator<Item = (&'a str, &'a str)> {
+        let pairs = text.split(LINE_ENDS).filter_map(|line| line.split_once(':'));
+        pairs.map(|(key, value)| (key.trim(), unquote(value.trim())))
+    }
+
     /// For a person who has mistyped one.
     pub(super) fn names(&self) -> impl Iterator<Item = &str> {
         let before_separator = |line: &'a str| Some(line.split_once(SEPARATORS)?.0.trim());

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use super::key::Keys;
 use super::line::{self, Words};
 use super::{Text, convert};
 use crate::agent::source::error::SourceError;
@@ -50,8 +51,11 @@ impl Picker<'_> {
 
     /// The rows that a pick with labels finds in `text`.
     pub(crate) fn rows(self, text: &Text<'_>) -> Result<Vec<PickedRow>, Miss> {
-        let places: Vec<_> = match &self.pick.locator {
-            Some(Locator::Json(pointer)) => {
+        let places: Vec<_> = match (&self.pick.locator, self.pick.key_label()) {
+            (_, Some(label)) => Keys::before_colons(text.whole())
+                .map(|(key, value)| ([(label, key)].into_iter().collect(), Ok(value.into())))
+                .collect(),
+            (Some(Locator::Json(pointer)), _) => {
                 let pointers = text.json().expand(pointer).ok_or(Miss::Absent)?.into_iter();
                 pointers
                     .filter_map(|(labels, pointer)| Some((labels, text.json().get(&pointer)?)))

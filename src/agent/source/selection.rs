@@ -1,0 +1,38 @@
+//! Which of a source's items are read.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::list::{EntryLabels, ExchangeList, Position, Rows};
+
+#[derive(Clone)]
+pub(super) struct Selection {
+    list: Arc<ExchangeList>,
+    positions: Vec<Position>,
+}
+
+impl Selection {
+    /// For the entries at `positions`.
+    pub(super) fn new(list: &Arc<ExchangeList>, mut positions: Vec<Position>) -> Self {
+        // Entries on one source mostly have the same rows, and `exclude` is slow to match.
+        positions.dedup_by_key(|position| &list.binding(*position).rows);
+        Self { list: Arc::clone(list), positions }
+    }
+
+    /// Whether some entry does not exclude `item`.
+    pub(super) fn allows(&self, item: &EntryLabels) -> bool {
+        self.rows().any(|rows| !rows.excludes(item))
+    }
+
+    /// Of `items`, the first that each entry has room for and does not exclude.
+    pub(super) fn among(&self, items: &[&EntryLabels]) -> BTreeSet<EntryLabels> {
+        let wanted = self.rows().flat_map(|rows| {
+            items.iter().filter(|item| !rows.excludes(item)).take(rows.count.into())
+        });
+        wanted.map(|&labels| labels.clone()).collect()
+    }
+
+    fn rows(&self) -> impl Iterator<Item = &Rows> {
+        self.positions.iter().filter_map(|&position| self.list.binding(position).rows.as_ref())
+    }
+}
