@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::{Client, Error, Settings, SourceAddresses, Target, TrafficClass, Transport};
 use crate::input::LONGEST_DURATION;
 use crate::net::Address;
+use crate::secure::{DeviceKey, Key};
 use crate::text::Printable;
 use crate::wire::{FormatError, Framing, Version, XteaKey};
 
@@ -42,9 +43,17 @@ impl Builder {
         self
     }
 
+    /// Talks only in sessions under `key`, which takes the place of any XTEA key. A write is then
+    /// applied at most once, even if the device restarts.
+    #[cfg(feature = "keys")]
+    pub fn key(mut self, key: DeviceKey) -> Self {
+        self.settings.key = Some(Key::Device(key));
+        self
+    }
+
     /// Enciphers with `key`, which needs protocol 1.1.
     pub fn xtea_key(mut self, key: XteaKey) -> Self {
-        self.settings.key = Some(key);
+        self.settings.xtea_key = Some(key);
         self
     }
 
@@ -70,7 +79,7 @@ impl Builder {
     /// Nothing is sent yet.
     pub async fn connect(self, address: &str) -> Result<Client, Error> {
         let Self { settings, sources } = self;
-        if settings.key.is_some() && settings.version == Version::V1_0 {
+        if settings.xtea_key.is_some() && settings.version == Version::V1_0 {
             return Err(FormatError::NeedsVersion1_1.into());
         }
         let bad = |cause: &dyn ToString| Error::Address {
@@ -81,7 +90,7 @@ impl Builder {
             .map_err(|error| bad(&error))?;
         let address = parsed.resolve().await.map_err(|error| bad(&error))?[0];
         let transport = Transport::open(sources)?;
-        let target = Target { address, settings: Arc::new(settings), class: TrafficClass::Live };
+        let target = Target::new(address, &Arc::default(), Arc::new(settings), TrafficClass::Live);
         Ok(Client::new(transport, target))
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Answer, Error, Payload, Request, Settings, Target, Transactions, Transport, batches};
-use crate::wire::{Body, Code, Element, Index, MAX_ELEMENTS, Reading, Value};
+use crate::wire::{Body, Code, Direction, Element, Index, MAX_ELEMENTS, Reading, Value};
 
 /// So many elements fit an unfragmented answer, even if each is the longest string.
 const NEVER_FRAGMENTED: usize = 2;
@@ -66,8 +66,9 @@ impl Client {
         &mut self,
         values: &[(impl Copy + Into<Element<'a>>, Value<'_>)],
     ) -> Result<Vec<Code>, Error> {
-        let batches =
-            batches(values, |(element, value)| format!("{}:{value}:", (*element).into()).len());
+        let batches = batches(Direction::Request, values, |(element, value)| {
+            format!("{}:{value}:", (*element).into()).len()
+        });
         self.send_writes(batches.map(Request::write_values).collect::<Result<_, _>>()?).await
     }
 
@@ -100,7 +101,7 @@ impl Client {
             Ok(())
         });
         let outcome = outcome.await;
-        if matches!(outcome, Err(Error::NoAnswer(_)))
+        if matches!(&outcome, Err(Error::NoAnswer(silence)) if !silence.is_about_keys())
             && batch.len() > NEVER_FRAGMENTED
             && self.answers_at_once(Request::read([batch[0]])?).await
         {
@@ -113,7 +114,7 @@ impl Client {
 
     pub(super) async fn answers_at_once(&mut self, request: Request) -> bool {
         let settings = Arc::new(Settings { retries: 0, ..Settings::clone(&self.target.settings) });
-        self.exchange(Target { settings, ..self.target }, request, |_| ()).await.is_ok()
+        self.exchange(Target { settings, ..self.target.clone() }, request, |_| ()).await.is_ok()
     }
 
     pub(super) async fn ask<T>(
@@ -148,7 +149,8 @@ impl Client {
                     datagram,
                     &mut scratch,
                 ) {
-                    Ok(answer) => return Ok(take(answer)),
+                    Ok(Some(answer)) => return Ok(take(answer)),
+                    Ok(None) => {}
                     Err(reason) => tracing::debug!("dropped it: {reason}"),
                 }
             }

@@ -3,8 +3,10 @@
 use std::fmt;
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
+use crate::text::Printable;
 use crate::wire::extension::{CatalogPage, LongRead};
 use crate::wire::{Body, ParseError};
 
@@ -32,19 +34,27 @@ pub(crate) enum Payload<'a> {
 pub struct NoAnswer {
     pub(crate) address: SocketAddr,
     pub(crate) attempts: u16,
-    /// Whether any of them got out of this host.
+    /// Whether the request itself got out of this host, and not only a handshake.
     pub(crate) has_left: bool,
     pub(crate) elapsed: Duration,
     pub(crate) likely_cause: Option<LikelyCause>,
 }
 
 /// Something noticed about a device that may explain its silence.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum LikelyCause {
     /// With the system's error number.
     Unsendable(i32),
     OtherSource(SocketAddr),
     Garbled(ParseError),
+    /// With the name that the device says its key is for.
+    KeyNeeded(Arc<str>),
+    /// The device says that its key is for `claimed`, which is empty if it has none.
+    WrongKey {
+        expected: Arc<str>,
+        claimed: Arc<str>,
+    },
+    SessionLost,
 }
 
 /// A datagram that completes no transaction.
@@ -60,6 +70,8 @@ pub(crate) enum DiscardReason {
     WrongShape,
     #[error("it answers a request to {0}; if both are one device, set accept-any-source")]
     OtherSource(SocketAddr),
+    #[error("it is not under the device's key")]
+    NotAuthentic,
 }
 
 impl DiscardReason {
@@ -71,7 +83,21 @@ impl DiscardReason {
             Self::Unexpected => "unexpected",
             Self::WrongShape => "wrong_shape",
             Self::OtherSource(_) => "wrong_source",
+            Self::NotAuthentic => "not_authentic",
         }
+    }
+}
+
+impl NoAnswer {
+    pub(crate) fn is_about_keys(&self) -> bool {
+        self.likely_cause.as_ref().is_some_and(LikelyCause::is_about_keys)
+    }
+}
+
+impl LikelyCause {
+    /// Whether the device is there, and wants another key than it was shown.
+    pub(crate) const fn is_about_keys(&self) -> bool {
+        matches!(self, Self::KeyNeeded(_) | Self::WrongKey { .. })
     }
 }
 
@@ -81,18 +107,38 @@ impl fmt::Display for NoAnswer {
         let plural = if *attempts == 1 { "" } else { "s" };
         let seconds = elapsed.as_secs_f64();
         write!(f, "no answer from {address} to {attempts} attempt{plural} in {seconds:.1} s")?;
-        match *likely_cause {
-            None => Ok(()),
-            Some(LikelyCause::Unsendable(number)) => {
-                write!(f, ": cannot send: {}", io::Error::from_raw_os_error(number))
+        likely_cause.iter().try_for_each(|cause| write!(f, ": {cause}"))
+    }
+}
+
+impl fmt::Display for LikelyCause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unsendable(number) => {
+                write!(f, "cannot send: {}", io::Error::from_raw_os_error(*number))
             }
-            Some(LikelyCause::OtherSource(other)) => {
+            Self::OtherSource(other) => {
+                write!(f, "an answer came from {other} instead, which accept-any-source would take")
+            }
+            Self::Garbled(error) => write!(f, "a datagram came back, but {error}"),
+            Self::KeyNeeded(name) => write!(f, "it needs a key, the one for `{}`", Printable(name)),
+            Self::SessionLost => {
+                f.write_str("it says that the session has ended, as after a restart")
+            }
+            Self::WrongKey { claimed, .. } if claimed.is_empty() => {
+                f.write_str("wrong key: it says that it has none")
+            }
+            Self::WrongKey { expected, claimed } if expected == claimed => {
                 write!(
                     f,
-                    ": an answer came from {other} instead, which accept-any-source would take"
+                    "wrong key: it has one for `{}` from another fleet key",
+                    Printable(claimed)
                 )
             }
-            Some(LikelyCause::Garbled(error)) => write!(f, ": a datagram came back, but {error}"),
+            Self::WrongKey { expected, claimed } => {
+                let (expected, claimed) = (Printable(expected), Printable(claimed));
+                write!(f, "wrong key: it says that it is `{claimed}`, not `{expected}`")
+            }
         }
     }
 }

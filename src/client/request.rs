@@ -9,7 +9,7 @@ use crate::wire::{
 };
 
 /// The most that markers, descriptor, padding and CRC add to a payload.
-pub(super) const FRAME_OVERHEAD: usize = 32;
+const FRAME_OVERHEAD: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Request {

@@ -3,13 +3,15 @@
 use std::num::NonZeroU16;
 use std::time::Duration;
 
+use crate::secure::Key;
 use crate::wire::{Framing, Version, XteaKey};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Settings {
     pub(crate) version: Version,
     pub(crate) framing: Framing,
-    pub(crate) key: Option<XteaKey>,
+    pub(crate) key: Option<Key>,
+    pub(crate) xtea_key: Option<XteaKey>,
     /// Of the first attempt.
     pub(crate) timeout: Duration,
     /// Where the doubling stops.
@@ -26,6 +28,7 @@ impl Default for Settings {
             version: Version::default(),
             framing: Framing::default(),
             key: None,
+            xtea_key: None,
             timeout: Duration::from_secs(1),
             longest_timeout: Duration::from_secs(8),
             retries: 2,

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{
-    Answer, Error, Pace, Payload, Request, Settings, Target, TrafficClass, Transactions, Transport,
+    Answer, Error, LikelyCause, NoAnswer, Pace, Payload, Request, Settings, Target, TrafficClass,
+    Transactions, Transport,
 };
 use crate::wire::{Body, Elements, FormatError, Index, Reading, Value, Version};
 
@@ -19,9 +20,16 @@ pub(crate) trait Survey {
     /// The sweep ends when there is none, and no request is open.
     fn next_address(&mut self, now: Instant) -> Option<(SocketAddr, Arc<Settings>)>;
 
-    /// Called once for each address. The answer is that to a discovery, or to a read of serial
-    /// and identifier.
-    fn record(&mut self, address: SocketAddr, answer: Option<&Body<'_>>);
+    /// Called once for each address.
+    fn record(&mut self, address: SocketAddr, sighting: Sighting<'_>);
+}
+
+pub(crate) enum Sighting<'a> {
+    /// With whatever was noticed, such as that a key is needed.
+    NoAnswer(Option<LikelyCause>),
+    /// The answer to a discovery, or to a read of serial and identifier. In a sweep with a key,
+    /// the device has proved that it has the key for this name.
+    Answer(&'a Body<'a>, Option<Arc<str>>),
 }
 
 impl Settings {
@@ -72,8 +80,10 @@ pub(crate) async fn sweep(
     let mut upcoming = None;
     loop {
         let (now, mut next_address_at) = (Instant::now(), None);
-        while let Some((inquiry, _)) = transactions.poll_failure(now) {
-            survey.record(inquiry.target.address, None);
+        while let Some((inquiry, failure)) = transactions.poll_failure(now) {
+            if let Some(further) = record_failure(inquiry, failure, survey) {
+                further.submit(now, &mut transactions)?;
+            }
         }
         if now >= pruned + PRUNE_EVERY {
             pruned = now;
@@ -92,7 +102,8 @@ pub(crate) async fn sweep(
                 upcoming = Some((address, settings));
                 break;
             }
-            let target = Target { address, settings, class: TrafficClass::Live };
+            // No device has the key for an empty name, so each says which name is its own.
+            let target = Target::new(address, &Arc::default(), settings, TrafficClass::Live);
             Inquiry { target, question: Question::Identity }.submit(now, &mut transactions)?;
         }
         if upcoming.is_none() && transactions.is_empty() {
@@ -103,7 +114,7 @@ pub(crate) async fn sweep(
         let Some(inbox) = transport.receive(wake).await? else { continue };
         for (route, datagram) in inbox.datagrams() {
             let now = Instant::now();
-            if let Ok(answer) =
+            if let Ok(Some(answer)) =
                 transactions.handle_datagram(now, route.peer, datagram, &mut scratch)
                 && let Some(further) = record(answer, survey)
             {
@@ -138,10 +149,34 @@ fn record(answer: Answer<'_, Inquiry>, survey: &mut impl Survey) -> Option<Inqui
         }
         (Question::Identifier { serial }, Payload::Body(Body::ReadAnswer(items))) => {
             let identity = Body::ReadAnswer(Elements::pair(serial, items[0].clone()));
-            survey.record(target.address, Some(&identity));
+            survey.record(target.address, Sighting::Answer(&identity, target.key_name));
         }
-        (_, Payload::Body(body)) => survey.record(target.address, Some(&body)),
-        _ => survey.record(target.address, None),
+        (_, Payload::Body(body)) => {
+            survey.record(target.address, Sighting::Answer(&body, target.key_name))
+        }
+        _ => survey.record(target.address, Sighting::NoAnswer(None)),
     }
     None
+}
+
+/// As [`record`].
+fn record_failure(
+    inquiry: Inquiry,
+    failure: NoAnswer,
+    survey: &mut impl Survey,
+) -> Option<Inquiry> {
+    match failure.likely_cause {
+        Some(LikelyCause::WrongKey { expected, claimed })
+            if expected.is_empty() && !claimed.is_empty() =>
+        {
+            Some(Inquiry {
+                target: Target { key_name: Some(claimed), ..inquiry.target },
+                ..inquiry
+            })
+        }
+        cause => {
+            survey.record(failure.address, Sighting::NoAnswer(cause));
+            None
+        }
+    }
 }

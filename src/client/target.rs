@@ -24,4 +24,20 @@ pub(crate) struct Target {
     pub(crate) address: SocketAddr,
     pub(crate) settings: Arc<Settings>,
     pub(crate) class: TrafficClass,
+    /// The name that the device's key follows from, if the settings have a key.
+    pub(crate) key_name: Option<Arc<str>>,
+}
+
+impl Target {
+    /// For the device `name`, unless the key is one device's and has a name itself.
+    pub(crate) fn new(
+        address: SocketAddr,
+        name: &Arc<str>,
+        settings: Arc<Settings>,
+        class: TrafficClass,
+    ) -> Self {
+        let key_name =
+            settings.key.as_ref().map(|key| Arc::clone(key.device_name().unwrap_or(name)));
+        Self { address, settings, class, key_name }
+    }
 }

@@ -9,7 +9,7 @@ use crate::client::{Client, Error, Payload, Request, batches};
 use crate::list::Entry;
 use crate::list::catalog::{was_guard_ignored, write_guard};
 use crate::wire::extension::Mark;
-use crate::wire::{Code, Index, MAX_ELEMENTS, Reading, Value};
+use crate::wire::{Code, Direction, Index, MAX_ELEMENTS, Reading, Value};
 
 /// The transactions match an answer's command to its request's, so this is never seen.
 const OTHER_COMMAND: CatalogFailure = CatalogFailure::Faulty("it answered another command");
@@ -19,10 +19,11 @@ impl Client {
     pub(crate) async fn catalog(&mut self) -> Result<Option<DeviceCatalog>, CatalogFailure> {
         let mark = match self.read_mark().await {
             // Some devices ignore a read of an index that they do not have.
-            Err(Error::NoAnswer(_))
-                if self
-                    .answers_at_once(Request::read([Index::PING]).map_err(Error::from)?)
-                    .await =>
+            Err(Error::NoAnswer(silence))
+                if !silence.is_about_keys()
+                    && self
+                        .answers_at_once(Request::read([Index::PING]).map_err(Error::from)?)
+                        .await =>
             {
                 // Or it has only just come up.
                 match self.read_mark().await {
@@ -96,7 +97,9 @@ impl Client {
             pair.iter().map(|(index, value)| format!("{index}:{value}:").len()).sum()
         };
         // A guard counts only in the request of its assignment.
-        let batches = pairs.chunks(MAX_ELEMENTS / 2).flat_map(|pairs| batches(pairs, size_of));
+        let batches = pairs
+            .chunks(MAX_ELEMENTS / 2)
+            .flat_map(|pairs| batches(Direction::Request, pairs, size_of));
         let requests = batches.map(|pairs| Request::write_values(pairs.as_flattened()));
         let codes = self.send_writes(requests.collect::<Result<_, _>>()?).await?;
         let verdict =

@@ -7,57 +7,121 @@ use std::time::Instant;
 use super::numbers::HoldDown;
 use super::{Id, Transactions};
 use crate::client::{Answer, DiscardReason, LikelyCause, Payload, Request};
-use crate::wire::extension::{CatalogPage, LongRead, Query};
+use crate::secure::{self, Reply, ReplyKind};
+use crate::wire::extension::{CatalogPage, KeyNeeded, LongRead, Query};
 use crate::wire::{Body, Command, Direction, Frame, Type};
 
 /// Code, type and value.
 const FIELDS_PER_READING: usize = 3;
 
 impl<Tag> Transactions<Tag> {
-    /// A discarded datagram costs no retry and moves no deadline. `scratch` holds a deciphered payload.
+    /// A discarded datagram costs no retry and moves no deadline. One that is taken, but is no
+    /// answer, gives `None`. `scratch` holds what has been deciphered.
     pub(crate) fn handle_datagram<'a>(
         &mut self,
         now: Instant,
         sender: SocketAddr,
         datagram: &'a [u8],
         scratch: &'a mut Vec<u8>,
-    ) -> Result<Answer<'a, Tag>, DiscardReason> {
-        self.complete(now, sender, datagram, scratch).inspect_err(|reason| {
+    ) -> Result<Option<Answer<'a, Tag>>, DiscardReason> {
+        if secure::is_keyed(datagram) {
+            return self.handle_keyed(now, datagram, scratch);
+        }
+        self.handle_clear(now, sender, datagram, scratch).inspect_err(|reason| {
             if let DiscardReason::Malformed(error) = *reason {
                 self.note(sender, LikelyCause::Garbled(error));
             }
         })
     }
 
-    fn complete<'a>(
+    fn handle_clear<'a>(
         &mut self,
         now: Instant,
         sender: SocketAddr,
         datagram: &'a [u8],
         scratch: &'a mut Vec<u8>,
-    ) -> Result<Answer<'a, Tag>, DiscardReason> {
-        let frame = Frame::parse(datagram)?;
-        if frame.direction != Direction::Answer {
-            return Err(DiscardReason::NotAnswer);
-        }
+    ) -> Result<Option<Answer<'a, Tag>>, DiscardReason> {
+        let frame = answer_frame(datagram)?;
         let id = self.find(now, sender, &frame).ok_or(DiscardReason::Unexpected)?;
         let open = &self.open[id.0];
-        let payload = frame.clear_payload(open.settings.key.as_ref(), scratch)?;
-        let body = body_for(&open.request, frame.command, payload)?;
-        let peer = &mut self.peers[open.peer.0];
+        if open.keyed.is_some() {
+            return Err(DiscardReason::NotAuthentic);
+        }
+        let body = match KeyNeeded::parse(&frame) {
+            Some(KeyNeeded(name)) => Err(name),
+            None => {
+                let payload = frame.clear_payload(open.settings.xtea_key.as_ref(), scratch)?;
+                Ok(body_for(&open.request, frame.command, payload)?)
+            }
+        };
+        let peer = &mut self.peers[open.peer];
         if peer.address != sender && !open.settings.accept_any_source {
             peer.likely_cause = Some(Box::new(LikelyCause::OtherSource(sender)));
             return Err(DiscardReason::OtherSource(peer.address));
         }
+        match body {
+            Ok(body) => self.complete(now, id, body).map(Some),
+            Err(name) => {
+                peer.likely_cause = Some(Box::new(LikelyCause::KeyNeeded(name.into())));
+                self.give_up(now, id);
+                Ok(None)
+            }
+        }
+    }
 
+    /// The key shows whose answer it is, so its source does not matter.
+    fn handle_keyed<'a>(
+        &mut self,
+        now: Instant,
+        datagram: &[u8],
+        scratch: &'a mut Vec<u8>,
+    ) -> Result<Option<Answer<'a, Tag>>, DiscardReason> {
+        let Reply { token, kind } = Reply::parse(datagram).ok_or(DiscardReason::NotAuthentic)?;
+        let id = *self.by_token.get(&token).ok_or(DiscardReason::Unexpected)?;
+        let ReplyKind::Answer(sealed) = kind else {
+            return self.advance_handshake(now, id, &kind).map(|()| None);
+        };
+        let open = &self.open[id.0];
+        let keyed = open.keyed.as_ref().ok_or(DiscardReason::Unexpected)?;
+        let seal = keyed.seal.as_ref().ok_or(DiscardReason::Unexpected)?;
+        let frame = answer_frame(seal.open(&sealed, scratch).ok_or(DiscardReason::NotAuthentic)?)?;
+        if open.flight.is_none_or(|flight| flight.number != frame.header.number) {
+            return Err(DiscardReason::Unexpected);
+        }
+        let body = body_for(&open.request, frame.command, frame.payload)?;
+        if let Some(channel) = self.peers[open.peer].channel_mut(&keyed.name) {
+            channel.handle_answer(now, seal);
+        }
+        self.complete(now, id, body).map(Some)
+    }
+
+    fn complete<'a>(
+        &mut self,
+        now: Instant,
+        id: Id,
+        body: Payload<'a>,
+    ) -> Result<Answer<'a, Tag>, DiscardReason> {
+        let open = &self.open[id.0];
         let is_conclusive = open.has_left() && !open.may_have_been_applied_twice(now);
         let flight = open.flight.filter(|_| is_conclusive).ok_or(DiscardReason::Unexpected)?;
+        let peer = &mut self.peers[open.peer];
         peer.likely_cause = None;
         // A slow device's gap starts when it has finished answering.
         peer.next_send_at = now + peer.limits.gap;
-        let hold_down = if flight.attempts == 1 { HoldDown::Short } else { HoldDown::Long };
+        let attempts = open.attempts();
+        let hold_down = if attempts == 1 { HoldDown::Short } else { HoldDown::Long };
         let tag = self.close(now, id, hold_down);
-        Ok(Answer { tag, body, attempts: flight.attempts, elapsed: now - flight.started })
+        Ok(Answer { tag, body, attempts, elapsed: now - flight.started })
+    }
+
+    /// Has a transaction fail with the next [poll](Self::poll_failure), if it has been sent.
+    fn give_up(&mut self, now: Instant, id: Id) {
+        if self.open[id.0].has_left() {
+            self.stop_repeating(id);
+            self.stop_waiting(id);
+            self.await_answer(id, now);
+            self.mark_ready(self.open[id.0].peer);
+        }
     }
 
     /// The transaction that has the frame's number and is likeliest to be meant.
@@ -65,19 +129,22 @@ impl<Tag> Transactions<Tag> {
         let number = frame.header.number;
         let numbered =
             || self.by_number.range((number, Id(0))..=(number, Id(usize::MAX))).map(|&(_, id)| id);
-        let peer_of = |id: Id| &self.peers[self.open[id.0].peer.0];
+        let peer_of = |id: Id| &self.peers[self.open[id.0].peer];
         if let Some(id) = numbered().find(|&id| peer_of(id).address == sender) {
             return Some(id);
         }
         // An address with numbers of its own is repeating one of those, and speaks for no other.
-        // So may one that had them until a reload.
-        if self.by_address.get(&sender).map(|peer| &self.peers[peer.0]).is_some_and(|peer| {
-            !peer.limits.shares_numbers || peer.numbers.may_be_held(now, number)
-        }) {
+        if self.peers.may_own(now, sender, number) {
             return None;
         }
         numbered().max_by_key(|id| self.open[id.0].settings.accept_any_source)
     }
+}
+
+fn answer_frame(packet: &[u8]) -> Result<Frame<'_>, DiscardReason> {
+    Some(Frame::parse(packet)?)
+        .filter(|frame| frame.direction == Direction::Answer)
+        .ok_or(DiscardReason::NotAnswer)
 }
 
 fn body_for<'a>(

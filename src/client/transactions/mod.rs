@@ -7,9 +7,14 @@
 #[cfg(test)]
 mod bounds;
 mod id;
+mod keyed;
+#[cfg(test)]
+#[cfg(feature = "keys")]
+mod keyed_tests;
 mod matching;
 mod numbers;
 mod peer;
+mod peers;
 mod sending;
 #[cfg(test)]
 mod tests;
@@ -26,10 +31,12 @@ pub(crate) use self::id::Id;
 use self::id::PeerId;
 pub(crate) use self::numbers::REQUESTS_PER_SECOND;
 use self::numbers::{HoldDown, Numbers};
-use self::peer::Peer;
+use self::peers::Peers;
 pub(crate) use self::sending::{RESERVATION_TIME, Transmit};
 use self::transaction::{Flight, Transaction, Wait};
 use super::{LikelyCause, NoAnswer, Request, Target, TrafficClass};
+use crate::process::throttle::Bucket;
+use crate::secure::Token;
 use crate::wire::{Command, TransactionNumber};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -55,8 +62,10 @@ struct ClassState {
 pub(crate) struct Transactions<Tag> {
     open: Slab<Transaction<Tag>>,
     by_number: BTreeSet<(TransactionNumber, Id)>,
-    peers: Slab<Peer>,
-    by_address: HashMap<SocketAddr, PeerId>,
+    peers: Peers,
+    by_token: HashMap<Token, Id>,
+    /// Spreads out the key exchanges.
+    key_exchanges: Bucket,
     shared_numbers: Numbers,
     /// Peers that wait for one of the shared numbers to be released.
     awaiting_number: BTreeSet<PeerId>,
@@ -76,8 +85,9 @@ impl<Tag> Transactions<Tag> {
         Self {
             open: Slab::new(),
             by_number: BTreeSet::new(),
-            peers: Slab::new(),
-            by_address: HashMap::default(),
+            peers: Peers::default(),
+            by_token: HashMap::default(),
+            key_exchanges: Bucket::FULL,
             shared_numbers: Numbers::starting_at(random.u16(..), now).for_heavy_use(),
             awaiting_number: BTreeSet::new(),
             classes: [class(), class()],
@@ -97,15 +107,20 @@ impl<Tag> Transactions<Tag> {
         request: Request,
         tag: Tag,
     ) -> Id {
-        let Target { address, settings, class } = target;
-        let peer = *self.by_address.entry(address).or_insert_with(|| {
-            let numbers = Numbers::starting_at(self.random.u16(..), now);
-            PeerId(self.peers.insert(Peer::new(address, numbers, now)))
+        let Target { address, settings, class, key_name } = target;
+        let peer = self.peers.activate(now, address, &mut self.random);
+        self.peers[peer].limits.tighten(&settings);
+        let keyed = key_name.map(|name| self.begin_keyed(Id(self.open.vacant_key()), name));
+        let id = self.open.insert(Transaction {
+            tag,
+            peer,
+            request,
+            settings,
+            class,
+            flight: None,
+            keyed,
         });
-        self.peers[peer.0].limits.tighten(&settings);
-        let id =
-            self.open.insert(Transaction { tag, peer, request, settings, class, flight: None });
-        self.peers[peer.0].queue.push_back(Id(id));
+        self.peers[peer].queue.push_back(Id(id));
         self.mark_ready(peer);
         Id(id)
     }
@@ -158,32 +173,33 @@ impl<Tag> Transactions<Tag> {
 
     /// Keeps `likely_cause` to explain the next failure at `address`.
     fn note(&mut self, address: SocketAddr, likely_cause: LikelyCause) {
-        if let Some(peer) = self.by_address.get(&address) {
-            self.peers[peer.0].likely_cause = Some(Box::new(likely_cause));
+        if let Some(peer) = self.peers.active_at(address) {
+            peer.likely_cause = Some(Box::new(likely_cause));
         }
     }
 
     /// Forgets the addresses that need no record any more.
     pub(crate) fn prune(&mut self, now: Instant) {
-        let Self { peers, by_address, shared_numbers, .. } = self;
-        shared_numbers.forget_expired(now);
-        by_address.retain(|_, id| {
-            peers[id.0].numbers.age(now);
-            !peers[id.0].is_forgettable(now) || peers.try_remove(id.0).is_none()
-        });
+        self.shared_numbers.forget_expired(now);
+        self.peers.prune(now);
+    }
+
+    /// Brings into the cache what a request to each of `addresses` will touch.
+    pub(crate) fn prefetch<'a>(&self, addresses: impl Iterator<Item = &'a SocketAddr>) {
+        addresses.for_each(|address| self.peers.prefetch(address));
     }
 
     /// Lets looser settings take effect, after a reload.
     pub(crate) fn reset_limits(&mut self) {
-        self.peers.iter_mut().for_each(|(_, peer)| peer.limits = peer::Limits::NONE);
+        self.peers.reset_limits();
         for (_, open) in &self.open {
-            self.peers[open.peer.0].limits.tighten(&open.settings);
+            self.peers[open.peer].limits.tighten(&open.settings);
         }
     }
 
     /// Queues the peer in the class of its next datagram, if it has one to send.
     fn mark_ready(&mut self, id: PeerId) {
-        let Some(peer) = self.peers.get_mut(id.0) else { return };
+        let Some(peer) = self.peers.get_mut(id) else { return };
         let Some(next) = peer.queue.front() else { return };
         let class = self.open[next.0].class as usize;
         if !std::mem::replace(&mut peer.is_ready[class], true) {
@@ -192,7 +208,7 @@ impl<Tag> Transactions<Tag> {
     }
 
     fn numbers(&mut self, peer: PeerId, shared: bool) -> &mut Numbers {
-        if shared { &mut self.shared_numbers } else { &mut self.peers[peer.0].numbers }
+        if shared { &mut self.shared_numbers } else { &mut self.peers[peer].numbers }
     }
 
     fn handle_timer(&mut self, now: Instant, id: Id) -> Option<(Tag, NoAnswer)> {
@@ -206,19 +222,23 @@ impl<Tag> Transactions<Tag> {
             self.wake_after_release(peer_id, flight);
             return None;
         }
-        let peer = &mut self.peers[peer_id.0];
+        let peer = &mut self.peers[peer_id];
         if open.may_send_at(now.max(peer.next_send_at)) {
             open.flight = Some(Flight { wait: Wait::ToSend, ..flight });
             peer.queue.push_front(id);
             self.mark_ready(peer_id);
             return None;
         }
+        let hint = open.keyed.as_mut().and_then(|keyed| {
+            peer.channel_mut(&keyed.name)?.handle_silence(now);
+            keyed.hint.take()
+        });
         let failure = NoAnswer {
             address: peer.address,
-            attempts: flight.attempts,
+            attempts: open.attempts(),
             has_left: open.has_left(),
             elapsed: now - flight.started,
-            likely_cause: peer.likely_cause.take().map(|cause| *cause),
+            likely_cause: hint.or(peer.likely_cause.take().map(|cause| *cause)),
         };
         Some((self.close(now, id, HoldDown::Long), failure))
     }
@@ -230,9 +250,9 @@ impl<Tag> Transactions<Tag> {
         }
     }
 
-    /// Ends a transaction. The number of a write is always held down for long.
-    fn close(&mut self, now: Instant, id: Id, hold_down: HoldDown) -> Tag {
-        let Transaction { tag, peer, request, class, flight, .. } = self.open.remove(id.0);
+    /// Takes a transaction off the timers, or out of its peer's queue.
+    fn stop_waiting(&mut self, id: Id) {
+        let Transaction { peer, class, flight, .. } = self.open[id.0];
         match flight.map_or(Wait::ToSend, |flight| flight.wait) {
             Wait::Reserved { until, .. } => {
                 self.classes[class as usize].free_slots += 1;
@@ -241,19 +261,29 @@ impl<Tag> Transactions<Tag> {
             Wait::Unreserved { deadline } => {
                 self.timers.remove(&(deadline, Timer::Transaction(id)));
             }
-            Wait::ToSend => self.peers[peer.0].queue.retain(|&queued| queued != id),
+            Wait::ToSend => self.peers[peer].queue.retain(|&queued| queued != id),
+        }
+    }
+
+    /// Ends a transaction. The number of a write is always held down for long.
+    fn close(&mut self, now: Instant, id: Id, hold_down: HoldDown) -> Tag {
+        self.stop_waiting(id);
+        let Transaction { tag, peer, request, flight, keyed, .. } = self.open.remove(id.0);
+        if let Some(keyed) = keyed {
+            self.by_token.remove(&keyed.token);
         }
         match flight {
             Some(flight) => {
                 let hold_down =
                     if request.command == Command::Write { HoldDown::Long } else { hold_down };
                 self.numbers(peer, flight.has_shared_number).release(now, flight.number, hold_down);
-                self.peers[peer.0].in_flight -= 1;
+                self.peers[peer].in_flight -= 1;
                 self.by_number.remove(&(flight.number, id));
                 self.wake_after_release(peer, flight);
             }
             None => self.mark_ready(peer),
         }
+        self.peers.suspend_if_idle(now, peer);
         tag
     }
 

@@ -47,6 +47,15 @@ pub(super) struct Numbers {
     set_aside: Option<Box<SetAside>>,
 }
 
+/// What is left of [`Numbers`] while none is in use.
+#[derive(Clone, Copy)]
+pub(super) struct IdleNumbers {
+    next: u16,
+    taken_lately: u16,
+    /// Of the block that the last number is in.
+    free_at: Instant,
+}
+
 /// Numbers that their blocks do not count.
 #[derive(Default)]
 struct SetAside(BTreeMap<u16, Hold>);
@@ -74,9 +83,40 @@ fn block_of(number: u16) -> usize {
     (number / BLOCK_LENGTH).into()
 }
 
+impl IdleNumbers {
+    pub(super) fn starting_at(next: u16, now: Instant) -> Self {
+        Self { next, taken_lately: 0, free_at: now }
+    }
+
+    pub(super) fn resume(self, now: Instant) -> Numbers {
+        let mut numbers =
+            Numbers { taken_lately: self.taken_lately, ..Numbers::starting_at(self.next, now) };
+        numbers.free_at[numbers.last_block()] = self.free_at;
+        numbers
+    }
+
+    /// As [`Numbers::age`]. Says whether they are all free.
+    pub(super) fn age(&mut self, now: Instant) -> bool {
+        self.taken_lately /= 2;
+        self.free_at <= now
+    }
+}
+
 impl Numbers {
     pub(super) fn starting_at(next: u16, now: Instant) -> Self {
         Self { next, taken_lately: 0, in_use: [0; BLOCKS], free_at: [now; BLOCKS], set_aside: None }
+    }
+
+    /// `None` if that would lose something.
+    pub(super) fn to_idle(&self, now: Instant) -> Option<IdleNumbers> {
+        let Self { next, taken_lately, in_use, free_at, ref set_aside } = *self;
+        let is_free = |block| block == self.last_block() || free_at[block] <= now;
+        (in_use == [0; BLOCKS] && set_aside.is_none() && (0..BLOCKS).all(is_free))
+            .then(|| IdleNumbers { next, taken_lately, free_at: free_at[self.last_block()] })
+    }
+
+    fn last_block(&self) -> usize {
+        block_of(self.next.wrapping_sub(1))
     }
 
     pub(super) fn for_heavy_use(self) -> Self {

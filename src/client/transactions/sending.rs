@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use super::id::{Id, PeerId};
 use super::numbers::Exhausted;
-use super::transaction::{Flight, Transaction, Wait};
+use super::transaction::{Flight, Message, Transaction, Wait};
 use super::{Timer, Transactions};
 use crate::client::{LikelyCause, Request, Settings, TrafficClass};
+use crate::secure::{Channel, Seal, Token};
 use crate::wire::{FormatError, Header, TransactionNumber};
 
 /// Answers slower than this no longer arrive in a burst, so they need no slot in the buffer.
@@ -25,12 +26,38 @@ pub(crate) struct Transmit<'a> {
     number: TransactionNumber,
     request: &'a Request,
     settings: &'a Settings,
+    envelope: Envelope<'a>,
+}
+
+enum Envelope<'a> {
+    None,
+    /// It goes in place of the request.
+    Initiation(Token, &'a Channel),
+    Sealed(Token, &'a Seal),
 }
 
 impl Transmit<'_> {
+    /// The request as it would be without a key, unless a handshake goes in its place.
+    #[cfg(test)]
+    pub(crate) fn in_clear(&self) -> Option<Vec<u8>> {
+        let mut packet = Vec::new();
+        Transmit { envelope: Envelope::None, ..*self }.write(&mut packet).ok()?;
+        (!matches!(self.envelope, Envelope::Initiation(..))).then_some(packet)
+    }
+
     pub(crate) fn write(&self, out: &mut Vec<u8>) -> Result<(), FormatError> {
-        let Settings { version, framing, ref key, .. } = *self.settings;
-        self.request.format(Header { version, framing, number: self.number }, key.as_ref(), out)
+        let Settings { version, framing, ref xtea_key, .. } = *self.settings;
+        let header = Header { version, framing, number: self.number };
+        match self.envelope {
+            Envelope::None => self.request.format(header, xtea_key.as_ref(), out),
+            Envelope::Initiation(token, channel) => {
+                channel.write_initiation(token, out);
+                Ok(())
+            }
+            Envelope::Sealed(token, seal) => {
+                seal.write(token, out, |out| self.request.format(header, None, out))
+            }
+        }
     }
 }
 
@@ -39,9 +66,24 @@ impl<Tag> Transactions<Tag> {
         let id = [TrafficClass::Live, TrafficClass::Probe]
             .into_iter()
             .find_map(|class| self.launch_next(now, class))?;
-        let Transaction { peer, request, settings, class, flight, .. } = &self.open[id.0];
-        let (address, number) = (self.peers[peer.0].address, flight.as_ref()?.number);
-        Some(Transmit { id, address, class: *class, number, request, settings })
+        let Transaction { peer, request, settings, class, flight, keyed, .. } = &self.open[id.0];
+        let (peer, &Flight { number, sent, .. }) = (&self.peers[*peer], flight.as_ref()?);
+        let envelope = match (keyed, sent) {
+            (None, _) => Envelope::None,
+            (Some(keyed), Message::Initiation) => {
+                Envelope::Initiation(keyed.token, peer.channel(&keyed.name)?)
+            }
+            (Some(keyed), Message::Request) => Envelope::Sealed(keyed.token, keyed.seal.as_ref()?),
+        };
+        Some(Transmit {
+            id,
+            address: peer.address,
+            class: *class,
+            number,
+            request,
+            settings,
+            envelope,
+        })
     }
 
     /// Takes back a datagram that just found the send buffer full: it was no attempt, and is the
@@ -51,9 +93,10 @@ impl<Tag> Transactions<Tag> {
         let Some(flight) = &mut open.flight else { return };
         let Wait::Reserved { until, .. } = flight.wait else { return };
         (flight.attempts, flight.wait) = (flight.attempts - 1, Wait::ToSend);
+        flight.cancel_departure();
         self.timers.remove(&(until, Timer::Transaction(id)));
 
-        let (peer, class) = (&mut self.peers[open.peer.0], &mut self.classes[open.class as usize]);
+        let (peer, class) = (&mut self.peers[open.peer], &mut self.classes[open.class as usize]);
         peer.queue.push_front(id);
         peer.next_send_at = now;
         if !std::mem::replace(&mut peer.is_ready[open.class as usize], true) {
@@ -69,9 +112,9 @@ impl<Tag> Transactions<Tag> {
     pub(crate) fn handle_send_error(&mut self, id: Id, errno: i32) {
         let open = &mut self.open[id.0];
         if let Some(flight) = &mut open.flight {
-            flight.send_errors += 1;
+            flight.cancel_departure();
         }
-        self.peers[open.peer.0].likely_cause = Some(Box::new(LikelyCause::Unsendable(errno)));
+        self.peers[open.peer].likely_cause = Some(Box::new(LikelyCause::Unsendable(errno)));
     }
 
     /// Whether `class` waits for its send buffer to drain.
@@ -82,7 +125,7 @@ impl<Tag> Transactions<Tag> {
     fn launch_next(&mut self, now: Instant, class: TrafficClass) -> Option<Id> {
         while self.classes[class as usize].free_slots > 0 && !self.is_paused(class) {
             let peer = self.classes[class as usize].ready.pop_front()?;
-            self.peers[peer.0].is_ready[class as usize] = false;
+            self.peers[peer].is_ready[class as usize] = false;
             if let Some(id) = self.launch(now, peer, class) {
                 self.mark_ready(peer);
                 return Some(id);
@@ -94,7 +137,7 @@ impl<Tag> Transactions<Tag> {
     /// Counts the peer's next datagram as sent. If that has to wait, whatever it waits for will
     /// mark the peer ready again.
     fn launch(&mut self, now: Instant, peer_id: PeerId, class: TrafficClass) -> Option<Id> {
-        let peer = &self.peers[peer_id.0];
+        let peer = &self.peers[peer_id];
         let id = *peer.queue.front()?;
         let open = &self.open[id.0];
         if open.class != class || (open.flight.is_none() && peer.is_window_full()) {
@@ -112,13 +155,15 @@ impl<Tag> Transactions<Tag> {
             Some(flight) => flight,
             None => self.assign_number(now, id)?,
         };
-        self.begin_attempt(now, id, flight);
+        self.open[id.0].flight = Some(flight);
+        let sent = self.prepare_message(now, id)?;
+        self.begin_attempt(now, id, Flight { sent, ..flight });
         Some(id)
     }
 
     /// Lets the repeat at the head of the peer's queue time out unsent.
     fn give_up_next(&mut self, now: Instant, peer: PeerId) {
-        if let Some(id) = self.peers[peer.0].queue.pop_front() {
+        if let Some(id) = self.peers[peer].queue.pop_front() {
             self.await_answer(id, now);
             self.mark_ready(peer);
         }
@@ -127,10 +172,10 @@ impl<Tag> Transactions<Tag> {
     /// `None` if no number is free.
     fn assign_number(&mut self, now: Instant, id: Id) -> Option<Flight> {
         let peer = self.open[id.0].peer;
-        let is_shared = self.peers[peer.0].limits.shares_numbers;
+        let is_shared = self.peers[peer].limits.shares_numbers;
         match self.numbers(peer, is_shared).take(now) {
             Ok(number) => {
-                self.peers[peer.0].in_flight += 1;
+                self.peers[peer].in_flight += 1;
                 self.by_number.insert((number, id));
                 return Some(Flight::new(now, number, is_shared));
             }
@@ -151,6 +196,7 @@ impl<Tag> Transactions<Tag> {
             flight.started = now;
         }
         flight.attempts += 1;
+        flight.departures += u16::from(flight.sent == Message::Request);
         let timeout = open.settings.timeout_after(flight.attempts);
         let deadline = now + timeout.mul_f64(1.0 + JITTER * self.random.f64());
         let until = deadline.min(now + RESERVATION_TIME);
@@ -158,7 +204,7 @@ impl<Tag> Transactions<Tag> {
         self.timers.insert((until, Timer::Transaction(id)));
         self.classes[open.class as usize].free_slots -= 1;
 
-        let peer = &mut self.peers[open.peer.0];
+        let peer = &mut self.peers[open.peer];
         peer.queue.pop_front();
         peer.next_send_at = now + peer.limits.gap;
     }

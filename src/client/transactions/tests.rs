@@ -29,13 +29,18 @@ impl Bench {
     }
 
     fn submit(&mut self, tag: u32, address: SocketAddr, class: TrafficClass, settings: &Settings) {
-        let target = Target { address, settings: Arc::new(settings.clone()), class };
+        let target =
+            Target { address, settings: Arc::new(settings.clone()), class, key_name: None };
         self.transactions.submit(self.now, target, Request::read([Index::PING]).unwrap(), tag);
     }
 
     fn submit_write(&mut self, settings: Settings) {
-        let target =
-            Target { address: device(1), settings: Arc::new(settings), class: TrafficClass::Live };
+        let target = Target {
+            address: device(1),
+            settings: Arc::new(settings),
+            class: TrafficClass::Live,
+            key_name: None,
+        };
         let write = Request::write_values(&[(Index(100), Value::Byte(1))]).unwrap();
         self.transactions.submit(self.now, target, write, 0);
     }
@@ -75,7 +80,7 @@ impl Bench {
         let mut scratch = Vec::new();
         let answer =
             self.transactions.handle_datagram(self.now, sender, datagram.as_bytes(), &mut scratch);
-        answer.map(|answer| answer.tag)
+        answer.map(|answer| answer.unwrap().tag)
     }
 
     /// Lets time pass in silence. Returns what was sent, by millisecond, and the failures.
@@ -281,7 +286,7 @@ fn dropped_transactions_leave_nothing_behind_once_their_numbers_are_free() {
     bench.transactions.prune(bench.now);
     assert_eq!(bench.transactions.peers.len(), 2);
     bench.transactions.prune(bench.now + HoldDown::Long.duration());
-    assert!(bench.transactions.peers.is_empty() && bench.transactions.by_address.is_empty());
+    assert_eq!(bench.transactions.peers.len(), 0);
 }
 
 /// Loses, duplicates and reorders three datagrams in ten.
@@ -315,7 +320,7 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
     entries.push(("target", "long", "access = 'read-write'\nmin = 0"));
     let mut bench = Bench::with_capacity(4096);
     let table = Table::new(list_of(&entries), String::new(), bench.now);
-    let mut agent = Responder::new(Arc::new(Rules::default()), bench.now);
+    let mut agent = Responder::new(Arc::new(Rules::default()), agent::Keys::default(), bench.now);
     let mut network =
         BadNetwork { random: fastrand::Rng::with_seed(1), under_way: BTreeMap::new() };
     let in_flight = NonZeroU16::new(200).unwrap();
@@ -340,6 +345,7 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
                 address: device(1),
                 settings: settings.clone(),
                 class: TrafficClass::Live,
+                key_name: None,
             };
             bench.transactions.submit(bench.now, target, request(submitted).unwrap(), submitted);
             submitted += 1;
@@ -362,7 +368,7 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
                 assert!(applied.insert(write.value.as_i64()), "applied twice");
             }
             network.carry(now, false, &out);
-        } else if let Ok(answer) =
+        } else if let Ok(Some(answer)) =
             bench.transactions.handle_datagram(now, device(1), &datagram, &mut out)
         {
             answered += 1;

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::id::PeerId;
-use crate::client::{Request, Settings, TrafficClass};
+use crate::client::{LikelyCause, Request, Settings, TrafficClass};
+use crate::secure::{Seal, Token};
 use crate::wire::{Command, TransactionNumber, WRITE_REMEMBERED_FOR};
 
 /// A later repeat might find the agent's record of the write gone, and be applied again.
@@ -17,6 +18,31 @@ pub(super) struct Transaction<Tag> {
     pub(super) settings: Arc<Settings>,
     pub(super) class: TrafficClass,
     pub(super) flight: Option<Flight>,
+    pub(super) keyed: Option<Box<Keyed>>,
+}
+
+/// What a transaction with a key has besides. An attempt may take it several steps: a request in
+/// a session that has ended, a handshake, and the request again.
+pub(super) struct Keyed {
+    pub(super) name: Arc<str>,
+    pub(super) token: Token,
+    /// What to send next. With `None`, the state of the session decides.
+    pub(super) next: Option<Message>,
+    pub(super) steps: u8,
+    /// The attempts that a handshake has lost. The request gets its own all the same.
+    pub(super) lost_in_handshake: u16,
+    /// When its turn for a key exchange comes, if it has been given one.
+    pub(super) turn: Option<Instant>,
+    /// That of its latest request. A write keeps its first.
+    pub(super) seal: Option<Seal>,
+    /// What the device has said against it, which anyone could have forged.
+    pub(super) hint: Option<LikelyCause>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Message {
+    Initiation,
+    Request,
 }
 
 /// A transaction from when it has a number.
@@ -25,8 +51,10 @@ pub(super) struct Flight {
     pub(super) number: TransactionNumber,
     pub(super) has_shared_number: bool,
     pub(super) attempts: u16,
-    /// The attempts that this host turned down, as for want of a route.
-    pub(super) send_errors: u16,
+    /// What its latest datagram was.
+    pub(super) sent: Message,
+    /// How often the request itself has got out of this host.
+    pub(super) departures: u16,
     pub(super) may_repeat: bool,
     /// The time of the first attempt.
     pub(super) started: Instant,
@@ -49,12 +77,22 @@ pub(super) enum Wait {
 
 impl<Tag> Transaction<Tag> {
     pub(super) fn has_left(&self) -> bool {
-        self.flight.is_some_and(|flight| flight.attempts > flight.send_errors)
+        self.flight.is_some_and(|flight| flight.departures > 0)
+    }
+
+    /// A forged hint may have taken back its only one.
+    pub(super) fn attempts(&self) -> u16 {
+        let in_handshake = self.keyed.as_ref().map_or(0, |keyed| keyed.lost_in_handshake);
+        (self.flight.map_or(0, |flight| flight.attempts) + in_handshake).max(1)
+    }
+
+    pub(super) fn is_write(&self) -> bool {
+        self.request.command == Command::Write
     }
 
     /// Whether an answer at `time` could be to a repeat that was held up, and applied again.
     pub(super) fn may_have_been_applied_twice(&self, time: Instant) -> bool {
-        self.request.command == Command::Write
+        self.is_write()
             && self.flight.is_some_and(|flight| {
                 flight.attempts > 1 && time >= flight.started + WRITE_REMEMBERED_FOR
             })
@@ -63,8 +101,7 @@ impl<Tag> Transaction<Tag> {
     /// Whether its next datagram could leave at `time`.
     pub(super) fn may_send_at(&self, time: Instant) -> bool {
         let Some(flight) = self.flight.filter(|flight| flight.attempts > 0) else { return true };
-        let is_too_late =
-            self.request.command == Command::Write && time > flight.started + WRITE_REPEATED_FOR;
+        let is_too_late = self.is_write() && time > flight.started + WRITE_REPEATED_FOR;
         flight.may_repeat && flight.attempts <= self.settings.retries.into() && !is_too_late
     }
 }
@@ -75,10 +112,16 @@ impl Flight {
             number,
             has_shared_number,
             attempts: 0,
-            send_errors: 0,
+            sent: Message::Request,
+            departures: 0,
             may_repeat: true,
             started: now,
             wait: Wait::ToSend,
         }
+    }
+
+    /// Its latest datagram did not get out after all.
+    pub(super) fn cancel_departure(&mut self) {
+        self.departures -= u16::from(self.sent == Message::Request);
     }
 }
