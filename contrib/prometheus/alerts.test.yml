@@ -71,6 +71,18 @@ tests:
 
   - interval: 1m
     input_series:
+      - { series: 'marathontp_master_inventory_up{instance="m",inventory="a.json"}', values: 1 1 0x20 }
+      - { series: 'marathontp_master_inventory_up{instance="m",inventory="b.json"}', values: 1x16 0x5 }
+    alert_rule_test:
+      - { alertname: MarathontpInventoryFailing, eval_time: 3m }
+      - alertname: MarathontpInventoryFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { instance: m, inventory: a.json, severity: warning }
+            exp_annotations: { summary: "m cannot read a.json, and polls its last good devices" }
+
+  - interval: 1m
+    input_series:
       - { series: 'marathontp_master_kernel_drops_total{instance="m"}', values: 0+5x22 }
       - { series: 'marathontp_master_kernel_drops_total{instance="n"}', values: 7x22 }
     alert_rule_test:

@@ -36,6 +36,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} refused a reload and runs on its old files"
 
+      - alert: MarathontpInventoryFailing
+        expr: marathontp_master_inventory_up == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot read {{ $labels.inventory }}, and polls its last good devices"
+
       - alert: MarathontpKernelDrops
         expr: rate(marathontp_master_kernel_drops_total[5m]) > 0
         for: 10m

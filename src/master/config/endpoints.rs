@@ -1,27 +1,33 @@
 //! Checks how each device is reached.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use ipnet::IpNet;
+
 use super::error::ConfigError;
+use super::key_file::read_once;
 use crate::input::{Problem, Secret};
-use crate::master::fleet::{Endpoint, Links, Profile, UlepSettings};
+use crate::master::fleet::{Device, Endpoint, Links, Profile, UlepSettings};
 use crate::net::Address;
 
 /// What a table or a row says about reaching its device. It must give exactly one.
 #[derive(Default)]
 pub(super) struct EndpointFields<'a> {
     pub(super) address: Option<&'a str>,
+    /// For an address that has none.
+    pub(super) port: Option<NonZeroU16>,
     pub(super) ulep_id: Option<u64>,
     pub(super) iot_key_file: Option<&'a Path>,
 }
 
+#[derive(Clone)]
 pub(super) struct Endpoints {
     directory: PathBuf,
     ulep: Option<Arc<UlepSettings>>,
     has_iot: bool,
-    pub(super) ulep_names: HashMap<u64, Arc<str>>,
     iot_keys: HashMap<PathBuf, Secret>,
 }
 
@@ -31,30 +37,56 @@ impl Endpoints {
             directory: directory.to_owned(),
             ulep: links.ulep.clone(),
             has_iot: links.iot.is_some(),
-            ulep_names: HashMap::new(),
             iot_keys: HashMap::new(),
         }
     }
 
     pub(super) fn get(
         &mut self,
-        name: &Arc<str>,
+        name: &str,
         fields: &EndpointFields<'_>,
         profile: &Profile,
     ) -> Result<Endpoint, ConfigError> {
         const REMEDY: &str = "give it one of `address`, `ulep-id` and `iot-key-file`";
         match (fields.address, fields.ulep_id, fields.iot_key_file) {
             (Some(text), None, None) => {
-                Ok(Endpoint::Polled(parse_address(text, profile.settings.version.default_port())?))
+                let usual = profile.settings.version.default_port();
+                let address = parse_address(text, fields.port.map_or(usual, NonZeroU16::get))?;
+                match fields.port.filter(|port| port.get() != address.port()) {
+                    Some(port) => {
+                        let cause = format!("the port is {port}, but the address is {address}");
+                        Err(ConfigError::new(cause, "keep one of the two ports"))
+                    }
+                    None => Ok(Endpoint::Polled(address)),
+                }
             }
-            (None, Some(id), None) => self.by_ulep(name, id),
+            (None, Some(id), None) => self.by_ulep(id),
             (None, None, Some(key_file)) => self.by_iot(key_file),
-            (None, None, None) => Err(ConfigError::new(format!("`{name}` has no address"), REMEDY)),
+            (None, None, None) => Err(ConfigError::new(
+                format!("`{name}` has no address"),
+                format!("{REMEDY}, or leave it out"),
+            )),
             _ => Err(ConfigError::new(format!("`{name}` can be reached in several ways"), REMEDY)),
         }
     }
 
-    fn by_ulep(&mut self, name: &Arc<str>, id: u64) -> Result<Endpoint, ConfigError> {
+    /// Forgets the keys that neither `fixed` nor one of `devices` has.
+    pub(super) fn keep_only<'a>(
+        &mut self,
+        fixed: &Self,
+        devices: impl Iterator<Item = &'a Device>,
+    ) {
+        let key_of = |device: &Device| match &device.endpoint {
+            Endpoint::Iot { key } => Some(key.reveal().as_ptr()),
+            _ => None,
+        };
+        let used: HashSet<_> = devices.filter_map(key_of).collect();
+        self.iot_keys.retain(|path, key| {
+            fixed.iot_keys.contains_key(path) || used.contains(&key.reveal().as_ptr())
+        });
+    }
+
+    fn by_ulep(&self, id: u64) -> Result<Endpoint, ConfigError> {
         let Some(ulep) = &self.ulep else {
             return Err(ConfigError::new("nothing listens for ULEP", "add a [ulep] table"));
         };
@@ -63,10 +95,6 @@ impl Endpoints {
             let cause = format!("the ULEP id {id} is out of range");
             return Err(ConfigError::new(cause, format!("use 1 to {highest}")));
         }
-        if let Some(other) = self.ulep_names.insert(id, Arc::clone(name)) {
-            let cause = format!("`{other}` has the ULEP id {id} already");
-            return Err(ConfigError::new(cause, "give each its own"));
-        }
         Ok(Endpoint::Ulep { id, key: ulep.key.clone() })
     }
 
@@ -74,16 +102,24 @@ impl Endpoints {
         if !self.has_iot {
             return Err(ConfigError::new("nothing listens for IoT Protocol", "add an [iot] table"));
         }
-        let key = match self.iot_keys.get(key_file) {
-            Some(key) => key.clone(),
-            None => Secret::read_word(&self.directory.join(key_file))?,
-        };
-        self.iot_keys.insert(key_file.to_owned(), key.clone());
-        Ok(Endpoint::Iot { key })
+        let read = || Secret::read_word(&self.directory.join(key_file));
+        Ok(Endpoint::Iot { key: read_once(&mut self.iot_keys, key_file, read)? })
     }
 }
 
 pub(super) fn parse_address(text: &str, default_port: u16) -> Result<Address, Problem> {
     Address::parse(text, Some(default_port))
         .map_err(|error| Problem::without_remedy(format!("`{text:.80}` is no address: {error}")))
+}
+
+/// Address management writes a host with its network's size, as in `192.0.2.7/24`.
+pub(super) fn without_prefix_length(text: &str) -> Result<&str, Problem> {
+    let (Some((host, _)), Ok(network)) = (text.split_once('/'), text.parse::<IpNet>()) else {
+        return Ok(text);
+    };
+    if network.addr() == network.network() && network.prefix_len() + 1 < network.max_prefix_len() {
+        let remedy = "give a host's address, or sweep it with a [[network]]";
+        return Err(Problem::new(format!("`{text}` is a network"), remedy));
+    }
+    Ok(host)
 }

@@ -25,9 +25,9 @@ impl ConfigError {
         }
     }
 
-    pub(super) fn in_poll_flag(self) -> FileError {
+    pub(super) fn in_argument(self, name: &str) -> FileError {
         match self {
-            Self::Here(problem) => FileError::new(Path::new("--poll"), problem),
+            Self::Here(problem) => FileError::new(Path::new(name), problem),
             Self::InNamedFile(error) => error,
         }
     }

@@ -9,7 +9,9 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::catalogs::CatalogsTable;
-use crate::input::{Delivery, Listen, Period, UlepRevision};
+use super::http::HttpTable;
+use super::key_file::KeyFile;
+use crate::input::{Delivery, Listen, Period, Problem, UlepRevision, parse_cell};
 use crate::wire::{Framing, Version};
 
 #[derive(Deserialize)]
@@ -20,6 +22,7 @@ pub(super) struct FleetFile {
     pub(super) source_ipv6: Option<Ipv6Addr>,
     pub(super) source_port: Option<NonZeroU16>,
     pub(super) write_token_file: Option<PathBuf>,
+    pub(super) http: Option<Spanned<HttpTable>>,
     pub(super) ulep: Option<Spanned<UlepTable>>,
     pub(super) iot: Option<Spanned<IotTable>>,
     pub(super) utp: Option<Spanned<UtpTable>>,
@@ -93,6 +96,16 @@ pub(super) struct UtpTable {
 
 pub(super) type LabelTable = BTreeMap<String, String>;
 
+/// For each of a device's keys, the title of the column that has it.
+pub(super) type ColumnTable = BTreeMap<String, Titles>;
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "give a column's title, in quotes")]
+pub(super) enum Titles {
+    One(String),
+    OfLabels(LabelTable),
+}
+
 /// Declares the settings once, for [`Overrides`] and for each table that takes them. Serde's
 /// `flatten` would lose both the line numbers and the check for unknown keys.
 macro_rules! tables_with_settings {
@@ -110,6 +123,17 @@ macro_rules! tables_with_settings {
         impl Overrides {
             pub(super) fn or(self, defaults: &Self) -> Self {
                 Self { $($key: self.$key.or_else(|| defaults.$key.to_owned()),)* }
+            }
+
+            /// With `_` where a file has `-`.
+            pub(super) const KEYS: &[&str] = &[$(stringify!($key),)*];
+
+            /// Sets one of the [`KEYS`](Self::KEYS) from an inventory's cell.
+            pub(super) fn set(&mut self, key: &str, cell: &str) -> Result<(), Problem> {
+                $(if key == stringify!($key) {
+                    self.$key = Some(parse_cell(cell)?);
+                })*
+                Ok(())
             }
         }
     };
@@ -145,6 +169,7 @@ tables_with_settings! {
         in_flight: NonZeroU16,
         gap: Period<true>,
         accept_any_source: bool,
+        key_file: KeyFile,
         xtea_key_file: PathBuf,
     }
 
@@ -159,9 +184,16 @@ tables_with_settings! {
         pub(super) iot_key_file: Option<PathBuf>,
     }
 
+    #[derive(Default)]
     #[serde(expecting = "an [[inventory]] table")]
     struct InventoryTable {
-        pub(super) file: PathBuf,
+        pub(super) file: Option<PathBuf>,
+        pub(super) url: Option<String>,
+        pub(super) token_file: Option<PathBuf>,
+        pub(super) ca_file: Option<PathBuf>,
+        pub(super) every: Option<Period>,
+        pub(super) columns: Option<ColumnTable>,
+        pub(super) comment: Option<String>,
     }
 
     #[serde(expecting = "a [[network]] table")]

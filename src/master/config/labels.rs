@@ -1,5 +1,8 @@
 //! Which labels a device may have.
 
+use std::collections::HashSet;
+use std::sync::Arc;
+
 use super::file::LabelTable;
 use crate::input::Problem;
 use crate::list::{ExchangeList, series};
@@ -7,9 +10,23 @@ use crate::master::fleet::Labels;
 use crate::wire::Type;
 
 /// The master's series have these.
-const TAKEN: [&str; 6] = ["device", "address", "serial", "identifier", "entry", "reason"];
+pub(super) const TAKEN: [&str; 6] =
+    ["device", "address", "serial", "identifier", "entry", "reason"];
 const MAX_LABELS: usize = 64;
 const MAX_TEXT: usize = 1024;
+
+/// Gives devices with equal labels one copy of them.
+#[derive(Default)]
+pub(super) struct SharedLabels(HashSet<Arc<Labels>>);
+
+impl SharedLabels {
+    pub(super) fn share(&mut self, labels: &mut Arc<Labels>) {
+        match self.0.get(labels) {
+            Some(shared) => *labels = Arc::clone(shared),
+            None => drop(self.0.insert(Arc::clone(labels))),
+        }
+    }
+}
 
 /// To Prometheus an empty value is no label, so it takes a default away.
 pub(super) fn read(table: LabelTable) -> Result<Labels, Problem> {
@@ -30,7 +47,8 @@ pub(super) fn read(table: LabelTable) -> Result<Labels, Problem> {
 }
 
 pub(super) fn check_name(name: &str) -> Result<(), Problem> {
-    if !series::is_identifier(name) || name.len() > MAX_TEXT {
+    // Prometheus keeps only two underscores for itself.
+    if !series::is_identifier(name.strip_prefix('_').unwrap_or(name)) || name.len() > MAX_TEXT {
         return Err(Problem::new(
             format!("`{name:.80}` cannot be a label"),
             "start with a letter, and use only a-z, 0-9 and _",

@@ -1,52 +1,32 @@
-//! Makes checked devices of tables and inventory rows.
+//! Loads what only a reload changes: the fleet file's tables, and the inventories that are not watched.
 
-use std::collections::{HashMap, HashSet};
 use std::num::NonZeroU16;
-use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use toml::Spanned;
-use xxhash_rust::xxh3::xxh3_128;
 
-use super::endpoints::{EndpointFields, Endpoints, parse_address};
+use super::builder::{DeviceBuilder, Resolved};
+use super::claims::{Claims, Clash};
+use super::endpoints::EndpointFields;
 use super::error::ConfigError;
-use super::file::{DeviceTable, FleetFile, InventoryTable, LabelTable, NetworkTable, Overrides};
-use super::limits::{MAX_DEVICES, MAX_NETWORKS, SIZE_LIMIT, too_many_devices};
+use super::file::{DeviceTable, FleetFile, LabelTable, NetworkTable, Overrides};
+use super::inventory::{Inventory, Listed};
+use super::labels::SharedLabels;
+use super::limits::MAX_NETWORKS;
+use super::members::Members;
 use super::poll_target::PollTarget;
-use super::profiles::Profiles;
-use super::{inventory, labels};
 use crate::client::Subnet;
 use crate::input::{Document, FileError, check_device_name};
-use crate::list::ExchangeList;
-use crate::master::fleet::{Device, Endpoint, Labels, Links, Network, Networks, Profile, Shard};
-use crate::net::Address;
+use crate::master::fleet::{Device, Links, Network, Shard};
 
 const DEFAULT_SWEEP_PAUSE: Duration = Duration::from_secs(60);
 const DEFAULT_FORGET_AFTER: Duration = Duration::from_secs(24 * 60 * 60);
 
 pub(super) struct Loader {
-    directory: PathBuf,
-    shard: Shard,
-    defaults: Overrides,
-    default_labels: LabelTable,
-    profiles: Profiles,
-    endpoints: Endpoints,
-    labels: HashSet<Arc<Labels>>,
-    /// Hashes stand for the names, so that other shards' devices take little room.
-    names: HashSet<u128>,
-    devices: Vec<Device>,
-    networks: Networks,
-    /// The devices of `--poll`, with their names.
-    still_to_poll: HashMap<Address, String>,
-}
-
-/// As in a [`Fleet`](crate::master::Fleet).
-pub(super) struct Loaded {
-    pub(super) devices: Vec<Device>,
-    pub(super) networks: Networks,
-    pub(super) ulep_names: HashMap<u64, Arc<str>>,
-    pub(super) lists: HashMap<PathBuf, Arc<ExchangeList>>,
+    pub(super) builder: DeviceBuilder,
+    pub(super) claims: Claims,
+    pub(super) members: Members,
+    labels: SharedLabels,
 }
 
 impl Loader {
@@ -56,28 +36,13 @@ impl Loader {
         links: &Links,
         shard: Shard,
     ) -> Result<Self, FileError> {
-        let mut loader = Self {
-            directory: document.directory().to_owned(),
-            shard,
-            defaults: Overrides::default(),
-            default_labels: LabelTable::new(),
-            profiles: Profiles::new(document.directory()),
-            endpoints: Endpoints::new(document.directory(), links),
-            labels: HashSet::new(),
-            names: HashSet::new(),
-            devices: Vec::new(),
-            networks: Networks::new(shard),
-            still_to_poll: HashMap::new(),
-        };
+        let mut builder = DeviceBuilder::new(document.directory(), links);
         if let Some(table) = &file.defaults {
-            loader.defaults = table.get_ref().overrides();
-            loader.default_labels.clone_from(&table.get_ref().labels);
-            // Checked here, an error points here, and shows even if no device inherits it.
-            let list = loader.profiles.list(&loader.defaults.list);
-            let checked = list.and_then(|_| loader.labels(LabelTable::new()));
+            let checked = builder.set_defaults(table.get_ref());
             checked.map_err(|error| error.at(document, table.span().start))?;
         }
-        Ok(loader)
+        let (claims, labels) = Default::default();
+        Ok(Self { builder, claims, members: Members::new(shard), labels })
     }
 
     pub(super) fn add_table(
@@ -87,61 +52,36 @@ impl Loader {
     ) -> Result<(), FileError> {
         let (start, table) = (table.span().start, table.get_ref());
         let here = |error: ConfigError| error.at(document, start);
-        let name = self
-            .claim(table.name.get_ref())
-            .map_err(|error| error.at(document, table.name.span().start))?;
-        let (profile, list) = self.settle(table.overrides()).map_err(here)?;
+        let (name, at_name) = (table.name.get_ref(), table.name.span().start);
+        check_device_name(name).map_err(|problem| document.problem_at(at_name, problem))?;
+        let resolved = self.builder.resolve(table.overrides()).map_err(here)?;
+        let labels =
+            self.builder.labels_beside(&resolved.list, table.labels.clone()).map_err(here)?;
         let fields = EndpointFields {
             address: table.address.as_ref().map(|address| address.get_ref().as_str()),
+            port: None,
             ulep_id: table.ulep_id,
             iot_key_file: table.iot_key_file.as_deref(),
         };
         let at_address = table.address.as_ref().map_or(start, |address| address.span().start);
-        let endpoint = self
-            .endpoints
-            .get(&name, &fields, &profile)
-            .map_err(|error| error.at(document, at_address))?;
-        self.add(name, endpoint, profile, list, table.labels.clone()).map_err(here)
+        let device = self.builder.device(name, &fields, resolved, labels);
+        let device = device.map_err(|error| error.at(document, at_address))?;
+        self.claims.claim(&device).map_err(|clash| {
+            let at = if let Clash::UlepId { .. } = clash { start } else { at_name };
+            document.problem_at(at, clash.problem(&device))
+        })?;
+        add(device, &mut self.members, &mut self.labels);
+        Ok(())
     }
 
-    pub(super) fn add_inventory(
+    /// Says how many devices `sheet` has.
+    pub(super) fn add_sheet(
         &mut self,
-        document: &Document,
-        table: &Spanned<InventoryTable>,
-    ) -> Result<(), FileError> {
-        let here = |error: ConfigError| error.at(document, table.span().start);
-        let table = table.get_ref();
-        let (profile, usual_list) = self.settle(table.overrides()).map_err(here)?;
-        self.labels(table.labels.clone()).map_err(here)?;
-        let sheet = Document::read(&self.directory.join(&table.file), SIZE_LIMIT)
-            .map_err(|error| here(error.into()))?;
-        self.add_rows(&sheet, &profile, &usual_list, &table.labels)
-    }
-
-    /// For an inventory that stands in for a fleet file.
-    pub(super) fn add_lone_inventory(&mut self, sheet: &Document) -> Result<(), FileError> {
-        let (profile, list) =
-            self.settle(Overrides::default()).map_err(|error| error.at(sheet, 0))?;
-        self.add_rows(sheet, &profile, &list, &LabelTable::new())
-    }
-
-    fn add_rows(
-        &mut self,
+        inventory: &Inventory,
         sheet: &Document,
-        profile: &Arc<Profile>,
-        usual_list: &Arc<ExchangeList>,
-        labels: &LabelTable,
-    ) -> Result<(), FileError> {
-        inventory::read(sheet, |row| {
-            let name = self.claim(row.name)?;
-            let list = match row.list {
-                Some(list) => self.profiles.list(&Some(list.into()))?,
-                None => Arc::clone(usual_list),
-            };
-            let endpoint = self.endpoints.get(&name, &row.endpoint, profile)?;
-            let labels = labels.clone().into_iter().chain(row.labels).collect();
-            self.add(name, endpoint, Arc::clone(profile), list, labels)
-        })
+    ) -> Result<usize, FileError> {
+        let Self { builder, claims, members, labels } = self;
+        inventory.read(sheet, builder, claims, |Listed { device, .. }| add(device, members, labels))
     }
 
     /// Networks come before all devices.
@@ -160,27 +100,19 @@ impl Loader {
         Ok(())
     }
 
-    /// It comes after the file's networks and before its devices. A device is only noted here,
-    /// since the file may turn out to have it.
+    /// It comes after the file's networks and before its devices.
     pub(super) fn add_poll_target(&mut self, target: &PollTarget) -> Result<(), ConfigError> {
         match target {
             &PollTarget::Network { subnet, port } => {
                 self.add_network(subnet, port, Overrides::default(), LabelTable::new())?;
             }
             PollTarget::Device(text) => {
-                let (profile, _) = self.settle(Overrides::default())?;
-                let address = parse_address(text, profile.settings.version.default_port())?;
-                self.still_to_poll.entry(address).or_insert_with(|| text.clone());
+                let resolved = self.builder.resolve(Overrides::default())?;
+                let labels = self.builder.labels_beside(&resolved.list, [])?;
+                let fields = EndpointFields { address: Some(text), ..EndpointFields::default() };
+                self.members
+                    .add_unless_named(self.builder.device(text, &fields, resolved, labels)?);
             }
-        }
-        Ok(())
-    }
-
-    /// Adds the devices of `--poll` that no table or row has turned out to have.
-    pub(super) fn add_remaining_poll_targets(&mut self) -> Result<(), ConfigError> {
-        for (address, name) in std::mem::take(&mut self.still_to_poll) {
-            let (name, (profile, list)) = (self.claim(&name)?, self.settle(Overrides::default())?);
-            self.add(name, Endpoint::Polled(address), profile, list, LabelTable::new())?;
         }
         Ok(())
     }
@@ -192,80 +124,28 @@ impl Loader {
         overrides: Overrides,
         labels: LabelTable,
     ) -> Result<&mut Network, ConfigError> {
-        let place = self.networks.all.len();
+        let networks = &mut self.members.networks.all;
+        let place = networks.len();
         if place == MAX_NETWORKS {
             let cause = format!("the fleet is over the limit of {MAX_NETWORKS} networks");
             return Err(ConfigError::new(cause, "join neighbouring ones"));
         }
-        let (profile, list) = self.settle(overrides)?;
-        let labels = self.labels(labels)?;
-        labels::check_against(&labels, &list)?;
-        self.networks.all.push(Network {
+        let Resolved { profile, list } = self.builder.resolve(overrides)?;
+        networks.push(Network {
             subnet,
             port: port.map_or(profile.settings.version.default_port(), NonZeroU16::get),
             every: DEFAULT_SWEEP_PAUSE,
             forget_after: DEFAULT_FORGET_AFTER,
-            labels: Arc::new(labels),
+            labels: self.builder.labels_beside(&list, labels)?,
             profile,
             list,
         });
-        Ok(&mut self.networks.all[place])
+        Ok(&mut networks[place])
     }
+}
 
-    /// What a table's settings come to, with the defaults.
-    fn settle(&mut self, own: Overrides) -> Result<(Arc<Profile>, Arc<ExchangeList>), ConfigError> {
-        let overrides = own.or(&self.defaults);
-        let list = self.profiles.list(&overrides.list)?;
-        Ok((self.profiles.get(&overrides)?, list))
-    }
-
-    pub(super) fn finish(mut self) -> Loaded {
-        self.devices.sort_unstable_by(|left, right| left.name.cmp(&right.name));
-        self.devices.shrink_to_fit();
-        self.endpoints.ulep_names.retain(|_, name| self.shard.holds(name));
-        Loaded {
-            devices: self.devices,
-            networks: self.networks,
-            ulep_names: self.endpoints.ulep_names,
-            lists: self.profiles.into_lists(),
-        }
-    }
-
-    fn claim(&mut self, name: &str) -> Result<Arc<str>, ConfigError> {
-        check_device_name(name)?;
-        if self.names.len() == MAX_DEVICES {
-            return Err(too_many_devices(&self.directory).into());
-        }
-        if !self.names.insert(xxh3_128(name.as_bytes())) {
-            let cause = format!("another device is called `{name}` already");
-            return Err(ConfigError::new(cause, "give each a name of its own"));
-        }
-        Ok(name.into())
-    }
-
-    fn labels(&self, own: LabelTable) -> Result<Labels, ConfigError> {
-        Ok(labels::read(self.default_labels.clone().into_iter().chain(own).collect())?)
-    }
-
-    fn add(
-        &mut self,
-        name: Arc<str>,
-        endpoint: Endpoint,
-        profile: Arc<Profile>,
-        list: Arc<ExchangeList>,
-        labels: LabelTable,
-    ) -> Result<(), ConfigError> {
-        let labels = self.labels(labels)?;
-        labels::check_against(&labels, &list)?;
-        self.networks.reserve(&name, &endpoint);
-        if let Endpoint::Polled(address) = &endpoint {
-            self.still_to_poll.remove(address);
-        }
-        if self.shard.holds(&name) {
-            let labels = self.labels.get(&labels).cloned().unwrap_or_else(|| Arc::new(labels));
-            self.labels.insert(Arc::clone(&labels));
-            self.devices.push(Device { name, labels, endpoint, profile, list });
-        }
-        Ok(())
+fn add(device: Device, members: &mut Members, labels: &mut SharedLabels) {
+    if let Some(device) = members.add(device) {
+        labels.share(&mut device.labels);
     }
 }

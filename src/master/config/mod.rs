@@ -1,33 +1,48 @@
 //! Reads a fleet from its file, and from the lists, inventories and keys that the file names.
 
+mod background;
+mod builder;
 mod catalogs;
+mod claims;
+mod configuration;
 mod endpoints;
 mod error;
 mod file;
+mod http;
+mod inventories;
 mod inventory;
+mod key_file;
 mod labels;
 mod limits;
 mod links;
 mod loader;
+mod members;
 mod pieces;
 mod poll_target;
 mod profiles;
 #[cfg(test)]
 mod tests;
+mod warnings;
 
+use std::collections::HashMap;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use self::error::ConfigError;
+pub(super) use self::background::in_background;
+pub(crate) use self::configuration::{Configuration, Loaded};
+use self::configuration::{Fixed, Occasion};
 use self::file::{DeviceTables, FleetFile};
+pub(super) use self::inventory::{Contents, Finding};
 use self::limits::SIZE_LIMIT;
 pub(crate) use self::links::UTP_PORT;
-use self::loader::{Loaded, Loader};
+use self::loader::Loader;
 pub(crate) use self::poll_target::PollTarget;
-use super::fleet::{Fleet, Shard};
+pub(super) use self::warnings::Warnings;
+use super::fleet::{Fleet, Networks, Shard};
 use crate::client::SourceAddresses;
 use crate::input::{Document, FileError, Secret};
+use crate::list::advice;
 
 pub(crate) const DEFAULT_LISTEN: SocketAddr =
     SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9384));
@@ -42,74 +57,99 @@ pub(crate) struct FleetSource {
 }
 
 impl FleetSource {
-    pub(crate) fn load(&self) -> Result<Fleet, FileError> {
-        Fleet::assemble(&self.document()?, &self.poll, self.shard)
+    pub(super) fn load_to_start(&self) -> Result<Loaded, FileError> {
+        self.assemble(self.document()?, Occasion::Start)
     }
 
-    /// As [`load`](Self::load), but a save that failed halfway must not wipe out what is `running`.
-    /// An empty inventory or key file is refused at any time.
-    pub(crate) fn load_again(&self, running: &Fleet) -> Result<Fleet, FileError> {
+    /// The text of FLEET. It is blank for target groups, which are read as any inventory is.
+    pub(crate) fn document(&self) -> Result<Document, FileError> {
+        match self.file.as_deref() {
+            Some(path) if !inventory::names_groups(path) => Document::read(path, SIZE_LIMIT),
+            path => Ok(Document::new(path.unwrap_or(Path::new("")), "")),
+        }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn load(&self) -> Result<Loaded, FileError> {
+        self.load_document(self.document()?)
+    }
+
+    /// It does not wait for an inventory that is being written.
+    pub(crate) fn load_document(&self, document: Document) -> Result<Loaded, FileError> {
+        self.assemble(document, Occasion::Check)
+    }
+
+    /// As at a start, but a save that failed halfway must not wipe out what is running.
+    /// An empty sheet or key file is refused at any time.
+    pub(super) fn load_again(
+        &self,
+        running: &Fleet,
+        configuration: &Configuration,
+    ) -> Result<Loaded, FileError> {
         const RESTART: &str = "to serve nothing, restart the master";
         let document = self.document()?;
-        if self.file.is_some() && document.text().trim().is_empty() {
-            return Err(FileError::new(document.path(), "the file is empty").remedy(RESTART));
+        let (path, directory) = (document.path().to_owned(), document.directory().to_owned());
+        if self.file.is_some()
+            && document.text().trim().is_empty()
+            && !Self::is_inventory(&document)
+        {
+            return Err(FileError::new(&path, "the file is empty").remedy(RESTART));
         }
-        let fleet = Fleet::assemble(&document, &self.poll, self.shard)?;
-        if running.has_device_sources && !fleet.has_device_sources {
+        let loaded = self.assemble(document, Occasion::Reload(configuration))?;
+        if running.has_device_sources && !loaded.fleet.has_device_sources {
             let cause = "the fleet has lost all its devices, networks, inventories and listeners";
-            return Err(FileError::new(document.path(), cause).remedy(RESTART));
+            return Err(FileError::new(&path, cause).remedy(RESTART));
         }
-        for (name, list) in &fleet.lists {
+        if let Some(key) = loaded.fleet.http.access.lost_since(&running.http.access) {
+            let error = FileError::new(&path, format!("[http] has lost its `{key}`"));
+            return Err(error.remedy("to serve without it, restart the master"));
+        }
+        for (name, list) in &loaded.fleet.lists {
             let Some(old) = running.lists.get(name) else { continue };
             let remedy = "if that is meant, take it out of the fleet, or restart the master";
-            list.check_not_emptied(old, &document.directory().join(name), remedy)?;
+            list.check_not_emptied(old, &directory.join(name), remedy)?;
         }
-        Ok(fleet)
+        Ok(loaded)
     }
 
-    fn document(&self) -> Result<Document, FileError> {
-        self.file.as_deref().map_or_else(|| Ok(Document::new("", "")), Fleet::read)
-    }
-}
-
-impl Fleet {
-    pub(crate) fn read(path: &Path) -> Result<Document, FileError> {
-        Document::read(path, SIZE_LIMIT)
+    /// Whether `fleet` is a URL or the name of files with target groups.
+    pub(crate) fn names_groups(fleet: &Path) -> bool {
+        inventory::names_groups(fleet)
     }
 
     pub(crate) fn is_inventory(document: &Document) -> bool {
-        inventory::is_one(document)
+        inventory::names_groups(document.path()) || inventory::is_sheet(document)
     }
 
-    /// From a fleet file or an inventory.
-    pub(crate) fn from_document(document: &Document, shard: Shard) -> Result<Self, FileError> {
-        Self::assemble(document, &[], shard)
-    }
-
-    fn assemble(document: &Document, poll: &[PollTarget], shard: Shard) -> Result<Self, FileError> {
-        let (sheet, blank) =
-            (Some(document).filter(|sheet| inventory::is_one(sheet)), document.part("", 0));
+    fn assemble(&self, document: Document, occasion: Occasion<'_>) -> Result<Loaded, FileError> {
+        let (is_inventory, blank) = (Self::is_inventory(&document), document.part("", 0));
         let (head, later_pieces) =
-            pieces::split(sheet.map_or(document, |_| &blank), pieces::PIECE_SIZE)?;
+            pieces::split(if is_inventory { &blank } else { &document }, pieces::PIECE_SIZE)?;
         let file: FleetFile = head.parse_toml()?;
         let links = links::read(&head, &file)?;
-        let mut loader = Loader::new(&head, &file, &links, shard)?;
+        let mut loader = Loader::new(&head, &file, &links, self.shard)?;
         file.network.iter().try_for_each(|table| loader.add_network_table(&head, table))?;
-        poll.iter()
-            .try_for_each(|target| loader.add_poll_target(target))
-            .map_err(ConfigError::in_poll_flag)?;
+        let polled = self.poll.iter().try_for_each(|target| loader.add_poll_target(target));
+        polled.map_err(|error| error.in_argument("--poll"))?;
         file.device.iter().try_for_each(|table| loader.add_table(&head, table))?;
         for piece in later_pieces {
             let DeviceTables { device } = piece.parse_toml()?;
             device.iter().try_for_each(|table| loader.add_table(&piece, table))?;
         }
-        file.inventory.iter().try_for_each(|table| loader.add_inventory(&head, table))?;
-        sheet.into_iter().try_for_each(|sheet| loader.add_lone_inventory(sheet))?;
-        loader.add_remaining_poll_targets().map_err(ConfigError::in_poll_flag)?;
+        let inventories = match is_inventory {
+            true => vec![inventories::load_alone(document, &mut loader, occasion)?],
+            false => inventories::load(&head, &file.inventory, &mut loader, occasion)?,
+        };
 
-        let Loaded { devices, networks, ulep_names, lists } = loader.finish();
+        let Loader { mut builder, claims, members, .. } = loader;
+        let lists = builder.profiles.lists();
+        for (path, list) in &lists {
+            advice::on_series(list)
+                .iter()
+                .for_each(|advice| builder.warnings.add_about(path, advice));
+        }
         let token_file = file.write_token_file.as_ref().map(|path| head.directory().join(path));
-        Ok(Self {
+        let fleet = Fleet {
             listen: file.listen.as_ref().map_or(DEFAULT_LISTEN, |listen| listen.0),
             sources: SourceAddresses {
                 v4: file.source_ipv4,
@@ -117,13 +157,28 @@ impl Fleet {
                 port: file.source_port,
             },
             write_token: token_file.as_deref().map(Secret::read_word).transpose()?,
+            http: http::read(&head, file.http.as_ref())?,
             links,
             catalog_limits: file.catalogs.limits(),
-            ulep_names,
+            ulep_names: HashMap::new(),
             lists,
-            networks: Arc::new(networks),
-            has_device_sources: sheet.is_some() || file.has_device_sources(),
-            devices,
-        })
+            networks: Arc::new(Networks::new(self.shard)),
+            has_device_sources: is_inventory || file.has_device_sources(),
+            devices: Vec::new(),
+        };
+        Configuration::load(
+            Fixed { fleet, claims, members },
+            builder,
+            inventories,
+            occasion.running(),
+        )
+    }
+}
+
+impl Fleet {
+    /// From a fleet file that names no inventory to be watched.
+    pub(crate) fn from_document(document: &Document, shard: Shard) -> Result<Self, FileError> {
+        let source = FleetSource { file: None, poll: Vec::new(), shard };
+        Ok(source.load_document(document.part(document.text(), 0))?.fleet)
     }
 }

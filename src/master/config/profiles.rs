@@ -1,17 +1,19 @@
 //! Makes the profiles, and loads the lists, that devices share.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::error::ConfigError;
 use super::file::Overrides;
+use super::key_file::{KeyFile, read_once};
 use crate::client::Settings;
 use crate::input::{Problem, read_xtea_key};
 use crate::list::{ExchangeList, Kind, series};
-use crate::master::fleet::Profile;
-use crate::wire::{Type, Version};
+use crate::master::fleet::{Device, Profile};
+use crate::secure::{FleetKey, Key};
+use crate::wire::{Type, Version, XteaKey};
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(10);
 const DEFAULT_STATISTICS_INTERVAL: Duration = Duration::from_secs(60);
@@ -24,11 +26,14 @@ enum Content {
     States,
 }
 
-/// Makes each profile, and loads each list, once.
+/// Makes each profile, and loads each list and key, once.
+#[derive(Clone)]
 pub(super) struct Profiles {
     directory: PathBuf,
     made: HashMap<Overrides, Arc<Profile>>,
     lists: HashMap<Option<PathBuf>, Arc<ExchangeList>>,
+    keys: HashMap<PathBuf, FleetKey>,
+    xtea_keys: HashMap<PathBuf, XteaKey>,
     /// With the list that had it first.
     series: HashMap<String, (Content, PathBuf)>,
 }
@@ -39,6 +44,8 @@ impl Profiles {
             directory: directory.to_owned(),
             made: HashMap::new(),
             lists: HashMap::new(),
+            keys: HashMap::new(),
+            xtea_keys: HashMap::new(),
             series: HashMap::new(),
         }
     }
@@ -60,19 +67,67 @@ impl Profiles {
         Ok(profile)
     }
 
-    fn settings(&self, overrides: &Overrides, interval: Duration) -> Result<Settings, ConfigError> {
+    /// Forgets what neither `fixed` nor one of `devices` has.
+    pub(super) fn keep_only<'a>(
+        &mut self,
+        fixed: &Self,
+        devices: impl Iterator<Item = &'a Device>,
+    ) {
+        let (profiles, lists): (foldhash::HashSet<_>, foldhash::HashSet<_>) =
+            devices.map(|device| (Arc::as_ptr(&device.profile), Arc::as_ptr(&device.list))).unzip();
+        self.made.retain(|overrides, profile| {
+            fixed.made.contains_key(overrides) || profiles.contains(&Arc::as_ptr(profile))
+        });
+        self.lists.retain(|path, list| {
+            fixed.lists.contains_key(path) || lists.contains(&Arc::as_ptr(list))
+        });
+        let key_files = self.made.keys().flat_map(|overrides| {
+            let key_file = overrides.key_file.as_ref().and_then(KeyFile::path);
+            key_file.into_iter().chain(overrides.xtea_key_file.as_deref())
+        });
+        let key_files: HashSet<_> = key_files.collect();
+        self.keys.retain(|path, _| key_files.contains(path.as_path()));
+        self.xtea_keys.retain(|path, _| key_files.contains(path.as_path()));
+        self.series.clear();
+        for (path, list) in self.lists() {
+            // They have been claimed together before.
+            let _ = self.claim_series(&list, &path);
+        }
+    }
+
+    fn settings(
+        &mut self,
+        overrides: &Overrides,
+        interval: Duration,
+    ) -> Result<Settings, ConfigError> {
         let usual = Settings::default();
         let version = overrides.protocol.unwrap_or(usual.version);
         if overrides.xtea_key_file.is_some() && version == Version::V1_0 {
             let remedy = "add protocol = \"1.1\"";
             return Err(ConfigError::new("`xtea-key-file` is for protocol 1.1", remedy));
         }
-        let key =
-            overrides.xtea_key_file.as_ref().map(|path| read_xtea_key(&self.directory.join(path)));
+        let key = match &overrides.key_file {
+            Some(KeyFile::Path(_)) if overrides.xtea_key_file.is_some() => {
+                let remedy = "for a device that knows only XTEA, add key-file = false";
+                return Err(ConfigError::new(
+                    "`key-file` and `xtea-key-file` exclude each other",
+                    remedy,
+                ));
+            }
+            Some(KeyFile::Path(path)) => {
+                let load = || FleetKey::load(self.directory.join(path));
+                Some(Key::Fleet(read_once(&mut self.keys, path, load)?))
+            }
+            Some(KeyFile::None) | None => None,
+        };
+        let xtea_key = overrides.xtea_key_file.as_ref().map(|path| {
+            read_once(&mut self.xtea_keys, path, || read_xtea_key(&self.directory.join(path)))
+        });
         Ok(Settings {
             version,
             framing: overrides.framing.unwrap_or(usual.framing),
-            key: key.transpose()?,
+            key,
+            xtea_key: xtea_key.transpose()?,
             timeout: overrides.timeout.map_or(usual.timeout, |period| period.0),
             // So that a device that comes back is asked within an interval, even in mid-poll.
             longest_timeout: usual.longest_timeout.min(interval),
@@ -101,8 +156,8 @@ impl Profiles {
         Ok(self.lists.entry(path.clone()).or_insert(Arc::new(list)).clone())
     }
 
-    pub(super) fn into_lists(self) -> HashMap<PathBuf, Arc<ExchangeList>> {
-        self.lists.into_iter().filter_map(|(path, list)| Some((path?, list))).collect()
+    pub(super) fn lists(&self) -> HashMap<PathBuf, Arc<ExchangeList>> {
+        self.lists.iter().filter_map(|(path, list)| Some((path.clone()?, list.clone()))).collect()
     }
 
     fn claim_series(&mut self, list: &ExchangeList, path: &Path) -> Result<(), Problem> {

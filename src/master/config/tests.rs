@@ -6,7 +6,7 @@ use crate::testing::Files;
 
 const INVENTORY: &str = "[[inventory]]\nfile = 'devices.csv'";
 
-fn summary(fleet: &Fleet) -> Vec<String> {
+pub(super) fn summary(fleet: &Fleet) -> Vec<String> {
     let line = |device: &Device| {
         format!(
             "{} {}{}",
@@ -24,7 +24,7 @@ fn inventory(csv: impl AsRef<[u8]>) -> Result<Vec<String>, String> {
     files.fleet(INVENTORY).map(|fleet| summary(&fleet))
 }
 
-fn assert_refused<T>(outcome: Result<T, String>, parts: &[&str]) {
+pub(super) fn assert_refused<T>(outcome: Result<T, String>, parts: &[&str]) {
     let message = outcome.err().unwrap_or_else(|| panic!("not refused: {parts:?}"));
     assert!(parts.iter().all(|part| message.contains(part)), "{parts:?} not in: {message}");
 }
@@ -149,7 +149,7 @@ fn an_ambiguous_inventory_is_refused_with_row_and_cause() {
         ("name,address,site\na,h,x\naddress,name,site\nh,b,y", &["row 3", "other columns"]),
         ("name,address\na,192168001001", &["row 2", "no address"]),
         ("name,address\n,10.0.0.1", &["row 2", "no name"]),
-        ("title\nname,address\na,h\na,h", &["row 4", "already"]),
+        ("title\nname,address\na,h\na,i", &["row 4", "already"]),
     ] {
         assert_refused(inventory(csv), parts);
     }

@@ -31,12 +31,17 @@ impl Labels {
 pub(crate) fn write_label(name: &str, value: &str, out: &mut Vec<u8>) {
     out.extend_from_slice(name.as_bytes());
     out.extend_from_slice(b"=\"");
+    write_label_value(value, out);
+    out.push(b'"');
+}
+
+/// Without its quotes.
+pub(crate) fn write_label_value(value: &str, out: &mut Vec<u8>) {
     if value.bytes().all(|byte| matches!(byte, b' '..=b'~') && !matches!(byte, b'\\' | b'"')) {
         out.extend_from_slice(value.as_bytes());
     } else {
         write_escaped(value, out);
     }
-    out.push(b'"');
 }
 
 fn write_escaped(value: &str, out: &mut Vec<u8>) {

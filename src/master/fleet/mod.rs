@@ -14,11 +14,12 @@ use std::sync::Arc;
 
 pub(crate) use self::catalog_limits::{CatalogLimits, CatalogSize};
 pub(crate) use self::device::{Device, Endpoint, Profile};
-pub(crate) use self::labels::{Labels, replace_control, write_label};
+pub(crate) use self::labels::{Labels, replace_control, write_label, write_label_value};
 pub(crate) use self::links::{IotSettings, Links, UlepSettings, UtpSettings};
-pub(crate) use self::networks::{Network, Networks};
+pub(crate) use self::networks::{Network, Networks, Vacancy};
 pub(crate) use self::shard::Shard;
 use crate::client::SourceAddresses;
+use crate::http::{Access, ExternalUrl};
 use crate::input::Secret;
 use crate::list::ExchangeList;
 
@@ -27,6 +28,7 @@ pub(crate) struct Fleet {
     pub(crate) listen: SocketAddr,
     pub(crate) sources: SourceAddresses,
     pub(crate) write_token: Option<Secret>,
+    pub(crate) http: HttpSettings,
     pub(crate) links: Links,
     pub(crate) catalog_limits: CatalogLimits,
     /// The name for each ULEP id.
@@ -38,6 +40,12 @@ pub(crate) struct Fleet {
     pub(crate) has_device_sources: bool,
     /// This shard's, by name.
     pub(crate) devices: Vec<Device>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct HttpSettings {
+    pub(crate) access: Access,
+    pub(crate) external_url: Option<ExternalUrl>,
 }
 
 impl Fleet {

@@ -1,7 +1,7 @@
 //! The networks in which the master looks for devices, and what a device that it finds is called.
 
 use std::collections::HashSet;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +13,7 @@ use crate::list::ExchangeList;
 use crate::net::Address;
 use crate::wire::Version;
 
+#[derive(Clone)]
 pub(crate) struct Network {
     pub(crate) subnet: Subnet,
     pub(crate) port: u16,
@@ -24,6 +25,7 @@ pub(crate) struct Network {
     pub(crate) list: Arc<ExchangeList>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Networks {
     /// Where they overlap, the first has the address.
     pub(crate) all: Vec<Network>,
@@ -37,11 +39,15 @@ pub(crate) struct Networks {
 
 /// How a device at some address would join the fleet.
 pub(crate) struct Vacancy<'a> {
-    /// Its network's place in [`Networks::all`].
-    pub(crate) place: usize,
     pub(crate) network: &'a Network,
     pub(crate) name: String,
     address: SocketAddr,
+}
+
+impl Network {
+    pub(crate) fn has_keys(&self) -> bool {
+        self.profile.settings.key.is_some()
+    }
 }
 
 impl Networks {
@@ -61,9 +67,11 @@ impl Networks {
         if self.all.is_empty() {
             return;
         }
-        let named_ip =
-            name.parse().or_else(|_| name.parse().map(|address: SocketAddr| address.ip()));
-        if named_ip.is_ok_and(|ip| self.all.iter().any(|network| network.subnet.has_host(ip))) {
+        let ip = ip_in(name);
+        if self.all.iter().any(|network| match network.has_keys() {
+            true => self.shard.holds(name),
+            false => ip.is_some_and(|ip| network.subnet.has_host(ip)),
+        }) {
             self.taken_names.insert(Arc::clone(name));
         }
         match endpoint {
@@ -79,19 +87,45 @@ impl Networks {
         }
     }
 
-    /// `None` if the address is in no network, is a named device's, or is another shard's.
+    /// Whether a sweep of the network at `place` should ask `address`.
+    pub(crate) fn is_worth_asking(&self, place: usize, address: SocketAddr) -> bool {
+        self.free_place_of(address) == Some(place)
+            && (self.all[place].has_keys() || self.vacancy(address, None).is_some())
+    }
+
+    /// `None` if the address is in no network or is a named device's, or if the name is taken or is
+    /// another shard's.
     ///
-    /// The name follows from the address alone. So no device can choose its own, and shards know
-    /// theirs before they ask.
-    pub(crate) fn vacancy(&self, address: SocketAddr) -> Option<Vacancy<'_>> {
-        let place = self.place_of(address).filter(|_| !self.taken_addresses.contains(&address))?;
-        let short =
-            (address.port() == Version::V1_0.default_port()).then(|| address.ip().to_string());
-        let name = short
-            .into_iter()
-            .chain([address.to_string()])
-            .find(|name| !self.taken_names.contains(&**name))?;
-        self.shard.holds(&name).then(|| Vacancy { place, network: &self.all[place], name, address })
+    /// With keys, the name is the one that the device has proved to be its own. Without, it follows
+    /// from the address. So no device can choose it.
+    pub(crate) fn vacancy(
+        &self,
+        address: SocketAddr,
+        key_name: Option<&str>,
+    ) -> Option<Vacancy<'_>> {
+        let network = &self.all[self.free_place_of(address)?];
+        let is_free = |name: &String| !self.taken_names.contains(name.as_str());
+        let name = match (key_name, network.has_keys()) {
+            (Some(name), true) if !self.is_for_a_device_in_clear(name) => {
+                Some(name.to_owned()).filter(is_free)
+            }
+            (None, false) => {
+                let has_usual_port = address.port() == Version::V1_0.default_port();
+                let short = has_usual_port.then(|| address.ip().to_string());
+                short.into_iter().chain([address.to_string()]).find(is_free)
+            }
+            _ => None,
+        };
+        name.filter(|name| self.shard.holds(name)).map(|name| Vacancy { network, name, address })
+    }
+
+    fn is_for_a_device_in_clear(&self, name: &str) -> bool {
+        let mut clear = self.all.iter().filter(|network| !network.has_keys());
+        ip_in(name).is_some_and(|ip| clear.any(|network| network.subnet.has_host(ip)))
+    }
+
+    fn free_place_of(&self, address: SocketAddr) -> Option<usize> {
+        self.place_of(address).filter(|_| !self.taken_addresses.contains(&address))
     }
 
     fn place_of(&self, address: SocketAddr) -> Option<usize> {
@@ -99,6 +133,10 @@ impl Networks {
             network.port == address.port() && network.subnet.has_host(address.ip())
         })
     }
+}
+
+fn ip_in(name: &str) -> Option<IpAddr> {
+    name.parse().or_else(|_| name.parse().map(|address: SocketAddr| address.ip())).ok()
 }
 
 impl Vacancy<'_> {

@@ -1,8 +1,10 @@
 //! Cuts a sheet into records and cells.
 
+use std::io::Cursor;
 use std::net::{IpAddr, SocketAddr};
 
 use csv::StringRecord;
+use ipnet::IpNet;
 
 use crate::input::{Document, FileError};
 
@@ -10,7 +12,8 @@ pub(super) struct Records<'a> {
     sheet: &'a Document,
     table: &'a str,
     delimiter: u8,
-    reader: csv::Reader<&'a [u8]>,
+    comment: Option<&'a str>,
+    reader: csv::Reader<Cursor<&'a str>>,
     cells: StringRecord,
 }
 
@@ -24,19 +27,26 @@ pub(super) struct Record<'a> {
 
 impl<'a> Records<'a> {
     /// From byte `offset` of `sheet` on.
-    pub(super) fn new(sheet: &'a Document, offset: usize, delimiter: u8) -> Self {
+    pub(super) fn new(
+        sheet: &'a Document,
+        offset: usize,
+        delimiter: u8,
+        comment: Option<&'a str>,
+    ) -> Self {
         let table = &sheet.text()[offset..];
         Self {
             sheet,
             table,
             delimiter,
+            comment,
             reader: reader(table, delimiter),
             cells: StringRecord::new(),
         }
     }
 
     pub(super) fn read(&mut self) -> Result<Option<Record<'_>>, FileError> {
-        let text = self.unread().trim_start_matches(['\r', '\n']);
+        let text =
+            self.skip_comments().map_err(|error| FileError::new(self.sheet.path(), error))?;
         let offset = self.sheet.text().len() - text.len();
         let outcome = self.reader.read_record(&mut self.cells);
         if !outcome.map_err(|error| self.sheet.error_at(offset, error))? {
@@ -44,6 +54,23 @@ impl<'a> Records<'a> {
         }
         let has_open_quote = self.unread().is_empty() && self.ends_in_quotes(text);
         Ok(Some(Record { offset, cells: &self.cells, has_open_quote }))
+    }
+
+    /// Gives the text from the next record on. A quote in a comment must not open a cell.
+    fn skip_comments(&mut self) -> csv::Result<&'a str> {
+        let next = self.unread().trim_start_matches(['\r', '\n']);
+        let mut text = next;
+        while is_comment(text, self.comment) {
+            text = text
+                .trim_start_matches(|c| !matches!(c, '\r' | '\n'))
+                .trim_start_matches(['\r', '\n']);
+        }
+        if text.len() < next.len() {
+            let mut position = csv::Position::new();
+            position.set_byte((self.table.len() - text.len()) as u64);
+            self.reader.seek(position)?;
+        }
+        Ok(text)
     }
 
     fn unread(&self) -> &'a str {
@@ -59,12 +86,12 @@ impl<'a> Records<'a> {
     }
 }
 
-fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
+fn reader(text: &str, delimiter: u8) -> csv::Reader<Cursor<&str>> {
     csv::ReaderBuilder::new()
         .delimiter(delimiter)
         .has_headers(false)
         .flexible(true)
-        .from_reader(text.as_bytes())
+        .from_reader(Cursor::new(text))
 }
 
 pub(super) fn first_record(text: &str, delimiter: u8) -> StringRecord {
@@ -72,7 +99,15 @@ pub(super) fn first_record(text: &str, delimiter: u8) -> StringRecord {
 }
 
 pub(super) fn is_ip_address(cell: &str) -> bool {
-    clean(cell).parse::<IpAddr>().is_ok() || clean(cell).parse::<SocketAddr>().is_ok()
+    let cell = clean(cell);
+    cell.parse::<IpAddr>().is_ok()
+        || cell.parse::<SocketAddr>().is_ok()
+        || cell.parse::<IpNet>().is_ok()
+}
+
+/// Whether `text` starts with `mark`, spaces aside.
+pub(super) fn is_comment(text: &str, mark: Option<&str>) -> bool {
+    mark.is_some_and(|mark| text.trim_start_matches([' ', '\u{A0}']).starts_with(mark))
 }
 
 /// After a space, the CSV reader takes quotes for text.

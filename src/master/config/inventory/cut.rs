@@ -1,0 +1,65 @@
+//! Notices a file whose writer stopped halfway. CSV and YAML still parse then, and what is left of
+//! the last address may be another device's.
+
+use super::definition::{Format, Inventory};
+use super::groups::Syntax;
+use crate::input::{Document, FileError};
+use crate::master::config::warnings::Warnings;
+
+/// A smaller sheet that is not watched is likely edited by hand.
+const FEWEST_TO_JUDGE_UNWATCHED: usize = 10;
+
+#[derive(Clone, Copy)]
+pub(super) struct Extent {
+    pub(super) devices: usize,
+    /// Without the last line break.
+    length: usize,
+    ends_line: bool,
+}
+
+impl Extent {
+    pub(super) fn of(document: &Document, devices: usize) -> Self {
+        let text = document.text();
+        Self { devices, length: text.trim_end().len(), ends_line: text.ends_with('\n') }
+    }
+}
+
+/// Compares `document` with the last good text of its file.
+pub(super) fn check(
+    inventory: &Inventory,
+    document: &Document,
+    [before, now]: [Extent; 2],
+    warnings: &mut Warnings,
+) -> Result<(), FileError> {
+    let (path, text) = (document.path(), document.text());
+    if before.devices > 0 && now.devices == 0 && says_nothing(text) {
+        return Err(FileError::new(path, "the file is empty").remedy("for no targets, write []"));
+    }
+    let is_closed = match inventory.format {
+        Format::Groups(Syntax::Json) => true,
+        Format::Groups(Syntax::Yaml) => text.trim_start().starts_with('['),
+        Format::Sheet(_) => false,
+    };
+    if before.ends_line && !now.ends_line && !is_closed {
+        // Whoever asks for a reload has finished, and their editor may leave the line break out.
+        let has_shrunk = before.devices >= FEWEST_TO_JUDGE_UNWATCHED
+            && (now.devices, now.length) < (before.devices, before.length);
+        let cause = "the file looks cut short, since its last line has no end";
+        if inventory.every.is_some() || has_shrunk {
+            let error = document.error_at(text.len(), cause);
+            return Err(error.remedy("if it is whole, add a line break"));
+        }
+        warnings.add_about(path, cause);
+    }
+    if now.devices * 2 < before.devices {
+        let fall = format!("its devices have fallen from {} to {}", before.devices, now.devices);
+        warnings.add_about(path, fall);
+    }
+    Ok(())
+}
+
+/// A generator may have written no more than YAML's marker and a comment.
+fn says_nothing(text: &str) -> bool {
+    let without_comment = text.lines().filter_map(|line| line.split('#').next());
+    without_comment.map(str::trim).all(|line| matches!(line, "" | "---" | "..."))
+}

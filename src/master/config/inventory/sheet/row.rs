@@ -1,0 +1,87 @@
+//! One device's row. A row that could be misread is refused.
+
+use csv::StringRecord;
+
+use super::columns::Meaning;
+use super::header::Header;
+use super::records::{Record, clean, is_ip_address};
+use crate::input::{Problem, parse_cell};
+use crate::master::config::endpoints::{EndpointFields, without_prefix_length};
+use crate::master::config::file::Overrides;
+
+#[derive(Default)]
+pub(in crate::master::config) struct Row<'a> {
+    pub(in crate::master::config) name: &'a str,
+    pub(in crate::master::config) endpoint: EndpointFields<'a>,
+    pub(in crate::master::config) overrides: Overrides,
+    pub(in crate::master::config) labels: Vec<(String, String)>,
+}
+
+impl<'a> Row<'a> {
+    /// `None` for a blank row, and for the header or its repeat in files that were joined.
+    pub(super) fn parse(header: &Header, record: &Record<'a>) -> Result<Option<Self>, Problem> {
+        if record.has_open_quote {
+            return Err(Problem::new("the file ends inside a cell", "close its quotes"));
+        }
+        match header.columns.titles_in(record.cells) {
+            Some(titles) if titles == header.titles => Ok(None),
+            Some(_) => {
+                let cause = "this header has other columns than the first";
+                Err(Problem::new(cause, "split the file here"))
+            }
+            None if record.cells.iter().all(|cell| clean(cell).is_empty()) => Ok(None),
+            None => {
+                check_shape(header, record.cells)?;
+                Self::from_cells(header, record.cells).map(Some)
+            }
+        }
+    }
+
+    fn from_cells(header: &Header, cells: &'a StringRecord) -> Result<Self, Problem> {
+        let mut row = Self::default();
+        for (at, meaning) in &header.meanings {
+            if let Some(cell) = cells.get(*at).map(clean).filter(|cell| !cell.is_empty()) {
+                let title = &header.titles[*at];
+                row.set(meaning, cell)
+                    .map_err(|problem| problem.prefixed(format_args!("`{title}`: ")))?;
+            }
+        }
+        Ok(row)
+    }
+
+    fn set(&mut self, meaning: &Meaning, cell: &'a str) -> Result<(), Problem> {
+        match meaning {
+            Meaning::Name => self.name = cell,
+            Meaning::Address => self.endpoint.address = Some(without_prefix_length(cell)?),
+            Meaning::Port => self.endpoint.port = Some(parse_cell(cell)?),
+            Meaning::UlepId => self.endpoint.ulep_id = Some(parse_cell(cell)?),
+            Meaning::IotKeyFile => self.endpoint.iot_key_file = Some(cell.as_ref()),
+            Meaning::Setting(key) => self.overrides.set(key, cell)?,
+            Meaning::Label(name) => self.labels.push((name.clone(), cell.to_owned())),
+        }
+        Ok(())
+    }
+}
+
+fn check_shape(header: &Header, cells: &StringRecord) -> Result<(), Problem> {
+    let (wanted, delimiter) = (header.titles.len(), char::from(header.delimiter));
+    let is_row = |line: &str| {
+        line.split(delimiter).count() >= wanted || line.split(delimiter).skip(1).any(is_ip_address)
+    };
+    if cells.iter().any(|cell| cell.lines().skip(1).any(is_row)) {
+        let remedy = "close its quotes, or put it on one line";
+        return Err(Problem::new("a cell runs on into other rows", remedy));
+    }
+    if cells.len() < wanted {
+        let cause = format!("it has {} of the header's {wanted} cells", cells.len());
+        return Err(Problem::new(cause, "keep the delimiters of empty ones"));
+    }
+    let is_untitled = |at: usize| header.titles.get(at).is_none_or(String::is_empty);
+    match cells.iter().enumerate().find(|&(at, cell)| is_untitled(at) && !clean(cell).is_empty()) {
+        Some((at, _)) => Err(Problem::new(
+            format!("column {} has no title", at + 1),
+            format!("give it one, or put quotes around a cell that holds `{delimiter}`"),
+        )),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,156 @@
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::*;
+use crate::input::Document;
+use crate::master::Configuration;
+use crate::master::config::Finding;
+use crate::master::config::configuration::{Occasion, Update};
+
+fn update(configuration: &Configuration, place: usize, path: &PathBuf, text: &str) -> Update {
+    configuration.updated(place, vec![Finding::Read(Arc::new(Document::new(path, text).into()))])
+}
+
+fn rows(count: usize) -> String {
+    (1..=count).fold("name,address\n".to_owned(), |csv, n| csv + &format!("d{n},10.0.0.{n}\n"))
+}
+
+#[test]
+fn a_file_that_was_cut_short_is_not_taken_and_a_sharp_fall_is_warned_of() {
+    let files = Files::new();
+    let path = files.write("d.csv", rows(100));
+    let loaded = source(&files, "[[inventory]]\nfile = 'd.csv'\nevery = '1s'").load().unwrap();
+    let after = |text: &str| update(&loaded.configuration, 0, &path, text);
+    for (text, cause) in [
+        (rows(12).trim_end_matches("2\n"), "looks cut short"),
+        (rows(70).trim_end_matches("0\n"), "looks cut short"),
+        (rows(120).trim_end_matches("0\n"), "looks cut short"),
+        (&rows(0), "lost all its rows"),
+        ("", "no header"),
+    ] {
+        let Update { fleet, errors, configuration, .. } = after(text);
+        assert!(fleet.is_none() && errors[0].to_string().contains(cause), "{errors:?}");
+        assert_eq!(configuration.inventories[0].device_count(), 100);
+    }
+    for (count, warnings) in [(49, 1), (50, 0)] {
+        let update = after(&rows(count));
+        assert_eq!(update.fleet.unwrap().devices.len(), count);
+        assert_eq!(
+            update.warnings.iter().filter(|text| text.contains("from 100 to")).count(),
+            warnings
+        );
+    }
+    assert!(after(&rows(100)).fleet.is_none());
+}
+
+#[test]
+fn target_groups_are_emptied_only_by_saying_so() {
+    let files = Files::new();
+    let path = files.write("t.yml", "- targets: [a]\n");
+    let loaded = source(&files, "[[inventory]]\nfile = 't.yml'").load().unwrap();
+    for text in ["\n", "---\n", "--- # generated\n# at noon\n"] {
+        let errors = update(&loaded.configuration, 0, &path, text).errors;
+        assert!(errors[0].to_string().contains("is empty"));
+    }
+    assert!(update(&loaded.configuration, 0, &path, "- targets: [b]").fleet.is_none());
+    assert!(update(&loaded.configuration, 0, &path, "[]").fleet.unwrap().devices.is_empty());
+}
+
+#[test]
+fn a_reload_takes_a_sheet_that_has_lost_its_line_break_and_nothing_else() {
+    let files = Files::new();
+    files.write("d.csv", rows(100));
+    let source = source(&files, "[[inventory]]\nfile = 'd.csv'");
+    let Loaded { fleet, configuration, .. } = source.load().unwrap();
+    let reload = |text: &str| {
+        files.write("d.csv", text);
+        source.load_again(&fleet, &configuration)
+    };
+    assert!(reload(rows(99).trim_end()).is_err());
+    assert!(reload(rows(100).trim_end_matches("0\n")).is_err());
+    assert_warned(&reload(rows(101).trim_end()).unwrap(), &["looks cut short"]);
+}
+
+#[test]
+fn a_start_waits_for_a_sheet_that_is_being_written() {
+    let files = Files::new();
+    let path = files.write("d.csv", rows(70).trim_end_matches("0\n"));
+    let source = FleetSource { file: Some(path), poll: Vec::new(), shard: Shard::WHOLE };
+    let cut = source.document().unwrap();
+    files.write("d.csv", rows(100));
+    assert_eq!(source.assemble(cut, Occasion::Start).unwrap().fleet.devices.len(), 100);
+}
+
+#[test]
+fn a_link_that_comes_to_lead_nowhere_keeps_its_devices() {
+    let files = Files::new();
+    let target = files.write("volume", r#"[{"targets": ["a"]}]"#);
+    std::os::unix::fs::symlink(&target, target.with_file_name("t.json")).unwrap();
+    let loaded = source(&files, "[[inventory]]\nfile = '*.json'").load().unwrap();
+    std::fs::remove_file(target).unwrap();
+    let findings = loaded.configuration.inventories[0].look_at_files().unwrap();
+    let update = loaded.configuration.updated(0, findings);
+    assert!(update.fleet.is_none() && update.errors.len() == 1);
+}
+
+#[test]
+fn a_key_or_a_list_is_read_again_only_when_it_comes_back_into_use() {
+    let files = Files::new();
+    let replace_files = |round: u8| {
+        files.write("iot.key", format!("secret-{round}"));
+        files.write("xtea.key", format!("xtea-{round}"));
+        files.write(
+            "list.toml",
+            format!("[[entry]]\nindex = 100\nname = 'v{round}'\ntype = 'long'"),
+        );
+    };
+    let sheet = |retries: u8| {
+        format!(
+            "name,address,iot_key_file,list,x,r\na,h,,list.toml,xtea.key,{retries}\nb,,iot.key,,,\n"
+        )
+    };
+    replace_files(1);
+    let path = files.write("d.csv", sheet(1));
+    let fleet = "[iot]\nlisten = '127.0.0.1:0'\n[[inventory]]\nfile = 'd.csv'\nevery = '1s'\n\
+                 protocol = '1.1'\ncolumns = { xtea-key-file = 'x', retries = 'r' }";
+    let Loaded { fleet, configuration, .. } = source(&files, fleet).load().unwrap();
+    let is_unchanged = |later: Update| {
+        let ([a, b], later) = ([0, 1].map(|at| &fleet.devices[at]), later.fleet.unwrap().devices);
+        let has_same_key = a.profile.settings.xtea_key == later[0].profile.settings.xtea_key;
+        [has_same_key, a.list == later[0].list, b.endpoint == later[1].endpoint]
+    };
+    replace_files(2);
+    assert_eq!(is_unchanged(update(&configuration, 0, &path, &sheet(2))), [true; 3]);
+    let without = update(&configuration, 0, &path, "name,address,x,r\nc,h,,\n").configuration;
+    assert_eq!(is_unchanged(update(&without, 0, &path, &sheet(1))), [false; 3]);
+}
+
+#[test]
+fn a_device_moves_between_inventories_in_either_order() {
+    let files = Files::new();
+    let (old, new) = ("name,address\na,old\nb,h\n", "name,address\na,new\n");
+    let paths = [files.write("0.csv", old), files.write("1.csv", rows(0))];
+    let fleet = "inventory = [{ file = '0.csv', every = '1s' }, { file = '1.csv', every = '1s' }]";
+    let loaded = source(&files, fleet).load().unwrap();
+    let in_both = update(&loaded.configuration, 1, &paths[1], new);
+    assert_eq!(summary(&in_both.fleet.unwrap()), ["a old:50000", "b h:50000"]);
+    let moved = update(&in_both.configuration, 0, &paths[0], "name,address\nb,h\n");
+    assert_eq!(summary(&moved.fleet.unwrap()), ["a new:50000", "b h:50000"]);
+}
+
+#[test]
+fn shards_divide_a_changed_inventory_and_poll_gives_way_to_it() {
+    let files = Files::new();
+    let path = files.write("d.csv", rows(0));
+    let share = |shard: &str| {
+        let fleet = source(&files, "[[inventory]]\nfile = 'd.csv'\nevery = '1s'");
+        let poll = ["10.0.0.1", "10.0.1.1"].map(|target| target.parse().unwrap()).into();
+        let loaded = FleetSource { shard: shard.parse().unwrap(), poll, ..fleet }.load().unwrap();
+        summary(&update(&loaded.configuration, 0, &path, &rows(20)).fleet.unwrap())
+    };
+    let (halves, whole) = (["0/2", "1/2"].map(share), share("0/1"));
+    let mut joined = halves.concat();
+    joined.sort();
+    assert_eq!(joined, whole);
+    assert!(whole.len() == 21 && halves.iter().all(|half| !half.is_empty()));
+}

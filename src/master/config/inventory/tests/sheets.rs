@@ -1,0 +1,94 @@
+use std::time::Duration;
+
+use super::*;
+
+#[test]
+fn columns_give_any_device_key() {
+    let csv = "Host;Primary IPv4;Port;Poll;Proto;Tries;Catalog;Frames;Site\n\
+               a;192.0.2.7/24;7;1m;1;5.0;FALSE;Angle;north\nb;2001:db8::7/64;;;1,1;;;;\n";
+    let keys = "interval = '5s'\n[inventory.columns]\nname = 'host'\naddress = 'Primary IPv4'\n\
+                port = 'port'\ninterval = 'Poll'\nprotocol = 'Proto'\nretries = 'Tries'\n\
+                catalog = 'Catalog'\nframing = 'Frames'";
+    let loaded = load("d.csv", csv, keys).unwrap();
+    assert_eq!(summary(&loaded.fleet), [r#"a 192.0.2.7:7,site="north""#, "b [2001:db8::7]:8384"]);
+    let settings = loaded.fleet.devices.iter().map(|device| {
+        let profile = &device.profile;
+        (profile.interval, profile.settings.retries, profile.uses_catalog, profile.settings.framing)
+    });
+    let (angle, braces) = (crate::wire::Framing::Angle, crate::wire::Framing::Braces);
+    assert_eq!(
+        Vec::from_iter(settings),
+        [(Duration::from_secs(60), 5, false, angle), (Duration::from_secs(5), 2, true, braces)]
+    );
+    assert_warned(&loaded, &[]);
+}
+
+#[test]
+fn columns_choose_the_labels_and_may_share_a_title() {
+    let keys = "columns = { name = 'IP', address = 'IP', labels = { place = 'Site' } }";
+    assert_eq!(
+        devices("d.csv", "IP,Serial,Position (U),Site\n192.0.2.7,1,2,north", keys),
+        [r#"192.0.2.7 192.0.2.7:50000,place="north""#]
+    );
+}
+
+#[test]
+fn an_export_from_netbox_needs_no_columns() {
+    assert_eq!(
+        devices("d.csv", "Name,Status,Site,IP Address\na,Active,north,192.0.2.7/24", ""),
+        [r#"a 192.0.2.7:50000,site="north",status="Active""#]
+    );
+}
+
+#[test]
+fn what_looks_like_a_setting_or_a_comment_keeps_its_meaning_with_a_warning() {
+    let loaded =
+        load("d.csv", "name,address,port,Interval,protocol\n#b,127.0.0.2,7,1s,1.1", "").unwrap();
+    assert_eq!(
+        summary(&loaded.fleet),
+        [r#"#b 127.0.0.2:50000,interval="1s",port="7",protocol="1.1""#]
+    );
+    assert_warned(
+        &loaded,
+        &["columns = { port", "columns = { interval", "columns = { protocol", "comment = "],
+    );
+    let unused = load("d.csv", "name,address,Port,Site\na,h,7,x", "columns.labels.site = 'Site'");
+    assert_warned(&unused.unwrap(), &["`port` is not used"]);
+    let street = load("d.csv", "Name,Address,IP Address\na,Broadway,192.0.2.7", "");
+    assert_warned(&street.unwrap(), &["columns = { address = \"ip_address\" }"]);
+}
+
+#[test]
+fn comments_are_skipped_whatever_they_hold() {
+    let csv = "# 10.0.0.1,\"x\nname,address\n#b,\"10.0.0.2\n  # c\n\na,h\n\"# d, e\",\nf#,i\n#";
+    for csv in [csv.to_owned(), csv.replace('\n', "\r\n")] {
+        assert_eq!(devices("d.csv", &csv, "comment = '#'"), ["a h:50000", "f# i:50000"]);
+        assert_refused(
+            load("d.csv", csv.replace("f#", ""), "comment = '#'"),
+            &["row 8", "no name"],
+        );
+    }
+}
+
+#[test]
+fn a_row_that_stands_twice_is_one_device() {
+    let loaded = load("d.csv", "name,address\na,h\nb,h\na,h:50000", "").unwrap();
+    assert_eq!(summary(&loaded.fleet), ["a h:50000", "b h:50000"]);
+    assert_warned(&loaded, &["`a` stands twice"]);
+}
+
+#[test]
+fn a_bad_cell_or_title_is_refused_with_its_remedy() {
+    for (csv, columns, parts) in [
+        ("Host,IP\na,192.0.2.7/24", "", &[":2:", "`columns`"][..]),
+        ("name,address\n# note", "", &["row 2", "comment = "]),
+        ("name,address\na,192.0.2.0/24", "", &["row 2", "[[network]]"]),
+        ("name,address,pol\n", "gap = 'Poll'", &[":1:", "`Poll`", "did you mean `pol`"]),
+        ("name,address,p\na,h:8,7", "port = 'p'", &["row 2", "the port is 7"]),
+        ("name,address,p\na,h,70000", "port = 'p'", &["row 2", "`p`", "1 to 65535"]),
+        ("name,address,p\na,h,10", "interval = 'p'", &["row 2", "give a unit"]),
+        ("name,address,p\na,h,2", "protocol = 'p'", &["row 2", "not a choice"]),
+    ] {
+        assert_refused(load("d.csv", csv, &format!("columns = {{ {columns} }}")), parts);
+    }
+}
