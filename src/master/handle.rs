@@ -64,7 +64,10 @@ impl Master {
     }
 
     pub(crate) async fn reload(&self, fleet: Fleet) {
+        let old = self.readings.fleet_state();
         self.ask(|done| Message::Reload(Box::new(fleet), done)).await;
+        // To free a large fleet takes time that the poller does not have.
+        tokio::task::spawn_blocking(move || drop(old));
     }
 
     /// Waits for the poller's loop to turn. `false` if it has stopped.

@@ -7,14 +7,18 @@ mod handle;
 mod poll;
 pub(crate) mod readings;
 mod sweep;
+mod watch;
 mod write;
 mod write_check;
 
-pub(crate) use self::config::{DEFAULT_LISTEN, FleetSource, PollTarget, UTP_PORT};
+pub(crate) use self::config::{
+    Configuration, DEFAULT_LISTEN, FleetSource, Loaded, PollTarget, UTP_PORT,
+};
 pub(crate) use self::fleet::{
     Device, Endpoint, Fleet, Profile, Shard, UlepSettings, UtpSettings, replace_control,
-    write_label,
+    write_label, write_label_value,
 };
 pub(crate) use self::handle::Master;
 pub(crate) use self::sweep::Sweeper;
+pub(crate) use self::watch::Watcher;
 pub(crate) use self::write::{WriteOrder, WriteOutcome};

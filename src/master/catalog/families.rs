@@ -52,7 +52,7 @@ pub(super) fn of_list(
                     || !first.accepts_type(entry.ty())
             };
             series::is_taken(&heading.name)
-                || heading.name == series::LIST_MISMATCH
+                || series::YIELDED.contains(&heading.name.as_str())
                 || drafts.get(&heading.name).is_some_and(is_anothers)
         };
         let clashes = |states: &(Heading, Form)| {

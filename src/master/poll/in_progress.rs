@@ -1,19 +1,22 @@
 //! One poll of one device: which requests it takes, and what they brought.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
 
 use super::plan::{Item, Packet, Plan, Wanted};
 use super::schedule::{Phase, Tick};
-use crate::client::{NoAnswer, Target, TrafficClass};
+use crate::client::{LikelyCause, NoAnswer, Target, TrafficClass};
 use crate::list::ExchangeList;
-use crate::master::Profile;
 use crate::master::catalog::Download;
-use crate::master::readings::{Counts, PollTiming, Slot, Update, slot_for};
+use crate::master::readings::{
+    Counts, DownCause, IdentityPart, PollTiming, RoundTrip, Slot, Update, slot_for,
+};
+use crate::master::{Device, Profile};
 use crate::wire::extension::{LongRead, Mark, Revision};
-use crate::wire::{MAX_ELEMENTS, Reading, Value};
+use crate::wire::{Reading, Value};
 
 /// Tells a poll's requests from those of an earlier poll that failed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,10 +38,12 @@ pub(super) struct Poll {
     under_way: u16,
     next_packet: usize,
     /// Held back until the poll ends, so that a scrape never mixes two polls.
-    staged: Vec<(Item, Slot)>,
+    staged: Staged,
     counts: Counts,
-    round_trip: Option<Duration>,
+    round_trip: Option<RoundTrip>,
 }
+
+type Staged = Vec<(Item, Slot<'static>)>;
 
 /// In this order. A poll leaves out those that it does not need.
 pub(super) enum Step {
@@ -52,7 +57,11 @@ pub(super) enum Step {
 
 /// Polls that have ended. Using their memory again saves each poll two allocations.
 #[derive(Default)]
-pub(super) struct PollPool(ArrayVec<Box<Poll>, 1024>);
+pub(super) struct PollPool {
+    polls: ArrayVec<Box<Poll>, 1024>,
+    /// Most polls end with their first answer, so they can pass this on while it is in the cache.
+    staged: Staged,
+}
 
 impl PollPool {
     pub(super) fn begin(
@@ -62,7 +71,7 @@ impl PollPool {
         address: SocketAddr,
         since: Option<Tick>,
     ) -> Box<Poll> {
-        let with = |staged| Poll {
+        let poll = Poll {
             id,
             tick,
             address,
@@ -73,19 +82,25 @@ impl PollPool {
             surprises: 0,
             under_way: 0,
             next_packet: 0,
-            staged,
+            staged: Vec::new(),
             counts: Counts::default(),
             round_trip: None,
         };
-        let Some(mut spare) = self.0.pop() else { return Box::new(with(Vec::new())) };
-        *spare = with(std::mem::take(&mut spare.staged));
+        let Some(mut spare) = self.polls.pop() else { return Box::new(poll) };
+        *spare = poll;
         spare
     }
 
+    pub(super) fn lend_room(&mut self, poll: &mut Poll) {
+        if poll.staged.is_empty() {
+            std::mem::swap(&mut poll.staged, &mut self.staged);
+        }
+    }
+
     pub(super) fn recycle(&mut self, mut poll: Box<Poll>) {
-        poll.staged.clear();
-        poll.staged.shrink_to(MAX_ELEMENTS * 2);
-        let _ = self.0.try_push(poll);
+        self.staged = std::mem::take(&mut poll.staged);
+        self.staged.clear();
+        let _ = self.polls.try_push(poll);
     }
 }
 
@@ -131,9 +146,9 @@ impl Poll {
     }
 
     /// Counts one more request as under way, and says where it goes.
-    pub(super) fn begin_request(&mut self, profile: &Profile) -> Target {
+    pub(super) fn begin_request(&mut self, device: &Device) -> Target {
         self.under_way += 1;
-        Target { address: self.address, settings: profile.settings.clone(), class: self.class }
+        Target::new(self.address, &device.name, Arc::clone(&device.profile.settings), self.class)
     }
 
     /// Begins again as `id`, so that answers to what is under way are ignored.
@@ -150,7 +165,7 @@ impl Poll {
     pub(super) fn count_answer(&mut self, attempts: u16, round_trip: Option<Duration>) {
         self.count(attempts);
         self.class = TrafficClass::Live;
-        self.round_trip = self.round_trip.or(round_trip);
+        self.round_trip = self.round_trip.or(round_trip.map(RoundTrip::from));
     }
 
     pub(super) fn stage(&mut self, list: &ExchangeList, items: &[Item], readings: &[Reading<'_>]) {
@@ -205,11 +220,10 @@ impl Poll {
             match item {
                 Item::Entry(position) => update.set(position, slot),
                 Item::Ping | Item::Mark => {}
-                Item::Serial => update.identify(|identity| &mut identity.serial, &text()),
-                Item::Identifier => update.identify(|identity| &mut identity.identifier, &text()),
+                Item::Serial => update.status.identity.set(IdentityPart::Serial, &text()),
+                Item::Identifier => update.status.identity.set(IdentityPart::Identifier, &text()),
                 Item::Statistic(statistic) => {
-                    update.status.statistics[statistic as usize] =
-                        slot.ok().as_ref().and_then(count_of);
+                    update.status.statistics.set(statistic, slot.ok().as_ref().and_then(count_of));
                 }
             }
         }
@@ -218,7 +232,12 @@ impl Poll {
     pub(super) fn fail(mut self, update: &mut Update<'_>, failure: &NoAnswer) {
         self.count(failure.attempts);
         self.add_counts(update);
-        fail(update, &failure.to_string());
+        let cause = match failure.likely_cause {
+            Some(LikelyCause::KeyNeeded(_)) => DownCause::KeyNeeded,
+            Some(LikelyCause::WrongKey { .. }) => DownCause::WrongKey,
+            _ => DownCause::NoAnswer,
+        };
+        fail(update, cause, &failure.to_string());
     }
 
     fn count(&mut self, attempts: u16) {
@@ -234,10 +253,10 @@ impl Poll {
     }
 }
 
-pub(super) fn fail(update: &mut Update<'_>, reason: &str) {
+pub(super) fn fail(update: &mut Update<'_>, cause: DownCause, reason: &str) {
     update.status.counts.failures += 1;
     update.rtt_history.push(PollTiming::Failed);
-    update.down(reason);
+    update.down(cause, reason);
 }
 
 /// The vendor's counters wrap to negative numbers, and go on counting there.

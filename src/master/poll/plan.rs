@@ -9,7 +9,7 @@ use crate::list::{Entry, ExchangeList, Position};
 use crate::master::catalog::{Basis, Layout, Source};
 use crate::master::readings::Statistic;
 use crate::wire::extension::{Mark, Query};
-use crate::wire::{Index, Type};
+use crate::wire::{Direction, Index, Type};
 
 /// The most bytes that these take in an answer. With them, the statistics fit one datagram.
 const LONGEST_STATISTIC: usize = "0:In:-2147483648:".len();
@@ -199,6 +199,7 @@ fn pack(period: Option<Duration>, elements: Vec<Element>, packing: Packing) -> V
         let items = elements.iter().map(|element| element.item).collect();
         Some(Packet { period, request, items, wanted: Vec::new() })
     };
-    let batches = batches(&together, |element| element.longest).chain(alone.chunks(1));
+    let batches =
+        batches(Direction::Answer, &together, |element| element.longest).chain(alone.chunks(1));
     batches.filter_map(packet).collect()
 }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
+use arrayvec::ArrayVec;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::master::readings::DeviceIndex;
@@ -77,11 +78,15 @@ impl Schedule {
         self.slots.entry(first).or_default().push_back(index);
     }
 
-    /// A device that is due. It goes back in with [`repeat`](Self::repeat).
-    pub(super) fn pop_due(&mut self, now: Instant) -> Option<(Tick, DeviceIndex)> {
+    /// Some devices that are due. Each goes back in with [`repeat`](Self::repeat).
+    pub(super) fn pop_due<const N: usize>(
+        &mut self,
+        now: Instant,
+    ) -> Option<(Tick, ArrayVec<DeviceIndex, N>)> {
         let now = self.tick_at(now);
         let mut slot = self.slots.first_entry().filter(|slot| *slot.key() <= now)?;
-        let due = (*slot.key(), slot.get_mut().pop_front()?);
+        let count = slot.get().len().min(N);
+        let due = (*slot.key(), slot.get_mut().drain(..count).collect());
         if slot.get().is_empty() {
             slot.remove();
         }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::connection::Connection;
-use super::{Health, Identity, RttHistory, Status};
+use super::{DownCause, Health, Identity, IdentityPart, RttHistory, Status};
 use crate::list::ExchangeList;
 use crate::master::Device;
 use crate::master::catalog::{Basis, Layouts};
@@ -19,11 +19,14 @@ pub(super) struct DeviceState {
 
 impl DeviceState {
     pub(super) fn new(device: &Device, layouts: &Layouts) -> Self {
-        let (health, address) = match device.address() {
-            Some(address) => (Health::Unknown, address.to_string().into()),
-            None => (Health::Down("it has not dialled in".into()), Box::default()),
+        let mut identity = Identity::default();
+        let health = match device.address() {
+            Some(address) => {
+                identity.set(IdentityPart::Address, &address.to_string());
+                Health::Unknown
+            }
+            None => Health::Down(DownCause::NotConnected, "it has not dialled in".into()),
         };
-        let identity = Identity { address, ..Identity::default() };
         let status = Status::new(layouts.get(device.given_list(), Basis::List), health, identity);
         Self { status: Arc::new(status), rtt_history: RttHistory::default(), connection: None }
     }
@@ -36,19 +39,18 @@ impl DeviceState {
         layouts: &Layouts,
     ) -> Self {
         let connection = self.connection.take();
-        let mut status = Status::clone(&self.status);
+        let mut status = Arc::clone(&self.status);
         match change {
             DeviceChange::None => {}
             DeviceChange::ListOrProfile => {
+                let status = Arc::make_mut(&mut status);
                 let old = Arc::clone(&status.layout);
                 let basis =
                     if device.profile.uses_catalog { old.basis.clone() } else { Basis::List };
                 let layout = layouts.get(device.given_list(), basis);
                 status.change_layout(Arc::clone(&layout), |entry| old.list.position_of(entry));
                 for (position, reason) in layout.withheld() {
-                    if let Some(slot) = status.values.get_mut(position.0) {
-                        *slot = Err(reason.into());
-                    }
+                    status.values.set(position, Err(reason.into()));
                 }
             }
             DeviceChange::Connection => {
@@ -57,7 +59,7 @@ impl DeviceState {
                 return fresh;
             }
         }
-        Self { status: Arc::new(status), rtt_history: self.rtt_history, connection }
+        Self { status, rtt_history: self.rtt_history, connection }
     }
 }
 

@@ -29,7 +29,7 @@ impl Now {
 #[derive(Clone, Copy)]
 pub(crate) enum StatusChange<'a> {
     Up(bool),
-    Entry(&'a Layout, Position, &'a Slot),
+    Entry(&'a Layout, Position, &'a Slot<'a>),
 }
 
 /// Is told of every change. It runs in the poller's loop, so it must not wait.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use tokio::sync::{mpsc, oneshot};
 
 use super::connection::{Connection, WriteQueue};
-use super::{DeviceIndex, EntryError, FleetState, Now, Readings, Update};
+use super::{DeviceIndex, DownCause, EntryError, FleetState, IdentityPart, Now, Readings, Update};
 use crate::master::{Device, WriteOrder, WriteOutcome};
 
 /// How many writes may wait for one connection.
@@ -38,9 +38,10 @@ impl Readings {
             // What an earlier connection reported goes with it.
             list.positions()
                 .for_each(|(position, _)| update.set(position, Err(EntryError::NotReported)));
-            update.identify(|identity| &mut identity.address, &peer.ip().to_string());
-            update.identify(|identity| &mut identity.serial, list.serial().unwrap_or_default());
-            update.identify(|identity| &mut identity.identifier, list.identifier());
+            let identity = &mut update.status.identity;
+            identity.set(IdentityPart::Address, &peer.ip().to_string());
+            identity.set(IdentityPart::Serial, list.serial().unwrap_or_default());
+            identity.set(IdentityPart::Identifier, list.identifier());
         });
         Some(Presence { readings: Arc::clone(self), name: Arc::clone(&device.name), writes, hold })
     }
@@ -81,7 +82,7 @@ impl Presence {
     }
 
     pub(crate) fn leave(self, reason: &str) {
-        self.update(|update| update.down(reason));
+        self.update(|update| update.down(DownCause::NotConnected, reason));
     }
 }
 

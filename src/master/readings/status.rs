@@ -1,23 +1,26 @@
 //! What is known about one device.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
-use crate::list::{Entry, Kind, Position};
-use crate::master::catalog::{Layout, Withheld};
-use crate::wire::{Code, Index, NoValue, Reading, Type, Value, ValueError};
+use super::identity::Identity;
+use super::rtt_history::RoundTrip;
+use super::slot::EntryError;
+use super::values::Values;
+use crate::list::{Entry, Position};
+use crate::master::catalog::Layout;
+use crate::wire::Index;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Status {
     pub(crate) health: Health,
     pub(crate) layout: Arc<Layout>,
     /// Laid out like the layout's list, and empty unless it is up.
-    pub(crate) values: Box<[Slot]>,
-    pub(crate) identity: Arc<Identity>,
-    /// By [`Statistic`].
-    pub(crate) statistics: [Option<u32>; Statistic::ALL.len()],
+    pub(crate) values: Values,
+    pub(crate) identity: Identity,
+    pub(crate) statistics: Statistics,
     pub(crate) counts: Counts,
-    pub(crate) round_trip: Option<Duration>,
+    pub(crate) round_trip: Option<RoundTrip>,
     pub(crate) last_success: Option<SystemTime>,
 }
 
@@ -26,9 +29,9 @@ impl Status {
         Self {
             health,
             layout,
-            values: Box::default(),
-            identity: Arc::new(identity),
-            statistics: Default::default(),
+            values: Values::default(),
+            identity,
+            statistics: Statistics::default(),
             counts: Counts::default(),
             round_trip: None,
             last_success: None,
@@ -45,28 +48,42 @@ impl Status {
         if self.health != Health::Up {
             return;
         }
-        let carried = self.layout.list.entries().iter().map(|entry| match old_position(entry) {
-            Some(position) => self.values[position.0].clone(),
-            None => Err(EntryError::NotReported),
+        let carried = self.layout.list.entries().iter().map(|entry| {
+            let old = old_position(entry).and_then(|position| self.values.get(position));
+            old.unwrap_or(Err(EntryError::NotReported))
         });
         self.values = carried.collect();
     }
 
+    /// Reads from its start to its end, for the cache's sake.
+    pub(crate) fn prefetch(&self) -> impl Sized {
+        (
+            self.health == Health::Up,
+            self.values.len(),
+            self.counts.polls,
+            self.last_success,
+            self.round_trip,
+        )
+    }
+
     /// Why the entry at `position` has no value, unless it needs none.
     pub(crate) fn error_at(&self, position: Position) -> Option<EntryError> {
-        let error = *self.values.get(position.0)?.as_ref().err()?;
-        (!(error.is_absence() && self.layout.list.at(position).is_optional)).then_some(error)
+        self.values.get(position)?.err().filter(|&error| !self.is_excused(position, error))
     }
 
     pub(crate) fn errors(&self) -> impl Iterator<Item = (&Entry, EntryError)> {
-        (0..self.values.len()).map(Position).filter_map(|position| {
-            self.error_at(position).map(|error| (self.layout.list.at(position), error))
-        })
+        let errors = self.values.errors().filter(|&(at, error)| !self.is_excused(at, error));
+        errors.map(|(position, error)| (self.layout.list.at(position), error))
+    }
+
+    /// An optional entry need not have a value.
+    pub(super) fn is_excused(&self, position: Position, error: EntryError) -> bool {
+        error.is_absence() && self.layout.list.at(position).is_optional
     }
 
     /// How the fleet's list disagrees with the device, while that is up.
     pub(crate) fn disagreement(&self) -> Option<String> {
-        self.layout.disagreement(&self.identity.identifier).filter(|_| self.health == Health::Up)
+        self.layout.disagreement(self.identity.identifier()).filter(|_| self.health == Health::Up)
     }
 }
 
@@ -75,16 +92,31 @@ pub(crate) enum Health {
     /// Its first poll has not ended.
     Unknown,
     Up,
-    /// With the reason, for people.
-    Down(Arc<str>),
+    /// With the details, for people.
+    Down(DownCause, Arc<str>),
 }
 
-/// A part that is not known is empty.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Identity {
-    pub(crate) address: Box<str>,
-    pub(crate) serial: Box<str>,
-    pub(crate) identifier: Box<str>,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum DownCause {
+    NoAnswer,
+    NameNotResolved,
+    KeyNeeded,
+    WrongKey,
+    /// Of a device that dials in.
+    NotConnected,
+}
+
+impl DownCause {
+    /// The `reason` label of `marathontp_down_reason`.
+    pub(crate) const fn label(self) -> &'static str {
+        match self {
+            Self::NoAnswer => "no_answer",
+            Self::NameNotResolved => "name_not_resolved",
+            Self::KeyNeeded => "key_needed",
+            Self::WrongKey => "wrong_key",
+            Self::NotConnected => "not_connected",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -122,68 +154,21 @@ impl Statistic {
     }
 }
 
-pub(crate) type Slot = Result<Value<'static>, EntryError>;
-
-/// Why an entry of a live device has no value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum EntryError {
-    #[error(transparent)]
-    Device(#[from] NoValue),
-    #[error("the device sent a {0}, which the list does not expect")]
-    WrongType(Type),
-    #[error("the device has not reported it")]
-    NotReported,
-    #[error("the device sent a negative number for a counter")]
-    Negative,
-    #[error(transparent)]
-    Withheld(#[from] Withheld),
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Statistics {
+    counts: [u32; Statistic::ALL.len()],
+    /// A bit for each.
+    known: u8,
 }
 
-impl EntryError {
-    /// Whether all it says is that there is no value, which an optional entry need not have.
-    pub(super) const fn is_absence(self) -> bool {
-        matches!(
-            self,
-            Self::Device(NoValue::Code(Code::NOT_FOUND) | NoValue::Nil)
-                | Self::NotReported
-                | Self::Withheld(Withheld::NotFound | Withheld::NoCatalog)
-        )
+impl Statistics {
+    pub(crate) fn get(&self, statistic: Statistic) -> Option<u32> {
+        (self.known >> statistic as u8 & 1 == 1).then_some(self.counts[statistic as usize])
     }
 
-    /// The `reason` label of `marathontp_entry_error`.
-    pub(crate) const fn label(self) -> &'static str {
-        match self {
-            Self::Device(NoValue::Code(Code::NOT_FOUND)) | Self::Withheld(Withheld::NotFound) => {
-                "not_found"
-            }
-            Self::Device(NoValue::Code(Code::REFUSED)) => "refused",
-            Self::Device(NoValue::Code(Code::OUT_OF_RANGE)) => "out_of_range",
-            Self::Device(NoValue::Code(_) | NoValue::UnknownCode) => "unknown_code",
-            Self::Device(NoValue::Nil) => "nil",
-            Self::Device(NoValue::Invalid(_, ValueError::NotFinite)) => "not_finite",
-            Self::Device(NoValue::Invalid(..)) => "bad_value",
-            Self::Device(NoValue::UnknownType) | Self::WrongType(_) => "wrong_type",
-            Self::NotReported => "not_reported",
-            Self::Negative => "negative",
-            Self::Withheld(Withheld::Mismatch) => "mismatch",
-            Self::Withheld(Withheld::SeriesTaken) => "series_taken",
-            Self::Withheld(Withheld::NoCatalog) => "no_catalog",
-        }
-    }
-}
-
-/// What a reading means for `entry`. A number of another width is taken as it came.
-pub(crate) fn slot_for(entry: &Entry, reading: &Reading<'_>) -> Slot {
-    let value = reading.as_ref().map_err(|&error| error)?;
-    match value.ty() {
-        ty if !entry.accepts_type(ty) => Err(EntryError::WrongType(ty)),
-        _ if entry.kind() == Kind::Counter && value.as_f64().is_some_and(|count| count < 0.0) => {
-            Err(EntryError::Negative)
-        }
-        // So that 1.0 still finds the name of state 1.
-        Type::Single | Type::Double if entry.ty().is_integer() => {
-            Ok(entry.convert(value).unwrap_or_else(|_| value.clone().into_owned()))
-        }
-        _ => Ok(value.clone().into_owned()),
+    pub(crate) fn set(&mut self, statistic: Statistic, count: Option<u32>) {
+        self.counts[statistic as usize] = count.unwrap_or(0);
+        self.known &= !(1 << statistic as u8);
+        self.known |= u8::from(count.is_some()) << statistic as u8;
     }
 }

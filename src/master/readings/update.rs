@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::notifier::Notifier;
-use super::{EntryError, Health, Identity, Now, RttHistory, Slot, Status, StatusChange};
+use super::{DownCause, EntryError, Health, Now, RttHistory, Slot, Status, StatusChange};
 use crate::list::{Entry, Position};
 use crate::master::Device;
 use crate::master::catalog::{Layout, Withheld};
@@ -24,18 +24,18 @@ impl Update<'_> {
         match std::mem::replace(&mut self.status.health, Health::Up) {
             Health::Up => return,
             Health::Unknown => {}
-            Health::Down(_) => self.notifier.log_up(self.now, self.device),
+            Health::Down(..) => self.notifier.log_up(self.now, self.device),
         }
-        self.status.values =
-            vec![Err(EntryError::NotReported); self.status.layout.list.entries().len()].into();
+        let entries = self.status.layout.list.entries();
+        self.status.values = entries.iter().map(|_| Err(EntryError::NotReported)).collect();
         self.notify(StatusChange::Up(true));
     }
 
-    pub(crate) fn down(&mut self, reason: &str) {
+    pub(crate) fn down(&mut self, cause: DownCause, reason: &str) {
         let status = &mut *self.status;
         (status.values, status.statistics, status.round_trip) = Default::default();
         if let Health::Up | Health::Unknown =
-            std::mem::replace(&mut status.health, Health::Down(reason.into()))
+            std::mem::replace(&mut status.health, Health::Down(cause, reason.into()))
         {
             self.notifier.log_down(self.now, self.device, reason);
             self.notify(StatusChange::Up(false));
@@ -48,7 +48,7 @@ impl Update<'_> {
             return;
         }
         let old = Arc::clone(&self.status.layout);
-        for ((position, entry), slot) in old.list.positions().zip(&self.status.values) {
+        for ((position, entry), slot) in old.list.positions().zip(self.status.values.iter()) {
             if slot.is_ok() && layout.list.namesake(entry).is_none() {
                 let lacks_catalog = layout.catalog_error().is_some();
                 let reason = if lacks_catalog { Withheld::NoCatalog } else { Withheld::NotFound };
@@ -62,29 +62,25 @@ impl Update<'_> {
     }
 
     /// Does nothing unless the device is up.
-    pub(crate) fn set(&mut self, position: Position, slot: Slot) {
-        let Some(old) = self.status.values.get(position.0).filter(|&old| *old != slot) else {
-            return;
-        };
-        let is_absent = |slot: &Slot| slot.as_ref().is_err_and(|error| error.is_absence());
-        let layout = &self.status.layout;
-        if !(is_absent(&slot) && is_absent(old) && layout.list.at(position).is_optional) {
-            self.notify(StatusChange::Entry(layout, position, &slot));
+    pub(crate) fn set(&mut self, position: Position, slot: Slot<'_>) {
+        if self.notifier.has_observer() && self.is_news(position, &slot) {
+            self.notify(StatusChange::Entry(&self.status.layout, position, &slot));
         }
-        self.status.values[position.0] = slot;
+        self.status.values.set(position, slot);
+    }
+
+    fn is_news(&self, position: Position, slot: &Slot<'_>) -> bool {
+        let is_excused = |slot: &Slot<'_>| {
+            slot.as_ref().is_err_and(|&error| self.status.is_excused(position, error))
+        };
+        let old = self.status.values.get(position);
+        old.is_some_and(|old| old != *slot && !(is_excused(&old) && is_excused(slot)))
     }
 
     /// Gives each entry that is not read its reason.
     pub(in crate::master) fn set_withheld(&mut self) {
         let layout = Arc::clone(&self.status.layout);
         layout.withheld().for_each(|(position, reason)| self.set(position, Err(reason.into())));
-    }
-
-    pub(crate) fn identify(&mut self, part: fn(&mut Identity) -> &mut Box<str>, text: &str) {
-        let known = part(Arc::make_mut(&mut self.status.identity));
-        if **known != *text {
-            *known = text.into();
-        }
     }
 
     fn notify(&self, change: StatusChange<'_>) {

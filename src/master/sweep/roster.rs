@@ -1,6 +1,6 @@
 //! Whom to ask next, and who has been found. It is handed the time, and does no I/O.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use ipnet::IpAddrRange;
 
 use crate::client::Settings;
-use crate::master::fleet::{Device, Network, Networks};
+use crate::master::fleet::{Device, Network, Networks, Vacancy};
 
 /// For one master.
 pub(super) const MAX_FOUND: usize = 100_000;
@@ -22,11 +22,26 @@ pub(super) struct Roster {
     /// Networks take turns, so that a large one holds up no other.
     turn: usize,
     being_asked: HashSet<SocketAddr>,
-    found: BTreeMap<SocketAddr, Option<Outage>>,
+    found: BTreeMap<Found, Option<Outage>>,
+    /// Where each keyed device among them is.
+    key_addresses: HashMap<Arc<str>, SocketAddr>,
     next_check: Instant,
     /// What the host names of the fleet's own devices stand for.
     resolved: HashSet<SocketAddr>,
     has_changed: bool,
+}
+
+/// A keyed device that is down may share its address with the one that has it now.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Found {
+    address: SocketAddr,
+    key_name: Option<Arc<str>>,
+}
+
+impl Found {
+    fn vacancy<'a>(&self, networks: &'a Networks) -> Option<Vacancy<'a>> {
+        networks.vacancy(self.address, self.key_name.as_deref())
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -43,9 +58,14 @@ struct Outage {
     good_polls: u64,
 }
 
-/// The roster has [`MAX_FOUND`] devices.
-#[derive(Debug, PartialEq, Eq)]
-pub(super) struct Full;
+/// Why a device that has answered is left out.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(super) enum LeftOut {
+    #[error("{MAX_FOUND} devices are found already: use shards")]
+    Full,
+    #[error("{0} has the same key, and is up: if they are two devices, give each a key of its own")]
+    Twin(SocketAddr),
+}
 
 impl Roster {
     pub(super) fn new(now: Instant, networks: Arc<Networks>) -> Self {
@@ -55,6 +75,7 @@ impl Roster {
             turn: 0,
             being_asked: HashSet::new(),
             found: BTreeMap::new(),
+            key_addresses: HashMap::new(),
             next_check: now,
             resolved: HashSet::new(),
             has_changed: false,
@@ -76,8 +97,14 @@ impl Roster {
             }
         };
         self.progress = networks.all.iter().map(carried).collect();
-        self.found.retain(|&address, _| networks.vacancy(address).is_some());
-        (self.networks, self.next_check) = (networks, now);
+        self.next_check = now;
+        self.update(networks);
+    }
+
+    /// For the same networks, in which the fleet may name other devices than before.
+    pub(super) fn update(&mut self, networks: Arc<Networks>) {
+        self.found.retain(|found, _| found.vacancy(&networks).is_some());
+        self.networks = networks;
     }
 
     pub(super) fn next_address(&mut self, now: Instant) -> Option<(SocketAddr, Arc<Settings>)> {
@@ -98,11 +125,14 @@ impl Roster {
             Progress::Sweeping(hosts) => hosts,
         };
         let next = hosts.by_ref().map(|ip| SocketAddr::new(ip, network.port)).find(|address| {
-            let is_known = self.found.contains_key(address)
+            // Another device may have been given the address of a keyed one that is down.
+            let is_held = |(found, outage): (&Found, &Option<Outage>)| {
+                found.key_name.is_none() || outage.is_none()
+            };
+            let is_known = self.found_at(*address).any(is_held)
                 || self.resolved.contains(address)
                 || self.being_asked.contains(address);
-            !is_known
-                && self.networks.vacancy(*address).is_some_and(|vacancy| vacancy.place == place)
+            !is_known && self.networks.is_worth_asking(place, *address)
         });
         self.progress[place] =
             next.map_or(Progress::DueAt(now + network.every), |_| Progress::Sweeping(hosts));
@@ -125,16 +155,31 @@ impl Roster {
         self.being_asked.clear();
     }
 
-    pub(super) fn handle_answer(&mut self, address: SocketAddr) -> Result<(), Full> {
+    /// A keyed device that is down where it was is taken to have moved.
+    pub(super) fn handle_answer(
+        &mut self,
+        address: SocketAddr,
+        key_name: Option<Arc<str>>,
+    ) -> Result<(), LeftOut> {
         self.being_asked.remove(&address);
+        let found = Found { address, key_name };
         // A reload or a lookup may have come since it was asked.
-        if self.networks.vacancy(address).is_none() || self.resolved.contains(&address) {
+        if found.vacancy(&self.networks).is_none() || self.resolved.contains(&address) {
             return Ok(());
         }
-        if self.found.len() == MAX_FOUND {
-            return Err(Full);
+        let elsewhere = found.key_name.as_ref().and_then(|name| self.key_addresses.get(name));
+        if let Some(&elsewhere) = elsewhere.filter(|&&elsewhere| elsewhere != address) {
+            let former = Found { address: elsewhere, ..found.clone() };
+            if let Some(None) = self.found.get(&former) {
+                return Err(LeftOut::Twin(elsewhere));
+            }
+            self.found.remove(&former);
         }
-        self.has_changed |= self.found.insert(address, None).is_none();
+        if self.found.len() == MAX_FOUND {
+            return Err(LeftOut::Full);
+        }
+        self.key_addresses.extend(found.key_name.clone().map(|name| (name, address)));
+        self.has_changed |= self.found.insert(found, None).is_none();
         Ok(())
     }
 
@@ -142,7 +187,10 @@ impl Roster {
     pub(super) fn handle_lookup(&mut self, addresses: &[SocketAddr]) {
         for address in addresses {
             self.resolved.insert(*address);
-            self.has_changed |= self.found.remove(address).is_some();
+            while let Some((found, _)) = { self.found_at(*address).next() } {
+                self.found.remove(&found.clone());
+                self.has_changed = true;
+            }
         }
     }
 
@@ -161,12 +209,16 @@ impl Roster {
         if now < self.next_check {
             return Vec::new();
         }
-        let periods = self.networks.all.iter().map(|network| network.forget_after / 10);
+        let periods = self.networks.all.iter().map(|network| match network.has_keys() {
+            // Its next sweep must know who is down.
+            true => (network.forget_after / 10).min(network.every),
+            false => network.forget_after / 10,
+        });
         self.next_check = now + periods.fold(LONGEST_BETWEEN_CHECKS, Duration::min);
 
         let mut forgotten = Vec::new();
-        self.found.retain(|&address, outage| {
-            let Some(vacancy) = self.networks.vacancy(address) else { return false };
+        self.found.retain(|found, outage| {
+            let Some(vacancy) = found.vacancy(&self.networks) else { return false };
             *outage = good_polls_if_down(&vacancy.name).map(|good_polls| {
                 outage
                     .filter(|outage| outage.good_polls == good_polls)
@@ -188,9 +240,15 @@ impl Roster {
 
     pub(super) fn take_devices(&mut self) -> Vec<Device> {
         self.has_changed = false;
-        self.found
-            .keys()
-            .filter_map(|&address| Some(self.networks.vacancy(address)?.into_device()))
-            .collect()
+        self.key_addresses.retain(|name, &mut address| {
+            self.found.contains_key(&Found { address, key_name: Some(Arc::clone(name)) })
+        });
+        let vacancies = self.found.keys().filter_map(|found| found.vacancy(&self.networks));
+        vacancies.map(Vacancy::into_device).collect()
+    }
+
+    fn found_at(&self, address: SocketAddr) -> impl Iterator<Item = (&Found, &Option<Outage>)> {
+        let from_there = self.found.range(Found { address, key_name: None }..);
+        from_there.take_while(move |(found, _)| found.address == address)
     }
 }

@@ -11,13 +11,14 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::roster::{Full, MAX_FOUND, Roster};
-use crate::client::{self, SWEEP_RATE, Settings, SourceAddresses, Survey, Transport};
+use super::roster::Roster;
+use crate::client::{
+    self, LikelyCause, SWEEP_RATE, Settings, Sighting, SourceAddresses, Survey, Transport,
+};
 use crate::master::fleet::Fleet;
 use crate::master::handle::Master;
 use crate::master::readings::Health;
 use crate::process::throttle::LogThrottle;
-use crate::wire::Body;
 
 /// How often the fleet is brought in line with the roster.
 const REVIEW_EVERY: Duration = Duration::from_millis(500);
@@ -66,6 +67,17 @@ impl Sweeper {
         [&self.wake_sweeps, &self.wake_reviews, &self.wake_lookups]
             .into_iter()
             .for_each(Notify::notify_one);
+    }
+
+    /// As [`reload`](Self::reload), when only an inventory has changed. Sweeps keep their times.
+    pub(crate) async fn update(&self, fleet: Fleet) {
+        let mut published = self.published.lock().await;
+        let has_other_hosts = self.roster.lock().networks().host_names != fleet.networks.host_names;
+        self.roster.lock().update(Arc::clone(&fleet.networks));
+        self.publish(fleet, &mut published).await;
+        if has_other_hosts {
+            self.wake_lookups.notify_one();
+        }
     }
 
     pub(crate) async fn run(&self) -> Infallible {
@@ -118,7 +130,7 @@ impl Sweeper {
         let running = self.master.readings.fleet_state();
         let good_polls_if_down = |name: &str| {
             let status = running.status(running.find(name)?);
-            let is_down = matches!(status.health, Health::Down(_));
+            let is_down = matches!(status.health, Health::Down(..));
             is_down.then(|| status.counts.polls.saturating_sub(status.counts.failures))
         };
         for name in self.roster.lock().forget_silent(Instant::now(), good_polls_if_down) {
@@ -187,16 +199,21 @@ impl Survey for RosterSurvey<'_> {
         self.roster.lock().next_address(now)
     }
 
-    fn record(&mut self, address: SocketAddr, answer: Option<&Body<'_>>) {
+    fn record(&mut self, address: SocketAddr, sighting: Sighting<'_>) {
         let mut roster = self.roster.lock();
-        if answer.is_none() {
-            roster.handle_silence(address);
-        } else if let Err(Full) = roster.handle_answer(address)
+        let reason = match sighting {
+            Sighting::Answer(_, key_name) => {
+                roster.handle_answer(address, key_name).err().map(|reason| reason.to_string())
+            }
+            Sighting::NoAnswer(cause) => {
+                roster.handle_silence(address);
+                cause.filter(LikelyCause::is_about_keys).map(|cause| cause.to_string())
+            }
+        };
+        if let Some(reason) = reason
             && let Some(skipped) = self.log.admit(Instant::now())
         {
-            tracing::warn!(
-                "{address} is left out, since {MAX_FOUND} devices are found already: use shards{skipped}"
-            );
+            tracing::warn!("{address} is left out: {reason}{skipped}");
         }
     }
 }

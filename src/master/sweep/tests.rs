@@ -2,7 +2,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::roster::{Full, MAX_FOUND, Roster};
+use super::roster::{LeftOut, MAX_FOUND, Roster};
 use crate::input::Document;
 use crate::master::fleet::{Fleet, Networks};
 
@@ -34,7 +34,7 @@ fn asked(roster: &mut Roster, now: Instant) -> Vec<SocketAddr> {
 
 /// Asks all that are due, and has each answer.
 fn find_all(roster: &mut Roster, now: Instant) -> Vec<String> {
-    asked(roster, now).into_iter().for_each(|address| roster.handle_answer(address).unwrap());
+    asked(roster, now).into_iter().for_each(|address| roster.handle_answer(address, None).unwrap());
     names(roster)
 }
 
@@ -46,7 +46,7 @@ fn names(roster: &mut Roster) -> Vec<String> {
 fn a_later_sweep_asks_only_those_that_were_silent() {
     let (mut roster, start) = roster(SMALL);
     assert_eq!(asked(&mut roster, start), [1, 2, 3, 4, 5, 6].map(at));
-    roster.handle_answer(at(2)).unwrap();
+    roster.handle_answer(at(2), None).unwrap();
     assert!(roster.has_changed());
     assert_eq!(names(&mut roster), ["10.0.0.2"]);
     // The request to 6 is still open.
@@ -80,7 +80,7 @@ fn networks_take_turns_and_the_first_has_what_they_share() {
     let fleet = "[[network]]\ncidr = '10.0.0.4/30'\nlabels.first = 'yes'\n".to_owned() + SMALL;
     let (mut roster, now) = roster(&fleet);
     assert_eq!(asked(&mut roster, now), [1, 5, 2, 6, 3, 4].map(at));
-    [4, 5].into_iter().for_each(|host| roster.handle_answer(at(host)).unwrap());
+    [4, 5].into_iter().for_each(|host| roster.handle_answer(at(host), None).unwrap());
     let labels: Vec<_> =
         roster.take_devices().iter().map(|device| device.labels.pairs().count()).collect();
     assert_eq!(labels, [0, 1]);
@@ -89,7 +89,7 @@ fn networks_take_turns_and_the_first_has_what_they_share() {
 #[test]
 fn a_device_is_forgotten_only_after_being_down_for_all_of_forget_after() {
     let (mut roster, start) = roster(SMALL);
-    roster.handle_answer(at(1)).unwrap();
+    roster.handle_answer(at(1), None).unwrap();
     let mut check =
         |minutes, good_polls| roster.forget_silent(start + MINUTE * minutes, |_| good_polls);
     // It is up at the second check, and again between the third and the fourth.
@@ -108,11 +108,11 @@ fn a_reload_keeps_found_devices_and_the_place_in_a_sweep() {
     for _ in 0..4 {
         roster.next_address(now).unwrap();
     }
-    [1, 2].into_iter().for_each(|host| roster.handle_answer(at(host)).unwrap());
+    [1, 2].into_iter().for_each(|host| roster.handle_answer(at(host), None).unwrap());
     roster.handle_silence(at(3));
     let named = SMALL.to_owned() + &device("a", "10.0.0.2") + &device("b", "10.0.0.4");
     roster.reload(now, networks(&named, "0/1"));
-    roster.handle_answer(at(4)).unwrap();
+    roster.handle_answer(at(4), None).unwrap();
     assert_eq!(names(&mut roster), ["10.0.0.1"]);
     assert_eq!(asked(&mut roster, now), [5, 6].map(at));
 
@@ -135,8 +135,41 @@ fn shards_divide_the_addresses_and_leave_out_each_others_named_devices() {
 fn no_more_than_the_limit_are_found() {
     let (mut roster, now) =
         roster("network = [{ cidr = '10.0.0.0/16' }, { cidr = '10.1.0.0/16' }]");
-    let outcomes: Vec<_> =
-        asked(&mut roster, now).into_iter().map(|address| roster.handle_answer(address)).collect();
-    assert_eq!((&outcomes[MAX_FOUND - 1], &outcomes[MAX_FOUND]), (&Ok(()), &Err(Full)));
+    let outcomes: Vec<_> = asked(&mut roster, now)
+        .into_iter()
+        .map(|address| roster.handle_answer(address, None))
+        .collect();
+    assert_eq!((&outcomes[MAX_FOUND - 1], &outcomes[MAX_FOUND]), (&Ok(()), &Err(LeftOut::Full)));
     assert_eq!(roster.take_devices().len(), MAX_FOUND);
+}
+
+#[test]
+#[cfg(feature = "keys")]
+fn a_keyed_device_keeps_its_name_and_is_followed_once_it_is_down() {
+    use crate::secure::{FleetKey, Key};
+
+    let files = crate::testing::Files::new();
+    let key = files.write("key", Key::Fleet(FleetKey::generate().unwrap()).to_text());
+    let fleet = format!("{SMALL}key-file = {key:?}\n{}", device("named", "10.9.9.9"));
+    let (mut roster, now) = roster(&fleet);
+    let places = |roster: &mut Roster| {
+        let place = |device: &crate::master::Device| {
+            format!("{} {}", device.name, device.address().unwrap())
+        };
+        roster.take_devices().iter().map(place).collect::<Vec<_>>()
+    };
+    asked(&mut roster, now);
+    for (host, name) in [(1, Some("a")), (2, Some("b")), (3, Some("named")), (4, None)] {
+        roster.handle_answer(at(host), name.map(Into::into)).unwrap();
+    }
+    assert_eq!(roster.handle_answer(at(5), Some("a".into())), Err(LeftOut::Twin(at(1))));
+    assert_eq!(places(&mut roster), ["a 10.0.0.1:50000", "b 10.0.0.2:50000"]);
+
+    // They swap their addresses.
+    roster.forget_silent(now, |_| Some(1));
+    assert_eq!(asked(&mut roster, now + MINUTE), [1, 2, 3, 4, 5].map(at));
+    roster.handle_answer(at(1), Some("b".into())).unwrap();
+    assert_eq!(places(&mut roster), ["a 10.0.0.1:50000", "b 10.0.0.1:50000"]);
+    roster.handle_answer(at(2), Some("a".into())).unwrap();
+    assert_eq!(places(&mut roster), ["b 10.0.0.1:50000", "a 10.0.0.2:50000"]);
 }

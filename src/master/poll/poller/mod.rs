@@ -6,9 +6,12 @@ mod revisions;
 mod tests;
 mod writing;
 
+use std::hint::black_box;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use arrayvec::ArrayVec;
 
 use super::in_progress::{self, Poll, PollId, PollPool, Step};
 use super::plan::{Plans, long_read};
@@ -21,12 +24,13 @@ use super::telemetry::Telemetry;
 use super::writes::Writes;
 use crate::client::{Answer, NoAnswer, Payload, Transactions};
 use crate::master::catalog::{Store, Turns};
-use crate::master::readings::{DeviceIndex, FleetState, Now, Readings};
+use crate::master::readings::{DeviceIndex, DownCause, FleetState, Now, Readings};
 use crate::master::{Fleet, WriteOutcome};
 use crate::net::Address;
 use crate::wire::Body;
 
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
+const FETCHED_TOGETHER: usize = 32;
 
 pub(super) struct Poller {
     readings: Arc<Readings>,
@@ -107,21 +111,9 @@ impl Poller {
         if let Some(due) = self.schedule.next_wake().filter(|&due| due <= now.instant) {
             self.telemetry.schedule_lag.record(now.instant - due);
         }
-        while let Some((tick, index)) = self.schedule.pop_due(now.instant) {
-            let (device, interval) =
-                (&self.devices[index.0], self.fleet_state.device(index).profile.interval);
-            let mut skipped =
-                self.schedule.repeat(now.instant, (tick, index), device.phase, interval);
-            match device.state {
-                State::Idle => self.start(now, index, tick),
-                State::Resolving(_) if self.is_lookup_overdue(now.instant, index) => {
-                    self.fail_unresolved(now, index, "the resolver has not answered yet")
-                }
-                State::Resolving(_) | State::Polling(_) => skipped += 1,
-            }
-            if skipped > 0 {
-                self.telemetry.skipped_ticks.increment(skipped);
-            }
+        while let Some((tick, indices)) = self.schedule.pop_due::<FETCHED_TOGETHER>(now.instant) {
+            self.prefetch(&indices);
+            indices.into_iter().for_each(|index| self.handle_tick(now, tick, index));
         }
         if now.instant >= self.pruned + PRUNE_EVERY {
             self.pruned = now.instant;
@@ -147,7 +139,8 @@ impl Poller {
     pub(super) fn handle_datagram(&mut self, now: Now, sender: SocketAddr, datagram: &[u8]) {
         let mut scratch = std::mem::take(&mut self.scratch);
         match self.transactions.handle_datagram(now.instant, sender, datagram, &mut scratch) {
-            Ok(answer) => self.handle_answer(now, answer),
+            Ok(Some(answer)) => self.handle_answer(now, answer),
+            Ok(None) => {}
             Err(reason) => self.telemetry.dropped(now.instant, sender, reason),
         }
         self.scratch = scratch;
@@ -192,6 +185,37 @@ impl Poller {
         self.telemetry.devices.set(self.devices.len() as f64);
     }
 
+    /// Devices that are due together lie far apart in memory.
+    fn prefetch(&self, indices: &ArrayVec<DeviceIndex, FETCHED_TOGETHER>) {
+        let devices = || indices.iter().map(|&index| self.fleet_state.device(index));
+        indices.iter().for_each(|index| _ = black_box(self.devices[index.0].last_good));
+        devices().for_each(|device| {
+            _ = black_box((device.address().is_some(), device.profile.interval))
+        });
+        self.transactions.prefetch(devices().filter_map(|device| match device.address()? {
+            Address::Ip(address) => Some(address),
+            Address::Name(..) => None,
+        }));
+        self.fleet_state.prefetch(indices);
+    }
+
+    fn handle_tick(&mut self, now: Now, tick: Tick, index: DeviceIndex) {
+        let (device, interval) =
+            (&self.devices[index.0], self.fleet_state.device(index).profile.interval);
+        let mut skipped = self.schedule.repeat(now.instant, (tick, index), device.phase, interval);
+        match device.state {
+            State::Idle if self.must_wait_for_handshake(now.instant, index) => skipped += 1,
+            State::Idle => self.start(now, index, tick),
+            State::Resolving(_) if self.is_lookup_overdue(now.instant, index) => {
+                self.fail_unresolved(now, index, "the resolver has not answered yet")
+            }
+            State::Resolving(_) | State::Polling(_) => skipped += 1,
+        }
+        if skipped > 0 {
+            self.telemetry.skipped_ticks.increment(skipped);
+        }
+    }
+
     fn start(&mut self, now: Now, index: DeviceIndex, tick: Tick) {
         let (device, polled) = (self.fleet_state.device(index), &mut self.devices[index.0]);
         let Some(address) = device.address() else { return };
@@ -216,11 +240,12 @@ impl Poller {
 
     /// Submits the next requests of the poll's step, or goes on from it if there are none left.
     fn proceed(&mut self, now: Now, index: DeviceIndex, mut poll: Box<Poll>) {
-        let (profile, polled) =
-            (&self.fleet_state.device(index).profile, &mut self.devices[index.0]);
-        while let Some((packet, planned)) = poll.next_packet(profile, &polled.plan, polled.phase) {
+        let (device, polled) = (self.fleet_state.device(index), &mut self.devices[index.0]);
+        while let Some((packet, planned)) =
+            poll.next_packet(&device.profile, &polled.plan, polled.phase)
+        {
             let (target, tag) =
-                (poll.begin_request(profile), Tag::Poll { index, id: poll.id, packet });
+                (poll.begin_request(device), Tag::Poll { index, id: poll.id, packet });
             self.transactions.submit(now.instant, target, planned.request.clone(), tag);
         }
         if !poll.is_step_complete() {
@@ -269,6 +294,9 @@ impl Poller {
         packet: usize,
         answer: &Payload<'_>,
     ) {
+        if let Step::Values = poll.step {
+            self.pool.lend_room(&mut poll);
+        }
         let plan = &mut self.devices[index.0].plan;
         let (layout, packets) = (&plan.layout, poll.packets(plan));
         match answer {
@@ -286,7 +314,7 @@ impl Poller {
                 };
                 let rest = poll.stage_long(&layout.list, catalog, &packets[packet].wanted, *read);
                 if !rest.is_empty() {
-                    let target = poll.begin_request(&self.fleet_state.device(index).profile);
+                    let target = poll.begin_request(self.fleet_state.device(index));
                     let tag = Tag::Poll { index, id: poll.id, packet };
                     self.transactions.submit(now.instant, target, long_read(catalog, rest), tag);
                 }
@@ -325,6 +353,13 @@ impl Poller {
         }
     }
 
+    /// A poll that waited for its turn would only take up memory, and hold up those of live devices.
+    fn must_wait_for_handshake(&self, now: Instant, index: DeviceIndex) -> bool {
+        self.devices[index.0].last_good.is_none()
+            && self.transactions.has_handshake_backlog(now)
+            && self.fleet_state.device(index).profile.settings.key.is_some()
+    }
+
     fn is_lookup_overdue(&self, now: Instant, index: DeviceIndex) -> bool {
         self.fleet_state
             .device(index)
@@ -336,7 +371,7 @@ impl Poller {
         self.mark_failed(now.instant, index, None);
         self.fleet_state.update(index, now, |update| {
             update.status.counts.polls += 1;
-            in_progress::fail(update, reason);
+            in_progress::fail(update, DownCause::NameNotResolved, reason);
         });
     }
 

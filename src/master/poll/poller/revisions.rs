@@ -110,7 +110,7 @@ impl Poller {
         mut poll: Box<Poll>,
         download: Download,
     ) {
-        let target = poll.begin_request(&self.fleet_state.device(index).profile);
+        let target = poll.begin_request(self.fleet_state.device(index));
         let (request, tag) = (
             Request::extension(download.next_query()),
             Tag::Poll { index, id: poll.id, packet: 0 },

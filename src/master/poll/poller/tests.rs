@@ -9,7 +9,7 @@ use std::time::SystemTime;
 
 use self::agent::{Agent, rows};
 use super::*;
-use crate::master::readings::{EntryError, Health, Slot, Status};
+use crate::master::readings::{DownCause, EntryError, Health, Slot, Statistic, Status};
 use crate::testing::Files;
 use crate::wire::{Code, Command, Element, Frame, Packet, Type, Value};
 
@@ -226,13 +226,13 @@ fn a_dead_device_loses_its_values_and_costs_one_request_a_poll() {
     let mut bench =
         Bench::new(&integers(25), "in-flight = 4\nretries = 1\ntimeout = '100ms'", &devices([1]));
     bench.run(SECOND * 2);
-    assert_eq!(bench.status("d1").values[24], Ok(Value::Integer(124)));
+    assert_eq!(slots(&bench.status("d1"))[24], Ok(Value::Integer(124)));
     bench.dead.insert(address(1));
     bench.run(SECOND * 2);
     let status = bench.status("d1");
     assert!(
-        matches!(status.health, Health::Down(_))
-            && status.values.is_empty()
+        matches!(status.health, Health::Down(..))
+            && status.values.len() == 0
             && status.round_trip.is_none()
     );
 
@@ -266,7 +266,8 @@ fn one_bad_entry_spares_the_rest() {
         (104, "0:Do:NaN"),
     ]);
     bench.run(SECOND);
-    let values = &bench.status("d1").values;
+    let status = bench.status("d1");
+    let values = slots(&status);
     assert_eq!(
         values[..3],
         [Ok(Value::Byte(7)), Ok(Value::Integer(2)), Err(EntryError::WrongType(Type::String))]
@@ -289,14 +290,17 @@ fn slow_entries_and_statistics_have_their_own_period_and_are_read_at_each_comeba
     bench.requests.clear();
     bench.run(SECOND * 60);
     assert_eq!([100, 101, 10].map(|index| bench.times(address(1), index).len()), [60, 6, 3]);
-    assert_eq!(bench.status("d1").values[1], Ok(Value::Integer(101)));
+    assert_eq!(slots(&bench.status("d1"))[1], Ok(Value::Integer(101)));
 
     bench.dead.insert(address(1));
     bench.run(SECOND * 6);
     bench.dead.clear();
     bench.run(SECOND * 2);
     let status = bench.status("d1");
-    assert_eq!((&status.values[1], status.statistics[0]), (&Ok(Value::Integer(101)), Some(10)));
+    assert_eq!(
+        (&slots(&status)[1], status.statistics.get(Statistic::Sent)),
+        (&Ok(Value::Integer(101)), Some(10))
+    );
 }
 
 #[test]
@@ -306,7 +310,7 @@ fn a_reload_keeps_the_counters_and_the_place_of_unchanged_devices() {
     bench.run(SECOND * 5 / 2);
     let polls = bench.status("d3").counts.polls;
     bench.reload("labels = { site = 'north' }", &devices([0, 1, 3, 4]));
-    assert_eq!(bench.status("d3").values[0], Ok(Value::Integer(100)));
+    assert_eq!(slots(&bench.status("d3"))[0], Ok(Value::Integer(100)));
     bench.run(SECOND * 3);
 
     assert_eq!(bench.status("d3").counts.polls, polls + 3);
@@ -325,9 +329,9 @@ fn a_changed_list_keeps_only_the_values_that_mean_the_same() {
     bench.files.write("list.toml", integers(3).replace("v0", "renamed"));
     bench.reload("", &devices([1]));
     let missing = || Err(EntryError::NotReported);
-    assert_eq!(*bench.status("d1").values, [missing(), Ok(Value::Integer(101)), missing()]);
+    assert_eq!(slots(&bench.status("d1")), [missing(), Ok(Value::Integer(101)), missing()]);
     bench.run(SECOND / 10);
-    assert!(bench.status("d1").values.iter().all(Result::is_ok));
+    assert!(bench.status("d1").values.iter().all(|slot| slot.is_ok()));
 }
 
 #[test]
@@ -351,7 +355,7 @@ fn a_name_is_resolved_again_after_failures_and_its_last_address_kept() {
     bench.run(SECOND / 10);
     assert_eq!(
         resolve(&mut bench, Err("no DNS")),
-        Health::Down("cannot resolve pump:50000: no DNS".into())
+        Health::Down(DownCause::NameNotResolved, "cannot resolve pump:50000: no DNS".into())
     );
     assert_eq!(resolve(&mut bench, Ok(1)), Health::Up);
 
@@ -383,7 +387,7 @@ fn names_that_time_out_hold_up_no_others() {
     assert_up(&bench, 20);
 
     bench.run(SECOND * 30);
-    assert!(matches!(bench.status("bad0").health, Health::Down(_)));
+    assert!(matches!(bench.status("bad0").health, Health::Down(..)));
     bench.reload("", &(named("bad", 200) + &named("good", 40)));
     bench.run(SECOND / 5);
     assert_up(&bench, 40);
@@ -410,7 +414,7 @@ fn a_string_with_colons_is_asked_for_alone_and_shifts_no_value() {
     bench.replies.insert(100, "0:St:12:0:In:7");
     let values = [Ok(Value::from("12:0:In:7")), Ok(Value::Integer(101)), Ok(Value::Integer(102))];
     bench.run(SECOND);
-    assert_eq!(*bench.status("d1").values, values);
+    assert_eq!(slots(&bench.status("d1")), values);
 
     bench.reload("", &devices([0, 1]));
     bench.requests.clear();
@@ -425,8 +429,12 @@ fn a_string_with_colons_is_asked_for_alone_and_shifts_no_value() {
     bench.run(SECOND);
     let status = bench.status("d1");
     assert_eq!(
-        status.values[1..],
+        slots(&status)[1..],
         [Err(EntryError::WrongType(Type::String)), Ok(Value::Integer(102))]
     );
-    assert_eq!((&status.values[0], status.counts.failures), (&values[0], 0));
+    assert_eq!((&slots(&status)[0], status.counts.failures), (&values[0], 0));
+}
+
+fn slots(status: &Status) -> Vec<Slot<'_>> {
+    status.values.iter().collect()
 }

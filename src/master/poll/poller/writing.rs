@@ -12,6 +12,7 @@ use crate::master::poll::writes::Recipient;
 use crate::master::readings::{DeviceIndex, Now};
 use crate::master::write_check::{OUTDATED, find_unchanged};
 use crate::master::{WriteOrder, WriteOutcome};
+use crate::secure::Role;
 
 impl Poller {
     pub(in crate::master::poll) fn write(&mut self, now: Now, name: &str, order: WriteOrder) {
@@ -38,6 +39,9 @@ impl Poller {
         let index = self.fleet_state.find(name).ok_or(OUTDATED)?;
         let device = self.fleet_state.device(index);
         find_unchanged(&self.fleet_state, name, &device.endpoint, entry).ok_or(OUTDATED)?;
+        if device.profile.settings.key.as_ref().is_some_and(|key| key.role() == Role::Read) {
+            return Err("the master has a read-only key for this device".to_owned());
+        }
         let address = device.address().ok_or(OUTDATED)?;
         let address = match self.names.resolve(now, address) {
             Resolution::Known(address) => address,
@@ -47,6 +51,7 @@ impl Poller {
         let (settings, class) =
             (Arc::clone(&device.profile.settings), self.devices[index.0].class());
         let (name, endpoint) = (Arc::clone(&device.name), device.endpoint.clone());
-        Ok((index, Recipient { name, endpoint, target: Target { address, settings, class } }))
+        let target = Target::new(address, &name, settings, class);
+        Ok((index, Recipient { name, endpoint, target }))
     }
 }

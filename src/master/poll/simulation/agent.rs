@@ -21,6 +21,7 @@ use crate::wire::Code;
 pub(super) const SLOWEST_SINK_MILLIS: u64 = 2000;
 /// How long an agent may remember a write that it has answered.
 const REMEMBERED_FOR: Duration = Duration::from_secs(60);
+const MOST_SESSIONS: usize = 4 * 64;
 
 pub(super) struct VirtualAgent {
     id: AgentId,
@@ -51,10 +52,14 @@ pub(super) struct SlowWrite {
 
 impl VirtualAgent {
     pub(super) fn start(now: Instant, id: AgentId, mut random: Rng) -> Self {
-        let rules = Rules { writers: vec!["10.0.0.0/8".parse().unwrap()], ..Rules::default() };
+        let rules = Rules {
+            writers: Some(vec!["10.0.0.0/8".parse().unwrap()]),
+            clear_senders: id.is_keyed().then(Vec::new),
+            ..Rules::default()
+        };
         Self {
             id,
-            responder: Responder::new(Arc::new(rules), now),
+            responder: Responder::new(Arc::new(rules), id.keys(), now),
             table: Table::new(list_for(id, &mut random), id.serial(), now),
             has_sink: random.bool(),
             started: now,
@@ -91,7 +96,7 @@ impl VirtualAgent {
     ) -> Option<Reaction> {
         let request = Request { now, sender: datagram.from, datagram: &datagram.bytes };
         let mut answer = Vec::new();
-        let mut slow = None;
+        let (mut slow, remembered) = (None, self.responder.remembered_writes());
         if self.has_sink {
             slow = self.respond_with_sink(request, &mut answer);
         } else {
@@ -99,8 +104,13 @@ impl VirtualAgent {
             writes.iter().flatten().for_each(|write| self.apply(now, write, log));
         }
         if datagram.written_value().is_some() {
+            self.recent_writes.push_back(now);
+        }
+        // It forgets old writes as it takes a new one.
+        if self.responder.remembered_writes() > remembered {
             self.check_memory(now);
         }
+        assert!(self.responder.sessions() <= MOST_SESSIONS);
         slow.map(Reaction::Write).or(self.answer(datagram.from, answer).map(Reaction::Answer))
     }
 
@@ -145,7 +155,6 @@ impl VirtualAgent {
 
     fn check_memory(&mut self, now: Instant) {
         let kept_for = REMEMBERED_FOR + Duration::from_millis(SLOWEST_SINK_MILLIS);
-        self.recent_writes.push_back(now);
         self.recent_writes.retain(|&taken| now <= taken + kept_for);
         let remembered = self.responder.remembered_writes();
         assert!(remembered <= self.recent_writes.len(), "an agent remembers {remembered} writes");
@@ -156,7 +165,7 @@ impl VirtualAgent {
         if self.id.is_multihomed() {
             from.set_ip([10, 0, 1, self.id.0].into());
         }
-        (!bytes.is_empty()).then_some(Datagram { from, to, bytes })
+        (!bytes.is_empty()).then_some(Datagram { from, to, bytes, request: None })
     }
 }
 

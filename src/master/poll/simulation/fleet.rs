@@ -5,13 +5,12 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::values::{AgentId, any_fleet_list};
+use super::keys::FLEET_KEY;
+use super::values::{AGENTS, AgentId, NAMES, any_fleet_list, device_name};
 use crate::master::Fleet;
+use crate::secure::Key;
 use crate::testing::Files;
 
-/// Fewer than there are names, so that some devices share an address.
-pub(super) const AGENTS: u8 = 24;
-pub(super) const NAMES: usize = 36;
 pub(super) const MOST_IN_FLIGHT: usize = 4;
 const LISTS: usize = 4;
 
@@ -20,6 +19,7 @@ pub(super) struct DeviceTable {
     pub(super) agent: AgentId,
     pub(super) interval: Duration,
     pub(super) gap: Duration,
+    pub(super) has_key: bool,
     /// The one past the last stands for none.
     list: usize,
     other_settings: String,
@@ -35,9 +35,12 @@ impl FleetFiles {
     pub(super) fn new(random: Rng) -> Self {
         let mut fleet = Self { random, files: Files::new(), devices: BTreeMap::new() };
         (0..LISTS).for_each(|list| fleet.rewrite_list(list));
+        if let Some(key) = FLEET_KEY.clone() {
+            fleet.files.write("fleet.key", Key::Fleet(key).to_text());
+        }
         for number in 0..NAMES {
-            let agent = any_agent(&mut fleet.random);
-            fleet.devices.insert(name(number), DeviceTable::any(&mut fleet.random, agent));
+            let agent = likely_agent(&mut fleet.random, number);
+            fleet.devices.insert(device_name(number), DeviceTable::any(&mut fleet.random, agent));
         }
         fleet
     }
@@ -56,12 +59,15 @@ impl FleetFiles {
             let users = self.devices.values().filter(|table| table.list == list);
             return users.map(|table| table.agent).collect();
         }
-        let (name, elsewhere) = (name(random.usize(..NAMES)), any_agent(random));
+        let number = random.usize(..NAMES);
+        let (name, elsewhere) = (device_name(number), likely_agent(random, number));
         let old = self.devices.remove(&name);
         let new = match (&old, random.u8(..5)) {
             (None, _) => Some(DeviceTable::any(random, elsewhere)),
             (Some(_), 0) => None,
-            (Some(old), 1 | 2) => Some(DeviceTable { agent: elsewhere, ..old.clone() }),
+            (Some(old), 1 | 2) => {
+                Some(DeviceTable { agent: elsewhere, has_key: elsewhere.is_keyed(), ..old.clone() })
+            }
             (Some(old), _) => Some(DeviceTable::any(random, old.agent)),
         };
         let touched = old.iter().chain(&new).map(|table| table.agent).collect();
@@ -86,17 +92,19 @@ impl DeviceTable {
             random.usize(1..=MOST_IN_FLIGHT),
             random.u8(..2),
         );
-        Self { agent, interval, gap, list: random.usize(..=LISTS), other_settings }
+        let has_key = agent.is_keyed() != (FLEET_KEY.is_some() && random.u8(..20) == 0);
+        Self { agent, interval, gap, has_key, list: random.usize(..=LISTS), other_settings }
     }
 
     fn to_toml(&self, name: &str) -> String {
-        let Self { agent, interval, gap, list, other_settings } = self;
+        let Self { agent, interval, gap, has_key, list, other_settings } = self;
+        let key_file = if *has_key { "'fleet.key'" } else { "false" };
         // Where it is not needed, it comes and goes with reloads.
         let accepts_any_source = agent.is_multihomed() || *list == 0;
         let list = if *list < LISTS { format!("list = '{list}.toml'") } else { String::new() };
         format!(
             "[[device]]\nname = '{name}'\naddress = '{}'\n{list}\n\
-             interval = '{interval:?}'\ngap = '{gap:?}'\n\
+             interval = '{interval:?}'\ngap = '{gap:?}'\nkey-file = {key_file}\n\
              accept-any-source = {accepts_any_source}\n{other_settings}\n",
             agent.address()
         )
@@ -107,6 +115,7 @@ pub(super) fn any_agent(random: &mut Rng) -> AgentId {
     AgentId(random.u8(..AGENTS))
 }
 
-fn name(number: usize) -> String {
-    format!("device-{number}")
+/// Only at home does a device have the right key.
+fn likely_agent(random: &mut Rng, device_number: usize) -> AgentId {
+    if random.bool() { AgentId::home_of(device_number) } else { any_agent(random) }
 }

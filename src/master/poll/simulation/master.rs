@@ -7,9 +7,9 @@ use std::time::Instant;
 
 use fastrand::Rng;
 
-use super::fleet::{AGENTS, MOST_IN_FLIGHT, NAMES};
+use super::fleet::MOST_IN_FLIGHT;
 use super::network::Datagram;
-use super::values::ValueChecker;
+use super::values::{AGENTS, NAMES, ValueChecker};
 use crate::client::Transactions;
 use crate::master::Fleet;
 use crate::master::poll::poller::Poller;
@@ -35,7 +35,12 @@ impl VirtualMaster {
     pub(super) fn next_datagram(&mut self, now: Instant) -> Option<Datagram> {
         let (transmit, mut bytes) = (self.poller.transactions.poll_transmit(now)?, Vec::new());
         transmit.write(&mut bytes).unwrap();
-        Some(Datagram { from: self.address, to: transmit.address, bytes })
+        Some(Datagram {
+            from: self.address,
+            to: transmit.address,
+            bytes,
+            request: transmit.in_clear(),
+        })
     }
 
     pub(super) fn status(&self, name: &str) -> Arc<Status> {

@@ -1,5 +1,6 @@
 //! The real poller and real agents, on a virtual clock and a network that loses, repeats, delays and
-//! reorders, among writes, reloads and restarts, while entries and rows move. It holds that
+//! reorders, among writes, reloads and restarts, while entries and rows move. Half of the
+//! agents have keys, and an [`attacker`] works on them. It holds that
 //!
 //! - no value stands under a wrong name ([`values`]),
 //! - no write is applied twice, to a wrong entry, or against what its caller was told ([`writes`]),
@@ -7,8 +8,10 @@
 //! - every queue stays within its bound ([`master`] and [`agent`]).
 
 mod agent;
+mod attacker;
 mod fleet;
 mod incident;
+mod keys;
 mod liveness;
 mod master;
 mod network;

@@ -16,12 +16,15 @@ pub(super) struct Datagram {
     pub(super) from: SocketAddr,
     pub(super) to: SocketAddr,
     pub(super) bytes: Vec<u8>,
+    /// The packet, if it carries a request.
+    pub(super) request: Option<Vec<u8>>,
 }
 
 impl Datagram {
     /// The value, if this is a request to write one.
     pub(super) fn written_value(&self) -> Option<Value<'static>> {
-        let Body::WriteRequest(assignments) = Packet::parse(&self.bytes).ok()?.body else {
+        let Body::WriteRequest(assignments) = Packet::parse(self.request.as_ref()?).ok()?.body
+        else {
             return None;
         };
         str::from_utf8(assignments.last()?.text).ok()?.parse().ok().map(Value::Long)

@@ -9,6 +9,7 @@ pub(super) struct WriteTotals {
     pub(super) not_sent: u64,
     pub(super) abandoned: u64,
     pub(super) sent_again: u64,
+    pub(super) applied_with_key: u64,
 }
 
 #[derive(Debug, Default)]
@@ -19,6 +20,8 @@ pub(super) struct Totals {
     /// Those of them that were read under a catalog.
     pub(super) by_catalog: u64,
     pub(super) liveness_checks: u64,
+    pub(super) keyed_liveness_checks: u64,
+    pub(super) attacks: u64,
     pub(super) master_reloads: u64,
     pub(super) master_restarts: u64,
     pub(super) agent_starts: u64,
@@ -27,11 +30,20 @@ pub(super) struct Totals {
 
 impl Totals {
     pub(super) fn assert_everything_happened(&self) {
-        let WriteTotals { done, refused, unconfirmed, not_sent, abandoned, sent_again } =
-            self.writes;
+        let WriteTotals {
+            done,
+            refused,
+            unconfirmed,
+            not_sent,
+            abandoned,
+            sent_again,
+            applied_with_key,
+        } = self.writes;
         let checks = [self.values_checked, self.by_catalog, self.liveness_checks];
         let incidents = [self.master_reloads, self.master_restarts, self.agent_starts];
         let writes = [done, refused, unconfirmed, not_sent, abandoned, sent_again];
         assert!(![&checks[..], &incidents, &writes].concat().contains(&0), "{self:?}");
+        let with_keys = [self.keyed_liveness_checks, self.attacks, applied_with_key];
+        assert!(cfg!(not(feature = "keys")) || !with_keys.contains(&0), "{self:?}");
     }
 }

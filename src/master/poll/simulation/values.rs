@@ -11,6 +11,9 @@ use crate::master::readings::{Now, Observer, Slot, Status, StatusChange};
 use crate::net::Address;
 use crate::wire::Value;
 
+/// Fewer than there are names, so that some devices share an address.
+pub(super) const AGENTS: u8 = 24;
+pub(super) const NAMES: usize = 36;
 /// The entry that takes writes.
 pub(super) const SETPOINT: EntryId = EntryId(100);
 const ENTRIES: Range<u16> = 100..130;
@@ -55,9 +58,22 @@ impl AgentId {
         self.0.is_multiple_of(3)
     }
 
+    /// The agent where the device with this number belongs. It may be sought at any other.
+    pub(super) fn home_of(number: usize) -> Self {
+        Self(u8::try_from(number % usize::from(AGENTS)).unwrap())
+    }
+
+    pub(super) fn device_names(self) -> impl Iterator<Item = String> {
+        (0..NAMES).filter(move |&number| Self::home_of(number) == self).map(device_name)
+    }
+
     pub(super) fn serial(self) -> String {
         format!("agent-{}", self.0)
     }
+}
+
+pub(super) fn device_name(number: usize) -> String {
+    format!("device-{number}")
 }
 
 /// Tells writes apart. A value that was never written has 0.
@@ -130,15 +146,15 @@ pub(super) fn any_rows(random: &mut Rng, agent: AgentId) -> Vec<(EntryLabels, Va
 
 /// Checks all that the master has for a device at `agent`. Says how many values that was.
 pub(super) fn check_status(agent: AgentId, status: &Status) -> u64 {
-    let serial = &*status.identity.serial;
+    let serial = status.identity.serial();
     assert!(serial.is_empty() || serial == agent.serial(), "{agent:?} has the serial {serial}");
-    for (entry, slot) in status.layout.list.entries().iter().zip(&status.values) {
-        check_slot(agent, entry, slot);
+    for (entry, slot) in status.layout.list.entries().iter().zip(status.values.iter()) {
+        check_slot(agent, entry, &slot);
     }
     status.values.iter().flatten().count() as u64
 }
 
-fn check_slot(agent: AgentId, entry: &Entry, slot: &Slot) {
+fn check_slot(agent: AgentId, entry: &Entry, slot: &Slot<'_>) {
     if let Ok(origin) = slot.as_ref().map(Origin::of) {
         let (found, expected) = ((origin.agent, origin.entry), (agent, EntryId::of(entry)));
         assert_eq!(found, expected, "a value stands under a wrong name");
@@ -150,9 +166,16 @@ pub(super) struct ValueChecker;
 
 impl Observer for ValueChecker {
     fn observe(&self, _: Now, device: &Device, change: StatusChange<'_>) {
-        if let StatusChange::Entry(layout, position, slot) = change {
-            let Some(&Address::Ip(address)) = device.address() else { panic!("it is polled") };
-            check_slot(AgentId::at(address).unwrap(), layout.list.at(position), slot);
+        let Some(&Address::Ip(address)) = device.address() else { panic!("it is polled") };
+        let (agent, has_key) =
+            (AgentId::at(address).unwrap(), device.profile.settings.key.is_some());
+        match change {
+            StatusChange::Entry(layout, position, slot) => {
+                check_slot(agent, layout.list.at(position), slot)
+            }
+            StatusChange::Up(is_up) => {
+                assert!(!is_up || agent.admits(&device.name, has_key), "up with a wrong key");
+            }
         }
     }
 }

@@ -5,16 +5,18 @@ use std::time::{Instant, SystemTime};
 use fastrand::Rng;
 
 use super::agent::{Reaction, SlowWrite, VirtualAgent};
-use super::fleet::{AGENTS, FleetFiles, any_agent};
+use super::attacker::Attacker;
+use super::fleet::{FleetFiles, any_agent};
 use super::incident::Incident;
 use super::liveness;
 use super::master::VirtualMaster;
 use super::network::{Datagram, Network};
 use super::timeline::{Timeline, any_millis};
 use super::totals::Totals;
-use super::values::{self, AgentId, Origin, WriteId};
+use super::values::{self, AGENTS, AgentId, Origin, WriteId};
 use super::writes::WriteLog;
 use crate::master::readings::Now;
+use crate::secure;
 
 /// The first so many never start.
 const DEAD_AGENTS: u8 = 2;
@@ -22,7 +24,7 @@ const DEAD_AGENTS: u8 = 2;
 enum Event {
     Incident(Incident),
     AgentStarts(AgentId),
-    SinkFinishes(AgentId, SlowWrite),
+    SinkFinishes(AgentId, Box<SlowWrite>),
     CallerGivesUp(WriteId),
 }
 
@@ -39,6 +41,7 @@ pub(super) struct World<'a> {
     now: Instant,
     events: Timeline<Event>,
     network: Network,
+    attacker: Attacker,
     fleet: FleetFiles,
     master: VirtualMaster,
     /// By [`AgentId`].
@@ -63,6 +66,7 @@ impl<'a> World<'a> {
             now,
             events,
             network: Network::new(now, random.fork()),
+            attacker: Attacker::new(now, random.fork()),
             master: VirtualMaster::start(now, fleet.load(), 1024, &mut random),
             fleet,
             hosts: (0..AGENTS).map(|_| Host { agent: None, changed_at: now }).collect(),
@@ -101,8 +105,18 @@ impl<'a> World<'a> {
             if let Some(value) = datagram.written_value() {
                 self.writes.sent(self.now, Origin::of(&value), &self.fleet, &self.master);
             }
-            self.network.send(self.now, datagram);
+            self.send(datagram);
         }
+    }
+
+    fn send(&mut self, datagram: Datagram) {
+        if secure::is_keyed(&datagram.bytes)
+            && let Some((arrival, forged)) = self.attacker.react(self.now, &datagram)
+        {
+            self.network.in_transit.add(arrival, forged);
+            self.totals.attacks += 1;
+        }
+        self.network.send(self.now, datagram);
     }
 
     fn deliver(&mut self, datagram: &Datagram) {
@@ -117,9 +131,9 @@ impl<'a> World<'a> {
         let Some(id) = AgentId::at(datagram.to) else { return };
         let Some(agent) = &mut self.hosts[id.position()].agent else { return };
         match agent.receive(self.now, datagram, &mut self.writes) {
-            Some(Reaction::Answer(answer)) => self.network.send(self.now, answer),
+            Some(Reaction::Answer(answer)) => self.send(answer),
             Some(Reaction::Write(slow)) => {
-                self.events.add(slow.done_at, Event::SinkFinishes(id, slow))
+                self.events.add(slow.done_at, Event::SinkFinishes(id, Box::new(slow)))
             }
             None => {}
         }
@@ -140,9 +154,9 @@ impl<'a> World<'a> {
             }
             Event::SinkFinishes(id, slow) => {
                 if let Some(agent) = &mut self.hosts[id.position()].agent
-                    && let Some(answer) = agent.finish_write(now, slow, &mut self.writes)
+                    && let Some(answer) = agent.finish_write(now, *slow, &mut self.writes)
                 {
-                    self.network.send(now, answer);
+                    self.send(answer);
                 }
             }
             Event::CallerGivesUp(id) => self.writes.give_up(id),
@@ -220,13 +234,15 @@ impl<'a> World<'a> {
             let Some(sound_since) = self.network.sound_since() else { continue };
             let longest = liveness::longest_wait(&self.fleet, device);
             let well_for = self.now - sound_since.max(host.changed_at);
-            if host.agent.is_some() && well_for > liveness::SETTLING + longest {
+            let is_admitted = liveness::are_all_admitted(&self.fleet, device.agent);
+            if host.agent.is_some() && is_admitted && well_for > liveness::SETTLING + longest {
                 let is_recent = |success| success + longest >= self.clocks().wall;
                 assert!(
                     status.last_success.is_some_and(is_recent),
                     "starved for {longest:?}: {device:?}"
                 );
                 self.totals.liveness_checks += 1;
+                self.totals.keyed_liveness_checks += u64::from(device.has_key);
             }
         }
         self.master.check_queues();

@@ -37,6 +37,8 @@ struct Write {
     times_sent: u64,
     /// It left for a device that was down and had shown no mark, so only the list said where to.
     is_blind: bool,
+    /// It left with the key that its agent asks for, if any.
+    is_admitted: bool,
     was_applied: bool,
     /// By the agent's present life, which knows nothing of an earlier one's.
     is_applied: bool,
@@ -76,6 +78,7 @@ impl WriteLog {
             first_sent: None,
             times_sent: 0,
             is_blind: false,
+            is_admitted: false,
             was_applied: false,
             is_applied: false,
             spans_restart: false,
@@ -107,8 +110,10 @@ impl WriteLog {
         assert!(now <= first_sent + REPEATED_FOR, "sent when its agent may forget it: {write:?}");
         let agent_now = fleet.devices.get(&write.device).map(|device| device.agent);
         assert_eq!(agent_now, Some(write.agent), "sent to a device that has moved: {write:?}");
+        write.is_admitted |=
+            write.agent.admits(&write.device, fleet.devices[&write.device].has_key);
         let status = master.status(&write.device);
-        write.is_blind |= matches!(status.health, Health::Down(_)) && !status.layout.has_mark();
+        write.is_blind |= matches!(status.health, Health::Down(..)) && !status.layout.has_mark();
         write.times_sent += 1;
     }
 
@@ -119,13 +124,17 @@ impl WriteLog {
             "applied to a wrong entry: {write:?}"
         );
         assert_eq!(agent, write.agent, "applied by another agent: {write:?}");
+        assert!(write.is_admitted, "applied without the key: {write:?}");
         assert!(!write.is_applied, "applied twice: {write:?}");
         (write.is_applied, write.was_applied) = (true, true);
         write.check_outcome();
     }
 
+    /// With keys, a restart is no excuse.
     pub(super) fn agent_restarted(&mut self, agent: AgentId) {
-        for write in self.writes.values_mut().filter(|write| write.agent == agent) {
+        for write in
+            self.writes.values_mut().filter(|write| write.agent == agent && !agent.is_keyed())
+        {
             write.is_applied = false;
             write.spans_restart |= write.times_sent > 0;
         }
@@ -151,6 +160,7 @@ impl WriteLog {
             let mut write = oldest.remove();
             write.hear_outcome();
             totals.sent_again += write.times_sent.saturating_sub(1);
+            totals.applied_with_key += u64::from(write.was_applied && write.agent.is_keyed());
             *match write.caller {
                 Caller::Told(WriteOutcome::Answered(Code::OK)) => &mut totals.done,
                 Caller::Told(WriteOutcome::Answered(_)) => &mut totals.refused,

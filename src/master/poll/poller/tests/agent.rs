@@ -45,7 +45,8 @@ impl Agent {
 
     pub(super) fn answer(&mut self, now: Instant, datagram: &[u8]) -> Vec<u8> {
         let request = Request { now, sender: (Ipv4Addr::LOCALHOST, 1).into(), datagram };
-        let (mut responder, mut answer) = (Responder::new(Arc::default(), now), Vec::new());
+        let (mut responder, mut answer) =
+            (Responder::new(Arc::default(), Default::default(), now), Vec::new());
         let writes = respond_in_memory(&mut responder, self, request, &mut answer).unwrap();
         self.written.extend(writes.iter().map(|write| write.entry().id()));
         answer
@@ -113,11 +114,11 @@ impl Bench {
     /// Each entry of a device, with its value or the reason for its error.
     pub(super) fn shown(&self, number: u16) -> Vec<String> {
         let status = self.status(&format!("d{number}"));
-        let show = |((position, entry), slot): ((_, &crate::list::Entry), &Slot)| {
+        let show = |((position, entry), slot): ((_, &crate::list::Entry), Slot<'_>)| {
             let error = status.error_at(position).map_or("-", EntryError::label);
             let value = slot.as_ref().map_or(error.to_owned(), ToString::to_string);
             format!("{}{:#} {value}", entry.name(), entry.labels)
         };
-        status.layout.list.positions().zip(&status.values).map(show).collect()
+        status.layout.list.positions().zip(status.values.iter()).map(show).collect()
     }
 }

@@ -163,5 +163,5 @@ fn a_negative_counter_is_an_error() {
     bench.replies.extend([(100, "0:In:-1"), (101, "0:In:-1"), (10, "0:In:-1")]);
     bench.run(SECOND);
     assert_eq!(bench.shown(0), ["v0 -1", "v1 negative"]);
-    assert_eq!(bench.status("d0").statistics[0], Some(u32::MAX));
+    assert_eq!(bench.status("d0").statistics.get(Statistic::Sent), Some(u32::MAX));
 }

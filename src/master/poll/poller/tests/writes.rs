@@ -37,7 +37,7 @@ fn writes_to_a_stalled_device_expire_and_starve_no_poll() {
     let mut outcomes: Vec<_> = (0..200).map(|value| bench.write(0, value)).collect();
     assert!(outcomes.drain(32..).all(|mut outcome| is_not_sent(&mut outcome)));
     bench.run(SECOND * 8);
-    assert!(matches!(bench.status("d0").health, Health::Down(_)));
+    assert!(matches!(bench.status("d0").health, Health::Down(..)));
 
     bench.run(SECOND * 6);
     for (value, outcome) in outcomes.iter_mut().enumerate() {
