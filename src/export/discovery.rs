@@ -5,13 +5,30 @@ use std::io;
 use serde_json::json;
 
 use super::stream::{CHUNK, Progress};
+use crate::http::ExternalUrl;
 use crate::master::readings::FleetState;
 
-/// Appends the next chunk of the list, from device `next` on. `master` is the address under
-/// which Prometheus reaches this master.
+/// How Prometheus reaches this master. What is `None` is left to its scrape config.
+pub(super) struct Location {
+    pub(super) authority: String,
+    pub(super) scheme: Option<String>,
+    pub(super) metrics_path: Option<String>,
+}
+
+impl From<ExternalUrl> for Location {
+    fn from(ExternalUrl(url): ExternalUrl) -> Self {
+        Self {
+            authority: url.authority().to_owned(),
+            scheme: Some(url.scheme().to_owned()),
+            metrics_path: Some(format!("{}/metrics", url.prefix())),
+        }
+    }
+}
+
+/// Appends the next chunk of the list, from device `next` on.
 pub(super) fn write(
     fleet_state: &FleetState,
-    master: &str,
+    master: &Location,
     next: &mut usize,
     out: &mut Vec<u8>,
 ) -> io::Result<Progress> {
@@ -26,8 +43,17 @@ pub(super) fn write(
             out.push(b',');
         }
         let name = &*device.name;
-        let target =
-            json!({ "targets": [master], "labels": { "__param_device": name, "instance": name } });
+        let mut target = json!({
+            "targets": [master.authority],
+            "labels": { "__param_device": name, "instance": name },
+        });
+        for (label, value) in
+            [("__scheme__", &master.scheme), ("__metrics_path__", &master.metrics_path)]
+        {
+            if let Some(value) = value {
+                target["labels"][label] = json!(value);
+            }
+        }
         serde_json::to_writer(&mut *out, &target)?;
         *next += 1;
     }

@@ -1,7 +1,6 @@
 //! The master's routes. None of them takes an address: a device is named, and looked up.
 
 use std::convert::Infallible;
-use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,25 +9,37 @@ use hyper::header::HOST;
 use hyper::http::uri::Authority;
 use hyper::{Method, StatusCode};
 
-use super::devices::{self, DEFAULT_LIMIT, MAX_LIMIT, MAX_SEARCH, Selection};
+use super::devices::{self, Selection};
+use super::discovery::Location;
 use super::exposition::{Cursor, Exposition};
+use super::idempotency::{Repeat, SeenKeys};
+use super::reload::Reloads;
 use super::snapshot::Snapshots;
-use super::stream::{self, Progress};
-use super::{discovery, write};
-use crate::http::{self, JSON, PROMETHEUS, Request, Response};
+use super::stream::{self, Progress, whole};
+use super::targets::{TargetError, Targets};
+use super::{discovery, page, prefix, reload, write};
+use crate::http::{self, ExternalUrl, Gate, JSON, PROMETHEUS, Request, Response};
 use crate::master::Master;
 use crate::master::readings::{DeviceIndex, FleetState};
 use crate::net::Listener;
 use crate::process::OwnMetrics;
 
-const PAGE: [(&str, &str, &str); 3] = [
-    ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
-    ("/page.css", "text/css; charset=utf-8", include_str!("page/page.css")),
-    ("/page.js", "text/javascript; charset=utf-8", include_str!("page/page.js")),
-];
+/// Of one device, in bytes.
+const USUAL_SCRAPE: usize = 8 << 10;
 const HEALTH_CHECK_TIME: Duration = Duration::from_secs(5);
 
+#[derive(Default)]
+pub(crate) struct ServerOptions {
+    pub(crate) gate: Gate,
+    /// It goes before the fleet's.
+    pub(crate) external_url: Option<ExternalUrl>,
+    pub(crate) reloads: Option<Reloads>,
+}
+
 struct Routes {
+    options: ServerOptions,
+    targets: Targets,
+    seen_keys: SeenKeys,
     master: Master,
     own: OwnMetrics,
     address: SocketAddr,
@@ -40,11 +51,20 @@ pub(crate) async fn serve_master(
     listener: Listener,
     master: Master,
     own: OwnMetrics,
+    options: ServerOptions,
 ) -> Infallible {
-    let (scrapes, target_lists) = (Snapshots::new(), Snapshots::new());
-    let routes =
-        Arc::new(Routes { master, own, address: listener.address(), scrapes, target_lists });
-    http::serve(listener, move |request| Arc::clone(&routes).route(request)).await
+    let gate = options.gate.clone();
+    let routes = Arc::new(Routes {
+        options,
+        targets: Targets::default(),
+        seen_keys: SeenKeys::default(),
+        master,
+        own,
+        address: listener.address(),
+        scrapes: Snapshots::new(),
+        target_lists: Snapshots::new(),
+    });
+    http::serve(listener, gate, move |request| Arc::clone(&routes).route(request)).await
 }
 
 /// A request that is turned down.
@@ -52,21 +72,29 @@ struct HttpError(StatusCode, String);
 
 impl Routes {
     async fn route(self: Arc<Self>, request: Request) -> Response {
-        let path = request.uri().path();
-        if path == write::PATH {
-            let token = self.master.readings.fleet_state().fleet.write_token.clone();
-            return match token {
-                None => http::not_found(),
-                Some(_) if request.method() != Method::POST => http::only("POST"),
-                Some(token) => write::respond(&self.master, &token, request).await,
-            };
+        let external_url = self.external_url();
+        let prefix = external_url.as_ref().map_or("", |url| url.0.prefix());
+        let path = prefix::strip(request.uri().path(), prefix);
+        let refusal = match path {
+            write::PATH => self.write_refusal(&request),
+            reload::PATH => self.token_refusal(&request),
+            "/-/healthy" | "/-/ready" => None,
+            _ => self.options.gate.refusal(&request).await,
+        };
+        if let Some(refusal) = refusal {
+            return refusal;
         }
         let response = match path {
+            write::PATH => Ok(write::respond(&self.master, request).await),
+            reload::PATH => Ok(reload::respond(self.options.reloads.as_ref()).await),
             _ if !http::is_read(&request) => Ok(http::only("GET, HEAD")),
             "/metrics" => self.metrics(&request),
             "/metrics/master" => Ok(whole(&request, PROMETHEUS, self.own.render().into())),
-            "/sd" => Ok(self.targets(&request)),
+            "/sd" => Ok(self.discovery(&request)),
             "/api/devices" => self.devices(&request),
+            "/api/devices/facets" => {
+                json(&request, devices::facets(&self.master.readings.fleet_state()))
+            }
             "/-/ready" => Ok(http::message(StatusCode::OK, "ready")),
             "/-/healthy" => {
                 Ok(match tokio::time::timeout(HEALTH_CHECK_TIME, self.master.ping()).await {
@@ -74,18 +102,67 @@ impl Routes {
                     _ => http::message(StatusCode::SERVICE_UNAVAILABLE, "the poller is stuck"),
                 })
             }
-            _ => Ok(match PAGE.iter().find(|(route, ..)| *route == path) {
-                Some(&(_, content_type, text)) => whole(&request, content_type, text.into()),
+            _ if path == prefix => Ok(prefix::redirect_to_page(prefix)),
+            _ => Ok(match page::file_at(path) {
+                Some(file) => whole(&request, file.content_type, file.text.into()),
                 None => http::not_found(),
             }),
         };
         response.unwrap_or_else(|HttpError(status, reason)| http::message(status, &reason))
     }
 
+    fn external_url(&self) -> Option<ExternalUrl> {
+        let in_fleet = || self.master.readings.fleet_state().fleet.http.external_url.clone();
+        self.options.external_url.clone().or_else(in_fleet)
+    }
+
+    /// A repeat is told as one even if the token has changed since, or it would pass for not sent.
+    fn write_refusal(&self, request: &Request) -> Option<Response> {
+        let conflict = |repeat: Repeat| http::message(StatusCode::CONFLICT, &repeat.to_string());
+        let headers = request.headers();
+        match self.token_refusal(request) {
+            Some(refusal) => Some(self.seen_keys.check(headers).err().map_or(refusal, conflict)),
+            None => self.seen_keys.admit(headers).err().map(conflict),
+        }
+    }
+
+    /// The response to a request that is not a POST with the write token.
+    fn token_refusal(&self, request: &Request) -> Option<Response> {
+        let Some(token) = &self.master.readings.fleet_state().fleet.write_token else {
+            let cause = "this route takes a write-token-file in the fleet file";
+            return Some(http::message(StatusCode::NOT_FOUND, cause));
+        };
+        let cause = "the write token is wrong or missing";
+        match http::authorization(request, "Bearer") {
+            _ if request.method() != Method::POST => Some(http::only("POST")),
+            Some(offered) if token.matches(offered.as_bytes()) => None,
+            // A browser forgets its login at any 401.
+            _ if self.options.gate.has_logins() => {
+                Some(http::message(StatusCode::FORBIDDEN, cause))
+            }
+            _ => Some(http::unauthorized("Bearer", cause)),
+        }
+    }
+
+    /// `None` for the whole fleet.
+    fn scraped_device(
+        &self,
+        request: &Request,
+        fleet_state: &Arc<FleetState>,
+    ) -> Result<Option<DeviceIndex>, HttpError> {
+        let (named, target) = (named_device(request, fleet_state)?, parameter(request, "target"));
+        let (None, Some(target)) = (named, target) else { return Ok(named) };
+        self.targets.find(fleet_state, &target).map(Some).map_err(|error| match error {
+            TargetError::Unknown => HttpError(StatusCode::NOT_FOUND, error.to_string()),
+            TargetError::Ambiguous(..) => HttpError(StatusCode::CONFLICT, error.to_string()),
+        })
+    }
+
     fn metrics(&self, request: &Request) -> Result<Response, HttpError> {
         let (fleet_state, mut cursor) = (self.master.readings.fleet_state(), Cursor::default());
-        if let Some(index) = named_device(request, &fleet_state)? {
-            let (exposition, mut text) = (Exposition::of_one(fleet_state, index), Vec::new());
+        if let Some(index) = self.scraped_device(request, &fleet_state)? {
+            let (exposition, mut text) =
+                (Exposition::of_one(fleet_state, index), Vec::with_capacity(USUAL_SCRAPE));
             while exposition.write(&mut cursor, &mut text) == Progress::More {}
             return Ok(whole(request, PROMETHEUS, text));
         }
@@ -97,10 +174,20 @@ impl Routes {
         }))
     }
 
-    fn targets(&self, request: &Request) -> Response {
+    /// Where `request` has found this master.
+    fn location(&self, request: &Request) -> Location {
         let host =
             request.headers().get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-        let master = host.map_or_else(|| self.address.to_string(), |host| host.to_string());
+        Location {
+            authority: host.map_or_else(|| self.address.to_string(), |host| host.to_string()),
+            // In clear, a proxy in front may have TLS.
+            scheme: Some(self.options.gate.scheme().to_owned()).filter(|scheme| scheme != "http"),
+            metrics_path: None,
+        }
+    }
+
+    fn discovery(&self, request: &Request) -> Response {
+        let master = self.external_url().map_or_else(|| self.location(request), Location::from);
         let snapshot =
             self.target_lists.take(Instant::now(), || self.master.readings.fleet_state());
         let mut next = 0;
@@ -111,43 +198,25 @@ impl Routes {
 
     fn devices(&self, request: &Request) -> Result<Response, HttpError> {
         let fleet_state = self.master.readings.fleet_state();
-        let json = match named_device(request, &fleet_state)? {
-            Some(index) => devices::details(&fleet_state, index),
-            None => {
-                let search = parameter(request, "search").unwrap_or_default();
-                if search.chars().count() > MAX_SEARCH {
-                    let cause = format!("`search` may have {MAX_SEARCH} characters");
-                    return Err(HttpError(StatusCode::BAD_REQUEST, cause));
-                }
-                let offset = number(request, "offset", usize::MAX)?.unwrap_or(0);
-                let limit = number(request, "limit", MAX_LIMIT)?.unwrap_or(DEFAULT_LIMIT);
-                devices::page(&fleet_state, &Selection { search, offset, limit })
-            }
-        };
-        let json =
-            json.map_err(|error| HttpError(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
-        Ok(whole(request, JSON, json))
+        if let Some(index) = named_device(request, &fleet_state)? {
+            return json(request, devices::details(&fleet_state, index));
+        }
+        let query = request.uri().query().unwrap_or_default();
+        let parameters: Vec<_> = form_urlencoded::parse(query.as_bytes()).into_owned().collect();
+        let selection = Selection::parse(&parameters)
+            .map_err(|cause| HttpError(StatusCode::BAD_REQUEST, cause))?;
+        json(request, devices::page(&fleet_state, &selection))
     }
 }
 
-fn whole(request: &Request, content_type: &'static str, mut content: Vec<u8>) -> Response {
-    stream::respond(request, content_type, move |out| {
-        std::mem::swap(out, &mut content);
-        io::Result::Ok(Progress::Done)
-    })
+fn json(request: &Request, json: serde_json::Result<Vec<u8>>) -> Result<Response, HttpError> {
+    json.map(|json| whole(request, JSON, json))
+        .map_err(|error| HttpError(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
 }
 
 fn parameter(request: &Request, wanted: &str) -> Option<String> {
     let mut pairs = form_urlencoded::parse(request.uri().query()?.as_bytes());
     pairs.find(|(name, _)| name == wanted).map(|(_, value)| value.into_owned())
-}
-
-fn number(request: &Request, name: &str, max: usize) -> Result<Option<usize>, HttpError> {
-    let refusal =
-        || HttpError(StatusCode::BAD_REQUEST, format!("`{name}` must be a number from 0 to {max}"));
-    let parse =
-        |text: String| text.parse().ok().filter(|&number| number <= max).ok_or_else(refusal);
-    parameter(request, name).map(parse).transpose()
 }
 
 fn named_device(

@@ -5,17 +5,18 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use flate2::{Compress, Compression, FlushCompress};
 use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::Frame;
 use hyper::header::{ACCEPT_ENCODING, CONTENT_ENCODING, HeaderValue, VARY};
 
+use super::gzip::Gzip;
 use crate::http::{self, Request, Response};
 
 /// About how much a producer appends at once: a little less than the compressor's buffer.
 pub(super) const CHUNK: usize = 60 << 10;
-const WINDOW_BITS: u8 = 15;
+/// Less fits TCP's first window as it is, and the compressor would cost more than all else.
+const LEAST_COMPRESSED: usize = 14_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Progress {
@@ -32,7 +33,7 @@ pub(super) fn respond(
     let accepted =
         request.headers().get_all(ACCEPT_ENCODING).iter().filter_map(|value| value.to_str().ok());
     let is_compressed = accepted.flat_map(|value| value.split(',')).any(is_gzip);
-    let gzip = is_compressed.then(|| Compress::new_gzip(Compression::fast(), WINDOW_BITS));
+    let gzip = is_compressed.then(Gzip::begin);
     let chunks =
         Chunks { produce, gzip, text: Vec::new(), progress: Progress::More, must_yield: false };
     let mut response = http::respond(StatusCode::OK, content_type, chunks.boxed_unsync());
@@ -41,6 +42,21 @@ pub(super) fn respond(
         response.headers_mut().insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
     }
     response
+}
+
+/// As [`respond`], for a body that is at hand.
+pub(super) fn whole(
+    request: &Request,
+    content_type: &'static str,
+    mut content: Vec<u8>,
+) -> Response {
+    if content.len() < LEAST_COMPRESSED {
+        return http::respond(StatusCode::OK, content_type, http::whole(content));
+    }
+    respond(request, content_type, move |out| {
+        std::mem::swap(out, &mut content);
+        Ok(Progress::Done)
+    })
 }
 
 fn is_gzip(offer: &str) -> bool {
@@ -52,7 +68,7 @@ fn is_gzip(offer: &str) -> bool {
 
 struct Chunks<F> {
     produce: F,
-    gzip: Option<Compress>,
+    gzip: Option<Gzip>,
     text: Vec<u8>,
     progress: Progress,
     must_yield: bool,
@@ -62,28 +78,14 @@ impl<F: FnMut(&mut Vec<u8>) -> io::Result<Progress>> Chunks<F> {
     fn next_chunk(&mut self) -> io::Result<Bytes> {
         self.text.clear();
         self.progress = (self.produce)(&mut self.text)?;
+        if let Some(gzip) = self.gzip.take_if(|_| self.progress == Progress::Done) {
+            return Ok(gzip.finish(&self.text)?.into());
+        }
         match &mut self.gzip {
-            Some(gzip) => Ok(compress(gzip, &self.text, self.progress)?.into()),
+            Some(gzip) => Ok(gzip.add(&self.text)?.into()),
             None => Ok(Bytes::copy_from_slice(&self.text)),
         }
     }
-}
-
-/// A full flush empties the compressor's buffer. Sliding it along would cost more than compressing.
-fn compress(gzip: &mut Compress, text: &[u8], progress: Progress) -> io::Result<Vec<u8>> {
-    let flush = match progress {
-        Progress::More => FlushCompress::Full,
-        Progress::Done => FlushCompress::Finish,
-    };
-    let (mut out, mut rest) = (Vec::new(), text);
-    // The flush is complete when it leaves room in `out`.
-    while out.len() == out.capacity() {
-        out.reserve(CHUNK / 4);
-        let before = gzip.total_in();
-        gzip.compress_vec(rest, &mut out, flush)?;
-        rest = &rest[usize::try_from(gzip.total_in() - before).map_err(io::Error::other)?..];
-    }
-    Ok(out)
 }
 
 impl<F: FnMut(&mut Vec<u8>) -> io::Result<Progress> + Unpin> hyper::body::Body for Chunks<F> {
@@ -109,26 +111,7 @@ impl<F: FnMut(&mut Vec<u8>) -> io::Result<Progress> + Unpin> hyper::body::Body f
 
 #[cfg(test)]
 mod tests {
-    use std::io::Read;
-
     use super::*;
-
-    #[test]
-    fn chunks_of_any_size_and_content_make_one_gzip_stream() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let mut noise = |length| (0..length).map(|_| random.u8(..)).collect::<Vec<_>>();
-        let chunks = [vec![], b"up 1\n".repeat(40_000), vec![], vec![], noise(CHUNK * 3), noise(9)];
-        let mut gzip = Compress::new_gzip(Compression::fast(), WINDOW_BITS);
-        let turns = chunks.iter().map(|chunk| (&chunk[..], Progress::More));
-        let stream: Vec<_> = turns
-            .chain([(&[][..], Progress::Done)])
-            .flat_map(|(text, progress)| compress(&mut gzip, text, progress).unwrap())
-            .collect();
-
-        let mut text = Vec::new();
-        flate2::read::GzDecoder::new(&stream[..]).read_to_end(&mut text).unwrap();
-        assert!(text == chunks.concat());
-    }
 
     #[test]
     fn gzip_is_used_only_where_it_is_accepted() {

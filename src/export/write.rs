@@ -4,11 +4,9 @@ use std::pin::pin;
 
 use http_body_util::{BodyExt, Limited};
 use hyper::StatusCode;
-use hyper::header::{AUTHORIZATION, HeaderValue, WWW_AUTHENTICATE};
 use serde::{Deserialize, Serialize};
 
 use crate::http::{self, Connection, JSON, REQUEST_TIME, Request, Response};
-use crate::input::Secret;
 use crate::list::{Entry, Named};
 use crate::master::catalog::Layout;
 use crate::master::{Endpoint, Master, WriteOutcome};
@@ -60,17 +58,7 @@ pub(crate) enum Outcome {
 type Rejection = (StatusCode, String);
 type Values = Vec<(Entry, Value<'static>)>;
 
-pub(super) async fn respond(master: &Master, token: &Secret, request: Request) -> Response {
-    let offered = request
-        .headers()
-        .get(AUTHORIZATION)
-        .and_then(|value| value.as_bytes().strip_prefix(b"Bearer "));
-    if !offered.is_some_and(|offered| token.matches(offered)) {
-        let mut response =
-            http::message(StatusCode::UNAUTHORIZED, "the write token is wrong or missing");
-        response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-        return response;
-    }
+pub(super) async fn respond(master: &Master, request: Request) -> Response {
     let connection = request.extensions().get::<Connection>().cloned();
     let hung_up = async {
         match &connection {
@@ -96,7 +84,14 @@ async fn carry_out(
     let body = body.map_err(|error| bad(&error))?.map_err(|error| bad(&error))?.to_bytes();
     let request: WriteRequest = serde_json::from_slice(&body).map_err(|error| bad(&error))?;
 
-    let (endpoint, values) = check(master, &request)?;
+    let Some((endpoint, values)) = check(master, &request)? else {
+        let cause = "the device has not answered yet, so its entries are not known";
+        let not_sent = |Assignment { entry, .. }| {
+            WriteResult::new(entry, WriteOutcome::NotSent(cause.to_owned()))
+        };
+        let results = request.values.into_iter().map(not_sent).collect();
+        return serde_json::to_vec(&WriteResponse { results }).map_err(|error| bad(&error));
+    };
     let (mut results, mut hung_up) = (Vec::<WriteResult>::new(), pin!(hung_up));
     for (entry, value) in values {
         let name = entry.id();
@@ -123,7 +118,8 @@ async fn carry_out(
     serde_json::to_vec(&WriteResponse { results }).map_err(|error| bad(&error))
 }
 
-fn check(master: &Master, request: &WriteRequest) -> Result<(Endpoint, Values), Rejection> {
+/// `None` while there is nothing to check it against.
+fn check(master: &Master, request: &WriteRequest) -> Result<Option<(Endpoint, Values)>, Rejection> {
     let bad = |reason: String| (StatusCode::BAD_REQUEST, reason);
     if request.values.len() > MAX_VALUES {
         return Err(bad(format!("give {MAX_VALUES} values at most")));
@@ -131,7 +127,11 @@ fn check(master: &Master, request: &WriteRequest) -> Result<(Endpoint, Values), 
     let fleet_state = master.readings.fleet_state();
     let unknown = || bad(format!("this master has no device `{}`", request.device));
     let index = fleet_state.find(&request.device).ok_or_else(unknown)?;
-    let status = fleet_state.status(index);
+    let (device, status) = (fleet_state.device(index), fleet_state.status(index));
+    let may_describe_itself = device.address().is_some() && device.profile.uses_catalog;
+    if may_describe_itself && status.last_success.is_none() && status.layout.given.is_none() {
+        return Ok(None);
+    }
     let check = |Assignment { entry: name, value }: &Assignment| {
         let entry = find_entry(&status.layout, name).map_err(bad)?;
         let parsed = entry
@@ -140,7 +140,7 @@ fn check(master: &Master, request: &WriteRequest) -> Result<(Endpoint, Values), 
         Ok((entry.clone(), parsed))
     };
     let values = request.values.iter().map(check).collect::<Result<_, _>>()?;
-    Ok((fleet_state.device(index).endpoint.clone(), values))
+    Ok(Some((device.endpoint.clone(), values)))
 }
 
 fn find_entry<'a>(layout: &'a Layout, text: &str) -> Result<&'a Entry, String> {

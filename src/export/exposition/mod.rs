@@ -8,12 +8,10 @@ mod tests;
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
-
 use self::family::{Content, Family, Part};
 use self::sample::Samples;
 use super::stream::{CHUNK, Progress};
-use crate::list::series::LIST_MISMATCH;
+use crate::list::series::{DOWN_REASON, LIST_MISMATCH};
 use crate::master::readings::{DeviceIndex, FleetState, Status};
 
 /// Statuses lie all over the heap. A tight loop over this many waits for memory once, not for each.
@@ -26,6 +24,8 @@ pub(crate) struct Exposition {
     /// Devices with the same layout stand together.
     rows: Vec<Row>,
     families: Vec<Family>,
+    /// Those of a family stand together.
+    parts: Vec<Part>,
 }
 
 struct Row {
@@ -58,52 +58,41 @@ impl Exposition {
 
     fn new(fleet_state: Arc<FleetState>, mut rows: Vec<Row>) -> Self {
         rows.sort_by_key(|row| Arc::as_ptr(&row.status.layout));
-        let mut parts = HashMap::<&str, Vec<Part>>::default();
-        let mut start = 0;
-        for group in
-            rows.chunk_by(|left, right| Arc::ptr_eq(&left.status.layout, &right.status.layout))
-        {
-            let (layout, rows) = (&group[0].status.layout, start..start + group.len());
-            let mut add = |name, content| {
-                parts.entry(name).or_default().push(Part { rows: rows.clone(), content });
-            };
-            for (number, family) in layout.families.iter().enumerate() {
-                add(family.name(), Content::Entries(number));
-            }
-            if layout.given.is_some()
-                && layout.families.iter().all(|family| family.name() != LIST_MISMATCH)
-            {
-                add(LIST_MISMATCH, Content::ListMismatch);
-            }
-            start = rows.end;
+        let listed = listed_parts(&rows);
+        let count = Family::common().len() + listed.len();
+        let (mut families, mut parts) = (Vec::with_capacity(count), Vec::with_capacity(count));
+        for (family, content) in Family::common() {
+            families.push(family);
+            parts.push(Part { rows: 0..rows.len(), content });
         }
-        let with_heading = |(name, parts)| {
-            // Only the master's own series has no heading from a list.
-            let heading = fleet_state.layouts.heading(name);
-            let family = heading.as_deref().map_or_else(Family::list_mismatch, Family::of_entries);
-            Family { parts, ..family }
-        };
-        let mut listed: Vec<_> = parts.into_iter().map(with_heading).collect();
-        listed.sort_unstable_by(|left, right| left.name.cmp(&right.name));
-        let families = Family::common(rows.len()).chain(listed).collect();
-        Self { fleet_state, rows, families }
+        for namesakes in listed.chunk_by(|(left, _), (right, _)| left == right) {
+            let (name, places) = (namesakes[0].0, parts.len()..parts.len() + namesakes.len());
+            families.push(Family::listed(name, fleet_state.layouts.heading(name), places));
+            parts.extend(namesakes.iter().map(|(_, part)| part.clone()));
+        }
+        Self { fleet_state, rows, families, parts }
     }
 
     /// Appends the next chunk.
     pub(crate) fn write(&self, cursor: &mut Cursor, out: &mut Vec<u8>) -> Progress {
         let full = out.len() + CHUNK;
         while let Some(family) = self.families.get(cursor.family) {
-            let Some(part) = family.parts.get(cursor.part) else {
+            let Some(part) = self.parts[family.parts.clone()].get(cursor.part) else {
                 cursor.next_family();
                 continue;
             };
             let start = out.len();
-            let rows = &self.rows[part.rows.clone()][cursor.row..];
-            let written = self.write_rows(&family.name, part.content, rows, full, out);
-            // A family without samples leaves no trace.
-            if !cursor.has_header && out.len() > start {
-                out.splice(start..start, family.header.bytes());
+            if !cursor.has_header {
+                family.write_header(out);
+            }
+            let (rows, header_end) = (&self.rows[part.rows.clone()][cursor.row..], out.len());
+            let written =
+                self.write_rows(family.name(), part.content, rows, full + header_end - start, out);
+            if out.len() > header_end {
                 cursor.has_header = true;
+            } else {
+                // A family without samples leaves no trace.
+                out.truncate(start);
             }
             if written < rows.len() {
                 cursor.row += written;
@@ -125,7 +114,9 @@ impl Exposition {
     ) -> usize {
         let mut written = 0;
         for block in rows.chunks(FETCHED_TOGETHER) {
-            block.iter().for_each(|row| sample::prefetch(content, &row.status));
+            if block.len() > 1 {
+                sample::prefetch(content, block.iter().map(|row| &*row.status));
+            }
             for Row { index, status } in block {
                 if out.len() >= full {
                     return written;
@@ -137,6 +128,26 @@ impl Exposition {
         }
         written
     }
+}
+
+/// The parts that depend on a layout, sorted by their families' names.
+fn listed_parts(rows: &[Row]) -> Vec<(&str, Part)> {
+    let (mut parts, mut start) = (Vec::new(), 0);
+    for group in rows.chunk_by(|left, right| Arc::ptr_eq(&left.status.layout, &right.status.layout))
+    {
+        let (layout, rows) = (&group[0].status.layout, start..start + group.len());
+        let of_entries = layout.families.iter().enumerate();
+        let of_entries =
+            of_entries.map(|(number, family)| (family.name(), Content::Entries(number)));
+        let mismatch = layout.given.as_ref().map(|_| (LIST_MISMATCH, Content::ListMismatch));
+        let yielding = mismatch.into_iter().chain([(DOWN_REASON, Content::DownReason)]);
+        let is_free = |name| layout.families.iter().all(|family| family.name() != name);
+        let contents = of_entries.chain(yielding.filter(|&(name, _)| is_free(name)));
+        parts.extend(contents.map(|(name, content)| (name, Part { rows: rows.clone(), content })));
+        start = rows.end;
+    }
+    parts.sort_unstable_by_key(|(name, part)| (*name, part.rows.start));
+    parts
 }
 
 impl Cursor {

@@ -6,8 +6,8 @@ use super::family::Content;
 use super::label_names::{PREFIX, prefixes};
 use crate::list::{Entry, EntryLabels};
 use crate::master::catalog::{Form, Withheld};
-use crate::master::readings::{EntryError, Health, Identity, Status};
-use crate::master::{Device, write_label};
+use crate::master::readings::{EntryError, Health, RoundTrip, Status};
+use crate::master::{Device, write_label, write_label_value};
 use crate::text::json::unix_seconds;
 use crate::wire::Value;
 use crate::wire::number::{write_float, write_integer};
@@ -19,18 +19,16 @@ pub(super) struct Samples<'a> {
 }
 
 /// Brings into the cache what [`Samples::write`] will read.
-pub(super) fn prefetch(content: Content, status: &Status) {
-    let Status { health, values, identity, counts, .. } = status;
-    black_box((*health == Health::Unknown, counts.polls));
-    black_box(match content {
-        Content::EntryErrors => values.iter().filter(|slot| slot.is_err()).count() > 0,
-        Content::Info => identity.address.ends_with('0') | identity.serial.ends_with('0'),
-        Content::ListMismatch => identity.identifier.ends_with('0'),
-        Content::Entries(family) => {
-            values.get(status.layout.families[family].entries[0].0).is_some_and(Result::is_ok)
-        }
-        _ => false,
-    });
+pub(super) fn prefetch<'a>(content: Content, statuses: impl Iterator<Item = &'a Status> + Clone) {
+    statuses.clone().for_each(|status| _ = black_box(status.prefetch()));
+    match content {
+        Content::EntryErrors => statuses.for_each(|status| _ = black_box(status.values.prefetch())),
+        Content::Info => statuses.for_each(|status| _ = black_box(status.identity.parts())),
+        Content::Entries(family) => statuses.for_each(|status| {
+            black_box(status.values.is_absent(status.layout.families[family].entries[0]));
+        }),
+        _ => {}
+    }
 }
 
 impl Samples<'_> {
@@ -38,6 +36,11 @@ impl Samples<'_> {
         match content {
             _ if status.health == Health::Unknown => {}
             Content::Up => self.integer(&[], (status.health == Health::Up).into()),
+            Content::DownReason => {
+                if let Health::Down(cause, _) = status.health {
+                    self.integer(&[("reason", cause.label())], 1);
+                }
+            }
             Content::EntryErrors => {
                 // Without a list, or with only optional entries, no entry tells of it.
                 if status.health == Health::Up
@@ -53,21 +56,19 @@ impl Samples<'_> {
                 }
             }
             Content::Info => {
-                let Identity { address, serial, identifier } = &*status.identity;
+                let [address, serial, identifier] = status.identity.parts();
                 self.integer(
                     &[("address", address), ("serial", serial), ("identifier", identifier)],
                     1,
                 );
             }
             Content::LastSuccess => self.float(status.last_success.map(unix_seconds)),
-            Content::RoundTrip => {
-                self.float(status.round_trip.map(|time| time.as_micros() as f64 / 1e6))
-            }
+            Content::RoundTrip => self.float(status.round_trip.map(RoundTrip::seconds)),
             Content::Polls => self.integer(&[], status.counts.polls),
             Content::Failures => self.integer(&[], status.counts.failures),
             Content::Retransmits => self.integer(&[], status.counts.retransmits),
             Content::Statistic(statistic) => {
-                if let Some(count) = status.statistics[statistic as usize] {
+                if let Some(count) = status.statistics.get(statistic) {
                     self.integer(&[], count.into());
                 }
             }
@@ -80,8 +81,8 @@ impl Samples<'_> {
             Content::Entries(family) => {
                 let family = &status.layout.families[family];
                 for &position in &family.entries {
-                    if let Some(Ok(value)) = status.values.get(position.0) {
-                        self.entry(family.form, status.layout.list.at(position), value);
+                    if let Some(value) = status.values.value(position) {
+                        self.entry(family.form, status.layout.list.at(position), &value);
                     }
                 }
             }
@@ -115,19 +116,28 @@ impl Samples<'_> {
         }
     }
 
-    /// Where names meet, the device's label keeps its own; then the master's `own`; then the entry's.
     fn line(
         &mut self,
         own: &[(&str, &str)],
         of_entry: &EntryLabels,
         write_value: impl FnOnce(&mut Vec<u8>),
     ) {
-        let (out, device) = (&mut *self.out, self.device);
-        out.extend_from_slice(self.name.as_bytes());
-        out.push(b'{');
-        write_label("device", &device.name, out);
-        out.extend_from_slice(device.labels.rendered());
+        self.out.extend_from_slice(self.name.as_bytes());
+        self.out.extend_from_slice(b"{device=\"");
+        write_label_value(&self.device.name, self.out);
+        self.out.push(b'"');
+        self.out.extend_from_slice(self.device.labels.rendered());
+        if !(own.is_empty() && of_entry.is_empty()) {
+            self.further_labels(own, of_entry);
+        }
+        self.out.extend_from_slice(b"} ");
+        write_value(self.out);
+        self.out.push(b'\n');
+    }
 
+    /// Where names meet, the device's label keeps its own; then the master's `own`; then the entry's.
+    fn further_labels(&mut self, own: &[(&str, &str)], of_entry: &EntryLabels) {
+        let (out, device) = (&mut *self.out, self.device);
         let of_device = device.labels.pairs().map(|(name, _)| (name, 0)).chain([("device", 0)]);
         // A device can have none of the master's other labels.
         let own_prefixes = |name| match name {
@@ -141,9 +151,6 @@ impl Samples<'_> {
             let own = own.iter().map(|&(name, _)| (name, own_prefixes(name)));
             write_prefixed(prefixes(name, of_device.clone().chain(own)), name, value, out);
         }
-        out.extend_from_slice(b"} ");
-        write_value(out);
-        out.push(b'\n');
     }
 }
 

@@ -2,7 +2,7 @@ use std::time::{Duration, SystemTime};
 
 use super::*;
 use crate::list::Position;
-use crate::master::readings::{EntryError, Now, Readings, Slot};
+use crate::master::readings::{DownCause, EntryError, IdentityPart, Now, Readings, Slot};
 use crate::testing::Files;
 use crate::wire::{Code, NoValue, Value};
 
@@ -23,7 +23,7 @@ fn fleet_state_of(devices: &str) -> Arc<FleetState> {
         .fleet_state()
 }
 
-fn report(fleet_state: &FleetState, index: DeviceIndex, slots: &[Slot]) {
+fn report(fleet_state: &FleetState, index: DeviceIndex, slots: &[Slot<'_>]) {
     let now = Now {
         wall: SystemTime::UNIX_EPOCH + Duration::from_millis(1_800_000_000_250),
         ..Now::read()
@@ -94,8 +94,8 @@ fn control_characters_are_replaced_wherever_text_stands() {
     let fleet_state = Readings::new(fleet.unwrap(), None).fleet_state();
     report(&fleet_state, DeviceIndex(0), &[Ok(TEXT.into())]);
     fleet_state.update(DeviceIndex(0), Now::read(), |update| {
-        update.identify(|identity| &mut identity.serial, TEXT);
-        update.identify(|identity| &mut identity.identifier, TEXT);
+        update.status.identity.set(IdentityPart::Serial, TEXT);
+        update.status.identity.set(IdentityPart::Identifier, TEXT);
     });
 
     let text = text_of(&Exposition::of_all(fleet_state));
@@ -124,7 +124,7 @@ fn a_long_scrape_keeps_families_together_and_to_one_moment() {
         .for_each(|(index, _)| report(&fleet_state, index, &[Ok(Value::Single(1.5))]));
     let before = Exposition::of_all(fleet_state.clone());
     fleet_state.devices().for_each(|(index, _)| {
-        fleet_state.update(index, Now::read(), |update| update.down("gone"))
+        fleet_state.update(index, Now::read(), |update| update.down(DownCause::NoAnswer, "gone"))
     });
 
     let text = text_of(&before);
@@ -139,6 +139,7 @@ fn a_long_scrape_keeps_families_together_and_to_one_moment() {
     let after = text_of(&Exposition::of_all(fleet_state));
     assert!(
         after.contains("marathontp_up{device=\"d7\"} 0\n")
+            && after.contains("marathontp_down_reason{device=\"d7\",reason=\"no_answer\"} 1\n")
             && !after.contains("level")
             && !after.contains("entry_error")
     );

@@ -1,0 +1,197 @@
+//! One value for each device, taken from whatever list the device has.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use serde::Serialize;
+
+use super::order::{Direction, SortKey};
+use crate::list::{Entry, Kind, Named, Position};
+use crate::master::catalog::Layout;
+use crate::master::readings::Status;
+use crate::wire::{Json, Type, Value};
+
+const SHARE_UNIT: &str = "ratio";
+
+#[derive(Clone, Copy)]
+pub(super) struct ColumnChoice<'a> {
+    pub(super) entries: Named<'a>,
+    /// Empty for entries without a unit, and `None` for the unit that most devices have.
+    pub(super) unit: Option<&'a str>,
+    /// The name of the entry to divide by.
+    pub(super) per: Option<&'a str>,
+}
+
+pub(super) struct Column<'a> {
+    choice: ColumnChoice<'a>,
+    /// Empty for none. Values in another unit are not comparable, and are left out.
+    unit: &'a str,
+    /// A device with several rows shows the one that comes first in this direction.
+    direction: Direction,
+    rows: HashMap<*const Layout, Vec<Row<'a>>>,
+}
+
+/// An entry that the column selects in one layout.
+struct Row<'a> {
+    entry: &'a Entry,
+    position: Position,
+    divisor: Option<Position>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Heading<'a> {
+    name: &'a str,
+    per: Option<&'a str>,
+    unit: Option<&'a str>,
+}
+
+/// A device's value in the column, or why it has none.
+#[derive(Serialize)]
+pub(super) struct Cell<'a> {
+    id: String,
+    labels: BTreeMap<&'a str, &'a str>,
+    r#type: &'static str,
+    kind: &'static str,
+    /// How many values it was chosen from.
+    rows: usize,
+    #[serde(serialize_with = "as_json")]
+    value: Option<Value<'a>>,
+    text: Option<String>,
+    state: Option<&'a str>,
+    error: Option<String>,
+}
+
+impl<'a> Column<'a> {
+    pub(super) fn new(
+        choice: ColumnChoice<'a>,
+        direction: Direction,
+        statuses: impl Iterator<Item = &'a Status>,
+    ) -> Self {
+        let mut layouts = HashMap::<_, (Vec<Row<'_>>, usize)>::default();
+        for Status { layout, .. } in statuses {
+            let known = layouts.entry(Arc::as_ptr(layout));
+            known.or_insert_with(|| (Row::all_in(layout, choice), 0)).1 += 1;
+        }
+        let unit = match choice.per {
+            Some(_) => SHARE_UNIT,
+            None => choice.unit.unwrap_or_else(|| commonest_unit(layouts.values())),
+        };
+        let rows = layouts.into_iter().map(|(layout, (rows, _))| (layout, rows)).collect();
+        Self { choice, unit, direction, rows }
+    }
+
+    pub(super) fn heading(&self) -> Heading<'a> {
+        let unit = Some(self.unit).filter(|unit| !unit.is_empty());
+        Heading { name: self.choice.entries.text, per: self.choice.per, unit }
+    }
+
+    pub(super) fn key(&self, status: &'a Status) -> SortKey<'a> {
+        self.first(status).map_or(SortKey::Absent, |(_, key)| key)
+    }
+
+    /// `None` if the device is not up, or has no such entry.
+    pub(super) fn cell(&self, status: &'a Status) -> Option<Cell<'a>> {
+        let rows = self.rows_of(status);
+        let chosen = self.first(status).map(|(row, _)| row);
+        let Row { entry, position, divisor } = *chosen.or(rows.first())?;
+        let slot = status.values.get(position)?;
+        let (ty, kind, value) = match divisor {
+            Some(_) => (
+                Type::Double,
+                Kind::Gauge,
+                chosen.and_then(|row| row.share(status)).map(Value::from),
+            ),
+            None => (entry.ty(), entry.kind(), chosen.and(slot.ok())),
+        };
+        Some(Cell {
+            id: entry.id(),
+            labels: entry.labels.pairs().collect(),
+            r#type: ty.name(),
+            kind: kind.name(),
+            rows: self.keys(status).count(),
+            text: value.as_ref().map(ToString::to_string),
+            state: value.as_ref().and_then(|value| entry.state_name(value)),
+            value,
+            error: chosen.is_none().then(|| self.why_absent(&rows[0], status)).flatten(),
+        })
+    }
+
+    fn why_absent(&self, row: &Row<'_>, status: &Status) -> Option<String> {
+        match row.unit() {
+            unit if unit == self.unit => {
+                let mut positions = [row.position].into_iter().chain(row.divisor);
+                positions.find_map(|at| status.error_at(at)).map(|error| error.to_string())
+            }
+            "" => Some("it has no unit".to_owned()),
+            unit => Some(format!("its unit is {unit}")),
+        }
+    }
+
+    fn first(&self, status: &'a Status) -> Option<(&Row<'a>, SortKey<'a>)> {
+        self.keys(status).min_by(|(_, left), (_, right)| self.direction.compare(*left, *right))
+    }
+
+    /// The rows that have a value.
+    fn keys(&self, status: &'a Status) -> impl Iterator<Item = (&Row<'a>, SortKey<'a>)> {
+        let comparable = self.rows_of(status).iter().filter(|row| row.unit() == self.unit);
+        comparable.filter_map(move |row| Some((row, row.key(status)?)))
+    }
+
+    fn rows_of(&self, status: &Status) -> &[Row<'a>] {
+        self.rows.get(&Arc::as_ptr(&status.layout)).map_or(&[], Vec::as_slice)
+    }
+}
+
+impl<'a> Row<'a> {
+    fn all_in(layout: &'a Layout, choice: ColumnChoice<'_>) -> Vec<Self> {
+        let list = &*layout.list;
+        let row = |&position: &Position| {
+            let entry = Some(list.at(position)).filter(|entry| choice.entries.selects(entry))?;
+            let Some(per) = choice.per else {
+                return Some(Self { entry, position, divisor: None });
+            };
+            let named = list.all_named(per);
+            let found = named.binary_search_by(|&at| list.at(at).labels.cmp(&entry.labels)).ok()?;
+            let is_alike = list.at(named[found]).unit() == entry.unit();
+            is_alike.then_some(Self { entry, position, divisor: Some(named[found]) })
+        };
+        list.all_named(choice.entries.name).iter().filter_map(row).collect()
+    }
+
+    fn unit(&self) -> &'a str {
+        if self.divisor.is_some() { SHARE_UNIT } else { self.entry.unit().unwrap_or_default() }
+    }
+
+    fn key<'s>(&self, status: &'s Status) -> Option<SortKey<'s>> {
+        match self.divisor {
+            Some(_) => self.share(status).map(|share| SortKey::of_number(Some(share))),
+            None => status.values.value(self.position).map(SortKey::of_value),
+        }
+    }
+
+    fn share(&self, status: &Status) -> Option<f64> {
+        let number_at = |position| status.values.value(position)?.as_f64();
+        Some(number_at(self.position)? / number_at(self.divisor?)?)
+            .filter(|share| share.is_finite())
+    }
+}
+
+/// Given each layout's rows and how many devices have it. The alphabet settles a tie.
+fn commonest_unit<'r, 'a: 'r>(layouts: impl Iterator<Item = &'r (Vec<Row<'a>>, usize)>) -> &'a str {
+    let mut counts = BTreeMap::<_, usize>::new();
+    for (rows, devices) in layouts {
+        if let Some(row) = rows.first() {
+            *counts.entry(row.unit()).or_default() += devices;
+        }
+    }
+    counts.into_iter().min_by_key(|&(_, devices)| Reverse(devices)).map_or("", |(unit, _)| unit)
+}
+
+pub(super) fn as_json<S: serde::Serializer>(
+    value: &Option<Value<'_>>,
+    out: S,
+) -> Result<S::Ok, S::Error> {
+    value.as_ref().map(Json).serialize(out)
+}

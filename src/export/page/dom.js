@@ -1,0 +1,90 @@
+// @ts-check
+// Makes and updates elements. Text from devices and inventories only ever becomes text nodes.
+
+/**
+ * @typedef {Node | string | null | false} Child
+ * @typedef {Record<string, string | boolean>} Attributes
+ */
+
+/** @type {(id: string) => HTMLElement} */
+export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+
+/** @type {(id: string) => HTMLInputElement} */
+export const fieldById = (id) => /** @type {HTMLInputElement} */ (byId(id));
+
+/** @type {(event: Event, selector: string) => ?HTMLElement} */
+export const closest = ({ target }, selector) => (target instanceof Element ? target.closest(selector) : null);
+
+/** @type {(target: Element, name: string, value: string) => void} */
+function setAttribute(target, name, value) {
+  // The Content-Security-Policy bars the attribute, but not the property.
+  if (name === "style" && target instanceof HTMLElement) target.style.cssText = value;
+  else target.setAttribute(name, value);
+}
+
+/** @type {<E extends Element>(made: E, attributes: string | Attributes, children: Child[]) => E} */
+function fill(made, attributes, children) {
+  const pairs = typeof attributes === "string" ? { class: attributes || false } : attributes;
+  for (const [name, value] of Object.entries(pairs)) {
+    if (value !== false) setAttribute(made, name, value === true ? "" : value);
+  }
+  for (const child of children) if (child) made.append(child);
+  return made;
+}
+
+/**
+ * A string in place of the attributes is the class.
+ * @type {(tag: string, attributes: string | Attributes, ...children: Child[]) => HTMLElement}
+ */
+export const element = (tag, attributes, ...children) => fill(document.createElement(tag), attributes, children);
+
+/** @type {(tag: string, attributes: string | Attributes, ...children: Child[]) => SVGElement} */
+export const svg = (tag, attributes, ...children) =>
+  fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+
+/**
+ * Nodes with the same `data-key` stand for the same thing. Others are told apart by tag and order.
+ * @type {(parent: Node) => Map<string, ChildNode>}
+ */
+function childrenByKey(parent) {
+  /** @type {Map<string, number>} */
+  const counts = new Map();
+  return new Map([...parent.childNodes].map((node) => {
+    const key = `${node.nodeName} ${node instanceof Element ? node.getAttribute("data-key") : ""}`;
+    const count = counts.get(key) ?? 0;
+    counts.set(key, count + 1);
+    return [`${count} ${key}`, node];
+  }));
+}
+
+/** @type {(node: Node, model: Node) => void} */
+function patch(node, model) {
+  if (node.isEqualNode(model)) return;
+  if (!(node instanceof Element && model instanceof Element)) {
+    node.nodeValue = model.nodeValue;
+    return;
+  }
+  for (const name of node.getAttributeNames()) if (!model.hasAttribute(name)) node.removeAttribute(name);
+  for (const { name, value } of model.attributes) if (node.getAttribute(name) !== value) setAttribute(node, name, value);
+  patchChildren(node, model);
+}
+
+/** @type {(parent: Node, model: Node) => void} */
+function patchChildren(parent, model) {
+  const [present, wanted] = [childrenByKey(parent), childrenByKey(model)];
+  for (const [key, node] of present) if (!wanted.has(key)) node.remove();
+  let next = parent.firstChild;
+  for (const [key, fresh] of wanted) {
+    const node = present.get(key) ?? fresh;
+    patch(node, fresh);
+    // A node that is moved loses the focus, so the others move around that one.
+    if (node === next || node.contains(document.activeElement)) next = node.nextSibling;
+    else parent.insertBefore(node, next);
+  }
+}
+
+/**
+ * Gives an element these children. What stays is left in place, with the reader's focus and selection.
+ * @type {(id: string, ...children: Child[]) => void}
+ */
+export const show = (id, ...children) => patchChildren(byId(id), element("div", "", ...children));

@@ -1,0 +1,114 @@
+// @ts-check
+// The readings that this page has seen. The master keeps none.
+
+/** @import { Details, Entry } from "./types.js" */
+/** @import { Sample } from "./rate.js" */
+import { numberOf } from "./numbers.js";
+import { currentRate } from "./rate.js";
+
+/** @typedef {{ samples: (Sample & { rate: ?number })[], isInterrupted: boolean }} Trace */
+
+const MAX_DEVICES = 4;
+const MAX_READINGS = 1800;
+const MAX_SAMPLES_PER_DEVICE = 200_000;
+/** A page that has not looked for this long, and for longer than a poll's interval, has a gap. */
+const GAP_SECONDS = 15;
+const RATE_WINDOW_SECONDS = 30;
+const RATE_WINDOW_READINGS = 3;
+
+/**
+ * Under another type or unit, an entry's earlier values mean something else.
+ * @type {(entry: Entry) => string}
+ */
+const traceKey = ({ id, type, kind, unit }) => JSON.stringify([id, type, kind, unit]);
+
+/**
+ * Whether anything may have happened to the device's values that the page did not see.
+ * @type {(earlier: Details, later: Details) => boolean}
+ */
+const hasGap = (earlier, later) =>
+  later.run_id !== earlier.run_id
+  || later.poll_failures !== earlier.poll_failures
+  || later.polls < earlier.polls
+  || later.address !== earlier.address
+  || later.serial !== earlier.serial
+  || later.now - earlier.now > Math.max(GAP_SECONDS, later.interval_seconds ?? 0);
+
+export class DeviceHistory {
+  /** @type {number[]} When each kept reading was made. */
+  #times = [];
+  /** @type {Map<string, Trace>} */
+  #traces = new Map();
+  /** @type {?Details} */
+  #previous = null;
+
+  /** @returns {number | undefined} */
+  get start() {
+    return this.#times[0];
+  }
+
+  /** @type {(entry: Entry) => Trace} */
+  trace(entry) {
+    return this.#traces.get(traceKey(entry)) ?? { samples: [], isInterrupted: true };
+  }
+
+  /** @type {(device: Details) => void} */
+  record(device) {
+    if (this.#previous && device.now < this.#previous.now) this.#forget();
+    const followsGap = this.#previous !== null && hasGap(this.#previous, device);
+    this.#previous = device;
+    // A master that has just started, or lacks the catalog, does not know the entries yet.
+    if (device.entries.length) this.#traces = new Map(device.entries.map((entry) => [traceKey(entry), this.trace(entry)]));
+    if (followsGap || !device.entries.length) for (const trace of this.#traces.values()) trace.isInterrupted = true;
+
+    // A device that dials in reports each change, so its values hold until now.
+    const time = (device.interval_seconds === null ? null : device.last_success) ?? device.now;
+    const isNew = time > (this.#times.at(-1) ?? -Infinity) && device.entries.some(({ text }) => text !== null);
+    if (isNew) this.#times.push(time);
+    for (const entry of device.entries) {
+      if (entry.text === null) this.trace(entry).isInterrupted = true;
+      else if (isNew) append(this.trace(entry), entry, time, device.interval_seconds ?? 0);
+    }
+    this.#dropOldest();
+  }
+
+  /** The master's clock was set back, so earlier times do not compare with later ones. */
+  #forget() {
+    this.#times = [];
+    this.#traces.clear();
+  }
+
+  #dropOldest() {
+    const room = Math.min(MAX_READINGS, Math.ceil(MAX_SAMPLES_PER_DEVICE / this.#traces.size));
+    this.#times = this.#times.slice(-room);
+    for (const { samples } of this.#traces.values()) {
+      while (samples.length && samples[0].time < this.#times[0]) samples.shift();
+    }
+  }
+}
+
+/** @type {(trace: Trace, entry: Entry, time: number, interval: number) => void} */
+function append(trace, entry, time, interval) {
+  const value = numberOf(entry);
+  if (value === null) return;
+  const isCounter = entry.kind === "counter";
+  const wasReset = isCounter && value < (trace.samples.at(-1)?.value ?? 0);
+  /** @type {Trace["samples"][number]} */
+  const sample = { time, value, followsGap: trace.isInterrupted || wasReset, rate: null };
+  trace.samples.push(sample);
+  trace.isInterrupted = false;
+  const period = Math.max(interval, entry.poll_interval_seconds ?? 0);
+  if (isCounter) sample.rate = currentRate(trace.samples, Math.max(RATE_WINDOW_SECONDS, RATE_WINDOW_READINGS * period));
+}
+
+/** @type {Map<string, DeviceHistory>} The one that was opened last comes last. */
+const histories = new Map();
+
+/** @type {(name: string) => DeviceHistory} */
+export function historyOf(name) {
+  const history = histories.get(name) ?? new DeviceHistory();
+  histories.delete(name);
+  histories.set(name, history);
+  for (const oldest of [...histories.keys()].slice(0, -MAX_DEVICES)) histories.delete(oldest);
+  return history;
+}

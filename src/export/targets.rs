@@ -1,0 +1,160 @@
+//! `?target=`: a device by its name or its address, as users of snmp_exporter write it.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::IpAddr;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+use crate::master::readings::{DeviceIndex, FleetState};
+use crate::net::Address;
+
+/// A target with snmpd's port means the host, as one with no port does.
+const SNMP_PORT: u16 = 161;
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub(super) enum TargetError {
+    #[error("this master has no device of that name or address")]
+    Unknown,
+    #[error("`{0}` and `{1}` both have that address; give the device's name, or its port")]
+    Ambiguous(Arc<str>, Arc<str>),
+}
+
+#[derive(Default)]
+pub(super) struct Targets(Mutex<HostIndex>);
+
+/// Made when a target is first asked for by address, and again after the fleet has changed.
+#[derive(Default)]
+struct HostIndex {
+    fleet_state: Weak<FleetState>,
+    /// Sorted. A hash of the host takes less room than the host.
+    devices: Vec<(u64, DeviceIndex)>,
+}
+
+#[derive(PartialEq, Hash)]
+enum Host {
+    Ip(IpAddr),
+    Name(String),
+}
+
+impl Targets {
+    pub(super) fn find(
+        &self,
+        fleet_state: &Arc<FleetState>,
+        target: &str,
+    ) -> Result<DeviceIndex, TargetError> {
+        if let Some(index) = fleet_state.find(target) {
+            return Ok(index);
+        }
+        let bare = ["udp://", "tcp://"].iter().find_map(|scheme| target.strip_prefix(scheme));
+        let address = Address::parse(bare.unwrap_or(target), Some(SNMP_PORT));
+        let (host, port) = split(&address.map_err(|_| TargetError::Unknown)?);
+
+        let mut index = self.0.lock();
+        if index.fleet_state.as_ptr() != Arc::as_ptr(fleet_state) {
+            *index = HostIndex::of(fleet_state);
+        }
+        let is_meant =
+            |(own_host, own_port)| own_host == host && [own_port, SNMP_PORT].contains(&port);
+        let mut found = index
+            .candidates(&host)
+            .filter(|&index| fleet_state.device(index).address().map(split).is_some_and(is_meant));
+        let name = |index| Arc::clone(&fleet_state.device(index).name);
+        match (found.next(), found.next()) {
+            (Some(only), None) => Ok(only),
+            (Some(first), Some(second)) => Err(TargetError::Ambiguous(name(first), name(second))),
+            (None, _) => Err(TargetError::Unknown),
+        }
+    }
+}
+
+impl HostIndex {
+    fn of(fleet_state: &Arc<FleetState>) -> Self {
+        let mut devices: Vec<_> = fleet_state
+            .devices()
+            .filter_map(|(index, device)| Some((split(device.address()?).0.hashed(), index)))
+            .collect();
+        devices.sort_unstable();
+        Self { fleet_state: Arc::downgrade(fleet_state), devices }
+    }
+
+    fn candidates(&self, host: &Host) -> impl Iterator<Item = DeviceIndex> {
+        let wanted = host.hashed();
+        let rest = &self.devices[self.devices.partition_point(|&(hash, _)| hash < wanted)..];
+        rest.iter().take_while(move |&&(hash, _)| hash == wanted).map(|&(_, index)| index)
+    }
+}
+
+impl Host {
+    fn hashed(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        self.hash(&mut hasher);
+        hasher.finish()
+    }
+}
+
+fn split(address: &Address) -> (Host, u16) {
+    match address {
+        Address::Ip(address) => (Host::Ip(address.ip()), address.port()),
+        Address::Name(name, port) => {
+            (Host::Name(name.trim_end_matches('.').to_ascii_lowercase()), *port)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::input::Document;
+    use crate::master::readings::Readings;
+    use crate::master::{Fleet, Shard};
+
+    fn fleet_state(devices: &[(&str, &str)]) -> Arc<FleetState> {
+        let table = |(name, address): &(&str, &str)| {
+            format!("[[device]]\nname = '{name}'\naddress = '{address}'\n")
+        };
+        let document = Document::new("fleet.toml", devices.iter().map(table).collect::<String>());
+        Readings::new(Fleet::from_document(&document, Shard::WHOLE).unwrap(), None).fleet_state()
+    }
+
+    #[test]
+    fn a_target_is_one_device_or_an_error() {
+        let fleet_state = fleet_state(&[
+            ("alone", "192.0.2.1:7"),
+            ("left", "192.0.2.2"),
+            ("right", "192.0.2.2:7"),
+            ("named", "Pump.example.net."),
+            ("six", "2001:db8::1"),
+        ]);
+        let targets = Targets::default();
+        let ambiguous = || Err(TargetError::Ambiguous("left".into(), "right".into()));
+        for (target, expected) in [
+            ("right", Ok("right")),
+            ("192.0.2.1", Ok("alone")),
+            ("udp://192.0.2.1:161", Ok("alone")),
+            ("192.0.2.1:8", Err(TargetError::Unknown)),
+            ("192.0.2.2:50000", Ok("left")),
+            ("192.0.2.2:7", Ok("right")),
+            ("192.0.2.2", ambiguous()),
+            ("192.0.2.2:161", ambiguous()),
+            ("pump.EXAMPLE.net", Ok("named")),
+            ("[2001:DB8:0::1]", Ok("six")),
+            ("192.0.2.3", Err(TargetError::Unknown)),
+            ("", Err(TargetError::Unknown)),
+        ] {
+            let found = targets.find(&fleet_state, target);
+            assert_eq!(found.map(|index| &*fleet_state.device(index).name), expected, "{target}");
+        }
+    }
+
+    #[test]
+    fn an_address_follows_a_change_of_the_fleet() {
+        let targets = Targets::default();
+        for (place, [a, b]) in
+            [["192.0.2.1", "192.0.2.2"], ["192.0.2.2", "192.0.2.1"]].iter().enumerate()
+        {
+            let found = targets.find(&fleet_state(&[("a", a), ("b", b)]), "192.0.2.1");
+            assert_eq!(found, Ok(DeviceIndex(place)));
+        }
+    }
+}
