@@ -3,7 +3,7 @@
 use std::io;
 
 use crate::agent;
-use crate::input::FileError;
+use crate::input::{FileError, Problem};
 
 pub(super) type Outcome<T = ()> = Result<T, Failure>;
 
@@ -29,6 +29,12 @@ impl Failure {
 impl From<FileError> for Failure {
     fn from(error: FileError) -> Self {
         Self::Usage(error.to_string())
+    }
+}
+
+impl From<Problem> for Failure {
+    fn from(problem: Problem) -> Self {
+        Self::Usage(problem.to_string())
     }
 }
 

@@ -1,6 +1,8 @@
 //! The command line: wiring and printing. Public only so that the binary can reach it.
 
 mod agent;
+mod agent_keys;
+mod agent_metrics;
 mod check;
 mod daemon;
 mod describe;
@@ -10,6 +12,10 @@ mod environment;
 mod failure;
 #[cfg(feature = "master")]
 mod fleet;
+#[cfg(feature = "keys")]
+mod key;
+#[cfg(feature = "client")]
+mod key_flags;
 mod logging;
 mod output;
 mod reload;
@@ -22,6 +28,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::failure::{Failure, Outcome};
+use crate::process::allocator;
 
 /// MarathonTP: read and write a device's numbered values over UDP
 #[derive(Parser)]
@@ -46,6 +53,8 @@ enum Command {
     #[cfg(feature = "client")]
     #[command(flatten)]
     Tool(tools::Tool),
+    #[cfg(feature = "keys")]
+    Key(key::Arguments),
     Reload(reload::Arguments),
     Check(check::Arguments),
     Describe(describe::Arguments),
@@ -68,6 +77,7 @@ pub fn main() -> ExitCode {
                 return ExitCode::from(2);
             }
         };
+    allocator::keep_heap_compact();
     logging::start(verbose);
     let outcome = match command {
         Command::Agent(arguments) => block_on(arguments.run()),
@@ -75,6 +85,8 @@ pub fn main() -> ExitCode {
         Command::Fleet(command) => block_on(command.run()),
         #[cfg(feature = "client")]
         Command::Tool(tool) => block_on(tool.run()),
+        #[cfg(feature = "keys")]
+        Command::Key(arguments) => arguments.run(),
         Command::Reload(arguments) => arguments.run(),
         Command::Check(arguments) => block_on(arguments.run()),
         Command::Describe(arguments) => block_on(arguments.run()),

@@ -25,13 +25,16 @@ pub(super) struct Arguments {
     /// Read each source of a list once, and show each value or why there is none; no sink runs
     #[arg(long)]
     run: bool,
+    #[cfg(feature = "master")]
+    #[command(flatten)]
+    fleet: fleet::FleetFlags,
 }
 
 impl Arguments {
     pub(super) async fn run(self) -> Outcome {
         let (mut bad, mut missing) = (0, 0);
         for path in &self.files {
-            match load(path) {
+            match self.load(path) {
                 Ok(Checked::List(list)) => missing += self.show(path, list).await?,
                 Ok(Checked::Fleet(_)) if self.run => {
                     return Err(Failure::Usage(format!(
@@ -59,6 +62,14 @@ impl Arguments {
         }
     }
 
+    fn load(&self, path: &Path) -> Result<Checked, FileError> {
+        #[cfg(feature = "master")]
+        if fleet::may_be_one(path) {
+            return fleet::load(path, &self.fleet);
+        }
+        ExchangeList::load(path).map(Checked::List)
+    }
+
     /// Returns how many of its entries lack a value.
     async fn show(&self, path: &Path, list: ExchangeList) -> Outcome<usize> {
         let path = path.display();
@@ -70,12 +81,4 @@ impl Arguments {
         print(format_args!("{path}: {summary}"))?;
         Stop::listen()?.interrupts(run::show_values(list)).await
     }
-}
-
-fn load(path: &Path) -> Result<Checked, FileError> {
-    #[cfg(feature = "master")]
-    if path.exists() && !path.is_dir() {
-        return fleet::load(path);
-    }
-    ExchangeList::load(path).map(Checked::List)
 }

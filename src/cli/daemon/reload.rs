@@ -1,10 +1,13 @@
-//! Reloads, at SIGHUP or at `marathontp reload`.
+//! Reloads, at SIGHUP, at `marathontp reload`, or when another task asks.
 
 use std::convert::Infallible;
 use std::io;
 use std::path::{Path, PathBuf};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
+#[cfg(feature = "master")]
+use tokio::sync::mpsc;
+use tokio::sync::oneshot;
 
 use super::reload_socket::{Caller, ReloadSocket};
 use super::systemd;
@@ -22,6 +25,18 @@ pub(in crate::cli) struct ReloadFlags {
 pub(in crate::cli) struct ReloadRequests {
     hangups: Signal,
     socket: Option<ReloadSocket>,
+    #[cfg(feature = "master")]
+    tasks: Option<mpsc::Receiver<Reply>>,
+}
+
+/// Where a task is told why its reload was refused, if it was.
+type Reply = oneshot::Sender<Result<(), String>>;
+
+enum Requester {
+    Signal,
+    Socket(Caller),
+    #[cfg(feature = "master")]
+    Task(Reply),
 }
 
 /// The names of a daemon's metrics for reloads.
@@ -36,11 +51,21 @@ impl ReloadFlags {
         Ok(ReloadRequests {
             hangups: signal(SignalKind::hangup())?,
             socket: self.reload_socket.as_deref().map(ReloadSocket::bind).transpose()?,
+            #[cfg(feature = "master")]
+            tasks: None,
         })
     }
 }
 
 impl ReloadRequests {
+    /// Lets other tasks ask.
+    #[cfg(feature = "master")]
+    pub(in crate::cli) fn open_to_tasks(&mut self) -> mpsc::Sender<Reply> {
+        let (sender, receiver) = mpsc::channel(1);
+        self.tasks = Some(receiver);
+        sender
+    }
+
     /// Calls `reload` at each request. It must change nothing if it fails.
     pub(in crate::cli) fn serve(
         mut self,
@@ -55,7 +80,7 @@ impl ReloadRequests {
         last_successful.set(1);
         async move {
             loop {
-                let caller = self.next().await;
+                let requester = self.next().await;
                 systemd::reloading();
                 let outcome = reload().await.map_err(Failure::into_cause);
                 reloads.increment(1);
@@ -67,19 +92,26 @@ impl ReloadRequests {
                     }
                 }
                 systemd::ready();
-                if let Some(caller) = caller {
-                    caller.answer(outcome.err().as_deref()).await;
+                match requester {
+                    Requester::Signal => {}
+                    Requester::Socket(caller) => caller.answer(outcome.err().as_deref()).await,
+                    #[cfg(feature = "master")]
+                    Requester::Task(reply) => drop(reply.send(outcome.map(drop))),
                 }
             }
         }
     }
 
-    /// Waits for a request, and gives whoever waits for its outcome.
-    async fn next(&mut self) -> Option<Caller> {
+    async fn next(&mut self) -> Requester {
+        #[cfg(feature = "master")]
+        let asked = async { self.tasks.as_mut()?.recv().await.map(Requester::Task) };
+        #[cfg(not(feature = "master"))]
+        let asked = async { None };
         let called = async { Some(self.socket.as_ref()?.accept().await) };
         tokio::select! {
-            _ = self.hangups.recv() => None,
-            Some(caller) = called => Some(caller),
+            _ = self.hangups.recv() => Requester::Signal,
+            Some(caller) = called => Requester::Socket(caller),
+            Some(task) = asked => task,
         }
     }
 }

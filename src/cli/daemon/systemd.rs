@@ -7,8 +7,10 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use listenfd::ListenFd;
+use nix::time::ClockId;
 use sd_notify::NotifyState;
 
 use crate::cli::environment;
@@ -38,8 +40,10 @@ pub(in crate::cli) fn stopping() {
 }
 
 pub(super) fn reloading() {
-    if let Ok(now) = NotifyState::monotonic_usec_now() {
-        notify(&[NotifyState::Reloading, now]);
+    // On 32 bits, `NotifyState::monotonic_usec_now` overflows 36 minutes after a boot.
+    if let Ok(now) = ClockId::CLOCK_MONOTONIC.now() {
+        let micros = Duration::from(now).as_micros().cast_signed();
+        notify(&[NotifyState::Reloading, NotifyState::MonotonicUsec(micros)]);
     }
 }
 

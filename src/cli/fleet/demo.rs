@@ -9,7 +9,7 @@ use crate::agent::Agent;
 use crate::cli::failure::Outcome;
 use crate::cli::output::print;
 use crate::cli::stop::Stop;
-use crate::export::serve_master;
+use crate::export::{ServerOptions, serve_master};
 use crate::input::Document;
 use crate::list::ExchangeList;
 use crate::master::{DEFAULT_LISTEN, Fleet, Master, Shard};
@@ -69,7 +69,7 @@ impl Arguments {
             error = pumps.run() => Err(error.into()),
             error = stations.run() => Err(error.into()),
             error = failure => Err(error.into()),
-            never = serve_master(listener, master, own) => match never {},
+            never = serve_master(listener, master, own, ServerOptions::default()) => match never {},
         }
     }
 }

@@ -4,6 +4,7 @@ mod demo;
 #[cfg(any(feature = "ulep", feature = "iot"))]
 mod listen;
 mod master;
+mod shard_port;
 mod simulate;
 #[cfg(feature = "utp")]
 mod tail;

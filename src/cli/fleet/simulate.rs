@@ -1,18 +1,22 @@
 //! `marathontp simulate`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::cli::failure::{Failure, Outcome};
+use crate::cli::key_flags::KeyFlags;
 use crate::cli::output::{counted, print, print_all};
 use crate::cli::stop::Stop;
 use crate::input::{parse_duration, parse_period};
 use crate::list::ExchangeList;
+use crate::secure::{FleetKey, Key};
 use crate::simulator::{Conditions, MAX_DEVICES, Simulator};
 use crate::text::json;
 
 /// Run a fleet of made-up devices on loopback, and print its fleet file
 #[derive(clap::Args)]
+#[command(mut_arg("key_file", |flag| flag.help("Give each device the key that follows from this fleet key")))]
+#[command(mut_arg("device", |flag| flag.help("With --key-file and --devices 1: the device's name")))]
 #[command(after_help = "Example: marathontp simulate --devices 1000 --loss 5% > fleet.toml")]
 pub(in crate::cli) struct Arguments {
     /// A list's path, or the name of a built-in list; its sources and sinks are not run
@@ -36,6 +40,8 @@ pub(in crate::cli) struct Arguments {
     /// Serve no catalog and no long reads, like devices of other makes
     #[arg(long)]
     plain: bool,
+    #[command(flatten)]
+    key: KeyFlags,
 }
 
 fn parse_chance(text: &str) -> Result<f64, &'static str> {
@@ -47,6 +53,7 @@ fn parse_chance(text: &str) -> Result<f64, &'static str> {
 impl Arguments {
     pub(super) async fn run(self) -> Outcome {
         let list = ExchangeList::load(&self.list)?;
+        let key = self.key()?;
         let mut stop = Stop::listen()?;
         let mut simulator = Simulator::bind(
             list,
@@ -60,15 +67,18 @@ impl Arguments {
         if self.plain {
             simulator.drop_catalog();
         }
+        key.into_iter().for_each(|key| simulator.require_key(key));
 
         // The fleet file may be saved anywhere.
         let list = if self.list.is_file() { std::path::absolute(&self.list)? } else { self.list };
-        let (list, interval) =
-            (json::printable(&list.to_string_lossy()), humantime::format_duration(self.interval));
+        let quoted = |path: &Path| json::printable(&path.to_string_lossy());
+        let (list, interval) = (quoted(&list), humantime::format_duration(self.interval));
         print(format_args!("[defaults]\nlist = {list}\ninterval = \"{interval}\""))?;
-        let digits = self.devices.to_string().len();
-        print_all((1..).zip(simulator.addresses()).map(|(number, address): (u32, _)| {
-            format!("\n[[device]]\nname = \"sim-{number:0digits$}\"\naddress = \"{address}\"")
+        if let Some(path) = &self.key.key_file {
+            print(format_args!("key-file = {}", quoted(&std::path::absolute(path)?)))?;
+        }
+        print_all(simulator.names().zip(simulator.addresses()).map(|(name, address)| {
+            format!("\n[[device]]\nname = {}\naddress = \"{address}\"", json::printable(&name))
         }))?;
 
         tracing::info!(
@@ -76,5 +86,18 @@ impl Arguments {
             counted(simulator.addresses().count(), "device", "devices")
         );
         stop.ends(async { Err(simulator.run().await.into()) }).await
+    }
+
+    fn key(&self) -> Outcome<Option<Key>> {
+        let Some(path) = &self.key.key_file else { return Ok(None) };
+        // The devices need their write keys, and the fleet file needs a fleet's.
+        let key = FleetKey::load_whole(path)?;
+        match &self.key.device {
+            Some(_) if self.devices > 1 => {
+                Err(Failure::Usage("--device names one device, so it needs --devices 1".to_owned()))
+            }
+            Some(name) => Ok(Some(Key::Device(key.device(name)))),
+            None => Ok(Some(Key::Fleet(key))),
+        }
     }
 }

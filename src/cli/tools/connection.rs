@@ -7,11 +7,13 @@ use std::time::Duration;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use crate::cli::failure::{Failure, Outcome};
+use crate::cli::key_flags::KeyFlags;
 use crate::client::{
     Builder, CatalogFailure, Client, DeviceCatalog, Error, Settings, SourceAddresses,
 };
 use crate::input::{parse_period, read_xtea_key};
 use crate::net::Address;
+use crate::secure::Key;
 use crate::wire::{Framing, Version};
 
 #[derive(clap::Args)]
@@ -31,8 +33,10 @@ pub(in crate::cli) struct Connection {
     /// Repeat an unanswered request this often [default: 2, and 0 for ping]
     #[arg(long, value_name = "N")]
     pub(super) retries: Option<u8>,
+    #[command(flatten)]
+    key: KeyFlags,
     /// Encipher protocol 1.1 with the key in this file
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", conflicts_with = "key_file")]
     xtea_key_file: Option<PathBuf>,
     /// Take answers from another address than the one asked
     #[arg(long)]
@@ -51,7 +55,8 @@ impl Connection {
         Ok(Settings {
             version: self.protocol,
             framing: self.framing,
-            key: self.xtea_key_file.as_deref().map(read_xtea_key).transpose()?,
+            key: self.key.load()?,
+            xtea_key: self.xtea_key_file.as_deref().map(read_xtea_key).transpose()?,
             timeout: self.timeout,
             retries: self.retries.unwrap_or(usual.retries),
             accept_any_source: self.accept_any_source,
@@ -65,8 +70,14 @@ impl Connection {
 
     pub(in crate::cli) async fn open(&self, address: &str) -> Outcome<Client> {
         let is_malformed = Address::parse(address, Some(self.protocol.default_port())).is_err();
-        let connecting =
-            Builder { settings: self.settings()?, sources: self.sources() }.connect(address);
+        let settings = self.settings()?;
+        // Going by the name that the device claims would take any device for the one that is meant.
+        if let Some(Key::Fleet(_)) = settings.key {
+            let cause =
+                "this key is for a whole fleet: say with --device NAME which device is meant";
+            return Err(Failure::Usage(cause.to_owned()));
+        }
+        let connecting = Builder { settings, sources: self.sources() }.connect(address);
         connecting.await.map_err(|error| {
             if is_malformed { Failure::Usage(error.to_string()) } else { self.explain(error) }
         })
@@ -74,6 +85,9 @@ impl Connection {
 
     pub(super) fn explain(&self, error: Error) -> Failure {
         match error {
+            Error::NoAnswer(silence) if silence.is_about_keys() => Failure::Failed(format!(
+                "{silence}\n  help: a keyed device takes --key-file with its own key, or with the fleet's and --device NAME"
+            )),
             Error::NoAnswer(silence) => Failure::Failed(format!("{silence}\n{}", self.advice())),
             Error::Format(_) => Failure::Usage(error.to_string()),
             _ => Failure::Failed(error.to_string()),
@@ -97,6 +111,12 @@ impl Connection {
     }
 
     pub(super) fn advice(&self) -> String {
+        const REACH: &str = "check that the device runs, that UDP reaches it, and that its --allow-read covers this host";
+        if self.key.key_file.is_some() {
+            return format!(
+                "  help: {REACH}\n  help: a device that knows nothing of keys stays silent"
+            );
+        }
         let Self { protocol, framing, .. } = self;
         let other_version = if *protocol == Version::V1_0 { Version::V1_1 } else { Version::V1_0 };
         let other_framing =
@@ -109,7 +129,7 @@ impl Connection {
         };
         format!(
             " tried: protocol {protocol}, framing {framing}\n  \
-             help: check that the device runs, that UDP reaches it, and that its --allow-read covers this host\n  \
+             help: {REACH}\n  \
              help: it may need --protocol {other_version}, another port (that version's is {other_port}, as in HOST:{other_port}), \
              or --framing {other_framing}\n  \
              help: on protocol 1.1, it may {key}, or keep to one --source-port"

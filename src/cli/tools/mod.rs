@@ -18,7 +18,7 @@ use super::stop::Stop;
 #[derive(clap::Subcommand)]
 pub(super) enum Tool {
     Read(read::Arguments),
-    Write(write::Arguments),
+    Write(Box<write::Arguments>),
     Ping(ping::Arguments),
     Scan(scan::Arguments),
     Discover(discover::Arguments),

@@ -1,10 +1,12 @@
 //! The devices that answered, as an inventory.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::net::SocketAddr;
 
+use crate::client::{LikelyCause, Sighting};
+use crate::input::MAX_DEVICE_NAME;
 use crate::text::is_unprintable;
 use crate::wire::{Body, Reading, Value, Version};
 
@@ -14,60 +16,104 @@ const MAX_IDENTIFIERS_SHOWN: usize = 10;
 const MAX_CHARACTERS: usize = 60;
 
 #[derive(Default)]
-pub(super) struct Findings(BTreeMap<SocketAddr, Device>);
+pub(super) struct Findings {
+    devices: BTreeMap<SocketAddr, Device>,
+    /// Those that do not have the key that was given.
+    left_out: BTreeMap<SocketAddr, LikelyCause>,
+}
 
 struct Device {
-    serial: String,
+    /// The name in its key, or else its serial number.
+    name: String,
     identifier: String,
-    has_key: bool,
+    security: Security,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Security {
+    Clear,
+    Xtea,
+    Keyed,
+}
+
+impl Device {
+    fn of_answer(answer: &Body<'_>) -> Option<Self> {
+        let (serial, identifier, mode) = match answer {
+            Body::ReadAnswer(items) => (items.first(), items.get(1), None),
+            Body::DiscoverAnswer(items) => (None, items.first(), items.get(1)),
+            _ => return None,
+        };
+        let mode = mode.and_then(|mode| mode.as_ref().ok()?.as_i64());
+        let security =
+            if mode.is_some_and(|mode| mode != 0) { Security::Xtea } else { Security::Clear };
+        Some(Self { name: cell(serial), identifier: cell(identifier), security })
+    }
+
+    fn keyed(name: &str, identifier: String) -> Self {
+        Self { name: harmless(name, MAX_DEVICE_NAME), identifier, security: Security::Keyed }
+    }
+
+    /// What tells two agents on one host apart.
+    fn identity(&self) -> &str {
+        if self.security == Security::Keyed { &self.name } else { &self.identifier }
+    }
 }
 
 impl Findings {
     pub(super) fn len(&self) -> usize {
-        self.0.len()
+        self.devices.len()
     }
 
-    pub(super) fn add(&mut self, address: SocketAddr, answer: &Body<'_>) {
-        let device = match answer {
-            Body::ReadAnswer(items) => Device {
-                serial: cell(items.first()),
-                identifier: cell(items.get(1)),
-                has_key: false,
-            },
-            Body::DiscoverAnswer(items) => {
-                let mode = items.get(1).and_then(|mode| mode.as_ref().ok()?.as_i64());
-                Device {
-                    serial: String::new(),
-                    identifier: cell(items.first()),
-                    has_key: mode.is_some_and(|mode| mode != 0),
-                }
+    pub(super) fn addresses(&self) -> impl Iterator<Item = SocketAddr> + Clone {
+        self.devices.keys().copied()
+    }
+
+    pub(super) fn add(&mut self, address: SocketAddr, sighting: Sighting<'_>) {
+        if self.len() + self.left_out.len() == MAX_DEVICES {
+            return;
+        }
+        let device = match sighting {
+            Sighting::Answer(answer, None) => Device::of_answer(answer),
+            Sighting::Answer(answer, Some(name)) => {
+                Device::of_answer(answer).map(|device| Device::keyed(&name, device.identifier))
             }
-            _ => return,
+            Sighting::NoAnswer(Some(LikelyCause::KeyNeeded(name))) => {
+                Some(Device::keyed(&name, String::new()))
+            }
+            Sighting::NoAnswer(cause) => {
+                self.left_out
+                    .extend(cause.filter(LikelyCause::is_about_keys).map(|cause| (address, cause)));
+                None
+            }
         };
+        let Some(device) = device else { return };
         // One agent may listen on both ports.
         let mut same_host = self
-            .0
+            .devices
             .range(SocketAddr::new(address.ip(), 0)..)
             .take_while(|(other, _)| other.ip() == address.ip());
-        if !same_host.any(|(_, other)| other.identifier == device.identifier)
-            && self.len() < MAX_DEVICES
-        {
-            self.0.insert(address, device);
+        if !same_host.any(|(_, other)| other.identity() == device.identity()) {
+            self.devices.insert(address, device);
         }
     }
 
-    /// A device is named by its serial number where that is known and unique, else by its address.
+    pub(super) fn left_out(&self) -> impl Iterator<Item = String> {
+        self.left_out.iter().map(|(address, cause)| format!("{address} is left out: {cause}"))
+    }
+
+    /// A device has its own name where that is known and unique, and else its address.
     pub(super) fn inventory(&self) -> io::Result<String> {
         let mut uses = HashMap::<String, usize>::new();
-        for (address, device) in &self.0 {
-            for name in [device.serial.clone(), address.ip().to_string(), address.to_string()] {
+        for (address, device) in &self.devices {
+            let names = [device.name.clone(), address.ip().to_string(), address.to_string()];
+            for name in HashSet::from(names) {
                 *uses.entry(name).or_default() += 1;
             }
         }
         let mut sheet = csv::Writer::from_writer(Vec::new());
         sheet.write_record(["name", "address", "model"])?;
-        for (address, device) in &self.0 {
-            let mut names = [device.serial.clone(), address.ip().to_string()].into_iter();
+        for (address, device) in &self.devices {
+            let mut names = [device.name.clone(), address.ip().to_string()].into_iter();
             let name = names
                 .find(|name| !name.is_empty() && uses[name] == 1)
                 .unwrap_or_else(|| address.to_string());
@@ -80,7 +126,7 @@ impl Findings {
     /// As in `2 pump-station, 1 weather-station`, the commonest first.
     pub(super) fn by_identifier(&self) -> String {
         let mut counts = BTreeMap::<&str, usize>::new();
-        for device in self.0.values() {
+        for device in self.devices.values() {
             let identifier = Some(&*device.identifier).filter(|text| !text.is_empty());
             *counts.entry(identifier.unwrap_or("without an identifier")).or_default() += 1;
         }
@@ -97,26 +143,34 @@ impl Findings {
     /// What the fleet file will need besides.
     pub(super) fn advice(&self) -> Vec<String> {
         let vendor_port = Version::V1_1.default_port();
-        let version = self.0.keys().any(|address| address.port() == vendor_port);
+        let version = self.devices.keys().any(|address| address.port() == vendor_port);
         let version = version.then(|| {
             format!("devices on port {vendor_port} need protocol = \"1.1\" in the fleet file")
         });
-        let keyed = self.0.iter().filter(|(_, device)| device.has_key);
-        let keys = keyed
+        let with =
+            |wanted| self.devices.iter().filter(move |(_, device)| device.security == wanted);
+        let keys = with(Security::Keyed).next().map(|_| {
+            format!("the fleet file needs a key-file for {} of them", with(Security::Keyed).count())
+        });
+        let xtea = with(Security::Xtea)
             .map(|(address, _)| format!("{address} needs protocol = \"1.1\" and an xtea-key-file"));
-        version.into_iter().chain(keys).collect()
+        version.into_iter().chain(keys).chain(xtea).collect()
     }
 }
 
-/// A device's text, made harmless to terminals and spreadsheets.
 fn cell(reading: Option<&Reading<'_>>) -> String {
     let text =
         reading.and_then(|reading| reading.as_ref().ok()).map(Value::to_string).unwrap_or_default();
+    harmless(&text, MAX_CHARACTERS)
+}
+
+/// A device's text, made harmless to terminals and spreadsheets.
+fn harmless(text: &str, most_characters: usize) -> String {
     // A spreadsheet that splits at semicolons would start a new cell after one.
     let is_kept = |character: &char| {
         !is_unprintable(*character) && !matches!(character, ';' | '\u{FEFF}' | '\u{200B}')
     };
-    let text: String = text.chars().filter(is_kept).take(MAX_CHARACTERS).collect();
+    let text: String = text.chars().filter(is_kept).take(most_characters).collect();
     match text.trim() {
         formula if formula.starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']) => {
             format!("'{formula}")
@@ -141,7 +195,10 @@ mod tests {
         ] {
             let items =
                 Elements::new([serial, identifier].map(|text| Ok(Value::from(text)))).unwrap();
-            findings.add(([10, 0, 0, host], 7).into(), &Body::ReadAnswer(items));
+            findings.add(
+                ([10, 0, 0, host], 7).into(),
+                Sighting::Answer(&Body::ReadAnswer(items), None),
+            );
         }
         let rows = [
             "name,address,model",

@@ -6,46 +6,42 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use indicatif::ProgressBar;
-use ipnet::IpAddrRange;
 
 use super::findings::Findings;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::tools::progress;
-use crate::client::{self, Settings, Subnet, Survey, Transport};
-use crate::wire::{Body, Header, Packet, TransactionNumber, Version};
+use crate::client::{self, LikelyCause, Settings, Sighting, Survey, Transport};
+use crate::wire::extension::KeyNeeded;
+use crate::wire::{Body, Frame, Header, Packet, TransactionNumber, Version};
 
-struct SubnetSurvey<'a> {
-    hosts: IpAddrRange,
-    port: u16,
+struct ListSurvey<'a, Addresses> {
+    addresses: Addresses,
     settings: Arc<Settings>,
     findings: &'a mut Findings,
     bar: ProgressBar,
 }
 
-impl Survey for SubnetSurvey<'_> {
+impl<Addresses: Iterator<Item = SocketAddr>> Survey for ListSurvey<'_, Addresses> {
     fn next_address(&mut self, _: Instant) -> Option<(SocketAddr, Arc<Settings>)> {
-        Some(((self.hosts.next()?, self.port).into(), Arc::clone(&self.settings)))
+        Some((self.addresses.next()?, Arc::clone(&self.settings)))
     }
 
-    fn record(&mut self, address: SocketAddr, answer: Option<&Body<'_>>) {
-        if let Some(answer) = answer {
-            self.findings.add(address, answer);
-            self.bar.set_message(format!("({} found)", self.findings.len()));
-        }
+    fn record(&mut self, address: SocketAddr, sighting: Sighting<'_>) {
+        self.findings.add(address, sighting);
+        self.bar.set_message(format!("({} found)", self.findings.len()));
         self.bar.inc(1);
     }
 }
 
 pub(super) async fn sweep(
-    subnet: Subnet,
-    port: u16,
+    addresses: impl Iterator<Item = SocketAddr> + Clone,
     rate: NonZeroU32,
     settings: Settings,
     transport: Transport,
     findings: &mut Findings,
 ) -> Outcome {
-    let (hosts, bar) = (subnet.hosts(), progress::bar(subnet.hosts().count()));
-    let mut survey = SubnetSurvey { hosts, port, settings: Arc::new(settings), findings, bar };
+    let bar = progress::bar(addresses.clone().count());
+    let mut survey = ListSurvey { addresses, settings: Arc::new(settings), findings, bar };
     client::sweep(&mut survey, rate, transport)
         .await
         .map_err(|error| Failure::Failed(error.to_string()))
@@ -55,7 +51,7 @@ pub(super) async fn broadcast(
     addresses: &[Ipv4Addr],
     ports: &[u16],
     settings: &Settings,
-    mut transport: Transport,
+    transport: &mut Transport,
     findings: &mut Findings,
 ) -> Outcome {
     let header = Header {
@@ -82,10 +78,17 @@ pub(super) async fn broadcast(
         {
             for (route, datagram) in inbox.datagrams() {
                 // The vendor's library ties no discovery answer to a number.
-                if let Ok(Packet { body: body @ Body::DiscoverAnswer(_), .. }) =
+                if let Some(KeyNeeded(name)) =
+                    Frame::parse(datagram).ok().as_ref().and_then(KeyNeeded::parse)
+                {
+                    findings.add(
+                        route.peer,
+                        Sighting::NoAnswer(Some(LikelyCause::KeyNeeded(name.into()))),
+                    );
+                } else if let Ok(Packet { body: body @ Body::DiscoverAnswer(_), .. }) =
                     Packet::parse(datagram)
                 {
-                    findings.add(route.peer, &body);
+                    findings.add(route.peer, Sighting::Answer(&body, None));
                 }
             }
         }

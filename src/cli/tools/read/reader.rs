@@ -13,7 +13,7 @@ use crate::client::{
 };
 use crate::list::{ExchangeList, reserved};
 use crate::wire::extension::Mark;
-use crate::wire::{Code, Element, NoValue, Reading, Version};
+use crate::wire::{Code, Direction, Element, NoValue, Reading, Version};
 
 /// A device without a catalog is asked again after this many times as long as the asking took.
 /// That is at nearly every sample, and seldom for a device that lets the request time out.
@@ -218,7 +218,7 @@ async fn read_plainly(
     let size_of =
         |item: &&Item<'_>| item.entry.as_ref().map_or(0, |entry| longest_reading(entry.ty()));
     let runs = items.chunk_by(|left, right| are_of_a_kind(left, right));
-    for batch in runs.flat_map(|run| batches(run, size_of)) {
+    for batch in runs.flat_map(|run| batches(Direction::Answer, run, size_of)) {
         readings
             .extend(client.read(&batch.iter().map(|item| item.element).collect::<Vec<_>>()).await?);
     }

@@ -86,7 +86,7 @@ pub(super) fn likely_cause(item: &Item<'_>, value: &Value<'_>, code: Code) -> St
         Some((Access::ReadOnly, _)) => ": the list has it as read-only".to_owned(),
         Some((_, Err(misfit))) => format!(": {misfit}"),
         _ => {
-            ": the agent's log has the cause, such as type, bounds, access, --allow-write, a sink or a reload"
+            ": the agent's log has the cause, such as type, bounds, access, --allow-write, a read-only key, a sink or a reload"
                 .to_owned()
         }
     }

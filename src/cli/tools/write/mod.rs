@@ -14,8 +14,8 @@ use super::connection::Connection;
 use super::directory::Directory;
 use super::selector::Selector;
 use crate::cli::failure::{Failure, Outcome};
-use crate::cli::output::print_all;
-use crate::client::DeviceCatalog;
+use crate::cli::output::{note, print_all};
+use crate::client::{Client, DeviceCatalog, Error};
 use crate::list::ExchangeList;
 use crate::list::catalog::GUARD_IGNORED;
 use crate::text::Printable;
@@ -79,16 +79,27 @@ impl Arguments {
         let wants_catalog = list.is_some() || selectors.iter().any(Selector::is_name);
         let catalog =
             if wants_catalog { self.connection.catalog(&mut client).await? } else { None };
-        let writes = writes_under(catalog.as_ref())?;
+        self.send_all(&mut client, &writes_under(catalog.as_ref())?).await
+    }
 
+    async fn send_all(&self, client: &mut Client, writes: &[Write<'_>]) -> Outcome {
         let (mut refused, mut shown) = (0, Ok(()));
         let runs = writes.chunk_by(Write::may_share_a_request);
         for packet in runs.flat_map(|run| run.chunks(run[0].most_in_a_request())) {
-            let codes = send(&mut client, packet)
-                .await
-                .map_err(|error| self.connection.explain(error))
-                .and_then(|codes| codes.ok_or_else(|| Failure::Failed(GUARD_IGNORED.to_owned())))
-                .inspect_err(|_| note_unconfirmed(&packet[0].item))?;
+            let codes = match send(client, packet).await {
+                Ok(Some(codes)) => codes,
+                Err(Error::NoAnswer(silence)) if !silence.has_left => {
+                    note(format_args!("No value from `{}` on was sent.", packet[0].item));
+                    return Err(self.connection.explain(silence.into()));
+                }
+                outcome => {
+                    note_unconfirmed(&packet[0].item);
+                    let ignored = || Failure::Failed(GUARD_IGNORED.to_owned());
+                    return Err(outcome
+                        .err()
+                        .map_or_else(ignored, |error| self.connection.explain(error)));
+                }
+            };
             refused += codes.iter().filter(|&&code| code != Code::OK).count();
             // A closed pipe must not leave the writes half done.
             shown = shown.and(print_all(packet.iter().zip(codes).map(

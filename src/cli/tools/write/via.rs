@@ -1,55 +1,50 @@
 //! `marathontp write --via`
 
-use std::error::Error;
 use std::fmt::Display;
+use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use bytes::Bytes;
-use http_body_util::{BodyExt, Full, Limited};
-use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HOST};
-use hyper::{Request, StatusCode, Uri};
-use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
+use hyper::StatusCode;
+use hyper::header::LOCATION;
 
 use super::summary::{not_written, note_unconfirmed};
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{counted, print_all};
 use crate::export::write::{self, Assignment, WriteRequest, WriteResponse, WriteResult};
+use crate::http::client::{Client, ClientError, Limits, Options, Reply};
+use crate::http::{IdentityFiles, Url};
 use crate::input::Secret;
-use crate::net::Address;
 use crate::text::Printable;
 
-const MAX_RESPONSE: usize = 1 << 20;
-const RESPONSE_TIMEOUT: Duration = Duration::from_secs(120);
-
-type HttpError = Box<dyn Error + Send + Sync>;
+const LIMITS: Limits = Limits { time: Duration::from_secs(120), bytes: 1 << 20 };
 
 #[derive(clap::Args)]
 pub(super) struct Via {
     /// Write through the master at this URL, to any device of its fleet
-    #[arg(long, value_name = "URL", value_parser = parse_url, requires = "token_file")]
-    #[arg(conflicts_with_all = ["list", "protocol", "framing", "timeout", "retries", "xtea_key_file", "accept_any_source", "source_port"])]
+    #[arg(long, value_name = "URL", requires = "token_file")]
+    #[arg(conflicts_with_all = ["list", "protocol", "framing", "timeout", "retries", "key_file", "device", "xtea_key_file", "accept_any_source", "source_port"])]
     via: Option<Url>,
     /// For --via: a file with the token of the fleet's write-token-file
     #[arg(long, alias = "write-token-file", value_name = "FILE", env = "MARATHONTP_TOKEN_FILE")]
     token_file: Option<PathBuf>,
+    /// For --via https: trust the certificates in this PEM file [default: the system's]
+    #[arg(long, value_name = "FILE", env = "MARATHONTP_CA_FILE")]
+    ca_file: Option<PathBuf>,
+    /// For --via https: a certificate in PEM, for a master that asks for one
+    #[arg(long, value_name = "FILE", env = "MARATHONTP_CLIENT_CERT_FILE")]
+    client_cert_file: Option<PathBuf>,
+    /// That certificate's key [default: in the certificate's file]
+    #[arg(long, value_name = "FILE", env = "MARATHONTP_CLIENT_KEY_FILE")]
+    #[arg(requires = "client_cert_file")]
+    client_key_file: Option<PathBuf>,
 }
 
-#[derive(Clone)]
-struct Url {
-    address: Address,
-    /// What a proxy puts before the master's routes.
-    prefix: String,
-}
-
-fn parse_url(text: &str) -> Result<Url, String> {
-    const WANTED: &str = "give an http URL, as in http://127.0.0.1:9384";
-    let uri =
-        text.parse::<Uri>().ok().filter(|uri| uri.scheme_str() == Some("http")).ok_or(WANTED)?;
-    let address = Address::parse(uri.authority().ok_or(WANTED)?.as_str(), Some(80))
-        .map_err(|error| error.to_string())?;
-    Ok(Url { address, prefix: uri.path().trim_end_matches('/').to_owned() })
+/// Why there are no results.
+enum NoResults {
+    NotWritten(Failure),
+    /// The master may have acted on the request.
+    Uncertain(String),
 }
 
 impl Via {
@@ -59,40 +54,19 @@ impl Via {
     }
 
     async fn write_at(&self, url: &Url, device: &str, values: &[(String, String)]) -> Outcome {
-        let token = Secret::read_word(&self.token_file.clone().unwrap_or_default())?;
         let values =
             values.iter().cloned().map(|(entry, value)| Assignment { entry, value }).collect();
         let request = WriteRequest { device: device.to_owned(), values };
-        let no_verdict =
-            |cause: &dyn Display| format!("no verdict from the master at {}: {cause}", url.address);
-        let stream =
-            in_time(connect(url)).await.map_err(|error| Failure::Failed(no_verdict(&error)))?;
-        // From here on, the master may act on the request whatever comes back.
-        let uncertain = |cause: String| {
-            note_unconfirmed(Printable(request.values.first().map_or("", |first| &first.entry)));
-            Failure::Failed(cause)
-        };
-        let (status, body) = in_time(post(stream, url, &token, &request))
-            .await
-            .map_err(|error| uncertain(no_verdict(&error)))?;
-
-        let complaint =
-            format!("{:.300}", Printable(String::from_utf8_lossy(&body).trim()).to_string());
-        let said = format!("the master says {status}: {complaint}");
-        let WriteResponse { results } = match status {
-            StatusCode::OK => {
-                serde_json::from_slice(&body).map_err(|error| uncertain(no_verdict(&error)))?
-            }
-            StatusCode::BAD_REQUEST => return Err(Failure::Usage(complaint)),
-            StatusCode::NOT_FOUND => {
-                return Err(Failure::Failed(
-                    "the master takes no writes\n  help: name a write-token-file in its fleet file"
-                        .to_owned(),
+        let json = serde_json::to_vec(&request).map_err(io::Error::from)?;
+        let results = match results_of(url, self.client(url)?.post_json(json, LIMITS).await) {
+            Ok(results) => results,
+            Err(NoResults::NotWritten(failure)) => return Err(failure),
+            Err(NoResults::Uncertain(cause)) => {
+                note_unconfirmed(Printable(
+                    request.values.first().map_or("", |first| &first.entry),
                 ));
+                return Err(Failure::Failed(cause));
             }
-            _ if status.is_client_error() => return Err(Failure::Failed(said)),
-            // As from a proxy that has passed the request on, and given up waiting.
-            _ => return Err(uncertain(said)),
         };
         let line = |(result, sent): (&WriteResult, &Assignment)| {
             Printable(&format!("{} = {}: {}", result.entry, sent.value, result.message)).to_string()
@@ -100,6 +74,53 @@ impl Via {
         let shown = print_all(results.iter().zip(&request.values).map(line));
         shortfall(request.values.len(), &results).map_or(shown, Err)
     }
+
+    fn client(&self, url: &Url) -> Outcome<Client> {
+        let token = Secret::read_word(&self.token_file.clone().unwrap_or_default())?;
+        let identity = self.client_cert_file.clone().map(|certificate| IdentityFiles {
+            key: self.client_key_file.clone().unwrap_or_else(|| certificate.clone()),
+            certificate,
+        });
+        let options = Options { token: Some(token), ca_file: self.ca_file.clone(), identity };
+        Ok(Client::new(url.join(write::PATH), options)?)
+    }
+}
+
+fn results_of(url: &Url, reply: Result<Reply, ClientError>) -> Result<Vec<WriteResult>, NoResults> {
+    let failed = |cause| NoResults::NotWritten(Failure::Failed(cause));
+    let no_verdict =
+        |cause: &dyn Display| format!("no verdict from the master at {}: {cause}", url.address());
+    let reply = reply.map_err(|error| match error {
+        ClientError::CertificateRefused => failed(format!(
+            "{}\n  help: give one with --client-cert-file and --client-key-file",
+            no_verdict(&error)
+        )),
+        _ if error.may_have_arrived() => NoResults::Uncertain(no_verdict(&error)),
+        _ => failed(no_verdict(&error)),
+    })?;
+
+    let (status, complaint) = (reply.status(), excerpt(reply.body()));
+    let said = format!("the master says {status}: {complaint}");
+    match (status, reply.headers().get(LOCATION)) {
+        (StatusCode::OK, _) => serde_json::from_slice(reply.body())
+            .map(|WriteResponse { results }| results)
+            .map_err(|error| NoResults::Uncertain(no_verdict(&error))),
+        (StatusCode::BAD_REQUEST, _) => Err(NoResults::NotWritten(Failure::Usage(complaint))),
+        (StatusCode::NOT_FOUND, _) => Err(failed(format!(
+            "the master takes no writes at {url}\n  \
+             help: name a write-token-file in its fleet file, and check the URL's path"
+        ))),
+        (StatusCode::MOVED_PERMANENTLY | StatusCode::PERMANENT_REDIRECT, Some(location)) => {
+            Err(failed(format!("{url} has moved to {}", excerpt(location.as_bytes()))))
+        }
+        _ if status.is_client_error() => Err(failed(said)),
+        // As from a proxy that has passed the request on, and given up waiting.
+        _ => Err(NoResults::Uncertain(said)),
+    }
+}
+
+fn excerpt(text: &[u8]) -> String {
+    format!("{:.300}", Printable(String::from_utf8_lossy(text).trim()).to_string())
 }
 
 /// What became of those of `sent` values that are not known to have arrived.
@@ -123,33 +144,4 @@ fn shortfall(sent: usize, results: &[WriteResult]) -> Option<Failure> {
         (_, 0) => Some(Failure::Failed(doubt)),
         _ => Some(Failure::Failed(format!("{doubt}; {}", not_written(turned_down).into_cause()))),
     }
-}
-
-async fn in_time<T>(step: impl Future<Output = Result<T, HttpError>>) -> Result<T, HttpError> {
-    tokio::time::timeout(RESPONSE_TIMEOUT, step).await?
-}
-
-async fn connect(url: &Url) -> Result<TcpStream, HttpError> {
-    Ok(TcpStream::connect(&*url.address.resolve().await?).await?)
-}
-
-async fn post(
-    stream: TcpStream,
-    url: &Url,
-    token: &Secret,
-    request: &WriteRequest,
-) -> Result<(StatusCode, Bytes), HttpError> {
-    let request = Request::post(format!("{}{}", url.prefix, write::PATH))
-        .header(HOST, url.address.to_string())
-        .header(AUTHORIZATION, [b"Bearer ", token.reveal()].concat())
-        .header(CONTENT_TYPE, "application/json")
-        .body(Full::<Bytes>::from(serde_json::to_vec(request)?))?;
-    let (mut sender, connection) =
-        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(connection);
-    let response = sender.send_request(request).await?;
-    Ok((
-        response.status(),
-        Limited::new(response.into_body(), MAX_RESPONSE).collect().await?.to_bytes(),
-    ))
 }
