@@ -8,7 +8,7 @@ use crate::measure::*;
 use crate::support::{Agent, Caller, Process, shipped};
 use crate::{floor, snmp, work};
 
-const IN_FLIGHT: usize = 32;
+const IN_FLIGHT: u32 = 32;
 const ROUNDS: usize = 9;
 const ROUND: Duration = Duration::from_secs(1);
 const IDLE: Duration = Duration::from_secs(10);
@@ -17,6 +17,7 @@ pub fn run() {
     let site = work::site();
     let agent_only =
         std::env::var("MARATHONTP_BENCH_AGENT_ONLY_BINARY").unwrap_or_else(|_| build_agent_only());
+    uncache(&[&binary(), &agent_only, "/usr/sbin/snmpd"]);
     keep_aside();
     let start = |binary: &str| {
         Agent::of(site.spawn(&format!("{MEASURED} {binary} agent list.toml --listen 127.0.0.1:0")))
@@ -45,8 +46,8 @@ pub fn run() {
             "µs",
         );
     }
-    at_most("agent / floor", median(rounds.iter().map(|[floor, agent, _]| agent / floor)), 1.3);
-    at_least("snmpd / agent", median(rounds.iter().map(|[_, agent, snmpd]| snmpd / agent)), 6.0);
+    at_most("agent / floor", median(rounds.iter().map(|[floor, agent, _]| agent / floor)), 1.2);
+    at_least("snmpd / agent", median(rounds.iter().map(|[_, agent, snmpd]| snmpd / agent)), 8.0);
 
     cost(&small.process, small.address, request, answer);
     let peaks = [("snmpd", &snmpd), ("agent", &full.process), ("agent-only build", &small.process)]
@@ -75,7 +76,8 @@ fn build_agent_only() -> String {
     let directory = shipped("target/agent-only");
     let mut build = Command::new(env!("CARGO"));
     build
-        .args(["build", "--quiet", "--release", "--no-default-features", "--target-dir"])
+        .args(["build", "--quiet", "--release", "--no-default-features", "--features=keys"])
+        .arg("--target-dir")
         .arg(&directory);
     assert!(build.status().unwrap().success());
     directory.join("release/marathontp").display().to_string()
@@ -83,19 +85,29 @@ fn build_agent_only() -> String {
 
 /// Microseconds of the server's CPU for each request. Every answer is checked.
 fn cost(server: &Process, address: SocketAddr, request: &[u8], answer: &[u8]) -> f64 {
+    cost_where(server, address, |_| request, |received| received == answer)
+}
+
+/// `request` is given how many have gone before.
+pub fn cost_where<R: AsRef<[u8]>>(
+    server: &Process,
+    address: SocketAddr,
+    request: impl Fn(u32) -> R,
+    is_answer: impl Fn(&[u8]) -> bool,
+) -> f64 {
     let (Caller(socket), mut room) = (Caller::new("127.0.0.1", address), [0; 1024]);
     let (start, cpu_before) = (Instant::now(), cpu(server));
     let (mut sent, mut received) = (0, 0);
     while received < sent || sent == 0 {
         while sent < received + IN_FLIGHT && start.elapsed() < ROUND {
-            socket.send(request).unwrap();
+            socket.send(request(sent).as_ref()).unwrap();
             sent += 1;
         }
         let length = socket.recv(&mut room).unwrap();
-        assert_eq!(room[..length], *answer);
+        assert!(is_answer(&room[..length]), "{}", room[..length].escape_ascii());
         received += 1;
     }
-    (cpu(server) - cpu_before) / received as f64
+    (cpu(server) - cpu_before) / f64::from(received)
 }
 
 fn wake_ups(process: &Process) -> f64 {

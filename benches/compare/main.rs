@@ -1,16 +1,25 @@
-//! Measures our release binaries beside the kernel's floor, snmpd and snmp_exporter.
+//! Measures our release binaries beside the kernel's floor and their peers.
 //!
-//! `cargo bench --bench compare [-- agent sources master links traffic]`. It needs two cores and Debian's
-//! `snmpd` and `prometheus-snmp-exporter`; `traffic` needs root. It fails if a target is missed.
+//! `cargo bench --bench compare [-- PART…]`, with the parts named in [`PARTS`].
+//! It needs two cores and the Debian packages in docs/performance.md; `traffic` needs root.
+//! It fails if a target is missed.
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot measure should stop")]
 
 mod agent;
 mod floor;
+mod host;
+mod host_peers;
+mod inventory;
+mod keys;
 mod links;
 mod master;
 mod measure;
+mod page;
+mod polls;
 mod scraped;
+mod session;
+mod shapes;
 mod snmp;
 mod sources;
 #[allow(dead_code, unused_imports, reason = "it is shared with the tests")]
@@ -21,10 +30,17 @@ mod work;
 
 use std::process::ExitCode;
 
-const PARTS: [(&str, fn()); 5] = [
+const PARTS: [(&str, fn()); 12] = [
     ("agent", agent::run),
+    ("host", host::run),
     ("sources", sources::run),
     ("master", master::run),
+    ("inventory", inventory::run),
+    ("per-device", shapes::scrape_each_device),
+    ("long-lists", shapes::long_lists),
+    ("interval", shapes::shortest_interval),
+    ("keys", keys::run),
+    ("page", page::run),
     ("links", links::run),
     ("traffic", traffic::run),
 ];

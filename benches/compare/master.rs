@@ -3,10 +3,10 @@
 use std::time::{Duration, Instant, SystemTime};
 
 use crate::measure::*;
+use crate::polls::{self, INTERVAL};
 use crate::support::{Master, Process, Site};
 use crate::{scraped, snmp, work};
 
-const INTERVAL: Duration = Duration::from_secs(5);
 const INTERVALS: u32 = 13;
 const SIZES: [u32; 2] = [10_000, 100_000];
 const STARTS: usize = 15;
@@ -28,11 +28,11 @@ pub fn run() {
     });
     let exporter = median(rounds);
     figure("snmp_exporter: CPU per poll", exporter, "µs");
-    at_least("snmp_exporter / master, at 10,000", exporter / small.cpu_per_poll, 20.0);
-    at_least("snmp_exporter / master, at 100,000", exporter / large.cpu_per_poll, 20.0);
-    at_most("whole peak memory per device at 100,000, KiB", large.peak_kibibytes / 1e5, 2.0);
+    at_least("snmp_exporter / master, at 10,000", exporter / small.cpu_per_poll, 40.0);
+    at_least("snmp_exporter / master, at 100,000", exporter / large.cpu_per_poll, 40.0);
+    at_most("whole peak memory per device at 100,000, KiB", large.peak_kibibytes / 1e5, 1.0);
     let added = (large.peak_kibibytes - small.peak_kibibytes) / 9e4;
-    at_most("memory for each further device, KiB", added, 2.0);
+    at_most("memory for each further device, KiB", added, 1.0);
     at_most("growth of CPU per poll", large.cpu_per_poll / small.cpu_per_poll, 1.3);
     compare_starts();
 }
@@ -54,7 +54,7 @@ fn compare_starts() {
 }
 
 /// Starts the devices, and writes their fleet file.
-fn simulate(site: &Site, devices: u32) -> Process {
+pub fn simulate(site: &Site, devices: u32) -> Process {
     let (simulator, port) = site.simulate(devices as usize, "list.toml --interval 5s");
     scraped::pin_sample(devices, port);
     site.write("fleet.toml", simulator.output());
@@ -62,7 +62,7 @@ fn simulate(site: &Site, devices: u32) -> Process {
 }
 
 /// Over one kept connection and with gzip, as Prometheus asks.
-fn exporter_costs(site: &Site) -> Vec<f64> {
+pub fn exporter_costs(site: &Site) -> Vec<f64> {
     const POLLS: u32 = 2000;
     let (_snmpd, address) = snmp::start_snmpd(site, "");
     let (exporter, url) = snmp::start_exporter(site, address);
@@ -87,15 +87,11 @@ fn fleet(site: &Site, devices: u32) -> Figures {
 
     let (begun, mut marks, mut bytes) = (Instant::now(), Vec::new(), 0);
     for turn in 0..=INTERVALS {
-        std::thread::sleep((begun + INTERVAL * turn).saturating_duration_since(Instant::now()));
+        polls::sleep_until(begun + INTERVAL * turn);
         let (time, cpu) = (Instant::now(), cpu(&master.process));
         let scrape = master.scrape();
         scraped::check(&scrape, devices);
-        marks.push((
-            time,
-            cpu,
-            scrape.sum("polls_total").unwrap() - scrape.sum("poll_failures_total").unwrap(),
-        ));
+        marks.push((time, cpu, polls::answered(&scrape)));
         bytes = scrape.0.len();
     }
     let ((first_time, first_cpu, first_polls), (last_time, last_cpu, last_polls)) =
@@ -118,7 +114,7 @@ fn fleet(site: &Site, devices: u32) -> Figures {
 }
 
 /// A master, and how long it took to be ready by its own log.
-fn start(site: &Site) -> (Master, Duration) {
+pub fn start(site: &Site) -> (Master, Duration) {
     let begun = SystemTime::now();
     let master = Master::of(
         site.spawn(&format!("{MEASURED} marathontp master fleet.toml --listen 127.0.0.1:0")),

@@ -3,6 +3,7 @@
 use std::sync::Mutex;
 use std::time::Duration;
 
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::time::ClockId;
 use nix::unistd::Pid;
@@ -24,6 +25,16 @@ pub fn keep_aside() {
 /// Ours, or another build to compare with.
 pub fn binary() -> String {
     std::env::var("MARATHONTP_BENCH_BINARY").unwrap_or(BINARY.to_owned())
+}
+
+/// Has the kernel read `programs` from disk again, as after a boot. A file that was just written is
+/// cached in large pieces, and each counts as resident whole once a byte of it is used.
+pub fn uncache(programs: &[&str]) {
+    for program in programs {
+        let file = std::fs::File::open(program).unwrap();
+        file.sync_all().unwrap();
+        posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
+    }
 }
 
 /// Microseconds that all its threads have spent, in the program and in the kernel.

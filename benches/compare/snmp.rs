@@ -3,11 +3,12 @@
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 
 use crate::measure::MEASURED;
-use crate::support::{Process, Site, http_get, until};
+use crate::support::{Caller, PATIENCE, Process, Site, http_get, until};
 use crate::work::VALUES;
 
 /// net-snmp's branch for experiments, as text and in BER.
 const BRANCH: (&str, &[u8]) = ("1.3.6.1.4.1.8072.9999", b"\x2B\x06\x01\x04\x01\xBF\x08\xCE\x0F");
+const PASSWORD: &str = "benchmark";
 const GET: u8 = 0xA0;
 const RESPONSE: u8 = 0xA2;
 
@@ -23,8 +24,11 @@ pub fn start_snmpd(site: &Site, placement: &str) -> (Process, SocketAddr) {
     let address = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     let lines =
         objects().map(|(at, _, value)| format!("override .{}.{at}.0 integer {value}\n", BRANCH.0));
-    let head = "rocommunity public 127.0.0.1\ndontLogTCPWrappersConnects yes\n";
-    site.write("snmpd.conf", head.to_owned() + &lines.collect::<String>());
+    let head = format!(
+        "rocommunity public 127.0.0.1\ndontLogTCPWrappersConnects yes\n\
+         createUser poller SHA {PASSWORD} AES {PASSWORD}\nrouser poller priv\n"
+    );
+    site.write("snmpd.conf", head + &lines.collect::<String>());
     // The flags of Debian's unit, without its user.
     let process = site.spawn(&format!(
         "env MIBS= SNMP_PERSISTENT_DIR={} {placement} snmpd -f -Le -I -smux,mteTrigger,mteTriggerConf -C -c snmpd.conf udp:{address}",
@@ -73,6 +77,34 @@ pub fn exchange() -> [Vec<u8>; 2] {
         let pdu = element(kind, &[&integer(25693), &integer(0), &integer(0), &bindings]);
         element(0x30, &[&integer(1), &element(0x04, &[b"public"]), &pdu])
     })
+}
+
+/// An SNMPv3 GET of the ten values with authPriv, and its response, recorded from `snmpget`.
+/// snmpd takes the same request again for 150 s.
+pub fn exchange_with_keys(site: &Site, agent: SocketAddr) -> [Vec<u8>; 2] {
+    let (relay, to_agent) =
+        (UdpSocket::bind("127.0.0.1:0").unwrap(), Caller::new("127.0.0.1", agent).0);
+    relay.set_read_timeout(Some(PATIENCE)).unwrap();
+    let oids: Vec<_> = objects().map(|(at, ..)| format!("{}.{at}.0", BRANCH.0)).collect();
+    let client = site.spawn(&format!(
+        "env MIBS= SNMP_PERSISTENT_DIR={} snmpget -v3 -l authPriv -u poller -a SHA -A {PASSWORD} -x AES -X {PASSWORD} -t 30 -Oqv {} {}",
+        site.path("snmpget").display(),
+        relay.local_addr().unwrap(),
+        oids.join(" ")
+    ));
+    // The first exchange asks for the engine's id and time.
+    let [_, get] = [(); 2].map(|()| {
+        let (mut request, mut response) = (vec![0; 2048], vec![0; 2048]);
+        let (length, sender) = relay.recv_from(&mut request).unwrap();
+        request.truncate(length);
+        to_agent.send(&request).unwrap();
+        let length = to_agent.recv(&mut response).unwrap();
+        response.truncate(length);
+        relay.send_to(&response, sender).unwrap();
+        [request, response]
+    });
+    assert!(client.finish().ok().lines().eq(objects().map(|(.., value)| value.to_string())));
+    get
 }
 
 fn integer(value: i32) -> Vec<u8> {

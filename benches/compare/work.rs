@@ -23,11 +23,19 @@ pub const ANSWER: &str = "{1.0:A:25693:1:0:Do:2.47:0:Si:21.5:0:Do:118.062:0:Si:2
 
 /// A site with the values in `list.toml`.
 pub fn site() -> Site {
+    site_with_copies(1)
+}
+
+/// The same with each value so many times. Copies are named as in `flow__2`.
+pub fn site_with_copies(copies: usize) -> Site {
     let site = Site::with_binary(&binary());
-    let keys =
-        |at: usize| format!("value = {}\ntopic = {}\naccess = 'local-write'", VALUES[at].2, at + 1);
-    let keys: Vec<_> = (0..VALUES.len()).map(keys).collect();
-    let entries = VALUES.iter().zip(&keys).map(|(&(name, ty, _), keys)| (name, ty, &**keys));
-    site.list(&entries.collect::<Vec<_>>());
+    let entry = |at: usize| {
+        let (copy, (name, ty, value)) = (at / VALUES.len(), VALUES[at % VALUES.len()]);
+        let name = if copy == 0 { name.to_owned() } else { format!("{name}__{copy}") };
+        let topic = if copy == 0 { format!("topic = {}", at + 1) } else { String::new() };
+        (name, ty, format!("value = {value}\naccess = 'local-write'\n{topic}"))
+    };
+    let entries: Vec<_> = (0..copies * VALUES.len()).map(entry).collect();
+    site.list(&entries.iter().map(|(name, ty, keys)| (&**name, *ty, &**keys)).collect::<Vec<_>>());
     site
 }

@@ -10,11 +10,17 @@ mod catalog_tools;
 mod commands;
 #[cfg(feature = "client")]
 mod examples;
+#[cfg(feature = "https")]
+mod https;
+#[cfg(all(feature = "master", feature = "keys"))]
+mod keys;
 #[cfg(all(feature = "ulep", feature = "iot-tls", feature = "utp"))]
 mod links;
 mod lists;
 #[cfg(feature = "master")]
 mod master;
+#[cfg(not(feature = "https"))]
+mod no_https;
 mod released;
 mod service;
 #[cfg_attr(

@@ -91,6 +91,19 @@ fn pointers_and_patterns_make_rows_that_outlast_a_failed_read() {
 }
 
 #[test]
+fn a_key_with_a_label_makes_a_row_of_each_line_with_a_colon() {
+    let site = Site::new();
+    let keys = "rows = 4\nsource = { file = 'dev', key = '{link}', field = 2, every = '5ms' }\nexclude.link = 'lo'";
+    site.write("dev", "Inter-| Receive\n    lo: 9 9\n  eth0:123456789 42\n a=b: 1 2\nshort: 1\n");
+    let agent = site.list(&[("packets", "long", keys)]).agent("list.toml");
+    until_rows(&agent, &[("link=a%3Db", 100), ("link=eth0", 101)]);
+    assert_eq!([agent.read(100), agent.read(101)], ["0:Lo:2", "0:Lo:42"]);
+    site.write("dev", "eth0: 1 43\n");
+    until_rows(&agent, &[("link=eth0", 101)]);
+    assert_eq!([agent.read(100), agent.read(101)], ["1:Nil:0", "0:Lo:43"]);
+}
+
+#[test]
 fn each_line_of_a_stream_brings_or_updates_its_own_row() {
     let site = Site::new();
     let script = "echo a=1; echo b=2; sleep 0.05; echo a=3; sleep 600";

@@ -36,6 +36,27 @@ fn a_file_whose_writer_died_has_no_value() {
 }
 
 #[test]
+fn a_file_of_procfs_stays_open_once_for_all_sources_and_reloads_and_stays_live() {
+    let site = Site::new();
+    let source =
+        |every| format!("source = {{ file = '/proc/uptime', field = 1, every = '{every}ms' }}");
+    let agent = site.list(&[("a", "double", &source(5))]).agent("list.toml");
+    let uptime = |index| agent.read(index).strip_prefix("0:Do:")?.parse::<f64>().ok();
+    for every in 6..9 {
+        site.list(&[("a", "double", &source(5)), ("b", "double", &source(every))]);
+        agent.process.reload();
+        for index in [100, 101] {
+            let earlier = until("a value", || uptime(index));
+            until("a later one", || uptime(index).filter(|&later| later > earlier));
+        }
+        let descriptors = std::fs::read_dir(format!("/proc/{}/fd", agent.process.id())).unwrap();
+        let open =
+            descriptors.flatten().filter_map(|descriptor| descriptor.path().read_link().ok());
+        assert_eq!(open.filter(|path| path.ends_with("uptime")).count(), 1);
+    }
+}
+
+#[test]
 fn commands_give_text_that_cannot_break_a_packet_or_nothing() {
     let site = Site::new();
     site.list(&[

@@ -129,9 +129,11 @@ fn floods_endless_lines_and_silence_cost_only_their_own_entries() {
     let agent = site.agent("list.toml");
     agent.process.logged("a line is longer than 64 KiB");
     agent.process.logged("no whole line came in 50ms");
+    let kibibytes = agent.process.status("RssAnon");
     until("millions of lines", || {
         agent.read(100).strip_prefix("0:Lo:")?.parse().ok().filter(|&line: &u64| line > 3_000_000)
     });
     assert_eq!([101, 102, 103].map(|index| agent.read(index)), ["1:Nil:0", "1:Nil:0", "0:Lo:2"]);
-    assert!(agent.process.status("RssAnon") < 8 << 10);
+    // By its growth, since under qemu the figure includes the emulator's.
+    assert!(agent.process.status("RssAnon") < kibibytes + (4 << 10));
 }

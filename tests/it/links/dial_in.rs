@@ -250,3 +250,35 @@ fn a_new_connection_replaces_the_old_and_the_silent_give_way() {
     old.read_to_end(&mut received).unwrap();
     assert_eq!((received, master.scrape().sum("up")), (b"\x00\x81\x00\xC0".into(), Some(1.0)));
 }
+
+#[test]
+fn shards_on_one_host_share_a_file_and_keep_a_connection_while_its_inventory_changes() {
+    for (link, flag, column, cell) in
+        [(ULEP, "--ulep-listen", "ulep-id", "1"), (IOT, "--iot-listen", "iot-key-file", "key")]
+    {
+        let site = Site::new();
+        let rows = format!("name,address,{column}\npump-1,,{cell}\n");
+        let (_whole, taken) = link.master(&site, "127.0.0.1:0", "");
+        let inventory = "[[inventory]]\nfile = 'd.csv'\nlist = 'pump-station'\nevery = '50ms'";
+        site.write("d.csv", &rows)
+            .write("fleet.toml", format!("{}\nlisten = '{taken}'\n{inventory}", link.table));
+
+        let holds = |shard: &&str| {
+            site.run(&format!("marathontp check fleet.toml --shard {shard}"))
+                .ok()
+                .contains("1 device")
+        };
+        let shard = ["0/2", "1/2"].into_iter().find(holds).unwrap();
+        let line = format!("marathontp master fleet.toml --listen 127.0.0.1:0 --shard {shard}");
+        site.run(&line).fails(1, &["a port of its own", flag]);
+        let master = Master::of(site.spawn(&format!("{line} {flag} 127.0.0.1:0")));
+        let address = master.process.logged(&format!("listening for {} on ", link.protocol));
+        let _agent = link.agent(&site, &address, ("1", "key"), "");
+        master.until("level_setpoint_meters", 4.5);
+
+        site.write("d.csv", rows + "other,127.0.0.1:9,\n");
+        let scrape = master.until("master_inventory_devices", 2);
+        assert_eq!(scrape.sum("level_setpoint_meters"), Some(4.5));
+        assert_eq!(scrape.sum("master_link_ended_total").unwrap_or(0.0), 0.0);
+    }
+}

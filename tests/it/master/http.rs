@@ -1,5 +1,7 @@
-use std::io::{Read, Write};
+use std::io::Write;
 use std::net::TcpStream;
+
+use serde_json::{Value, json};
 
 use crate::support::*;
 
@@ -8,14 +10,6 @@ fn request(master: &Master, head: &str) -> TcpStream {
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream.write_all(head.as_bytes()).unwrap();
     stream
-}
-
-fn response_head(stream: &mut TcpStream) -> String {
-    let (mut head, mut byte) = (String::new(), [0]);
-    while !head.ends_with("\r\n\r\n") && stream.read(&mut byte).is_ok_and(|count| count == 1) {
-        head.push(byte[0].into());
-    }
-    head
 }
 
 #[test]
@@ -75,4 +69,67 @@ fn an_oversized_head_is_refused_whether_or_not_it_ends() {
     assert_eq!(status(32_000, "\r\n\r\n").as_deref(), Some("200"));
     assert_eq!(status(33_000, "\r\n\r\n").as_deref(), Some("431"));
     assert_eq!(status(33_000, "").as_deref(), Some("431"));
+}
+
+#[test]
+fn a_target_is_one_device_and_never_the_fleet() {
+    let site = Site::new();
+    let (simulator, port) = site.simulate(3, "");
+    let twin = "[[device]]\nname = 'twin'\naddress = '127.1.0.3:9'";
+    let master = site.master(&format!("{}{twin}", simulator.output()));
+    master.until("up", 3);
+    let get = |target: &str| master.get(&format!("metrics?module=if_mib&auth=v2&target={target}"));
+    for target in ["sim-2", "127.1.0.2", &format!("127.1.0.2%3A{port}")] {
+        let one = Scrape(get(target).1);
+        assert!(one.values("up") == [1.0] && one.0.contains("sim-2"), "{target}: {}", one.0);
+    }
+    assert_eq!(["", "127.1.0.4", "127.1.0.3"].map(|target| get(target).0), [404, 404, 409]);
+}
+
+#[test]
+fn discovery_and_routes_follow_the_external_url() {
+    let site = Site::new();
+    let device = "[[device]]\nname = 'a'\naddress = '127.0.0.1:9'\n";
+    let master = site.master(device);
+    let labels = json!({ "__param_device": "a", "instance": "a" });
+    assert_eq!(master.json("sd"), json!([{ "targets": [master.address()], "labels": labels }]));
+
+    site.write("fleet.toml", format!("{device}[http]\nexternal-url = 'https://example.net/m/'"));
+    master.process.reload();
+    let location = |group: &Value| {
+        json!([
+            group["targets"][0],
+            group["labels"]["__scheme__"],
+            group["labels"]["__metrics_path__"]
+        ])
+    };
+    for path in ["sd", "m/sd"] {
+        assert_eq!(location(&master.json(path)[0]), json!(["example.net", "https", "/m/metrics"]));
+    }
+    let head = response_head(&mut request(&master, "GET /m HTTP/1.1\r\n\r\n"));
+    assert!(head.contains("location: /m/\r\n"), "{head}");
+
+    let flags = "--listen 127.0.0.1:0 --external-url http://example.net:7";
+    let shard = Master::of(site.spawn(&format!("marathontp master fleet.toml {flags}")));
+    assert_eq!(location(&shard.json("sd")[0]), json!(["example.net:7", "http", "/metrics"]));
+}
+
+#[test]
+fn a_caller_with_the_token_reloads_and_is_told_the_error() {
+    let site = Site::new();
+    let fleet = "write-token-file = 'token'\n[[device]]\nname = 'a'\naddress = '127.0.0.1:9'\n";
+    let master = site.write("token", "letmein").master(fleet);
+    let reload = |token: &str| {
+        let head = "POST /-/reload HTTP/1.1\r\nConnection: close\r\nAuthorization: Bearer";
+        std::io::read_to_string(request(&master, &format!("{head} {token}\r\n\r\n"))).unwrap()
+    };
+    site.write("fleet.toml", fleet.replace("'a'", "'b'"));
+    assert!(reload("guess").starts_with("HTTP/1.1 401"));
+    assert_eq!((master.get("-/reload").0, master.get("metrics?device=b").0), (405, 404));
+    assert!(reload("letmein").starts_with("HTTP/1.1 200"));
+
+    site.write("fleet.toml", fleet.replace("address", "adress"));
+    let refusal = reload("letmein");
+    assert!(refusal.starts_with("HTTP/1.1 500") && refusal.contains("fleet.toml:4"), "{refusal}");
+    assert_eq!(master.get("metrics?device=b").0, 200);
 }

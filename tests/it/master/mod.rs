@@ -1,8 +1,10 @@
 mod catalogs;
 mod http;
+mod inventories;
 mod networks;
 mod polling;
 mod quirks;
 mod reloading;
 mod rivals;
+mod services;
 mod writes;

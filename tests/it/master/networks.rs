@@ -8,14 +8,6 @@ fn master(site: &Site, arguments: &str) -> Master {
     Master::of(site.spawn(&format!("marathontp master {arguments} --listen 127.0.0.1:0")))
 }
 
-/// The names of the devices that have `marathontp_up`, in order.
-fn names(scrape: &Scrape) -> Vec<&str> {
-    let names = scrape.0.lines().filter_map(|line| line.strip_prefix("marathontp_up{device=\""));
-    let mut names: Vec<_> = names.map(|rest| rest.split('"').next().unwrap()).collect();
-    names.sort_unstable();
-    names
-}
-
 fn network(cidr: &str, port: u16, keys: &str) -> String {
     format!("[[network]]\ncidr = '{cidr}'\nport = {port}\ninterval = '50ms'\n{keys}\n")
 }
@@ -30,10 +22,10 @@ fn addresses_and_networks_need_no_file() {
     );
     let master = Master::of(site.spawn(&line));
     let scrape = master.until_that("the values of three devices in four", |scrape| {
-        names(scrape).len() == 4 && scrape.values("level_setpoint_meters") == [4.5; 3]
+        scrape.devices().len() == 4 && scrape.values("level_setpoint_meters") == [4.5; 3]
     });
     let found = [1, 2, 3].map(|host| format!("127.1.0.{host}:{port}"));
-    assert_eq!(names(&scrape), [&mute.to_string(), &found[0], &found[1], &found[2]]);
+    assert_eq!(scrape.devices(), [&mute.to_string(), &found[0], &found[1], &found[2]]);
     assert_eq!(scrape.sum("up"), Some(3.0));
     assert!(master.process.reload().contains("reloaded: 2 devices and 1 network"));
 
@@ -73,7 +65,7 @@ fn a_device_is_exported_long_before_its_sweep_ends_and_only_once() {
             .is_some()
             && scrape.values("up").len() >= 4
     });
-    assert_eq!(names(&scrape), [&found[0], &found[1], "by-address", "by-name"]);
+    assert_eq!(scrape.devices(), [&found[0], &found[1], "by-address", "by-name"]);
 }
 
 #[test]
@@ -102,7 +94,7 @@ fn a_found_device_outlives_reloads_and_is_down_until_it_is_forgotten() {
 
     site.write("fleet.toml", fleet("forget-after = '1ms'"));
     master.process.reload();
-    master.until_that("it to be gone", |scrape| names(scrape).is_empty());
+    master.until_that("it to be gone", |scrape| scrape.devices().is_empty());
     let _agent = site.agent(&format!("pump-station --listen {address}"));
     master.until("up", 1);
 }
@@ -136,7 +128,7 @@ fn an_inventory_stands_in_for_a_fleet_file_and_poll_adds_to_it() {
     let master =
         master(&site, &format!("found --poll 127.1.0.1:{port} --poll 127.1.0.0/29:{port}"));
     let expected = [&format!("127.1.0.3:{port}"), "SIM-0000001", "SIM-0000002"];
-    assert_eq!(names(&master.until("level_setpoint_meters", 3.0 * 4.5)), expected);
+    assert_eq!(master.until("level_setpoint_meters", 3.0 * 4.5).devices(), expected);
     site.write("found", "");
     assert!(master.process.reload().contains("not reloaded"));
 }

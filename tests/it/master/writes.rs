@@ -12,13 +12,47 @@ fn master_of(site: &Site, address: impl std::fmt::Display, keys: &str) -> Master
 }
 
 fn post(master: &Master, value: f64) -> TcpStream {
+    post_with(master, value, "Authorization: Bearer letmein")
+}
+
+fn post_with(master: &Master, value: f64, headers: &str) -> TcpStream {
     let body = format!(r#"{{"device":"pump","values":[{{"entry":"110","value":"{value}"}}]}}"#);
-    let head = "POST /api/write HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer letmein";
+    let head = format!("POST /api/write HTTP/1.1\r\nHost: a\r\n{headers}");
     let mut stream = TcpStream::connect(master.address()).unwrap();
     let request = format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len());
     stream.write_all(request.as_bytes()).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream
+}
+
+#[test]
+fn a_repeat_is_turned_down_after_a_restart_and_whatever_its_token() {
+    let site = Site::new();
+    let agent = site.agent("pump-station --metrics 127.0.0.1:0");
+    let master = master_of(&site, agent.address, "");
+    let run = master.json("api/devices?device=pump")["run_id"].clone();
+    let status = |master: &Master, token: &str| {
+        let headers = format!(
+            "Authorization: Bearer {token}\r\nIdempotency-Key: 1\r\nMarathontp-Run-Id: {run}"
+        );
+        response_head(&mut post_with(master, 4.0, &headers))["HTTP/1.1 ".len()..][..3].to_owned()
+    };
+    let before = ["other", "letmein", "letmein", "other"].map(|token| status(&master, token));
+    assert_eq!(before, ["401", "200", "409", "409"]);
+    drop(master);
+    let master = master_of(&site, agent.address, "");
+    assert_eq!(["letmein", "other"].map(|token| status(&master, token)), ["409"; 2]);
+    assert_eq!(agent.scrape().sum("agent_writes_total"), Some(1.0));
+}
+
+#[test]
+fn a_write_to_a_device_that_has_yet_to_describe_itself_is_not_sent() {
+    let (site, mute) = (Site::new(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let device = format!("[[device]]\nname = 'pump'\naddress = '{}'", mute.local_addr().unwrap());
+    let master =
+        site.write("token", "letmein").master(&format!("write-token-file = 'token'\n{device}"));
+    site.write_via(&master, "pump level_setpoint=4")
+        .fails(1, &["not sent: the device has not answered yet"]);
 }
 
 #[test]

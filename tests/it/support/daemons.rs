@@ -1,3 +1,4 @@
+use std::io::Read;
 use std::net::SocketAddr;
 
 use super::{Caller, PATIENCE, Process, Ran, Scrape, Site, until};
@@ -88,6 +89,11 @@ impl Master {
     }
 
     #[track_caller]
+    pub fn until_devices(&self, names: &[&str]) -> Scrape {
+        self.until_that(&format!("the devices {names:?}"), |scrape| scrape.devices() == names)
+    }
+
+    #[track_caller]
     pub fn until_that(&self, what: &str, holds: impl Fn(&Scrape) -> bool) -> Scrape {
         until(what, || Some(self.scrape()).filter(&holds))
     }
@@ -132,4 +138,13 @@ pub fn http_get(url: &str) -> (u16, String) {
         }
         Err(error) => (0, error.to_string()),
     }
+}
+
+/// As much of it as comes.
+pub fn response_head(stream: &mut impl Read) -> String {
+    let (mut head, mut byte) = (String::new(), [0]);
+    while !head.ends_with("\r\n\r\n") && stream.read(&mut byte).is_ok_and(|count| count == 1) {
+        head.push(byte[0].into());
+    }
+    head
 }

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-pub use daemons::{Agent, DAEMONS, Master, http_get};
+pub use daemons::{Agent, DAEMONS, Master, http_get, response_head};
 pub use hosts::Host;
 pub use nix::sys::signal::Signal;
 pub use process::{Process, Ran};

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::{Process, Site, http_get, shipped, until};
 
-pub struct Prometheus(#[expect(dead_code, reason = "it runs until dropped")] Process);
+pub struct Prometheus(pub Process);
 
 impl Prometheus {
     pub fn start(site: &Site, configuration: &str) -> Self {

@@ -13,6 +13,14 @@ impl Scrape {
         self.0.lines().filter_map(value).collect()
     }
 
+    /// The devices that have been polled, or may dial in.
+    pub fn devices(&self) -> Vec<&str> {
+        let labels = self.0.lines().filter_map(|line| line.strip_prefix("marathontp_up{device=\""));
+        let mut names: Vec<_> = labels.filter_map(|labels| labels.split('"').next()).collect();
+        names.sort_unstable();
+        names
+    }
+
     /// `None` if there is no such series.
     pub fn sum(&self, start: &str) -> Option<f64> {
         self.values(start).into_iter().reduce(|sum, value| sum + value)

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use nix::fcntl::OFlag;
 use nix::pty::{PtyMaster, grantpt, posix_openpt, ptsname_r, unlockpt};
-use nix::sys::termios::{BaudRate, LocalFlags, cfgetispeed, tcgetattr};
+use nix::sys::termios::{BaudRate, ControlFlags, LocalFlags, tcgetattr};
 
 /// Dropping it unplugs the device.
 pub struct SerialPort {
@@ -28,7 +28,7 @@ impl SerialPort {
 
     pub fn is_raw_at_9600(&self) -> bool {
         let settings = tcgetattr(&self.device).unwrap();
-        cfgetispeed(&settings) == BaudRate::B9600
+        (settings.control_flags & ControlFlags::CBAUD).bits() == BaudRate::B9600 as u32
             && !settings.local_flags.contains(LocalFlags::ECHO)
     }
 }

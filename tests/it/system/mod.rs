@@ -1,7 +1,11 @@
 //! Tests that need root or Debian packages, and so are ignored by default. `.ci/run` runs them.
 
+mod browser;
 mod durability;
 mod endurance;
+mod file_sd;
+#[cfg(feature = "https")]
+mod http;
 mod linux_host;
 mod neighbours;
 mod networks;
@@ -9,6 +13,9 @@ mod page;
 mod paths;
 mod prometheus;
 mod released_binary;
+#[cfg(feature = "keys")]
+mod soak;
 mod systemd;
 mod tools;
+mod vmagent;
 mod wireshark;

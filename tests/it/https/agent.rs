@@ -1,0 +1,27 @@
+use super::client::{connect, issue, status, write_users};
+use crate::support::*;
+
+#[test]
+fn the_agents_metrics_take_tls_a_certificate_and_a_login_and_reload_them() {
+    let site = Site::new();
+    issue(&site, "ca", &["server", "client"]);
+    write_users(&site, &["a:old"]);
+    let agent = site.agent(
+        "pump-station --metrics 127.0.0.1:0 --tls-cert-file server.pem --tls-key-file server.pem \
+         --tls-client-ca-file ca.pem --users-file users",
+    );
+    let url = agent.process.logged("metrics at ");
+    assert!(url.starts_with("https://"), "{url}");
+    let scrape = |holder, login| status(&mut connect(&site, &url, holder), "/metrics", login);
+    let logins = || [None, Some("a:old"), Some("a:new")].map(|login| scrape(Some("client"), login));
+    assert_eq!((logins(), scrape(None, Some("a:old"))), ([401, 200, 401], 0));
+
+    site.write("users", "");
+    assert!(agent.process.reload().contains("the file has no user"));
+    assert_eq!(logins(), [401, 200, 401]);
+
+    issue(&site, "ca", &["server", "client"]);
+    write_users(&site, &["a:new"]);
+    agent.process.reload();
+    assert_eq!(logins(), [401, 401, 200]);
+}

@@ -1,0 +1,146 @@
+//! Devices from an http_sd service.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+
+use crate::support::*;
+
+const OK: &str = "HTTP/1.1 200 OK\r\nContent-Type: application/json; charset=utf-8\r\n\r\n";
+
+#[derive(Clone)]
+enum Answer {
+    Whole(String),
+    Stalled,
+    Endless,
+}
+
+#[derive(Clone)]
+struct Service {
+    url: String,
+    answer: Arc<Mutex<Answer>>,
+    last_request: Arc<Mutex<String>>,
+}
+
+impl Service {
+    fn start(answer: Answer) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}/sd", listener.local_addr().unwrap());
+        let service = Self { url, answer: Arc::new(answer.into()), last_request: Arc::default() };
+        let shared = service.clone();
+        std::thread::spawn(move || {
+            listener.incoming().flatten().for_each(|stream| shared.serve(stream))
+        });
+        service
+    }
+
+    fn serve(&self, mut stream: TcpStream) {
+        let lines = BufReader::new(&stream).lines().map_while(Result::ok);
+        let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
+        *self.last_request.lock().unwrap() = head.join("\n");
+        let answer = self.answer.lock().unwrap().clone();
+        let _ = match answer {
+            Answer::Whole(text) => stream.write_all(text.as_bytes()),
+            Answer::Stalled => {
+                write!(stream, "{OK}[").and_then(|()| stream.peek(&mut [0]).map(drop))
+            }
+            Answer::Endless => write!(stream, "{OK}[").and_then(|()| {
+                loop {
+                    stream.write_all(&[b' '; 1 << 16])?;
+                }
+            }),
+        };
+    }
+
+    fn set(&self, answer: Answer) {
+        *self.answer.lock().unwrap() = answer;
+    }
+
+    fn until_asked_with(&self, line: &str) {
+        until(line, || {
+            self.last_request.lock().unwrap().lines().any(|own| own == line).then_some(())
+        });
+    }
+}
+
+fn targets(names: &[&str], agent: &Agent) -> Answer {
+    let group =
+        |name| serde_json::json!({ "targets": [agent.address], "labels": { "device": name } });
+    Answer::Whole(format!("{OK}{}", serde_json::Value::from_iter(names.iter().map(group))))
+}
+
+fn fleet(url: &str, keys: &str) -> String {
+    format!("[[inventory]]\nurl = '{url}'\nevery = '50ms'\ninterval = '50ms'\n{keys}")
+}
+
+#[test]
+fn the_last_good_targets_outlast_each_kind_of_failure_and_a_reload() {
+    let site = Site::new();
+    let agent = site.agent("pump-station");
+    let service = Service::start(Answer::Whole(String::new()));
+    let url = format!("{}?key=hush", service.url);
+    let master = site.master(&fleet(&url, ""));
+    let up = format!(r#"master_inventory_up{{inventory="{}"}}"#, service.url);
+    assert_eq!(master.scrape().sum(&up), Some(0.0));
+
+    for (answer, cause) in [
+        (Answer::Whole("HTTP/1.1 503 Busy\r\n\r\n[]".into()), "answered 503"),
+        (Answer::Whole("HTTP/1.1 302 Found\r\nLocation: /b\r\n\r\n".into()), "answered 302"),
+        (Answer::Whole(OK.replace("application/json", "text/html") + "[]"), "`text/html`"),
+        (Answer::Whole(format!("{OK}[{{\"targets\": [")), "EOF"),
+        (Answer::Endless, "over the limit"),
+        (Answer::Stalled, "did not end within 5s"),
+    ] {
+        service.set(targets(&["a"], &agent));
+        master.until(&up, 1);
+        service.set(answer);
+        master.process.logged(cause);
+        master.until(&up, 0);
+        master.until_devices(&["a"]);
+    }
+    site.write("fleet.toml", fleet(&url, "labels.site = 'north'"));
+    assert!(master.process.reload().contains("reloaded: 1 device"));
+    let scrape = master.until(r#"up{device="a",site="north"}"#, 1);
+    assert_eq!(scrape.sum(&up), Some(0.0));
+    assert!(!(scrape.0 + &master.process.log()).contains("hush"));
+
+    service.set(targets(&["a", "b"], &agent));
+    master.until_devices(&["a", "b"]);
+}
+
+#[test]
+fn a_service_is_asked_as_prometheus_asks_and_a_new_token_needs_no_reload() {
+    let site = Site::new();
+    let agent = site.agent("pump-station");
+    let service = Service::start(targets(&["a"], &agent));
+    let master =
+        site.write("token", "first\r\n").master(&fleet(&service.url, "token-file = 'token'"));
+    assert!(master.process.log().contains("exporting 1 device"));
+    service.until_asked_with("authorization: Bearer first");
+    service.until_asked_with("x-prometheus-refresh-interval-seconds: 0.05");
+    let long = "j".repeat(2000);
+    site.write("token", &long);
+    service.until_asked_with(&format!("authorization: Bearer {long}"));
+
+    assert!(site.run("marathontp check fleet.toml").ok().contains("1 service that was not asked"));
+    Master::of(site.spawn(&format!("marathontp master {} --listen 127.0.0.1:0", service.url)))
+        .until("up", 1);
+}
+
+#[cfg(feature = "https")]
+#[test]
+fn a_service_with_tls_is_trusted_by_its_ca_file() {
+    let site = Site::new();
+    let certified = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    site.write("tls.crt", certified.cert.pem())
+        .write("tls.key", certified.signing_key.serialize_pem());
+    let service = site.master(
+        "[http]\ntls-cert-file = 'tls.crt'\ntls-key-file = 'tls.key'\n\
+         [[device]]\nname = 'a'\naddress = '127.0.0.1:9'",
+    );
+    let url = format!("{}sd", service.url);
+    site.master(&fleet(&url, "ca-file = 'tls.crt'")).until("master_inventory_devices", 1);
+    let distrustful = site.master(&fleet(&url, ""));
+    assert!(distrustful.process.logged("last good devices stay").contains("certificate"));
+    assert_eq!(distrustful.scrape().sum("master_inventory_devices"), Some(0.0));
+}

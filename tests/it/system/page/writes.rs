@@ -1,0 +1,175 @@
+use std::io::{Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use serde_json::json;
+
+use super::{MARKUP, assert_fits_a_phone, await_refresh, device_table, with_browser};
+use crate::support::*;
+use crate::system::browser::{Browser, ENTER, TAB};
+
+const TOKEN: &str = "letmein";
+const RESULT: &str = "#write-result";
+
+fn start(site: &Site) -> (Agent, Master) {
+    let writable = |keys| format!("access = 'read-write'\n{keys}");
+    site.write("token", TOKEN).list(&[
+        ("limit", "long", &writable("value = 1\nmin = 0\nmax = 9007199254740993")),
+        ("mode", "byte", &writable("value = 0\nstates = { 0 = 'off', 7 = 'auto' }")),
+        ("valve", "boolean", &writable("value = false\nsink = { command = ['false'] }")),
+        ("level", "single", "value = 2\naccess = 'local-write'"),
+    ]);
+    let agent = site.agent("list.toml --metrics 127.0.0.1:0");
+    let device = device_table("pump", &agent, "timeout = '1s'\nretries = 0");
+    let master = site.master(&format!("write-token-file = 'token'\n{device}"));
+    master.until("up", 1);
+    (agent, master)
+}
+
+/// Opens the entry's dialog, and goes on to the confirmation.
+fn review(browser: &Browser, entry: &str, value: &str, token: &str) {
+    browser
+        .press_on(&format!("[data-write={entry}]"), &format!("{ENTER}{value}{TAB}{token}{ENTER}"));
+    browser.until("#write-to", value);
+}
+
+#[track_caller]
+fn confirm(browser: &Browser, outcome: &str) {
+    browser.press(&format!("{TAB}{ENTER}"));
+    browser.until(RESULT, outcome);
+    browser.press(ENTER);
+}
+
+#[test]
+#[ignore = "needs root and Chromium"]
+fn a_write_by_keyboard_shows_what_became_of_it() {
+    with_browser(|site, browser| {
+        let (agent, master) = start(site);
+        browser.open(&format!("{}#device=pump", master.url));
+        browser.press_on("[data-write=limit]", &format!("{ENTER}9007199254740994"));
+        assert_eq!(browser.text("[data-write]"), "Set…|Set…|Set…");
+        await_refresh(browser);
+        let problem = browser.run("return document.activeElement.validationMessage");
+        assert_eq!(problem, "The maximum is 9007199254740993.");
+        assert_fits_a_phone(browser);
+        browser.press_on("#write-cancel", ENTER);
+
+        review(browser, "limit", "5", "wrong");
+        confirm(browser, "Not sent");
+        assert_eq!(agent.read(100), "0:Lo:1");
+        review(browser, "limit", "9007199254740993", TOKEN);
+        browser
+            .run("const send = document.getElementById('write-send'); send.click(); send.click()");
+        browser.until(RESULT, "Done");
+        let double_click = "document.getElementById('write-close').dispatchEvent(new MouseEvent('click', \
+                            { detail: 2, bubbles: true })); return document.getElementById('write').open";
+        assert_eq!(browser.run(double_click), true);
+        browser.press(ENTER);
+        assert_eq!(agent.read(100), "0:Lo:9007199254740993");
+        assert_eq!(agent.scrape().sum("agent_writes_total"), Some(1.0));
+        let traces = "return [location.hash, localStorage.length, sessionStorage.length, document.cookie, \
+                      document.getElementById('write-token').value]";
+        assert_eq!(browser.run(traces), json!(["#device=pump", 0, 0, "", ""]));
+
+        review(browser, "mode", "auto", TOKEN);
+        confirm(browser, "Done");
+        assert_eq!(agent.read(101), "0:By:7");
+        review(browser, "valve", "true", TOKEN);
+        confirm(browser, "may have acted");
+
+        review(browser, "limit", "6", TOKEN);
+        site.write("list.toml", site.read("list.toml").replace("min = 0", "unit = 'volts'"));
+        agent.process.reload();
+        browser.until("[data-key=limit] b", "V");
+        confirm(browser, "has changed since");
+
+        review(browser, "limit", "7", TOKEN);
+        agent.process.signal(Signal::SIGSTOP);
+        confirm(browser, "Not confirmed");
+    });
+}
+
+/// Relays to `master`, but hangs up in place of a write's results. Counts the writes.
+fn relay_that_loses_results(master: &Master) -> (SocketAddr, Arc<AtomicUsize>) {
+    let (listener, upstream) =
+        (TcpListener::bind("127.0.0.1:0").unwrap(), master.address().to_owned());
+    let (address, writes) = (listener.local_addr().unwrap(), Arc::new(AtomicUsize::new(0)));
+    let counter = Arc::clone(&writes);
+    std::thread::spawn(move || {
+        for browser in listener.incoming().flatten() {
+            let Ok(master) = TcpStream::connect(&upstream) else { return };
+            let back = (master.try_clone().unwrap(), browser.try_clone().unwrap());
+            let counter = Arc::clone(&counter);
+            std::thread::spawn(move || {
+                pass_on(browser, master, |bytes| {
+                    counter.fetch_add(bytes.starts_with(b"POST").into(), Ordering::Relaxed);
+                    true
+                });
+            });
+            std::thread::spawn(move || {
+                pass_on(back.0, back.1, |bytes| {
+                    !String::from_utf8_lossy(bytes).contains(r#"{"results""#)
+                })
+            });
+        }
+    });
+    (address, writes)
+}
+
+fn pass_on(mut from: TcpStream, mut to: TcpStream, goes_on: impl Fn(&[u8]) -> bool) {
+    let mut room = [0; 4096];
+    while let Ok(length @ 1..) = from.read(&mut room)
+        && goes_on(&room[..length])
+        && to.write_all(&room[..length]).is_ok()
+    {}
+    let _ = to.shutdown(Shutdown::Both);
+}
+
+#[test]
+#[ignore = "needs root and Chromium"]
+fn a_write_that_the_browser_repeats_is_applied_once() {
+    with_browser(|site, browser| {
+        let (agent, master) = start(site);
+        let (relay, writes) = relay_that_loses_results(&master);
+        browser.open(&format!("http://{relay}/#device=pump"));
+        review(browser, "limit", "5", TOKEN);
+        confirm(browser, "Not confirmed");
+        assert!(writes.load(Ordering::Relaxed) > 1, "Chromium did not repeat the request");
+        assert_eq!(agent.scrape().sum("agent_writes_total"), Some(1.0));
+
+        review(browser, "limit", "6", TOKEN);
+        drop(master);
+        confirm(browser, "no answer came from the master");
+    });
+}
+
+#[test]
+#[ignore = "needs root and Chromium"]
+fn a_slider_and_a_string_are_written_with_a_token_that_is_kept() {
+    const END: &str = "\u{e010}";
+    with_browser(|site, browser| {
+        let agent = site.write("token", TOKEN).agent("pump-station");
+        let device = device_table("pump", &agent, "");
+        let master = site.master(&format!("write-token-file = 'token'\n{device}"));
+        browser.open(&format!("{}#device=pump", master.url));
+        let problem = || browser.run("return document.activeElement.validationMessage");
+
+        browser.press_on("[data-write=level_setpoint]", &format!("{ENTER}1,5"));
+        assert_eq!(problem(), "Give a number such as 2.5, with a point and no comma.");
+        let rounded = "return import('./numbers.js').then(({ asSingle }) => \
+                       ['16777217', '0.10', '1e-60'].map(asSingle))";
+        assert_eq!(browser.run(rounded), json!(["16777216", "0.1", "0"]));
+        browser.press(&format!("{TAB}{END}{TAB}{TOKEN}{TAB} {TAB}{TAB}{ENTER}"));
+        assert_eq!(browser.text("#write-change dd"), "4.5 meters|5.5 meters");
+        confirm(browser, "Done");
+        assert_eq!(agent.read(110), "0:Si:5.5");
+
+        browser.press_on("[data-write=notice]", &format!("{ENTER}12:30"));
+        assert_eq!(problem(), "The protocol cannot carry { } or : in a string.");
+        browser.press_on("#write-cancel", ENTER);
+        review(browser, "notice", MARKUP, "");
+        confirm(browser, "Done");
+        assert_eq!(agent.read(112), format!("0:St:{MARKUP}"));
+    });
+}
