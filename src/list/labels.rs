@@ -20,6 +20,10 @@ impl EntryLabels {
         }
     }
 
+    pub(crate) fn are_usable(&self) -> bool {
+        self.pairs().all(|(_, value)| Self::check_value(value).is_ok())
+    }
+
     pub(crate) fn pairs(&self) -> impl ExactSizeIterator<Item = (&str, &str)> + Clone {
         self.0.iter().map(|(name, value)| (name.as_str(), value.as_str()))
     }

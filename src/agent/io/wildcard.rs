@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use nix::errno::Errno;
 use regex_lite::Regex;
 
 use crate::list::{EntryLabels, PathPattern};
@@ -72,7 +73,12 @@ impl Search {
             };
             let is_dotted = component.as_encoded_bytes().starts_with(b".");
             for (labels, directory) in std::mem::take(&mut found) {
-                for entry in directory.read_dir().into_iter().flatten() {
+                let entries = match directory.read_dir() {
+                    Ok(entries) => entries,
+                    Err(error) if is_no_match(&error, looked_at > 0) => continue,
+                    Err(error) => return Err(error),
+                };
+                for entry in entries {
                     looked_at += 1;
                     if looked_at > MAX_LOOKED_AT {
                         return Err(io::Error::other(format!(
@@ -95,5 +101,15 @@ impl Search {
             }
         }
         Ok(found)
+    }
+}
+
+/// Whether a directory that cannot be listed counts as empty. As in a shell, one that a wildcard led
+/// to does, unless the fault is the agent's own.
+fn is_no_match(error: &io::Error, is_from_wildcard: bool) -> bool {
+    match error.raw_os_error().map(Errno::from_raw) {
+        Some(Errno::ENOENT | Errno::ENOTDIR) => true,
+        Some(Errno::EMFILE | Errno::ENFILE | Errno::ENOMEM) => false,
+        _ => is_from_wildcard,
     }
 }

@@ -43,12 +43,9 @@ pub(super) fn pick_rows<'a, 't: 'a>(
     items: impl IntoIterator<Item = ItemText<'a, 't>>,
 ) -> RowsSample {
     let mut sample = RowsSample::default();
-    if let Some(Listing { found, selected }) = listed {
+    if let Some(Listing { selected, left_out }) = listed {
         sample.items = Some(selected.clone());
-        if found.len() > rows.count.into() {
-            let wanted = found.iter().filter(|item| !rows.excludes(item));
-            sample.dropped = wanted.skip(rows.count.into()).count();
-        }
+        sample.dropped = left_out.iter().filter(|item| !rows.excludes(item)).count();
     }
     let is_one_row_each = picker.pick.label_names().is_empty();
     for item in items.into_iter().filter(|item| !rows.excludes(item.labels)) {

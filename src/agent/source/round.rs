@@ -27,9 +27,10 @@ pub(super) struct Round {
 }
 
 pub(super) struct Listing {
-    pub(super) found: Vec<EntryLabels>,
-    /// Those that are read.
+    /// The items that are read.
     pub(super) selected: BTreeSet<EntryLabels>,
+    /// Those that some entry wants, and none has room or a usable label for.
+    pub(super) left_out: Vec<EntryLabels>,
 }
 
 impl Round {
@@ -67,6 +68,7 @@ impl Rounds {
             finder: Arc::new(finder),
             timeout,
             lane: Lane::default(),
+            oldest_first: Vec::new(),
             known: BTreeMap::new(),
             reading: JoinSet::new(),
         })
@@ -104,6 +106,8 @@ pub(super) struct Items {
     finder: Arc<Finder>,
     timeout: Duration,
     lane: Lane,
+    /// All that were last found. None falls back in this order, so none that is read makes way.
+    oldest_first: Vec<EntryLabels>,
     /// With its source, unless that is being read.
     known: BTreeMap<EntryLabels, (Item, Option<PolledSource>)>,
     reading: JoinSet<(Item, PolledSource, Result<Reading, SourceError>)>,
@@ -119,9 +123,8 @@ impl Items {
         for item in self.list(selection).await? {
             found.entry(item.labels.clone()).or_default().push(item);
         }
-        let (old, new): (Vec<_>, Vec<_>) =
-            found.keys().partition(|labels| self.known.contains_key(labels));
-        let (selected, mut readings) = (selection.among(&[old, new].concat()), Vec::new());
+        self.order_by_age(&found);
+        let (selected, mut readings) = (selection.among(&self.oldest_first), Vec::new());
         self.known.retain(|labels, (item, _)| {
             selected.contains(labels) && found[labels] == [item.clone()]
         });
@@ -140,10 +143,19 @@ impl Items {
             readings.push(reading);
         }
         readings.sort_by(|(left, _), (right, _)| left.cmp(right));
-        Ok(Round {
-            listed: Some(Listing { found: found.into_keys().collect(), selected }),
-            readings,
-        })
+        let is_left_out = |item: &EntryLabels| !selected.contains(item) && selection.allows(item);
+        let left_out = found.into_keys().filter(is_left_out).collect();
+        Ok(Round { listed: Some(Listing { selected, left_out }), readings })
+    }
+
+    fn order_by_age(&mut self, found: &BTreeMap<EntryLabels, Vec<Item>>) {
+        self.oldest_first.retain(|labels| found.contains_key(labels));
+        if self.oldest_first.len() < found.len() {
+            let old: BTreeSet<_> = self.oldest_first.iter().collect();
+            let new: Vec<_> =
+                found.keys().filter(|labels| !old.contains(labels)).cloned().collect();
+            self.oldest_first.extend(new);
+        }
     }
 
     async fn list(&mut self, selection: &Selection) -> Result<Vec<Item>, SourceError> {

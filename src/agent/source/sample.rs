@@ -44,7 +44,7 @@ impl Sample {
 
 impl RowsSample {
     pub(super) fn add(&mut self, labels: EntryLabels, value: Timed) {
-        if labels.pairs().any(|(_, value)| EntryLabels::check_value(value).is_err()) {
+        if !labels.are_usable() {
             self.dropped += 1;
             return;
         }

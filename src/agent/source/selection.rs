@@ -24,12 +24,13 @@ impl Selection {
         self.rows().any(|rows| !rows.excludes(item))
     }
 
-    /// Of `items`, the first that each entry has room for and does not exclude.
-    pub(super) fn among(&self, items: &[&EntryLabels]) -> BTreeSet<EntryLabels> {
+    /// Of `items`, the first with usable labels that each entry has room for and does not exclude.
+    pub(super) fn among(&self, items: &[EntryLabels]) -> BTreeSet<EntryLabels> {
         let wanted = self.rows().flat_map(|rows| {
-            items.iter().filter(|item| !rows.excludes(item)).take(rows.count.into())
+            let usable = items.iter().filter(|item| item.are_usable());
+            usable.filter(|item| !rows.excludes(item)).take(rows.count.into())
         });
-        wanted.map(|&labels| labels.clone()).collect()
+        wanted.cloned().collect()
     }
 
     fn rows(&self) -> impl Iterator<Item = &Rows> {

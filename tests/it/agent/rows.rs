@@ -135,3 +135,68 @@ fn a_row_that_is_no_longer_read_keeps_no_value() {
     site.write("n.b", "2").write("n.c", "2");
     [100, 101].into_iter().for_each(|index| agent.until(index, "0:By:2"));
 }
+
+/// An entry with a row for each file in `in`.
+fn rows_of_files(index: u16, name: &str, keys: &str) -> String {
+    format!(
+        "[[entry]]\nindex = {index}\nname = '{name}'\ntype = 'byte'\nsource = {{ file = 'in/{{n}}', every = '5ms' }}\n{keys}\n"
+    )
+}
+
+fn site_with_files(names: &[&str], list: &str) -> Site {
+    let site = Site::new();
+    std::fs::create_dir(site.path("in")).unwrap();
+    for (value, name) in (1..).zip(names) {
+        site.write(&format!("in/{name}"), value.to_string());
+    }
+    site.write("list.toml", list);
+    site
+}
+
+#[test]
+fn a_file_that_another_entry_wants_takes_no_older_row_away() {
+    let list = rows_of_files(100, "x", "rows = 2")
+        + &rows_of_files(200, "y", "rows = 2\nexclude.n = 'm|n'");
+    let site = site_with_files(&["m", "n"], &list);
+    let agent = site.agent("list.toml");
+    agent.until(101, "0:By:2");
+    for value in [3, 4] {
+        site.write("in/c", value.to_string());
+        agent.until(200, &format!("0:By:{value}"));
+    }
+    assert_eq!([agent.read(100), agent.read(101)], ["0:By:1", "0:By:2"]);
+}
+
+#[test]
+fn a_file_with_an_unusable_name_takes_no_row() {
+    let site = site_with_files(&["a\x01", "b", "c"], &rows_of_files(100, "x", "rows = 2"));
+    let agent = site.agent("list.toml");
+    agent.process.logged("`x` leaves out 1 rows");
+    until_rows(&agent, &[("n=b", 100), ("n=c", 101)]);
+}
+
+#[test]
+fn a_row_that_only_one_entry_has_room_for_is_counted_once() {
+    let list = rows_of_files(100, "small", "rows = 2") + &rows_of_files(200, "big", "rows = 9");
+    let site = site_with_files(&["a", "b", "c"], &list);
+    site.agent("list.toml").process.logged("`small` leaves out 1 rows");
+}
+
+#[test]
+fn rows_keep_their_places_while_their_directory_cannot_be_read() {
+    let site = site_with_files(&["a"], &rows_of_files(100, "x", "rows = 4"));
+    // Root reads a directory whatever its mode, but not a link to itself.
+    let link_to = |target: &str| {
+        std::os::unix::fs::symlink(target, site.path("next")).unwrap();
+        std::fs::rename(site.path("next"), site.path("in")).unwrap();
+    };
+    std::fs::rename(site.path("in"), site.path("files")).unwrap();
+    link_to("files");
+    let agent = site.agent("list.toml");
+    agent.until(100, "0:By:1");
+    link_to("in");
+    agent.until(100, "1:Nil:0");
+    agent.process.logged("symbolic links");
+    link_to("files");
+    agent.until(100, "0:By:1");
+}
