@@ -10,9 +10,19 @@ use crate::client::TrafficClass;
 pub(super) struct Polled {
     pub(super) phase: Phase,
     pub(super) plan: Arc<Plan>,
-    /// The tick of the poll that gave its values, unless one has failed since.
-    pub(super) last_good: Option<Tick>,
+    pub(super) standing: Standing,
     pub(super) state: State,
+}
+
+/// What vouches for a device's values.
+#[derive(Clone, Copy)]
+pub(super) enum Standing {
+    /// It is new, its last poll failed, or it has gained or lost its mark.
+    Unproven,
+    /// A reload changed it at this tick, and no poll has ended since.
+    Changed(Tick),
+    /// The poll of this tick gave them.
+    Answered(Tick),
 }
 
 #[derive(Default)]
@@ -24,13 +34,20 @@ pub(super) enum State {
 }
 
 impl Polled {
+    pub(super) fn last_good(&self) -> Option<Tick> {
+        match self.standing {
+            Standing::Answered(tick) => Some(tick),
+            Standing::Unproven | Standing::Changed(_) => None,
+        }
+    }
+
     pub(super) fn class(&self) -> TrafficClass {
-        if self.last_good.is_some() { TrafficClass::Live } else { TrafficClass::Probe }
+        if self.last_good().is_some() { TrafficClass::Live } else { TrafficClass::Probe }
     }
 
     /// Whether it has shown, since it was last silent, that it has the mark or has none.
     pub(super) fn is_identified(&self) -> bool {
-        self.last_good.is_some()
+        self.last_good().is_some()
             || matches!(&self.state, State::Polling(poll) if matches!(poll.step, Step::Values))
     }
 

@@ -89,7 +89,7 @@ impl Status {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Health {
-    /// Its first poll has not ended.
+    /// Its first poll has not ended, or the first since a change is overdue.
     Unknown,
     Up,
     /// With the details, for people.

@@ -32,14 +32,26 @@ impl Update<'_> {
     }
 
     pub(crate) fn down(&mut self, cause: DownCause, reason: &str) {
-        let status = &mut *self.status;
-        (status.values, status.statistics, status.round_trip) = Default::default();
+        self.clear();
         if let Health::Up | Health::Unknown =
-            std::mem::replace(&mut status.health, Health::Down(cause, reason.into()))
+            std::mem::replace(&mut self.status.health, Health::Down(cause, reason.into()))
         {
             self.notifier.log_down(self.now, self.device, reason);
             self.notify(StatusChange::Up(false));
         }
+    }
+
+    /// A device that was up may or may not be any more.
+    pub(crate) fn forget(&mut self) {
+        if self.status.health == Health::Up {
+            self.clear();
+            self.status.health = Health::Unknown;
+        }
+    }
+
+    fn clear(&mut self) {
+        let status = &mut *self.status;
+        (status.values, status.statistics, status.round_trip) = Default::default();
     }
 
     /// Changes to the layout under which the next values are set. Only what differs is news.

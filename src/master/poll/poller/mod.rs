@@ -1,6 +1,7 @@
 //! Decides whom to ask when, and records the answers. It is handed bytes and the time, and does
 //! no I/O.
 
+mod reloading;
 mod revisions;
 #[cfg(test)]
 mod tests;
@@ -15,17 +16,17 @@ use arrayvec::ArrayVec;
 
 use super::in_progress::{self, Poll, PollId, PollPool, Step};
 use super::plan::{Plans, long_read};
-use super::polled::{Polled, State};
+use super::polled::{Polled, Standing, State};
 use super::resolver::{DnsCache, Resolution};
 use super::route::outcome_of;
-use super::schedule::{Phase, Schedule, Tick};
+use super::schedule::{Schedule, Tick};
 use super::tag::Tag;
 use super::telemetry::Telemetry;
 use super::writes::Writes;
 use crate::client::{Answer, NoAnswer, Payload, Transactions};
+use crate::master::WriteOutcome;
 use crate::master::catalog::{Store, Turns};
 use crate::master::readings::{DeviceIndex, DownCause, FleetState, Now, Readings};
-use crate::master::{Fleet, WriteOutcome};
 use crate::net::Address;
 use crate::wire::Body;
 
@@ -75,29 +76,8 @@ impl Poller {
             pruned: now,
             scratch: Vec::new(),
         };
-        poller.follow_fleet_state(now, &[]);
+        poller.follow_fleet_state(now, std::iter::empty());
         poller
-    }
-
-    pub(super) fn reload(&mut self, now: Now, fleet: Fleet) {
-        let new_indices = self.readings.reload(now, fleet);
-        self.fleet_state = self.readings.fleet_state();
-        let new_index = |old: DeviceIndex| new_indices[old.0];
-        self.schedule.reindex(new_index);
-        self.names.reload(
-            self.fleet_state.devices().filter_map(|(_, device)| device.address()),
-            new_index,
-        );
-        self.transactions.retain(now.instant, |tag| match tag {
-            Tag::Poll { index, .. } => new_index(*index).map(|new| *index = new).is_some(),
-            Tag::Write(_) => true,
-        });
-        self.turns.retain(|(index, _)| new_index(*index).map(|new| *index = new).is_some());
-        self.catalogs.set_limits(self.fleet_state.fleet.catalog_limits);
-        self.writes.reload(&self.fleet_state);
-        self.writes.cancel_stale(now.instant, &mut self.transactions);
-        self.transactions.reset_limits();
-        self.follow_fleet_state(now.instant, &new_indices);
     }
 
     /// Ends what has run out of retries or time, and starts the polls that are due. It must come
@@ -160,35 +140,10 @@ impl Poller {
         }
     }
 
-    /// Keeps the state of the devices that have `new_indices`, and schedules the others.
-    fn follow_fleet_state(&mut self, now: Instant, new_indices: &[Option<DeviceIndex>]) {
-        let mut kept: Vec<_> = self.fleet_state.devices().map(|_| None).collect();
-        for (polled, index) in std::mem::take(&mut self.devices).into_iter().zip(new_indices) {
-            if let Some(index) = index {
-                kept[index.0] = Some(polled);
-            }
-        }
-        let new_devices = kept.iter().filter(|polled| polled.is_none()).count();
-        let devices = self.fleet_state.devices().zip(kept).map(|((index, device), kept)| {
-            if let Some(kept) = kept {
-                return kept;
-            }
-            let phase = Phase::of(&device.name);
-            if device.address().is_some() {
-                self.schedule.add(now, index, phase, device.profile.interval, new_devices);
-            }
-            let layout = &self.fleet_state.status(index).layout;
-            let plan = self.plans.get(layout, device.profile.uses_catalog);
-            Polled { phase, plan, last_good: None, state: State::Idle }
-        });
-        self.devices = devices.collect();
-        self.telemetry.devices.set(self.devices.len() as f64);
-    }
-
     /// Devices that are due together lie far apart in memory.
     fn prefetch(&self, indices: &ArrayVec<DeviceIndex, FETCHED_TOGETHER>) {
         let devices = || indices.iter().map(|&index| self.fleet_state.device(index));
-        indices.iter().for_each(|index| _ = black_box(self.devices[index.0].last_good));
+        indices.iter().for_each(|index| _ = black_box(self.devices[index.0].standing));
         devices().for_each(|device| {
             _ = black_box((device.address().is_some(), device.profile.interval))
         });
@@ -200,6 +155,7 @@ impl Poller {
     }
 
     fn handle_tick(&mut self, now: Now, tick: Tick, index: DeviceIndex) {
+        self.expire_carried_values(now, index);
         let (device, interval) =
             (&self.devices[index.0], self.fleet_state.device(index).profile.interval);
         let mut skipped = self.schedule.repeat(now.instant, (tick, index), device.phase, interval);
@@ -222,7 +178,7 @@ impl Poller {
         match self.names.resolve(now.instant, address) {
             Resolution::Known(address) => {
                 self.last_poll.0 += 1;
-                let mut poll = self.pool.begin(self.last_poll, tick, address, polled.last_good);
+                let mut poll = self.pool.begin(self.last_poll, tick, address, polled.last_good());
                 if polled.plan.values.is_empty()
                     || poll.is_due(polled.phase, device.profile.statistics_interval)
                 {
@@ -253,7 +209,7 @@ impl Poller {
         } else if let Step::Statistics = poll.step {
             self.follow_mark(now, index, poll);
         } else {
-            polled.last_good = Some(poll.tick);
+            polled.standing = Standing::Answered(poll.tick);
             self.fleet_state.update(index, now, |update| {
                 update.adopt(&polled.plan.layout);
                 poll.succeed(update);
@@ -355,7 +311,7 @@ impl Poller {
 
     /// A poll that waited for its turn would only take up memory, and hold up those of live devices.
     fn must_wait_for_handshake(&self, now: Instant, index: DeviceIndex) -> bool {
-        self.devices[index.0].last_good.is_none()
+        self.devices[index.0].last_good().is_none()
             && self.transactions.has_handshake_backlog(now)
             && self.fleet_state.device(index).profile.settings.key.is_some()
     }
@@ -376,7 +332,7 @@ impl Poller {
     }
 
     fn mark_failed(&mut self, now: Instant, index: DeviceIndex, tried: Option<SocketAddr>) {
-        self.devices[index.0].last_good = None;
+        self.devices[index.0].standing = Standing::Unproven;
         if let Some(address) = self.fleet_state.device(index).address() {
             self.names.mark_failed(now, address, tried);
         }

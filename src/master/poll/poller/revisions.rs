@@ -6,7 +6,7 @@ use super::Poller;
 use crate::client::Request;
 use crate::master::catalog::{Basis, Download, Refusal};
 use crate::master::poll::in_progress::{Poll, Step};
-use crate::master::poll::polled::State;
+use crate::master::poll::polled::{Standing, State};
 use crate::master::poll::tag::Tag;
 use crate::master::readings::{DeviceIndex, Now};
 use crate::wire::extension::{CatalogPage, Revision};
@@ -15,7 +15,7 @@ use crate::wire::extension::{CatalogPage, Revision};
 const MOST_SURPRISES: u8 = 2;
 /// How many polls in a row may be dropped before the values of the last good one go.
 const MOST_DROPPED: u32 = 2;
-const NOT_FETCHED: &str = "the catalog has not been fetched yet";
+pub(super) const NOT_FETCHED: &str = "the catalog has not been fetched yet";
 
 impl Poller {
     /// Goes on from the statistics.
@@ -23,7 +23,7 @@ impl Poller {
         let (device, polled) = (self.fleet_state.device(index), &mut self.devices[index.0]);
         if poll.mark.is_some() != polled.plan.layout.has_mark() {
             // It is as good as another device.
-            (polled.last_good, poll.since) = (None, None);
+            (polled.standing, poll.since) = (Standing::Unproven, None);
             self.writes.hold(&device.name);
             // Even if this poll fails, no write may go by what it was before.
             let basis = poll.mark.map_or(Basis::List, |_| Basis::NoCatalog(NOT_FETCHED.into()));
@@ -138,7 +138,7 @@ impl Poller {
         let longest = device.profile.interval * MOST_DROPPED;
         let layout = Arc::clone(&self.fleet_state.status(index).layout);
         let has_recent_values = layout.catalog().is_some()
-            && polled.last_good.is_some_and(|last| poll.tick.since(last) <= longest);
+            && polled.last_good().is_some_and(|last| poll.tick.since(last) <= longest);
         if has_recent_values {
             polled.plan = self.plans.get(&layout, true).packed_like(&polled.plan);
             self.fleet_state.update(index, now, |update| poll.succeed(update));

@@ -1,6 +1,7 @@
 mod agent;
 mod catalogs;
 mod lists;
+mod reloads;
 mod scrapes;
 mod writes;
 
@@ -9,6 +10,7 @@ use std::time::SystemTime;
 
 use self::agent::{Agent, rows};
 use super::*;
+use crate::master::Fleet;
 use crate::master::readings::{DownCause, EntryError, Health, Slot, Statistic, Status};
 use crate::testing::Files;
 use crate::wire::{Code, Command, Element, Frame, Packet, Type, Value};
@@ -124,7 +126,8 @@ impl Bench {
     }
 
     fn answer(&mut self, address: SocketAddr, request: &[u8]) {
-        let command = Frame::parse(request).unwrap().command;
+        // No device here has a key.
+        let Ok(Frame { command, .. }) = Frame::parse(request) else { return };
         let is_extension = matches!(command, Command::CatalogPage | Command::LongRead);
         self.commands.push(command);
         match self.agents.get_mut(&address) {

@@ -89,6 +89,11 @@ impl Network {
             }
             Condition::Bad { .. } => Condition::Sound { since: now },
         };
-        self.changes_at = now + any_millis(&mut self.random, 20_000..400_000);
+        let millis = match self.condition {
+            // Liveness is checked only once all has been well for minutes.
+            Condition::Sound { .. } => 300_000..600_000,
+            Condition::Bad { .. } => 20_000..400_000,
+        };
+        self.changes_at = now + any_millis(&mut self.random, millis);
     }
 }
