@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use ring::hmac;
-use snow::resolvers::{DefaultResolver, FallbackResolver, RingResolver};
 
 use crate::support::Caller;
 
@@ -25,9 +24,8 @@ impl Session {
         let digits = key_file.split_whitespace().skip_while(|&word| word != "read").nth(1);
         let key = hex::decode(digits.unwrap()).unwrap();
         let psk = expand(&key, b"noise");
-        let resolver = FallbackResolver::new(Box::new(RingResolver), Box::new(DefaultResolver));
         let protocol = "Noise_NNpsk0_25519_ChaChaPoly_SHA256".parse().unwrap();
-        let builder = snow::Builder::with_resolver(protocol, Box::new(resolver));
+        let builder = snow::Builder::new(protocol);
         let builder = builder.prologue(b"marathontp 1").unwrap().psk(0, &psk).unwrap();
         let (mut noise, mut room) = (builder.build_initiator().unwrap(), [0; 256]);
 

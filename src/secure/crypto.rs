@@ -3,14 +3,15 @@
 use std::io;
 
 use hkdf::Hkdf;
-use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use sha2::Sha256;
 use snow::params::{CipherChoice, DHChoice, HashChoice};
-use snow::resolvers::{CryptoResolver, DefaultResolver, RingResolver};
+use snow::resolvers::{CryptoResolver, DefaultResolver};
 use snow::types::{Cipher, Dh, Hash, Random};
 use snow::{Builder, HandshakeState};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
+
+use super::cipher;
 
 const PROTOCOL: &str = "Noise_NNpsk0_25519_ChaChaPoly_SHA256";
 const PROLOGUE: &[u8] = b"marathontp 1";
@@ -52,13 +53,10 @@ impl KeyBytes {
 
     /// Encrypts `text` in place, as Noise's `EncryptWithAd` does, and gives its tag.
     pub(super) fn encrypt(&self, nonce: u64, header: &[u8], text: &mut [u8]) -> [u8; 16] {
-        let tag =
-            self.cipher().seal_in_place_separate_tag(noise_nonce(nonce), Aad::from(header), text);
-        let tag = tag.expect("a datagram is far below the cipher's limit");
-        tag.as_ref().try_into().expect("the cipher's tag has 16 bytes")
+        cipher::seal(self.reveal(), noise_nonce(nonce), header, text)
     }
 
-    /// Decrypts `text` in place if `tag` is right, and else spoils it.
+    /// Decrypts `text` in place if `tag` is right, and else may spoil it.
     pub(super) fn decrypt(
         &self,
         nonce: u64,
@@ -66,20 +64,14 @@ impl KeyBytes {
         text: &mut [u8],
         tag: &[u8; 16],
     ) -> bool {
-        let (nonce, header) = (noise_nonce(nonce), Aad::from(header));
-        self.cipher().open_in_place_separate_tag(nonce, header, (*tag).into(), text, 0..).is_ok()
-    }
-
-    fn cipher(&self) -> LessSafeKey {
-        let key = UnboundKey::new(&CHACHA20_POLY1305, self.reveal());
-        LessSafeKey::new(key.expect("the cipher's key has 32 bytes"))
+        cipher::open(self.reveal(), noise_nonce(nonce), header, text, *tag)
     }
 }
 
-fn noise_nonce(nonce: u64) -> Nonce {
+fn noise_nonce(nonce: u64) -> [u8; 12] {
     let mut bytes = [0; 12];
     bytes[4..].copy_from_slice(&nonce.to_le_bytes());
-    Nonce::assume_unique_for_key(bytes)
+    bytes
 }
 
 /// One end of a handshake. Each step gives `None` for a message that is not authentic.
@@ -145,6 +137,6 @@ impl CryptoResolver for GivenEphemeral {
     }
 
     fn resolve_cipher(&self, _: &CipherChoice) -> Option<Box<dyn Cipher>> {
-        RingResolver.resolve_cipher(&CipherChoice::ChaChaPoly)
+        DefaultResolver.resolve_cipher(&CipherChoice::ChaChaPoly)
     }
 }

@@ -3,6 +3,9 @@
 
 mod acceptor;
 mod channel;
+#[cfg(feature = "keys")]
+#[cfg_attr(feature = "https", path = "ring_cipher.rs")]
+mod cipher;
 #[cfg_attr(not(feature = "keys"), path = "no_crypto.rs")]
 mod crypto;
 mod datagram;
