@@ -34,7 +34,7 @@ impl<Tag> Transactions<Tag> {
             token,
             next: None,
             steps: 0,
-            lost_in_handshake: 0,
+            earlier_attempts: 0,
             turn: None,
             seal: None,
             hint: None,
@@ -103,7 +103,8 @@ impl<Tag> Transactions<Tag> {
         let next = match (reply, flight.sent) {
             (ReplyKind::Response(message, check), sent) => {
                 // Another transaction may have made the same handshake, and finished it.
-                if channel.has_handshake() {
+                let is_awaited = channel.has_handshake();
+                if is_awaited {
                     if !channel.take_response(now, message, check) {
                         return Err(DiscardReason::NotAuthentic);
                     }
@@ -112,7 +113,9 @@ impl<Tag> Transactions<Tag> {
                     }
                 }
                 keyed.hint = None;
-                (sent == Message::Initiation).then_some(Message::Request)
+                // On a slow link, a read may have gone on in the old session with its last attempt.
+                (sent == Message::Initiation || (is_awaited && !is_write))
+                    .then_some(Message::Request)
             }
             (ReplyKind::Challenge(..), Message::Initiation) if !channel.has_handshake() => {
                 Some(Message::Request)
@@ -138,7 +141,8 @@ impl<Tag> Transactions<Tag> {
         Ok(())
     }
 
-    /// Sends `next` at once, as a part of the same attempt.
+    /// Sends `next` at once. It takes a round trip of its own, so it gets attempts of its own, as
+    /// long as forged hints cannot draw the transaction out for ever.
     fn take_step(&mut self, id: Id, next: Message) {
         let open = &mut self.open[id.0];
         let Some((keyed, mut flight)) = open.keyed.as_mut().zip(open.flight) else { return };
@@ -149,10 +153,8 @@ impl<Tag> Transactions<Tag> {
         keyed.steps += 1;
         let (peer, is_queued) = (open.peer, matches!(flight.wait, Wait::ToSend));
         flight.attempts -= u16::from(!is_queued);
-        if (flight.sent, next, keyed.lost_in_handshake)
-            == (Message::Initiation, Message::Request, 0)
-        {
-            keyed.lost_in_handshake = std::mem::take(&mut flight.attempts);
+        if keyed.earlier_attempts <= open.settings.retries.into() {
+            keyed.earlier_attempts += std::mem::take(&mut flight.attempts);
         }
         self.stop_waiting(id);
         self.open[id.0].flight = Some(Flight { wait: Wait::ToSend, ..flight });

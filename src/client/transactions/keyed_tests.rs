@@ -145,6 +145,25 @@ impl Bench {
         self.ends.pop().unwrap()
     }
 
+    /// A read over a link that loses nothing, and takes `round_trip`.
+    fn slow_read(&mut self, round_trip: Duration) -> End {
+        self.submit_read();
+        let mut replies = VecDeque::new();
+        while !self.transactions.is_empty() {
+            if let Some(((), failure)) = self.transactions.poll_failure(self.now) {
+                return failed(failure.has_left, "");
+            } else if let Some(datagram) = self.next_datagram() {
+                replies.push_back((self.now + round_trip, self.pass_to_agent(&datagram)));
+            } else if replies.front().is_some_and(|&(arrival, _)| arrival <= self.now) {
+                let _ = self.pass_to_client(&replies.pop_front().unwrap().1);
+            } else {
+                let arrival = replies.front().map(|&(arrival, _)| arrival);
+                self.now = arrival.into_iter().chain(self.transactions.next_wake()).min().unwrap();
+            }
+        }
+        self.ends.pop().unwrap()
+    }
+
     fn read(&mut self) -> End {
         self.submit_read();
         self.run_with(Self::pass_to_agent)
@@ -156,12 +175,12 @@ impl Bench {
     }
 
     /// Each makes a session of its own.
-    fn read_with_tools(&mut self, tools: u64) {
+    fn run_tools(&mut self, tools: u64, tool: fn(&mut Self)) {
         let own = std::mem::replace(&mut self.transactions, Transactions::new(self.now, 100, 1));
         for seed in 0..tools {
             self.now += SECOND / 20;
             self.transactions = Transactions::new(self.now, 100, seed);
-            assert_eq!(self.read(), End::Read);
+            tool(self);
         }
         self.transactions = own;
     }
@@ -170,6 +189,14 @@ impl Bench {
     fn kinds(&mut self) -> Vec<u8> {
         self.sent.drain(..).map(|datagram| datagram[0]).collect()
     }
+}
+
+fn reader(bench: &mut Bench) {
+    assert_eq!(bench.read(), End::Read);
+}
+
+fn writer(bench: &mut Bench) {
+    assert_eq!((bench.read(), bench.write(SETPOINT)), (End::Read, End::Written(Code::OK)));
 }
 
 fn failed(has_left: bool, cause: &str) -> End {
@@ -457,7 +484,7 @@ fn any_number_of_tools_leave_a_master_its_session() {
     let mut bench = Bench::in_session();
     bench.now += 50 * SECOND;
     bench.read();
-    bench.read_with_tools(200);
+    bench.run_tools(200, reader);
     bench.sent.clear();
     assert_eq!(
         (bench.read(), bench.kinds(), bench.responder.sessions()),
@@ -519,6 +546,28 @@ fn tools_do_not_push_out_the_session_of_a_write_that_awaits_its_answer() {
     bench.submit_write(SETPOINT);
     let write = bench.next_datagram().unwrap();
     bench.pass_to_agent(&write);
-    bench.read_with_tools(70);
+    bench.run_tools(70, reader);
     assert_eq!(bench.run_with(Bench::pass_to_agent), End::Written(Code::OK));
+}
+
+#[test]
+fn tools_that_write_leave_a_new_master_its_session() {
+    let mut bench = Bench::in_session();
+    bench.run_tools(100, writer);
+    bench.sent.clear();
+    assert_eq!((bench.read(), bench.kinds()), (End::Read, vec![REQUEST]));
+}
+
+#[test]
+fn a_link_that_is_fast_enough_in_clear_is_so_after_an_outage_or_a_restart() {
+    // The timeouts are 1 s and 2 s.
+    for round_trip in [500, 1500, 2500, 2900].map(Duration::from_millis) {
+        let mut bench = Bench::in_session();
+        (bench.settings.retries, bench.settings.timeout) = (1, SECOND);
+        bench.submit_read();
+        assert_eq!(bench.run_with(|_, _| Vec::new()), failed(true, ""));
+        assert_eq!(bench.slow_read(round_trip), End::Read, "{round_trip:?}, after the outage");
+        bench.restart_agent();
+        assert_eq!(bench.slow_read(round_trip), End::Read, "{round_trip:?}, after the restart");
+    }
 }

@@ -29,8 +29,8 @@ pub(super) struct Keyed {
     /// What to send next. With `None`, the state of the session decides.
     pub(super) next: Option<Message>,
     pub(super) steps: u8,
-    /// The attempts that a handshake has lost. The request gets its own all the same.
-    pub(super) lost_in_handshake: u16,
+    /// The attempts that earlier steps have lost.
+    pub(super) earlier_attempts: u16,
     /// When its turn for a key exchange comes, if it has been given one.
     pub(super) turn: Option<Instant>,
     /// That of its latest request. A write keeps its first.
@@ -82,8 +82,8 @@ impl<Tag> Transaction<Tag> {
 
     /// A forged hint may have taken back its only one.
     pub(super) fn attempts(&self) -> u16 {
-        let in_handshake = self.keyed.as_ref().map_or(0, |keyed| keyed.lost_in_handshake);
-        (self.flight.map_or(0, |flight| flight.attempts) + in_handshake).max(1)
+        let earlier = self.keyed.as_ref().map_or(0, |keyed| keyed.earlier_attempts);
+        (self.flight.map_or(0, |flight| flight.attempts) + earlier).max(1)
     }
 
     pub(super) fn is_write(&self) -> bool {
