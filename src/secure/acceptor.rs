@@ -136,12 +136,9 @@ impl Acceptor {
         self.sessions.mark_used(now, request.session, request.counter);
     }
 
-    /// Keeps the session of `request` from giving way while its write is applied.
+    /// Keeps the session of `request` from giving way to those that only read.
     pub(crate) fn hold_for_write(&mut self, now: Instant, request: Opened) {
-        self.sessions
-            .get(now, request.session)
-            .into_iter()
-            .for_each(|session| session.has_written = true);
+        self.sessions.mark_written(now, request.session);
     }
 
     /// Seals what `write_packet` appends as the answer to `request`. If its session has ended
@@ -291,7 +288,6 @@ impl Initiation {
             answer_key,
             window: ReplayWindow::default(),
             answers: 0,
-            has_written: false,
             started: now,
             used: now,
         })

@@ -7,7 +7,6 @@ use super::crypto::KeyBytes;
 use super::datagram::{FirstMessage, SecondMessage, SessionId};
 use super::key::Role;
 use super::window::ReplayWindow;
-use crate::wire::WRITE_REMEMBERED_FOR;
 
 /// For each [`Standing`].
 pub(super) const CAPACITY: usize = 64;
@@ -23,6 +22,8 @@ pub(super) enum Standing {
     Challenged,
     /// A request has come in it.
     Confirmed(Role),
+    /// A write has come in it, whose answer may be asked for again.
+    HasWritten,
 }
 
 pub(super) struct Session {
@@ -37,7 +38,6 @@ pub(super) struct Session {
     pub(super) answer_key: KeyBytes,
     pub(super) window: ReplayWindow,
     pub(super) answers: u64,
-    pub(super) has_written: bool,
     pub(super) started: Instant,
     pub(super) used: Instant,
 }
@@ -75,9 +75,17 @@ impl SessionTable {
         let confirmed = Standing::Confirmed(session.role);
         session.used = now;
         session.window.note(counter);
-        if session.standing != confirmed {
-            self.make_room(confirmed);
-            self.get(now, id).into_iter().for_each(|session| session.standing = confirmed);
+        if let Standing::Unproven | Standing::Challenged = session.standing {
+            self.promote(now, id, confirmed);
+        }
+    }
+
+    pub(super) fn mark_written(&mut self, now: Instant, id: SessionId) {
+        if self
+            .get(now, id)
+            .is_some_and(|session| session.standing == Standing::Confirmed(Role::Write))
+        {
+            self.promote(now, id, Standing::HasWritten);
         }
     }
 
@@ -85,12 +93,14 @@ impl SessionTable {
         self.0.retain(keep);
     }
 
+    fn promote(&mut self, now: Instant, id: SessionId, standing: Standing) {
+        self.make_room(standing);
+        self.get(now, id).into_iter().for_each(|session| session.standing = standing);
+    }
+
     fn make_room(&mut self, standing: Standing) {
         let rivals = || self.0.iter().enumerate().filter(|(_, other)| other.standing == standing);
-        let claim = |session: &Session| {
-            let least = if session.has_written { WRITE_REMEMBERED_FOR } else { Duration::ZERO };
-            session.used + session.age(session.used).clamp(least, MOST_CREDIT)
-        };
+        let claim = |session: &Session| session.used + session.age(session.used).min(MOST_CREDIT);
         if rivals().count() >= CAPACITY
             && let Some((weakest, _)) = rivals().min_by_key(|(_, session)| claim(session))
         {

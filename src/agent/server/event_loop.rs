@@ -175,10 +175,12 @@ impl EventLoop {
         self.flush(socket);
     }
 
-    fn begin_reload(&mut self, reload: Reload) {
+    fn begin_reload(&mut self, mut reload: Reload) {
         if let Err(error) = self.applier.check_supports(&reload.list) {
             return drop(reload.done.send(Err(error)));
         }
+        // A key that was removed must not go on working while a sink holds up the rest.
+        self.responder.set_keys(std::mem::take(&mut reload.keys));
         self.writer.pause_for(&reload.list);
         if !self.writer.is_paused() {
             tracing::info!("the reload waits for writes to the entries that it changes");
@@ -186,9 +188,8 @@ impl EventLoop {
         self.waiting_reload = Some(reload);
     }
 
-    fn finish_reload(&mut self, Reload { list, keys, done }: Reload) {
+    fn finish_reload(&mut self, Reload { list, done, .. }: Reload) {
         self.handle.table.update(|table| table.reload(Arc::new(list), Instant::now()));
-        self.responder.set_keys(keys);
         self.writer.resume();
         drop(self.follow_list());
         let _ = done.send(Ok(()));
