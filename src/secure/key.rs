@@ -111,6 +111,15 @@ impl Key {
         }
     }
 
+    /// Whether both open the same devices, if only to read.
+    pub(crate) fn opens_same_devices(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Fleet(own), Self::Fleet(other)) => own.read_root() == other.read_root(),
+            (Self::Device(own), Self::Device(other)) => own.0.read == other.0.read,
+            _ => false,
+        }
+    }
+
     pub(super) fn is_same_copy(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Fleet(own), Self::Fleet(other)) => Arc::ptr_eq(&own.0, &other.0),

@@ -206,3 +206,36 @@ fn the_python_example_reads_and_writes_under_a_key() {
     let line = format!("python3 {} pump.key 127.0.0.1 {port} 110 110=3.5 110", script.display());
     assert_eq!(site.run(&line).ok(), "0:Si:4.5\n0\n0:Si:3.5\n");
 }
+
+#[test]
+fn networks_with_unrelated_keys_are_refused_since_their_names_could_meet() {
+    let site = site_with_keys(&[]);
+    site.run("marathontp key new other.key").ok();
+    site.run("marathontp key read-only fleet.key reader.key").ok();
+    let check = |key: &str| {
+        let north = "[[network]]\ncidr = '127.1.0.0/30'\nkey-file = 'fleet.key'";
+        let south = format!("[[network]]\ncidr = '127.2.0.0/30'\nkey-file = {key}");
+        site.write("fleet.toml", format!("{north}\n{south}")).run("marathontp check fleet.toml")
+    };
+    check("'reader.key'").ok();
+    check("false").ok();
+    check("'other.key'").fails(2, &["fleet.toml:4", "another fleet key"]);
+}
+
+#[test]
+fn a_removed_key_ends_while_the_reload_waits_for_a_sink() {
+    let site = site_with_keys(&["a", "b"]);
+    let sink = "access = 'read-write'\n\
+                sink = { command = ['sh', '-c', 'echo >started; sleep 60'], timeout = '1m' }";
+    site.list(&[("valve", "byte", sink)]);
+    let agent = site.agent("list.toml --key-file a.key --key-file b.key --allow-clear 127.0.0.1");
+    agent.caller().send("{1.0:R:1:2:100:1}");
+    until("the sink", || site.path("started").exists().then_some(()));
+
+    std::fs::rename(site.path("b.key"), site.path("removed.key")).unwrap();
+    site.list(&[("valve", "short", sink)]);
+    agent.process.signal(Signal::SIGHUP);
+    agent.process.logged("the reload waits");
+    site.run(&format!("marathontp ping {} -c 1 --key-file removed.key", agent.address))
+        .fails(1, &["wrong key"]);
+}

@@ -131,6 +131,15 @@ impl Loader {
             return Err(ConfigError::new(cause, "join neighbouring ones"));
         }
         let Resolved { profile, list } = self.builder.resolve(overrides)?;
+        let mut keys = networks.iter().filter_map(|other| other.profile.settings.key.as_ref());
+        if let Some((own, first)) = profile.settings.key.as_ref().zip(keys.next())
+            && !own.opens_same_devices(first)
+        {
+            return Err(ConfigError::new(
+                "an earlier network has another fleet key, so a device of one could take the name of one of the other",
+                "give them one key, or a master each",
+            ));
+        }
         networks.push(Network {
             subnet,
             port: port.map_or(profile.settings.version.default_port(), NonZeroU16::get),

@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 
 use crate::client::{LikelyCause, Sighting};
 use crate::input::MAX_DEVICE_NAME;
-use crate::text::is_unprintable;
+use crate::text::{Printable, is_unprintable};
 use crate::wire::{Body, Reading, Value, Version};
 
 const MAX_DEVICES: usize = 1 << 16;
@@ -18,8 +18,8 @@ const MAX_CHARACTERS: usize = 60;
 #[derive(Default)]
 pub(super) struct Findings {
     devices: BTreeMap<SocketAddr, Device>,
-    /// Those that do not have the key that was given.
-    left_out: BTreeMap<SocketAddr, LikelyCause>,
+    /// With the cause.
+    left_out: BTreeMap<SocketAddr, String>,
 }
 
 struct Device {
@@ -50,7 +50,7 @@ impl Device {
     }
 
     fn keyed(name: &str, identifier: String) -> Self {
-        Self { name: harmless(name, MAX_DEVICE_NAME), identifier, security: Security::Keyed }
+        Self { name: name.to_owned(), identifier, security: Security::Keyed }
     }
 
     /// What tells two agents on one host apart.
@@ -81,12 +81,25 @@ impl Findings {
                 Some(Device::keyed(&name, String::new()))
             }
             Sighting::NoAnswer(cause) => {
-                self.left_out
-                    .extend(cause.filter(LikelyCause::is_about_keys).map(|cause| (address, cause)));
+                self.left_out.extend(
+                    cause
+                        .filter(LikelyCause::is_about_keys)
+                        .map(|cause| (address, cause.to_string())),
+                );
                 None
             }
         };
         let Some(device) = device else { return };
+        // Its key follows from its name, so no other name would do.
+        if device.security == Security::Keyed
+            && harmless(&device.name, MAX_DEVICE_NAME) != device.name
+        {
+            let cause = format!(
+                "a sheet cannot hold the name `{}`; give it a [[device]] in the fleet file",
+                Printable(&device.name)
+            );
+            return drop(self.left_out.insert(address, cause));
+        }
         // One agent may listen on both ports.
         let mut same_host = self
             .devices
@@ -183,6 +196,17 @@ fn harmless(text: &str, most_characters: usize) -> String {
 mod tests {
     use super::*;
     use crate::wire::Elements;
+
+    #[test]
+    fn the_name_in_a_key_is_never_changed() {
+        let mut findings = Findings::default();
+        for (host, name) in [(1, "pump"), (2, "-pump"), (3, "pump ")] {
+            let needs_key = Some(LikelyCause::KeyNeeded(name.into()));
+            findings.add(([10, 0, 0, host], 7).into(), Sighting::NoAnswer(needs_key));
+        }
+        assert_eq!(findings.inventory().unwrap(), "name,address,model\npump,10.0.0.1:7,\n");
+        assert_eq!(findings.left_out().filter(|line| line.contains("[[device]]")).count(), 2);
+    }
 
     #[test]
     fn names_are_unique_and_no_text_becomes_a_formula() {
