@@ -97,6 +97,8 @@ impl Configuration {
                 Err(error) => errors.push(error),
             }
         }
+        next.inventories[place]
+            .warn_of_lost_files(&self.inventories[place], &mut next.builder.warnings);
         let fixed = self.fixed.as_deref().filter(|_| has_changed).cloned();
         let fleet = fixed.map(|fixed| next.assemble(fixed, Some(self))).transpose();
         let fleet = fleet.unwrap_or_else(|error| {

@@ -5,13 +5,12 @@ use std::sync::Arc;
 
 use super::file::LabelTable;
 use crate::input::Problem;
-use crate::list::{ExchangeList, series};
+use crate::list::{Entry, ExchangeList, series};
 use crate::master::fleet::Labels;
 use crate::wire::Type;
 
 /// The master's series have these.
-pub(super) const TAKEN: [&str; 6] =
-    ["device", "address", "serial", "identifier", "entry", "reason"];
+const TAKEN: [&str; 6] = ["device", "address", "serial", "identifier", "entry", "reason"];
 const MAX_LABELS: usize = 64;
 const MAX_TEXT: usize = 1024;
 
@@ -65,19 +64,34 @@ pub(super) fn check_name(name: &str) -> Result<(), Problem> {
 
 /// `value` and `state` are free, unless the series of the device's list have them.
 pub(super) fn check_against(labels: &Labels, list: &ExchangeList) -> Result<(), Problem> {
-    for (name, _) in labels.pairs() {
-        let mut entries = list.entries().iter();
-        let owner = match name {
-            "value" => entries.find(|entry| entry.ty() == Type::String),
-            "state" => entries.find(|entry| !entry.states.is_empty()),
-            _ => None,
-        };
-        if let Some(entry) = owner {
-            return Err(Problem::new(
-                format!("the series of `{}` has a label `{name}` itself", entry.name()),
-                format!("rename yours, as in `device_{name}`"),
-            ));
-        }
+    match labels.pairs().find_map(|(name, _)| Some((name, owner_of(name, list)?))) {
+        Some((name, entry)) => Err(Problem::new(
+            format!("the series of `{}` has a label `{name}` itself", entry.name()),
+            format!("rename yours, as in `device_{name}`"),
+        )),
+        None => Ok(()),
     }
-    Ok(())
+}
+
+/// Others read the same target groups, so their labels cannot be asked to give way to the master's.
+pub(super) fn rename_taken(labels: &mut LabelTable, list: &ExchangeList) {
+    let is_taken =
+        |name: &&String| TAKEN.contains(&name.as_str()) || owner_of(name, list).is_some();
+    for mut name in labels.keys().filter(is_taken).cloned().collect::<Vec<_>>() {
+        let value = labels.remove(&name).unwrap_or_default();
+        name.insert_str(0, "exported_");
+        while labels.contains_key(&name) {
+            name.insert_str(0, "exported_");
+        }
+        labels.insert(name, value);
+    }
+}
+
+/// An entry whose series has the label `name`.
+fn owner_of<'a>(name: &str, list: &'a ExchangeList) -> Option<&'a Entry> {
+    match name {
+        "value" => list.entries().iter().find(|entry| entry.ty() == Type::String),
+        "state" => list.entries().iter().find(|entry| !entry.states.is_empty()),
+        _ => None,
+    }
 }

@@ -87,6 +87,7 @@ impl<'a> Watcher<'a> {
         let earlier = std::mem::take(&mut running.health).into_values().collect();
         running.health = health_of(&configuration, earlier, &self.own);
         running.replace(configuration);
+        running.warnings = Warnings::default();
         running.reloads += 1;
         self.reloaded.notify_one();
         Ok(description)

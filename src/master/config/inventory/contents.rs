@@ -169,6 +169,18 @@ impl Contents {
         self.parts.remove(path);
     }
 
+    /// A file that is gone is compared with no earlier text, so the inventory is as a whole.
+    pub(in crate::master::config) fn warn_of_lost_files(
+        &self,
+        earlier: &Self,
+        warnings: &mut Warnings,
+    ) {
+        if earlier.parts.keys().any(|path| !self.parts.contains_key(path)) {
+            let counts = [earlier.device_count(), self.device_count()];
+            cut::warn_of_fall(Path::new(self.name()), counts, warnings);
+        }
+    }
+
     /// Whether `snapshot` has the text that its part was made from. If so, its stamp is noted.
     pub(in crate::master::config) fn confirm(
         &mut self,

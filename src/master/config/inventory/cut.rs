@@ -1,6 +1,8 @@
 //! Notices a file whose writer stopped halfway. CSV and YAML still parse then, and what is left of
 //! the last address may be another device's.
 
+use std::path::Path;
+
 use super::definition::{Format, Inventory};
 use super::groups::Syntax;
 use crate::input::{Document, FileError};
@@ -20,7 +22,8 @@ pub(super) struct Extent {
 impl Extent {
     pub(super) fn of(document: &Document, devices: usize) -> Self {
         let text = document.text();
-        Self { devices, length: text.trim_end().len(), ends_line: text.ends_with('\n') }
+        let ends_line = text.trim_end_matches([' ', '\t']).ends_with('\n');
+        Self { devices, length: text.trim_end().len(), ends_line }
     }
 }
 
@@ -40,7 +43,10 @@ pub(super) fn check(
         Format::Groups(Syntax::Yaml) => text.trim_start().starts_with('['),
         Format::Sheet(_) => false,
     };
-    if before.ends_line && !now.ends_line && !is_closed {
+    let may_end_in_indentation = matches!(inventory.format, Format::Groups(Syntax::Yaml))
+        && now.length < before.length
+        && !text.ends_with('\n');
+    if before.ends_line && (!now.ends_line || may_end_in_indentation) && !is_closed {
         // Whoever asks for a reload has finished, and their editor may leave the line break out.
         let has_shrunk = before.devices >= FEWEST_TO_JUDGE_UNWATCHED
             && (now.devices, now.length) < (before.devices, before.length);
@@ -51,11 +57,15 @@ pub(super) fn check(
         }
         warnings.add_about(path, cause);
     }
-    if now.devices * 2 < before.devices {
-        let fall = format!("its devices have fallen from {} to {}", before.devices, now.devices);
-        warnings.add_about(path, fall);
-    }
+    warn_of_fall(path, [before.devices, now.devices], warnings);
     Ok(())
+}
+
+/// Given how many devices `path` had and has.
+pub(super) fn warn_of_fall(path: &Path, [before, now]: [usize; 2], warnings: &mut Warnings) {
+    if now * 2 < before {
+        warnings.add_about(path, format_args!("its devices have fallen from {before} to {now}"));
+    }
 }
 
 /// A generator may have written no more than YAML's marker and a comment.

@@ -13,7 +13,7 @@ use crate::master::config::claims::{Claims, Clash};
 use crate::master::config::endpoints::{EndpointFields, without_prefix_length};
 use crate::master::config::error::ConfigError;
 use crate::master::config::file::{InventoryTable, LabelTable, Overrides};
-use crate::master::config::labels::SharedLabels;
+use crate::master::config::labels::{SharedLabels, rename_taken};
 use crate::master::config::limits::{GROUPS_SIZE_LIMIT, SIZE_LIMIT};
 use crate::master::config::warnings::Cases;
 use crate::master::fleet::Device;
@@ -177,8 +177,10 @@ impl Inventory {
         mut keep: impl FnMut(Listed),
     ) -> Result<(), FileError> {
         let mut shared = SharedLabels::default();
-        groups::read(document, syntax, |group| {
-            let mut labels = builder.labels(self.labels.clone().into_iter().chain(group.labels))?;
+        groups::read(document, syntax, |mut group| {
+            rename_taken(&mut group.labels, &self.usual.list);
+            let labels = self.labels.clone().into_iter().chain(group.labels);
+            let mut labels = builder.labels_beside(&self.usual.list, labels)?;
             shared.share(&mut labels);
             for target in group.targets {
                 if target.is_empty() {

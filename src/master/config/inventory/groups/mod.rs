@@ -10,7 +10,6 @@ use self::node::{Content, Fault, Node};
 use crate::input::{Document, FileError, Problem, one_of};
 use crate::master::config::error::ConfigError;
 use crate::master::config::file::LabelTable;
-use crate::master::config::labels::TAKEN;
 use crate::master::config::limits::MAX_TARGETS;
 
 const KEYS: [&str; 2] = ["targets", "labels"];
@@ -95,7 +94,6 @@ impl<'a> Group<'a> {
         let targets = targets.map_or(Ok(&[][..]), |node| node.list("`targets`"))?;
         let mut labels = labels.map(|node| labels_in(node)).transpose()?.unwrap_or_default();
         let name = labels.remove("device").filter(|name| !name.is_empty());
-        rename_taken(&mut labels);
         let targets = targets.iter().map(|target| target.text("a target"));
         Ok(Self { targets: targets.collect::<Result<_, _>>()?, name, labels })
     }
@@ -113,19 +111,6 @@ fn labels_in(node: &Node) -> Result<LabelTable, Fault> {
         }
     }
     Ok(labels)
-}
-
-/// Others read the same groups, so their labels cannot be asked to give way to the master's.
-fn rename_taken(labels: &mut LabelTable) {
-    for taken in TAKEN {
-        if let Some((mut name, value)) = labels.remove_entry(taken) {
-            name.insert_str(0, "exported_");
-            while labels.contains_key(&name) {
-                name.insert_str(0, "exported_");
-            }
-            labels.insert(name, value);
-        }
-    }
 }
 
 fn repeated(key: &str) -> Problem {

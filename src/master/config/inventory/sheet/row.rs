@@ -65,10 +65,7 @@ impl<'a> Row<'a> {
 
 fn check_shape(header: &Header, cells: &StringRecord) -> Result<(), Problem> {
     let (wanted, delimiter) = (header.titles.len(), char::from(header.delimiter));
-    let is_row = |line: &str| {
-        line.split(delimiter).count() >= wanted || line.split(delimiter).skip(1).any(is_ip_address)
-    };
-    if cells.iter().any(|cell| cell.lines().skip(1).any(is_row)) {
+    if runs_into_other_rows(cells, wanted, delimiter) {
         let remedy = "close its quotes, or put it on one line";
         return Err(Problem::new("a cell runs on into other rows", remedy));
     }
@@ -84,4 +81,16 @@ fn check_shape(header: &Header, cells: &StringRecord) -> Result<(), Problem> {
         )),
         None => Ok(()),
     }
+}
+
+/// A stray quote opens a cell, which then takes in all up to the next.
+fn runs_into_other_rows(cells: &StringRecord, wanted: usize, delimiter: char) -> bool {
+    if !cells.as_slice().contains('\n') {
+        return false;
+    }
+    let is_full = |line: &str| line.split(delimiter).count() >= wanted;
+    let is_row = |line: &str| is_full(line) || line.split(delimiter).skip(1).any(is_ip_address);
+    let unquoted = Vec::from_iter(cells).join(&delimiter.to_string());
+    cells.iter().any(|cell| cell.lines().skip(1).any(is_row))
+        || unquoted.lines().filter(|line| is_full(line)).count() > 1
 }

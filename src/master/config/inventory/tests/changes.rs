@@ -154,3 +154,28 @@ fn shards_divide_a_changed_inventory_and_poll_gives_way_to_it() {
     assert_eq!(joined, whole);
     assert!(whole.len() == 21 && halves.iter().all(|half| !half.is_empty()));
 }
+
+#[test]
+fn spaces_after_the_last_line_are_a_cut_only_in_yaml_that_has_shrunk() {
+    let files = Files::new();
+    let paths = [files.write("d.csv", rows(3)), files.write("t.yml", "- targets: [a, b]\n")];
+    let fleet = "inventory = [{ file = 'd.csv', every = '1s' }, { file = 't.yml' }]";
+    let loaded = source(&files, fleet).load().unwrap();
+    let is_taken = |place: usize, text: &str| {
+        update(&loaded.configuration, place, &paths[place], &format!("{text}  ")).fleet.is_some()
+    };
+    assert!(is_taken(0, &rows(2)) && is_taken(1, "- targets: [a, b, c]\n"));
+    assert!(!is_taken(1, "- targets: [a]\n"));
+}
+
+#[test]
+fn a_file_that_takes_most_devices_with_it_is_warned_of() {
+    let files = Files::new();
+    let paths = [files.write("a.yml", "- targets: [a]"), files.write("b.yml", "- targets: [b, c]")];
+    let loaded = source(&files, "[[inventory]]\nfile = '*.yml'").load().unwrap();
+    let warnings = paths.map(|path| {
+        let warnings = loaded.configuration.updated(0, vec![Finding::Gone(path)]).warnings;
+        warnings.iter().cloned().collect::<String>()
+    });
+    assert_eq!(warnings, ["", "*.yml: its devices have fallen from 3 to 1"]);
+}

@@ -110,3 +110,13 @@ fn what_is_past_a_limit_is_refused() {
     assert_refused(load("t.json", many, ""), &["limit of 1000000"]);
     assert_refused(load("t.json", " ".repeat((64 << 20) + 1), ""), &["limit of 64 MiB"]);
 }
+
+#[test]
+fn a_label_gives_way_to_those_of_the_lists_series() {
+    let text = "- { targets: [h], labels: { state: TX, value: high } }";
+    assert_eq!(devices("t.yml", text, ""), [r#"h h:50000,state="TX",value="high""#]);
+    assert_eq!(
+        devices("t.yml", text, "list = 'pump-station'"),
+        [r#"h h:50000,exported_state="TX",exported_value="high""#]
+    );
+}

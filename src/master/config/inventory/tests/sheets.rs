@@ -92,3 +92,13 @@ fn a_bad_cell_or_title_is_refused_with_its_remedy() {
         assert_refused(load("d.csv", csv, &format!("columns = {{ {columns} }}")), parts);
     }
 }
+
+#[test]
+fn two_stray_quotes_do_not_make_one_row_of_two() {
+    for rows in ["d,\",10.0.0.1\ne,\",10.0.0.2", "d,\"north,left\ne,rack 19\",right"] {
+        let sheet = format!("name,site,address\n{rows}\n");
+        assert_refused(load("d.csv", sheet, ""), &["row 2", "runs on into other rows"]);
+    }
+    let two_lines = "name,site,address\nd,\"1 Main St\nSpringfield, MA\",h\n";
+    assert_eq!(devices("d.csv", two_lines, "").len(), 1);
+}
