@@ -3,6 +3,7 @@
 mod devices;
 mod discovery;
 pub(crate) mod exposition;
+mod fingerprint;
 mod gzip;
 mod idempotency;
 mod page;

@@ -6,6 +6,7 @@ use http_body_util::{BodyExt, Limited};
 use hyper::StatusCode;
 use serde::{Deserialize, Serialize};
 
+use super::fingerprint::fingerprint;
 use crate::http::{self, Connection, JSON, REQUEST_TIME, Request, Response};
 use crate::list::{Entry, Named};
 use crate::master::catalog::Layout;
@@ -30,6 +31,9 @@ pub(crate) struct Assignment {
     /// A name or an index.
     pub(crate) entry: String,
     pub(crate) value: String,
+    /// The entry's, from `/api/devices`. Nothing is sent if it has changed since.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) fingerprint: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -56,7 +60,12 @@ pub(crate) enum Outcome {
 }
 
 type Rejection = (StatusCode, String);
-type Values = Vec<(Entry, Value<'static>)>;
+
+enum Checked {
+    Ready(Endpoint, Vec<(Entry, Value<'static>)>),
+    /// The request is in order, but cannot be carried out.
+    NotSent(&'static str),
+}
 
 pub(super) async fn respond(master: &Master, request: Request) -> Response {
     let connection = request.extensions().get::<Connection>().cloned();
@@ -84,13 +93,15 @@ async fn carry_out(
     let body = body.map_err(|error| bad(&error))?.map_err(|error| bad(&error))?.to_bytes();
     let request: WriteRequest = serde_json::from_slice(&body).map_err(|error| bad(&error))?;
 
-    let Some((endpoint, values)) = check(master, &request)? else {
-        let cause = "the device has not answered yet, so its entries are not known";
-        let not_sent = |Assignment { entry, .. }| {
-            WriteResult::new(entry, WriteOutcome::NotSent(cause.to_owned()))
-        };
-        let results = request.values.into_iter().map(not_sent).collect();
-        return serde_json::to_vec(&WriteResponse { results }).map_err(|error| bad(&error));
+    let (endpoint, values) = match check(master, &request)? {
+        Checked::Ready(endpoint, values) => (endpoint, values),
+        Checked::NotSent(cause) => {
+            let not_sent = |Assignment { entry, .. }| {
+                WriteResult::new(entry, WriteOutcome::NotSent(cause.to_owned()))
+            };
+            let results = request.values.into_iter().map(not_sent).collect();
+            return serde_json::to_vec(&WriteResponse { results }).map_err(|error| bad(&error));
+        }
     };
     let (mut results, mut hung_up) = (Vec::<WriteResult>::new(), pin!(hung_up));
     for (entry, value) in values {
@@ -118,8 +129,7 @@ async fn carry_out(
     serde_json::to_vec(&WriteResponse { results }).map_err(|error| bad(&error))
 }
 
-/// `None` while there is nothing to check it against.
-fn check(master: &Master, request: &WriteRequest) -> Result<Option<(Endpoint, Values)>, Rejection> {
+fn check(master: &Master, request: &WriteRequest) -> Result<Checked, Rejection> {
     let bad = |reason: String| (StatusCode::BAD_REQUEST, reason);
     if request.values.len() > MAX_VALUES {
         return Err(bad(format!("give {MAX_VALUES} values at most")));
@@ -130,17 +140,21 @@ fn check(master: &Master, request: &WriteRequest) -> Result<Option<(Endpoint, Va
     let (device, status) = (fleet_state.device(index), fleet_state.status(index));
     let may_describe_itself = device.address().is_some() && device.profile.uses_catalog;
     if may_describe_itself && status.last_success.is_none() && status.layout.given.is_none() {
-        return Ok(None);
+        let cause = "the device has not answered yet, so its entries are not known";
+        return Ok(Checked::NotSent(cause));
     }
-    let check = |Assignment { entry: name, value }: &Assignment| {
+    let mut values = Vec::new();
+    for Assignment { entry: name, value, fingerprint: shown } in &request.values {
         let entry = find_entry(&status.layout, name).map_err(bad)?;
+        if shown.as_ref().is_some_and(|shown| *shown != fingerprint(&status, entry)) {
+            return Ok(Checked::NotSent("the device or the entry has changed since it was shown"));
+        }
         let parsed = entry
             .parse_typed(value)
             .map_err(|error| bad(format!("`{value}` does not fit `{name}`: {error}")))?;
-        Ok((entry.clone(), parsed))
-    };
-    let values = request.values.iter().map(check).collect::<Result<_, _>>()?;
-    Ok(Some((device.endpoint.clone(), values)))
+        values.push((entry.clone(), parsed));
+    }
+    Ok(Checked::Ready(device.endpoint.clone(), values))
 }
 
 fn find_entry<'a>(layout: &'a Layout, text: &str) -> Result<&'a Entry, String> {

@@ -157,7 +157,12 @@ impl<'a> Row<'a> {
             let is_alike = list.at(named[found]).unit() == entry.unit();
             is_alike.then_some(Self { entry, position, divisor: Some(named[found]) })
         };
-        list.all_named(choice.entries.name).iter().filter_map(row).collect()
+        let named = list.all_named(choice.entries.name);
+        let is_exact = |&&at: &&Position| list.at(at).id() == choice.entries.text;
+        match named.iter().find(is_exact).filter(|_| choice.entries.has_labels()) {
+            Some(exact) => row(exact).into_iter().collect(),
+            None => named.iter().filter_map(row).collect(),
+        }
     }
 
     fn unit(&self) -> &'a str {

@@ -7,8 +7,9 @@ use serde::Serialize;
 
 use super::column::as_json;
 use super::summary::Summary;
+use crate::export::fingerprint::fingerprint;
 use crate::export::run_id::RUN_ID;
-use crate::list::Position;
+use crate::list::{Access, Position};
 use crate::master::readings::{DeviceIndex, FleetState, PollTiming, Status};
 use crate::text::json::unix_seconds;
 use crate::wire::Value;
@@ -36,6 +37,8 @@ struct EntryView<'a> {
     r#type: &'static str,
     kind: &'static str,
     access: &'static str,
+    /// Of an entry that the master may write.
+    fingerprint: Option<String>,
     min: Option<String>,
     max: Option<String>,
     states: Vec<StateView<'a>>,
@@ -91,6 +94,7 @@ impl<'a> EntryView<'a> {
             r#type: entry.ty().name(),
             kind: entry.kind().name(),
             access: entry.access().name(),
+            fingerprint: (entry.access() == Access::ReadWrite).then(|| fingerprint(status, entry)),
             min: entry.min.as_ref().map(ToString::to_string),
             max: entry.max.as_ref().map(ToString::to_string),
             states: states.collect(),

@@ -187,3 +187,25 @@ proptest! {
         prop_assert_eq!(sorted_range(&mut items, offset, limit, Ord::cmp), expected);
     }
 }
+
+#[test]
+fn a_row_that_is_named_in_full_is_not_taken_for_one_with_more_labels() {
+    let files = Files::new();
+    let list = r#"entry = [
+        { index = 100, name = "limit", type = "long", labels = { phase = "1" } },
+        { index = 101, name = "limit", type = "long", labels = { phase = "1", kind = "peak" } },
+    ]"#;
+    files.write("list.toml", list);
+    let fleet = files.fleet("[[device]]\nname = 'a'\naddress = 'a'\nlist = 'list.toml'").unwrap();
+    let fleet_state = Readings::new(fleet, None).fleet_state();
+    fleet_state.update(fleet_state.find("a").unwrap(), Now::read(), |update| {
+        update.up();
+        update.set(Position(0), Ok(Value::Long(3)));
+        update.set(Position(1), Ok(Value::Long(99)));
+    });
+    let largest = |column: &str| {
+        let page = ask_of(&fleet_state, &format!("column={column}&sort=value&order=desc"));
+        page.unwrap()["devices"][0]["cell"]["value"].clone()
+    };
+    assert_eq!([r#"limit{phase="1"}"#, "limit"].map(largest), [3, 99]);
+}

@@ -24,11 +24,14 @@ export function currentRate(samples, window) {
     if (difference(samples[at].value, samples[at - 1].value) !== 0) changes.unshift(samples[at]);
     if (latest.time - samples[at].time >= window) break;
   }
-  if (changes.length < 2) return latest.time - samples[at].time >= window ? slope(samples[at], latest) : null;
+  const whole = slope(samples[at], latest);
+  if (changes.length < 2) return latest.time - samples[at].time >= window ? whole : null;
   const [first, last] = [changes[0], changes[changes.length - 1]];
   // A longer stillness at either end is no wait for a refresh, so it belongs to the average.
   const longestWait = (2 * (last.time - first.time)) / (changes.length - 1);
-  return slope(first.time - samples[at].time > longestWait ? samples[at] : first, latest.time - last.time > longestWait ? latest : last);
+  const trimmed = slope(first.time - samples[at].time > longestWait ? samples[at] : first, latest.time - last.time > longestWait ? latest : last);
+  // A late refresh cannot explain a greater difference: the counter rises in bursts.
+  return trimmed > whole / 2 && trimmed < whole * 2 ? trimmed : whole;
 }
 
 /** @type {(from: Sample, to: Sample) => number} */

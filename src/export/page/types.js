@@ -15,7 +15,7 @@
  *   total: number, matching: number, offset: number, column: ?Column, devices: Line[] }} Fleet
  * @typedef {{ columns: { name: string, unit: ?string }[], labels: { name: string, value: string }[] }} Facets
  * @typedef {Reading & { index: number, name: string, description: ?string, unit: ?string, access: string,
- *   min: ?string, max: ?string, states: { text: string, name: string }[],
+ *   fingerprint: ?string, min: ?string, max: ?string, states: { text: string, name: string }[],
  *   poll_interval_seconds: ?number }} Entry
  * @typedef {{ answered: boolean, rtt_seconds: ?number }} Poll
  * @typedef {Device & { now: number, run_id: number, interval_seconds: ?number, writes_enabled: boolean,

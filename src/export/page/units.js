@@ -73,5 +73,7 @@ export function quantity(number, unit) {
  * Seconds in each second are a share of the time.
  * @type {(perSecond: number, unit: ?string) => string}
  */
-export const rate = (perSecond, unit) =>
-  unit === "seconds" ? quantity(perSecond, "ratio") : `${quantity(Number(perSecond.toPrecision(3)), unit)}/s`;
+export function rate(perSecond, unit) {
+  if (unit === "seconds") return quantity(perSecond, "ratio");
+  return `${unit === "bytes" ? bytes(perSecond) : quantity(Number(perSecond.toPrecision(3)), unit)}/s`;
+}

@@ -33,6 +33,12 @@ function plotOf(entry, trace, start, end) {
   return { points: isCounter ? ratesOf(trace) : trace.samples, start, end, isStepped, isFromZero: isCounter, describe };
 }
 
+/**
+ * Lets a long name wrap at its underscores, and a long number between its groups.
+ * @type {(text: string) => (Node | string)[]}
+ */
+const breakable = (text) => text.split(/(?=_)|(?<=,)/).flatMap((part) => [part, element("wbr", "")]);
+
 /** @type {(entry: Entry) => string} */
 const textOf = (entry) => (view().has("exact") ? exact : readable)(entry, entry.unit);
 
@@ -40,7 +46,7 @@ const textOf = (entry) => (view().has("exact") ? exact : readable)(entry, entry.
 function figureOf(entry, trace) {
   if (entry.text === null) return element("div", "figure", element("b", "quiet", NONE));
   const title = `Index ${entry.index}: ${exact(entry, entry.unit)}`;
-  if (entry.kind !== "counter") return element("div", "figure", element("b", { title, class: entry.type }, textOf(entry)));
+  if (entry.kind !== "counter") return element("div", "figure", element("b", { title, class: entry.type }, ...breakable(textOf(entry))));
   const perSecond = trace.isInterrupted ? null : trace.samples.at(-1)?.rate ?? null;
   return element(
     "div", "figure",
@@ -63,12 +69,6 @@ function row(entry, trace, isWritable) {
     entry.error && element("span", "note error degraded", entry.error),
   );
 }
-
-/**
- * Lets a long name wrap at its underscores.
- * @type {(name: string) => (Node | string)[]}
- */
-const breakable = (name) => name.split(/(?=_)/).flatMap((part) => [part, element("wbr", "")]);
 
 /** @type {(entries: Entry[]) => Entry[][]} */
 function groupsOf(entries) {

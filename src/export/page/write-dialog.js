@@ -48,17 +48,13 @@ function open(device, entry) {
   if (field.type === "text") field.select();
 }
 
-/** @type {(device: Details, entry: Entry) => string} */
-const meaningOf = ({ address }, { type, unit, states }) => JSON.stringify([address, type, unit, states]);
-
 /**
- * The entry as it is now, unless what a value means for it has changed since the dialog opened.
+ * The entry as it is now, unless it or its device has changed since the dialog opened.
  * @type {(latest: ?Details) => ?Entry}
  */
 function unchangedEntry(latest) {
   if (!target || latest?.name !== target.device.name) return null;
-  const entry = latest.entries.find(({ id }) => id === target?.entry.id);
-  return entry && meaningOf(latest, entry) === meaningOf(target.device, target.entry) ? entry : null;
+  return latest.entries.find(({ fingerprint }) => fingerprint === target?.entry.fingerprint) ?? null;
 }
 
 /** @type {(latest: ?Details) => void} */
@@ -88,7 +84,7 @@ async function send(latest) {
   if (step !== "confirm" || !target) return;
   enter("sending");
   showOutcome(latest && unchangedEntry(latest)
-    ? await write(latest, target.entry.id, fieldById("write-value").value, fieldById("write-token").value)
+    ? await write(latest, target.entry, fieldById("write-value").value, fieldById("write-token").value)
     : { outcome: "not_sent", message: "the device or the entry has changed since this dialog opened" });
 }
 

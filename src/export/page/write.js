@@ -1,7 +1,7 @@
 // @ts-check
 // Sends one write, once, and says no more of it than is known.
 
-/** @import { Details } from "./types.js" */
+/** @import { Details, Entry } from "./types.js" */
 import { refusalOf, routeUrl } from "./api.js";
 
 /**
@@ -14,7 +14,7 @@ const PATIENCE_MS = 120_000;
 const OUTCOMES = ["done", "delivered", "refused", "not_sent", "unconfirmed"];
 const [TOKEN_REFUSALS, CONFLICT] = [[401, 403], 409];
 
-/** @type {(device: Details, entry: string, value: string, token: string) => Request} */
+/** @type {(device: Details, entry: Entry, value: string, token: string) => Request} */
 const requestFor = (device, entry, value, token) => new Request(routeUrl("api/write"), {
   method: "POST",
   headers: {
@@ -25,7 +25,7 @@ const requestFor = (device, entry, value, token) => new Request(routeUrl("api/wr
     "Idempotency-Key": crypto.getRandomValues(new Uint32Array(4)).join("-"),
     "Marathontp-Run-Id": String(device.run_id),
   },
-  body: JSON.stringify({ device: device.name, values: [{ entry, value }] }),
+  body: JSON.stringify({ device: device.name, values: [{ entry: entry.id, value, fingerprint: entry.fingerprint }] }),
   redirect: "error",
   signal: AbortSignal.timeout(PATIENCE_MS),
 });
@@ -42,7 +42,7 @@ async function resultOf(response) {
   return { outcome: isTurnedDown ? "not_sent" : "unconfirmed", message, isTokenRefused: TOKEN_REFUSALS.includes(status) };
 }
 
-/** @type {(device: Details, entry: string, value: string, token: string) => Promise<Result>} */
+/** @type {(device: Details, entry: Entry, value: string, token: string) => Promise<Result>} */
 export async function write(device, entry, value, token) {
   let request;
   try {

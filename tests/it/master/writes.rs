@@ -17,6 +17,10 @@ fn post(master: &Master, value: f64) -> TcpStream {
 
 fn post_with(master: &Master, value: f64, headers: &str) -> TcpStream {
     let body = format!(r#"{{"device":"pump","values":[{{"entry":"110","value":"{value}"}}]}}"#);
+    post_body(master, &body, headers)
+}
+
+fn post_body(master: &Master, body: &str, headers: &str) -> TcpStream {
     let head = format!("POST /api/write HTTP/1.1\r\nHost: a\r\n{headers}");
     let mut stream = TcpStream::connect(master.address()).unwrap();
     let request = format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len());
@@ -159,4 +163,30 @@ fn a_write_whose_response_is_lost_may_have_been_applied() {
     drop(listener);
     let ran = site.run(&write);
     assert!(ran.stderr.contains("refused") && !ran.stderr.contains("applied"), "{ran:?}");
+}
+
+#[test]
+fn a_write_with_a_fingerprint_goes_only_to_the_device_that_was_shown() {
+    let site = Site::new();
+    let [shown, other] = [(); 2].map(|()| site.agent("pump-station"));
+    let master = master_of(&site, shown.address, "");
+    master.until("up", 1);
+    let entries = master.json("api/devices?device=pump")["entries"].clone();
+    let entry = entries.as_array().unwrap().iter().find(|entry| entry["index"] == 110).unwrap();
+    let write = |value: &str| {
+        let assignment = serde_json::json!({ "entry": "110", "value": value, "fingerprint": entry["fingerprint"] });
+        let body = format!(r#"{{"device":"pump","values":[{assignment}]}}"#);
+        let (headers, mut answer) =
+            ("Authorization: Bearer letmein\r\nConnection: close", String::new());
+        post_body(&master, &body, headers).read_to_string(&mut answer).unwrap();
+        answer
+    };
+    assert!(write("2").contains(r#""outcome":"done""#));
+
+    let moved =
+        site.read("fleet.toml").replace(&shown.address.to_string(), &other.address.to_string());
+    site.write("fleet.toml", moved);
+    master.process.reload();
+    assert!(write("3").contains(r#""outcome":"not_sent""#));
+    assert_eq!([shown.read(110), other.read(110)], ["0:Si:2", "0:Si:4.5"]);
 }

@@ -54,8 +54,11 @@ impl Via {
     }
 
     async fn write_at(&self, url: &Url, device: &str, values: &[(String, String)]) -> Outcome {
-        let values =
-            values.iter().cloned().map(|(entry, value)| Assignment { entry, value }).collect();
+        let values = values
+            .iter()
+            .cloned()
+            .map(|(entry, value)| Assignment { entry, value, fingerprint: None })
+            .collect();
         let request = WriteRequest { device: device.to_owned(), values };
         let json = serde_json::to_vec(&request).map_err(io::Error::from)?;
         let results = match results_of(url, self.client(url)?.post_json(json, LIMITS).await) {

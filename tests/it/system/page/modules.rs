@@ -42,10 +42,12 @@ fn a_rate_is_right_or_absent(browser: &Browser) {
     let refreshed_seldom = json!(["0", "20", "20", "40", "40"]);
     assert_eq!(rates(browser, refreshed_seldom), json!([null, null, null, 1, 1]));
     let stalled = json!(["0", "10", "20", "20", "20", "20"]);
-    assert_eq!(rates(browser, stalled), json!([null, null, 1, 1, 1, 0]));
+    assert_eq!(rates(browser, stalled), json!([null, null, 1, 1, 1.0 / 3.0, 0]));
     let every_2s = (0..).step_by(2).map(|now| json!({ "now": now }));
     let burst = ["0"; 14].into_iter().chain(["2800", "3000"]).zip(every_2s);
     assert_eq!(rates(browser, json!(burst.collect::<Vec<_>>()))[15], 100);
+    let burst_then_trickle = json!(["0", "0", "0", "2970", "3000", "3000"]);
+    assert_eq!(rates(browser, burst_then_trickle)[5], 100);
     let reset = json!(["100", "110", "120", "5", "25", "45"]);
     assert_eq!(rates(browser, reset), json!([null, null, 1, null, null, 2]));
     let absent = json!(["0", "10", "20", null, "900"]);
@@ -105,4 +107,6 @@ fn units_are_readable(browser: &Browser) {
         );
         assert_eq!(browser.run(&script), expected);
     }
+    let rate = "return import('./units.js').then(({ rate }) => rate(102400, 'bytes'))";
+    assert_eq!(browser.run(rate), "100 KiB/s");
 }
