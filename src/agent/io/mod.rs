@@ -2,6 +2,7 @@
 
 mod command;
 mod file;
+mod in_kernel;
 mod limit;
 mod locks;
 mod mountinfo;
@@ -16,6 +17,7 @@ mod workers;
 
 pub(super) use command::Exit;
 pub(super) use file::read_capped;
+pub(super) use in_kernel::never_blocks;
 pub(super) use limit::Lane;
 pub(super) use mountinfo::Mount;
 pub(super) use procfs::OpenFiles;

@@ -23,6 +23,13 @@ pub(super) struct Reading {
     pub(super) as_of: Option<Instant>,
 }
 
+impl Reading {
+    /// Of a file that is made up at each read.
+    pub(super) fn live(output: Vec<u8>) -> Self {
+        Self { output, exit: None, as_of: Some(Instant::now()) }
+    }
+}
+
 pub(super) struct PolledSource {
     io: Io,
     resource: Resource,
@@ -57,7 +64,7 @@ impl PolledSource {
             (Resource::File(point), ItemKind::Mount(id)) => {
                 let read = move |point: &Path| filesystems::read(point, id);
                 let output = self.io.access(&mut self.lane, &point, self.timeout, read).await?;
-                Ok(Reading { output, exit: None, as_of: Some(Instant::now()) })
+                Ok(Reading::live(output))
             }
             (Resource::Command(program), _) => {
                 let (output, exit) =
@@ -70,17 +77,15 @@ impl PolledSource {
     /// `tool > file` empties the file first, so an empty one counts only once it has stayed so.
     async fn read_file(&mut self, path: &Path) -> Result<Reading, SourceError> {
         if let Some(output) = self.io.open_files.read(path) {
-            return Ok(Reading { output, exit: None, as_of: Some(Instant::now()) });
+            return Ok(Reading::live(output));
         }
         let (deadline, mut first_seen) = (Instant::now() + self.timeout, None);
         loop {
             let open_files = Arc::clone(&self.io.open_files);
             let read = move |path: &Path| file::read(path, &open_files);
             let (output, stamp) = self.io.access(&mut self.lane, path, self.timeout, read).await?;
+            let Some(stamp) = stamp else { return Ok(Reading::live(output)) };
             let now = Instant::now();
-            let Some(stamp) = stamp else {
-                return Ok(Reading { output, exit: None, as_of: Some(now) });
-            };
             if output.is_empty() && self.empty_since != Some(stamp.modified) {
                 let is_untouched = *first_seen.get_or_insert(stamp.modified) == stamp.modified;
                 let is_old =

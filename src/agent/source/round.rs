@@ -1,6 +1,7 @@
 //! One round of reading an input, which may stand for many files.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,8 +15,11 @@ use super::finder::Finder;
 use super::item::Item;
 use super::poll::{PolledSource, Reading};
 use super::selection::Selection;
-use crate::agent::io::{Io, Lane, Search};
+use crate::agent::io::{Io, Lane, Search, never_blocks, read_capped};
 use crate::list::{BuiltIn, EntryLabels, Input};
+
+/// More files than this take long enough to delay an answer.
+const MOST_WITHOUT_THREAD: usize = 32;
 
 pub(super) type ItemReading = (EntryLabels, Result<Reading, SourceError>);
 
@@ -68,6 +72,7 @@ impl Rounds {
             finder: Arc::new(finder),
             timeout,
             lane: Lane::default(),
+            never_blocks: false,
             oldest_first: Vec::new(),
             known: BTreeMap::new(),
             reading: JoinSet::new(),
@@ -106,6 +111,8 @@ pub(super) struct Items {
     finder: Arc<Finder>,
     timeout: Duration,
     lane: Lane,
+    /// As the last search on a thread found.
+    never_blocks: bool,
     /// All that were last found. None falls back in this order, so none that is read makes way.
     oldest_first: Vec<EntryLabels>,
     /// With its source, unless that is being read.
@@ -128,9 +135,13 @@ impl Items {
         self.known.retain(|labels, (item, _)| {
             selected.contains(labels) && found[labels] == [item.clone()]
         });
+        let needs_no_thread = self.needs_no_thread();
         for labels in selected.iter().cloned() {
             match found[&labels].as_slice() {
-                [item] => self.begin(item),
+                [item] => match needs_no_thread.then(|| self.read_at_once(item)).flatten() {
+                    Some(reading) => readings.push((labels, Ok(reading))),
+                    None => self.begin(item),
+                },
                 twins => readings.push((
                     labels,
                     Err(SourceError::new(format!("{} files have these labels", twins.len()))
@@ -158,10 +169,27 @@ impl Items {
         }
     }
 
+    /// A read that is still under way must not end after a later one.
+    fn needs_no_thread(&self) -> bool {
+        self.never_blocks && self.oldest_first.len() <= MOST_WITHOUT_THREAD && self.reading.is_empty()
+    }
+
     async fn list(&mut self, selection: &Selection) -> Result<Vec<Item>, SourceError> {
+        if self.needs_no_thread() {
+            return Ok(self.finder.find(selection)?);
+        }
         let (finder, selection) = (Arc::clone(&self.finder), selection.clone());
-        let find = move || finder.find(&selection);
-        Ok(self.io.run_blocking(&mut self.lane, self.finder.path(), self.timeout, find).await?)
+        let find = move || Ok((finder.find(&selection)?, never_blocks(finder.path())));
+        let found = self.io.run_blocking(&mut self.lane, self.finder.path(), self.timeout, find);
+        let (items, never_blocks) = found.await?;
+        self.never_blocks = never_blocks;
+        Ok(items)
+    }
+
+    /// A failure is left to the usual way, which explains it.
+    fn read_at_once(&self, item: &Item) -> Option<Reading> {
+        let output = self.io.open_files.read(&item.path);
+        output.or_else(|| File::open(&item.path).and_then(read_capped).ok()).map(Reading::live)
     }
 
     fn begin(&mut self, item: &Item) {
