@@ -189,6 +189,11 @@ impl<Tag> Transactions<Tag> {
         addresses.for_each(|address| self.peers.prefetch(address));
     }
 
+    /// What a datagram from `sender` is likely to answer. It is a guess, fit only for prefetching.
+    pub(crate) fn likely_tag(&self, sender: SocketAddr) -> Option<&Tag> {
+        Some(&self.open.get(self.peers.last_sent_to(sender)?.0)?.tag)
+    }
+
     /// Lets looser settings take effect, after a reload.
     pub(crate) fn reset_limits(&mut self) {
         self.peers.reset_limits();

@@ -18,6 +18,8 @@ pub(super) struct Peer {
     /// Transactions with a datagram to send: repeats first, then new ones in order.
     pub(super) queue: VecDeque<Id>,
     pub(super) in_flight: u16,
+    /// The transaction that its last datagram was of. It may have ended since.
+    pub(super) last_sent: Option<Id>,
     pub(super) next_send_at: Instant,
     /// For each class, whether it is in the queue of ready peers.
     pub(super) is_ready: [bool; TrafficClass::COUNT],
@@ -41,14 +43,15 @@ impl IdlePeer {
         Self { numbers, in_flight, shares_numbers, channels: Box::default() }
     }
 
-    pub(super) fn resume(self, now: Instant, address: SocketAddr) -> Peer {
+    pub(super) fn resume(self, now: Instant, address: SocketAddr, queue: VecDeque<Id>) -> Peer {
         let Self { numbers, in_flight, shares_numbers, channels } = self;
         Peer {
             address,
             numbers: numbers.resume(now),
             limits: Limits { in_flight, shares_numbers, ..Limits::NONE },
-            queue: VecDeque::new(),
+            queue,
             in_flight: 0,
+            last_sent: None,
             next_send_at: now,
             is_ready: [false; TrafficClass::COUNT],
             likely_cause: None,

@@ -1,5 +1,6 @@
 //! The addresses that have been asked. Those with work lie together, and so stay in the cache.
 
+use std::collections::VecDeque;
 use std::hint::black_box;
 use std::net::SocketAddr;
 use std::ops::{Index, IndexMut};
@@ -8,7 +9,7 @@ use std::time::Instant;
 use foldhash::HashMap;
 use slab::Slab;
 
-use super::id::PeerId;
+use super::id::{Id, PeerId};
 use super::numbers::IdleNumbers;
 use super::peer::{IdlePeer, Limits, Peer};
 use crate::wire::TransactionNumber;
@@ -17,6 +18,8 @@ use crate::wire::TransactionNumber;
 pub(super) struct Peers {
     active: Slab<Peer>,
     by_address: HashMap<SocketAddr, Record>,
+    /// The empty queues of suspended peers, which spare each poll an allocation.
+    spare_queues: Vec<VecDeque<Id>>,
 }
 
 enum Record {
@@ -39,14 +42,17 @@ impl Peers {
             Record::Idle(_) => PeerId(self.active.vacant_key()),
         };
         if let Record::Idle(idle) = std::mem::replace(record, Record::Active(id)) {
-            self.active.insert(idle.resume(now, address));
+            let queue = self.spare_queues.pop().unwrap_or_default();
+            self.active.insert(idle.resume(now, address, queue));
         }
         id
     }
 
     pub(super) fn suspend_if_idle(&mut self, now: Instant, id: PeerId) {
         if let Some(idle) = self[id].suspend(now) {
-            self.by_address.insert(self.active.remove(id.0).address, Record::Idle(idle));
+            let Peer { address, queue, .. } = self.active.remove(id.0);
+            self.by_address.insert(address, Record::Idle(idle));
+            self.spare_queues.push(queue);
         }
     }
 
@@ -58,6 +64,11 @@ impl Peers {
     pub(super) fn active_at(&mut self, address: SocketAddr) -> Option<&mut Peer> {
         let &Record::Active(id) = self.by_address.get(&address)? else { return None };
         self.get_mut(id)
+    }
+
+    pub(super) fn last_sent_to(&self, address: SocketAddr) -> Option<Id> {
+        let &Record::Active(id) = self.by_address.get(&address)? else { return None };
+        self[id].last_sent
     }
 
     pub(super) fn may_own(
@@ -78,6 +89,7 @@ impl Peers {
 
     /// Forgets the addresses that need no record any more.
     pub(super) fn prune(&mut self, now: Instant) {
+        self.spare_queues.clear();
         self.by_address.retain(|_, record| match record {
             Record::Active(id) => {
                 !self.active[id.0].age(now) || self.active.try_remove(id.0).is_none()

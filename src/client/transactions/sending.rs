@@ -205,7 +205,7 @@ impl<Tag> Transactions<Tag> {
         self.classes[open.class as usize].free_slots -= 1;
 
         let peer = &mut self.peers[open.peer];
-        peer.queue.pop_front();
+        peer.last_sent = peer.queue.pop_front();
         peer.next_send_at = now + peer.limits.gap;
     }
 }

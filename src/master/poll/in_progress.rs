@@ -58,7 +58,7 @@ pub(super) enum Step {
 /// Polls that have ended. Using their memory again saves each poll two allocations.
 #[derive(Default)]
 pub(super) struct PollPool {
-    polls: ArrayVec<Box<Poll>, 1024>,
+    polls: ArrayVec<Box<Poll>, 2048>,
     /// Most polls end with their first answer, so they can pass this on while it is in the cache.
     staged: Staged,
 }

@@ -1,18 +1,16 @@
 //! Decides whom to ask when, and records the answers. It is handed bytes and the time, and does
 //! no I/O.
 
+mod prefetch;
 mod reloading;
 mod revisions;
 #[cfg(test)]
 mod tests;
 mod writing;
 
-use std::hint::black_box;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-
-use arrayvec::ArrayVec;
 
 use super::in_progress::{self, Poll, PollId, PollPool, Step};
 use super::plan::{Plans, long_read};
@@ -92,7 +90,7 @@ impl Poller {
             self.telemetry.schedule_lag.record(now.instant - due);
         }
         while let Some((tick, indices)) = self.schedule.pop_due::<FETCHED_TOGETHER>(now.instant) {
-            self.prefetch(&indices);
+            self.prefetch_due(&indices);
             indices.into_iter().for_each(|index| self.handle_tick(now, tick, index));
         }
         if now.instant >= self.pruned + PRUNE_EVERY {
@@ -138,20 +136,6 @@ impl Poller {
                 self.start(now, index, tick);
             }
         }
-    }
-
-    /// Devices that are due together lie far apart in memory.
-    fn prefetch(&self, indices: &ArrayVec<DeviceIndex, FETCHED_TOGETHER>) {
-        let devices = || indices.iter().map(|&index| self.fleet_state.device(index));
-        indices.iter().for_each(|index| _ = black_box(self.devices[index.0].standing));
-        devices().for_each(|device| {
-            _ = black_box((device.address().is_some(), device.profile.interval))
-        });
-        self.transactions.prefetch(devices().filter_map(|device| match device.address()? {
-            Address::Ip(address) => Some(address),
-            Address::Name(..) => None,
-        }));
-        self.fleet_state.prefetch(indices);
     }
 
     fn handle_tick(&mut self, now: Now, tick: Tick, index: DeviceIndex) {
