@@ -9,8 +9,9 @@ use crate::support::{Agent, Caller, Process, shipped};
 use crate::{floor, snmp, work};
 
 const IN_FLIGHT: u32 = 32;
-const ROUNDS: usize = 9;
-const ROUND: Duration = Duration::from_secs(1);
+/// Many short ones, since the machine's speed changes within a second.
+pub const ROUNDS: usize = 61;
+const ROUND: Duration = Duration::from_millis(150);
 const IDLE: Duration = Duration::from_secs(10);
 
 pub fn run() {

@@ -9,7 +9,6 @@ use crate::session::Session;
 use crate::support::{Agent, Master, Process, Site};
 use crate::{agent, master, scraped, snmp, work};
 
-const ROUNDS: usize = 7;
 const DEVICES: u32 = 40_000;
 const INTERVALS: u32 = 8;
 
@@ -37,7 +36,7 @@ fn compare_agents() {
             agent::cost_where(&snmpd, address, |_| &get, is_response),
         ]
     };
-    let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
+    let rounds: Vec<_> = (0..agent::ROUNDS).map(round).collect();
     for (at, name) in ["agent with a key", "snmpd with authPriv"].into_iter().enumerate() {
         figure(
             &format!("CPU per read: {name}"),

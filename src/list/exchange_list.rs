@@ -149,6 +149,11 @@ impl ExchangeList {
     }
 
     pub(crate) fn position(&self, index: Index) -> Option<Position> {
+        // Most lists count up without gaps.
+        let guess = usize::from(index.0.wrapping_sub(self.indices.first()?.0));
+        if self.indices.get(guess) == Some(&index) {
+            return Some(Position(guess));
+        }
         self.indices.binary_search(&index).ok().map(Position)
     }
 

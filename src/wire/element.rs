@@ -53,10 +53,12 @@ pub enum Element<'a> {
 }
 
 impl<'a> Element<'a> {
+    #[inline(always)]
     pub(super) fn parse(field: &'a [u8]) -> Self {
-        if let Some(index) = plain_index(field) {
-            return Self::Index(index);
-        }
+        plain_index(field).map_or_else(|| Self::parse_unusual(field), Self::Index)
+    }
+
+    fn parse_unusual(field: &'a [u8]) -> Self {
         let text = || str::from_utf8(field).unwrap_or("\u{FFFD}");
         match parse_integer(Type::UShort, field).map(u16::try_from) {
             Ok(Ok(index)) => Self::Index(Index(index)),
@@ -187,12 +189,15 @@ pub(super) fn parse_reading<'a>(code: Code, tag: &[u8], text: &'a [u8]) -> Readi
     }
 }
 
+#[inline(always)]
 pub(super) fn write_reading(reading: &Reading<'_>, out: &mut Vec<u8>) -> Result<(), ValueError> {
     match reading {
         Ok(value) => {
             value.check()?;
-            out.extend_from_slice(b"0:");
-            out.extend_from_slice(value.ty().tag().as_bytes());
+            // A call to copy so few bytes would cost more than they do.
+            out.push(b'0');
+            out.push(b':');
+            value.ty().tag().bytes().for_each(|byte| out.push(byte));
             out.push(b':');
             value.write(out);
         }

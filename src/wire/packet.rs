@@ -169,6 +169,17 @@ impl<'a> Body<'a> {
     }
 }
 
+impl<'a> Elements<Element<'a>> {
+    /// Appends the payload of their answer, with no copy of the readings in between.
+    pub(crate) fn write_readings<'v>(
+        &self,
+        read: impl Fn(Element<'a>) -> Reading<'v>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), FormatError> {
+        join(self, out, |&element, out| write_reading(&read(element), out))
+    }
+}
+
 fn parse_code(field: &[u8]) -> Result<Code, ParseError> {
     lexical_core::parse(field).map(Code).map_err(|_| ParseError::Code)
 }

@@ -13,8 +13,8 @@ use crate::agent::state::{Counters, Device};
 use crate::list::{Access, ExchangeList};
 use crate::wire::extension::{KeyNeeded, Mark, Query};
 use crate::wire::{
-    Assignment, Body, Code, Command, Direction, Element, Elements, Frame, Header, Index,
-    MAX_ELEMENTS, NoValue, ParseError, Reading, Value, Version, XteaKey,
+    Assignment, Body, Code, Command, Direction, Element, Elements, FormatError, Frame, Header,
+    Index, MAX_ELEMENTS, NoValue, ParseError, Reading, Value, Version, XteaKey,
 };
 
 pub(super) struct Interpreter {
@@ -73,18 +73,22 @@ impl Interpreter {
             self.answer_extension(device, &frame, request, scratch, out)?;
             return Ok(Outcome::Answered);
         }
-        let version = frame.header.version;
-        let answer = match &frame.body(self.cipher_for(requester), scratch)? {
+        let header = frame.header;
+        match &frame.body(self.cipher_for(requester), scratch)? {
             Body::ReadRequest(elements) => {
-                Body::ReadAnswer(elements.map(|&element| self.read(device, element, version, now)))
+                self.answer_with(request, &frame, out, |this, out| {
+                    elements
+                        .write_readings(|each| this.read(device, each, header.version, now), out)
+                });
             }
             Body::WriteRequest(assignments) => {
-                return self.write(device.list(), request, frame.header, assignments, out);
+                return self.write(device.list(), request, header, assignments, out);
             }
-            Body::DiscoverRequest => self.introduce(device, requester),
+            Body::DiscoverRequest => {
+                self.answer(now, requester, header, &self.introduce(device, requester), out);
+            }
             _ => return Err(DropReason::NotRequest),
-        };
-        self.answer(now, requester, frame.header, &answer, out);
+        }
         Ok(Outcome::Answered)
     }
 
@@ -115,22 +119,32 @@ impl Interpreter {
         &mut self,
         device: &impl Device,
         frame: &Frame<'_>,
-        Admitted { now, requester, .. }: Admitted<'_>,
+        request: Admitted<'_>,
         scratch: &mut Vec<u8>,
         out: &mut Vec<u8>,
     ) -> Result<(), ParseError> {
-        let key = self.cipher_for(requester);
+        let key = self.cipher_for(request.requester);
         let query = Query::parse(frame.command, frame.clear_payload(key, scratch)?)?;
         let catalog = device.catalog().ok_or(ParseError::Command)?;
-        let payload = |out: &mut Vec<u8>| {
-            extension::answer(query, catalog, device, now, out);
+        self.answer_with(request, frame, out, |_, out| {
+            extension::answer(query, catalog, device, request.now, out);
             Ok(())
-        };
-        if Frame::write(frame.header, (Direction::Answer, frame.command), key, out, payload).is_ok()
-        {
+        });
+        Ok(())
+    }
+
+    /// Appends the answer to `frame`, around what `payload` appends.
+    fn answer_with(
+        &mut self,
+        Admitted { now, requester, .. }: Admitted<'_>,
+        frame: &Frame<'_>,
+        out: &mut Vec<u8>,
+        payload: impl FnOnce(&Self, &mut Vec<u8>) -> Result<(), FormatError>,
+    ) {
+        let (shape, key) = ((Direction::Answer, frame.command), self.cipher_for(requester));
+        if Frame::write(frame.header, shape, key, out, |out| payload(self, out)).is_ok() {
             self.counters.count_answer(now);
         }
-        Ok(())
     }
 
     fn read<'d>(

@@ -171,7 +171,9 @@ impl Items {
 
     /// A read that is still under way must not end after a later one.
     fn needs_no_thread(&self) -> bool {
-        self.never_blocks && self.oldest_first.len() <= MOST_WITHOUT_THREAD && self.reading.is_empty()
+        self.never_blocks
+            && self.oldest_first.len() <= MOST_WITHOUT_THREAD
+            && self.reading.is_empty()
     }
 
     async fn list(&mut self, selection: &Selection) -> Result<Vec<Item>, SourceError> {

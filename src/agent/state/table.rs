@@ -142,6 +142,7 @@ impl Device for Table {
         self.catalog.get_or_init(|| Catalog::new(&self.list, &self.row_entries())).as_ref()
     }
 
+    #[inline(always)]
     fn exact_value(&self, index: Index, now: Instant) -> Option<Value<'_>> {
         if let Some(position) = self.list.position(index) {
             return self.slots[position.0].value(self.list.binding(position), now);
