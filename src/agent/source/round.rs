@@ -1,7 +1,6 @@
 //! One round of reading an input, which may stand for many files.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,11 +14,9 @@ use super::finder::Finder;
 use super::item::Item;
 use super::poll::{PolledSource, Reading};
 use super::selection::Selection;
-use crate::agent::io::{Io, Lane, Search, never_blocks, read_capped};
+use super::vetted::Vetted;
+use crate::agent::io::{Io, Lane, Search};
 use crate::list::{BuiltIn, EntryLabels, Input};
-
-/// More files than this take long enough to delay an answer.
-const MOST_WITHOUT_THREAD: usize = 32;
 
 pub(super) type ItemReading = (EntryLabels, Result<Reading, SourceError>);
 
@@ -72,7 +69,7 @@ impl Rounds {
             finder: Arc::new(finder),
             timeout,
             lane: Lane::default(),
-            never_blocks: false,
+            vetted: None,
             oldest_first: Vec::new(),
             known: BTreeMap::new(),
             reading: JoinSet::new(),
@@ -111,8 +108,7 @@ pub(super) struct Items {
     finder: Arc<Finder>,
     timeout: Duration,
     lane: Lane,
-    /// As the last search on a thread found.
-    never_blocks: bool,
+    vetted: Option<Vetted>,
     /// All that were last found. None falls back in this order, so none that is read makes way.
     oldest_first: Vec<EntryLabels>,
     /// With its source, unless that is being read.
@@ -126,8 +122,15 @@ impl Items {
         patience: Duration,
         selection: &Selection,
     ) -> Result<Round, SourceError> {
+        // A read that is still under way must not end after a later one.
+        let vetted = self.vetted.as_ref().filter(|_| self.reading.is_empty());
+        let (items, is_vetted) =
+            match vetted.and_then(|all| all.find_again(&self.finder, selection)) {
+                Some(items) => (items, true),
+                None => (self.list(selection).await?, false),
+            };
         let mut found = BTreeMap::<_, Vec<_>>::new();
-        for item in self.list(selection).await? {
+        for item in items {
             found.entry(item.labels.clone()).or_default().push(item);
         }
         self.order_by_age(&found);
@@ -135,13 +138,14 @@ impl Items {
         self.known.retain(|labels, (item, _)| {
             selected.contains(labels) && found[labels] == [item.clone()]
         });
-        let needs_no_thread = self.needs_no_thread();
         for labels in selected.iter().cloned() {
             match found[&labels].as_slice() {
-                [item] => match needs_no_thread.then(|| self.read_at_once(item)).flatten() {
-                    Some(reading) => readings.push((labels, Ok(reading))),
-                    None => self.begin(item),
-                },
+                [item] => {
+                    match is_vetted.then(|| Vetted::read(item, &self.io.open_files)).flatten() {
+                        Some(reading) => readings.push((labels, Ok(reading))),
+                        None => self.begin(item),
+                    }
+                }
                 twins => readings.push((
                     labels,
                     Err(SourceError::new(format!("{} files have these labels", twins.len()))
@@ -169,29 +173,15 @@ impl Items {
         }
     }
 
-    /// A read that is still under way must not end after a later one.
-    fn needs_no_thread(&self) -> bool {
-        self.never_blocks
-            && self.oldest_first.len() <= MOST_WITHOUT_THREAD
-            && self.reading.is_empty()
-    }
-
     async fn list(&mut self, selection: &Selection) -> Result<Vec<Item>, SourceError> {
-        if self.needs_no_thread() {
-            return Ok(self.finder.find(selection)?);
-        }
         let (finder, selection) = (Arc::clone(&self.finder), selection.clone());
-        let find = move || Ok((finder.find(&selection)?, never_blocks(finder.path())));
-        let found = self.io.run_blocking(&mut self.lane, self.finder.path(), self.timeout, find);
-        let (items, never_blocks) = found.await?;
-        self.never_blocks = never_blocks;
+        let find =
+            move || finder.find(&selection).map(|items| (Vetted::of(&finder, &items), items));
+        self.vetted = None;
+        let (vetted, items) =
+            self.io.run_blocking(&mut self.lane, self.finder.path(), self.timeout, find).await?;
+        self.vetted = vetted;
         Ok(items)
-    }
-
-    /// A failure is left to the usual way, which explains it.
-    fn read_at_once(&self, item: &Item) -> Option<Reading> {
-        let output = self.io.open_files.read(&item.path);
-        output.or_else(|| File::open(&item.path).and_then(read_capped).ok()).map(Reading::live)
     }
 
     fn begin(&mut self, item: &Item) {
