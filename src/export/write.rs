@@ -62,7 +62,8 @@ pub(crate) enum Outcome {
 type Rejection = (StatusCode, String);
 
 enum Checked {
-    Ready(Endpoint, Vec<(Entry, Value<'static>)>),
+    /// With the device's serial, if a fingerprint stands for it.
+    Ready(Endpoint, Option<String>, Vec<(Entry, Value<'static>)>),
     /// The request is in order, but cannot be carried out.
     NotSent(&'static str),
 }
@@ -93,8 +94,8 @@ async fn carry_out(
     let body = body.map_err(|error| bad(&error))?.map_err(|error| bad(&error))?.to_bytes();
     let request: WriteRequest = serde_json::from_slice(&body).map_err(|error| bad(&error))?;
 
-    let (endpoint, values) = match check(master, &request)? {
-        Checked::Ready(endpoint, values) => (endpoint, values),
+    let (endpoint, serial, values) = match check(master, &request)? {
+        Checked::Ready(endpoint, serial, values) => (endpoint, serial, values),
         Checked::NotSent(cause) => {
             let not_sent = |Assignment { entry, .. }| {
                 WriteResult::new(entry, WriteOutcome::NotSent(cause.to_owned()))
@@ -114,7 +115,7 @@ async fn carry_out(
             _ => tokio::select! {
                 biased;
                 () = &mut hung_up => WriteOutcome::Unconfirmed("the caller hung up".to_owned()),
-                outcome = master.write(&request.device, &endpoint, entry, value) => outcome,
+                outcome = master.write(&request.device, &endpoint, entry, value, serial.clone()) => outcome,
             },
         };
         let result = WriteResult::new(name, outcome);
@@ -154,7 +155,9 @@ fn check(master: &Master, request: &WriteRequest) -> Result<Checked, Rejection> 
             .map_err(|error| bad(format!("`{value}` does not fit `{name}`: {error}")))?;
         values.push((entry.clone(), parsed));
     }
-    Ok(Checked::Ready(device.endpoint.clone(), values))
+    let was_shown = request.values.iter().any(|value| value.fingerprint.is_some());
+    let serial = Some(status.identity.serial()).filter(|serial| was_shown && !serial.is_empty());
+    Ok(Checked::Ready(device.endpoint.clone(), serial.map(str::to_owned), values))
 }
 
 fn find_entry<'a>(layout: &'a Layout, text: &str) -> Result<&'a Entry, String> {

@@ -99,8 +99,9 @@ impl Master {
         endpoint: &Endpoint,
         entry: Entry,
         value: Value<'static>,
+        serial: Option<String>,
     ) -> WriteOutcome {
-        match self.dispatch(name, endpoint, entry, value) {
+        match self.dispatch(name, endpoint, entry, value, serial) {
             Ok(outcome) => outcome.await.unwrap_or_else(|_| {
                 WriteOutcome::Unconfirmed("the connection ended first".to_owned())
             }),
@@ -114,13 +115,18 @@ impl Master {
         endpoint: &Endpoint,
         entry: Entry,
         value: Value<'static>,
+        serial: Option<String>,
     ) -> Result<oneshot::Receiver<WriteOutcome>, &'static str> {
         let fleet_state = self.readings.fleet_state();
         let index = find_unchanged(&fleet_state, name, endpoint, &entry).ok_or(OUTDATED)?;
         let gap = fleet_state.device(index).profile.settings.gap;
         let (deadline, (done, outcome)) =
             (Instant::now() + WRITE_WAITS_FOR + gap * 2, oneshot::channel());
-        self.enqueue(&fleet_state, index, Box::new(WriteOrder { entry, value, deadline, done }))?;
+        self.enqueue(
+            &fleet_state,
+            index,
+            Box::new(WriteOrder { entry, value, serial, deadline, done }),
+        )?;
         Ok(outcome)
     }
 

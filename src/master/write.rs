@@ -10,6 +10,8 @@ use crate::wire::{Code, Value};
 pub(crate) struct WriteOrder {
     pub(crate) entry: Entry,
     pub(crate) value: Value<'static>,
+    /// The serial that its author was shown. A polled device that turns out to have another gets nothing.
+    pub(crate) serial: Option<String>,
     /// If it has not left by then, it never does.
     pub(crate) deadline: Instant,
     /// Closed once the caller has gone, after which nothing is sent for it.

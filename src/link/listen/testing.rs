@@ -73,7 +73,9 @@ impl<H: Host> Hosted<H> {
         let ((done, outcome), value) = (oneshot::channel(), entry.parse_typed(text).unwrap());
         assert!(self.host.session.is_ready_to_write());
         let deadline = self.host.now + Duration::from_secs(5);
-        self.host.session.write(self.host.now, WriteOrder { entry, value, deadline, done });
+        self.host
+            .session
+            .write(self.host.now, WriteOrder { entry, value, serial: None, deadline, done });
         outcome
     }
 }

@@ -36,7 +36,16 @@ fn connect() -> (DeviceConnection<IotHost>, DuplexStream) {
 
 fn order(list: &ExchangeList, wait: Duration) -> (WriteOrder, oneshot::Receiver<WriteOutcome>) {
     let (entry, (done, outcome)) = (list.by_name("enabled").unwrap().clone(), oneshot::channel());
-    (WriteOrder { entry, value: true.into(), deadline: Instant::now() + wait, done }, outcome)
+    (
+        WriteOrder {
+            entry,
+            value: true.into(),
+            serial: None,
+            deadline: Instant::now() + wait,
+            done,
+        },
+        outcome,
+    )
 }
 
 #[tokio::test]

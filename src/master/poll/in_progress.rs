@@ -206,6 +206,12 @@ impl Poll {
         rest
     }
 
+    /// As the statistics gave it.
+    pub(super) fn serial(&self) -> String {
+        let staged = self.staged.iter().find(|(item, _)| matches!(item, Item::Serial));
+        staged.map(|(_, slot)| text_of(slot)).unwrap_or_default()
+    }
+
     /// Records what is staged, under the layout that the status has.
     pub(super) fn succeed(&mut self, update: &mut Update<'_>) {
         self.add_counts(update);
@@ -216,12 +222,13 @@ impl Poll {
             update.set_withheld();
         }
         for (item, slot) in self.staged.drain(..) {
-            let text = || slot.as_ref().map(Value::to_string).unwrap_or_default();
             match item {
                 Item::Entry(position) => update.set(position, slot),
                 Item::Ping | Item::Mark => {}
-                Item::Serial => update.status.identity.set(IdentityPart::Serial, &text()),
-                Item::Identifier => update.status.identity.set(IdentityPart::Identifier, &text()),
+                Item::Serial => update.status.identity.set(IdentityPart::Serial, &text_of(&slot)),
+                Item::Identifier => {
+                    update.status.identity.set(IdentityPart::Identifier, &text_of(&slot))
+                }
                 Item::Statistic(statistic) => {
                     update.status.statistics.set(statistic, slot.ok().as_ref().and_then(count_of));
                 }
@@ -257,6 +264,10 @@ pub(super) fn fail(update: &mut Update<'_>, cause: DownCause, reason: &str) {
     update.status.counts.failures += 1;
     update.rtt_history.push(PollTiming::Failed);
     update.down(cause, reason);
+}
+
+fn text_of(slot: &Slot<'_>) -> String {
+    slot.as_ref().map(Value::to_string).unwrap_or_default()
 }
 
 /// The vendor's counters wrap to negative numbers, and go on counting there.

@@ -7,6 +7,9 @@ use super::plan::Plan;
 use super::schedule::{Phase, Tick};
 use crate::client::TrafficClass;
 
+/// For so many intervals a device keeps values that no poll has renewed, after a change or a dropped poll.
+pub(super) const LONGEST_CARRIED: u32 = 2;
+
 pub(super) struct Polled {
     pub(super) phase: Phase,
     pub(super) plan: Arc<Plan>,

@@ -42,6 +42,7 @@ struct Write {
     recipient: Recipient,
     entry: Entry,
     value: Value<'static>,
+    serial: Option<String>,
     /// `None` while it is held.
     request: Option<Request>,
     /// `None` once it has passed.
@@ -58,7 +59,7 @@ impl Writes {
         &mut self,
         now: Instant,
         recipient: Recipient,
-        WriteOrder { entry, value, deadline, done }: WriteOrder,
+        WriteOrder { entry, value, serial, deadline, done }: WriteOrder,
         transactions: &mut Transactions<Tag>,
     ) {
         self.cancel_stale(now, transactions);
@@ -71,6 +72,7 @@ impl Writes {
             recipient,
             entry,
             value,
+            serial,
             request: None,
             deadline: Some(deadline),
             is_outdated: false,
@@ -109,6 +111,13 @@ impl Writes {
                 Some(_) => write.is_outdated = true,
                 None => write.request = None,
             }
+        }
+    }
+
+    /// The device `name` has just given its serial, which `read` spells out.
+    pub(super) fn check_serial(&mut self, name: &str, read: impl Fn() -> String) {
+        for write in self.open.iter_mut().filter(|write| *write.recipient.name == *name) {
+            write.is_outdated |= write.serial.as_ref().is_some_and(|shown| *shown != read());
         }
     }
 
@@ -171,7 +180,8 @@ impl Writes {
     }
 
     fn first_held(&self, name: &str) -> Option<usize> {
-        self.open.iter().position(|write| write.request.is_none() && *write.recipient.name == *name)
+        let is_held = |write: &Write| write.request.is_none() && !write.is_outdated;
+        self.open.iter().position(|write| is_held(write) && *write.recipient.name == *name)
     }
 
     fn check_limits(&self, name: &str) -> Result<(), String> {

@@ -152,6 +152,7 @@ mod tests {
         assert!(
             queue
                 .try_send(Box::new(WriteOrder {
+                    serial: None,
                     entry,
                     value: true.into(),
                     deadline: Now::read().instant,

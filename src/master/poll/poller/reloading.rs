@@ -6,14 +6,11 @@ use std::time::Instant;
 use super::Poller;
 use super::revisions::NOT_FETCHED;
 use crate::master::catalog::Basis;
-use crate::master::poll::polled::{Polled, Standing, State};
+use crate::master::poll::polled::{LONGEST_CARRIED, Polled, Standing, State};
 use crate::master::poll::schedule::Phase;
 use crate::master::poll::tag::Tag;
 use crate::master::readings::{DeviceIndex, Now};
 use crate::master::{Device, Fleet};
-
-/// For so many intervals a changed device keeps its values without an answer.
-const LONGEST_CARRIED: u32 = 2;
 
 /// What the poller had for the device of the same name before a reload.
 pub(super) enum Former {

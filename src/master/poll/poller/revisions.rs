@@ -6,21 +6,20 @@ use super::Poller;
 use crate::client::Request;
 use crate::master::catalog::{Basis, Download, Refusal};
 use crate::master::poll::in_progress::{Poll, Step};
-use crate::master::poll::polled::{Standing, State};
+use crate::master::poll::polled::{LONGEST_CARRIED, Standing, State};
 use crate::master::poll::tag::Tag;
 use crate::master::readings::{DeviceIndex, Now};
 use crate::wire::extension::{CatalogPage, Revision};
 
 /// How often a poll begins again for a new revision, and may still fetch.
 const MOST_SURPRISES: u8 = 2;
-/// How many polls in a row may be dropped before the values of the last good one go.
-const MOST_DROPPED: u32 = 2;
 pub(super) const NOT_FETCHED: &str = "the catalog has not been fetched yet";
 
 impl Poller {
     /// Goes on from the statistics.
     pub(super) fn follow_mark(&mut self, now: Now, index: DeviceIndex, mut poll: Box<Poll>) {
         let (device, polled) = (self.fleet_state.device(index), &mut self.devices[index.0]);
+        self.writes.check_serial(&device.name, || poll.serial());
         if poll.mark.is_some() != polled.plan.layout.has_mark() {
             // It is as good as another device.
             (polled.standing, poll.since) = (Standing::Unproven, None);
@@ -135,10 +134,12 @@ impl Poller {
     /// Ends a poll that cannot keep up with the device's catalog. The device is up all the same.
     fn drop_poll(&mut self, now: Now, index: DeviceIndex, mut poll: Box<Poll>) {
         let (device, polled) = (self.fleet_state.device(index), &mut self.devices[index.0]);
-        let longest = device.profile.interval * MOST_DROPPED;
+        let longest = device.profile.interval * LONGEST_CARRIED;
         let layout = Arc::clone(&self.fleet_state.status(index).layout);
         let has_recent_values = layout.catalog().is_some()
-            && polled.last_good().is_some_and(|last| poll.tick.since(last) <= longest);
+            && polled
+                .last_good()
+                .is_some_and(|last| self.schedule.tick_at(now.instant).since(last) <= longest);
         if has_recent_values {
             polled.plan = self.plans.get(&layout, true).packed_like(&polled.plan);
             self.fleet_state.update(index, now, |update| poll.succeed(update));

@@ -86,7 +86,7 @@ impl WriteLog {
         self.writes.insert(id, write);
         let value = Origin { agent, entry: SETPOINT, write: id }.to_value();
         let entry = list.by_name(self.entry.name()).unwrap_or(&self.entry).clone();
-        (id, WriteOrder { entry, value, deadline: now + TIME_TO_LEAVE, done })
+        (id, WriteOrder { entry, value, serial: None, deadline: now + TIME_TO_LEAVE, done })
     }
 
     pub(super) fn give_up(&mut self, id: WriteId) {

@@ -165,3 +165,16 @@ fn a_negative_counter_is_an_error() {
     assert_eq!(bench.shown(0), ["v0 -1", "v1 negative"]);
     assert_eq!(bench.status("d0").statistics.get(Statistic::Sent), Some(u32::MAX));
 }
+
+#[test]
+fn a_poll_that_is_dropped_late_vouches_for_no_old_values() {
+    let mut bench = Bench::with_catalogs("gap = '900ms'", &[&rows(0, 2)]);
+    bench.run(SECOND * 10);
+    assert_eq!(bench.shown(0).len(), 2);
+    bench.churns = true;
+    let polls = bench.status("d0").counts.polls;
+    while bench.status("d0").counts.polls == polls {
+        bench.run(SECOND / 10);
+    }
+    assert_eq!(bench.shown(0), [""; 0]);
+}

@@ -9,7 +9,7 @@ impl Bench {
         let (name, (done, outcome)) = (format!("d{number}"), oneshot::channel());
         let entry = self.status(&name).layout.list.entries()[0].clone();
         let deadline = self.now.instant + SECOND * 10;
-        let order = WriteOrder { entry, value: value.into(), deadline, done };
+        let order = WriteOrder { entry, value: value.into(), serial: None, deadline, done };
         self.poller.write(self.now, &name, order);
         outcome
     }
@@ -122,5 +122,24 @@ fn a_reload_ends_the_writes_whose_meaning_it_changes_and_no_others() {
             );
             assert_eq!(bench.written.len(), 1);
         }
+    }
+}
+
+#[test]
+fn a_write_for_one_serial_is_not_sent_once_its_poll_finds_another() {
+    for (found, sent) in [("0:St:A", 1), ("0:St:Z", 0)] {
+        let mut bench = Bench::new(&(integers(1) + "access = 'read-write'"), "", &devices([0]));
+        bench.replies.insert(1, found);
+        let (done, _outcome) = oneshot::channel();
+        let order = WriteOrder {
+            entry: bench.status("d0").layout.list.entries()[0].clone(),
+            value: 1_i32.into(),
+            serial: Some("A".to_owned()),
+            deadline: bench.now.instant + SECOND * 10,
+            done,
+        };
+        bench.poller.write(bench.now, "d0", order);
+        bench.run(SECOND * 2);
+        assert_eq!(bench.written.len(), sent, "{found}");
     }
 }
