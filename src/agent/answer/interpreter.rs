@@ -76,7 +76,7 @@ impl Interpreter {
         let header = frame.header;
         match &frame.body(self.cipher_for(requester), scratch)? {
             Body::ReadRequest(elements) => {
-                self.answer_with(request, &frame, out, |this, out| {
+                self.answer_with(now, requester, (header, Command::Read), out, |this, out| {
                     elements
                         .write_readings(|each| this.read(device, each, header.version, now), out)
                 });
@@ -119,32 +119,18 @@ impl Interpreter {
         &mut self,
         device: &impl Device,
         frame: &Frame<'_>,
-        request: Admitted<'_>,
+        Admitted { now, requester, .. }: Admitted<'_>,
         scratch: &mut Vec<u8>,
         out: &mut Vec<u8>,
     ) -> Result<(), ParseError> {
-        let key = self.cipher_for(request.requester);
+        let key = self.cipher_for(requester);
         let query = Query::parse(frame.command, frame.clear_payload(key, scratch)?)?;
         let catalog = device.catalog().ok_or(ParseError::Command)?;
-        self.answer_with(request, frame, out, |_, out| {
-            extension::answer(query, catalog, device, request.now, out);
+        self.answer_with(now, requester, (frame.header, frame.command), out, |_, out| {
+            extension::answer(query, catalog, device, now, out);
             Ok(())
         });
         Ok(())
-    }
-
-    /// Appends the answer to `frame`, around what `payload` appends.
-    fn answer_with(
-        &mut self,
-        Admitted { now, requester, .. }: Admitted<'_>,
-        frame: &Frame<'_>,
-        out: &mut Vec<u8>,
-        payload: impl FnOnce(&Self, &mut Vec<u8>) -> Result<(), FormatError>,
-    ) {
-        let (shape, key) = ((Direction::Answer, frame.command), self.cipher_for(requester));
-        if Frame::write(frame.header, shape, key, out, |out| payload(self, out)).is_ok() {
-            self.counters.count_answer(now);
-        }
     }
 
     fn read<'d>(
@@ -234,8 +220,22 @@ impl Interpreter {
         body: &Body<'_>,
         out: &mut Vec<u8>,
     ) {
+        let (_, command) = body.shape();
+        self.answer_with(now, requester, (header, command), out, |_, out| body.write_payload(out));
+    }
+
+    /// Appends an answer around what `payload` appends.
+    fn answer_with(
+        &mut self,
+        now: Instant,
+        requester: Requester,
+        (header, command): (Header, Command),
+        out: &mut Vec<u8>,
+        payload: impl FnOnce(&Self, &mut Vec<u8>) -> Result<(), FormatError>,
+    ) {
+        let (shape, key) = ((Direction::Answer, command), self.cipher_for(requester));
         // This cannot fail: values are checked on their way in, and ten of the longest fit.
-        if body.format(header, self.cipher_for(requester), out).is_ok() {
+        if Frame::write(header, shape, key, out, |out| payload(self, out)).is_ok() {
             self.counters.count_answer(now);
         }
     }

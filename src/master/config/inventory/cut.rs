@@ -38,15 +38,7 @@ pub(super) fn check(
     if before.devices > 0 && now.devices == 0 && says_nothing(text) {
         return Err(FileError::new(path, "the file is empty").remedy("for no targets, write []"));
     }
-    let is_closed = match inventory.format {
-        Format::Groups(Syntax::Json) => true,
-        Format::Groups(Syntax::Yaml) => text.trim_start().starts_with('['),
-        Format::Sheet(_) => false,
-    };
-    let may_end_in_indentation = matches!(inventory.format, Format::Groups(Syntax::Yaml))
-        && now.length < before.length
-        && !text.ends_with('\n');
-    if before.ends_line && (!now.ends_line || may_end_in_indentation) && !is_closed {
+    if before.ends_line && ends_within_a_line(&inventory.format, text, [before, now]) {
         // Whoever asks for a reload has finished, and their editor may leave the line break out.
         let has_shrunk = before.devices >= FEWEST_TO_JUDGE_UNWATCHED
             && (now.devices, now.length) < (before.devices, before.length);
@@ -59,6 +51,18 @@ pub(super) fn check(
     }
     warn_of_fall(path, [before.devices, now.devices], warnings);
     Ok(())
+}
+
+fn ends_within_a_line(format: &Format, text: &str, [before, now]: [Extent; 2]) -> bool {
+    match format {
+        Format::Sheet(_) => !now.ends_line,
+        // What is in brackets does not parse once it is cut.
+        Format::Groups(Syntax::Json) => false,
+        Format::Groups(Syntax::Yaml) if text.trim_start().starts_with('[') => false,
+        // Spaces at the end may be what is left of a line's indentation.
+        Format::Groups(Syntax::Yaml) if now.length < before.length => !text.ends_with('\n'),
+        Format::Groups(Syntax::Yaml) => !now.ends_line,
+    }
 }
 
 /// Given how many devices `path` had and has.
