@@ -24,29 +24,29 @@ SECTIONS { .text.agent : {
     .text*._RNvMNtCs*_4core3stre12escape_debug*
     .text*._RNvMNtCs*_4core3stre5lines*
     .text*._RNvMNtCs*_4core3stre8split_at*
-    .text*._RNvMNtCs*_4core4timeNtB2_8Duration3new.316*
+    .text*._RNvMNtCs*_4core4timeNtB2_8Duration3new.315*
     .text*._RNvMNtCs*_4core5sliceSh11starts_withCs*_9addr2line*
     .text*._RNvMNtCs*_4core5sliceSh9ends_withCs*_9addr2line*
-    .text*._RNvMNtCs*_5alloc5allocNtB2_6Global18alloc_impl_runtime.1391*
-    .text*._RNvMNtCs*_5alloc5allocNtB2_6Global18alloc_impl_runtime.1946*
-    .text*._RNvMNtCs*_5alloc5allocNtB2_6Global18alloc_impl_runtime.272*
+    .text*._RNvMNtCs*_5alloc5allocNtB2_6Global18alloc_impl_runtime.1381*
+    .text*._RNvMNtCs*_5alloc5allocNtB2_6Global18alloc_impl_runtime.1936*
+    .text*._RNvMNtCs*_5alloc5allocNtB2_6Global18alloc_impl_runtime.271*
     .text*._RNvMNtCs*_5alloc5allocNtB2_6Global18alloc_impl_runtime.7*
     .text*._RNvMNtCs*_5alloc6stringNtB2_6String15from_utf8_lossy*
     .text*._RNvMNtCs*_5alloc6stringNtB2_6String4push*
-    .text*._RNvMNtCs*_5alloc6stringNtB2_6String4push.208*
+    .text*._RNvMNtCs*_5alloc6stringNtB2_6String4push.210*
     .text*._RNvMNtCs*_5alloc6stringNtB2_6String4push.560*
     .text*._RNvMNtNtCs*_3std3net3udpNtB2_9UdpSocket10local_addr*
-    .text*._RNvMNtNtCs*_3std4sync6poisonNtB2_4Flag4done.1413*
-    .text*._RNvMNtNtCs*_3std4sync6poisonNtB2_4Flag4done.2270*
-    .text*._RNvMNtNtCs*_3std4sync6poisonNtB2_4Flag5guard.1414*
+    .text*._RNvMNtNtCs*_3std4sync6poisonNtB2_4Flag4done.1403*
+    .text*._RNvMNtNtCs*_3std4sync6poisonNtB2_4Flag4done.2262*
+    .text*._RNvMNtNtCs*_3std4sync6poisonNtB2_4Flag5guard.1404*
     .text*._RNvMNtNtCs*_3std6thread2idNtB2_8ThreadId3new*
     .text*._RNvMNtNtCs*_3std6thread7builderNtB2_7Builder4name*
     .text*._RNvMNtNtCs*_4core3net6parserNtB2_6Parser14read_ipv4_addr*
     .text*._RNvMNtNtCs*_4core4char7methodsc13is_whitespace*
     .text*._RNvMNtNtCs*_4core4char7methodsc16escape_debug_ext*
-    .text*._RNvMNtNtCs*_4core4char7methodsc8to_digit.2009*
-    .text*._RNvMNtNtCs*_4core4char7methodsc8to_digit.306*
-    .text*._RNvMNtNtCs*_4core5slice5asciiSh27eq_ignore_ascii_case_simple.311*
+    .text*._RNvMNtNtCs*_4core4char7methodsc8to_digit.2001*
+    .text*._RNvMNtNtCs*_4core4char7methodsc8to_digit.311*
+    .text*._RNvMNtNtCs*_4core5slice5asciiSh27eq_ignore_ascii_case_simple.307*
     .text*._RNvMNtNtNtCs*_3std4sync6poison7condvarNtB2_7Condvar10notify_all*
     .text*._RNvMNtNtNtCs*_3std4sync6poison7condvarNtB2_7Condvar10notify_one*
     .text*._RNvMNtNtNtNtCs*_3std3sys3pal4unix4timeNtB2_8Timespec12sub_timespec*
@@ -54,7 +54,6 @@ SECTIONS { .text.agent : {
     .text*._RNvMs0_NtNtCs*_4core3fmt3numo10__fmt_inner*
     .text*._RNvMs0_NtNtNtCs*_3std3sys6thread4unixNtB5_6Thread3new*
     .text*._RNvMs0_NtNtNtNtCs*_3std3sys4sync4once5futexNtB5_4Once4call*
-    .text*._RNvMs10_NtNtNtCs*_5alloc11collections5btree4nodeINtB6_16BalancingContex*
     .text*._RNvMs16_NtCs*_3std4pathNtB6_4Path11to_path_buf*
     .text*._RNvMs16_NtCs*_3std4pathNtB6_4Path12__starts_with*
     .text*._RNvMs16_NtCs*_3std4pathNtB6_4Path13__strip_prefix*
@@ -65,7 +64,7 @@ SECTIONS { .text.agent : {
     .text*._RNvMs16_NtCs*_3std4pathNtB6_4Path7is_file*
     .text*._RNvMs16_NtCs*_3std4pathNtB6_4Path9file_name*
     .text*._RNvMs1_NtCs*_9hashbrown3rawNtB5_11TableLayout20calculate_layout_for*
-    .text*._RNvMs1_NtCs*_9hashbrown3rawNtB5_11TableLayout20calculate_layout_for.283*
+    .text*._RNvMs1_NtCs*_9hashbrown3rawNtB5_11TableLayout20calculate_layout_for.282*
     .text*._RNvMs2_NtCs*_3std2fsNtB5_4File8metadata*
     .text*._RNvMs2_NtCs*_4core3numn11checked_pow*
     .text*._RNvMs2_NtCs*_5alloc7raw_vecNtB5_11RawVecInner10deallocateCs*_5gimli*
@@ -83,8 +82,9 @@ SECTIONS { .text.agent : {
     .text*._RNvMs4_NtCs*_5alloc7raw_vecNtB5_11RawVecInner15try_allocate_inCs*_5giml*
     .text*._RNvMs5_NtCs*_3std4timeNtB5_10SystemTime14duration_since*
     .text*._RNvMs5_NtCs*_3std4timeNtB5_10SystemTime3now*
+    .text*._RNvMs5_NtNtCs*_3std2io5errorNtB5_5Error12raw_os_error*
     .text*._RNvMs5_NtNtCs*_3std2io5errorNtB5_5Error4kind*
-    .text*._RNvMs5_NtNtCs*_3std2io5errorNtB5_5Error4kind.1963*
+    .text*._RNvMs5_NtNtCs*_3std2io5errorNtB5_5Error4kind.1976*
     .text*._RNvMs8_NtCs*_3std4pathNtB5_10Components25parse_next_component_back*
     .text*._RNvMs8_NtCs*_3std4pathNtB5_10Components7as_path*
     .text*._RNvMsB_NtCs*_4core3numm14from_str_radix*
@@ -98,7 +98,7 @@ SECTIONS { .text.agent : {
     .text*._RNvMsa_NtCs*_4core3fmtNtB5_9Formatter19pad_formatted_parts*
     .text*._RNvMsa_NtCs*_4core3fmtNtB5_9Formatter21write_formatted_parts*
     .text*._RNvMsa_NtCs*_4core3fmtNtB5_9Formatter3pad*
-    .text*._RNvMsa_NtCs*_4core3fmtNtB5_9Formatter9write_fmt.1518*
+    .text*._RNvMsa_NtCs*_4core3fmtNtB5_9Formatter9write_fmt.1508*
     .text*._RNvMsa_NtCs*_9hashbrown3rawNtB5_13RawTableInner17find_insert_index*
     .text*._RNvMsa_NtCs*_9hashbrown3rawNtB5_13RawTableInner31find_or_find_insert_in*
     .text*._RNvMsa_NtCs*_9hashbrown3rawNtB5_13RawTableInner5erase*
@@ -118,13 +118,13 @@ SECTIONS { .text.agent : {
     .text*._RNvNtCs*_3std4path18compare_components*
     .text*._RNvNtCs*_4core3fmt5write*
     .text*._RNvNtCs*_5alloc3fmt6format*
-    .text*._RNvNtCs*_5alloc3fmt6format.289*
+    .text*._RNvNtCs*_5alloc3fmt6format.288*
     .text*._RNvNtCs*_5alloc4sync32arcinner_layout_for_value_layout*
     .text*._RNvNtCs*_5alloc5alloc5alloc*
-    .text*._RNvNtCs*_5alloc5boxed14box_new_uninit.1388*
-    .text*._RNvNtCs*_5alloc5boxed14box_new_uninit.271*
+    .text*._RNvNtCs*_5alloc5boxed14box_new_uninit.1378*
+    .text*._RNvNtCs*_5alloc5boxed14box_new_uninit.270*
     .text*._RNvNtCs*_5alloc5boxed14box_new_uninit.575*
-    .text*._RNvNtCs*_5alloc5boxed14box_new_uninit.789*
+    .text*._RNvNtCs*_5alloc5boxed14box_new_uninit.767*
     .text*._RNvNtCs*_5alloc5boxed14box_new_uninit.8*
     .text*._RNvNtNtCs*_3std3sys2fs8metadata*
     .text*._RNvNtNtCs*_3std3sys2fs8read_dir*
@@ -135,10 +135,9 @@ SECTIONS { .text.agent : {
     .text*._RNvNtNtCs*_4core3str5count23char_count_general_case*
     .text*._RNvNtNtCs*_4core3str8converts9from_utf8*
     .text*._RNvNtNtCs*_4core4char7methods15encode_utf8_raw*
-    .text*._RNvNtNtCs*_4core4char7methods15encode_utf8_raw.244*
     .text*._RNvNtNtCs*_4core4char7methods25encode_utf8_raw_unchecked*
     .text*._RNvNtNtCs*_4core4hash3sip9u8to64_le*
-    .text*._RNvNtNtCs*_4core4hash3sip9u8to64_le.1486*
+    .text*._RNvNtNtCs*_4core4hash3sip9u8to64_le.1476*
     .text*._RNvNtNtCs*_4core5slice5index16into_slice_range.592*
     .text*._RNvNtNtCs*_4core5slice6memchr14memchr_aligned*
     .text*._RNvNtNtCs*_4core5slice6memchr6memchr*
@@ -162,7 +161,7 @@ SECTIONS { .text.agent : {
     .text*._RNvXNtNtCs*_3std6thread9spawnhookNtB2_10SpawnHooksNtNtNtCs*_4core3ops4d*
     .text*._RNvXNtNtCs*_4core3fmt3numoNtB4_7Display3fmt*
     .text*._RNvXNtNtCs*_4core3str4iterNtB2_5CharsNtNtNtNtB6_4iter6traits8iterator8I*
-    .text*._RNvXNtNtCs*_4core3str6traitseNtNtB6_3cmp3Ord3cmp.301*
+    .text*._RNvXNtNtCs*_4core3str6traitseNtNtB6_3cmp3Ord3cmp.298*
     .text*._RNvXNtNtNtCs*_4core3fmt3num3imphNtB6_7Display3fmt*
     .text*._RNvXs0_NtNtCs*_3std2io5stdioNtB5_9StderrRawNtB7_5Write9write_all*
     .text*._RNvXs0_NtNtCs*_4core3net6parserNtNtB7_7ip_addr6IpAddrNtNtNtB9_3str6trai*
@@ -180,7 +179,7 @@ SECTIONS { .text.agent : {
     .text*._RNvXs2_NtNtCs*_3std4hash6randomNtB5_13DefaultHasherNtNtCs*_4core4hash6H*
     .text*._RNvXs2_NtNtCs*_4core3num7dec2fltdNtNtNtB9_3str6traits7FromStr8from_str*
     .text*._RNvXs2_NtNtCs*_4core3str5lossyNtB5_10Utf8ChunksNtNtNtNtB9_4iter6traits8*
-    .text*._RNvXs2_NtNtCs*_4core3str7patterncNtB5_7Pattern13into_searcher.299*
+    .text*._RNvXs2_NtNtCs*_4core3str7patterncNtB5_7Pattern13into_searcher.302*
     .text*._RNvXs2m_NtCs*_3std4pathNtB6_7PathBufINtNtCs*_4core3cmp9PartialEqRNtB6_4*
     .text*._RNvXs3_NtCs*_4core4timeNtB5_8DurationINtNtNtB7_3ops5arith3MulmE3mul*
     .text*._RNvXs3_NtNtCs*_4core3str4iterNtB5_11CharIndicesNtNtNtNtB9_4iter6traits8*
@@ -211,9 +210,9 @@ SECTIONS { .text.agent : {
     .text*._RNvXs_NtCs*_4core4timeNtB4_8DurationNtNtNtB6_3ops5arith3Add3add*
     .text*._RNvXs_NtCs*_5alloc5allocNtB4_6GlobalNtNtCs*_4core5alloc9Allocator10deal*
     .text*._RNvXs_NtNtCs*_4core3fmt3numnNtB6_7Display3fmt*
-    .text*._RNvXs_NtNtCs*_4core3str6traitseNtNtB8_3cmp9PartialEq2eq.2139*
-    .text*._RNvXs_NtNtCs*_4core3str6traitseNtNtB8_3cmp9PartialEq2eq.2330*
-    .text*._RNvXs_NtNtCs*_4core3str6traitseNtNtB8_3cmp9PartialEq2eq.241*
+    .text*._RNvXs_NtNtCs*_4core3str6traitseNtNtB8_3cmp9PartialEq2eq.2131*
+    .text*._RNvXs_NtNtCs*_4core3str6traitseNtNtB8_3cmp9PartialEq2eq.2322*
+    .text*._RNvXs_NtNtCs*_4core3str6traitseNtNtB8_3cmp9PartialEq2eq.240*
     .text*._RNvXs_NtNtCs*_4core3str7patternNtB4_12CharSearcherNtB4_8Searcher10next_*
     .text*._RNvXsa_NtCs*_3std2fsNtB5_4FileNtNtB7_2io4Read8read_buf*
     .text*._RNvXsc_NtNtNtCs*_3std3sys2fs4unixNtB5_9DirStreamNtNtNtCs*_4core3ops4dro*
@@ -229,13 +228,14 @@ SECTIONS { .text.agent : {
     .text*._RNvXst_NtNtCs*_4core3str7patternReNtB5_7Pattern15is_contained_in*
     .text*._RNvXst_NtNtCs*_4core3str7patternReNtB5_7Pattern15strip_prefix_of*
     .text*._RNvXst_NtNtCs*_4core3str7patternReNtB5_7Pattern15strip_suffix_of*
-    .text*._RNvXst_NtNtCs*_4core3str7patternReNtB5_7Pattern15strip_suffix_of.2189*
+    .text*._RNvXst_NtNtCs*_4core3str7patternReNtB5_7Pattern15strip_suffix_of.2181*
     .text*._RNvXsv_NtNtCs*_4core3str7patternNtB5_11StrSearcherNtB5_8Searcher10next_*
     .text*._RNvXsw_NtNtCs*_5alloc3ffi5c_strNtNtNtCs*_4core3ffi5c_str4CStrNtNtB9_6bo*
     .text*._RNvXsz_NtNtCs*_4core3str4iterNtB5_15SplitWhitespaceNtNtNtNtB9_4iter6tra*
     .text*._ZN100_$LT$ipnet..ipnet..IpNet$u20$as$u20$ipnet..ipnet..Contains$LT$$RF$*
     .text*._ZN102_$LT$core..iter..adapters..map..Map$LT$I$C$F$GT$$u20$as$u20$core..*
     .text*._ZN103_$LT$alloc..vec..into_iter..IntoIter$LT$T$C$A$GT$$u20$as$u20$core.*
+    .text*._ZN104_$LT$core..iter..adapters..cloned..Cloned$LT$I$GT$$u20$as$u20$core*
     .text*._ZN104_$LT$core..iter..adapters..copied..Copied$LT$I$GT$$u20$as$u20$core*
     .text*._ZN104_$LT$core..iter..sources..from_fn..FromFn$LT$F$GT$$u20$as$u20$core*
     .text*._ZN104_$LT$core..str..pattern..MultiCharEqSearcher$LT$C$GT$$u20$as$u20$c*
@@ -353,6 +353,7 @@ SECTIONS { .text.agent : {
     .text*._ZN114_$LT$core..iter..adapters..flatten..FlatMap$LT$I$C$U$C$F$GT$$u20$a*
     .text*._ZN115_$LT$core..iter..adapters..filter_map..FilterMap$LT$I$C$F$GT$$u20$*
     .text*._ZN116_$LT$alloc..collections..btree..map..IntoIter$LT$K$C$V$C$A$GT$$u20*
+    .text*._ZN116_$LT$alloc..collections..btree..map..IntoKeys$LT$K$C$V$C$A$GT$$u20*
     .text*._ZN116_$LT$core..iter..adapters..flatten..FlattenCompat$LT$I$C$U$GT$$u20*
     .text*._ZN118_$LT$$u5b$core..mem..maybe_uninit..MaybeUninit$LT$T$GT$$u5d$$u20$a*
     .text*._ZN118_$LT$alloc..vec..Vec$LT$toml_parser..parser..event..Event$GT$$u20$*
@@ -527,6 +528,7 @@ SECTIONS { .text.agent : {
     .text*._ZN3nix3sys8resource9getrlimit*
     .text*._ZN3nix5errno43_$LT$impl$u20$nix..errno..consts..Errno$GT$5clear*
     .text*._ZN3nix5errno43_$LT$impl$u20$nix..errno..consts..Errno$GT$6result*
+    .text*._ZN3nix5errno6consts8from_i32*
     .text*._ZN3std11collections4hash3map28HashMap$LT$K$C$V$C$S$C$A$GT$3get*
     .text*._ZN3std2fs11OpenOptions4open*
     .text*._ZN3std2fs8metadata*
@@ -598,6 +600,7 @@ SECTIONS { .text.agent : {
     .text*._ZN4core4iter6traits8iterator8Iterator3nth*
     .text*._ZN4core4iter6traits8iterator8Iterator4find5check28_$u7b$$u7b$closure$u7*
     .text*._ZN4core4iter6traits8iterator8Iterator5eq_by*
+    .text*._ZN4core4iter6traits8iterator8Iterator8for_each*
     .text*._ZN4core4iter6traits8iterator8Iterator8for_each4call28_$u7b$$u7b$closure*
     .text*._ZN4core4iter8adapters3zip27TrustedRandomAccessNoCoerce4size*
     .text*._ZN4core4iter8adapters5chain17and_then_or_clear*
@@ -610,7 +613,6 @@ SECTIONS { .text.agent : {
     .text*._ZN4core5slice29_$LT$impl$u20$$u5b$T$u5d$$GT$11starts_with*
     .text*._ZN4core5slice29_$LT$impl$u20$$u5b$T$u5d$$GT$12strip_prefix*
     .text*._ZN4core5slice29_$LT$impl$u20$$u5b$T$u5d$$GT$12strip_suffix*
-    .text*._ZN4core5slice29_$LT$impl$u20$$u5b$T$u5d$$GT$13binary_search*
     .text*._ZN4core5slice29_$LT$impl$u20$$u5b$T$u5d$$GT$20sort_unstable_by_key28_$u*
     .text*._ZN4core5slice29_$LT$impl$u20$$u5b$T$u5d$$GT$8contains*
     .text*._ZN4core5slice29_$LT$impl$u20$$u5b$T$u5d$$GT$8split_at*
@@ -622,6 +624,7 @@ SECTIONS { .text.agent : {
     .text*._ZN4core5slice4sort8unstable7ipnsort*
     .text*._ZN4core5slice4sort8unstable9quicksort9quicksort*
     .text*._ZN4core5slice5index5range*
+    .text*._ZN4core6option15Option$LT$T$GT$11is_some_and*
     .text*._ZN4core6option15Option$LT$T$GT$11map_or_else*
     .text*._ZN4core6option15Option$LT$T$GT$14unwrap_or_else*
     .text*._ZN4core6option15Option$LT$T$GT$3map*
@@ -990,8 +993,6 @@ SECTIONS { .text.agent : {
     .text*._ZN88_$LT$tracing_subscriber..fmt..time..datetime..DateTime$u20$as$u20$c*
     .text*._ZN89_$LT$$LP$F1$C$F2$C$F3$C$F4$C$F5$RP$$u20$as$u20$winnow..stream..Cont*
     .text*._ZN89_$LT$marathontp..cli..fleet..FleetCommand$u20$as$u20$clap_builder..*
-    .text*._ZN8arrayvec13arrayvec_impl12ArrayVecImpl5clear*
-    .text*._ZN8arrayvec13arrayvec_impl12ArrayVecImpl8truncate*
     .text*._ZN8arrayvec8arrayvec21ArrayVec$LT$T$C$_$GT$16extend_from_iter*
     .text*._ZN8clap_lex9ParsedArg8to_value*
     .text*._ZN8clap_lex9ParsedArg9is_escape*
@@ -1143,6 +1144,7 @@ SECTIONS { .text.agent : {
   *libc.a:libc_dlerror_result.o(.text*)
   *libc.a:libc_early_init.o(.text*)
   *libc.a:libc_sigaction.o(.text*)
+  *libc.a:lowlevellock.o(.text*)
   *libc.a:lseek64.o(.text*)
   *libc.a:madvise.o(.text*)
   *libc.a:malloc.o(.text*)
@@ -1212,6 +1214,7 @@ SECTIONS { .text.agent : {
   *libc.a:socket.o(.text*)
   *libc.a:socketpair.o(.text*)
   *libc.a:stat64.o(.text*)
+  *libc.a:statfs64.o(.text*)
   *libc.a:statx.o(.text*)
   *libc.a:stpcpy.o(.text*)
   *libc.a:stpncpy.o(.text*)
