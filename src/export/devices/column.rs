@@ -158,8 +158,10 @@ impl<'a> Row<'a> {
             is_alike.then_some(Self { entry, position, divisor: Some(named[found]) })
         };
         let named = list.all_named(choice.entries.name);
-        let is_exact = |&&at: &&Position| list.at(at).id() == choice.entries.text;
-        match named.iter().find(is_exact).filter(|_| choice.entries.has_labels()) {
+        let is_exact = |&&at: &&Position| {
+            choice.entries.has_labels() && list.at(at).id() == choice.entries.text
+        };
+        match named.iter().find(is_exact) {
             Some(exact) => row(exact).into_iter().collect(),
             None => named.iter().filter_map(row).collect(),
         }
