@@ -4,6 +4,7 @@
 pub(crate) mod allocator;
 mod histogram;
 pub(crate) mod metrics;
+pub(crate) mod queues;
 mod recorder;
 pub(crate) mod throttle;
 pub(crate) mod watchdog;

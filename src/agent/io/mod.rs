@@ -4,7 +4,6 @@ mod command;
 mod file;
 mod in_kernel;
 mod limit;
-mod locks;
 mod mountinfo;
 mod process;
 mod procfs;

@@ -6,20 +6,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit};
+use tokio::sync::OwnedMutexGuard;
 
 use super::command::{self, Exit};
 use super::limit::{Cost, Lane, Limit, within};
-use super::locks::Locks;
 use super::procfs::OpenFiles;
 use super::workers::Workers;
 use super::{sandbox, wildcard};
 use crate::list::{Program, Resource};
+use crate::process::queues::Queues;
 
 /// Clones share one limit.
 #[derive(Clone)]
 pub(crate) struct Io {
     limit: Arc<Limit>,
-    locks: Arc<Locks>,
+    /// One access at a time to each. So a source never sees its sink's file half written, a script
+    /// that takes a lock never meets itself, and a file that is stuck takes one thread, across
+    /// reloads too.
+    queues: Arc<Queues<Resource>>,
     workers: Arc<Workers>,
     pub(crate) open_files: Arc<OpenFiles>,
 }
@@ -29,7 +33,7 @@ impl Io {
         let descriptors = getrlimit(RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft as _);
         Self {
             limit: Arc::new(Limit::new(descriptors)),
-            locks: Arc::default(),
+            queues: Arc::default(),
             workers: Arc::default(),
             open_files: Arc::new(OpenFiles::new(descriptors)),
         }
@@ -43,7 +47,7 @@ impl Io {
         timeout: Duration,
     ) -> io::Result<(Vec<u8>, Exit)> {
         // Several slow runs in a row must not cost the last its value, so it runs in any case.
-        let _turn = self.locks.lock(Resource::Command(program.clone()), timeout).await.ok();
+        let _turn = self.turn(Resource::Command(program.clone()), timeout).await.ok();
         self.limit.run(lane, Cost::Command, timeout, |_| command::run(program, b"", timeout)).await
     }
 
@@ -83,7 +87,7 @@ impl Io {
         timeout: Duration,
         access: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        let turn = self.locks.lock(Resource::File(path.to_owned()), timeout).await?;
+        let turn = self.turn(Resource::File(path.to_owned()), timeout).await?;
         let job = |permit| {
             within(
                 timeout,
@@ -94,5 +98,10 @@ impl Io {
             )
         };
         self.limit.run(lane, Cost::File, timeout, job).await
+    }
+
+    async fn turn(&self, resource: Resource, timeout: Duration) -> io::Result<OwnedMutexGuard<()>> {
+        let turn = tokio::time::timeout(timeout, self.queues.turn(resource)).await;
+        turn.map_err(|_| io::Error::other("an earlier access is still blocked"))
     }
 }

@@ -11,10 +11,10 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::attempt::{Attempt, Verdicts};
-use super::queues::Queues;
 use super::users::Users;
 use crate::http::connection::Connection;
 use crate::http::message::{Request, Response, authorization, unauthorized};
+use crate::process::queues::Queues;
 use crate::process::throttle::LogThrottle;
 use crate::text::Printable;
 

@@ -2,7 +2,6 @@
 
 mod attempt;
 mod checker;
-mod queues;
 #[cfg(test)]
 mod tests;
 mod users;

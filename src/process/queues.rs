@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
-pub(super) struct Queues<K>(parking_lot::Mutex<HashMap<K, Weak<Mutex<()>>>>);
+pub(crate) struct Queues<K>(parking_lot::Mutex<HashMap<K, Weak<Mutex<()>>>>);
 
 impl<K> Default for Queues<K> {
     fn default() -> Self {
@@ -16,16 +16,17 @@ impl<K> Default for Queues<K> {
 
 impl<K: Eq + Hash> Queues<K> {
     /// Waits for all who came earlier with `key`. The turn ends when it is dropped.
-    pub(super) async fn turn(&self, key: K) -> OwnedMutexGuard<()> {
+    pub(crate) async fn turn(&self, key: K) -> OwnedMutexGuard<()> {
         self.queue(key).lock_owned().await
     }
 
     fn queue(&self, key: K) -> Arc<Mutex<()>> {
         let mut queues = self.0.lock();
-        queues.retain(|_, queue| queue.strong_count() > 0);
-        let place = queues.entry(key).or_default();
-        let queue = place.upgrade().unwrap_or_default();
-        *place = Arc::downgrade(&queue);
-        queue
+        queues.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
+            queues.retain(|_, queue| queue.strong_count() > 0);
+            let queue = Arc::default();
+            queues.insert(key, Arc::downgrade(&queue));
+            queue
+        })
     }
 }
