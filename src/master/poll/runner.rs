@@ -1,12 +1,13 @@
 //! The poller's loop: joins it to sockets, the resolver and the clock.
 
 use std::io;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
+use tokio::time::Sleep;
 
 use super::capacity;
 use super::poller::Poller;
@@ -42,10 +43,7 @@ pub(in crate::master) async fn run(
                 (address.resolve().await.map_err(|error| error.to_string()), address)
             });
         }
-        let wake = poller.next_wake().unwrap_or(now.instant + LONGEST_SLEEP).into();
-        if timer.deadline() != wake {
-            timer.as_mut().reset(wake);
-        }
+        let wake = poller.next_wake().unwrap_or(now.instant + LONGEST_SLEEP);
 
         tokio::select! {
             inbox = transport.receive(None) => {
@@ -54,7 +52,7 @@ pub(in crate::master) async fn run(
                 poller.prefetch_answers(inbox.datagrams().map(|(route, _)| route.peer));
                 inbox.datagrams().for_each(|(route, datagram)| poller.handle_datagram(now, route.peer, datagram));
             }
-            () = &mut timer => {}
+            () = wait(timer.as_mut(), now.instant, wake) => {}
             Some(Ok((found, address))) = lookups.join_next() => poller.handle_lookup(Now::read(), &address, found),
             message = messages.recv() => match message {
                 Some(Message::Reload(fleet, done)) => {
@@ -68,4 +66,15 @@ pub(in crate::master) async fn run(
             },
         }
     }
+}
+
+/// Even if `wake` has come, the runtime gets to look at the sockets first.
+async fn wait(mut timer: Pin<&mut Sleep>, now: Instant, wake: Instant) {
+    if wake <= now {
+        return tokio::task::yield_now().await;
+    }
+    if timer.deadline() != wake.into() {
+        timer.as_mut().reset(wake.into());
+    }
+    timer.await;
 }

@@ -25,11 +25,10 @@ use crate::client::{Answer, NoAnswer, Payload, Transactions};
 use crate::master::WriteOutcome;
 use crate::master::catalog::{Store, Turns};
 use crate::master::readings::{DeviceIndex, DownCause, FleetState, Now, Readings};
-use crate::net::Address;
+use crate::net::{Address, BATCH};
 use crate::wire::Body;
 
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
-const FETCHED_TOGETHER: usize = 32;
 
 pub(super) struct Poller {
     readings: Arc<Readings>,
@@ -78,18 +77,18 @@ impl Poller {
         poller
     }
 
-    /// Ends what has run out of retries or time, and starts the polls that are due. It must come
-    /// before each transmission, or a write might leave that nobody wants any more.
+    /// Ends what has run out of retries or time, and starts a batch of the polls that are due. With
+    /// answers taken in between, few polls are open at once, and those stay in the cache.
+    ///
+    /// It must come before each transmission, or a write might leave that nobody wants any more.
     pub(super) fn advance(&mut self, now: Now) {
         while let Some((tag, failure)) = self.transactions.poll_failure(now.instant) {
             self.handle_failure(now, tag, &failure);
         }
         self.resume_waiting(now);
         self.writes.cancel_stale(now.instant, &mut self.transactions);
-        if let Some(due) = self.schedule.next_wake().filter(|&due| due <= now.instant) {
-            self.telemetry.schedule_lag.record(now.instant - due);
-        }
-        while let Some((tick, indices)) = self.schedule.pop_due::<FETCHED_TOGETHER>(now.instant) {
+        if let Some((tick, indices)) = self.schedule.pop_due::<BATCH>(now.instant) {
+            self.telemetry.schedule_lag.record(now.instant - self.schedule.instant_of(tick));
             self.prefetch_due(&indices);
             indices.into_iter().for_each(|index| self.handle_tick(now, tick, index));
         }
