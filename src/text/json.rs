@@ -1,13 +1,8 @@
-//! Times and lines in JSON.
+//! Lines of JSON.
 
 use serde::Serialize;
 
 use super::is_unprintable;
-
-/// Seconds since 1970, to the millisecond.
-pub(crate) fn unix_seconds(time: std::time::SystemTime) -> f64 {
-    time.duration_since(std::time::UNIX_EPOCH).unwrap_or_default().as_millis() as f64 / 1000.0
-}
 
 /// JSON on one line, safe for a terminal. A string in this form is valid TOML too.
 pub(crate) fn printable(value: &(impl Serialize + ?Sized)) -> String {

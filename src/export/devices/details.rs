@@ -10,8 +10,7 @@ use super::summary::Summary;
 use crate::export::fingerprint::fingerprint;
 use crate::export::run_id::RUN_ID;
 use crate::list::{Access, Position};
-use crate::master::readings::{DeviceIndex, FleetState, PollTiming, Status};
-use crate::text::json::unix_seconds;
+use crate::master::readings::{DeviceIndex, FleetState, PollTiming, Status, Timestamp};
 use crate::wire::Value;
 
 #[derive(Serialize)]
@@ -70,7 +69,7 @@ pub(crate) fn details(fleet_state: &FleetState, index: DeviceIndex) -> serde_jso
     let entries =
         status.layout.list.positions().map(|(position, _)| EntryView::new(&status, position));
     serde_json::to_vec(&Details {
-        now: unix_seconds(SystemTime::now()),
+        now: Timestamp::from(SystemTime::now()).seconds(),
         run_id: *RUN_ID,
         summary: Summary::new(device, &status),
         interval_seconds: device.address().map(|_| device.profile.interval.as_secs_f64()),

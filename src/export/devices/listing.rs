@@ -11,8 +11,7 @@ use super::order::{Direction, SortBy, SortKey, sorted_range};
 use super::selection::Selection;
 use super::summary::{Condition, Summary, down_cause};
 use crate::master::Device;
-use crate::master::readings::{FleetState, Status};
-use crate::text::json::unix_seconds;
+use crate::master::readings::{FleetState, Status, Timestamp};
 
 #[derive(Serialize)]
 struct Page<'a> {
@@ -76,7 +75,7 @@ pub(crate) fn page(
             cell: column.as_ref().and_then(|column| column.cell(status)),
         });
     serde_json::to_vec(&Page {
-        now: unix_seconds(SystemTime::now()),
+        now: Timestamp::from(SystemTime::now()).seconds(),
         counts: Condition::ALL.into_iter().zip(counts).collect(),
         causes,
         total: fleet_state.devices().len(),
@@ -95,7 +94,7 @@ impl Match<'_> {
             SortBy::Name => SortKey::Text(&self.device.name),
             SortBy::Rtt => SortKey::of_number(status.round_trip.map(|time| time.seconds())),
             SortBy::Loss => SortKey::of_number(status.counts.loss()),
-            SortBy::LastSuccess => SortKey::of_number(status.last_success.map(unix_seconds)),
+            SortBy::LastSuccess => SortKey::of_number(status.last_success.map(Timestamp::seconds)),
             SortBy::Value => column.map_or(SortKey::Absent, |column| column.key(status)),
         }
     }

@@ -5,8 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::master::Device;
-use crate::master::readings::{Health, Status};
-use crate::text::json::unix_seconds;
+use crate::master::readings::{Health, Status, Timestamp};
 
 /// In the order of the list.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -83,7 +82,7 @@ impl<'a> Summary<'a> {
             serial: status.identity.serial(),
             identifier: status.identity.identifier(),
             labels: device.labels.pairs().collect(),
-            last_success: status.last_success.map(unix_seconds),
+            last_success: status.last_success.map(Timestamp::seconds),
             rtt_seconds: status.round_trip.map(|time| time.seconds()),
             loss: status.counts.loss(),
             polls: status.counts.polls,

@@ -6,9 +6,8 @@ use super::family::Content;
 use super::label_names::{PREFIX, prefixes};
 use crate::list::{Entry, EntryLabels};
 use crate::master::catalog::{Form, Withheld};
-use crate::master::readings::{EntryError, Health, RoundTrip, Status};
+use crate::master::readings::{EntryError, Health, RoundTrip, Status, Timestamp};
 use crate::master::{Device, write_label, write_label_value};
-use crate::text::json::unix_seconds;
 use crate::wire::Value;
 use crate::wire::number::{write_float, write_integer};
 
@@ -62,7 +61,7 @@ impl Samples<'_> {
                     1,
                 );
             }
-            Content::LastSuccess => self.float(status.last_success.map(unix_seconds)),
+            Content::LastSuccess => self.float(status.last_success.map(Timestamp::seconds)),
             Content::RoundTrip => self.float(status.round_trip.map(RoundTrip::seconds)),
             Content::Polls => self.integer(&[], status.counts.polls),
             Content::Failures => self.integer(&[], status.counts.failures),

@@ -25,7 +25,7 @@ impl DeviceState {
                 identity.set(IdentityPart::Address, &address.to_string());
                 Health::Unknown
             }
-            None => Health::Down(DownCause::NotConnected, "it has not dialled in".into()),
+            None => Health::Down(DownCause::NotConnected, Arc::new("it has not dialled in".into())),
         };
         let status = Status::new(layouts.get(device.given_list(), Basis::List), health, identity);
         Self { status: Arc::new(status), rtt_history: RttHistory::default(), connection: None }

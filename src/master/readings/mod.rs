@@ -10,6 +10,7 @@ mod presence;
 mod rtt_history;
 mod slot;
 mod status;
+mod timestamp;
 mod update;
 mod values;
 
@@ -21,4 +22,5 @@ pub(crate) use self::presence::Presence;
 pub(crate) use self::rtt_history::{PollTiming, RoundTrip, RttHistory};
 pub(crate) use self::slot::{EntryError, Slot, slot_for};
 pub(crate) use self::status::{Counts, DownCause, Health, Statistic, Status};
+pub(crate) use self::timestamp::Timestamp;
 pub(crate) use self::update::Update;

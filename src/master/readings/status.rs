@@ -1,11 +1,11 @@
 //! What is known about one device.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use super::identity::Identity;
 use super::rtt_history::RoundTrip;
 use super::slot::EntryError;
+use super::timestamp::Timestamp;
 use super::values::Values;
 use crate::list::{Entry, Position};
 use crate::master::catalog::Layout;
@@ -21,7 +21,7 @@ pub(crate) struct Status {
     pub(crate) statistics: Statistics,
     pub(crate) counts: Counts,
     pub(crate) round_trip: Option<RoundTrip>,
-    pub(crate) last_success: Option<SystemTime>,
+    pub(crate) last_success: Option<Timestamp>,
 }
 
 impl Status {
@@ -92,8 +92,8 @@ pub(crate) enum Health {
     /// Its first poll has not ended, or the first since a change is overdue.
     Unknown,
     Up,
-    /// With the details, for people.
-    Down(DownCause, Arc<str>),
+    /// With the details, for people, behind a thin pointer.
+    Down(DownCause, Arc<String>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -20,7 +20,7 @@ pub(crate) struct Update<'a> {
 impl Update<'_> {
     /// The device was heard from.
     pub(crate) fn up(&mut self) {
-        self.status.last_success = Some(self.now.wall);
+        self.status.last_success = Some(self.now.wall.into());
         match std::mem::replace(&mut self.status.health, Health::Up) {
             Health::Up => return,
             Health::Unknown => {}
@@ -33,9 +33,8 @@ impl Update<'_> {
 
     pub(crate) fn down(&mut self, cause: DownCause, reason: &str) {
         self.clear();
-        if let Health::Up | Health::Unknown =
-            std::mem::replace(&mut self.status.health, Health::Down(cause, reason.into()))
-        {
+        let down = Health::Down(cause, Arc::new(reason.to_owned()));
+        if let Health::Up | Health::Unknown = std::mem::replace(&mut self.status.health, down) {
             self.notifier.log_down(self.now, self.device, reason);
             self.notify(StatusChange::Up(false));
         }

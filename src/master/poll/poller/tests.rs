@@ -358,7 +358,10 @@ fn a_name_is_resolved_again_after_failures_and_its_last_address_kept() {
     bench.run(SECOND / 10);
     assert_eq!(
         resolve(&mut bench, Err("no DNS")),
-        Health::Down(DownCause::NameNotResolved, "cannot resolve pump:50000: no DNS".into())
+        Health::Down(
+            DownCause::NameNotResolved,
+            Arc::new("cannot resolve pump:50000: no DNS".into())
+        )
     );
     assert_eq!(resolve(&mut bench, Ok(1)), Health::Up);
 

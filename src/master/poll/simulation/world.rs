@@ -236,7 +236,7 @@ impl<'a> World<'a> {
             let well_for = self.now - sound_since.max(host.changed_at);
             let is_admitted = liveness::are_all_admitted(&self.fleet, device.agent);
             if host.agent.is_some() && is_admitted && well_for > liveness::SETTLING + longest {
-                let is_recent = |success| success + longest >= self.clocks().wall;
+                let is_recent = |success| success >= (self.clocks().wall - longest).into();
                 assert!(
                     status.last_success.is_some_and(is_recent),
                     "starved for {longest:?}: {device:?}"
