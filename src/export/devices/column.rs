@@ -8,10 +8,11 @@ use foldhash::HashMap;
 use serde::Serialize;
 
 use super::order::{Direction, SortKey};
+use super::shown::ShownValue;
 use crate::list::{Entry, Kind, Named, Position};
 use crate::master::catalog::Layout;
 use crate::master::readings::Status;
-use crate::wire::{Json, Type, Value};
+use crate::wire::{Type, Value};
 
 const SHARE_UNIT: &str = "ratio";
 
@@ -56,11 +57,8 @@ pub(super) struct Cell<'a> {
     kind: &'static str,
     /// How many values it was chosen from.
     rows: usize,
-    #[serde(serialize_with = "as_json")]
-    value: Option<Value<'a>>,
-    text: Option<String>,
-    state: Option<&'a str>,
-    error: Option<String>,
+    #[serde(flatten)]
+    shown: ShownValue<'a>,
 }
 
 impl<'a> Column<'a> {
@@ -105,16 +103,14 @@ impl<'a> Column<'a> {
             ),
             None => (entry.ty(), entry.kind(), chosen.and(slot.ok())),
         };
+        let error = chosen.is_none().then(|| self.why_absent(&rows[0], status)).flatten();
         Some(Cell {
             id: entry.id(),
             labels: entry.labels.pairs().collect(),
             r#type: ty.name(),
             kind: kind.name(),
             rows: self.keys(status).count(),
-            text: value.as_ref().map(ToString::to_string),
-            state: value.as_ref().and_then(|value| entry.state_name(value)),
-            value,
-            error: chosen.is_none().then(|| self.why_absent(&rows[0], status)).flatten(),
+            shown: ShownValue::new(entry, value, error),
         })
     }
 
@@ -194,11 +190,4 @@ fn commonest_unit<'r, 'a: 'r>(layouts: impl Iterator<Item = &'r (Vec<Row<'a>>, u
         }
     }
     counts.into_iter().min_by_key(|&(_, devices)| Reverse(devices)).map_or("", |(unit, _)| unit)
-}
-
-pub(super) fn as_json<S: serde::Serializer>(
-    value: &Option<Value<'_>>,
-    out: S,
-) -> Result<S::Ok, S::Error> {
-    value.as_ref().map(Json).serialize(out)
 }

@@ -5,13 +5,12 @@ use std::time::SystemTime;
 
 use serde::Serialize;
 
-use super::column::as_json;
+use super::shown::ShownValue;
 use super::summary::Summary;
 use crate::export::fingerprint::fingerprint;
 use crate::export::run_id::RUN_ID;
 use crate::list::{Access, Position};
 use crate::master::readings::{DeviceIndex, FleetState, PollTiming, Status, Timestamp};
-use crate::wire::Value;
 
 #[derive(Serialize)]
 struct Details<'a> {
@@ -26,7 +25,7 @@ struct Details<'a> {
     recent_polls: Vec<PollView>,
 }
 
-/// Values, bounds and states come as text, since JavaScript would round a long integer.
+/// Bounds and states come as text, since JavaScript would round a long integer.
 #[derive(Serialize)]
 struct EntryView<'a> {
     index: u16,
@@ -45,11 +44,8 @@ struct EntryView<'a> {
     optional: bool,
     description: Option<&'a str>,
     unit: Option<&'a str>,
-    #[serde(serialize_with = "as_json")]
-    value: Option<Value<'a>>,
-    text: Option<String>,
-    state: Option<&'a str>,
-    error: Option<String>,
+    #[serde(flatten)]
+    shown: ShownValue<'a>,
 }
 
 #[derive(Serialize)]
@@ -82,7 +78,7 @@ pub(crate) fn details(fleet_state: &FleetState, index: DeviceIndex) -> serde_jso
 impl<'a> EntryView<'a> {
     fn new(status: &'a Status, position: Position) -> Self {
         let entry = status.layout.list.at(position);
-        let value = status.values.value(position);
+        let error = status.error_at(position).map(|error| error.to_string());
         let states =
             entry.states.iter().map(|(number, name)| StateView { text: number.to_string(), name });
         Self {
@@ -101,10 +97,7 @@ impl<'a> EntryView<'a> {
             optional: entry.is_optional,
             description: entry.description(),
             unit: entry.unit(),
-            text: value.as_ref().map(ToString::to_string),
-            state: value.as_ref().and_then(|value| entry.state_name(value)),
-            value,
-            error: status.error_at(position).map(|error| error.to_string()),
+            shown: ShownValue::new(entry, status.values.value(position), error),
         }
     }
 }

@@ -7,6 +7,7 @@ mod filter;
 mod listing;
 mod order;
 mod selection;
+mod shown;
 mod summary;
 #[cfg(test)]
 mod tests;
