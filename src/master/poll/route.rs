@@ -14,8 +14,7 @@ pub(super) fn write_request(
     entry: &Entry,
     value: &Value<'_>,
 ) -> Result<Request, String> {
-    let position = layout.list.namesake(entry).filter(|&at| layout.list.at(at) == entry);
-    let source = layout.source(position.ok_or("the entry has changed on the device")?);
+    let source = source_of(layout, entry).ok_or("the entry has changed on the device")?;
     let request = match (source, layout.catalog()) {
         (Source::Withheld(reason), _) => return Err(reason.to_string()),
         (Source::Catalog(position), Some(catalog)) => {
@@ -26,6 +25,19 @@ pub(super) fn write_request(
         _ => Request::write_values(&[(entry.index(), value.borrowed())]),
     };
     request.map_err(|error| error.to_string())
+}
+
+/// Whether the index that the fleet's list gives `entry` is right on a device with `layout`.
+pub(super) fn has_listed_index(layout: &Layout, entry: &Entry) -> bool {
+    match (source_of(layout, entry), layout.catalog()) {
+        (Some(Source::Catalog(at)), Some(catalog)) => catalog.at(at).index() == entry.index(),
+        (source, _) => matches!(source, Some(Source::Index)),
+    }
+}
+
+fn source_of(layout: &Layout, entry: &Entry) -> Option<Source> {
+    let position = layout.list.namesake(entry).filter(|&at| layout.list.at(at) == entry)?;
+    Some(layout.source(position))
 }
 
 /// `codes` answer a [`write_request`].

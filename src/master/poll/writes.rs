@@ -2,15 +2,17 @@
 //!
 //! An address has one write among the transactions at a time, so its polls get every other turn.
 //! One whose device may or may not have a catalog is held until a poll has found out, or failed.
+//! If that was a device's first, the write leaves blindly, and is done only if the next poll shows
+//! that its index was right.
 //! A caller is told only once its write has left both this queue and the transactions.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use super::route::write_request;
+use super::route::{has_listed_index, outcome_of, write_request};
 use super::tag::{Tag, WriteId};
 use crate::client::{Request, Target, TransactionId, Transactions};
 use crate::list::Entry;
@@ -18,10 +20,14 @@ use crate::master::catalog::Layout;
 use crate::master::readings::FleetState;
 use crate::master::write_check::{OUTDATED, find_unchanged};
 use crate::master::{Endpoint, WriteOrder, WriteOutcome};
-use crate::wire::Value;
+use crate::wire::{Code, Value};
 
 const MOST_FOR_A_DEVICE: usize = 32;
 const MOST_IN_ALL: usize = 256;
+/// How long a blind write that was applied waits for a poll.
+const VERIFIED_WITHIN: Duration = Duration::from_secs(10);
+const UNVERIFIED: &str = "the device took the value at the list's index before it had answered a \
+                          poll, and may have another entry there";
 
 #[derive(Default)]
 pub(super) struct Writes {
@@ -37,20 +43,37 @@ pub(super) struct Recipient {
     pub(super) target: Target,
 }
 
+/// How far a device's layout can be trusted.
+#[derive(Clone, Copy)]
+pub(super) enum Certainty {
+    Known,
+    /// The device has never answered, and may have a catalog.
+    Guessed,
+}
+
 struct Write {
     id: WriteId,
     recipient: Recipient,
     entry: Entry,
     value: Value<'static>,
     serial: Option<String>,
-    /// `None` while it is held.
-    request: Option<Request>,
+    stage: Stage,
+    /// It goes by the list's index to a device that has never answered.
+    is_blind: bool,
     /// `None` once it has passed.
     deadline: Option<Instant>,
     /// The device or the entry has changed.
     is_outdated: bool,
     done: oneshot::Sender<WriteOutcome>,
-    transaction: Option<TransactionId>,
+}
+
+enum Stage {
+    Held,
+    /// Behind another write to its address.
+    Queued(Request),
+    Submitted(TransactionId),
+    /// It is blind, and the device has taken it.
+    Unverified,
 }
 
 impl Writes {
@@ -73,45 +96,78 @@ impl Writes {
             entry,
             value,
             serial,
-            request: None,
+            stage: Stage::Held,
+            is_blind: false,
             deadline: Some(deadline),
             is_outdated: false,
             done,
-            transaction: None,
         });
     }
 
-    /// Lets the held writes of the device `name` go where `layout` says.
+    /// Lets the held writes of the device `name` go where `layout` says, and verifies the blind ones.
     pub(super) fn release(
         &mut self,
         now: Instant,
         name: &str,
         layout: &Layout,
+        certainty: Certainty,
         transactions: &mut Transactions<Tag>,
     ) {
-        while let Some(position) = self.first_held(name) {
+        let is_blind = matches!(certainty, Certainty::Guessed);
+        while let Some(position) = self.first_waiting_for_poll(name) {
             let write = &mut self.open[position];
-            match write_request(layout, &write.entry, &write.value) {
-                Ok(request) => {
-                    write.request = Some(request);
-                    let address = write.recipient.target.address;
-                    self.submit_next(now, address, transactions);
+            let outcome = match write.stage {
+                Stage::Unverified if !is_blind && has_listed_index(layout, &write.entry) => {
+                    WriteOutcome::Answered(Code::OK)
                 }
-                Err(reason) => {
-                    self.remove(now, position, WriteOutcome::NotSent(reason), transactions)
-                }
+                Stage::Unverified => WriteOutcome::Unconfirmed(UNVERIFIED.to_owned()),
+                _ => match write_request(layout, &write.entry, &write.value) {
+                    Ok(request) => {
+                        (write.stage, write.is_blind) = (Stage::Queued(request), is_blind);
+                        let address = write.recipient.target.address;
+                        self.submit_next(now, address, transactions);
+                        continue;
+                    }
+                    Err(reason) => WriteOutcome::NotSent(reason),
+                },
+            };
+            self.remove(now, position, outcome, transactions);
+        }
+    }
+
+    /// The requests made for the device `name` are void, as when it has gained or lost its mark.
+    pub(super) fn hold(&mut self, name: &str) {
+        for write in self.open.iter_mut().filter(|write| *write.recipient.name == *name) {
+            match write.stage {
+                Stage::Queued(_) => write.stage = Stage::Held,
+                Stage::Submitted(_) => write.is_outdated = true,
+                Stage::Held | Stage::Unverified => {}
             }
         }
     }
 
-    /// The device `name` has gained or lost its mark, so the requests made for it are void.
-    pub(super) fn hold(&mut self, name: &str) {
-        for write in self.open.iter_mut().filter(|write| *write.recipient.name == *name) {
-            match write.transaction {
-                Some(_) => write.is_outdated = true,
-                None => write.request = None,
-            }
+    /// After a blind write, gives the name of the device, whose writes now wait for a poll.
+    pub(super) fn handle_answer(
+        &mut self,
+        now: Instant,
+        id: WriteId,
+        codes: &[Code],
+        transactions: &mut Transactions<Tag>,
+    ) -> Option<Arc<str>> {
+        let (write, outcome) =
+            (self.open.iter_mut().find(|write| write.id == id)?, outcome_of(codes));
+        if !write.is_blind {
+            self.finish(now, id, outcome, transactions);
+            return None;
         }
+        (write.stage, write.deadline) = (Stage::Unverified, Some(now + VERIFIED_WITHIN));
+        let (name, address) = (Arc::clone(&write.recipient.name), write.recipient.target.address);
+        self.hold(&name);
+        match outcome {
+            WriteOutcome::Answered(Code::OK) => self.submit_next(now, address, transactions),
+            refusal => self.finish(now, id, refusal, transactions),
+        }
+        Some(name)
     }
 
     /// The device `name` has just given its serial, which `read` spells out.
@@ -145,23 +201,18 @@ impl Writes {
             if !(is_overdue || is_unwanted) {
                 continue;
             }
-            match write.transaction {
-                Some(id) if !transactions.withdraw(now, id) => {
+            let outcome = match write.stage {
+                Stage::Submitted(id) if !transactions.withdraw(now, id) => {
                     if is_unwanted {
                         transactions.stop_repeating(id);
                     }
+                    continue;
                 }
-                _ => {
-                    let reason =
-                        if write.is_outdated { OUTDATED } else { "its turn did not come in time" };
-                    self.remove(
-                        now,
-                        position,
-                        WriteOutcome::NotSent(reason.to_owned()),
-                        transactions,
-                    );
-                }
-            }
+                Stage::Unverified => WriteOutcome::Unconfirmed(UNVERIFIED.to_owned()),
+                _ if write.is_outdated => WriteOutcome::NotSent(OUTDATED.to_owned()),
+                _ => WriteOutcome::NotSent("its turn did not come in time".to_owned()),
+            };
+            self.remove(now, position, outcome, transactions);
         }
     }
 
@@ -179,9 +230,12 @@ impl Writes {
         self.open.iter().filter_map(|write| write.deadline).min()
     }
 
-    fn first_held(&self, name: &str) -> Option<usize> {
-        let is_held = |write: &Write| write.request.is_none() && !write.is_outdated;
-        self.open.iter().position(|write| is_held(write) && *write.recipient.name == *name)
+    fn first_waiting_for_poll(&self, name: &str) -> Option<usize> {
+        self.open.iter().position(|write| {
+            matches!(write.stage, Stage::Held | Stage::Unverified)
+                && !write.is_outdated
+                && *write.recipient.name == *name
+        })
     }
 
     fn check_limits(&self, name: &str) -> Result<(), String> {
@@ -215,16 +269,17 @@ impl Writes {
         transactions: &mut Transactions<Tag>,
     ) {
         let is_there = |write: &Write| write.recipient.target.address == address;
-        if self.open.iter().any(|write| is_there(write) && write.transaction.is_some()) {
+        let is_submitted = |write: &Write| matches!(write.stage, Stage::Submitted(_));
+        if self.open.iter().any(|write| is_there(write) && is_submitted(write)) {
             return;
         }
-        let mut there = self.open.iter_mut().filter(|write| is_there(write));
-        if let Some((request, write)) =
-            there.find_map(|write| Some((write.request.clone()?, write)))
-        {
-            let target = write.recipient.target.clone();
-            write.transaction =
-                Some(transactions.submit(now, target, request, Tag::Write(write.id)));
+        for write in self.open.iter_mut().filter(|write| is_there(write)) {
+            if let Stage::Queued(request) = &write.stage {
+                let (target, tag) = (write.recipient.target.clone(), Tag::Write(write.id));
+                write.stage =
+                    Stage::Submitted(transactions.submit(now, target, request.clone(), tag));
+                return;
+            }
         }
     }
 }

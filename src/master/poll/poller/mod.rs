@@ -16,7 +16,6 @@ use super::in_progress::{self, Poll, PollId, PollPool, Step};
 use super::plan::{Plans, long_read};
 use super::polled::{Polled, Standing, State};
 use super::resolver::{DnsCache, Resolution};
-use super::route::outcome_of;
 use super::schedule::{Schedule, Tick};
 use super::tag::Tag;
 use super::telemetry::Telemetry;
@@ -217,8 +216,7 @@ impl Poller {
                 self.handle_poll_answer(now, index, poll, packet, body);
             }
             (Tag::Write(id), Payload::Body(Body::WriteAnswer(codes))) => {
-                let outcome = outcome_of(codes);
-                self.writes.finish(now.instant, id, outcome, &mut self.transactions);
+                self.handle_write_answer(now, id, codes);
             }
             // The transactions match an answer's command to its request's.
             (Tag::Write(_), _) => {}
@@ -269,10 +267,7 @@ impl Poller {
                 if let Step::Fetching(download) = &poll.step {
                     self.turns.pass_on(now.instant, download.revision);
                 }
-                // Nothing newer is to be had than what the device last showed.
-                let (name, plan) =
-                    (&self.fleet_state.device(index).name, &self.devices[index.0].plan);
-                self.writes.release(now.instant, name, &plan.layout, &mut self.transactions);
+                self.release_writes_after_failure(now.instant, index);
                 self.mark_failed(now.instant, index, Some(poll.address));
                 self.fleet_state.update(index, now, |update| poll.fail(update, failure));
             }

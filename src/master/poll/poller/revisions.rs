@@ -8,6 +8,7 @@ use crate::master::catalog::{Basis, Download, Refusal};
 use crate::master::poll::in_progress::{Poll, Step};
 use crate::master::poll::polled::{LONGEST_CARRIED, Standing, State};
 use crate::master::poll::tag::Tag;
+use crate::master::poll::writes::Certainty;
 use crate::master::readings::{DeviceIndex, Now};
 use crate::wire::extension::{CatalogPage, Revision};
 
@@ -126,7 +127,7 @@ impl Poller {
             polled.plan = self.plans.get(&layout, true).packed_like(&polled.plan);
             poll.since = None;
         }
-        self.writes.release(now.instant, &device.name, &polled.plan.layout, &mut self.transactions);
+        self.release_writes(now.instant, index, Certainty::Known);
         poll.enter(Step::Values);
         self.proceed(now, index, poll);
     }

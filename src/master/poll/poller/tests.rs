@@ -1,4 +1,5 @@
 mod agent;
+mod blind_writes;
 mod catalogs;
 mod lists;
 mod reloads;
@@ -24,6 +25,8 @@ struct Bench {
     start: Instant,
     now: Now,
     dead: HashSet<SocketAddr>,
+    /// How many of the next plain reads reach no device.
+    lost_reads: usize,
     /// What an index answers, if not `0:In:` and its own number.
     replies: HashMap<u16, &'static str>,
     /// The devices that have a catalog.
@@ -75,6 +78,7 @@ impl Bench {
             start,
             now,
             dead: HashSet::new(),
+            lost_reads: 0,
             replies: HashMap::new(),
             agents: HashMap::new(),
             churns: false,
@@ -131,6 +135,7 @@ impl Bench {
         let is_extension = matches!(command, Command::CatalogPage | Command::LongRead);
         self.commands.push(command);
         match self.agents.get_mut(&address) {
+            _ if command == Command::Read && self.lost_reads > 0 => self.lost_reads -= 1,
             Some(agent) if !(is_extension && agent.ignores_extension) => {
                 if self.churns {
                     *agent = Agent::new(&rows(self.commands.len().try_into().unwrap(), 2));

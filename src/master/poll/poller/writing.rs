@@ -1,4 +1,4 @@
-//! Takes the orders to write to polled devices.
+//! Takes the orders to write to polled devices, and lets them go as polls end.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -8,11 +8,13 @@ use crate::client::Target;
 use crate::list::Entry;
 use crate::master::poll::polled::State;
 use crate::master::poll::resolver::Resolution;
-use crate::master::poll::writes::Recipient;
+use crate::master::poll::tag::WriteId;
+use crate::master::poll::writes::{Certainty, Recipient};
 use crate::master::readings::{DeviceIndex, Now};
 use crate::master::write_check::{OUTDATED, find_unchanged};
 use crate::master::{WriteOrder, WriteOutcome};
 use crate::secure::Role;
+use crate::wire::Code;
 
 impl Poller {
     pub(in crate::master::poll) fn write(&mut self, now: Now, name: &str, order: WriteOrder) {
@@ -21,9 +23,42 @@ impl Poller {
             Err(reason) => return drop(order.done.send(WriteOutcome::NotSent(reason))),
         };
         self.writes.admit(now.instant, recipient, order, &mut self.transactions);
+        self.release_writes_once_identified(now, index);
+    }
+
+    pub(super) fn handle_write_answer(&mut self, now: Now, id: WriteId, codes: &[Code]) {
+        let waiting = self.writes.handle_answer(now.instant, id, codes, &mut self.transactions);
+        if let Some(index) = waiting.and_then(|name| self.fleet_state.find(&name)) {
+            self.release_writes_once_identified(now, index);
+        }
+    }
+
+    /// Nothing newer is to be had than what the device last showed.
+    pub(super) fn release_writes_after_failure(&mut self, now: Instant, index: DeviceIndex) {
+        let is_known = !self.fleet_state.device(index).profile.uses_catalog
+            || self.devices[index.0].plan.layout.has_mark()
+            || self.fleet_state.status(index).last_success.is_some();
+        self.release_writes(
+            now,
+            index,
+            if is_known { Certainty::Known } else { Certainty::Guessed },
+        );
+    }
+
+    pub(super) fn release_writes(
+        &mut self,
+        now: Instant,
+        index: DeviceIndex,
+        certainty: Certainty,
+    ) {
+        let (name, plan) = (&self.fleet_state.device(index).name, &self.devices[index.0].plan);
+        self.writes.release(now, name, &plan.layout, certainty, &mut self.transactions);
+    }
+
+    fn release_writes_once_identified(&mut self, now: Now, index: DeviceIndex) {
         let polled = &self.devices[index.0];
         if polled.is_identified() || !self.fleet_state.device(index).profile.uses_catalog {
-            self.writes.release(now.instant, name, &polled.plan.layout, &mut self.transactions);
+            self.release_writes(now.instant, index, Certainty::Known);
         } else if let State::Idle = polled.state {
             // Its next poll may be due long after the write.
             self.start(now, index, self.schedule.tick_at(now.instant));

@@ -37,6 +37,9 @@ struct Write {
     times_sent: u64,
     /// It left for a device that was down and had shown no mark, so only the list said where to.
     is_blind: bool,
+    /// That device had never answered a poll.
+    needs_verifying: bool,
+    has_missed_entry: bool,
     /// It left with the key that its agent asks for, if any.
     is_admitted: bool,
     was_applied: bool,
@@ -78,6 +81,8 @@ impl WriteLog {
             first_sent: None,
             times_sent: 0,
             is_blind: false,
+            needs_verifying: false,
+            has_missed_entry: false,
             is_admitted: false,
             was_applied: false,
             is_applied: false,
@@ -114,15 +119,14 @@ impl WriteLog {
             write.agent.admits(&write.device, fleet.devices[&write.device].has_key);
         let status = master.status(&write.device);
         write.is_blind |= matches!(status.health, Health::Down(..)) && !status.layout.has_mark();
+        write.needs_verifying |= write.is_blind && status.last_success.is_none();
         write.times_sent += 1;
     }
 
     pub(super) fn applied(&mut self, agent: AgentId, entry: &Entry, origin: Origin) {
         let write = self.current(origin.write);
-        assert!(
-            EntryId::of(entry) == SETPOINT || write.is_blind,
-            "applied to a wrong entry: {write:?}"
-        );
+        write.has_missed_entry |= EntryId::of(entry) != SETPOINT;
+        assert!(!write.has_missed_entry || write.is_blind, "applied to a wrong entry: {write:?}");
         assert_eq!(agent, write.agent, "applied by another agent: {write:?}");
         assert!(write.is_admitted, "applied without the key: {write:?}");
         assert!(!write.is_applied, "applied twice: {write:?}");
@@ -193,7 +197,9 @@ impl Write {
 
     fn check_outcome(&self) {
         let is_true = match self.caller {
-            Caller::Told(WriteOutcome::Answered(Code::OK)) => self.was_applied,
+            Caller::Told(WriteOutcome::Answered(Code::OK)) => {
+                self.was_applied && !(self.needs_verifying && self.has_missed_entry)
+            }
             Caller::Told(WriteOutcome::Answered(_)) => !self.was_applied || self.spans_restart,
             Caller::Told(WriteOutcome::NotSent(_)) => self.times_sent == 0,
             _ => true,
