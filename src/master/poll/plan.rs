@@ -21,7 +21,7 @@ pub(super) struct Plan {
     pub(super) statistics: Vec<Packet>,
     /// The first is due at every poll. There are none while the device's catalog is lacking.
     pub(super) values: Vec<Packet>,
-    asks_for_mark: bool,
+    pub(super) asks_for_mark: bool,
     packing: Packing,
     narrower: OnceLock<Arc<Self>>,
 }

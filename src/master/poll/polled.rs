@@ -14,6 +14,8 @@ pub(super) struct Polled {
     pub(super) phase: Phase,
     pub(super) plan: Arc<Plan>,
     pub(super) standing: Standing,
+    /// It is asked for the mark, and has never said whether it has one.
+    pub(super) may_hide_catalog: bool,
     pub(super) state: State,
 }
 

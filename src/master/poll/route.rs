@@ -27,12 +27,26 @@ pub(super) fn write_request(
     request.map_err(|error| error.to_string())
 }
 
-/// Whether the index that the fleet's list gives `entry` is right on a device with `layout`.
-pub(super) fn has_listed_index(layout: &Layout, entry: &Entry) -> bool {
-    match (source_of(layout, entry), layout.catalog()) {
-        (Some(Source::Catalog(at)), Some(catalog)) => catalog.at(at).index() == entry.index(),
-        (source, _) => matches!(source, Some(Source::Index)),
+/// The outcome of a write to `entry` that a device with `layout` took at the list's index.
+pub(super) fn verify(layout: &Layout, entry: &Entry) -> WriteOutcome {
+    let index = entry.index();
+    let found = layout.catalog().and_then(|catalog| Some((catalog.position(index)?, catalog)));
+    match (source_of(layout, entry), found) {
+        (Some(Source::Index), _) => WriteOutcome::Answered(Code::OK),
+        (Some(Source::Catalog(meant)), Some((written, _))) if meant == written => {
+            WriteOutcome::Answered(Code::OK)
+        }
+        (_, Some((written, catalog))) => WriteOutcome::Unconfirmed(format!(
+            "the value went to index {index}, where the device has `{}`",
+            catalog.at(written).id()
+        )),
+        (_, None) => unverified(),
     }
+}
+
+pub(super) fn unverified() -> WriteOutcome {
+    let reason = "the device took the value at the list's index, but has not shown what is there";
+    WriteOutcome::Unconfirmed(reason.to_owned())
 }
 
 fn source_of(layout: &Layout, entry: &Entry) -> Option<Source> {

@@ -2,8 +2,8 @@
 //!
 //! An address has one write among the transactions at a time, so its polls get every other turn.
 //! One whose device may or may not have a catalog is held until a poll has found out, or failed.
-//! If that was a device's first, the write leaves blindly, and is done only if the next poll shows
-//! that its index was right.
+//! If no poll has ever found out, the write is blind: it goes by the list's index, and is done only
+//! if the next poll shows that index to be right.
 //! A caller is told only once its write has left both this queue and the transactions.
 
 use std::net::SocketAddr;
@@ -12,11 +12,11 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use super::route::{has_listed_index, outcome_of, write_request};
+use super::polled::Polled;
+use super::route::{outcome_of, unverified, verify, write_request};
 use super::tag::{Tag, WriteId};
 use crate::client::{Request, Target, TransactionId, Transactions};
 use crate::list::Entry;
-use crate::master::catalog::Layout;
 use crate::master::readings::FleetState;
 use crate::master::write_check::{OUTDATED, find_unchanged};
 use crate::master::{Endpoint, WriteOrder, WriteOutcome};
@@ -26,8 +26,6 @@ const MOST_FOR_A_DEVICE: usize = 32;
 const MOST_IN_ALL: usize = 256;
 /// How long a blind write that was applied waits for a poll.
 const VERIFIED_WITHIN: Duration = Duration::from_secs(10);
-const UNVERIFIED: &str = "the device took the value at the list's index before it had answered a \
-                          poll, and may have another entry there";
 
 #[derive(Default)]
 pub(super) struct Writes {
@@ -43,14 +41,6 @@ pub(super) struct Recipient {
     pub(super) target: Target,
 }
 
-/// How far a device's layout can be trusted.
-#[derive(Clone, Copy)]
-pub(super) enum Certainty {
-    Known,
-    /// The device has never answered, and may have a catalog.
-    Guessed,
-}
-
 struct Write {
     id: WriteId,
     recipient: Recipient,
@@ -58,7 +48,6 @@ struct Write {
     value: Value<'static>,
     serial: Option<String>,
     stage: Stage,
-    /// It goes by the list's index to a device that has never answered.
     is_blind: bool,
     /// `None` once it has passed.
     deadline: Option<Instant>,
@@ -72,7 +61,9 @@ enum Stage {
     /// Behind another write to its address.
     Queued(Request),
     Submitted(TransactionId),
-    /// It is blind, and the device has taken it.
+    /// Submitted, with a request that must not leave any more.
+    Recalled(TransactionId),
+    /// It is blind, and has been answered.
     Unverified,
 }
 
@@ -104,26 +95,22 @@ impl Writes {
         });
     }
 
-    /// Lets the held writes of the device `name` go where `layout` says, and verifies the blind ones.
+    /// Moves on the writes that wait for a poll of the device `name`, by what is known of it.
     pub(super) fn release(
         &mut self,
         now: Instant,
         name: &str,
-        layout: &Layout,
-        certainty: Certainty,
+        Polled { plan, may_hide_catalog, .. }: &Polled,
         transactions: &mut Transactions<Tag>,
     ) {
-        let is_blind = matches!(certainty, Certainty::Guessed);
         while let Some(position) = self.first_waiting_for_poll(name) {
             let write = &mut self.open[position];
             let outcome = match write.stage {
-                Stage::Unverified if !is_blind && has_listed_index(layout, &write.entry) => {
-                    WriteOutcome::Answered(Code::OK)
-                }
-                Stage::Unverified => WriteOutcome::Unconfirmed(UNVERIFIED.to_owned()),
-                _ => match write_request(layout, &write.entry, &write.value) {
+                Stage::Unverified if *may_hide_catalog => unverified(),
+                Stage::Unverified => verify(&plan.layout, &write.entry),
+                _ => match write_request(&plan.layout, &write.entry, &write.value) {
                     Ok(request) => {
-                        (write.stage, write.is_blind) = (Stage::Queued(request), is_blind);
+                        (write.stage, write.is_blind) = (Stage::Queued(request), *may_hide_catalog);
                         let address = write.recipient.target.address;
                         self.submit_next(now, address, transactions);
                         continue;
@@ -140,13 +127,14 @@ impl Writes {
         for write in self.open.iter_mut().filter(|write| *write.recipient.name == *name) {
             match write.stage {
                 Stage::Queued(_) => write.stage = Stage::Held,
-                Stage::Submitted(_) => write.is_outdated = true,
-                Stage::Held | Stage::Unverified => {}
+                Stage::Submitted(id) => write.stage = Stage::Recalled(id),
+                Stage::Held | Stage::Recalled(_) | Stage::Unverified => {}
             }
         }
     }
 
-    /// After a blind write, gives the name of the device, whose writes now wait for a poll.
+    /// Ends the write `id`, unless it is blind. Then all writes of its device, which has shown that
+    /// it lives, wait for a poll, and this gives the device's name.
     pub(super) fn handle_answer(
         &mut self,
         now: Instant,
@@ -197,19 +185,20 @@ impl Writes {
         for position in (0..self.open.len()).rev() {
             let write = &mut self.open[position];
             let is_overdue = write.deadline.take_if(|deadline| *deadline <= now).is_some();
-            let is_unwanted = write.is_outdated || write.done.is_closed();
+            let is_outdated = write.is_outdated || matches!(write.stage, Stage::Recalled(_));
+            let is_unwanted = is_outdated || write.done.is_closed();
             if !(is_overdue || is_unwanted) {
                 continue;
             }
             let outcome = match write.stage {
-                Stage::Submitted(id) if !transactions.withdraw(now, id) => {
+                Stage::Submitted(id) | Stage::Recalled(id) if !transactions.withdraw(now, id) => {
                     if is_unwanted {
                         transactions.stop_repeating(id);
                     }
                     continue;
                 }
-                Stage::Unverified => WriteOutcome::Unconfirmed(UNVERIFIED.to_owned()),
-                _ if write.is_outdated => WriteOutcome::NotSent(OUTDATED.to_owned()),
+                Stage::Unverified => unverified(),
+                _ if is_outdated => WriteOutcome::NotSent(OUTDATED.to_owned()),
                 _ => WriteOutcome::NotSent("its turn did not come in time".to_owned()),
             };
             self.remove(now, position, outcome, transactions);
@@ -221,8 +210,10 @@ impl Writes {
         for write in &mut self.open {
             let Recipient { name, endpoint, target } = &write.recipient;
             let index = find_unchanged(fleet_state, name, endpoint, &write.entry);
-            write.is_outdated |= index
-                .is_none_or(|index| fleet_state.device(index).profile.settings != target.settings);
+            write.is_outdated |= index.is_none_or(|index| {
+                let profile = &fleet_state.device(index).profile;
+                profile.settings != target.settings || (write.is_blind && !profile.uses_catalog)
+            });
         }
     }
 
@@ -269,7 +260,8 @@ impl Writes {
         transactions: &mut Transactions<Tag>,
     ) {
         let is_there = |write: &Write| write.recipient.target.address == address;
-        let is_submitted = |write: &Write| matches!(write.stage, Stage::Submitted(_));
+        let is_submitted =
+            |write: &Write| matches!(write.stage, Stage::Submitted(_) | Stage::Recalled(_));
         if self.open.iter().any(|write| is_there(write) && is_submitted(write)) {
             return;
         }

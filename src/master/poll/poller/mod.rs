@@ -267,7 +267,8 @@ impl Poller {
                 if let Step::Fetching(download) = &poll.step {
                     self.turns.pass_on(now.instant, download.revision);
                 }
-                self.release_writes_after_failure(now.instant, index);
+                // Nothing newer is to be had than what the device last showed.
+                self.release_writes(now.instant, index);
                 self.mark_failed(now.instant, index, Some(poll.address));
                 self.fleet_state.update(index, now, |update| poll.fail(update, failure));
             }

@@ -67,6 +67,8 @@ impl Poller {
         let new_devices =
             by_index.iter().filter(|former| !matches!(former, Some(Former::Unchanged(_)))).count();
         let devices = self.fleet_state.devices().zip(by_index).map(|((index, device), former)| {
+            let has_answered_for_mark = matches!(&former, Some(Former::Changed(polled))
+                if polled.plan.asks_for_mark && !polled.may_hide_catalog);
             let (shown, standing) = match former {
                 Some(Former::Unchanged(polled)) => return polled,
                 Some(Former::Changed(Polled { plan, standing, .. })) => {
@@ -91,7 +93,8 @@ impl Poller {
             }
             let layout = self.fleet_state.layouts.get(device.given_list(), basis);
             let plan = self.plans.get(&layout, device.profile.uses_catalog);
-            Polled { phase, plan, standing, state: State::Idle }
+            let may_hide_catalog = device.profile.uses_catalog && !has_answered_for_mark;
+            Polled { phase, plan, standing, may_hide_catalog, state: State::Idle }
         });
         self.devices = devices.collect();
         self.telemetry.devices.set(self.devices.len() as f64);

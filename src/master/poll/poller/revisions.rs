@@ -8,7 +8,6 @@ use crate::master::catalog::{Basis, Download, Refusal};
 use crate::master::poll::in_progress::{Poll, Step};
 use crate::master::poll::polled::{LONGEST_CARRIED, Standing, State};
 use crate::master::poll::tag::Tag;
-use crate::master::poll::writes::Certainty;
 use crate::master::readings::{DeviceIndex, Now};
 use crate::wire::extension::{CatalogPage, Revision};
 
@@ -21,6 +20,7 @@ impl Poller {
     pub(super) fn follow_mark(&mut self, now: Now, index: DeviceIndex, mut poll: Box<Poll>) {
         let (device, polled) = (self.fleet_state.device(index), &mut self.devices[index.0]);
         self.writes.check_serial(&device.name, || poll.serial());
+        polled.may_hide_catalog = false;
         if poll.mark.is_some() != polled.plan.layout.has_mark() {
             // It is as good as another device.
             (polled.standing, poll.since) = (Standing::Unproven, None);
@@ -127,7 +127,7 @@ impl Poller {
             polled.plan = self.plans.get(&layout, true).packed_like(&polled.plan);
             poll.since = None;
         }
-        self.release_writes(now.instant, index, Certainty::Known);
+        self.release_writes(now.instant, index);
         poll.enter(Step::Values);
         self.proceed(now, index, poll);
     }

@@ -27,6 +27,8 @@ struct Bench {
     dead: HashSet<SocketAddr>,
     /// How many of the next plain reads reach no device.
     lost_reads: usize,
+    /// While there is one, answers go here.
+    held_back: Option<Vec<String>>,
     /// What an index answers, if not `0:In:` and its own number.
     replies: HashMap<u16, &'static str>,
     /// The devices that have a catalog.
@@ -79,6 +81,7 @@ impl Bench {
             now,
             dead: HashSet::new(),
             lost_reads: 0,
+            held_back: None,
             replies: HashMap::new(),
             agents: HashMap::new(),
             churns: false,
@@ -176,7 +179,9 @@ impl Bench {
     }
 
     fn deliver(&mut self, address: SocketAddr, answer: &str) {
-        if !self.dead.contains(&address) {
+        if let Some(held_back) = &mut self.held_back {
+            held_back.push(answer.to_owned());
+        } else if !self.dead.contains(&address) {
             self.poller.handle_datagram(self.now, address, answer.as_bytes());
         }
     }

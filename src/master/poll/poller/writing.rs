@@ -9,7 +9,7 @@ use crate::list::Entry;
 use crate::master::poll::polled::State;
 use crate::master::poll::resolver::Resolution;
 use crate::master::poll::tag::WriteId;
-use crate::master::poll::writes::{Certainty, Recipient};
+use crate::master::poll::writes::Recipient;
 use crate::master::readings::{DeviceIndex, Now};
 use crate::master::write_check::{OUTDATED, find_unchanged};
 use crate::master::{WriteOrder, WriteOutcome};
@@ -33,32 +33,15 @@ impl Poller {
         }
     }
 
-    /// Nothing newer is to be had than what the device last showed.
-    pub(super) fn release_writes_after_failure(&mut self, now: Instant, index: DeviceIndex) {
-        let is_known = !self.fleet_state.device(index).profile.uses_catalog
-            || self.devices[index.0].plan.layout.has_mark()
-            || self.fleet_state.status(index).last_success.is_some();
-        self.release_writes(
-            now,
-            index,
-            if is_known { Certainty::Known } else { Certainty::Guessed },
-        );
-    }
-
-    pub(super) fn release_writes(
-        &mut self,
-        now: Instant,
-        index: DeviceIndex,
-        certainty: Certainty,
-    ) {
-        let (name, plan) = (&self.fleet_state.device(index).name, &self.devices[index.0].plan);
-        self.writes.release(now, name, &plan.layout, certainty, &mut self.transactions);
+    pub(super) fn release_writes(&mut self, now: Instant, index: DeviceIndex) {
+        let name = &self.fleet_state.device(index).name;
+        self.writes.release(now, name, &self.devices[index.0], &mut self.transactions);
     }
 
     fn release_writes_once_identified(&mut self, now: Now, index: DeviceIndex) {
         let polled = &self.devices[index.0];
         if polled.is_identified() || !self.fleet_state.device(index).profile.uses_catalog {
-            self.release_writes(now.instant, index, Certainty::Known);
+            self.release_writes(now.instant, index);
         } else if let State::Idle = polled.state {
             // Its next poll may be due long after the write.
             self.start(now, index, self.schedule.tick_at(now.instant));
