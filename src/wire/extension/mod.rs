@@ -6,6 +6,7 @@ mod answer;
 mod key_needed;
 mod request;
 mod revision;
+mod run;
 #[cfg(test)]
 mod tests;
 
@@ -13,3 +14,4 @@ pub(crate) use answer::{CatalogPage, LongRead};
 pub(crate) use key_needed::KeyNeeded;
 pub(crate) use request::Query;
 pub(crate) use revision::{Mark, Revision};
+pub(crate) use run::Run;
