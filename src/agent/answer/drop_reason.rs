@@ -21,6 +21,10 @@ pub(crate) enum DropReason {
     Rejected(#[from] Rejection),
     #[error("it has come before")]
     Replayed,
+    #[error("it is a write for another run of the agent, which may have applied it")]
+    OtherRun,
+    #[error("it repeats a write that may have acted")]
+    Unconfirmed,
 }
 
 impl DropReason {
@@ -34,11 +38,19 @@ impl DropReason {
             Self::KeyNeeded => "key_needed",
             Self::Rejected(rejection) => rejection.label(),
             Self::Replayed => "replayed",
+            Self::OtherRun => "other_run",
+            Self::Unconfirmed => "write_unconfirmed",
         }
     }
 
-    /// Whether it happens with nothing amiss: on a slow sink, a restart or a network that repeats.
+    /// Whether it is no news: on a slow or failed sink, a restart or a network that repeats.
     pub(crate) const fn is_usual(self) -> bool {
-        matches!(self, Self::BeingApplied | Self::Replayed | Self::Rejected(Rejection::NoSession))
+        matches!(
+            self,
+            Self::BeingApplied
+                | Self::Unconfirmed
+                | Self::Replayed
+                | Self::Rejected(Rejection::NoSession)
+        )
     }
 }

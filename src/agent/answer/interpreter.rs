@@ -1,20 +1,21 @@
 //! From an admitted request's packet to that of its answer.
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use arrayvec::ArrayVec;
 
 use super::extension;
-use super::replays::{Replays, Seen, Share, Ticket, Writer};
+use super::replays::{Progress, Replays, Seen, Share, Ticket, Writer};
 use super::resolve::resolve;
 use super::{DropReason, RawWrite, Requester, Rules};
 use crate::agent::state::{Counters, Device};
 use crate::list::{Access, ExchangeList};
-use crate::wire::extension::{KeyNeeded, Mark, Query};
+use crate::wire::extension::{KeyNeeded, Mark, Query, Run};
 use crate::wire::{
     Assignment, Body, Code, Command, Direction, Element, Elements, FormatError, Frame, Header,
-    Index, MAX_ELEMENTS, NoValue, ParseError, Reading, Value, Version, XteaKey,
+    Index, MAX_ELEMENTS, NoValue, ParseError, Reading, Type, Value, Version, XteaKey,
 };
 
 pub(super) struct Interpreter {
@@ -22,6 +23,7 @@ pub(super) struct Interpreter {
     pub(super) xtea_key: Option<XteaKey>,
     pub(super) counters: Counters,
     pub(super) replays: Replays,
+    pub(super) run: Run,
 }
 
 #[derive(Clone, Copy)]
@@ -44,13 +46,17 @@ pub(crate) struct PendingAnswer {
     pub(crate) requester: Requester,
     header: Header,
     ticket: Option<Ticket>,
+    names_run: bool,
     /// For each write of the request, whether it has a guard.
     guarded: ArrayVec<bool, MAX_ELEMENTS>,
 }
 
 impl Interpreter {
     pub(super) fn new(rules: Arc<Rules>, now: Instant) -> Self {
-        Self { rules, xtea_key: None, counters: Counters::new(now), replays: Replays::default() }
+        // The hasher's keys are random. The time helps a device that has just booted without entropy.
+        let run = Run(RandomState::new().hash_one(SystemTime::now()).cast_signed() & i64::MAX);
+        let (counters, replays) = (Counters::new(now), Replays::default());
+        Self { rules, xtea_key: None, counters, replays, run }
     }
 
     /// Appends the answer to `out`, if there is one yet. `scratch` holds a deciphered payload.
@@ -92,19 +98,24 @@ impl Interpreter {
         Ok(Outcome::Answered)
     }
 
-    /// Appends the answer to a write, given a code for each of its values.
+    /// Appends the answer to a write, given a code for each of its values. If one has none,
+    /// neither the write nor a repeat of it is answered.
     pub(super) fn answer_write(
         &mut self,
         now: Instant,
-        PendingAnswer { requester, header, ticket, guarded }: PendingAnswer,
-        codes: impl IntoIterator<Item = Code>,
+        PendingAnswer { requester, header, ticket, names_run, guarded }: PendingAnswer,
+        codes: impl IntoIterator<Item = Option<Code>>,
         out: &mut Vec<u8>,
     ) {
         let codes = codes.into_iter().zip(guarded);
         let codes = codes
             .flat_map(|(code, has_guard)| std::iter::repeat_n(code, 1 + usize::from(has_guard)));
-        if let Ok(codes) = Elements::new(codes)
-            && ticket.is_none_or(|ticket| self.replays.answer(now, ticket, &codes))
+        let codes: Option<Vec<_>> =
+            names_run.then_some(Some(Code::OK)).into_iter().chain(codes).collect();
+        let codes = codes.and_then(|codes| Elements::new(codes).ok());
+        let progress = codes.clone().map_or(Progress::Unconfirmed, Progress::Answered);
+        if ticket.is_none_or(|ticket| self.replays.end(now, ticket, progress))
+            && let Some(codes) = codes
         {
             self.answer(now, requester, header, &Body::WriteAnswer(codes), out);
         }
@@ -151,6 +162,7 @@ impl Interpreter {
             Index::FAILED => counters.failed.value(),
             Index::RETRIED => counters.retried.value(),
             Index::SUCCESSFUL_PER_SECOND => counters.answers_in_last_second(now).into(),
+            Run::INDEX if device.catalog().is_some() => self.run.value(),
             _ => {
                 let mark = || Some(device.catalog()?.mark.as_str().into());
                 let value = device.exact_value(index, now).map(Value::into_plain);
@@ -170,6 +182,15 @@ impl Interpreter {
         out: &mut Vec<u8>,
     ) -> Result<Outcome, DropReason> {
         let Admitted { now, requester, packet } = request;
+        let (names_run, assignments) = match assignments {
+            [Assignment { element, text }, rest @ ..] if *element == Run::INDEX.into() => {
+                if Value::parse(Type::Long, text) != Ok(self.run.value()) {
+                    return Err(DropReason::OtherRun);
+                }
+                (true, rest)
+            }
+            all => (false, all),
+        };
         let rights = self.rules.write_rights(requester);
         let writes = RawWrite::all_of(assignments, list, header.version, rights);
         let is_local_write = |write: &RawWrite| {
@@ -189,15 +210,16 @@ impl Interpreter {
         let ticket = match seen.transpose()? {
             None => None,
             Some(Seen::Never(ticket)) => Some(ticket),
-            Some(Seen::BeingApplied) => return Err(DropReason::BeingApplied),
-            Some(Seen::Answered(codes)) => {
+            Some(Seen::Before(Progress::BeingApplied)) => return Err(DropReason::BeingApplied),
+            Some(Seen::Before(Progress::Unconfirmed)) => return Err(DropReason::Unconfirmed),
+            Some(Seen::Before(Progress::Answered(codes))) => {
                 self.counters.retried.increment();
                 self.answer(now, requester, header, &Body::WriteAnswer(codes), out);
                 return Ok(Outcome::Answered);
             }
         };
         let guarded = writes.iter().map(|write| write.guard.is_some()).collect();
-        Ok(Outcome::Write(PendingAnswer { requester, header, ticket, guarded }, writes))
+        Ok(Outcome::Write(PendingAnswer { requester, header, ticket, names_run, guarded }, writes))
     }
 
     /// Discovery is never under XTEA, so it gives these two values and never another.

@@ -9,7 +9,7 @@ use super::{Requester, WriteRights};
 use crate::secure::{Role, SessionId};
 use crate::wire::{Code, Elements, TransactionNumber, WRITE_REMEMBERED_FOR};
 
-/// Past this many answered writes of one [`Share`], its oldest are forgotten early.
+/// Past this many ended writes of one [`Share`], its oldest are forgotten early.
 pub(crate) const CAPACITY: usize = 16384;
 
 type Key = (Writer, TransactionNumber);
@@ -48,8 +48,8 @@ pub(crate) enum Share {
 #[derive(Default)]
 pub(crate) struct Replays {
     records: HashMap<Key, Record>,
-    /// Each share's answered writes, oldest first. The write queue bounds the unanswered ones.
-    answered: [VecDeque<(Instant, Ticket)>; 2],
+    /// Each share's ended writes, oldest first. The write queue bounds the others.
+    ended: [VecDeque<(Instant, Ticket)>; 2],
     serial: u64,
 }
 
@@ -57,7 +57,7 @@ struct Record {
     /// A keyed hash stands for the request, so that a record's size is fixed.
     digest: u64,
     serial: u64,
-    codes: Option<Elements<Code>>,
+    progress: Progress,
 }
 
 /// Names one record, and not a later one under the same key.
@@ -70,17 +70,21 @@ pub(crate) struct Ticket {
 
 pub(crate) enum Seen {
     Never(Ticket),
+    Before(Progress),
+}
+
+#[derive(Clone)]
+pub(crate) enum Progress {
     BeingApplied,
     Answered(Elements<Code>),
+    /// It has ended, and may have acted. No code says that.
+    Unconfirmed,
 }
 
 impl Replays {
     pub(crate) fn look_up(&mut self, now: Instant, key: Key, share: Share, request: &[u8]) -> Seen {
         for share in [Share::OnlyLocalWrite, Share::Other] {
-            while self
-                .answered(share)
-                .front()
-                .is_some_and(|&(at, _)| now >= at + WRITE_REMEMBERED_FOR)
+            while self.ended(share).front().is_some_and(|&(at, _)| now >= at + WRITE_REMEMBERED_FOR)
             {
                 self.forget_oldest(share);
             }
@@ -90,7 +94,8 @@ impl Replays {
             return seen;
         }
         self.serial += 1;
-        self.records.insert(key, Record { digest, serial: self.serial, codes: None });
+        let record = Record { digest, serial: self.serial, progress: Progress::BeingApplied };
+        self.records.insert(key, record);
         Seen::Never(Ticket { key, serial: self.serial, share })
     }
 
@@ -101,18 +106,18 @@ impl Replays {
 
     fn find(&self, key: Key, digest: u64) -> Option<Seen> {
         let record = self.records.get(&key).filter(|record| record.digest == digest)?;
-        Some(record.codes.clone().map_or(Seen::BeingApplied, Seen::Answered))
+        Some(Seen::Before(record.progress.clone()))
     }
 
-    /// Stores the answer. `false` if another request has taken the record's place: its sender
-    /// would mistake this answer for that one's.
-    pub(crate) fn answer(&mut self, now: Instant, ticket: Ticket, codes: &Elements<Code>) -> bool {
+    /// Stores how a write ended. `false` if another request has taken the record's place: its sender
+    /// would mistake an answer for that one's.
+    pub(crate) fn end(&mut self, now: Instant, ticket: Ticket, progress: Progress) -> bool {
         let Some(record) = self.record(ticket) else { return false };
-        record.codes = Some(codes.clone());
-        if self.answered(ticket.share).len() == CAPACITY {
+        record.progress = progress;
+        if self.ended(ticket.share).len() == CAPACITY {
             self.forget_oldest(ticket.share);
         }
-        self.answered(ticket.share).push_back((now, ticket));
+        self.ended(ticket.share).push_back((now, ticket));
         true
     }
 
@@ -120,12 +125,12 @@ impl Replays {
         self.records.get_mut(&ticket.key).filter(|record| record.serial == ticket.serial)
     }
 
-    fn answered(&mut self, share: Share) -> &mut VecDeque<(Instant, Ticket)> {
-        &mut self.answered[share as usize]
+    fn ended(&mut self, share: Share) -> &mut VecDeque<(Instant, Ticket)> {
+        &mut self.ended[share as usize]
     }
 
     fn forget_oldest(&mut self, share: Share) {
-        if let Some((_, ticket)) = self.answered(share).pop_front()
+        if let Some((_, ticket)) = self.ended(share).pop_front()
             && self.record(ticket).is_some()
         {
             self.records.remove(&ticket.key);

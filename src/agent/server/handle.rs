@@ -122,8 +122,9 @@ pub(crate) struct PendingWrite {
 }
 
 impl PendingWrite {
-    pub(crate) async fn code(self) -> Code {
-        let Ok(result) = self.result.await else { return Code::REFUSED };
+    /// `None` if the write may have acted: its sender must then get no answer.
+    pub(crate) async fn code(self) -> Option<Code> {
+        let result = self.result.await.ok()?;
         self.telemetry.written(self.requester, &result);
         code_of(&result)
     }

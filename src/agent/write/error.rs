@@ -46,10 +46,11 @@ impl WriteError {
     }
 }
 
-pub(crate) fn code_of(result: &WriteResult) -> Code {
+/// `None` if the write may have acted, which no code says.
+pub(crate) fn code_of(result: &WriteResult) -> Option<Code> {
     match result {
-        Ok(()) => Code::OK,
-        Err(WriteError::Unresolved(unresolved)) => unresolved.code(),
-        Err(WriteError::Refused { .. }) => Code::REFUSED,
+        Ok(()) => Some(Code::OK),
+        Err(WriteError::Unresolved(unresolved)) => Some(unresolved.code()),
+        Err(WriteError::Refused { .. }) => Some(Code::REFUSED),
     }
 }

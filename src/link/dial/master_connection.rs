@@ -48,7 +48,10 @@ impl<C: Caller> MasterConnection<'_, C> {
                     }
                 }
                 Some(Ok((id, index, code))) = writes.join_next() => {
-                    self.session.answer(id, code);
+                    // Without a code it may have acted, and any answer would be a guess.
+                    if let Some(code) = code {
+                        self.session.answer(id, code);
+                    }
                     self.reports.repeat(index);
                 }
                 Ok(()) = changes.changed() => {
@@ -84,7 +87,7 @@ impl<C: Caller> MasterConnection<'_, C> {
     async fn begin_write(
         &mut self,
         event: C::Event,
-        writes: &mut JoinSet<(C::WriteId, Index, Code)>,
+        writes: &mut JoinSet<(C::WriteId, Index, Option<Code>)>,
     ) {
         let (id, mut write) = C::parse_write(event, &self.agent.list());
         if writes.len() >= MAX_PENDING_WRITES {

@@ -83,12 +83,13 @@ impl Responder {
         outcome
     }
 
-    /// Appends the answer to a write, given a code for each of its values.
+    /// Appends the answer to a write, given a code for each of its values. If one has none,
+    /// neither the write nor a repeat of it is answered.
     pub(crate) fn answer_write(
         &mut self,
         now: Instant,
         pending: PendingAnswer,
-        codes: impl IntoIterator<Item = Code>,
+        codes: impl IntoIterator<Item = Option<Code>>,
         out: &mut Vec<u8>,
     ) {
         let session = pending.requester.session();
@@ -97,6 +98,12 @@ impl Responder {
             Some(request) => self.acceptor.seal(now, request, out, answer),
             None => answer(out),
         }
+    }
+
+    /// In place of the random one, for a test that must repeat exactly.
+    #[cfg(test)]
+    pub(crate) fn set_run(&mut self, run: crate::wire::extension::Run) {
+        self.interpreter.run = run;
     }
 
     #[cfg(test)]

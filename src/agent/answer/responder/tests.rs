@@ -8,6 +8,7 @@ use crate::agent::state::Count;
 use crate::agent::{Table, respond_in_memory};
 use crate::list::ExchangeList;
 use crate::testing::{list_of, seeded};
+use crate::wire::extension::Run;
 use crate::wire::{
     Command, Framing, Header, MAX_DATAGRAM, MAX_STRING, Packet, ParseError, TransactionNumber,
     Version, XteaKey,
@@ -117,7 +118,7 @@ fn indices_1_and_2_are_serial_and_identifier() {
 #[test]
 fn code_1_is_for_what_is_unlisted_no_number_or_without_a_value() {
     let mut bench = Bench::new();
-    for element in ["3", "9", "15", "99", "104", "65534", "fixed", "1.5", "102"] {
+    for element in ["3", "9", "15", "98", "104", "65534", "fixed", "1.5", "102"] {
         assert_eq!(
             bench.ask(&format!("{{1.0:R:1:1:{element}}}")),
             "{1.0:A:1:1:1:Nil:0}",
@@ -237,8 +238,40 @@ fn a_write_that_is_being_applied_is_neither_repeated_nor_answered_for_another() 
     assert_eq!(bench.ask_from(LOCAL, "{1.0:R:7:2:101:6}"), Err(DropReason::BeingApplied));
 
     assert_eq!(bench.ask("{1.0:R:7:2:101:99}"), "{1.0:A:7:2:2}");
-    bench.responder.answer_write(bench.now, pending, [Code::OK], &mut out);
+    bench.responder.answer_write(bench.now, pending, [Some(Code::OK)], &mut out);
     assert_eq!(out, b"");
+}
+
+#[test]
+fn a_write_that_may_have_acted_is_never_answered_and_never_applied_again() {
+    let (mut bench, mut out) = (Bench::new(), Vec::new());
+    let write = "{1.0:R:7:2:101:6:103:a}";
+    let Ok(Outcome::Write(pending, _)) = bench.respond(LOCAL, write.as_bytes(), &mut out) else {
+        panic!("not a write");
+    };
+    bench.responder.answer_write(bench.now, pending, [Some(Code::OK), None], &mut out);
+    assert_eq!(out, b"");
+    bench.now += Duration::from_secs(59);
+    assert_eq!((bench.ask_from(LOCAL, write), bench.applied), (Err(DropReason::Unconfirmed), 0));
+}
+
+#[test]
+fn a_write_that_names_a_run_is_applied_by_that_run_alone() {
+    let read = "{1.0:R:1:1:99}";
+    assert_ne!(Bench::new().ask(read), Bench::new().ask(read));
+
+    let mut bench = Bench::new();
+    bench.responder.set_run(Run(42));
+    assert_eq!(bench.ask(read), "{1.0:A:1:1:0:Lo:42}");
+    for other in ["41", "", "x"] {
+        let write = format!("{{1.0:R:2:2:99:{other}:101:6}}");
+        assert_eq!(bench.ask_from(LOCAL, &write), Err(DropReason::OtherRun));
+    }
+    assert_eq!(bench.applied, 0);
+    let write = "{1.0:R:2:2:99:42:65535:name=setpoint:101:6:101:99}";
+    assert_eq!([bench.ask(write), bench.ask(write)], ["{1.0:A:2:2:0:0:0:2}"; 2]);
+    assert_eq!(bench.applied, 1);
+    assert_eq!(bench.ask("{1.0:R:3:2:101:7:99:41}"), "{1.0:A:3:2:0:1}", "only the first counts");
 }
 
 #[test]
@@ -339,7 +372,7 @@ fn a_list_with_index_65535_keeps_it_and_answers_no_new_command() {
     let mut bench = Bench::new();
     let text = "[[entry]]\nindex = 65535\nname = 'last'\ntype = 'string'\naccess = 'read-write'";
     bench.table.reload(Arc::new(ExchangeList::parse("test", text).unwrap()), bench.now);
-    assert_eq!(bench.ask("{1.0:R:1:1:65535}"), "{1.0:A:1:1:1:Nil:0}");
+    assert_eq!(bench.ask("{1.0:R:1:1:65535:99}"), "{1.0:A:1:1:1:Nil:0:1:Nil:0}");
     assert_eq!(bench.ask("{1.0:R:2:2:65535:name=a:100:1}"), "{1.0:A:2:2:0:1}");
     assert_eq!(bench.ask_from(LOCAL, "{1.0:R:3:100:0}"), Err(ParseError::Command.into()));
 }

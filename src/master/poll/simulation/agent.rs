@@ -126,7 +126,7 @@ impl VirtualAgent {
         slow.write.iter().for_each(|write| self.apply(now, write, log));
         let code = if slow.write.is_some() { Code::OK } else { Code::REFUSED };
         let mut answer = Vec::new();
-        self.responder.answer_write(now, slow.answer, std::iter::repeat(code), &mut answer);
+        self.responder.answer_write(now, slow.answer, std::iter::repeat(Some(code)), &mut answer);
         self.answer(slow.sender, answer)
     }
 
