@@ -1,9 +1,9 @@
 //! Sets a client up.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use super::{Client, Error, Settings, SourceAddresses, Target, TrafficClass, Transport};
+use super::{Client, Error, Session, Settings, SourceAddresses, Target, TrafficClass, Transport};
 use crate::input::LONGEST_DURATION;
 use crate::net::Address;
 use crate::secure::{DeviceKey, Key};
@@ -90,7 +90,9 @@ impl Builder {
             .map_err(|error| bad(&error))?;
         let address = parsed.resolve().await.map_err(|error| bad(&error))?[0];
         let transport = Transport::open(sources)?;
-        let target = Target::new(address, &Arc::default(), Arc::new(settings), TrafficClass::Live);
+        let session = Session::new(Instant::now(), &Arc::default(), &settings);
+        let (settings, class) = (Arc::new(settings), TrafficClass::Live);
+        let target = Target { address, settings, class, session };
         Ok(Client::new(transport, target))
     }
 }

@@ -69,7 +69,10 @@ impl Client {
         let batches = batches(Direction::Request, values, |(element, value)| {
             format!("{}:{value}:", (*element).into()).len()
         });
-        self.send_writes(batches.map(Request::write_values).collect::<Result<_, _>>()?).await
+        self.send_writes(
+            batches.map(|batch| Request::write_values(None, batch)).collect::<Result<_, _>>()?,
+        )
+        .await
     }
 
     pub(super) async fn send_writes(&mut self, requests: Vec<Request>) -> Result<Vec<Code>, Error> {

@@ -41,7 +41,7 @@ pub(crate) use send_queue::SendErrors;
 pub(crate) use settings::Settings;
 pub(crate) use subnet::Subnet;
 pub(crate) use sweep::{SWEEP_RATE, Sighting, Survey, sweep};
-pub(crate) use target::{Target, TrafficClass};
+pub(crate) use target::{Session, Target, TrafficClass};
 pub(crate) use transactions::{
     Id as TransactionId, REQUESTS_PER_SECOND, RESERVATION_TIME, Transactions,
 };

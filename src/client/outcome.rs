@@ -55,6 +55,8 @@ pub(crate) enum LikelyCause {
         claimed: Arc<str>,
     },
     SessionLost,
+    /// Whatever answered a bound write is not the agent that it was bound to.
+    OtherDevice,
 }
 
 /// A datagram that completes no transaction.
@@ -125,6 +127,7 @@ impl fmt::Display for LikelyCause {
             Self::SessionLost => {
                 f.write_str("it says that the session has ended, as after a restart")
             }
+            Self::OtherDevice => f.write_str("another device answered than the one that was read"),
             Self::WrongKey { claimed, .. } if claimed.is_empty() => {
                 f.write_str("wrong key: it says that it has none")
             }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::wire::extension::Query;
+use crate::wire::extension::{Query, Run};
 use crate::wire::{
     Assignment, Body, Command, Direction, Element, Elements, FormatError, Frame, Header,
     MAX_DATAGRAM, Value, XteaKey,
@@ -16,6 +16,8 @@ pub(crate) struct Request {
     pub(super) command: Command,
     /// How many items the answer must have.
     pub(super) items: usize,
+    /// Whether it is a write whose first assignment names the run that may apply it.
+    pub(super) is_bound: bool,
     payload: Arc<[u8]>,
 }
 
@@ -26,14 +28,19 @@ impl Request {
         if payload.len() + FRAME_OVERHEAD > MAX_DATAGRAM {
             return Err(FormatError::TooLong);
         }
-        Ok(Self { command: body.shape().1, items: body.len(), payload: payload.into() })
+        Ok(Self {
+            command: body.shape().1,
+            items: body.len(),
+            is_bound: false,
+            payload: payload.into(),
+        })
     }
 
     /// Only for a device that has shown the mark.
     pub(crate) fn extension(query: Query) -> Self {
         let mut payload = Vec::new();
         query.write(&mut payload);
-        Self { command: query.command(), items: 0, payload: payload.into() }
+        Self { command: query.command(), items: 0, is_bound: false, payload: payload.into() }
     }
 
     pub(super) fn query(&self) -> Option<Query> {
@@ -46,17 +53,20 @@ impl Request {
         Self::new(&Body::ReadRequest(Elements::new(elements.into_iter().map(Into::into))?))
     }
 
+    /// A `run` takes one of the request's elements, and has no code in the answer that callers see.
+    /// With neither a run nor a key, a write is sent only once.
     pub(crate) fn write_values<'a>(
+        run: Option<Run>,
         values: &[(impl Copy + Into<Element<'a>>, Value<'_>)],
     ) -> Result<Self, FormatError> {
         values.iter().try_for_each(|(_, value)| value.check())?;
-        let texts: Vec<_> = values.iter().map(|(_, value)| value.to_string()).collect();
-        let assignments = values.iter().zip(&texts);
-        let assignments = assignments.map(|(&(element, _), text)| Assignment {
-            element: element.into(),
-            text: text.as_bytes(),
-        });
-        Self::new(&Body::WriteRequest(Elements::new(assignments)?))
+        let binding = run.map(|run| (Run::INDEX.into(), run.value().to_string()));
+        let texts = values.iter().map(|(element, value)| ((*element).into(), value.to_string()));
+        let texts: Vec<(Element<'_>, _)> = binding.into_iter().chain(texts).collect();
+        let assignments =
+            texts.iter().map(|&(element, ref text)| Assignment { element, text: text.as_bytes() });
+        let request = Self::new(&Body::WriteRequest(Elements::new(assignments)?))?;
+        Ok(Self { is_bound: run.is_some(), ..request })
     }
 
     pub(super) fn format(

@@ -6,6 +6,9 @@ use std::time::Duration;
 use crate::secure::Key;
 use crate::wire::{Framing, Version, XteaKey};
 
+/// The most that jitter adds to a timeout.
+pub(super) const JITTER: f64 = 0.1;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Settings {
     pub(crate) version: Version,
@@ -40,6 +43,17 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// The longest that a request waits for its answer, with all its retries, jitter and gaps. A
+    /// handshake is a request of its own in this.
+    pub(crate) fn patience(&self) -> Duration {
+        self.timeouts().map(|timeout| timeout.mul_f64(1.0 + JITTER) + self.gap).sum()
+    }
+
+    /// Of each attempt, before jitter.
+    pub(super) fn timeouts(&self) -> impl Iterator<Item = Duration> {
+        (1..=u16::from(self.retries) + 1).map(|attempts| self.timeout_after(attempts))
+    }
+
     /// How long to wait after `attempts` datagrams, before jitter.
     pub(super) fn timeout_after(&self, attempts: u16) -> Duration {
         let doubled = self.timeout.saturating_mul(2_u32.saturating_pow(u32::from(attempts) - 1));

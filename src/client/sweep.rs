@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{
-    Answer, Error, LikelyCause, NoAnswer, Pace, Payload, Request, Settings, Target, TrafficClass,
-    Transactions, Transport,
+    Answer, Error, LikelyCause, NoAnswer, Pace, Payload, Request, Session, Settings, Target,
+    TrafficClass, Transactions, Transport,
 };
 use crate::wire::{Body, Elements, FormatError, Index, Reading, Value, Version};
 
@@ -81,7 +81,7 @@ pub(crate) async fn sweep(
     loop {
         let (now, mut next_address_at) = (Instant::now(), None);
         while let Some((inquiry, failure)) = transactions.poll_failure(now) {
-            if let Some(further) = record_failure(inquiry, failure, survey) {
+            if let Some(further) = record_failure(now, inquiry, failure, survey) {
                 further.submit(now, &mut transactions)?;
             }
         }
@@ -103,7 +103,8 @@ pub(crate) async fn sweep(
                 break;
             }
             // No device has the key for an empty name, so each says which name is its own.
-            let target = Target::new(address, &Arc::default(), settings, TrafficClass::Live);
+            let session = Session::new(now, &Arc::default(), &settings);
+            let target = Target { address, settings, class: TrafficClass::Live, session };
             Inquiry { target, question: Question::Identity }.submit(now, &mut transactions)?;
         }
         if upcoming.is_none() && transactions.is_empty() {
@@ -139,6 +140,7 @@ impl Inquiry {
 /// Tells `survey` of the device, or says what to ask it next.
 fn record(answer: Answer<'_, Inquiry>, survey: &mut impl Survey) -> Option<Inquiry> {
     let Inquiry { target, question } = answer.tag;
+    let key_name = target.session.as_ref().map(Session::name);
     match (question, answer.body) {
         (Question::Identity, Payload::Ambiguous) => {
             return Some(Inquiry { target, question: Question::Serial });
@@ -149,10 +151,10 @@ fn record(answer: Answer<'_, Inquiry>, survey: &mut impl Survey) -> Option<Inqui
         }
         (Question::Identifier { serial }, Payload::Body(Body::ReadAnswer(items))) => {
             let identity = Body::ReadAnswer(Elements::pair(serial, items[0].clone()));
-            survey.record(target.address, Sighting::Answer(&identity, target.key_name));
+            survey.record(target.address, Sighting::Answer(&identity, key_name));
         }
         (_, Payload::Body(body)) => {
-            survey.record(target.address, Sighting::Answer(&body, target.key_name))
+            survey.record(target.address, Sighting::Answer(&body, key_name))
         }
         _ => survey.record(target.address, Sighting::NoAnswer(None)),
     }
@@ -161,6 +163,7 @@ fn record(answer: Answer<'_, Inquiry>, survey: &mut impl Survey) -> Option<Inqui
 
 /// As [`record`].
 fn record_failure(
+    now: Instant,
     inquiry: Inquiry,
     failure: NoAnswer,
     survey: &mut impl Survey,
@@ -169,10 +172,8 @@ fn record_failure(
         Some(LikelyCause::WrongKey { expected, claimed })
             if expected.is_empty() && !claimed.is_empty() =>
         {
-            Some(Inquiry {
-                target: Target { key_name: Some(claimed), ..inquiry.target },
-                ..inquiry
-            })
+            let session = Session::new(now, &claimed, &inquiry.target.settings);
+            Some(Inquiry { target: Target { session, ..inquiry.target }, ..inquiry })
         }
         cause => {
             survey.record(failure.address, Sighting::NoAnswer(cause));

@@ -17,16 +17,15 @@ const EARLIEST_RENEWAL: Duration = Duration::from_secs(60 * 60);
 const NEXT_RENEWAL_AFTER: Duration = Duration::from_secs(30);
 /// For this long after a sign of life, an agent is taken to have the session still.
 const FRESH_FOR: Duration = Duration::from_secs(2);
-/// A device that stays silent gets the same initiation again, which costs nothing to make.
-const HANDSHAKE_KEPT_FOR: Duration = Duration::from_secs(5 * 60);
 
 pub(crate) struct Channel {
     key: Key,
     name: Arc<str>,
     session: Option<Session>,
+    /// A device that stays silent gets the same initiation again, which costs nothing to make.
     handshake: Option<Box<Handshake>>,
     renew_at: Instant,
-    /// With a session, when the agent last showed that it has it. Else, when it was last called.
+    /// When the agent last showed that it has the session.
     active_at: Instant,
 }
 
@@ -47,19 +46,6 @@ impl Channel {
 
     pub(crate) fn name(&self) -> &Arc<str> {
         &self.name
-    }
-
-    /// Whether it goes by `key`. If so it takes these copies, which a reload may have made, since
-    /// the same copy is quick to compare with and costs no memory.
-    pub(crate) fn adopt(&mut self, key: &Key, name: &Arc<str>) -> bool {
-        if self.key.is_same_copy(key) && Arc::ptr_eq(&self.name, name) {
-            return true;
-        }
-        let is_same = self.key == *key;
-        if is_same {
-            (self.key, self.name) = (key.clone(), Arc::clone(name));
-        }
-        is_same
     }
 
     pub(crate) fn state(&self, now: Instant) -> SessionState {
@@ -87,7 +73,7 @@ impl Channel {
         }
         self.renew_at = self.renew_at.max(now + NEXT_RENEWAL_AFTER);
         if self.state(now) == SessionState::None {
-            (self.session, self.active_at) = (None, now);
+            self.session = None;
         }
         Ok(())
     }
@@ -136,9 +122,5 @@ impl Channel {
     /// The agent may have lost the session, and its word of that may be lost too.
     pub(crate) fn handle_silence(&mut self, now: Instant) {
         self.renew_at = self.renew_at.min(now);
-    }
-
-    pub(crate) fn is_forgettable(&self, now: Instant) -> bool {
-        self.state(now) == SessionState::None && now >= self.active_at + HANDSHAKE_KEPT_FOR
     }
 }

@@ -120,14 +120,6 @@ impl Key {
         }
     }
 
-    pub(super) fn is_same_copy(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::Fleet(own), Self::Fleet(other)) => Arc::ptr_eq(&own.0, &other.0),
-            (Self::Device(own), Self::Device(other)) => Arc::ptr_eq(&own.0, &other.0),
-            _ => false,
-        }
-    }
-
     /// What a client shows the device `name`.
     pub(super) fn for_handshake(&self, name: &str) -> KeyBytes {
         match self {

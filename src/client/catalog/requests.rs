@@ -100,7 +100,7 @@ impl Client {
         let batches = pairs
             .chunks(MAX_ELEMENTS / 2)
             .flat_map(|pairs| batches(Direction::Request, pairs, size_of));
-        let requests = batches.map(|pairs| Request::write_values(pairs.as_flattened()));
+        let requests = batches.map(|pairs| Request::write_values(None, pairs.as_flattened()));
         let codes = self.send_writes(requests.collect::<Result<_, _>>()?).await?;
         let verdict =
             |pair: &[Code]| Some(pair[1]).filter(|&code| !was_guard_ignored(pair[0], code));

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::id::Id;
 use super::transaction::{Flight, Keyed, Message, Wait};
 use super::{Timer, Transactions};
-use crate::client::{DiscardReason, LikelyCause};
+use crate::client::{DiscardReason, LikelyCause, Session};
 use crate::secure::{Channel, ReplyKind, SessionState, Token};
 
 /// 2000 a second, which take a third of a core or so.
@@ -24,13 +24,13 @@ impl<Tag> Transactions<Tag> {
         !self.key_exchanges.has_room(now, BACKLOG)
     }
 
-    pub(super) fn begin_keyed(&mut self, id: Id, name: Arc<str>) -> Box<Keyed> {
+    pub(super) fn begin_keyed(&mut self, id: Id, session: Session) -> Box<Keyed> {
         let mut token = Token(self.random.u32(..));
         while *self.by_token.entry(token).or_insert(id) != id {
             token = Token(self.random.u32(..));
         }
         Box::new(Keyed {
-            name,
+            session,
             token,
             next: None,
             steps: 0,
@@ -47,7 +47,7 @@ impl<Tag> Transactions<Tag> {
         let has_backlog = self.has_handshake_backlog(now);
         let open = &mut self.open[id.0];
         let (is_write, is_first) = (open.is_write(), open.flight?.attempts == 0);
-        let Some((keyed, key)) = open.keyed.as_mut().zip(open.settings.key.as_ref()) else {
+        let Some(keyed) = open.keyed.as_deref_mut() else {
             return Some(Message::Request);
         };
         // A write is repeated as the same datagram, which no agent takes twice, and no later life
@@ -55,7 +55,7 @@ impl<Tag> Transactions<Tag> {
         if is_write && keyed.seal.is_some() {
             return Some(Message::Request);
         }
-        let channel = self.peers[open.peer].open_channel(now, key, &keyed.name);
+        let mut channel = keyed.session.channel();
         let message = match (channel.state(now), keyed.next) {
             (SessionState::None, _) => Message::Initiation,
             (_, Some(next)) => next,
@@ -97,9 +97,8 @@ impl<Tag> Transactions<Tag> {
         let open = &mut self.open[id.0];
         let is_write = open.is_write();
         let (keyed, flight) =
-            open.keyed.as_mut().zip(open.flight).ok_or(DiscardReason::Unexpected)?;
-        let channel = self.peers[open.peer].channel_mut(&keyed.name);
-        let channel = channel.ok_or(DiscardReason::Unexpected)?;
+            open.keyed.as_deref_mut().zip(open.flight).ok_or(DiscardReason::Unexpected)?;
+        let mut channel = keyed.session.channel();
         let next = match (reply, flight.sent) {
             (ReplyKind::Response(message, check), sent) => {
                 // Another transaction may have made the same handshake, and finished it.
@@ -127,16 +126,17 @@ impl<Tag> Transactions<Tag> {
                 Some(Message::Initiation)
             }
             (&ReplyKind::WrongKey(claimed), Message::Initiation) => {
-                let expected = Arc::clone(&keyed.name);
+                let expected = Arc::clone(channel.name());
                 keyed.hint = Some(LikelyCause::WrongKey { expected, claimed: claimed.into() });
                 None
             }
             (ReplyKind::NoSession, Message::Request) => {
                 keyed.hint = Some(LikelyCause::SessionLost);
-                (!is_write).then(|| after_lost_session(channel, keyed))
+                (!is_write).then(|| after_lost_session(&channel, keyed))
             }
             _ => return Err(DiscardReason::Unexpected),
         };
+        drop(channel);
         next.into_iter().for_each(|next| self.take_step(id, next));
         Ok(())
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::agent::{self, Keys, Responder, Rules, Table, respond_in_memory};
-use crate::client::{DiscardReason, Payload, Settings};
+use crate::client::{DiscardReason, Payload, Session, Settings};
 use crate::secure::{FleetKey, Key};
 use crate::testing::list_of;
 use crate::wire::{Body, Code, Index, Value};
@@ -28,7 +28,7 @@ struct Bench {
     now: Instant,
     fleet_key: FleetKey,
     settings: Settings,
-    name: Arc<str>,
+    session: Option<Session>,
     transactions: Transactions<()>,
     rules: Rules,
     responder: Responder,
@@ -55,7 +55,7 @@ impl Bench {
             now,
             settings: Settings { key: Some(Key::Fleet(fleet_key.clone())), ..Settings::default() },
             fleet_key,
-            name: "pump".into(),
+            session: None,
             transactions: Transactions::new(now, 100, 7),
             rules: Rules { clear_senders: Some(Vec::new()), ..Rules::default() },
             responder: Responder::new(Arc::default(), Keys::default(), now),
@@ -66,6 +66,7 @@ impl Bench {
             ends: Vec::new(),
         };
         bench.restart_agent();
+        bench.replace_session("pump");
         bench
     }
 
@@ -86,9 +87,20 @@ impl Bench {
         self.responder = Responder::new(rules, keys, self.now);
     }
 
+    /// Gives the session that was in use.
+    fn replace_session(&mut self, name: &str) -> Option<Session> {
+        std::mem::replace(&mut self.session, Session::new(self.now, &name.into(), &self.settings))
+    }
+
+    fn use_key(&mut self, key: Option<Key>) {
+        self.settings.key = key;
+        self.replace_session("pump");
+    }
+
     fn submit(&mut self, request: Request) {
         let settings = Arc::new(self.settings.clone());
-        let target = Target::new(agent_address(), &self.name, settings, TrafficClass::Live);
+        let (address, session) = (agent_address(), self.session.clone());
+        let target = Target { address, settings, class: TrafficClass::Live, session };
         self.transactions.submit(self.now, target, request, ());
     }
 
@@ -97,7 +109,7 @@ impl Bench {
     }
 
     fn submit_write(&mut self, index: Index) {
-        self.submit(Request::write_values(&[(index, Value::Long(27_182_818))]).unwrap());
+        self.submit(Request::write_values(None, &[(index, Value::Long(27_182_818))]).unwrap());
     }
 
     fn next_datagram(&mut self) -> Option<Vec<u8>> {
@@ -177,12 +189,14 @@ impl Bench {
     /// Each makes a session of its own.
     fn run_tools(&mut self, tools: u64, tool: fn(&mut Self)) {
         let own = std::mem::replace(&mut self.transactions, Transactions::new(self.now, 100, 1));
+        let session = self.session.take();
         for seed in 0..tools {
             self.now += SECOND / 20;
             self.transactions = Transactions::new(self.now, 100, seed);
+            self.replace_session("pump");
             tool(self);
         }
-        self.transactions = own;
+        (self.transactions, self.session) = (own, session);
     }
 
     /// The first bytes of what was sent since the last call.
@@ -380,11 +394,10 @@ fn forged_hints_fail_no_request() {
 #[test]
 fn a_device_says_what_is_wrong_with_the_key() {
     let mut bench = Bench::new();
-    bench.name = "valve".into();
+    bench.replace_session("valve");
     assert_eq!(bench.read(), failed(false, "wrong key: it says that it is `pump`, not `valve`"));
 
-    bench.name = "pump".into();
-    bench.settings.key = Some(Key::Fleet(FleetKey::generate().unwrap()));
+    bench.use_key(Some(Key::Fleet(FleetKey::generate().unwrap())));
     let cause = "wrong key: it has one for `pump` from another fleet key";
     assert_eq!(bench.write(SETPOINT), failed(false, cause));
 
@@ -393,7 +406,7 @@ fn a_device_says_what_is_wrong_with_the_key() {
     assert!(bench.kinds().iter().all(|&kind| kind == INITIATION));
 
     bench.restart_agent();
-    bench.settings.key = None;
+    bench.use_key(None);
     assert_eq!(bench.write(SETPOINT), failed(true, "it needs a key, the one for `pump`"));
     assert_eq!((bench.sent.len(), bench.applied), (1, 0));
 }
@@ -408,7 +421,7 @@ fn keys_change_with_no_failed_request_and_the_old_one_ends() {
     let under_the_old = bench.next_datagram().unwrap();
     bench.transactions.retain(bench.now, |()| false);
 
-    bench.settings.key = Some(Key::Fleet(new.clone()));
+    bench.use_key(Some(Key::Fleet(new.clone())));
     assert_eq!(bench.read(), End::Read);
     bench.responder.set_keys(Bench::keys(&[&new]));
     bench.sent.clear();
@@ -423,10 +436,10 @@ fn rights_follow_the_key_and_then_the_address() {
     bench.source = ([127, 0, 0, 1], 4000).into();
     assert_eq!(bench.write(FED), End::Written(Code::REFUSED));
 
-    bench.settings.key = Some(Key::Fleet(bench.fleet_key.read_only()));
+    bench.use_key(Some(Key::Fleet(bench.fleet_key.read_only())));
     assert_eq!((bench.read(), bench.write(SETPOINT)), (End::Read, End::Written(Code::REFUSED)));
 
-    bench.settings.key = Some(Key::Device(bench.fleet_key.device("pump")));
+    bench.use_key(Some(Key::Device(bench.fleet_key.device("pump"))));
     bench.rules.writers = Some(vec!["10.0.0.9".parse().unwrap()]);
     bench.restart_agent();
     assert_eq!(bench.write(SETPOINT), End::Written(Code::REFUSED));
@@ -449,7 +462,9 @@ fn a_flood_in_clear_from_the_masters_address_uses_up_nothing_of_its_own() {
 fn replayed_handshakes_cost_few_key_exchanges_and_keep_no_client_out() {
     let mut bench = Bench::in_session();
     let working = std::mem::replace(&mut bench.transactions, Transactions::new(bench.now, 100, 1));
+    let session = bench.session.take();
     for seed in 0..200 {
+        bench.replace_session("pump");
         bench.transactions = Transactions::new(bench.now, 100, seed);
         bench.submit_read();
         bench.next_datagram();
@@ -463,6 +478,7 @@ fn replayed_handshakes_cost_few_key_exchanges_and_keep_no_client_out() {
     (0..20).for_each(|_| flood(&mut bench));
 
     bench.transactions = Transactions::new(bench.now, 100, 1000);
+    bench.replace_session("pump");
     bench.settings.retries = 0;
     bench.submit_read();
     let end = bench.run_with(|bench, datagram| {
@@ -471,7 +487,7 @@ fn replayed_handshakes_cost_few_key_exchanges_and_keep_no_client_out() {
     });
     assert_eq!((end, bench.kinds()), (End::Read, vec![INITIATION, INITIATION, REQUEST]));
 
-    bench.transactions = working;
+    (bench.transactions, bench.session) = (working, session);
     assert_eq!((bench.read(), bench.kinds()), (End::Read, vec![REQUEST]));
     responses.sort();
     responses.dedup();
@@ -497,12 +513,17 @@ fn handshakes_are_paced_and_a_silent_device_gets_the_same_one_again() {
     let mut bench = Bench::new();
     bench.transactions = Transactions::new(bench.now, 2000, 7);
     bench.settings.retries = 0;
+    let sessions = [(); 400].map(|()| Session::new(bench.now, &"pump".into(), &bench.settings));
     let round = |bench: &mut Bench| {
         let (start, settings) = (bench.now, Arc::new(bench.settings.clone()));
-        for port in 1..=400 {
+        for (port, session) in (1..).zip(sessions.clone()) {
             let address = ([10, 0, 0, 1], port).into();
-            let target =
-                Target::new(address, &bench.name, Arc::clone(&settings), TrafficClass::Live);
+            let target = Target {
+                address,
+                settings: Arc::clone(&settings),
+                class: TrafficClass::Live,
+                session,
+            };
             bench.transactions.submit(start, target, Request::read([SETPOINT]).unwrap(), ());
         }
         let (mut last, mut had_backlog) = (start, false);

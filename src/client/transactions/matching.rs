@@ -9,7 +9,7 @@ use super::{Id, Transactions};
 use crate::client::{Answer, DiscardReason, LikelyCause, Payload, Request};
 use crate::secure::{self, Reply, ReplyKind};
 use crate::wire::extension::{CatalogPage, KeyNeeded, LongRead, Query};
-use crate::wire::{Body, Command, Direction, Frame, Type};
+use crate::wire::{Body, Code, Command, Direction, Elements, Frame, Type};
 
 /// Code, type and value.
 const FIELDS_PER_READING: usize = 3;
@@ -60,7 +60,7 @@ impl<Tag> Transactions<Tag> {
             return Err(DiscardReason::OtherSource(peer.address));
         }
         match body {
-            Ok(body) => self.complete(now, id, body).map(Some),
+            Ok(body) => self.complete(now, id, body),
             Err(name) => {
                 peer.likely_cause = Some(Box::new(LikelyCause::KeyNeeded(name.into())));
                 self.give_up(now, id);
@@ -89,29 +89,37 @@ impl<Tag> Transactions<Tag> {
             return Err(DiscardReason::Unexpected);
         }
         let body = body_for(&open.request, frame.command, frame.payload)?;
-        if let Some(channel) = self.peers[open.peer].channel_mut(&keyed.name) {
-            channel.handle_answer(now, seal);
-        }
-        self.complete(now, id, body).map(Some)
+        keyed.session.channel().handle_answer(now, seal);
+        self.complete(now, id, body)
     }
 
     fn complete<'a>(
         &mut self,
         now: Instant,
         id: Id,
-        body: Payload<'a>,
-    ) -> Result<Answer<'a, Tag>, DiscardReason> {
+        mut body: Payload<'a>,
+    ) -> Result<Option<Answer<'a, Tag>>, DiscardReason> {
         let open = &self.open[id.0];
         let is_conclusive = open.has_left() && !open.may_have_been_applied_twice(now);
         let flight = open.flight.filter(|_| is_conclusive).ok_or(DiscardReason::Unexpected)?;
         let peer = &mut self.peers[open.peer];
+        if open.request.is_bound
+            && let Payload::Body(Body::WriteAnswer(codes)) = &mut body
+        {
+            let [Code::OK, own @ ..] = &codes[..] else {
+                peer.likely_cause = Some(Box::new(LikelyCause::OtherDevice));
+                self.give_up(now, id);
+                return Ok(None);
+            };
+            *codes = Elements::new(own.iter().copied()).map_err(|_| DiscardReason::WrongShape)?;
+        }
         peer.likely_cause = None;
         // A slow device's gap starts when it has finished answering.
         peer.next_send_at = now + peer.limits.gap;
         let attempts = open.attempts();
         let hold_down = if attempts == 1 { HoldDown::Short } else { HoldDown::Long };
         let tag = self.close(now, id, hold_down);
-        Ok(Answer { tag, body, attempts, elapsed: now - flight.started })
+        Ok(Some(Answer { tag, body, attempts, elapsed: now - flight.started }))
     }
 
     /// Has a transaction fail with the next [poll](Self::poll_failure), if it has been sent.

@@ -100,6 +100,8 @@ impl<Tag> Transactions<Tag> {
         self.open.is_empty()
     }
 
+    /// A write goes ahead of the reads that have yet to be sent to its address, so that nothing comes
+    /// between it and the read that checked the device.
     pub(crate) fn submit(
         &mut self,
         now: Instant,
@@ -107,10 +109,11 @@ impl<Tag> Transactions<Tag> {
         request: Request,
         tag: Tag,
     ) -> Id {
-        let Target { address, settings, class, key_name } = target;
+        debug_assert_eq!(target.session.is_some(), target.settings.key.is_some());
+        let Target { address, settings, class, session } = target;
         let peer = self.peers.activate(now, address, &mut self.random);
         self.peers[peer].limits.tighten(&settings);
-        let keyed = key_name.map(|name| self.begin_keyed(Id(self.open.vacant_key()), name));
+        let keyed = session.map(|session| self.begin_keyed(Id(self.open.vacant_key()), session));
         let id = self.open.insert(Transaction {
             tag,
             peer,
@@ -120,7 +123,11 @@ impl<Tag> Transactions<Tag> {
             flight: None,
             keyed,
         });
-        self.peers[peer].queue.push_back(Id(id));
+        let queue = &mut self.peers[peer].queue;
+        let gives_way =
+            |&Id(queued): &Id| self.open[queued].flight.is_none() && !self.open[queued].is_write();
+        let place = self.open[id].is_write().then(|| queue.iter().position(gives_way));
+        queue.insert(place.flatten().unwrap_or(queue.len()), Id(id));
         self.mark_ready(peer);
         Id(id)
     }
@@ -184,16 +191,6 @@ impl<Tag> Transactions<Tag> {
         self.peers.prune(now);
     }
 
-    /// Brings into the cache what a request to each of `addresses` will touch.
-    pub(crate) fn prefetch<'a>(&self, addresses: impl Iterator<Item = &'a SocketAddr>) {
-        addresses.for_each(|address| self.peers.prefetch(address));
-    }
-
-    /// What a datagram from `sender` is likely to answer. It is a guess, fit only for prefetching.
-    pub(crate) fn likely_tag(&self, sender: SocketAddr) -> Option<&Tag> {
-        Some(&self.open.get(self.peers.last_sent_to(sender)?.0)?.tag)
-    }
-
     /// Lets looser settings take effect, after a reload.
     pub(crate) fn reset_limits(&mut self) {
         self.peers.reset_limits();
@@ -235,7 +232,7 @@ impl<Tag> Transactions<Tag> {
             return None;
         }
         let hint = open.keyed.as_mut().and_then(|keyed| {
-            peer.channel_mut(&keyed.name)?.handle_silence(now);
+            keyed.session.channel().handle_silence(now);
             keyed.hint.take()
         });
         let failure = NoAnswer {

@@ -1,7 +1,6 @@
 //! The addresses that have been asked. Those with work lie together, and so stay in the cache.
 
 use std::collections::VecDeque;
-use std::hint::black_box;
 use std::net::SocketAddr;
 use std::ops::{Index, IndexMut};
 use std::time::Instant;
@@ -66,11 +65,6 @@ impl Peers {
         self.get_mut(id)
     }
 
-    pub(super) fn last_sent_to(&self, address: SocketAddr) -> Option<Id> {
-        let &Record::Active(id) = self.by_address.get(&address)? else { return None };
-        self[id].last_sent
-    }
-
     pub(super) fn may_own(
         &self,
         now: Instant,
@@ -81,10 +75,6 @@ impl Peers {
             &Record::Active(id) => self[id].may_own(now, number),
             Record::Idle(idle) => idle.may_own(now, number),
         })
-    }
-
-    pub(super) fn prefetch(&self, address: &SocketAddr) {
-        black_box(matches!(self.by_address.get(address), Some(Record::Idle(_))));
     }
 
     /// Forgets the addresses that need no record any more.

@@ -7,16 +7,15 @@ use super::id::{Id, PeerId};
 use super::numbers::Exhausted;
 use super::transaction::{Flight, Message, Transaction, Wait};
 use super::{Timer, Transactions};
-use crate::client::{LikelyCause, Request, Settings, TrafficClass};
-use crate::secure::{Channel, Seal, Token};
+use crate::client::settings::JITTER;
+use crate::client::{LikelyCause, Request, Session, Settings, TrafficClass};
+use crate::secure::{Seal, Token};
 use crate::wire::{FormatError, Header, TransactionNumber};
 
 /// Answers slower than this no longer arrive in a burst, so they need no slot in the buffer.
 pub(crate) const RESERVATION_TIME: Duration = Duration::from_millis(50);
 /// How long a class sends nothing after its send buffer was full.
 const PAUSE: Duration = Duration::from_millis(20);
-/// The most that jitter adds to a timeout.
-const JITTER: f64 = 0.1;
 
 /// A datagram to send now.
 pub(crate) struct Transmit<'a> {
@@ -32,7 +31,7 @@ pub(crate) struct Transmit<'a> {
 enum Envelope<'a> {
     None,
     /// It goes in place of the request.
-    Initiation(Token, &'a Channel),
+    Initiation(Token, &'a Session),
     Sealed(Token, &'a Seal),
 }
 
@@ -50,8 +49,8 @@ impl Transmit<'_> {
         let header = Header { version, framing, number: self.number };
         match self.envelope {
             Envelope::None => self.request.format(header, xtea_key.as_ref(), out),
-            Envelope::Initiation(token, channel) => {
-                channel.write_initiation(token, out);
+            Envelope::Initiation(token, session) => {
+                session.channel().write_initiation(token, out);
                 Ok(())
             }
             Envelope::Sealed(token, seal) => {
@@ -70,9 +69,7 @@ impl<Tag> Transactions<Tag> {
         let (peer, &Flight { number, sent, .. }) = (&self.peers[*peer], flight.as_ref()?);
         let envelope = match (keyed, sent) {
             (None, _) => Envelope::None,
-            (Some(keyed), Message::Initiation) => {
-                Envelope::Initiation(keyed.token, peer.channel(&keyed.name)?)
-            }
+            (Some(keyed), Message::Initiation) => Envelope::Initiation(keyed.token, &keyed.session),
             (Some(keyed), Message::Request) => Envelope::Sealed(keyed.token, keyed.seal.as_ref()?),
         };
         Some(Transmit {
@@ -197,7 +194,8 @@ impl<Tag> Transactions<Tag> {
         }
         flight.attempts += 1;
         flight.departures += u16::from(flight.sent == Message::Request);
-        let timeout = open.settings.timeout_after(flight.attempts);
+        flight.may_repeat &= open.is_repeatable();
+        let timeout = open.timeout_after(flight.attempts);
         let deadline = now + timeout.mul_f64(1.0 + JITTER * self.random.f64());
         let until = deadline.min(now + RESERVATION_TIME);
         open.flight = Some(Flight { wait: Wait::Reserved { until, deadline }, ..flight });
@@ -205,7 +203,7 @@ impl<Tag> Transactions<Tag> {
         self.classes[open.class as usize].free_slots -= 1;
 
         let peer = &mut self.peers[open.peer];
-        peer.last_sent = peer.queue.pop_front();
+        peer.queue.pop_front();
         peer.next_send_at = now + peer.limits.gap;
     }
 }

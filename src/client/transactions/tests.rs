@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::*;
 use crate::agent::{self, Responder, Rules, Table, respond_in_memory};
-use crate::client::{DiscardReason, Settings};
+use crate::client::{DiscardReason, Payload, Settings};
 use crate::testing::list_of;
+use crate::wire::extension::Run;
 use crate::wire::{Body, Code, Frame, Index, NoValue, ParseError, Value};
 
 const MS: Duration = Duration::from_millis(1);
@@ -29,19 +30,22 @@ impl Bench {
     }
 
     fn submit(&mut self, tag: u32, address: SocketAddr, class: TrafficClass, settings: &Settings) {
-        let target =
-            Target { address, settings: Arc::new(settings.clone()), class, key_name: None };
+        let target = Target { address, settings: Arc::new(settings.clone()), class, session: None };
         self.transactions.submit(self.now, target, Request::read([Index::PING]).unwrap(), tag);
     }
 
     fn submit_write(&mut self, settings: Settings) {
+        self.submit_write_for(Some(Run(7)), settings);
+    }
+
+    fn submit_write_for(&mut self, run: Option<Run>, settings: Settings) {
         let target = Target {
             address: device(1),
             settings: Arc::new(settings),
             class: TrafficClass::Live,
-            key_name: None,
+            session: None,
         };
-        let write = Request::write_values(&[(Index(100), Value::Byte(1))]).unwrap();
+        let write = Request::write_values(run, &[(Index(100), Value::Byte(1))]).unwrap();
         self.transactions.submit(self.now, target, write, 0);
     }
 
@@ -116,6 +120,59 @@ fn the_same_bytes_go_out_again_after_a_timeout_that_doubles_with_jitter() {
 }
 
 #[test]
+fn a_write_with_neither_key_nor_run_is_sent_once_and_waits_as_long_as_any() {
+    for (retries, least) in [(2, 7), (100, 55)] {
+        let mut bench = Bench::with_capacity(8);
+        let settings = Settings { retries, ..Settings::default() };
+        bench.submit_write_for(None, settings.clone());
+        let (sent, failures) = bench.run_out();
+        assert_eq!((sent.len(), failures[0].has_left), (1, true));
+        assert!((Duration::from_secs(least)..=settings.patience()).contains(&failures[0].elapsed));
+    }
+}
+
+#[test]
+fn a_bound_write_names_its_run_first_and_only_that_run_confirms_it() {
+    for (codes, confirmed) in [("0:2", Some(Code::REFUSED)), ("1:0", None)] {
+        let (mut bench, mut scratch) = (Bench::with_capacity(8), Vec::new());
+        bench.submit_write(Settings::default());
+        let request = bench.sent().remove(0).1;
+        let Frame { header, payload, .. } = Frame::parse(&request).unwrap();
+        assert_eq!(payload, b"99:7:100:1");
+        let answer = format!("{{1.0:A:{}:2:{codes}}}", header.number.0);
+        let answer = bench.transactions.handle_datagram(
+            bench.now,
+            device(1),
+            answer.as_bytes(),
+            &mut scratch,
+        );
+        let codes = answer.unwrap().map(|answer| match answer.body {
+            Payload::Body(Body::WriteAnswer(codes)) => codes.to_vec(),
+            _ => panic!("no answer to a write"),
+        });
+        assert_eq!(codes, confirmed.map(|code| vec![code]));
+        let (repeats, failures) = bench.run_out();
+        assert_eq!((repeats.len(), failures.len()), (0, usize::from(confirmed.is_none())));
+    }
+}
+
+#[test]
+fn writes_keep_their_order_and_go_ahead_of_reads_that_were_never_sent() {
+    let mut bench = Bench::with_capacity(8);
+    let settings = Settings { retries: 1, ..Settings::default() };
+    (0..2).for_each(|tag| bench.submit(tag, device(1), TrafficClass::Live, &settings));
+    assert_eq!(bench.sent().len(), 1);
+    bench.now += 2000 * MS;
+    assert!(bench.transactions.poll_failure(bench.now).is_none());
+    bench.submit_write_for(Some(Run(7)), settings.clone());
+    bench.submit_write_for(None, settings);
+    let sent = bench.run_out().0;
+    let payloads = sent.iter().map(|(_, datagram)| Frame::parse(datagram).unwrap().payload);
+    let expected = ["0", "99:7:100:1", "99:7:100:1", "100:1", "0", "0"];
+    assert_eq!(payloads.collect::<Vec<_>>(), expected.map(str::as_bytes));
+}
+
+#[test]
 fn a_write_is_not_repeated_once_an_agent_may_have_forgotten_it() {
     let mut bench = Bench::with_capacity(8);
     bench.submit_write(Settings { retries: 100, ..Settings::default() });
@@ -133,7 +190,7 @@ fn the_answer_to_a_repeat_proves_nothing_once_an_agent_may_have_forgotten_the_wr
         assert!(bench.transactions.poll_failure(bench.now).is_none());
         assert_eq!(bench.numbers(), [number]);
         bench.now = bench.start + Duration::from_secs(seconds);
-        let answer = bench.deliver(device(1), &format!("{{1.0:A:{number}:2:0}}"));
+        let answer = bench.deliver(device(1), &format!("{{1.0:A:{number}:2:0:0}}"));
         assert_eq!(answer.is_ok(), is_trusted, "after {seconds} s");
     }
 }
@@ -321,6 +378,7 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
     let mut bench = Bench::with_capacity(4096);
     let table = Table::new(list_of(&entries), String::new(), bench.now);
     let mut agent = Responder::new(Arc::new(Rules::default()), agent::Keys::default(), bench.now);
+    agent.set_run(Run(7));
     let mut network =
         BadNetwork { random: fastrand::Rng::with_seed(1), under_way: BTreeMap::new() };
     let in_flight = NonZeroU16::new(200).unwrap();
@@ -333,9 +391,11 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
     let is_valid = |tag: u32| tag.is_multiple_of(10);
     let request = |tag: u32| match (is_write(tag), Index(100 + VALUES)) {
         (true, target) if is_valid(tag) => {
-            Request::write_values(&[(target, Value::Long(tag.into()))])
+            Request::write_values(Some(Run(7)), &[(target, Value::Long(tag.into()))])
         }
-        (true, target) => Request::write_values(&[(target, Value::Long(-i64::from(tag)))]),
+        (true, target) => {
+            Request::write_values(Some(Run(7)), &[(target, Value::Long(-i64::from(tag)))])
+        }
         (false, _) => Request::read([Index(100 + offset(tag)), Index(3)]),
     };
     let (mut submitted, mut answered, mut applied) = (0, 0, HashSet::new());
@@ -345,7 +405,7 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
                 address: device(1),
                 settings: settings.clone(),
                 class: TrafficClass::Live,
-                key_name: None,
+                session: None,
             };
             bench.transactions.submit(bench.now, target, request(submitted).unwrap(), submitted);
             submitted += 1;
@@ -372,7 +432,7 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
             bench.transactions.handle_datagram(now, device(1), &datagram, &mut out)
         {
             answered += 1;
-            let crate::client::Payload::Body(body) = answer.body else { panic!("no plain answer") };
+            let Payload::Body(body) = answer.body else { panic!("no plain answer") };
             match body {
                 Body::WriteAnswer(codes) if is_valid(answer.tag) => {
                     assert!(codes[0] == Code::OK && applied.contains(&Some(answer.tag.into())));

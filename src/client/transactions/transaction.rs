@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::id::PeerId;
-use crate::client::{LikelyCause, Request, Settings, TrafficClass};
+use crate::client::{LikelyCause, Request, Session, Settings, TrafficClass};
 use crate::secure::{Seal, Token};
 use crate::wire::{Command, TransactionNumber, WRITE_REMEMBERED_FOR};
 
@@ -24,7 +24,7 @@ pub(super) struct Transaction<Tag> {
 /// What a transaction with a key has besides. An attempt may take it several steps: a request in
 /// a session that has ended, a handshake, and the request again.
 pub(super) struct Keyed {
-    pub(super) name: Arc<str>,
+    pub(super) session: Session,
     pub(super) token: Token,
     /// What to send next. With `None`, the state of the session decides.
     pub(super) next: Option<Message>,
@@ -88,6 +88,23 @@ impl<Tag> Transaction<Tag> {
 
     pub(super) fn is_write(&self) -> bool {
         self.request.command == Command::Write
+    }
+
+    /// An agent that restarts forgets which writes it has applied, and other devices never know.
+    /// Only a session or a run keeps a repeat from being applied again.
+    pub(super) fn is_repeatable(&self) -> bool {
+        !self.is_write() || self.keyed.is_some() || self.request.is_bound
+    }
+
+    /// How long to wait after `attempts` datagrams, before jitter. What is sent only once waits as
+    /// long as its repeats would have.
+    pub(super) fn timeout_after(&self, attempts: u16) -> Duration {
+        if self.is_repeatable() {
+            return self.settings.timeout_after(attempts);
+        }
+        self.settings.timeouts().fold(Duration::ZERO, |waited, timeout| {
+            if waited > WRITE_REPEATED_FOR { waited } else { waited + timeout }
+        })
     }
 
     /// Whether an answer at `time` could be to a repeat that was held up, and applied again.

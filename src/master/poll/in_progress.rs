@@ -8,7 +8,7 @@ use arrayvec::ArrayVec;
 
 use super::plan::{Item, Packet, Plan, Wanted};
 use super::schedule::{Phase, Tick};
-use crate::client::{LikelyCause, NoAnswer, Target, TrafficClass};
+use crate::client::{LikelyCause, NoAnswer, Session, Target, TrafficClass};
 use crate::list::ExchangeList;
 use crate::master::catalog::Download;
 use crate::master::readings::{
@@ -26,6 +26,7 @@ pub(super) struct Poll {
     pub(super) id: PollId,
     pub(super) tick: Tick,
     pub(super) address: SocketAddr,
+    session: Option<Session>,
     /// Until the device has shown that it lives, it is probed, a request at a time.
     pub(super) class: TrafficClass,
     pub(super) step: Step,
@@ -69,12 +70,14 @@ impl PollPool {
         id: PollId,
         tick: Tick,
         address: SocketAddr,
+        session: Option<Session>,
         since: Option<Tick>,
     ) -> Box<Poll> {
         let poll = Poll {
             id,
             tick,
             address,
+            session,
             class: if since.is_some() { TrafficClass::Live } else { TrafficClass::Probe },
             step: Step::Values,
             since,
@@ -148,7 +151,8 @@ impl Poll {
     /// Counts one more request as under way, and says where it goes.
     pub(super) fn begin_request(&mut self, device: &Device) -> Target {
         self.under_way += 1;
-        Target::new(self.address, &device.name, Arc::clone(&device.profile.settings), self.class)
+        let (settings, session) = (Arc::clone(&device.profile.settings), self.session.clone());
+        Target { address: self.address, settings, class: self.class, session }
     }
 
     /// Begins again as `id`, so that answers to what is under way are ignored.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::in_progress::{Poll, PollId, Step};
 use super::plan::Plan;
 use super::schedule::{Phase, Tick};
-use crate::client::TrafficClass;
+use crate::client::{Session, TrafficClass};
 
 /// For so many intervals a device keeps values that no poll has renewed, after a change or a dropped poll.
 pub(super) const LONGEST_CARRIED: u32 = 2;
@@ -17,6 +17,7 @@ pub(super) struct Polled {
     /// It is asked for the mark, and has never said whether it has one.
     pub(super) may_hide_catalog: bool,
     pub(super) state: State,
+    pub(super) session: Option<Session>,
 }
 
 /// What vouches for a device's values.

@@ -20,9 +20,9 @@ pub(super) fn write_request(
         (Source::Catalog(position), Some(catalog)) => {
             let found = catalog.at(position);
             let guard = (Mark::INDEX, write_guard(found, value).into());
-            Request::write_values(&[guard, (found.index(), value.borrowed())])
+            Request::write_values(None, &[guard, (found.index(), value.borrowed())])
         }
-        _ => Request::write_values(&[(entry.index(), value.borrowed())]),
+        _ => Request::write_values(None, &[(entry.index(), value.borrowed())]),
     };
     request.map_err(|error| error.to_string())
 }

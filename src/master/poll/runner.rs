@@ -49,7 +49,6 @@ pub(in crate::master) async fn run(
             inbox = transport.receive(None) => {
                 let (now, Some(inbox)) = (Now::read(), inbox?) else { continue };
                 poller.telemetry.kernel_drops.increment(inbox.kernel_drops.into());
-                poller.prefetch_answers(inbox.datagrams().map(|(route, _)| route.peer));
                 inbox.datagrams().for_each(|(route, datagram)| poller.handle_datagram(now, route.peer, datagram));
             }
             () = wait(timer.as_mut(), now.instant, wake) => {}

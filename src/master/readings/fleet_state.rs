@@ -1,9 +1,7 @@
 //! A fleet, and the latest status of each of its devices.
 
-use std::hint::black_box;
 use std::sync::Arc;
 
-use arrayvec::ArrayVec;
 use parking_lot::Mutex;
 
 use super::device_state::{DeviceChange, DeviceComparer, DeviceState};
@@ -116,17 +114,6 @@ impl FleetState {
 
     pub(crate) fn status(&self, index: DeviceIndex) -> Arc<Status> {
         Arc::clone(&self.states[index.0].lock().status)
-    }
-
-    /// Brings into the cache what an [`update`](Self::update) of each will touch. Loops this tight
-    /// wait for memory once, and not for each device.
-    pub(crate) fn prefetch<const N: usize>(&self, indices: &ArrayVec<DeviceIndex, N>) {
-        let states = || indices.iter().map(|index| &self.states[index.0]);
-        states().for_each(|state| _ = black_box(state.is_locked()));
-        // Locking waits for all earlier reads, so it has a loop of its own.
-        let locked: ArrayVec<_, N> = states().filter_map(Mutex::try_lock).collect();
-        locked.iter().for_each(|state| _ = black_box(state.status.prefetch()));
-        locked.iter().for_each(|state| _ = black_box(state.status.values.prefetch()));
     }
 
     pub(crate) fn rtt_history(&self, index: DeviceIndex) -> RttHistory {

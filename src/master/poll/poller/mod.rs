@@ -1,7 +1,6 @@
 //! Decides whom to ask when, and records the answers. It is handed bytes and the time, and does
 //! no I/O.
 
-mod prefetch;
 mod reloading;
 mod revisions;
 #[cfg(test)]
@@ -88,7 +87,6 @@ impl Poller {
         self.writes.cancel_stale(now.instant, &mut self.transactions);
         if let Some((tick, indices)) = self.schedule.pop_due::<BATCH>(now.instant) {
             self.telemetry.schedule_lag.record(now.instant - self.schedule.instant_of(tick));
-            self.prefetch_due(&indices);
             indices.into_iter().for_each(|index| self.handle_tick(now, tick, index));
         }
         if now.instant >= self.pruned + PRUNE_EVERY {
@@ -160,7 +158,13 @@ impl Poller {
         match self.names.resolve(now.instant, address) {
             Resolution::Known(address) => {
                 self.last_poll.0 += 1;
-                let mut poll = self.pool.begin(self.last_poll, tick, address, polled.last_good());
+                let mut poll = self.pool.begin(
+                    self.last_poll,
+                    tick,
+                    address,
+                    polled.session.clone(),
+                    polled.last_good(),
+                );
                 if polled.plan.values.is_empty()
                     || poll.is_due(polled.phase, device.profile.statistics_interval)
                 {

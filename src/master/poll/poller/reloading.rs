@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use super::Poller;
 use super::revisions::NOT_FETCHED;
+use crate::client::Session;
 use crate::master::catalog::Basis;
 use crate::master::poll::polled::{LONGEST_CARRIED, Polled, Standing, State};
 use crate::master::poll::schedule::Phase;
@@ -94,7 +95,8 @@ impl Poller {
             let layout = self.fleet_state.layouts.get(device.given_list(), basis);
             let plan = self.plans.get(&layout, device.profile.uses_catalog);
             let may_hide_catalog = device.profile.uses_catalog && !has_answered_for_mark;
-            Polled { phase, plan, standing, may_hide_catalog, state: State::Idle }
+            let session = Session::new(now, &device.name, &device.profile.settings);
+            Polled { phase, plan, standing, may_hide_catalog, state: State::Idle, session }
         });
         self.devices = devices.collect();
         self.telemetry.devices.set(self.devices.len() as f64);

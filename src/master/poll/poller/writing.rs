@@ -69,7 +69,8 @@ impl Poller {
         let (settings, class) =
             (Arc::clone(&device.profile.settings), self.devices[index.0].class());
         let (name, endpoint) = (Arc::clone(&device.name), device.endpoint.clone());
-        let target = Target::new(address, &name, settings, class);
+        let target =
+            Target { address, settings, class, session: self.devices[index.0].session.clone() };
         Ok((index, Recipient { name, endpoint, target }))
     }
 }
