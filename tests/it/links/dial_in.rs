@@ -57,10 +57,12 @@ impl Link {
         master.until("pressure_pascals", -123456);
 
         let notice = "é".repeat(120);
-        assert!(
-            site.write_via(&master, &format!("pump-1 level_setpoint=2.5 notice={notice}"))
-                .ok()
-                .contains(outcome)
+        let ran = site.write_via(&master, &format!("pump-1 level_setpoint=2.5 notice={notice}"));
+        assert!(ran.stdout.contains(outcome), "{ran:?}");
+        assert_eq!(
+            ran.status,
+            Some((outcome == "delivered").into()),
+            "0 only if it is known to be done"
         );
         master.until(&format!(r#"notice_info{{device="pump-1",value="{notice}"}}"#), 1);
         assert_eq!(agent.read(110), "0:Si:2.5");

@@ -126,14 +126,14 @@ fn excerpt(text: &[u8]) -> String {
     format!("{:.300}", Printable(String::from_utf8_lossy(text).trim()).to_string())
 }
 
-/// What became of those of `sent` values that are not known to have arrived.
+/// What became of those of `sent` values that are not known to be done.
 fn shortfall(sent: usize, results: &[WriteResult]) -> Option<Failure> {
     let (mut turned_down, mut unconfirmed) = (0, sent.saturating_sub(results.len()));
     for result in results {
         match result.outcome {
-            write::Outcome::Done | write::Outcome::Delivered => {}
+            write::Outcome::Done => {}
             write::Outcome::Refused | write::Outcome::NotSent => turned_down += 1,
-            write::Outcome::Unconfirmed => unconfirmed += 1,
+            write::Outcome::Delivered | write::Outcome::Unconfirmed => unconfirmed += 1,
         }
     }
     let doubt = counted(
