@@ -1,7 +1,5 @@
 //! `/api/write`: writes to a device of the fleet, for whoever has the token.
 
-use std::pin::pin;
-
 use http_body_util::{BodyExt, Limited};
 use hyper::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -69,25 +67,16 @@ enum Checked {
 }
 
 pub(super) async fn respond(master: &Master, request: Request) -> Response {
-    let connection = request.extensions().get::<Connection>().cloned();
-    let hung_up = async {
-        match &connection {
-            Some(connection) => connection.hung_up().await,
-            None => std::future::pending().await,
-        }
-    };
-    match carry_out(master, request, hung_up).await {
+    match carry_out(master, request).await {
         Ok(json) => http::respond(StatusCode::OK, JSON, http::whole(json)),
         Err((status, reason)) => http::message(status, &reason),
     }
 }
 
-async fn carry_out(
-    master: &Master,
-    request: Request,
-    hung_up: impl Future<Output = ()>,
-) -> Result<Vec<u8>, Rejection> {
+async fn carry_out(master: &Master, request: Request) -> Result<Vec<u8>, Rejection> {
     let bad = |error: &dyn ToString| (StatusCode::BAD_REQUEST, error.to_string());
+    let caller = request.extensions().get::<Connection>().cloned();
+    let caller = caller.ok_or_else(|| bad(&"the request has no connection"))?;
     let body =
         tokio::time::timeout(REQUEST_TIME, Limited::new(request.into_body(), MAX_BODY).collect())
             .await;
@@ -104,7 +93,7 @@ async fn carry_out(
             return serde_json::to_vec(&WriteResponse { results }).map_err(|error| bad(&error));
         }
     };
-    let (mut results, mut hung_up) = (Vec::<WriteResult>::new(), pin!(hung_up));
+    let mut results = Vec::<WriteResult>::new();
     for (entry, value) in values {
         let name = entry.id();
         // Later values may depend on an earlier one, so they never overtake it.
@@ -112,9 +101,10 @@ async fn carry_out(
             Some(Outcome::Unconfirmed | Outcome::NotSent) => {
                 WriteOutcome::NotSent("an earlier value did not get through".to_owned())
             }
+            _ if caller.has_hung_up() => WriteOutcome::NotSent("the caller hung up".to_owned()),
             _ => tokio::select! {
                 biased;
-                () = &mut hung_up => WriteOutcome::Unconfirmed("the caller hung up".to_owned()),
+                () = caller.hung_up() => WriteOutcome::Unconfirmed("the caller hung up".to_owned()),
                 outcome = master.write(&request.device, &endpoint, entry, value, serial.clone()) => outcome,
             },
         };

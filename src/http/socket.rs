@@ -2,24 +2,51 @@
 
 use std::io::{self, IoSlice};
 use std::net::Shutdown;
+use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, ready};
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 #[derive(Clone)]
-pub(super) struct SharedSocket(Arc<TcpStream>);
+pub(super) struct SharedSocket(Arc<Shared>);
+
+struct Shared {
+    tcp: TcpStream,
+    /// Whether the last write had to wait.
+    has_unsent: AtomicBool,
+}
 
 impl SharedSocket {
-    pub(super) fn new(stream: TcpStream) -> Self {
-        Self(Arc::new(stream))
+    pub(super) fn new(tcp: TcpStream) -> Self {
+        Self(Arc::new(Shared { tcp, has_unsent: AtomicBool::new(false) }))
     }
 
     pub(super) fn tcp(&self) -> &TcpStream {
-        &self.0
+        &self.0.tcp
+    }
+
+    /// Whether the peer has closed its half, even behind bytes that are still unread.
+    pub(super) fn has_ended(&self) -> bool {
+        self.is_ready(PollFlags::from_bits_retain(libc::POLLRDHUP))
+    }
+
+    /// Whether the next step is the peer's: to take what waits to be sent, or else to send.
+    pub(super) fn waits_for_peer(&self, is_responding: bool) -> bool {
+        match self.0.has_unsent.load(Ordering::Relaxed) {
+            true => !self.is_ready(PollFlags::POLLOUT),
+            false => !is_responding && !self.is_ready(PollFlags::POLLIN),
+        }
+    }
+
+    /// By the kernel. The runtime knows only what held at its last turn.
+    fn is_ready(&self, events: PollFlags) -> bool {
+        poll(&mut [PollFd::new(self.tcp().as_fd(), events)], PollTimeout::ZERO) != Ok(0)
     }
 }
 
@@ -30,11 +57,11 @@ impl AsyncRead for SharedSocket {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         loop {
-            ready!(self.0.poll_read_ready(context))?;
+            ready!(self.tcp().poll_read_ready(context))?;
             let mut length = 0;
             // A read that leaves room has drained the socket. To say so saves a system call.
-            let read = self.0.try_io(Interest::READABLE, || {
-                length = self.0.try_read_buf(buffer)?;
+            let read = self.tcp().try_io(Interest::READABLE, || {
+                length = self.tcp().try_read_buf(buffer)?;
                 match length > 0 && buffer.remaining() > 0 {
                     true => Err(io::ErrorKind::WouldBlock.into()),
                     false => Ok(()),
@@ -63,11 +90,15 @@ impl AsyncWrite for SharedSocket {
         context: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.0.has_unsent.store(true, Ordering::Relaxed);
         loop {
-            ready!(self.0.poll_write_ready(context))?;
-            match self.0.try_write_vectored(parts) {
+            ready!(self.tcp().poll_write_ready(context))?;
+            match self.tcp().try_write_vectored(parts) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                written => return Poll::Ready(written),
+                written => {
+                    self.0.has_unsent.store(false, Ordering::Relaxed);
+                    return Poll::Ready(written);
+                }
             }
         }
     }

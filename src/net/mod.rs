@@ -18,5 +18,6 @@ pub(crate) use connect::{accept, dial};
 pub(crate) use connection_limit::{ConnectionLimit, ConnectionSlot};
 pub(crate) use socket::{Socket, receive, receive_until};
 pub(crate) use stream::Stream;
+pub(crate) use sys::time_since_sending;
 pub(crate) use tcp::Listener;
 pub(crate) use tls::{Identity, TlsClient, TlsServer, is_certificate_refusal};

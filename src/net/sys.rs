@@ -1,4 +1,5 @@
-//! `recvmmsg` and `sendmmsg`, with the local address of each datagram; a static build's name services.
+//! `recvmmsg` and `sendmmsg`, with the local address of each datagram; a static build's name services;
+//! a connection's idle time.
 
 use std::io;
 use std::mem;
@@ -270,4 +271,19 @@ unsafe fn put_control<T>(header: &mut msghdr, level: c_int, kind: c_int, data: T
         libc::CMSG_DATA(message).cast::<T>().write_unaligned(data);
         header.msg_controllen = libc::CMSG_SPACE(size_of::<T>() as _) as _;
     }
+}
+
+/// How long ago data was last sent on a connection, or else it was established.
+pub(crate) fn time_since_sending(
+    stream: &tokio::net::TcpStream,
+) -> io::Result<std::time::Duration> {
+    // SAFETY: `tcp_info` is all integers, and the kernel writes no more than `length` bytes of it.
+    let info = unsafe {
+        let mut info: libc::tcp_info = mem::zeroed();
+        let mut length = libc::socklen_t::try_from(size_of_val(&info)).unwrap_or(0);
+        let (socket, place) = (stream.as_raw_fd(), (&raw mut info).cast());
+        checked(libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, place, &mut length))?;
+        info
+    };
+    Ok(std::time::Duration::from_millis(info.tcpi_last_data_sent.into()))
 }

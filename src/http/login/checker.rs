@@ -4,16 +4,18 @@
 //! the names from one address, which may be a proxy's. A password that has a verdict waits for nothing.
 
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Instant;
 
+use hyper::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::attempt::{Attempt, Verdicts};
 use super::users::Users;
 use crate::http::connection::Connection;
-use crate::http::message::{Request, Response, authorization, unauthorized};
+use crate::http::message::{Request, Response, authorization, message, unauthorized};
 use crate::process::queues::Queues;
 use crate::process::throttle::LogThrottle;
 use crate::text::Printable;
@@ -21,6 +23,8 @@ use crate::text::Printable;
 const CHALLENGE: &str = r#"Basic realm="marathontp", charset="UTF-8""#;
 /// The pause after a wrong password, in hashing times. It leaves guessers a quarter of a core.
 const PAUSE: u32 = 3;
+/// Of one address, after a wrong password. More could take up all the server's connections.
+const MAX_WAITING: usize = 32;
 
 #[derive(Default)]
 pub(in crate::http) struct Logins {
@@ -28,6 +32,9 @@ pub(in crate::http) struct Logins {
     names: Queues<(IpAddr, Vec<u8>)>,
     addresses: Queues<IpAddr>,
     pub(super) hasher: Arc<tokio::sync::Mutex<()>>,
+    /// The addresses of the requests that wait for a verdict.
+    waiting: Mutex<Vec<Weak<IpAddr>>>,
+    was_last_wrong: Arc<AtomicBool>,
     log: Mutex<LogThrottle>,
 }
 
@@ -44,7 +51,12 @@ impl Logins {
             return Some(unauthorized(CHALLENGE, "this route takes a login"));
         };
         let attempt = Arc::new(attempt);
-        if self.is_right(&attempt, peer, users).await {
+        let peer = Arc::new(peer);
+        if self.verdicts.lock().get(&attempt).is_none() && !self.may_wait(&peer) {
+            let cause = "too many passwords from this address wait to be checked";
+            return Some(message(StatusCode::TOO_MANY_REQUESTS, cause));
+        }
+        if self.is_right(&attempt, *peer, users).await {
             return None;
         }
         if let Some(skipped) = self.log.lock().admit(Instant::now()) {
@@ -54,6 +66,15 @@ impl Logins {
             tracing::warn!("refused a login from {peer} as {}{skipped}", Printable(user));
         }
         Some(unauthorized(CHALLENGE, "the user or the password is wrong"))
+    }
+
+    /// If so, `peer` counts as waiting until it is dropped.
+    fn may_wait(&self, peer: &Arc<IpAddr>) -> bool {
+        let mut waiting = self.waiting.lock();
+        waiting.retain(|other| other.strong_count() > 0);
+        let own = waiting.iter().filter_map(Weak::upgrade).filter(|other| other == peer).count();
+        waiting.push(Arc::downgrade(peer));
+        own < MAX_WAITING || !self.was_last_wrong.load(Ordering::Relaxed)
     }
 
     pub(super) async fn is_right(
@@ -76,11 +97,13 @@ impl Logins {
 
         let (attempt, users) = (Arc::clone(attempt), users.clone());
         let (verdicts, (tell, verdict)) = (Arc::clone(&self.verdicts), oneshot::channel());
+        let was_last_wrong = Arc::clone(&self.was_last_wrong);
         // The thread keeps the lock and records the verdict, even if the client has gone.
         tokio::task::spawn_blocking(move || {
             let start = Instant::now();
             let is_right = attempt.verify();
             verdicts.lock().insert(&attempt, is_right, &users);
+            was_last_wrong.store(!is_right, Ordering::Relaxed);
             let _ = tell.send(is_right);
             if !is_right {
                 std::thread::sleep(start.elapsed() * PAUSE);

@@ -13,11 +13,15 @@ fn master_of(site: &Site, address: impl std::fmt::Display, keys: &str, http: &st
 }
 
 fn post(site: &Site, master: &Master) -> TlsStream {
+    let mut stream = connect(site, &master.url, None);
+    post_on(&mut stream);
+    stream
+}
+
+fn post_on(stream: &mut TlsStream) {
     let body = r#"{"device":"pump","values":[{"entry":"110","value":"2.5"}]}"#;
     let head = "POST /api/write HTTP/1.1\r\nAuthorization: Bearer letmein\r\nContent-Length";
-    let mut stream = connect(site, &master.url, None);
     stream.write_all(format!("{head}: {}\r\n\r\n{body}", body.len()).as_bytes()).unwrap();
-    stream
 }
 
 #[test]
@@ -63,7 +67,7 @@ fn a_write_is_not_repeated_once_its_caller_has_hung_up_on_tls() {
         };
         let mut caller = post(&site, &master);
         while !is_write() {}
-        // With the session tickets unread, closing would send a reset, which needs no probe.
+        // With the session tickets unread, closing would send a reset.
         caller.conn.complete_io(&mut caller.sock).unwrap();
         if says_goodbye {
             caller.conn.send_close_notify();
@@ -75,29 +79,30 @@ fn a_write_is_not_repeated_once_its_caller_has_hung_up_on_tls() {
 }
 
 #[test]
-fn a_caller_that_ends_only_its_half_of_tls_or_of_tcp_gets_the_whole_response() {
+fn a_caller_that_ends_its_half_of_tls_or_of_tcp_has_hung_up() {
     let site = Site::new();
     let agent = site.agent("pump-station");
-    let master = master_of(&site, agent.address, "timeout = '1m'", "");
+    let master = master_of(&site, agent.address, "catalog = false", "");
+    let before = agent.read(110);
     for ends_tls in [true, false] {
-        agent.process.signal(Signal::SIGSTOP);
-        let mut caller = post(&site, &master);
+        let mut caller = connect(&site, &master.url, None);
+        caller.conn.complete_io(&mut caller.sock).unwrap();
+        caller.sock.set_nodelay(true).unwrap();
+        master.process.signal(Signal::SIGSTOP);
+        post_on(&mut caller);
         if ends_tls {
             caller.conn.send_close_notify();
             caller.flush().unwrap();
         } else {
             caller.sock.shutdown(Shutdown::Write).unwrap();
         }
-        // The master has noticed, and asks whether anyone is left.
-        let mut first = [0];
-        caller.read_exact(&mut first).unwrap();
-        agent.process.signal(Signal::SIGCONT);
-        let head = response_head(&mut first.chain(&mut caller));
-        assert!(head.starts_with("HTTP/1.1 200 OK\r\n"), "{head}");
-        let mut body = Vec::new();
-        let _ = caller.read_to_end(&mut body);
-        assert!(String::from_utf8_lossy(&body).contains(r#""done""#));
+        master.process.signal(Signal::SIGCONT);
+        let mut response = Vec::new();
+        let _ = caller.read_to_end(&mut response);
+        let response = String::from_utf8_lossy(&response);
+        assert!(response.contains("not sent: the caller hung up"), "{response}");
     }
+    assert_eq!(agent.read(110), before);
 }
 
 #[test]

@@ -1,6 +1,8 @@
 use std::io::Write;
 use std::net::TcpStream;
+use std::time::Duration;
 
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -56,6 +58,41 @@ fn stalled_scrapers_and_idle_connections_hold_up_nobody() {
     let mut idle: Vec<_> = (0..300).map(|_| request(&master, "GET / HT")).collect();
     assert_eq!(master.get("-/healthy").0, 200);
     assert_eq!(response_head(&mut idle[0]), "", "the oldest has given way");
+}
+
+#[test]
+fn scrapes_that_came_during_a_pause_are_all_answered() {
+    let site = Site::new();
+    let master = site.master("[[device]]\nname = 'a'\naddress = '127.0.0.1:9'");
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
+    master.process.signal(Signal::SIGSTOP);
+    let mut scrapes: Vec<_> =
+        (0..3000).map(|_| request(&master, "GET /metrics?device=a HTTP/1.1\r\n\r\n")).collect();
+    // The pause is the input: it is longer than a client may keep a full server waiting.
+    std::thread::sleep(Duration::from_secs(2));
+    master.process.signal(Signal::SIGCONT);
+    let answered = scrapes.iter_mut().map(response_head).filter(|head| head.contains("200 OK"));
+    assert_eq!(answered.count(), 3000);
+}
+
+#[test]
+fn a_write_that_waits_for_its_device_outlasts_idle_connections() {
+    let site = Site::new();
+    let agent = site.agent("pump-station");
+    let master = site.write("token", "letmein").master(&format!(
+        "write-token-file = 'token'\n[[device]]\nname = 'a'\naddress = '{}'\ntimeout = '1m'",
+        agent.address
+    ));
+    master.until("up", 1);
+    agent.process.signal(Signal::SIGSTOP);
+    let body = r#"{"device":"a","values":[{"entry":"110","value":"2"}]}"#;
+    let head = "POST /api/write HTTP/1.1\r\nAuthorization: Bearer letmein\r\nContent-Length";
+    let mut write = request(&master, &format!("{head}: {}\r\n\r\n{body}", body.len()));
+    let mut idle: Vec<_> = (0..300).map(|_| request(&master, "")).collect();
+    assert_eq!(response_head(&mut idle[0]), "", "it has given way");
+    agent.process.signal(Signal::SIGCONT);
+    assert!(response_head(&mut write).contains("200 OK"));
 }
 
 #[test]

@@ -95,23 +95,24 @@ fn a_write_is_not_repeated_once_its_caller_has_hung_up() {
 }
 
 #[test]
-fn a_caller_that_closes_only_its_half_gets_the_whole_response() {
+fn a_write_whose_caller_hung_up_while_the_master_was_stopped_is_never_sent() {
     let site = Site::new();
-    let agent = site.agent("pump-station");
-    let master = master_of(&site, agent.address, "timeout = '1m'");
+    let agent = site.agent("pump-station --metrics 127.0.0.1:0");
+    let master = master_of(&site, agent.address, "");
     master.until("up", 1);
-    agent.process.signal(Signal::SIGSTOP);
-    let mut caller = post(&master, 2.5);
-    caller.shutdown(Shutdown::Write).unwrap();
-    // The master has noticed, and asks whether anyone is left.
-    caller.peek(&mut [0]).unwrap();
-    agent.process.signal(Signal::SIGCONT);
-    let mut response = String::new();
-    caller.read_to_string(&mut response).unwrap();
-    assert!(
-        response.starts_with("HTTP/1.1 200 OK\r\n") && response.contains(r#""done""#),
-        "{response}"
-    );
+    for round in 0..20 {
+        master.process.signal(Signal::SIGSTOP);
+        let mut caller = post(&master, 2.5);
+        if round % 2 == 1 {
+            caller.write_all(b"GET /-/ready HTTP/1.1\r\n\r\n").unwrap();
+        }
+        caller.shutdown(Shutdown::Write).unwrap();
+        master.process.signal(Signal::SIGCONT);
+        let response = std::io::read_to_string(caller).unwrap();
+        assert!(response.contains("not sent: the caller hung up"), "{response}");
+    }
+    site.write_via(&master, "pump level_setpoint=4").ok();
+    assert_eq!(agent.scrape().sum("agent_writes_total"), Some(1.0));
 }
 
 #[test]
