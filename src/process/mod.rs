@@ -1,7 +1,8 @@
-//! What a daemon keeps about itself: its own metrics, its heap, its rate limits and its watchdog.
+//! What a daemon keeps about itself: its own metrics, its heap, its clock, its rate limits and its watchdog.
 
 #[cfg_attr(target_env = "gnu", expect(unsafe_code, reason = "`mallopt` has no safe wrapper"))]
 pub(crate) mod allocator;
+pub(crate) mod clock;
 mod histogram;
 pub(crate) mod metrics;
 pub(crate) mod queues;
