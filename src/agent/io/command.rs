@@ -6,15 +6,12 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 
-use super::file::{MAX_OUTPUT, within_cap};
-use super::limit::within;
+use super::limit::{MAX_OUTPUT, within, within_cap};
 use super::process::{Pipes, Process};
-use super::sandbox;
 use crate::list::Program;
 
 /// How a command ended.
 pub(crate) struct Exit {
-    pub(super) program: Program,
     pub(super) status: ExitStatus,
     pub(super) stderr: Vec<u8>,
 }
@@ -33,7 +30,7 @@ impl Exit {
             None => status.to_string(),
         };
         let kind = self.code().map_or(io::ErrorKind::Interrupted, |_| io::ErrorKind::Other);
-        sandbox::explain_command(&self.program, io::Error::new(kind, cause))
+        io::Error::new(kind, cause)
     }
 }
 
@@ -44,13 +41,12 @@ pub(super) async fn run(
     timeout: Duration,
 ) -> io::Result<(Vec<u8>, Exit)> {
     let (mut process, pipes) = Process::spawn(program)?;
-    let outcome = within(timeout, converse(program, &mut process, pipes, input)).await;
+    let outcome = within(timeout, converse(&mut process, pipes, input)).await;
     process.end().await;
     outcome
 }
 
 async fn converse(
-    program: &Program,
     process: &mut Process,
     pipes: Pipes,
     input: &[u8],
@@ -64,7 +60,7 @@ async fn converse(
     };
     let (status, output, stderr) =
         tokio::try_join!(exit, read_capped(stdout), read_capped(stderr))?;
-    Ok((output, Exit { program: program.clone(), status, stderr }))
+    Ok((output, Exit { status, stderr }))
 }
 
 async fn read_capped(pipe: impl AsyncRead + Unpin) -> io::Result<Vec<u8>> {

@@ -11,9 +11,7 @@ pub(crate) struct Mount {
     /// Which directory of its file system it shows.
     pub(crate) root: PathBuf,
     pub(crate) point: PathBuf,
-    pub(super) options: String,
     pub(crate) file_system: String,
-    pub(super) file_system_options: String,
 }
 
 impl Mount {
@@ -38,9 +36,7 @@ impl Mount {
             device: fields.nth(1)?.to_owned(),
             root: unescape(fields.next()?).into(),
             point: unescape(fields.next()?).into(),
-            options: fields.next()?.to_owned(),
             file_system: file_system.split(' ').next()?.to_owned(),
-            file_system_options: file_system.rsplit(' ').next()?.to_owned(),
         })
     }
 }

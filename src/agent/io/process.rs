@@ -9,7 +9,6 @@ use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
 
-use super::sandbox;
 use crate::list::Program;
 
 /// With these a child could pose as the agent to systemd.
@@ -44,7 +43,7 @@ impl Process {
             command.current_dir(directory);
         }
         let mut child =
-            command.spawn().map_err(|error| sandbox::explain_command(program, error))?;
+            command.spawn()?;
         let leader = child.id().map(|id| Pid::from_raw(id.cast_signed()));
         match (leader, child.stdin.take(), child.stdout.take(), child.stderr.take()) {
             (Some(leader), Some(stdin), Some(stdout), Some(stderr)) => {

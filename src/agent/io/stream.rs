@@ -11,8 +11,8 @@ use tokio::net::unix::pipe::Receiver;
 use tokio::process::{ChildStderr, ChildStdin, ChildStdout};
 
 use super::process::{Pipes, Process};
-use super::{Exit, Io, Lane, serial};
-use crate::list::{Baud, Program, Resource};
+use super::{Exit, Io, Pool, serial};
+use crate::list::{Baud, Resource};
 
 const OPEN_TIME: Duration = Duration::from_secs(5);
 /// A FIFO that is deleted and made again says nothing to those who have the old one open.
@@ -39,7 +39,6 @@ impl Stream {
             Resource::Command(program) => {
                 let (process, Pipes { stdin, stdout, stderr }) = Process::spawn(program)?;
                 let command = Command {
-                    program: program.clone(),
                     process,
                     _stdin: stdin,
                     stdout,
@@ -77,7 +76,6 @@ impl Stream {
 }
 
 pub(crate) struct Command {
-    program: Program,
     process: Process,
     /// Some tools end when their input does.
     _stdin: ChildStdin,
@@ -113,7 +111,6 @@ impl Command {
         match tokio::time::timeout(Duration::from_secs(1), exit).await {
             Ok(Ok(status)) => {
                 let exit = Exit {
-                    program: self.program.clone(),
                     status,
                     stderr: std::mem::take(&mut self.complaint),
                 };
@@ -148,7 +145,7 @@ impl Device {
     async fn open(io: &Io, path: &Path, baud: Option<Baud>) -> io::Result<Self> {
         let open = move |path: &Path| open_device(path, baud);
         let (file, metadata) =
-            io.access(&mut Lane::Working(OPEN_TIME), path, OPEN_TIME, open).await?;
+            io.access(Pool::Sources, path, OPEN_TIME, open).await?;
         let receiver = Receiver::from_file_unchecked(file)?;
         Ok(Self { io: io.clone(), path: path.to_owned(), receiver, metadata })
     }
@@ -177,7 +174,7 @@ impl Device {
     async fn check_path(&self) -> io::Result<()> {
         let now = self
             .io
-            .access(&mut Lane::Working(OPEN_TIME), &self.path, OPEN_TIME, Path::metadata)
+            .access(Pool::Sources, &self.path, OPEN_TIME, Path::metadata)
             .await?;
         let is_same = (now.dev(), now.ino()) == (self.metadata.dev(), self.metadata.ino());
         if is_same { Ok(()) } else { Err(io::Error::other("another file has taken its place")) }

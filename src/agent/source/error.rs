@@ -3,7 +3,7 @@
 use std::fmt::{self, Display};
 use std::io;
 
-use crate::agent::io::sandbox::Barred;
+use crate::agent::io::remedy_for_refusal;
 use crate::text::Printable;
 
 /// How much of a source's text is shown.
@@ -37,19 +37,14 @@ impl SourceError {
 
 impl From<io::Error> for SourceError {
     fn from(error: io::Error) -> Self {
-        let error = match error.downcast() {
-            Ok(Barred { cause, obstacle }) => return Self::new(cause).remedy(obstacle),
-            Err(error) => error,
-        };
         let remedy = match error.kind() {
             io::ErrorKind::NotFound => {
-                "check the path, and that the device or the program is there"
+                Some("check the path, and that the device or the program is there")
             }
-            io::ErrorKind::PermissionDenied => "let the agent's user, or one of its groups, use it",
-            io::ErrorKind::TimedOut => "raise `timeout`, or add follow = true if it never ends",
-            _ => return Self::new(error),
+            io::ErrorKind::TimedOut => Some("raise `timeout`, or add follow = true if it never ends"),
+            _ => remedy_for_refusal(&error),
         };
-        Self::new(error).remedy(remedy)
+        Self { remedy: remedy.map(str::to_owned), ..Self::new(error) }
     }
 }
 

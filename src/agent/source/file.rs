@@ -10,7 +10,7 @@ use std::time::SystemTime;
 use nix::sys::statfs::{self, FsType, fstatfs};
 
 use super::age::Stamp;
-use crate::agent::io::{OpenFiles, read_capped};
+use crate::agent::io::read_capped;
 
 /// Their files are made up at each read, so their times say nothing.
 const KERNEL_FILE_SYSTEMS: [FsType; 6] = [
@@ -23,7 +23,7 @@ const KERNEL_FILE_SYSTEMS: [FsType; 6] = [
 ];
 
 /// The content and, unless the kernel makes it up at each read, its stamp.
-pub(super) fn read(path: &Path, open_files: &OpenFiles) -> io::Result<(Vec<u8>, Option<Stamp>)> {
+pub(super) fn read(path: &Path) -> io::Result<(Vec<u8>, Option<Stamp>)> {
     let file = File::options().read(true).custom_flags(libc::O_NOCTTY).open(path)?;
     let metadata = file.metadata()?;
     let content = read_capped(&file)?;
@@ -31,7 +31,6 @@ pub(super) fn read(path: &Path, open_files: &OpenFiles) -> io::Result<(Vec<u8>, 
         || (metadata.len() == 0 && !content.is_empty())
         || KERNEL_FILE_SYSTEMS.contains(&fstatfs(&file)?.filesystem_type());
     if is_live {
-        open_files.offer(path, file, content.len());
         return Ok((content, None));
     }
     // A writer may have emptied the file since its time was first looked at.

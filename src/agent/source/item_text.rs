@@ -78,7 +78,6 @@ pub(super) fn usable_as_of(
         let (failure, output) =
             (SourceError::from(exit.to_error()), String::from_utf8_lossy(&reading.output));
         return Err(match exit.code().filter(|_| !output.trim().is_empty()) {
-            Some(_) if failure.remedy.is_some() => failure.seen(output.trim()),
             Some(code) => failure.seen(output.trim()).remedy(format!(
                 "if its output is good all the same, add {code} to `exit-codes`, as in [0, {code}]"
             )),

@@ -22,7 +22,6 @@ mod round;
 mod sample;
 mod selection;
 mod trial;
-mod vetted;
 
 pub(crate) use error::SourceError;
 #[cfg(any(test, feature = "unstable-internals"))]

@@ -1,7 +1,6 @@
 //! One read of a file or a command.
 
 use std::path::Path;
-use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::age::Age;
@@ -9,7 +8,7 @@ use super::builtin::filesystems;
 use super::error::SourceError;
 use super::file;
 use super::item::{Item, ItemKind};
-use crate::agent::io::{Exit, Io, Lane};
+use crate::agent::io::{Exit, Io, Pool};
 use crate::list::Resource;
 
 /// How often a file that was caught empty is looked at again.
@@ -25,7 +24,7 @@ pub(super) struct Reading {
 
 impl Reading {
     /// Of a file that is made up at each read.
-    pub(super) fn live(output: Vec<u8>) -> Self {
+    fn live(output: Vec<u8>) -> Self {
         Self { output, exit: None, as_of: Some(Instant::now()) }
     }
 }
@@ -35,7 +34,6 @@ pub(super) struct PolledSource {
     resource: Resource,
     kind: ItemKind,
     timeout: Duration,
-    lane: Lane,
     age: Age,
     /// The time of a file that was last found to stay empty.
     empty_since: Option<SystemTime>,
@@ -48,7 +46,6 @@ impl PolledSource {
             resource,
             timeout,
             kind: ItemKind::File,
-            lane: Lane::default(),
             age: Age::default(),
             empty_since: None,
         }
@@ -63,12 +60,12 @@ impl PolledSource {
             (Resource::File(path), ItemKind::File) => self.read_file(&path).await,
             (Resource::File(point), ItemKind::Mount(id)) => {
                 let read = move |point: &Path| filesystems::read(point, id);
-                let output = self.io.access(&mut self.lane, &point, self.timeout, read).await?;
+                let output = self.io.access(Pool::Sources, &point, self.timeout, read).await?;
                 Ok(Reading::live(output))
             }
             (Resource::Command(program), _) => {
                 let (output, exit) =
-                    self.io.read_command(&mut self.lane, &program, self.timeout).await?;
+                    self.io.read_command(&program, self.timeout).await?;
                 Ok(Reading { output, exit: Some(exit), as_of: Some(Instant::now()) })
             }
         }
@@ -76,14 +73,9 @@ impl PolledSource {
 
     /// `tool > file` empties the file first, so an empty one counts only once it has stayed so.
     async fn read_file(&mut self, path: &Path) -> Result<Reading, SourceError> {
-        if let Some(output) = self.io.open_files.read(path) {
-            return Ok(Reading::live(output));
-        }
         let (deadline, mut first_seen) = (Instant::now() + self.timeout, None);
         loop {
-            let open_files = Arc::clone(&self.io.open_files);
-            let read = move |path: &Path| file::read(path, &open_files);
-            let (output, stamp) = self.io.access(&mut self.lane, path, self.timeout, read).await?;
+            let (output, stamp) = self.io.access(Pool::Sources, path, self.timeout, file::read).await?;
             let Some(stamp) = stamp else { return Ok(Reading::live(output)) };
             let now = Instant::now();
             if output.is_empty() && self.empty_since != Some(stamp.modified) {

@@ -14,8 +14,7 @@ use super::finder::Finder;
 use super::item::Item;
 use super::poll::{PolledSource, Reading};
 use super::selection::Selection;
-use super::vetted::Vetted;
-use crate::agent::io::{Io, Lane, Search};
+use crate::agent::io::{Io, Pool, Search};
 use crate::list::{BuiltIn, EntryLabels, Input};
 
 pub(super) type ItemReading = (EntryLabels, Result<Reading, SourceError>);
@@ -68,8 +67,6 @@ impl Rounds {
             io,
             finder: Arc::new(finder),
             timeout,
-            lane: Lane::default(),
-            vetted: None,
             oldest_first: Vec::new(),
             known: BTreeMap::new(),
             reading: JoinSet::new(),
@@ -102,16 +99,16 @@ impl Rounds {
     }
 }
 
-/// Each is read on its own, so one that hangs costs only its own rows.
+/// The files or mounts that one input stands for. Each is read on its own, so one that hangs costs
+/// only its own rows.
 pub(super) struct Items {
     io: Io,
     finder: Arc<Finder>,
     timeout: Duration,
-    lane: Lane,
-    vetted: Option<Vetted>,
-    /// All that were last found. None falls back in this order, so none that is read makes way.
+    /// The items of the last search, in the order in which they appeared. Where there are more than
+    /// `rows`, the first ones are read, so a new item never takes the row of an older one.
     oldest_first: Vec<EntryLabels>,
-    /// With its source, unless that is being read.
+    /// The items that are read. An item's source is `None` while a task in `reading` has it.
     known: BTreeMap<EntryLabels, (Item, Option<PolledSource>)>,
     reading: JoinSet<(Item, PolledSource, Result<Reading, SourceError>)>,
 }
@@ -122,15 +119,8 @@ impl Items {
         patience: Duration,
         selection: &Selection,
     ) -> Result<Round, SourceError> {
-        // A read that is still under way must not end after a later one.
-        let vetted = self.vetted.as_ref().filter(|_| self.reading.is_empty());
-        let (items, is_vetted) =
-            match vetted.and_then(|all| all.find_again(&self.finder, selection)) {
-                Some(items) => (items, true),
-                None => (self.list(selection).await?, false),
-            };
         let mut found = BTreeMap::<_, Vec<_>>::new();
-        for item in items {
+        for item in self.list(selection).await? {
             found.entry(item.labels.clone()).or_default().push(item);
         }
         self.order_by_age(&found);
@@ -140,12 +130,7 @@ impl Items {
         });
         for labels in selected.iter().cloned() {
             match found[&labels].as_slice() {
-                [item] => {
-                    match is_vetted.then(|| Vetted::read(item, &self.io.open_files)).flatten() {
-                        Some(reading) => readings.push((labels, Ok(reading))),
-                        None => self.begin(item),
-                    }
-                }
+                [item] => self.begin(item),
                 twins => readings.push((
                     labels,
                     Err(SourceError::new(format!("{} files have these labels", twins.len()))
@@ -173,15 +158,10 @@ impl Items {
         }
     }
 
-    async fn list(&mut self, selection: &Selection) -> Result<Vec<Item>, SourceError> {
+    async fn list(&self, selection: &Selection) -> Result<Vec<Item>, SourceError> {
         let (finder, selection) = (Arc::clone(&self.finder), selection.clone());
-        let find =
-            move || finder.find(&selection).map(|items| (Vetted::of(&finder, &items), items));
-        self.vetted = None;
-        let (vetted, items) =
-            self.io.run_blocking(&mut self.lane, self.finder.path(), self.timeout, find).await?;
-        self.vetted = vetted;
-        Ok(items)
+        let find = move || finder.find(&selection);
+        Ok(self.io.run_blocking(Pool::Sources, self.finder.path(), self.timeout, find).await?)
     }
 
     fn begin(&mut self, item: &Item) {

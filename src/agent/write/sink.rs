@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 
-use crate::agent::io::{Io, Lane, sandbox};
+use crate::agent::io::{Io, Pool, remedy_for_refusal};
 use crate::list::{Program, Resource, Sink};
 use crate::wire::{Decimal, Value};
 
@@ -29,9 +29,8 @@ pub(crate) async fn deliver(io: &Io, sink: &Sink, value: &Value<'_>) -> io::Resu
                 .create(!is_device)
                 .truncate(true)
                 .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
-            io.access(&mut Lane::Sink, path, sink.timeout, move |path| {
-                sandbox::refuse_private(path)?;
-                options.open(path)?.write_all(line.as_bytes())
+            io.access(Pool::Sinks, path, sink.timeout, move |path| {
+                options.open(path).map_err(with_remedy)?.write_all(line.as_bytes())
             })
             .await
         }
@@ -42,6 +41,11 @@ pub(crate) async fn deliver(io: &Io, sink: &Sink, value: &Value<'_>) -> io::Resu
 pub(super) fn was_cut_short(error: &io::Error) -> bool {
     use io::ErrorKind::{FileTooLarge, Interrupted, QuotaExceeded, StorageFull, TimedOut};
     matches!(error.kind(), TimedOut | Interrupted | StorageFull | QuotaExceeded | FileTooLarge)
+}
+
+fn with_remedy(error: io::Error) -> io::Error {
+    let Some(remedy) = remedy_for_refusal(&error) else { return error };
+    io::Error::new(error.kind(), format!("{error}; {remedy}"))
 }
 
 fn text_of(value: &Value<'_>, sink: &Sink) -> io::Result<String> {

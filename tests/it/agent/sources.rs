@@ -36,24 +36,13 @@ fn a_file_whose_writer_died_has_no_value() {
 }
 
 #[test]
-fn a_file_of_procfs_stays_open_once_for_all_sources_and_reloads_and_stays_live() {
+fn a_file_of_procfs_is_always_new() {
     let site = Site::new();
-    let source =
-        |every| format!("source = {{ file = '/proc/uptime', field = 1, every = '{every}ms' }}");
-    let agent = site.list(&[("a", "double", &source(5))]).agent("list.toml");
-    let uptime = |index| agent.read(index).strip_prefix("0:Do:")?.parse::<f64>().ok();
-    for every in 6..9 {
-        site.list(&[("a", "double", &source(5)), ("b", "double", &source(every))]);
-        agent.process.reload();
-        for index in [100, 101] {
-            let earlier = until("a value", || uptime(index));
-            until("a later one", || uptime(index).filter(|&later| later > earlier));
-        }
-        let descriptors = std::fs::read_dir(format!("/proc/{}/fd", agent.process.id())).unwrap();
-        let open =
-            descriptors.flatten().filter_map(|descriptor| descriptor.path().read_link().ok());
-        assert_eq!(open.filter(|path| path.ends_with("uptime")).count(), 1);
-    }
+    let source = "source = { file = '/proc/uptime', field = 1, every = '5ms' }\nmax-age = '500ms'";
+    let agent = site.list(&[("a", "double", source)]).agent("list.toml");
+    let uptime = || agent.read(100).strip_prefix("0:Do:")?.parse::<f64>().ok();
+    let first = until("a value", uptime);
+    until("one past the max-age", || uptime().filter(|&later| later > first + 1.0));
 }
 
 #[test]
@@ -107,35 +96,49 @@ fn hung_sources_hold_up_nothing_else_and_leave_nothing_behind() {
     until("the child's end", || has_ended(&child).then_some(()));
 }
 
-#[test]
-fn hundreds_of_hung_commands_leave_room_for_healthy_sources_and_sinks() {
-    let site = Site::new();
-    let names: Vec<_> = (0..400).map(|number| format!("hung{number}")).collect();
-    let hung: Vec<_> = (0..400)
+/// An agent that may have 1024 files open, and so 213 sources at work. It has `entries`, and then
+/// `count` commands that hang. Each of those adds a line to the file `hung` as it starts.
+fn beside_hung_commands(site: &Site, entries: &[(&str, &str, &str)], count: usize) -> Agent {
+    let hung: Vec<_> = (0..count)
         .map(|number| {
-            format!("source = {{ command = ['sleep', '{}'], timeout = '1h' }}", 600 + number)
+            let script = format!("echo >>hung; exec sleep {}", 600 + number);
+            let source = format!("source = {{ command = ['sh', '-c', '{script}'], timeout = '1h' }}");
+            (format!("hung{number}"), source)
         })
         .collect();
-    let mut entries: Vec<_> =
-        names.iter().zip(&hung).map(|(name, keys)| (&**name, "byte", &**keys)).collect();
-    entries.extend([
-        ("command", "byte", "source = { command = ['cat', 'raw'], every = '20ms' }"),
-        ("file", "byte", "source = { file = 'raw', every = '20ms' }"),
-        (
-            "sink",
-            "byte",
-            "access = 'read-write'\nsink = { command = ['tee', 'seen'], timeout = '1m' }",
-        ),
-    ]);
-    site.write("raw", "0").list(&entries);
-    let agent = Agent::of(
-        site.spawn("prlimit --nofile=1024 marathontp agent list.toml --listen 127.0.0.1:0"),
-    );
-    for value in 1..4 {
+    let hung = hung.iter().map(|(name, keys)| (&**name, "byte", &**keys));
+    site.write("hung", "").list(&entries.iter().copied().chain(hung).collect::<Vec<_>>());
+    Agent::of(site.spawn("prlimit --nofile=1024 marathontp agent list.toml --listen 127.0.0.1:0"))
+}
+
+#[test]
+fn a_slow_source_is_never_ended_to_make_room() {
+    let site = Site::new();
+    let slow = "source = { command = ['sh', '-c', 'sleep $(cat pause); cat raw'], every = '20ms', timeout = '1m' }";
+    site.write("raw", "0").write("pause", "0");
+    let agent = beside_hung_commands(&site, &[("slow", "byte", slow)], 200);
+    until("every hung command", || (site.read("hung").len() == 200).then_some(()));
+    site.write("pause", "1");
+    for value in 1..3 {
         site.write("raw", value.to_string());
-        [500, 501].into_iter().for_each(|index| agent.until(index, &format!("0:By:{value}")));
-        assert_eq!(agent.write(502, value), "0");
+        agent.until(100, &format!("0:By:{value}"));
     }
     let log = agent.process.stop(Signal::SIGTERM).stderr;
-    assert!(!log.contains("Too many open files") && !log.contains("`command` has no"), "{log}");
+    assert!(!log.contains("has no value"), "{log}");
+}
+
+#[test]
+fn sources_beyond_their_pool_say_so_and_hold_up_no_sink() {
+    let site = Site::new();
+    let command = "access = 'read-write'\nsink = { command = ['tee', 'seen'], timeout = '1m' }";
+    let file = "access = 'read-write'\nsource = { file = 'raw', every = '20ms' }\nsink = { file = 'raw' }";
+    site.write("raw", "0");
+    let agent =
+        beside_hung_commands(&site, &[("command", "byte", command), ("file", "byte", file)], 400);
+    until("a full pool", || (site.read("hung").len() == 213).then_some(()));
+    agent.process.logged("raw: too many commands and files are busy");
+    assert_eq!([agent.write(100, 1), agent.write(101, 2)], ["0"; 2]);
+    assert_eq!([site.read("seen"), site.read("raw")], ["1\n", "2\n"]);
+    let log = agent.process.stop(Signal::SIGTERM).stderr;
+    assert!(!log.contains("Too many open files"), "{log}");
 }
