@@ -47,7 +47,8 @@ pub(super) struct EntryTable {
     pub(super) persist: Option<Spanned<bool>>,
     pub(super) source: Option<Spanned<SourceTable>>,
     pub(super) sink: Option<Spanned<SinkTable>>,
-    pub(super) max_age: Option<Spanned<Period>>,
+    /// A duration, or `never`.
+    pub(super) max_age: Option<Spanned<Scalar>>,
     pub(super) poll_interval: Option<Period>,
     pub(super) states: Option<Spanned<BTreeMap<String, String>>>,
     pub(super) topic: Option<Spanned<i64>>,

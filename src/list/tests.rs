@@ -14,6 +14,23 @@ fn second(index: i64, name: &str, rest: &str) -> String {
 }
 
 #[test]
+fn only_a_streams_entry_has_a_max_age_unasked() {
+    for (source, own, seconds) in [
+        ("follow = true", "", Some(120)),
+        ("follow = true", "access = 'read-write'\npersist = true", Some(120)),
+        ("follow = true, timeout = '10s'", "", Some(10)),
+        ("follow = true, timeout = '10s', hold = '30s'", "", Some(40)),
+        ("follow = true, timeout = '10s'", "max-age = '1h'", Some(3600)),
+        ("follow = true, timeout = '10s'", "max-age = 'Never'", None),
+        ("timeout = '10s'", "", None),
+    ] {
+        let keys = format!("source = {{ file = 'x', {source} }}\n{own}");
+        let max_age = crate::testing::list_of(&[("x", "long", &keys)]).binding(Position(0)).max_age;
+        assert_eq!(max_age.map(|age| age.as_secs()), seconds, "{keys}");
+    }
+}
+
+#[test]
 fn an_error_shows_file_line_text_and_remedy() {
     assert_eq!(
         parse("double", "untis = \"meters\"").unwrap_err(),

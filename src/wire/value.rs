@@ -136,9 +136,7 @@ impl<'a> Value<'a> {
     #[inline(always)]
     pub(crate) fn into_plain(self) -> Self {
         match &self {
-            Self::String(text) if self.check().is_err() => {
-                cut_to_limit(replace_reserved(text)).into()
-            }
+            Self::String(text) if self.check().is_err() => replace_reserved(text).into(),
             _ => self,
         }
     }

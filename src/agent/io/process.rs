@@ -42,8 +42,7 @@ impl Process {
         if let Some(directory) = &program.directory {
             command.current_dir(directory);
         }
-        let mut child =
-            command.spawn()?;
+        let mut child = command.spawn()?;
         let leader = child.id().map(|id| Pid::from_raw(id.cast_signed()));
         match (leader, child.stdin.take(), child.stdout.take(), child.stderr.take()) {
             (Some(leader), Some(stdin), Some(stdout), Some(stderr)) => {

@@ -100,7 +100,5 @@ impl Io {
 /// What to do about `error`, if it says that the agent may not use a file or a program.
 pub(crate) fn remedy_for_refusal(error: &io::Error) -> Option<&'static str> {
     matches!(error.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem)
-        .then_some(
-            "let the agent's user use it; under systemd, see /usr/share/marathontp/drop-ins",
-        )
+        .then_some("let the agent's user use it; under systemd, see /usr/share/marathontp/drop-ins")
 }

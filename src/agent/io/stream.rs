@@ -110,10 +110,7 @@ impl Command {
         };
         match tokio::time::timeout(Duration::from_secs(1), exit).await {
             Ok(Ok(status)) => {
-                let exit = Exit {
-                    status,
-                    stderr: std::mem::take(&mut self.complaint),
-                };
+                let exit = Exit { status, stderr: std::mem::take(&mut self.complaint) };
                 io::Error::other(format!("it ended with {}", exit.to_error()))
             }
             _ => io::Error::other("it closed its output"),
@@ -144,8 +141,7 @@ pub(crate) struct Device {
 impl Device {
     async fn open(io: &Io, path: &Path, baud: Option<Baud>) -> io::Result<Self> {
         let open = move |path: &Path| open_device(path, baud);
-        let (file, metadata) =
-            io.access(Pool::Sources, path, OPEN_TIME, open).await?;
+        let (file, metadata) = io.access(Pool::Sources, path, OPEN_TIME, open).await?;
         let receiver = Receiver::from_file_unchecked(file)?;
         Ok(Self { io: io.clone(), path: path.to_owned(), receiver, metadata })
     }
@@ -172,10 +168,7 @@ impl Device {
     }
 
     async fn check_path(&self) -> io::Result<()> {
-        let now = self
-            .io
-            .access(Pool::Sources, &self.path, OPEN_TIME, Path::metadata)
-            .await?;
+        let now = self.io.access(Pool::Sources, &self.path, OPEN_TIME, Path::metadata).await?;
         let is_same = (now.dev(), now.ino()) == (self.metadata.dev(), self.metadata.ino());
         if is_same { Ok(()) } else { Err(io::Error::other("another file has taken its place")) }
     }

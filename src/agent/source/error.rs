@@ -41,7 +41,9 @@ impl From<io::Error> for SourceError {
             io::ErrorKind::NotFound => {
                 Some("check the path, and that the device or the program is there")
             }
-            io::ErrorKind::TimedOut => Some("raise `timeout`, or add follow = true if it never ends"),
+            io::ErrorKind::TimedOut => {
+                Some("raise `timeout`, or add follow = true if it never ends")
+            }
             _ => remedy_for_refusal(&error),
         };
         Self { remedy: remedy.map(str::to_owned), ..Self::new(error) }

@@ -1,5 +1,6 @@
 //! Brings one reader's readings into the table.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -15,7 +16,7 @@ use crate::list::Position;
 
 /// Picks that pass over more bytes than this run on another thread, where they delay no answer.
 const MAX_INLINE_WORK: usize = 32 << 10;
-/// The last values are served meanwhile.
+/// The last values are served while a pick runs, so after this long they are taken away.
 const LONGEST_PICK: Duration = Duration::from_secs(5);
 /// Each line of a stream is parsed by itself, which costs more for each byte.
 const LINE_PASSES: usize = 16;
@@ -66,17 +67,27 @@ impl Feeder {
         self.commit(begun, self.feeds.fail(failure));
     }
 
+    /// Logs each entry of a stream as it passes its `max-age`. It never completes.
+    pub(super) async fn report_expiries(&mut self) -> Infallible {
+        while let Some(expiry) = self.log.next_expiry() {
+            tokio::time::sleep_until(expiry.into()).await;
+            self.follow_reload();
+            self.log.report_expired(&self.feeds.list, expiry);
+        }
+        std::future::pending().await
+    }
+
     async fn pick(
         &mut self,
         begun: Instant,
         bytes: usize,
-        pick: impl Fn(&mut Feeds) -> Samples + Send + Sync + 'static,
+        pick: impl Fn(&Feeds) -> Samples + Send + Sync + 'static,
     ) {
         self.follow_reload();
         let pick = Arc::new(pick);
         while bytes * self.feeds.passes() > MAX_INLINE_WORK {
-            let (mut feeds, pick) = (self.feeds.clone(), Arc::clone(&pick));
-            let mut picking = tokio::task::spawn_blocking(move || (pick(&mut feeds), feeds));
+            let (feeds, pick) = (self.feeds.clone(), Arc::clone(&pick));
+            let mut picking = tokio::task::spawn_blocking(move || pick(&feeds));
             let Ok(picked) = tokio::time::timeout(LONGEST_PICK, &mut picking).await else {
                 self.fail(
                     begun,
@@ -85,14 +96,13 @@ impl Feeder {
                 );
                 return drop(picking.await);
             };
-            let Ok((samples, feeds)) = picked else { return };
-            self.feeds = feeds;
+            let Ok(samples) = picked else { return };
             // What was picked under the old list may mean something else under the new.
             if !self.follow_reload() {
                 return self.commit(begun, samples);
             }
         }
-        let samples = pick(&mut self.feeds);
+        let samples = pick(&self.feeds);
         self.commit(begun, samples);
     }
 

@@ -8,12 +8,12 @@ use std::time::Instant;
 use super::error::SourceError;
 use super::item_text::{ItemText, pick_rows, usable_as_of};
 use super::lines::newest_first;
-use super::pick::{Miss, Picker, Text, Words};
+use super::pick::{Miss, Picker, Text};
 use super::poll::Reading;
 use super::round::Round;
 use super::sample::{RowsSample, Sample};
 use super::selection::Selection;
-use crate::list::{EntryLabels, ExchangeList, Locator, Position, Reader, Source};
+use crate::list::{EntryLabels, ExchangeList, Position, Reader, Source};
 
 /// A pattern takes about this many times as long as a plain pass over a text.
 const PATTERN_PASSES: usize = 32;
@@ -21,14 +21,7 @@ const PATTERN_PASSES: usize = 32;
 #[derive(Clone)]
 pub(super) struct Feeds {
     pub(super) list: Arc<ExchangeList>,
-    feeds: Vec<Feed>,
-}
-
-#[derive(Clone)]
-struct Feed {
-    position: Position,
-    /// Once `line` has found a whole word, a line that only starts like it is another's.
-    words: Words,
+    positions: Vec<Position>,
 }
 
 pub(super) type Samples = Vec<(Position, Sample)>;
@@ -38,9 +31,9 @@ impl Feeds {
         let mut by_reader = HashMap::new();
         for (position, _) in list.all_positions() {
             let Some(source) = &list.binding(position).source else { continue };
-            let none = || Self { list: Arc::clone(list), feeds: Vec::new() };
+            let none = || Self { list: Arc::clone(list), positions: Vec::new() };
             let feeds = by_reader.entry(Arc::clone(&source.reader)).or_insert_with(none);
-            feeds.feeds.push(Feed { position, words: Words::WholeOrPart });
+            feeds.positions.push(position);
         }
         by_reader
     }
@@ -48,28 +41,20 @@ impl Feeds {
     /// Changes to `successor`. Returns whether that has an entry that is new or changed.
     pub(super) fn reload(&mut self, successor: Self) -> bool {
         let old = std::mem::replace(self, successor);
-        let unchanged =
-            old.feeds.iter().filter(|feed| old.list.is_unchanged_in(&self.list, feed.position));
-        let known: HashMap<_, _> =
-            unchanged.map(|feed| (old.list.at(feed.position).index(), feed.words)).collect();
-        for feed in &mut self.feeds {
-            feed.words =
-                known.get(&self.list.at(feed.position).index()).copied().unwrap_or(feed.words);
-        }
-        known.len() < self.feeds.len()
+        let is_unchanged = |&position: &Position| old.list.is_unchanged_in(&self.list, position);
+        old.positions().filter(is_unchanged).count() < self.positions.len()
     }
 
     pub(super) fn positions(&self) -> impl Iterator<Item = Position> {
-        self.feeds.iter().map(|feed| feed.position)
+        self.positions.iter().copied()
     }
 
     /// About how often picking for all entries passes over a text.
     pub(super) fn passes(&self) -> usize {
         let passes = |source: &Source| match (&source.pick.locator, &source.pick.pattern) {
-            (Some(Locator::Key(_) | Locator::Json(_)), None) => {
-                usize::from(source.pick.key_label().is_some())
-            }
-            (_, None) => 1,
+            // A locator looks its value up in an index, which all entries share.
+            (Some(_), None) => usize::from(source.pick.key_label().is_some()),
+            (None, None) => 1,
             (_, Some(_)) => PATTERN_PASSES,
         };
         1 + self
@@ -95,17 +80,12 @@ impl Feeds {
     }
 
     /// A sample for each entry.
-    pub(super) fn pick_from_round(&mut self, round: &Round, now: Instant) -> Samples {
+    pub(super) fn pick_from_round(&self, round: &Round, now: Instant) -> Samples {
         let outputs: Vec<_> =
             round.readings.iter().map(|(_, reading)| output_of(reading)).collect();
         let texts: Vec<_> = outputs.iter().map(|output| Text::new(output)).collect();
-        let sample = |feed: &mut Feed| {
-            let picker = picker(&self.list, feed.position, feed.words)?;
-            if feed.words != Words::Whole && texts.iter().any(|text| picker.finds_whole_word(text))
-            {
-                feed.words = Words::Whole;
-            }
-            let binding = self.list.binding(feed.position);
+        let sample = |position| {
+            let (picker, binding) = (picker(&self.list, position)?, self.list.binding(position));
             let mut items = round.readings.iter().zip(&texts).map(|((labels, reading), text)| {
                 ItemText { labels, text, as_of: usable_as_of(reading, binding, now) }
             });
@@ -113,9 +93,9 @@ impl Feeds {
                 None => Sample::Value(items.next()?.value(picker)),
                 Some(rows) => Sample::Rows(pick_rows(picker, rows, round.listed.as_ref(), items)),
             };
-            Some((feed.position, sample))
+            Some((position, sample))
         };
-        self.feeds.iter_mut().filter_map(sample).collect()
+        self.positions().filter_map(sample).collect()
     }
 
     /// A sample for each entry that one of `lines` speaks of, from the latest such line.
@@ -125,7 +105,7 @@ impl Feeds {
         for line in newest_first(&String::from_utf8_lossy(lines)) {
             let text = &Text::new(line);
             wanting.retain(|&position| {
-                let Some(picker) = picker(&self.list, position, Words::Whole) else { return false };
+                let Some(picker) = picker(&self.list, position) else { return false };
                 if let Some(rows) = &self.list.binding(position).rows {
                     let item = ItemText { labels: &EntryLabels::default(), text, as_of: Ok(now) };
                     let older = pick_rows(picker, rows, None, [item]);
@@ -144,6 +124,7 @@ impl Feeds {
                 break;
             }
         }
+        rows_samples.retain(|_, sample| !sample.rows.is_empty());
         let rows = rows_samples.into_iter().map(|(position, rows)| (position, Sample::Rows(rows)));
         samples.into_iter().chain(rows).collect()
     }
@@ -153,7 +134,7 @@ fn output_of(reading: &Result<Reading, SourceError>) -> Cow<'_, str> {
     reading.as_ref().map(|reading| String::from_utf8_lossy(&reading.output)).unwrap_or_default()
 }
 
-pub(super) fn picker(list: &ExchangeList, position: Position, words: Words) -> Option<Picker<'_>> {
+pub(super) fn picker(list: &ExchangeList, position: Position) -> Option<Picker<'_>> {
     let pick = &list.binding(position).source.as_ref()?.pick;
-    Some(Picker { entry: list.at(position), pick, words })
+    Some(Picker { entry: list.at(position), pick })
 }

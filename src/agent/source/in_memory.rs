@@ -23,7 +23,7 @@ impl InMemorySource {
     }
 
     /// With `output` as a file's content.
-    pub(crate) fn read(&mut self, output: &[u8]) -> Option<Picked> {
+    pub(crate) fn read(&self, output: &[u8]) -> Option<Picked> {
         let now = Instant::now();
         let reading = Reading { output: output.to_vec(), exit: None, as_of: Some(now) };
         last(self.0.pick_from_round(&Round::single(Ok(reading)), now))

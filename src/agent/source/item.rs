@@ -11,9 +11,9 @@ pub(super) struct Item {
     pub(super) kind: ItemKind,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum ItemKind {
     File,
-    /// The file system that is mounted there under this id.
-    Mount(u64),
+    /// The file system that is mounted there under one of these ids.
+    Mount(Vec<u64>),
 }

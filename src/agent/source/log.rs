@@ -1,10 +1,11 @@
 //! Says when an entry loses its value, and when it has one again.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use ::metrics::Counter;
 
+use super::error::SourceError;
 use super::sample::Sample;
 use crate::list::{ExchangeList, Position};
 use crate::process::metrics;
@@ -16,9 +17,12 @@ use crate::wire::Index;
 pub(super) struct SourceLog {
     failures: Counter,
     dropped_rows: Counter,
-    /// Those whose trouble has been logged.
+    /// The entries that have been logged as having no value.
     failing: HashSet<Index>,
+    /// The entries that have been logged as having too many rows.
     overflowing: HashSet<Index>,
+    /// When each entry of a stream passes its `max-age`, unless a line renews it.
+    expiries: HashMap<Index, Instant>,
     /// A stream may fail and recover with every line.
     throttle: LogThrottle,
 }
@@ -33,11 +37,12 @@ impl SourceLog {
             dropped_rows,
             failing: HashSet::new(),
             overflowing: HashSet::new(),
+            expiries: HashMap::new(),
             throttle,
         }
     }
 
-    /// Has them exported from now on.
+    /// The counters of failures and of dropped rows. The first call has them exported, at 0.
     pub(super) fn counters() -> (Counter, Counter) {
         (
             metrics::counter(
@@ -51,12 +56,30 @@ impl SourceLog {
         )
     }
 
-    /// Has a changed entry's trouble logged anew.
+    /// Forgets the entries that a reload has changed, so that their trouble is logged again.
     pub(super) fn reload(&mut self, old: &ExchangeList, new: &ExchangeList) {
         let is_unchanged =
             |&index: &Index| old.declared_at(index).is_some_and(|at| old.is_unchanged_in(new, at));
         self.failing.retain(is_unchanged);
         self.overflowing.retain(is_unchanged);
+        self.expiries.retain(|index, _| is_unchanged(index));
+    }
+
+    pub(super) fn next_expiry(&self) -> Option<Instant> {
+        self.expiries.values().min().copied()
+    }
+
+    /// The table ends a value at its `max-age` by itself. This only gives the reason.
+    pub(super) fn report_expired(&mut self, list: &ExchangeList, now: Instant) {
+        let expired: Vec<_> = self.expiries.extract_if(|_, expiry| *expiry <= now).collect();
+        for position in expired.into_iter().filter_map(|(index, _)| list.declared_at(index)) {
+            let max_age = list.binding(position).max_age.unwrap_or_default();
+            let max_age = humantime::format_duration(max_age);
+            let error =
+                SourceError::new(format!("no line gave one within the max-age of {max_age}"))
+                    .remedy("if it speaks less often, raise `max-age`, or make that \"never\"");
+            self.report(list, position, &Sample::Value(Err(error)), 0);
+        }
     }
 
     pub(super) fn report(
@@ -77,6 +100,12 @@ impl SourceLog {
                     rows.count
                 );
             }
+        }
+        if let Some(max_age) = binding.max_age
+            && source.reader.is_stream()
+            && sample.has_value()
+        {
+            self.expiries.insert(index, Instant::now() + max_age);
         }
 
         let error = sample.error().filter(|_| !entry.is_optional);

@@ -41,31 +41,26 @@ pub(super) struct PolledSource {
 
 impl PolledSource {
     pub(super) fn new(io: Io, resource: Resource, timeout: Duration) -> Self {
-        Self {
-            io,
-            resource,
-            timeout,
-            kind: ItemKind::File,
-            age: Age::default(),
-            empty_since: None,
-        }
+        Self { io, resource, timeout, kind: ItemKind::File, age: Age::default(), empty_since: None }
     }
 
     pub(super) fn of_item(io: Io, item: &Item, timeout: Duration) -> Self {
-        Self { kind: item.kind, ..Self::new(io, Resource::File(item.path.clone()), timeout) }
+        Self {
+            kind: item.kind.clone(),
+            ..Self::new(io, Resource::File(item.path.clone()), timeout)
+        }
     }
 
     pub(super) async fn read(&mut self) -> Result<Reading, SourceError> {
-        match (self.resource.clone(), self.kind) {
+        match (self.resource.clone(), self.kind.clone()) {
             (Resource::File(path), ItemKind::File) => self.read_file(&path).await,
-            (Resource::File(point), ItemKind::Mount(id)) => {
-                let read = move |point: &Path| filesystems::read(point, id);
+            (Resource::File(point), ItemKind::Mount(ids)) => {
+                let read = move |point: &Path| filesystems::read(point, &ids);
                 let output = self.io.access(Pool::Sources, &point, self.timeout, read).await?;
                 Ok(Reading::live(output))
             }
             (Resource::Command(program), _) => {
-                let (output, exit) =
-                    self.io.read_command(&program, self.timeout).await?;
+                let (output, exit) = self.io.read_command(&program, self.timeout).await?;
                 Ok(Reading { output, exit: Some(exit), as_of: Some(Instant::now()) })
             }
         }
@@ -75,7 +70,8 @@ impl PolledSource {
     async fn read_file(&mut self, path: &Path) -> Result<Reading, SourceError> {
         let (deadline, mut first_seen) = (Instant::now() + self.timeout, None);
         loop {
-            let (output, stamp) = self.io.access(Pool::Sources, path, self.timeout, file::read).await?;
+            let (output, stamp) =
+                self.io.access(Pool::Sources, path, self.timeout, file::read).await?;
             let Some(stamp) = stamp else { return Ok(Reading::live(output)) };
             let now = Instant::now();
             if output.is_empty() && self.empty_since != Some(stamp.modified) {

@@ -63,7 +63,7 @@ impl Readers {
                 (Mode::Follow { baud, timeout }, Input::One(resource)) => {
                     self.tasks.spawn(follow(io, resource, baud, timeout, feeder))
                 }
-                // No list that has passed its checks has this.
+                // The list's checks let only one file or command be followed.
                 (Mode::Follow { .. }, _) => continue,
             };
             self.running.insert(reader, (reloads, task));
@@ -118,7 +118,10 @@ async fn follow(
 
 async fn feed_until_its_end(mut follower: Follower, feeder: &mut Feeder) {
     loop {
-        let event = follower.next().await;
+        let event = tokio::select! {
+            event = follower.next() => event,
+            never = feeder.report_expiries() => match never {},
+        };
         let now = Instant::now();
         match event {
             Event::Lines(lines) => {

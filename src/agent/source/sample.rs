@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::error::SourceError;
 use crate::agent::state::RowSet;
-use crate::list::{Binding, EntryLabels, Mode};
+use crate::list::{Binding, EntryLabels};
 use crate::wire::Value;
 
 /// A value, with the time at which it was true.
@@ -29,6 +29,13 @@ pub(super) struct RowsSample {
 }
 
 impl Sample {
+    pub(super) fn has_value(&self) -> bool {
+        match self {
+            Self::Value(value) => value.is_ok(),
+            Self::Rows(sample) => sample.rows.values().any(Result::is_ok),
+        }
+    }
+
     /// The first thing that went wrong, and in which row.
     pub(super) fn error(&self) -> Option<(Option<&EntryLabels>, &SourceError)> {
         match self {
@@ -85,10 +92,7 @@ impl RowsSample {
                 now,
             );
         }
-        let is_stream = binding
-            .source
-            .as_ref()
-            .is_some_and(|source| matches!(source.reader.mode, Mode::Follow { .. }));
+        let is_stream = binding.source.as_ref().is_some_and(|source| source.reader.is_stream());
         if is_stream && self.rows.values().any(Result::is_ok) {
             rows.make_room(binding, now);
         }

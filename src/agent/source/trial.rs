@@ -10,7 +10,7 @@ use super::error::SourceError;
 use super::feeds::{Feeds, Samples, picker};
 use super::follow::{Event, Follower, silent_for};
 use super::lines::newest_first;
-use super::pick::{Miss, Text, Words};
+use super::pick::{Miss, Text};
 use super::round::Rounds;
 use super::sample::{RowsSample, Sample, Timed};
 use crate::agent::io::Io;
@@ -46,7 +46,7 @@ pub(crate) async fn try_sources(list: &Arc<ExchangeList>) -> Trials {
     tasks.join_all().await.into_iter().flatten().collect()
 }
 
-async fn try_reader(io: Io, reader: Arc<Reader>, mut feeds: Feeds) -> Trials {
+async fn try_reader(io: Io, reader: Arc<Reader>, feeds: Feeds) -> Trials {
     match (reader.mode, reader.input.clone()) {
         (Mode::Poll { timeout, .. }, input) => {
             let round =
@@ -88,7 +88,7 @@ async fn try_stream(mut follower: Follower, feeds: &Feeds, time: Duration) -> Tr
     for position in feeds.positions() {
         let unmatched = || {
             Some(
-                picker(&feeds.list, position, Words::Whole)?
+                picker(&feeds.list, position)?
                     .explain(Miss::Absent, &Text::new(last_line.as_ref()?)),
             )
         };
@@ -103,7 +103,7 @@ async fn try_stream(mut follower: Follower, feeds: &Feeds, time: Duration) -> Tr
 fn trials(feeds: &Feeds, samples: Samples, text: &str) -> Trials {
     let parsed = Text::new(text);
     let trials = |(position, sample)| {
-        let picker = picker(&feeds.list, position, Words::WholeOrPart);
+        let picker = picker(&feeds.list, position);
         let mut doubts = picker.map(|picker| picker.doubts(&parsed)).unwrap_or_default();
         let mut trials = match sample {
             Sample::Value(value) => vec![Trial::new(EntryLabels::default(), value)],

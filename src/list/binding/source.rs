@@ -25,6 +25,12 @@ pub(crate) struct Reader {
     pub(crate) mode: Mode,
 }
 
+impl Reader {
+    pub(crate) fn is_stream(&self) -> bool {
+        matches!(self.mode, Mode::Follow { .. })
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Input {
     One(Resource),

@@ -1,18 +1,22 @@
 //! The checks on one entry by itself.
 
 use std::collections::{BTreeMap, HashSet};
+use std::time::Duration;
 
 use toml::Spanned;
 
 use super::key::{choice, is_spelled, optional};
 use super::source::SourceChecker;
 use super::{number, rows, sink};
-use crate::input::{Document, FileError, one_of};
+use crate::input::{Document, FileError, one_of, parse_period};
 use crate::list::entry::is_less;
 use crate::list::file::{EntryTable, Scalar};
 use crate::list::series::MAX_NAME;
-use crate::list::{Access, Binding, Encoding, Entry, Kind, Mode, Topic, series};
+use crate::list::{Access, Binding, Encoding, Entry, Kind, Mode, Source, Topic, series};
 use crate::wire::{Index, Type, Value};
+
+/// For an entry of a stream without a `timeout`, so that a sensor which has died loses its value.
+const STREAM_MAX_AGE: Duration = Duration::from_secs(120);
 
 pub(super) fn check(
     document: &Document,
@@ -49,8 +53,8 @@ pub(super) fn check(
         persist: table.persist.as_ref().is_some_and(|persist| *persist.get_ref()),
         sink: optional(&table.sink, |sink| sink::check(document, sink, ty, source.as_ref()))?,
         rows: rows::check(document, table, &entry, source.as_ref())?,
+        max_age: checker.max_age(source.as_ref())?,
         source,
-        max_age: table.max_age.as_ref().map(|age| age.get_ref().0),
     };
     checker.values_agree(&entry, &binding)?;
     checker.settings_agree(&entry, &binding)?;
@@ -189,6 +193,22 @@ impl Checker<'_> {
         }
     }
 
+    fn max_age(&self, source: Option<&Source>) -> Result<Option<Duration>, FileError> {
+        let Some(place) = &self.table.max_age else {
+            return Ok(source.and_then(|source| {
+                let Mode::Follow { timeout, .. } = source.reader.mode else { return None };
+                // The silence is the failure from which a `hold` counts.
+                Some(timeout.unwrap_or(STREAM_MAX_AGE) + source.hold.unwrap_or_default())
+            }));
+        };
+        let text = &place.get_ref().text;
+        if is_spelled(text, "never") {
+            return Ok(None);
+        }
+        let max_age = parse_period(text);
+        max_age.map(Some).map_err(|problem| self.document.problem_at(place.span().start, problem))
+    }
+
     fn values_agree(&self, entry: &Entry, binding: &Binding) -> Result<(), FileError> {
         if let (Some(min), Some(max), Some(place)) = (&entry.min, &entry.max, &self.table.max)
             && is_less(max, min)
@@ -225,22 +245,18 @@ impl Checker<'_> {
                 let problem = "`persist` keeps written values, and this entry is read-only";
                 return self.refuse(persist, problem.to_owned(), MAKE_WRITABLE);
             }
-            if binding.max_age.is_some() {
+            if table.max_age.is_some() && binding.max_age.is_some() {
                 let problem = "a value's age is not known after a restart";
                 return self.refuse(persist, problem.to_owned(), "remove `persist` or `max-age`");
             }
         }
-        if let (Some(source), Some(max_age)) = (&binding.source, &table.max_age)
+        if let (Some(source), Some(place)) = (&binding.source, &table.max_age)
             && let Mode::Poll { every, .. } = source.reader.mode
-            && max_age.get_ref().0 <= every
+            && binding.max_age.is_some_and(|max_age| max_age <= every)
         {
             let every = humantime::format_duration(every);
             let problem = format!("the value would expire between reads, which are {every} apart");
-            return self.refuse(
-                max_age,
-                problem,
-                "make `max-age` longer than the source's `every`",
-            );
+            return self.refuse(place, problem, "make `max-age` longer than the source's `every`");
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use super::key::optional;
 use super::{number, resource};
 use crate::input::{Document, FileError};
 use crate::list::file::SinkTable;
-use crate::list::{Input, PathPattern, Resource, Sink, Source};
+use crate::list::{Input, PathPattern, Resource, Scaling, Sink, Source};
 use crate::wire::{Decimal, Type};
 
 /// Well inside the seven seconds that a client waits by default.
@@ -23,14 +23,7 @@ pub(super) fn check(
 ) -> Result<Sink, FileError> {
     let table = place.get_ref();
     let resource = resource::check(document, place, table.file.as_ref(), table.command.as_ref())?;
-    // What is written to a file must read back as the same value.
-    let same_file = source.filter(|source| {
-        source.pick.scaling.is_some() && is_same_file(&source.reader.input, &resource)
-    });
-    let inherited = same_file
-        .and_then(|source| source.pick.scaling)
-        .filter(|scaling| scaling.scale != Decimal::ZERO);
-    let scaling = number::scaling(document, [&table.scale, &table.offset], ty, inherited)?;
+    let scaling = scaling(document, place, ty, source, &resource)?;
     if scaling.is_some_and(|scaling| scaling.scale == Decimal::ZERO) {
         return Err(document.error(place, "a scale of 0 cannot be undone").remedy("use another"));
     }
@@ -42,7 +35,37 @@ pub(super) fn check(
     })
 }
 
-/// By its path, which a `*` in the other may stand for, or by the links that there are now.
+/// A written value must read back as itself. The source's own file takes what it gives, so there
+/// the source's scaling holds. Of any other sink, only the list's author knows what it takes.
+fn scaling(
+    document: &Document,
+    place: &Spanned<SinkTable>,
+    ty: Type,
+    source: Option<&Source>,
+    resource: &Resource,
+) -> Result<Option<Scaling>, FileError> {
+    let SinkTable { scale, offset, .. } = place.get_ref();
+    let of_source = source.and_then(|source| source.pick.scaling);
+    if source.is_some_and(|source| is_same_file(&source.reader.input, resource)) {
+        return number::scaling(document, [scale, offset], ty, of_source);
+    }
+    let (read, none) = (of_source.unwrap_or(Scaling::NONE), Scaling::NONE);
+    for (key, stated, read, neutral) in
+        [("scale", scale, read.scale, none.scale), ("offset", offset, read.offset, none.offset)]
+    {
+        if stated.is_none() && read != neutral {
+            let (read, neutral) = (read.plain(), neutral.plain());
+            let problem = format!("the source has {key} = {read}, and the sink states no `{key}`");
+            return Err(document.error(place, problem).remedy(format!(
+                "add {key} = {read} if it takes the source's raw numbers, or {key} = {neutral} if it takes the entry's"
+            )));
+        }
+    }
+    number::scaling(document, [scale, offset], ty, None)
+}
+
+/// By path alone, which a `*` in the other may stand for. Links are not followed, since a list
+/// must load alike on a master, which does not have them.
 fn is_same_file(input: &Input, resource: &Resource) -> bool {
     let (Input::One(Resource::File(read)), Resource::File(written)) = (input, resource) else {
         return false;
@@ -50,11 +73,7 @@ fn is_same_file(input: &Input, resource: &Resource) -> bool {
     let covers = |pattern: &Path, path| {
         PathPattern { path: pattern.to_owned(), has_labels: false }.covers(path)
     };
-    covers(read, written)
-        || covers(written, read)
-        || read
-            .canonicalize()
-            .is_ok_and(|read| written.canonicalize().is_ok_and(|written| read == written))
+    covers(read, written) || covers(written, read)
 }
 
 fn argument(

@@ -16,7 +16,7 @@ use crate::wire::Type;
 const FILE_EVERY: Duration = Duration::from_secs(1);
 const COMMAND_EVERY: Duration = Duration::from_secs(10);
 const TIMEOUT: Duration = Duration::from_secs(5);
-/// Each holds descriptors for good.
+/// Each stream holds its descriptors for as long as the agent runs.
 const MAX_FOLLOWED: usize = 64;
 
 #[derive(Clone)]
@@ -182,10 +182,9 @@ impl<'a> SourceChecker<'a> {
         if let Some((equal, _)) = others.iter().find(|(other, _)| **other == reader) {
             return Ok(Arc::clone(equal));
         }
-        let follows = |reader: &Reader| matches!(reader.mode, Mode::Follow { .. });
         if let (Input::One(Resource::File(_)), Some((other, offset))) =
             (&reader.input, others.first())
-            && (follows(&reader) || follows(other))
+            && (reader.is_stream() || other.is_stream())
         {
             let line = self.document.line_at(*offset).0;
             let problem = format!(
@@ -196,13 +195,13 @@ impl<'a> SourceChecker<'a> {
                 .error(place, problem)
                 .remedy("name it once in a [source.NAME], and use `from`"));
         }
-        if follows(&reader) && !matches!(reader.input, Input::One(_)) {
+        if reader.is_stream() && !matches!(reader.input, Input::One(_)) {
             return Err(self
                 .document
                 .error(place, "only one file or command can be followed")
                 .remedy("remove `follow`"));
         }
-        self.followed += usize::from(follows(&reader));
+        self.followed += usize::from(reader.is_stream());
         if self.followed > MAX_FOLLOWED {
             let error = self
                 .document

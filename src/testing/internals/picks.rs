@@ -6,7 +6,7 @@ use serde_json::Value as Json;
 use crate::agent::{InMemorySource, SourceError};
 use crate::list::ExchangeList;
 use crate::text::json::printable;
-use crate::wire::{MAX_STRING, Type, Value};
+use crate::wire::{MAX_STRING, Type, Value, replace_reserved};
 
 /// A stream gives no more at once.
 const MAX_INPUT: usize = 64 << 10;
@@ -28,7 +28,7 @@ pub fn picks(data: &[u8]) {
     }
 
     let ty = Type::ALL[usize::from(choice) % Type::ALL.len()];
-    let Some(mut source) = source(ty, &keys.to_toml()) else { return };
+    let Some(source) = source(ty, &keys.to_toml()) else { return };
     let followed = source.follow(&[text]);
     let chunks: Vec<_> = text.chunks(usize::from(choice >> 4) + 1).collect();
     assert_eq!(followed, source.follow(&chunks));
@@ -71,8 +71,9 @@ fn source(ty: Type, keys: &str) -> Option<InMemorySource> {
 
 fn assert_fits(value: &Value<'_>, ty: Type, keys: &Keys<'_>) {
     assert_eq!(value.ty(), ty);
-    assert!(value.as_str().is_none_or(|text| text.len() <= MAX_STRING));
-    assert_eq!(value.clone().into_plain().check(), Ok(()));
+    let plain = value.clone().into_plain();
+    assert!(plain.as_str().is_none_or(|text| text.len() <= MAX_STRING));
+    assert_eq!(plain.check(), Ok(()));
     let Some(number) = value.as_f64() else { return };
     assert!(number.is_finite());
     let bound = |mark| Value::parse_unambiguous(ty, keys.get(mark)?).ok()?.as_f64();
@@ -101,9 +102,8 @@ fn assert_json_agrees(pointer: &str, bytes: &[u8]) {
         None | Some(Json::Null | Json::Array(_) | Json::Object(_)) => assert_eq!(found, None),
         Some(Json::Bool(truth)) => assert_eq!(found, Some(truth.to_string())),
         Some(Json::String(expected)) => {
-            let found = found.expect("a string");
-            let is_cut = found.len() + 4 > MAX_STRING && expected.starts_with(&found);
-            assert!(found == *expected || is_cut, "{found:?} for {expected:?}");
+            let fits = replace_reserved(expected).len() <= MAX_STRING;
+            assert_eq!(found.as_ref(), fits.then_some(expected));
         }
         Some(Json::Number(expected)) => {
             if let Some(integer) = expected.as_i64() {
@@ -130,7 +130,7 @@ mod tests {
     #[test]
     fn every_mark_reaches_the_list() {
         let keys = Keys("\tka\tf2\tp(.+)C\ti7\ts2\to1\t>0\t<9");
-        let mut source = source(Type::Long, &keys.to_toml()).unwrap();
+        let source = source(Type::Long, &keys.to_toml()).unwrap();
         let values = ["a: x 3C", "a: x 5C"].map(|text| source.read(text.as_bytes()).unwrap().ok());
         assert_eq!(values, [Some(Value::Long(7)), None]);
     }

@@ -137,7 +137,7 @@ fn a_sink_that_gains_a_scale_is_restored_to_what_it_had() {
     };
     assert_eq!(start("file = 'limit', scale = 1").write(100, 70000), "0");
     assert_eq!(restored("file = 'lim*'", "70000\n").write(100, 71), "0");
-    drop(restored("file = 'link'", "71000\n"));
+    drop(restored("file = 'link', scale = 0.001", "71000\n"));
     start("file = 'limit', scale = 1").process.logged("was stored for a sink with another scale");
 }
 

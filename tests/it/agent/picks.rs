@@ -84,14 +84,68 @@ fn a_held_value_outlasts_a_failure_until_its_time_is_up() {
 }
 
 #[test]
-fn a_line_that_has_gone_is_not_mistaken_for_one_that_starts_alike() {
+fn a_line_is_never_mistaken_for_one_that_starts_alike() {
     let site = Site::new();
-    site.write("raw", "charge.low: 20\ncharge: 95\n");
-    let source = "source = { file = 'raw', line = 'charge', field = 2, every = '5ms' }";
-    let agent = site.list(&[("charge", "byte", source)]).agent("list.toml");
-    agent.until(100, "0:By:95");
-    site.write("raw", "charge.low: 20\n");
+    site.write("raw", "temp_max 90\n");
+    let source = "source = { file = 'raw', line = 'temp', field = 2, every = '5ms' }";
+    let agent = site.list(&[("temp", "byte", source)]).agent("list.toml");
+    agent.process.logged("no line starts with the whole word `temp`");
+    assert_eq!(agent.read(100), "1:Nil:0");
+    site.write("raw", "temp_max 90\ntemp 41\n");
+    agent.until(100, "0:By:41");
+    site.write("raw", "temp_max 90\n");
     agent.until(100, "1:Nil:0");
+}
+
+#[test]
+fn a_string_is_whole_or_has_no_value() {
+    let site = Site::new();
+    let failed = |start: &str, length: usize| format!("{start:x<0$}FAILED", length - 6);
+    // In a plain read, a colon takes three bytes.
+    let [fits, long, grows] = [failed("", 512), failed("", 519), failed("12:30", 512)];
+    site.write("fits", &fits).write("long", long).write("grows", grows).list(&[
+        ("fits", "string", "source = { file = 'fits' }"),
+        ("long", "string", "source = { file = 'long' }"),
+        ("grows", "string", "source = { file = 'grows' }"),
+        (
+            "stream",
+            "string",
+            "source = { command = ['sh', '-c', 'cat long; echo; sleep 600'], follow = true }",
+        ),
+    ]);
+    let agent = site.agent("list.toml");
+    agent.until(100, &format!("0:St:{fits}"));
+    for (index, name) in (101..).zip(["long", "grows", "stream"]) {
+        let line = agent.process.logged(&format!("`{name}` has no value"));
+        assert!(line.contains("it is longer than 512 bytes"), "{line}");
+        assert_eq!(agent.read(index), "1:Nil:0");
+    }
+}
+
+#[test]
+fn a_list_is_refused_until_its_sink_states_what_its_source_scales_by() {
+    let site = Site::new();
+    let list = |source: &str, sink: &str| {
+        let keys = format!(
+            "{WRITABLE}\nsource = {{ file = 'raw', every = '5ms', {source} }}\nsink = {{ {sink} }}"
+        );
+        site.write("raw", "0").list(&[("level", "double", &keys)])
+    };
+    std::os::unix::fs::symlink("raw", site.path("link")).unwrap();
+    for sink in ["command = ['tee', 'raw']", "file = 'link'"] {
+        for (of_source, of_sink, remedy) in [
+            ("scale = 0.1", "", "add scale = 0.1 if"),
+            ("offset = -40", "", "add offset = -40 if"),
+            ("scale = 0.1, offset = -40", ", scale = 0.1", "or offset = 0 if"),
+        ] {
+            list(of_source, &format!("{sink}{of_sink}"));
+            site.run("marathontp check list.toml").fails(2, &[remedy]);
+        }
+        let scaling = "scale = 0.1, offset = -40";
+        let agent = list(scaling, &format!("{sink}, {scaling}")).agent("list.toml");
+        assert_eq!([agent.write(100, 42), site.read("raw")], ["0", "820\n"]);
+        agent.until(100, "0:Do:42");
+    }
 }
 
 #[test]

@@ -79,7 +79,7 @@ fn a_sink_undoes_the_scale_and_has_its_own_files_by_default() {
         (
             "apart",
             "single",
-            &keys("source = { file = 'raw', scale = 0.001 }\nsink = { file = 'apart' }"),
+            &keys("source = { file = 'raw', scale = 0.001 }\nsink = { file = 'apart', scale = 1 }"),
         ),
         ("thirds", "double", &keys("sink = { file = 'thirds', scale = 3 }")),
         ("tiny", "long", &keys("sink = { file = 'tiny', scale = 1000 }")),

@@ -102,7 +102,8 @@ fn beside_hung_commands(site: &Site, entries: &[(&str, &str, &str)], count: usiz
     let hung: Vec<_> = (0..count)
         .map(|number| {
             let script = format!("echo >>hung; exec sleep {}", 600 + number);
-            let source = format!("source = {{ command = ['sh', '-c', '{script}'], timeout = '1h' }}");
+            let source =
+                format!("source = {{ command = ['sh', '-c', '{script}'], timeout = '1h' }}");
             (format!("hung{number}"), source)
         })
         .collect();
@@ -131,7 +132,8 @@ fn a_slow_source_is_never_ended_to_make_room() {
 fn sources_beyond_their_pool_say_so_and_hold_up_no_sink() {
     let site = Site::new();
     let command = "access = 'read-write'\nsink = { command = ['tee', 'seen'], timeout = '1m' }";
-    let file = "access = 'read-write'\nsource = { file = 'raw', every = '20ms' }\nsink = { file = 'raw' }";
+    let file =
+        "access = 'read-write'\nsource = { file = 'raw', every = '20ms' }\nsink = { file = 'raw' }";
     site.write("raw", "0");
     let agent =
         beside_hung_commands(&site, &[("command", "byte", command), ("file", "byte", file)], 400);

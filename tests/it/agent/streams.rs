@@ -137,3 +137,45 @@ fn floods_endless_lines_and_silence_cost_only_their_own_entries() {
     // By its growth, since under qemu the figure includes the emulator's.
     assert!(agent.process.status("RssAnon") < kibibytes + (4 << 10));
 }
+
+#[test]
+fn an_entry_that_a_stream_no_longer_speaks_of_ends_after_the_timeout() {
+    let site = Site::new();
+    let script = "echo t=21; until [ -e mended ]; do echo Failed to read; sleep 0.1; done; \
+                  while echo t=22; do sleep 0.1; done";
+    let source = |keys| {
+        format!(
+            "source = {{ command = ['sh', '-c', '{script}'], follow = true, timeout = '2s', {keys} }}"
+        )
+    };
+    site.list(&[
+        ("usual", "byte", &source("key = 't'")),
+        ("lasting", "byte", &(source("key = 't'") + "\nmax-age = 'never'")),
+        ("held", "byte", &source("key = 't', hold = '1h'")),
+        ("row", "byte", &(source("pattern = '(?<name>t)=(.+)'") + "\nrows = 1")),
+    ]);
+    let agent = site.agent("list.toml");
+    agent.until(103, "0:By:21");
+    for name in ["usual", "row"] {
+        agent.process.logged(&format!(
+            "`{name}` has no value: sh: no line gave one within the max-age of 2s"
+        ));
+    }
+    let values = [100, 101, 102, 103].map(|index| agent.read(index));
+    assert_eq!(values, ["1:Nil:0", "0:By:21", "0:By:21", "1:Nil:0"]);
+    assert!(!agent.process.log().contains("has a value again"));
+    site.write("mended", "");
+    [100, 103].into_iter().for_each(|index| agent.until(index, "0:By:22"));
+}
+
+#[test]
+#[ignore = "takes two minutes"]
+fn an_entry_of_a_stream_that_falls_silent_ends_after_two_minutes() {
+    let site = Site::new();
+    let source = "source = { command = ['sh', '-c', 'echo 21; sleep 600'], follow = true }";
+    let agent = site.list(&[("t", "byte", source)]).agent("list.toml");
+    agent.until(100, "0:By:21");
+    std::thread::sleep(std::time::Duration::from_secs(120));
+    assert_eq!(agent.read(100), "1:Nil:0");
+    agent.process.logged("within the max-age of 2m");
+}

@@ -56,23 +56,28 @@ pub(in crate::agent::source) fn list(mounts: &[Mount]) -> Vec<Item> {
         mount.point == Path::new("/") || !is_skipped
     };
     let topmost: BTreeMap<_, _> = mounts.iter().map(|mount| (&mount.point, mount)).collect();
+    // What the host mounts on a directory that a sandbox has bound shows twice there, in any order.
+    let mut ids = HashMap::<_, Vec<_>>::new();
+    for mount in mounts {
+        ids.entry((&mount.point, &mount.device)).or_default().push(mount.id);
+    }
     let item = |mount: &Mount| Item {
         labels: [("mountpoint", &*mount.point.to_string_lossy())].into_iter().collect(),
         path: mount.point.clone(),
-        kind: ItemKind::Mount(mount.id),
+        kind: ItemKind::Mount(ids[&(&mount.point, &mount.device)].clone()),
     };
     topmost.into_values().filter(is_real).map(item).collect()
 }
 
-/// The figures of the mount `id` at `point`, as `key=value` lines.
-pub(in crate::agent::source) fn read(point: &Path, id: u64) -> io::Result<Vec<u8>> {
+/// The figures of the file system that is mounted at `point` under one of `ids`, as `key=value` lines.
+pub(in crate::agent::source) fn read(point: &Path, ids: &[u64]) -> io::Result<Vec<u8>> {
     let directory = File::options().read(true).custom_flags(libc::O_PATH).open(point)?;
     // Once it is unmounted or covered, the figures at its path are another's.
     let details = read_capped(File::open(format!("/proc/self/fdinfo/{}", directory.as_raw_fd()))?)?;
     let details = String::from_utf8_lossy(&details);
     let found =
         details.lines().find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse::<u64>().ok());
-    if found.is_some_and(|found| found != id) {
+    if found.is_some_and(|found| !ids.contains(&found)) {
         return Err(io::Error::other("another file system is at its path"));
     }
     let room = fstatvfs(&directory)?;
@@ -97,7 +102,10 @@ mod tests {
              24 20 8:2 / /mnt/my\\040disk rw - vfat /dev/sda2 rw\n\
              25 20 8:3 / /home rw - ext4 /dev/sda3 rw\n\
              26 25 0:6 /systemd/inaccessible/dir /home ro - tmpfs tmpfs rw\n\
-             27 20 0:7 / /dev/shm rw - tmpfs tmpfs rw\n",
+             27 20 0:7 / /dev/shm rw - tmpfs tmpfs rw\n\
+             28 30 8:1 /var/tmp /var/tmp rw - ext4 /dev/sda1 rw\n\
+             29 28 0:8 / /var/tmp rw - tmpfs tmpfs rw\n\
+             30 20 0:8 / /var/tmp rw - tmpfs tmpfs rw\n",
         );
         let found: Vec<_> = list(&mounts)
             .into_iter()
@@ -105,8 +113,13 @@ mod tests {
             .collect();
         assert_eq!(
             found,
-            [("/", 20), ("/mnt/my disk", 24), ("/run", 22)]
-                .map(|(point, id)| (point.to_owned(), ItemKind::Mount(id)))
+            [
+                ("/", vec![20]),
+                ("/mnt/my disk", vec![24]),
+                ("/run", vec![22]),
+                ("/var/tmp", vec![29, 30])
+            ]
+            .map(|(point, ids)| (point.to_owned(), ItemKind::Mount(ids)))
         );
     }
 }

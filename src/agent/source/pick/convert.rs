@@ -3,11 +3,13 @@
 use crate::agent::source::error::SourceError;
 use crate::input::one_of;
 use crate::list::{Entry, Kind, Pick, Scaling, Valid, is_less};
-use crate::wire::{Decimal, MAX_STRING, Type, Value, ValueError, cut_to_limit};
+use crate::wire::{Decimal, MAX_STRING, Type, Value, ValueError, replace_reserved};
 
 pub(super) fn value(text: &str, entry: &Entry, pick: &Pick) -> Result<Value<'static>, ValueError> {
     match entry.ty() {
-        Type::String => Ok(cut_to_limit(text.to_owned()).into()),
+        // A plain read gives the reserved characters in their fullwidth form, which must fit too.
+        Type::String if replace_reserved(text).len() > MAX_STRING => Err(ValueError::TooLong),
+        Type::String => Ok(text.to_owned().into()),
         Type::Boolean => boolean(text.trim()).map(Value::from),
         ty => number(text.trim(), ty, pick.scaling).or_else(|error| {
             let named = entry.states.iter().find(|(_, name)| name == text.trim());
@@ -94,6 +96,7 @@ pub(super) fn explain(text: &str, error: ValueError, entry: &Entry, pick: &Pick)
     let states: Vec<_> = entry.states.iter().map(|(_, name)| name.as_str()).collect();
     let remedy = match error {
         ValueError::NotBoolean => "a boolean is 1, true, on, yes or up, or the opposite; other words need an integer with `states`".to_owned(),
+        ValueError::TooLong => "narrow it down with `key`, `json`, `field` or `pattern`; each of { } and : counts as three bytes".to_owned(),
         ValueError::NotWhole => "make the type single or double".to_owned(),
         ValueError::OutOfRange(_) => "take a wider type, such as long or double".to_owned(),
         ValueError::Comma | ValueError::NotNumber if is_grouped(text) => {

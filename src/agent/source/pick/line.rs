@@ -1,38 +1,35 @@
-//! `line`: the line that starts with a given text.
+//! `line`: the first line that starts with the given words.
 
 use crate::agent::source::lines::LINE_ENDS;
 
-/// Whether that text may end in the middle of a word, as `Mem` does in `MemTotal`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Words {
-    Whole,
-    /// If no line has the whole word.
-    WholeOrPart,
-}
+/// The lines of a text with their numbers, sorted so that each of many picks need not scan them all.
+pub(super) struct SortedLines<'a>(Vec<(&'a str, usize)>);
 
-pub(super) struct Line<'a> {
+pub(super) struct FoundLine<'a> {
     pub(super) whole: &'a str,
     /// What follows the start, and a `:` or `=` after it.
     pub(super) rest: &'a str,
-    pub(super) splits_a_word: bool,
 }
 
-pub(super) fn find<'a>(text: &'a str, start: &str, words: Words) -> Option<Line<'a>> {
-    let mut part = None;
-    for whole in text.split(LINE_ENDS) {
-        let Some(rest) = whole.trim_start().strip_prefix(start) else { continue };
-        let line =
-            |splits_a_word| Line { whole, rest: after_separator(start, rest), splits_a_word };
-        match (start.chars().next_back(), rest.chars().next()) {
-            // `cpu1` is never meant for `cpu10`.
-            (Some('0'..='9'), Some('0'..='9')) if start.contains(char::is_alphabetic) => {}
-            (Some(last), Some(next)) if is_in_word(last) && !ends_a_word(next) => {
-                part = part.or_else(|| Some(line(true)))
-            }
-            _ => return Some(line(false)),
-        }
+impl<'a> SortedLines<'a> {
+    pub(super) fn new(text: &'a str) -> Self {
+        let mut lines: Vec<_> = text.split(LINE_ENDS).map(str::trim_start).zip(0..).collect();
+        lines.sort_unstable();
+        Self(lines)
     }
-    part.filter(|_| words == Words::WholeOrPart)
+
+    /// `start` never ends in the middle of a word: `temp` does not find `temp_max`.
+    pub(super) fn find(&self, start: &str) -> Option<FoundLine<'a>> {
+        let first = self.0.partition_point(|&(line, _)| line < start);
+        let (_, whole, rest) = self.0[first..]
+            .iter()
+            .map_while(|&(line, number)| Some((number, line, line.strip_prefix(start)?)))
+            .filter(|(.., rest)| {
+                !start.ends_with(is_in_word) || rest.chars().next().is_none_or(ends_a_word)
+            })
+            .min()?;
+        Some(FoundLine { whole, rest: after_separator(start, rest) })
+    }
 }
 
 fn is_in_word(character: char) -> bool {

@@ -9,6 +9,5 @@ mod picker;
 mod tests;
 mod text;
 
-pub(super) use line::Words;
 pub(super) use picker::{Miss, Picker};
 pub(super) use text::Text;

@@ -3,7 +3,6 @@
 use std::borrow::Cow;
 
 use super::key::Keys;
-use super::line::{self, Words};
 use super::{Text, convert};
 use crate::agent::source::error::SourceError;
 use crate::input::did_you_mean;
@@ -14,7 +13,6 @@ use crate::wire::{Type, Value, ValueError};
 pub(crate) struct Picker<'a> {
     pub(crate) entry: &'a Entry,
     pub(crate) pick: &'a Pick,
-    pub(crate) words: Words,
 }
 
 pub(crate) type PickedRow = (EntryLabels, Result<Value<'static>, SourceError>);
@@ -22,7 +20,7 @@ pub(crate) type PickedRow = (EntryLabels, Result<Value<'static>, SourceError>);
 /// Why a reading gives an entry no value.
 #[derive(Debug)]
 pub(crate) enum Miss {
-    /// It says nothing about the entry. Most lines of a stream do not, so this costs nothing.
+    /// It says nothing about the entry. That is so of most lines of a stream, so no message is made.
     Absent,
     Unfit(SourceError),
 }
@@ -91,7 +89,7 @@ impl Picker<'_> {
             return Err(Miss::Unfit(not_utf_8(found)));
         }
         let value = convert::value(found, entry, pick).map_err(|error| match error {
-            // Nothing but its form marks this text as the entry's.
+            // With no locator or pattern, text of another form is taken to be about something else.
             ValueError::NotNumber | ValueError::NotBoolean
                 if pick.locator.is_none() && pick.pattern.is_none() =>
             {
@@ -134,34 +132,17 @@ impl Picker<'_> {
         }
     }
 
-    /// Whether `line` finds a whole word in `text`.
-    pub(crate) fn finds_whole_word(self, text: &Text<'_>) -> bool {
-        match &self.pick.locator {
-            Some(Locator::Line(start)) => line::find(text.whole(), start, Words::Whole).is_some(),
-            _ => true,
-        }
-    }
-
     /// What makes the value from `text` doubtful.
     pub(crate) fn doubts(self, text: &Text<'_>) -> Vec<String> {
         let mut doubts = Vec::new();
-        if let Some(Locator::Line(start)) = &self.pick.locator {
-            if let (Some(key), Some(field @ 2..)) =
-                (start.strip_suffix([':', '=']), self.pick.field.map(usize::from))
-            {
-                let field = field.saturating_sub(start.split_whitespace().count()).max(1);
-                doubts.push(format!(
-                    "where no space follows `{start}`, as a long number may cause, this takes the next column; use key = \"{key}\", field = {field}"
-                ));
-            }
-            if let Some(line) =
-                line::find(text.whole(), start, self.words).filter(|line| line.splits_a_word)
-            {
-                doubts.push(format!(
-                    "`{start}` is only part of a word in `{:.60}`; give the whole word",
-                    line.whole.trim()
-                ));
-            }
+        if let Some(Locator::Line(start)) = &self.pick.locator
+            && let Some(key) = start.strip_suffix([':', '='])
+            && let Some(field @ 2..) = self.pick.field.map(usize::from)
+        {
+            let field = field.saturating_sub(start.split_whitespace().count()).max(1);
+            doubts.push(format!(
+                "where no space follows `{start}`, as a long number may cause, this takes the next column; use key = \"{key}\", field = {field}"
+            ));
         }
         if let Some(Locator::Key(key)) = &self.pick.locator
             && text.keys().has_several(key)
@@ -197,7 +178,9 @@ impl Picker<'_> {
             None if self.pick.pattern.is_some() => Some(text.whole()),
             None => Some(trim(text.whole())),
             // Its fields count from the line's start.
-            Some(Locator::Line(start)) => line::find(text.whole(), start, self.words)
+            Some(Locator::Line(start)) => text
+                .lines()
+                .find(start)
                 .map(|line| if self.pick.field.is_some() { line.whole } else { trim(line.rest) }),
             Some(Locator::Key(key)) => text.keys().get(key),
             Some(Locator::Json(pointer)) => {
@@ -214,7 +197,9 @@ impl Picker<'_> {
                 format!("there is no key `{key}`"),
                 did_you_mean(key, text.keys().names().filter(|name| name.len() <= 2 * key.len())),
             ),
-            Some(Locator::Line(start)) => (format!("no line starts with `{start}`"), None),
+            Some(Locator::Line(start)) => {
+                (format!("no line starts with the whole word `{start}`"), None)
+            }
             None => ("there is no text".to_owned(), None),
         };
         let remedy = remedy.unwrap_or_else(|| {

@@ -18,7 +18,7 @@ fn with_picker<T>(
     let (keys, own) = keys.split_once('\n').unwrap_or((keys, ""));
     let list = list_of(&[("x", ty, &format!("source = {{ file = 'f', {keys} }}\n{own}"))]);
     let pick = &list.binding(Position(0)).source.as_ref().unwrap().pick;
-    look(Picker { entry: &list.entries()[0], pick, words: Words::WholeOrPart }, &Text::new(text))
+    look(Picker { entry: &list.entries()[0], pick }, &Text::new(text))
 }
 
 fn pick(ty: &str, keys: &str, text: &str) -> Result<String, SourceError> {
@@ -73,12 +73,12 @@ fn numbers_are_converted_and_scaled_exactly() {
         ("boolean", "", "up\n", "True"),
         ("boolean", "", "down\n", "False"),
         ("string", "", "{12:30}\0", "{12:30}"),
-        ("string", "", &"€".repeat(600), &"€".repeat(170)),
+        ("string", "", &"x".repeat(512), &"x".repeat(512)),
     ]);
 }
 
 #[test]
-fn a_line_is_found_by_its_whole_word_first() {
+fn a_line_is_the_first_that_starts_with_the_whole_word() {
     assert_picks(&[
         (
             "long",
@@ -96,9 +96,9 @@ fn a_line_is_found_by_its_whole_word_first() {
             "battery.charge.low: 20\nbattery.charge: 95",
             "95",
         ),
-        ("long", "line = 'Mem', field = 2", "MemTotal: 8\nMemFree: 3", "8"),
-        ("single", "line = '20', field = 3", "2026-12-21 10:00 21.5", "21.5"),
-        ("single", "line = 'T'", "T21.5", "21.5"),
+        ("long", "line = 'Mem', field = 2", "MemTotal: 8\nMem: 5\nMem 3", "5"),
+        ("long", "line = 'fan 1'", "fan 10 7\nfan 1 900", "900"),
+        ("long", "line = ''", "9\n1", "9"),
         ("string", "line = 'Model'", "Model\t\t: Board 4\n", "Board 4"),
         ("string", "line = 'addr'", "addr ::1", "::1"),
     ]);
@@ -149,8 +149,22 @@ fn pointers_and_patterns_reach_the_rest() {
 fn what_does_not_fit_is_explained_and_never_guessed_at() {
     let deep = format!("{}1{}", "[".repeat(65), "]".repeat(65));
     for (ty, keys, text, expected) in [
-        ("long", "line = 'Swap'", "Mem: 1", "no line starts with `Swap` (saw `Mem: 1`)"),
-        ("long", "line = 'cpu1', field = 2", "cpu10 10", "no line starts with `cpu1`"),
+        (
+            "long",
+            "line = 'Swap'",
+            "Mem: 1",
+            "no line starts with the whole word `Swap` (saw `Mem: 1`)",
+        ),
+        (
+            "long",
+            "line = 'cpu1', field = 2",
+            "cpu10 10",
+            "no line starts with the whole word `cpu1`",
+        ),
+        ("long", "line = 'Mem', field = 2", "MemTotal: 8", "no line starts with"),
+        ("single", "line = 'T'", "T21.5", "no line starts with"),
+        ("string", "", &"€".repeat(171), "it is longer than 512 bytes"),
+        ("string", "", &":".repeat(171), "counts as three bytes"),
         ("long", "field = 3", "1 2", "there is no field 3 (saw `1 2`); count from 1 to 2"),
         ("long", "", "", "not a valid long: it is not a number (saw ``)"),
         ("long", "", "1.5", "it is not a whole number (saw `1.5`); make the type single"),
@@ -196,7 +210,6 @@ fn forms_that_may_give_another_value_than_meant_draw_a_doubt() {
     assert!(
         doubts("line = 'eth0:', field = 2", "eth0:123 42").contains(r#"key = "eth0", field = 1"#)
     );
-    assert!(doubts("line = 'Mem', field = 2", "MemTotal: 8").contains("part of a word"));
     assert!(doubts("key = 'port'", "[a]\nport=1\n[b]\nport=2").contains("several values"));
     assert!(doubts("scale = 1", "7.315").contains("`7.315` is rounded"));
     assert_eq!([doubts("scale = 1000", "7.315"), doubts("scale = 0.001", "7315")], ["", ""]);

@@ -4,17 +4,19 @@ use std::cell::OnceCell;
 
 use super::json::Json;
 use super::key::Keys;
+use super::line::SortedLines;
 
 pub(crate) struct Text<'a> {
     whole: &'a str,
     keys: OnceCell<Keys<'a>>,
+    lines: OnceCell<SortedLines<'a>>,
     json: OnceCell<Json<'a>>,
 }
 
 impl<'a> Text<'a> {
     pub(crate) fn new(text: &'a str) -> Self {
         let whole = text.trim_start_matches('\u{FEFF}');
-        Self { whole, keys: OnceCell::new(), json: OnceCell::new() }
+        Self { whole, keys: OnceCell::new(), lines: OnceCell::new(), json: OnceCell::new() }
     }
 
     pub(super) fn whole(&self) -> &'a str {
@@ -23,6 +25,10 @@ impl<'a> Text<'a> {
 
     pub(super) fn keys(&self) -> &Keys<'a> {
         self.keys.get_or_init(|| Keys::new(self.whole))
+    }
+
+    pub(super) fn lines(&self) -> &SortedLines<'a> {
+        self.lines.get_or_init(|| SortedLines::new(self.whole))
     }
 
     pub(super) fn json(&self) -> &Json<'a> {
