@@ -4,6 +4,7 @@ readonly AGENT=marathontp-agent MASTER=marathontp-master
 readonly LIST=/etc/marathontp/agent.toml FLEET=/etc/marathontp/fleet.toml
 readonly OVERRIDES=/etc/systemd/system/$AGENT.service.d
 readonly RESULTS=/boot-test/results
+readonly DROP_INS=/usr/share/marathontp/drop-ins
 declare -ri PATIENCE_SECONDS=30
 
 fail() {
@@ -73,15 +74,15 @@ warned() {
     log "$1" warning | grep -q -- "$2" || fail "no warning matches \`$2\`"
 }
 
-# Whether the entry at index $1 has no value, and the log blames the sandbox in the words $2.
-is_barred() {
-    eventually warned $AGENT "\`e$1\`.*systemd's sandbox.*$2"
+# Whether the entry at index $1 has no value, and the log has the cause $2.
+is_refused() {
+    eventually warned $AGENT "\`e$1\` has no value.*$2"
     has_no_value "$1"
 }
 
-sink_is_barred() {
+sink_is_refused() {
     write_gives "$1" 5 2
-    eventually warned $AGENT "systemd's sandbox.*$2"
+    eventually warned $AGENT "$2"
 }
 
 # Prints an entry at index $1 of the type $2, with further lines.
@@ -98,7 +99,7 @@ restart_with() {
     local name
     rm -rf $OVERRIDES
     mkdir $OVERRIDES
-    for name; do cp "/usr/share/marathontp/drop-ins/$name.conf" $OVERRIDES; done
+    for name; do cp "$DROP_INS/$name.conf" $OVERRIDES; done
     printf '[Service]\n%b\n' "${OVERRIDE:-}" >$OVERRIDES/override.conf
     systemctl daemon-reload
     systemctl restart $AGENT
@@ -107,4 +108,10 @@ restart_with() {
 exports() {
     { printf 'GET /metrics HTTP/1.0\r\n\r\n' >&3 && cat <&3; } 3<>/dev/tcp/127.0.0.1/9384 |
         grep -q -- "$1" || fail "no series matches \`$1\`"
+}
+
+# Whether the agent gives the file system at $1 the size $2, in bytes.
+has_size() {
+    marathontp read 127.0.0.1 "filesystem_size{mountpoint=$1}" | grep -w "$2" ||
+        fail "$1 has no row with the size $2"
 }

@@ -1,49 +1,82 @@
-# Checks of the sandbox: what it hides is explained, and the drop-in opens it.
+# Checks of the sandbox: a source sees the host as it is, or is refused until a drop-in lets it in.
 
 a_serial_port_needs_its_drop_in() {
     entry 100 single "source = { file = '/dev/ttyS1', follow = true, baud = 9600 }" >$LIST
     restart_with
-    is_barred 100 serial.conf
-    restart_with raspberry-pi
-    is_barred 100 serial.conf
+    is_refused 100 $DROP_INS
+    OVERRIDE=SupplementaryGroups=dialout restart_with raspberry-pi
+    is_refused 100 "not permitted.*$DROP_INS"
     restart_with serial
     eventually reads 100 0:Si:21.5
     is "$(stty --file /dev/ttyS1 speed)" 9600
 }
 
-users_files_need_their_drop_in() {
+temporary_files_and_homes_are_the_hosts() {
     local -i index
     install -d -o nobody /home/pi
     echo 1 | tee /tmp/level /var/tmp/level /home/pi/level
     printf '#!/bin/sh\necho 1\n' | install /dev/stdin /home/pi/probe
-    ln -sf /tmp/level /srv/link
     {
         file_source 100 /tmp/level
         file_source 101 /var/tmp/level
         file_source 102 /home/pi/level
-        file_source 103 /srv/link
-        command_source 104 integer "'/home/pi/probe'"
-        command_source 105 integer "'cat', '/tmp/level'"
-        file_source 106 /tmp/absent
+        command_source 103 integer "'/home/pi/probe'"
+        command_source 104 integer "'cat', '/tmp/level'"
     } >$LIST
     restart_with
-    for index in {100..105}; do is_barred $index files.conf; done
-    restart_with files
-    for index in {100..105}; do eventually reads $index 0:In:1; done
-    eventually warned $AGENT e106
-    fails warned $AGENT sandbox
+    for index in {100..104}; do eventually reads $index 0:In:1; done
 }
 
-a_sink_in_tmp_is_refused_without_the_drop_in() {
-    ln -sf /var/tmp/relay /srv/relay-link
-    { file_sink 100 /tmp/relay && file_sink 101 /srv/relay-link; } >$LIST
+a_write_to_tmp_is_real() {
+    {
+        file_sink 100 /tmp/relay
+        entry 101 integer "access = 'read-write'" \
+            "sink = { command = ['tee', '/var/tmp/relay'], timeout = '9s' }"
+    } >$LIST
     restart_with
-    sink_is_barred 100 files.conf
-    write_gives 101 5 2
-    is "$(find /tmp /var/tmp -name relay)" ''
+    write_gives 100 5 0
+    write_gives 101 6 0
+    is "$(</tmp/relay) $(</var/tmp/relay)" '5 6'
+    rm /tmp/relay
     restart_with files
-    write_gives 100 6 0
-    is "$(setpriv --reuid nobody cat /tmp/relay)" 6
+    write_gives 100 7 0
+    is "$(setpriv --reuid nobody cat /tmp/relay)" 7
+}
+
+file_systems_have_their_rows_whenever_they_were_mounted() {
+    cp /boot-test/edited.toml $LIST
+    restart_with
+    mount -t tmpfs -o size=8M tmpfs /var/tmp
+    mount -t tmpfs -o size=4M tmpfs /home
+    eventually has_size /var/tmp 8388608
+    eventually has_size /home 4194304
+    restart_with
+    eventually has_size /var/tmp 8388608
+    eventually has_size /home 4194304
+    umount /var/tmp /home
+}
+
+a_command_sees_the_hosts_processes_devices_modules_and_name() {
+    local -a sleepers
+    for _ in 1 2 3; do
+        sleep 777 &>/dev/null &
+        sleepers+=($!)
+    done
+    {
+        command_source 100 integer "'pgrep', '--count', '--full', '^sleep 777'"
+        file_source 101 /proc/1/oom_score_adj
+        command_source 102 integer "'sh', '-c', 'ls /dev | wc -l'"
+        command_source 103 string "'ls', '/usr/lib/modules'"
+        command_source 104 string "'uname', '--nodename'"
+    } >$LIST
+    restart_with
+    echo renamed >/proc/sys/kernel/hostname
+    eventually reads 100 0:In:3
+    eventually reads 101 0:In:0
+    eventually reads 102 "0:In:$(find /dev -mindepth 1 -maxdepth 1 | wc -l)"
+    eventually reads 103 "0:St:$(uname --kernel-release)"
+    eventually reads 104 0:St:renamed
+    kill "${sleepers[@]}"
 }
 
 a_closed_home_needs_its_owner_and_a_sink_there_a_writable_path() {
@@ -51,10 +84,10 @@ a_closed_home_needs_its_owner_and_a_sink_there_a_writable_path() {
     echo 1 >/home/closed/level
     { file_source 100 /home/closed/level && file_sink 101 /home/closed/relays/pump; } >$LIST
     restart_with files
-    is_barred 100 User=
+    is_refused 100 $DROP_INS
     OVERRIDE=User=daemon restart_with files
     eventually reads 100 0:In:1
-    sink_is_barred 101 ReadWritePaths=
+    sink_is_refused 101 "Read-only.*$DROP_INS"
     OVERRIDE='User=daemon\nReadWritePaths=/home/closed/relays' restart_with files
     write_gives 101 6 0
     is "$(</home/closed/relays/pump)" 6
@@ -64,7 +97,7 @@ a_file_of_another_group_needs_that_group() {
     echo 1 | install -g adm -m 640 /dev/stdin /srv/guarded
     file_source 100 /srv/guarded >$LIST
     restart_with
-    is_barred 100 SupplementaryGroups=
+    is_refused 100 $DROP_INS
     OVERRIDE=SupplementaryGroups=adm restart_with
     eventually reads 100 0:In:1
 }
@@ -75,29 +108,10 @@ ip_link_works() {
     eventually reads 100 0:In:65536
 }
 
-other_processes_need_their_drop_in() {
-    {
-        file_source 100 /proc/1/oom_score_adj
-        command_source 101 integer "'pgrep', '--oldest', '--exact', 'systemd'"
-    } >$LIST
+systemctl_works() {
+    command_source 100 string "'systemctl', 'is-active', 'dbus'" >$LIST
     restart_with
-    is_barred 100 processes.conf
-    is_barred 101 processes.conf
-    restart_with processes
-    eventually reads 100 0:In:0
-    eventually reads 101 0:In:1
-}
-
-systemctl_needs_its_drop_in_which_keeps_the_stored_value() {
-    cp /boot-test/edited.toml $LIST
-    command_source 901 string "'systemctl', 'is-active', 'dbus'" >>$LIST
-    restart_with
-    is_barred 901 systemctl.conf
-    write_gives 900 43 0
-    restart_with systemctl
-    eventually reads 901 0:St:active
-    reads 900 0:In:43
-    systemctl reload $AGENT
+    eventually reads 100 0:St:active
 }
 
 smartctl_needs_its_drop_in() {
@@ -107,8 +121,8 @@ smartctl_needs_its_drop_in() {
         entry 101 boolean "source = { command = ['smartctl', '-jH', '/dev/nvme0n1'], $pick }"
     } >$LIST
     restart_with
-    is_barred 100 smart-disk.conf
-    is_barred 101 smart-nvme.conf
+    is_refused 100 'exit status'
+    is_refused 101 'exit status'
     restart_with smart-disk
     eventually reads 100 0:Bo:True
     restart_with smart-nvme
@@ -121,7 +135,7 @@ the_firmware_device_needs_its_drop_in() {
     chgrp video /dev/vcio
     command_source 100 integer "'sh', '-c', 'stty --file /dev/vcio >/dev/null && echo 1'" >$LIST
     restart_with
-    is_barred 100 raspberry-pi.conf
+    is_refused 100 /dev/vcio
     restart_with raspberry-pi
     eventually reads 100 0:In:1
 }
@@ -133,11 +147,9 @@ a_file_in_sys_needs_the_gpio_drop_in() {
     groupadd --system i2c
     chgrp gpio $pin
     chmod g+w $pin
-    { file_sink 100 $pin && file_source 101 /dev/gpiochip0 && file_source 102 /dev/i2c-1; } >$LIST
+    file_sink 100 $pin >$LIST
     restart_with
-    sink_is_barred 100 read-only
-    is_barred 101 gpio.conf
-    is_barred 102 i2c.conf
+    sink_is_refused 100 $DROP_INS
     restart_with gpio i2c
     write_gives 100 64 0
     is "$(<$pin)" 64

@@ -6,6 +6,7 @@ the_released_package_stores_a_value() {
     cp $LIST /boot-test/edited.toml
     systemctl enable --now $AGENT.socket $AGENT $MASTER
     write_gives 900 41 0
+    is "$(realpath /var/lib/$AGENT)" /var/lib/private/$AGENT
 }
 
 an_upgrade_restarts_the_services_and_keeps_the_list_and_the_value() {
@@ -15,6 +16,7 @@ an_upgrade_restarts_the_services_and_keeps_the_list_and_the_value() {
         systemctl is-active "$unit"
         is "$(readlink "/proc/$(property "$unit" MainPID)/exe")" /usr/bin/marathontp
     done
+    is "$(stat --format %U:%F /var/lib/$AGENT)" marathontp:directory
     cmp $LIST /boot-test/edited.toml
     reads 900 0:In:41
     is "$(property $AGENT DropInPaths)" ''

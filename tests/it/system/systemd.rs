@@ -3,6 +3,39 @@ use crate::support::*;
 const UNITS: [&str; 3] =
     ["marathontp-agent.service", "marathontp-master.service", "marathontp-agent.socket"];
 
+/// What these do under a booted systemd is for `packaging/boot-test`.
+#[test]
+fn no_unit_or_drop_in_shows_a_service_another_world_than_the_hosts() {
+    const HIDING: [&str; 16] = [
+        "BindPaths=",
+        "DynamicUser=",
+        "InaccessiblePaths=",
+        "PrivateDevices=",
+        "PrivateIPC=",
+        "PrivateNetwork=",
+        "PrivatePIDs=",
+        "PrivateTmp=",
+        "PrivateUsers=",
+        "ProcSubset=",
+        "ProtectHome=tmpfs",
+        "ProtectHome=yes",
+        "ProtectHostname=",
+        "ProtectKernelModules=",
+        "ProtectProc=",
+        "TemporaryFileSystem=",
+    ];
+    let users = std::fs::read_to_string(shipped("systemd/marathontp.sysusers")).unwrap();
+    let drop_ins = shipped("systemd/drop-ins").read_dir().unwrap().map(|file| file.unwrap().path());
+    for path in drop_ins.chain(UNITS.map(|unit| shipped("systemd").join(unit))) {
+        for line in std::fs::read_to_string(&path).unwrap().lines() {
+            assert!(!HIDING.iter().any(|setting| line.starts_with(setting)), "{path:?}: {line}");
+            if let Some(user) = line.strip_prefix("User=") {
+                assert!(users.contains(&format!("\nu {user} ")), "nothing makes the user {user}");
+            }
+        }
+    }
+}
+
 #[test]
 #[ignore = "needs systemd's tools"]
 fn the_units_verify_and_are_sandboxed() {
@@ -16,7 +49,7 @@ fn the_units_verify_and_are_sandboxed() {
     verified.ok();
     for service in &UNITS[..2] {
         let report = site
-            .run(&format!("systemd-analyze security --offline=true --threshold=20 ./{service}"))
+            .run(&format!("systemd-analyze security --offline=true --threshold=23 ./{service}"))
             .ok();
         println!("{}", report.lines().last().unwrap());
     }
@@ -35,7 +68,7 @@ fn each_drop_in_verifies_and_leaves_the_agent_sandboxed() {
         let verified = site.run(&format!("systemd-analyze verify --man=false ./{}", UNITS[0]));
         assert!(!verified.stderr.contains("marathontp"), "{path:?}: {}", verified.stderr);
         verified.ok();
-        site.run(&format!("systemd-analyze security --offline=true --threshold=20 ./{}", UNITS[0]))
+        site.run(&format!("systemd-analyze security --offline=true --threshold=26 ./{}", UNITS[0]))
             .ok();
     }
 }
