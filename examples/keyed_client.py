@@ -34,7 +34,7 @@ def expand(key: bytes, info: bytes) -> bytes:
 class Device:
     def __init__(self, connected: socket.socket, key: bytes) -> None:
         self.socket, self.key = connected, key
-        self.number = random.randrange(65536)
+        self.number, self.token = random.randrange(65536), random.randrange(2**32)
         self.heard = float("-inf")  # When the agent last proved that it has our session.
         self.hint = ""  # Anyone can forge one, so it only explains a silence.
 
@@ -101,7 +101,8 @@ class Device:
         self.number = (self.number + 1) % 65536
         packet = f"{{1.0:R:{self.number}:{command}:{elements}}}".encode()
         header = f"{{1.0:A:{self.number}:{command}:".encode()
-        token, datagram, forgotten = os.urandom(4), b"", False
+        self.token = (self.token + 1) % 2**32  # It ties an answer to its request, so none recurs.
+        token, datagram, forgotten = self.token.to_bytes(4, "big"), b"", False
         for timeout in TIMEOUTS:
             if command == READ and forgotten:
                 self.handshake()

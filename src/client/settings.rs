@@ -4,7 +4,7 @@ use std::num::NonZeroU16;
 use std::time::Duration;
 
 use crate::secure::Key;
-use crate::wire::{Framing, Version, XteaKey};
+use crate::wire::{Framing, Header, TransactionNumber, Version, XteaKey};
 
 /// The most that jitter adds to a timeout.
 pub(super) const JITTER: f64 = 0.1;
@@ -47,6 +47,10 @@ impl Settings {
     /// handshake is a request of its own in this.
     pub(crate) fn patience(&self) -> Duration {
         self.timeouts().map(|timeout| timeout.mul_f64(1.0 + JITTER) + self.gap).sum()
+    }
+
+    pub(super) const fn header(&self, number: TransactionNumber) -> Header {
+        Header { version: self.version, framing: self.framing, number }
     }
 
     /// Of each attempt, before jitter.

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::crypto::{KeyBytes, Noise, random};
 use super::datagram::{
-    self, Call, Challenge, Check, FirstMessage, Sealed, SessionId, Stamp, Token,
+    self, Call, Challenge, Check, FirstMessage, Sealed, Sealer, SessionId, Stamp, Token,
 };
 use super::key::{DeviceKey, Role};
 use super::session_table::{Session, SessionTable, Standing};
@@ -153,9 +153,7 @@ impl Acceptor {
         let Some(session) = self.sessions.get(now, request.session) else {
             return write_packet(&mut Vec::new());
         };
-        let counter = session.answers;
-        session.answers += 1;
-        datagram::write_answer(request.token, counter, &session.answer_key, out, write_packet)
+        session.answers.write_answer(request.token, out, write_packet)
     }
 
     #[cfg(test)]
@@ -285,9 +283,8 @@ impl Initiation {
             initiation: self.message,
             response,
             request_key,
-            answer_key,
+            answers: Sealer::new(answer_key),
             window: ReplayWindow::default(),
-            answers: 0,
             started: now,
             used: now,
         })

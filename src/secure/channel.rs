@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::SESSION_LIFETIME;
 use super::crypto::{KeyBytes, random};
 use super::datagram::{Challenge, Check, SecondMessage, Token};
-use super::initiator::{Handshake, Seal, Session};
+use super::initiator::{Handshake, SealedRequest, Session};
 use super::key::Key;
 
 /// The agent's clock may run faster, and a request must still find its session when it is repeated.
@@ -24,6 +24,7 @@ pub(crate) struct Channel {
     session: Option<Session>,
     /// A device that stays silent gets the same initiation again, which costs nothing to make.
     handshake: Option<Box<Handshake>>,
+    last_token: Token,
     renew_at: Instant,
     /// When the agent last showed that it has the session.
     active_at: Instant,
@@ -41,11 +42,27 @@ pub(crate) enum SessionState {
 
 impl Channel {
     pub(crate) fn new(now: Instant, key: Key, name: Arc<str>) -> Self {
-        Self { key, name, session: None, handshake: None, renew_at: now, active_at: now }
+        // Where tokens start is no secret. It only keeps those of a fleet's channels apart.
+        let last_token = Token(fastrand::u32(..));
+        Self {
+            key,
+            name,
+            session: None,
+            handshake: None,
+            last_token,
+            renew_at: now,
+            active_at: now,
+        }
     }
 
     pub(crate) fn name(&self) -> &Arc<str> {
         &self.name
+    }
+
+    /// Tokens count up, and a session ends long before they could come round again.
+    pub(crate) const fn next_token(&mut self) -> Token {
+        self.last_token.0 = self.last_token.0.wrapping_add(1);
+        self.last_token
     }
 
     pub(crate) fn state(&self, now: Instant) -> SessionState {
@@ -104,17 +121,23 @@ impl Channel {
         true
     }
 
-    pub(crate) fn next_seal(&mut self, now: Instant) -> Option<Seal> {
-        self.session.as_mut()?.next_seal(now)
+    /// `token` is the [one](Self::next_token) that was taken for this packet.
+    pub(crate) fn seal(
+        &mut self,
+        now: Instant,
+        token: Token,
+        packet: &[u8],
+    ) -> Option<SealedRequest> {
+        self.session.as_mut()?.seal(now, token, packet)
     }
 
-    /// Whether `seal` is from the present session.
-    pub(crate) fn has_made(&self, seal: &Seal) -> bool {
-        self.session.as_ref().is_some_and(|session| session.id == seal.session)
+    /// Whether `request` is from the present session.
+    pub(crate) fn has_made(&self, request: &SealedRequest) -> bool {
+        self.session.as_ref().is_some_and(|session| session.id == request.session)
     }
 
-    pub(crate) fn handle_answer(&mut self, now: Instant, seal: &Seal) {
-        if self.has_made(seal) {
+    pub(crate) fn handle_answer(&mut self, now: Instant, request: &SealedRequest) {
+        if self.has_made(request) {
             self.active_at = now;
         }
     }

@@ -27,7 +27,8 @@ pub(super) type FirstMessage = [u8; 48];
 /// Its payload is the [`SessionId`].
 pub(super) type SecondMessage = [u8; 52];
 
-/// The client's name for one exchange, which every reply repeats.
+/// The client's name for one exchange, which every reply repeats. An answer's tag covers it, so
+/// an answer opens only for its own request, as long as no two in a session have one token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Token(pub(crate) u32);
 
@@ -181,6 +182,11 @@ impl Check<'_> {
 }
 
 impl Sealed<'_> {
+    /// Whether it has the token of the datagram `request`.
+    pub(super) fn is_reply_to(&self, request: &[u8]) -> bool {
+        self.header.get(1..HEAD) == request.get(1..HEAD)
+    }
+
     /// The packet, if it was sealed with `key` and nothing has changed since.
     pub(super) fn open<'s>(&self, key: &KeyBytes, scratch: &'s mut Vec<u8>) -> Option<&'s [u8]> {
         self.text.clone_into(scratch);
@@ -226,32 +232,65 @@ pub(super) fn write_no_session(token: Token, out: &mut Vec<u8>) {
     write_fields(NO_SESSION, token, &[], out);
 }
 
-/// Seals what `write_packet` appends. If that is nothing, so is the datagram.
-pub(super) fn write_request<T>(
-    token: Token,
-    (session, stamp): (SessionId, Stamp),
-    key: &KeyBytes,
-    out: &mut Vec<u8>,
-    write_packet: impl FnOnce(&mut Vec<u8>) -> T,
-) -> T {
-    let start = write_fields(REQUEST, token, &[&session.0, &stamp.nonce().to_be_bytes()], out);
-    let outcome = write_packet(out);
-    seal(key, stamp.nonce(), start, REQUEST_HEADER, out);
-    outcome
+/// The key for what one end sends in a session. Nothing else encrypts, it cannot be copied, and
+/// each datagram takes its next counter, so no nonce is used twice.
+pub(super) struct Sealer {
+    key: KeyBytes,
+    next_counter: u64,
 }
 
-/// As [`write_request`].
-pub(super) fn write_answer<T>(
-    token: Token,
-    counter: u64,
-    key: &KeyBytes,
-    out: &mut Vec<u8>,
-    write_packet: impl FnOnce(&mut Vec<u8>) -> T,
-) -> T {
-    let start = write_fields(ANSWER, token, &[&counter.to_be_bytes()], out);
-    let outcome = write_packet(out);
-    seal(key, counter, start, ANSWER_HEADER, out);
-    outcome
+impl Sealer {
+    pub(super) const fn new(key: KeyBytes) -> Self {
+        Self { key, next_counter: 0 }
+    }
+
+    /// A request's counter has half the bits of an answer's.
+    pub(super) fn can_seal_request(&self) -> bool {
+        u32::try_from(self.next_counter).is_ok()
+    }
+
+    /// The datagram for `packet`, in a session that is so many `seconds` old.
+    pub(super) fn request(
+        &mut self,
+        token: Token,
+        (session, seconds): (SessionId, u32),
+        packet: &[u8],
+    ) -> Option<Vec<u8>> {
+        let nonce = Stamp { seconds, counter: self.take_counter().try_into().ok()? }.nonce();
+        let mut out = Vec::with_capacity(overhead(Direction::Request) + packet.len());
+        write_fields(REQUEST, token, &[&session.0, &nonce.to_be_bytes()], &mut out);
+        out.extend_from_slice(packet);
+        self.seal(nonce, 0, REQUEST_HEADER, &mut out);
+        Some(out)
+    }
+
+    /// Seals what `write_packet` appends. If that is nothing, so is the datagram.
+    pub(super) fn write_answer<T>(
+        &mut self,
+        token: Token,
+        out: &mut Vec<u8>,
+        write_packet: impl FnOnce(&mut Vec<u8>) -> T,
+    ) -> T {
+        let counter = self.take_counter();
+        let start = write_fields(ANSWER, token, &[&counter.to_be_bytes()], out);
+        let outcome = write_packet(out);
+        self.seal(counter, start, ANSWER_HEADER, out);
+        outcome
+    }
+
+    const fn take_counter(&mut self) -> u64 {
+        self.next_counter += 1;
+        self.next_counter - 1
+    }
+
+    fn seal(&self, nonce: u64, start: usize, header_length: usize, out: &mut Vec<u8>) {
+        let (header, packet) = out[start..].split_at_mut(header_length);
+        if packet.is_empty() {
+            return out.truncate(start);
+        }
+        let tag = self.key.encrypt(nonce, header, packet);
+        out.extend_from_slice(&tag);
+    }
 }
 
 /// Says where the datagram starts.
@@ -267,13 +306,4 @@ fn write_checked(kind: u8, token: Token, fields: &[&[u8]], key: &KeyBytes, out: 
     let start = write_fields(kind, token, fields, out);
     let check = key.derive("check", &out[start..]);
     out.extend_from_slice(&check.reveal()[..TAG]);
-}
-
-fn seal(key: &KeyBytes, nonce: u64, start: usize, header_length: usize, out: &mut Vec<u8>) {
-    let (header, packet) = out[start..].split_at_mut(header_length);
-    if packet.is_empty() {
-        return out.truncate(start);
-    }
-    let tag = key.encrypt(nonce, header, packet);
-    out.extend_from_slice(&tag);
 }

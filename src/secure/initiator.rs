@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::crypto::{KeyBytes, Noise};
 use super::datagram::{
-    self, Challenge, Check, FirstMessage, Sealed, SecondMessage, SessionId, Stamp, Token,
+    self, Challenge, Check, FirstMessage, Sealed, Sealer, SecondMessage, SessionId, Token,
 };
 
 pub(super) struct Handshake {
@@ -47,16 +47,15 @@ impl Handshake {
         let id = SessionId(noise.read(message)?);
         let (request_key, answer_key) = noise.split();
         *pending = None;
-        Some(Session { id, request_key, answer_key, started: now, next_counter: 0 })
+        Some(Session { id, requests: Sealer::new(request_key), answer_key, started: now })
     }
 }
 
 pub(super) struct Session {
     pub(super) id: SessionId,
-    request_key: KeyBytes,
+    requests: Sealer,
     answer_key: KeyBytes,
     started: Instant,
-    next_counter: u32,
 }
 
 impl Session {
@@ -65,43 +64,39 @@ impl Session {
     }
 
     pub(super) fn has_counters_left(&self) -> bool {
-        self.next_counter < u32::MAX
+        self.requests.can_seal_request()
     }
 
-    pub(super) fn next_seal(&mut self, now: Instant) -> Option<Seal> {
+    pub(super) fn seal(
+        &mut self,
+        now: Instant,
+        token: Token,
+        packet: &[u8],
+    ) -> Option<SealedRequest> {
         let seconds = self.age(now).as_secs().try_into().ok()?;
-        let stamp = Stamp { seconds, counter: self.next_counter };
-        self.next_counter = stamp.counter.checked_add(1)?;
-        let (request_key, answer_key) = (self.request_key.clone(), self.answer_key.clone());
-        Some(Seal { session: self.id, stamp, request_key, answer_key })
+        let datagram = self.requests.request(token, (self.id, seconds), packet)?;
+        Some(SealedRequest { session: self.id, datagram, answer_key: self.answer_key.clone() })
     }
 }
 
-/// Seals one request and opens its answer, even after its session has been replaced.
-pub(crate) struct Seal {
+/// It can be sent again as it is, and opens its answer even after its session has been replaced.
+pub(crate) struct SealedRequest {
     pub(super) session: SessionId,
-    stamp: Stamp,
-    request_key: KeyBytes,
+    datagram: Vec<u8>,
     answer_key: KeyBytes,
 }
 
-impl Seal {
-    /// It has one nonce, so `token` and the packet must be the same at each call.
-    pub(crate) fn write<T>(
-        &self,
-        token: Token,
-        out: &mut Vec<u8>,
-        write_packet: impl FnOnce(&mut Vec<u8>) -> T,
-    ) -> T {
-        let place = (self.session, self.stamp);
-        datagram::write_request(token, place, &self.request_key, out, write_packet)
+impl SealedRequest {
+    pub(crate) fn datagram(&self) -> &[u8] {
+        &self.datagram
     }
 
+    /// The packet in `answer`, if the agent sealed it for this request.
     pub(crate) fn open<'s>(
         &self,
         answer: &Sealed<'_>,
         scratch: &'s mut Vec<u8>,
     ) -> Option<&'s [u8]> {
-        answer.open(&self.answer_key, scratch)
+        answer.open(&self.answer_key, scratch).filter(|_| answer.is_reply_to(&self.datagram))
     }
 }

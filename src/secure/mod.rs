@@ -23,7 +23,7 @@ use std::time::Duration;
 pub(crate) use acceptor::{Accepted, Acceptor, Opened, Rejection};
 pub(crate) use channel::{Channel, SessionState};
 pub(crate) use datagram::{Reply, ReplyKind, SessionId, Token, is_keyed, overhead};
-pub(crate) use initiator::Seal;
+pub(crate) use initiator::SealedRequest;
 pub use key::{DeviceKey, FleetKey};
 pub(crate) use key::{Key, Role};
 

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::SESSION_LIFETIME;
 use super::crypto::KeyBytes;
-use super::datagram::{FirstMessage, SecondMessage, SessionId};
+use super::datagram::{FirstMessage, Sealer, SecondMessage, SessionId};
 use super::key::Role;
 use super::window::ReplayWindow;
 
@@ -35,9 +35,8 @@ pub(super) struct Session {
     pub(super) initiation: FirstMessage,
     pub(super) response: SecondMessage,
     pub(super) request_key: KeyBytes,
-    pub(super) answer_key: KeyBytes,
+    pub(super) answers: Sealer,
     pub(super) window: ReplayWindow,
-    pub(super) answers: u64,
     pub(super) started: Instant,
     pub(super) used: Instant,
 }

@@ -36,7 +36,7 @@ fn the_manuals_test_vectors_hold() {
     shows("readkey", device.0.read.reveal());
     shows("writekey", key.reveal());
 
-    let [mut first, mut second, mut request, mut answer] = [const { Vec::new() }; 4];
+    let [mut first, mut second, mut answer] = [const { Vec::new() }; 3];
     let mut handshake = Handshake::begin(key.clone(), counting_from(0x20)).map(Box::new);
     handshake.as_ref().unwrap().write(token, &mut first);
     shows("initiation", &first[..77]);
@@ -45,20 +45,24 @@ fn the_manuals_test_vectors_hold() {
     };
     let initiation = Initiation { token, challenge, message, role: Role::Write, key };
     let id = SessionId([0xA1, 0xA2, 0xA3, 0xA4]);
-    let agent = initiation.accept(now, id, &counting_from(0x40), Standing::Unproven).unwrap();
+    let mut agent = initiation.accept(now, id, &counting_from(0x40), Standing::Unproven).unwrap();
     datagram::write_response(token, &agent.response, &initiation.key, &mut second);
     shows("response", &second);
 
     let ReplyKind::Response(message, check) = Reply::parse(&second).unwrap().kind else { panic!() };
     let mut client = Handshake::finish(&mut handshake, now, &message, &check).unwrap();
     assert!(Handshake::finish(&mut handshake, now, &message, &check).is_none());
-    let (seal, token) =
-        (client.next_seal(now + Duration::from_secs(5)).unwrap(), Token(0x0506_0708));
-    seal.write(token, &mut request, |out| out.extend(b"{1.0:R:7:1:0}"));
-    shows("request", &request);
+    let (later, token) = (now + Duration::from_secs(5), Token(0x0506_0708));
+    let request = client.seal(later, token, b"{1.0:R:7:1:0}").unwrap();
+    shows("request", request.datagram());
     let pong = |out: &mut Vec<u8>| out.extend(b"{1.0:A:7:1:0:Bo:True}");
-    datagram::write_answer(token, 0, &agent.answer_key, &mut answer, pong);
+    agent.answers.write_answer(token, &mut answer, pong);
     shows("answer", &answer);
+
+    let ReplyKind::Answer(answer) = Reply::parse(&answer).unwrap().kind else { panic!() };
+    let next = client.seal(later, Token(token.0 + 1), b"{1.0:R:7:1:0}").unwrap();
+    let opens = |request: SealedRequest| request.open(&answer, &mut Vec::new()).is_some();
+    assert_eq!([request, next].map(opens), [true, false]);
 }
 
 #[test]

@@ -7,7 +7,7 @@ use super::id::Id;
 use super::transaction::{Flight, Keyed, Message, Wait};
 use super::{Timer, Transactions};
 use crate::client::{DiscardReason, LikelyCause, Session};
-use crate::secure::{Channel, ReplyKind, SessionState, Token};
+use crate::secure::{Channel, ReplyKind, SessionState};
 
 /// 2000 a second, which take a third of a core or so.
 const KEY_EXCHANGE_SPACING: Duration = Duration::from_micros(500);
@@ -25,9 +25,9 @@ impl<Tag> Transactions<Tag> {
     }
 
     pub(super) fn begin_keyed(&mut self, id: Id, session: Session) -> Box<Keyed> {
-        let mut token = Token(self.random.u32(..));
+        let mut token = session.channel().next_token();
         while *self.by_token.entry(token).or_insert(id) != id {
-            token = Token(self.random.u32(..));
+            token = session.channel().next_token();
         }
         Box::new(Keyed {
             session,
@@ -36,7 +36,7 @@ impl<Tag> Transactions<Tag> {
             steps: 0,
             earlier_attempts: 0,
             turn: None,
-            seal: None,
+            sealed: None,
             hint: None,
         })
     }
@@ -46,13 +46,14 @@ impl<Tag> Transactions<Tag> {
     pub(super) fn prepare_message(&mut self, now: Instant, id: Id) -> Option<Message> {
         let has_backlog = self.has_handshake_backlog(now);
         let open = &mut self.open[id.0];
-        let (is_write, is_first) = (open.is_write(), open.flight?.attempts == 0);
+        let flight = open.flight?;
+        let (is_write, is_first) = (open.is_write(), flight.attempts == 0);
         let Some(keyed) = open.keyed.as_deref_mut() else {
             return Some(Message::Request);
         };
         // A write is repeated as the same datagram, which no agent takes twice, and no later life
         // of an agent takes at all.
-        if is_write && keyed.seal.is_some() {
+        if is_write && keyed.sealed.is_some() {
             return Some(Message::Request);
         }
         let mut channel = keyed.session.channel();
@@ -66,7 +67,9 @@ impl<Tag> Transactions<Tag> {
             (SessionState::DueForRenewal | SessionState::Quiet, None) => Message::Request,
         };
         if message == Message::Request {
-            keyed.seal = channel.next_seal(now);
+            let (header, mut packet) = (open.settings.header(flight.number), Vec::new());
+            let formatted = open.request.format(header, None, &mut packet).ok();
+            keyed.sealed = formatted.and_then(|()| channel.seal(now, keyed.token, &packet));
             return Some(message);
         }
 
@@ -165,8 +168,8 @@ impl<Tag> Transactions<Tag> {
 
 /// Another transaction may have had the same hint, and made a new session already.
 fn after_lost_session(channel: &Channel, keyed: &Keyed) -> Message {
-    match &keyed.seal {
-        Some(seal) if !channel.has_made(seal) => Message::Request,
+    match &keyed.sealed {
+        Some(request) if !channel.has_made(request) => Message::Request,
         _ => Message::Initiation,
     }
 }

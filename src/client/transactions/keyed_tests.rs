@@ -372,6 +372,17 @@ fn neither_an_old_answer_nor_one_in_clear_completes_a_request() {
 }
 
 #[test]
+fn no_two_requests_of_a_session_have_one_token() {
+    // Among so many random ones, some ten pairs would be the same.
+    let (mut bench, mut tokens) = (Bench::in_session(), std::collections::HashSet::new());
+    for _ in 0..300_000 {
+        bench.submit_read();
+        let (&token, &id) = bench.transactions.by_token.iter().next().unwrap();
+        assert!(tokens.insert(token) && bench.transactions.withdraw(bench.now, id));
+    }
+}
+
+#[test]
 fn forged_hints_fail_no_request() {
     let mut bench = Bench::in_session();
     bench.settings.retries = 0;

@@ -83,13 +83,14 @@ impl<Tag> Transactions<Tag> {
         };
         let open = &self.open[id.0];
         let keyed = open.keyed.as_ref().ok_or(DiscardReason::Unexpected)?;
-        let seal = keyed.seal.as_ref().ok_or(DiscardReason::Unexpected)?;
-        let frame = answer_frame(seal.open(&sealed, scratch).ok_or(DiscardReason::NotAuthentic)?)?;
+        let request = keyed.sealed.as_ref().ok_or(DiscardReason::Unexpected)?;
+        let frame =
+            answer_frame(request.open(&sealed, scratch).ok_or(DiscardReason::NotAuthentic)?)?;
         if open.flight.is_none_or(|flight| flight.number != frame.header.number) {
             return Err(DiscardReason::Unexpected);
         }
         let body = body_for(&open.request, frame.command, frame.payload)?;
-        keyed.session.channel().handle_answer(now, seal);
+        keyed.session.channel().handle_answer(now, request);
         self.complete(now, id, body)
     }
 

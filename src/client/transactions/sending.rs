@@ -9,8 +9,8 @@ use super::transaction::{Flight, Message, Transaction, Wait};
 use super::{Timer, Transactions};
 use crate::client::settings::JITTER;
 use crate::client::{LikelyCause, Request, Session, Settings, TrafficClass};
-use crate::secure::{Seal, Token};
-use crate::wire::{FormatError, Header, TransactionNumber};
+use crate::secure::{SealedRequest, Token};
+use crate::wire::{FormatError, TransactionNumber};
 
 /// Answers slower than this no longer arrive in a burst, so they need no slot in the buffer.
 pub(crate) const RESERVATION_TIME: Duration = Duration::from_millis(50);
@@ -32,7 +32,7 @@ enum Envelope<'a> {
     None,
     /// It goes in place of the request.
     Initiation(Token, &'a Session),
-    Sealed(Token, &'a Seal),
+    Sealed(&'a SealedRequest),
 }
 
 impl Transmit<'_> {
@@ -45,18 +45,15 @@ impl Transmit<'_> {
     }
 
     pub(crate) fn write(&self, out: &mut Vec<u8>) -> Result<(), FormatError> {
-        let Settings { version, framing, ref xtea_key, .. } = *self.settings;
-        let header = Header { version, framing, number: self.number };
         match self.envelope {
-            Envelope::None => self.request.format(header, xtea_key.as_ref(), out),
-            Envelope::Initiation(token, session) => {
-                session.channel().write_initiation(token, out);
-                Ok(())
+            Envelope::None => {
+                let header = self.settings.header(self.number);
+                self.request.format(header, self.settings.xtea_key.as_ref(), out)?;
             }
-            Envelope::Sealed(token, seal) => {
-                seal.write(token, out, |out| self.request.format(header, None, out))
-            }
+            Envelope::Initiation(token, session) => session.channel().write_initiation(token, out),
+            Envelope::Sealed(request) => out.extend_from_slice(request.datagram()),
         }
+        Ok(())
     }
 }
 
@@ -70,7 +67,7 @@ impl<Tag> Transactions<Tag> {
         let envelope = match (keyed, sent) {
             (None, _) => Envelope::None,
             (Some(keyed), Message::Initiation) => Envelope::Initiation(keyed.token, &keyed.session),
-            (Some(keyed), Message::Request) => Envelope::Sealed(keyed.token, keyed.seal.as_ref()?),
+            (Some(keyed), Message::Request) => Envelope::Sealed(keyed.sealed.as_ref()?),
         };
         Some(Transmit {
             id,

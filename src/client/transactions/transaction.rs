@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::id::PeerId;
 use crate::client::{LikelyCause, Request, Session, Settings, TrafficClass};
-use crate::secure::{Seal, Token};
+use crate::secure::{SealedRequest, Token};
 use crate::wire::{Command, TransactionNumber, WRITE_REMEMBERED_FOR};
 
 /// A later repeat might find the agent's record of the write gone, and be applied again.
@@ -33,8 +33,8 @@ pub(super) struct Keyed {
     pub(super) earlier_attempts: u16,
     /// When its turn for a key exchange comes, if it has been given one.
     pub(super) turn: Option<Instant>,
-    /// That of its latest request. A write keeps its first.
-    pub(super) seal: Option<Seal>,
+    /// Its latest request. A write keeps its first.
+    pub(super) sealed: Option<SealedRequest>,
     /// What the device has said against it, which anyone could have forged.
     pub(super) hint: Option<LikelyCause>,
 }

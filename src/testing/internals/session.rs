@@ -42,7 +42,7 @@ pub fn session(data: &[u8]) {
     };
 
     let mut channel = Channel::new(now, Key::Device(KEY.clone()), "pump".into());
-    let (mut initiation, mut request) = (Vec::new(), Vec::new());
+    let mut initiation = Vec::new();
     channel.ensure_handshake(now).expect("there are random numbers");
     channel.write_initiation(TOKEN, &mut initiation);
     let mut advances = |datagram: &[u8]| match Reply::parse(datagram).map(|reply| reply.kind) {
@@ -53,13 +53,13 @@ pub fn session(data: &[u8]) {
     let response = to_agent(&initiation);
     assert!(!forgeries(&response).iter().any(|forged| advances(forged)) && advances(&response));
 
-    let seal = channel.next_seal(now + Duration::from_secs(1)).expect("there is a session");
-    seal.write(TOKEN, &mut request, |out| out.extend(PACKET));
+    let later = now + Duration::from_secs(1);
+    let request = channel.seal(later, TOKEN, PACKET).expect("there is a session");
     let open = |datagram: &[u8]| match Reply::parse(datagram)?.kind {
-        ReplyKind::Answer(sealed) => seal.open(&sealed, &mut Vec::new()).map(<[u8]>::to_vec),
+        ReplyKind::Answer(sealed) => request.open(&sealed, &mut Vec::new()).map(<[u8]>::to_vec),
         _ => None,
     };
-    let answer = to_agent(&request);
+    let answer = to_agent(request.datagram());
     assert!(forgeries(&answer).iter().all(|forged| open(forged).is_none()));
     assert_eq!(open(&answer).as_deref(), Some(PACKET));
 }
