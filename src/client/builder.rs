@@ -43,8 +43,7 @@ impl Builder {
         self
     }
 
-    /// Talks only in sessions under `key`, which takes the place of any XTEA key. A write is then
-    /// applied at most once, even if the device restarts.
+    /// Talks only in sessions under `key`, which takes the place of any XTEA key.
     #[cfg(feature = "keys")]
     pub fn key(mut self, key: DeviceKey) -> Self {
         self.settings.key = Some(Key::Device(key));
@@ -63,7 +62,8 @@ impl Builder {
         self
     }
 
-    /// Repeats an unanswered request this often, in place of twice.
+    /// Repeats an unanswered request this often, in place of twice. A [write](Client::write) is
+    /// repeated only to a device that cannot apply it again.
     pub fn retries(mut self, retries: u8) -> Self {
         self.settings.retries = retries;
         self

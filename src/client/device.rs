@@ -1,12 +1,14 @@
 //! Requests to one device, one at a time.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Answer, Error, Payload, Request, Settings, Target, Transactions, Transport, batches};
-use crate::wire::{Body, Code, Direction, Element, Index, MAX_ELEMENTS, Reading, Value};
+use super::batching::{Group, write_batches};
+use super::{Answer, Error, NoAnswer, Payload, Request, Settings, Target, Transactions, Transport};
+use crate::wire::extension::{LongRead, Mark, Query, Run};
+use crate::wire::{Body, Code, Element, Index, MAX_ELEMENTS, NoValue, Reading, Type, Value};
 
 /// So many elements fit an unfragmented answer, even if each is the longest string.
 const NEVER_FRAGMENTED: usize = 2;
@@ -22,6 +24,8 @@ pub struct Client {
     target: Target,
     /// The latest reads that went unanswered while a smaller one did not.
     oversized: VecDeque<Request>,
+    /// Indices whose reads the device has ignored since it was last silent.
+    pub(super) ignored: BTreeSet<Index>,
 }
 
 impl Client {
@@ -31,6 +35,7 @@ impl Client {
             transport,
             target,
             oversized: VecDeque::new(),
+            ignored: BTreeSet::new(),
         }
     }
 
@@ -45,8 +50,79 @@ impl Client {
     }
 
     /// A reading for each of `elements`, which are asked for ten at a time, or fewer if the device
-    /// or the path to it needs that.
+    /// or the path to it needs that. A string that is read by index from an agent with a catalog is
+    /// exact, even with `{`, `}` or `:` in it.
     pub async fn read<'a>(
+        &mut self,
+        elements: &[impl Copy + Into<Element<'a>>],
+    ) -> Result<Vec<Reading<'static>>, Error> {
+        let mut readings =
+            self.read_plainly(elements).await.inspect_err(|_| self.ignored.clear())?;
+        let doubtful = elements.iter().zip(&mut readings).filter_map(|(&element, reading)| {
+            let Element::Index(index) = element.into() else { return None };
+            let is_doubtful = reading.as_ref().is_ok_and(Value::may_be_plain_form);
+            (is_doubtful && index >= Index::FIRST_USER).then_some((index, reading))
+        });
+        let doubtful: Vec<_> = doubtful.collect();
+        if !doubtful.is_empty() && self.has_mark().await? {
+            for (index, reading) in doubtful {
+                *reading = self.read_exact_string(index).await?;
+            }
+        }
+        Ok(readings)
+    }
+
+    /// Only for a device that has just shown the mark.
+    async fn read_exact_string(&mut self, index: Index) -> Result<Reading<'static>, Error> {
+        let request = Request::extension(Query::LongRead { first: index, last: index });
+        self.ask(request, |answer| {
+            let Payload::LongRead(values) = answer.body else { return Err(NoValue::Nil) };
+            let field = values.fields().next().unwrap_or_default();
+            LongRead::reading(field, Type::String).map(Value::into_owned)
+        })
+        .await
+    }
+
+    pub(super) async fn has_mark(&mut self) -> Result<bool, Error> {
+        let reading = self.read_optional(Mark::INDEX).await?;
+        Ok(reading.as_ref().and_then(mark_in).is_some())
+    }
+
+    /// `None` if the device ignores reads of `index`, as some do for one that they lack.
+    pub(crate) async fn read_optional(
+        &mut self,
+        index: Index,
+    ) -> Result<Option<Reading<'static>>, Error> {
+        if self.ignored.contains(&index) {
+            return Ok(None);
+        }
+        // The first silence may be that of a device that has only just come up.
+        for _ in 0..2 {
+            if let Some(mut readings) = self.read_unless_ignored(&[index]).await? {
+                return Ok(readings.pop());
+            }
+        }
+        self.ignored.insert(index);
+        Ok(None)
+    }
+
+    /// `None` if the device is silent about `indices`, and then answers a ping.
+    async fn read_unless_ignored(
+        &mut self,
+        indices: &[Index],
+    ) -> Result<Option<Vec<Reading<'static>>>, Error> {
+        match self.read_plainly(indices).await {
+            Err(Error::NoAnswer(silence))
+                if !silence.is_about_keys()
+                    && self.answers_at_once(Request::read([Index::PING])?).await =>
+            {
+                Ok(None)
+            }
+            outcome => outcome.map(Some).inspect_err(|_| self.ignored.clear()),
+        }
+    }
+
+    async fn read_plainly<'a>(
         &mut self,
         elements: &[impl Copy + Into<Element<'a>>],
     ) -> Result<Vec<Reading<'static>>, Error> {
@@ -62,30 +138,63 @@ impl Client {
 
     /// The device's code for each of `values`, which are written in order, up to ten at a time. If
     /// one of them has no form on the wire, none is sent.
+    ///
+    /// No value is applied twice. Without a key, the device is first asked for its run, to which
+    /// the write is then bound. One that has none gets each request only once.
     pub async fn write<'a>(
         &mut self,
         values: &[(impl Copy + Into<Element<'a>>, Value<'_>)],
     ) -> Result<Vec<Code>, Error> {
-        let batches = batches(Direction::Request, values, |(element, value)| {
-            format!("{}:{value}:", (*element).into()).len()
-        });
-        self.send_writes(
-            batches.map(|batch| Request::write_values(None, batch)).collect::<Result<_, _>>()?,
-        )
-        .await
+        let groups = values.iter().map(|(element, value)| [((*element).into(), value.borrowed())]);
+        self.write_groups(&groups.collect::<Vec<_>>()).await
     }
 
-    pub(super) async fn send_writes(&mut self, requests: Vec<Request>) -> Result<Vec<Code>, Error> {
+    /// A code for each assignment. An error that has not left means that none was sent.
+    pub(super) async fn write_groups<const N: usize>(
+        &mut self,
+        groups: &[Group<'_, N>],
+    ) -> Result<Vec<Code>, Error> {
+        let requests_for = |run| {
+            let batches = write_batches(run, groups);
+            batches
+                .map(|batch| Request::write_values(run, batch.as_flattened()))
+                .collect::<Result<Vec<_>, _>>()
+        };
+        let mut requests = requests_for(None)?;
+        if self.target.session.is_none()
+            && !requests.is_empty()
+            && let Some(run) =
+                self.read_run().await.map_err(|error| with_departure(error, false))?
+        {
+            requests = requests_for(Some(run))?;
+        }
         let mut codes = Vec::new();
         for request in requests {
-            self.ask(request, |answer| {
+            let answered = self.ask(request, |answer| {
                 if let Payload::Body(Body::WriteAnswer(items)) = answer.body {
                     codes.extend_from_slice(&items);
                 }
-            })
-            .await?;
+            });
+            if let Err(error) = answered.await {
+                self.ignored.clear();
+                return Err(if codes.is_empty() { error } else { with_departure(error, true) });
+            }
         }
         Ok(codes)
+    }
+
+    /// To miss it costs a write only its repeats, so one silence is evidence enough.
+    async fn read_run(&mut self) -> Result<Option<Run>, Error> {
+        // In one request, so that both are of one device.
+        let indices = [Mark::INDEX, Run::INDEX];
+        if indices.iter().any(|index| self.ignored.contains(index)) {
+            return Ok(None);
+        }
+        let Some(readings) = self.read_unless_ignored(&indices).await? else {
+            self.ignored.insert(Run::INDEX);
+            return Ok(None);
+        };
+        Ok(mark_in(&readings[0]).and(Run::from_reading(&readings[1])))
     }
 
     /// Appends a reading for each of `batch`, or none if it has to be asked for in parts.
@@ -115,7 +224,7 @@ impl Client {
         outcome
     }
 
-    pub(super) async fn answers_at_once(&mut self, request: Request) -> bool {
+    async fn answers_at_once(&mut self, request: Request) -> bool {
         let settings = Arc::new(Settings { retries: 0, ..Settings::clone(&self.target.settings) });
         self.exchange(Target { settings, ..self.target.clone() }, request, |_| ()).await.is_ok()
     }
@@ -158,5 +267,18 @@ impl Client {
                 }
             }
         }
+    }
+}
+
+pub(super) fn mark_in(reading: &Reading<'_>) -> Option<Mark> {
+    let Ok(Value::String(text)) = reading else { return None };
+    Mark::parse(text)
+}
+
+/// Makes the failure of one request say whether any of a whole write has left.
+fn with_departure(error: Error, has_left: bool) -> Error {
+    match error {
+        Error::NoAnswer(silence) => NoAnswer { has_left, ..silence }.into(),
+        other => other,
     }
 }

@@ -152,6 +152,11 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// Whether [`into_plain`](Self::into_plain) could have made it of another value.
+    pub(crate) fn may_be_plain_form(&self) -> bool {
+        matches!(self, Self::String(text) if text.contains(['｛', '｝', '：']))
+    }
+
     /// Appends the value's text: for a float, the shortest that reads back the same.
     pub(crate) fn write(&self, out: &mut Vec<u8>) {
         match *self {

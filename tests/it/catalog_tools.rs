@@ -2,7 +2,10 @@
 
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
+use marathontp::client::{Client, Error};
+use marathontp::wire::{Code, Index};
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -218,15 +221,12 @@ fn a_read_that_a_reload_overtakes_is_made_again_but_not_for_ever() {
 #[test]
 fn a_list_that_has_drifted_gives_no_value_under_a_wrong_name() {
     let site = Site::new();
-    site.write("old.toml", bytes_named(&["gone", "a", "entry_102"]));
+    site.write("old.toml", bytes_named(&["gone", "a"]));
     let agent = site.write("list.toml", bytes_named(&["a", "bb", "ccc"])).agent("list.toml");
     let run = |verb, items| {
         site.run(&format!("marathontp {verb} {} --list old.toml {items}", agent.address))
     };
-    assert_eq!(
-        run("read", "a entry_102 101").ok(),
-        "100  a          1\n102  entry_102  3\n101  bb         2\n"
-    );
+    assert_eq!(run("read", "a 102 101").ok(), "100  a    1\n102  ccc  3\n101  bb   2\n");
     run("read", "gone").fails(1, &["disagrees"]);
     run("write", "a=7 gone=8").fails(1, &["nothing was written", "`gone`"]);
     run("write", "a=9").ok();
@@ -295,4 +295,160 @@ fn a_plain_device_gets_no_new_command_even_if_it_ignores_the_mark() {
         }
         assert_eq!(["100:", "101:", "2:65535"].map(|start| relay.count(start)), [0; 3]);
     }
+}
+
+#[test]
+fn a_string_is_the_same_by_index_as_by_name() {
+    let site = Site::new();
+    let texts = ["02:00", "{a}", "真：假", "plain"];
+    let sources = [0, 1, 2, 3].map(|at| (format!("s{at}"), format!("source.file = 's{at}'")));
+    sources.iter().zip(texts).for_each(|((name, _), text)| _ = site.write(name, text));
+    site.list(&sources.each_ref().map(|(name, source)| (name.as_str(), "string", source.as_str())));
+    let agent = site.agent("list.toml");
+    until("all values", || {
+        (100..104).all(|index| agent.read(index).starts_with('0')).then_some(())
+    });
+    let read = |items: &str| format!("marathontp read {} {items}", agent.address);
+    assert_eq!(site.run(&read("100")).ok(), "100  02:00\n");
+    let table: String =
+        (100..).zip(texts).map(|(index, text)| format!("{index}  {text}\n")).collect();
+    assert_eq!(site.run(&read("100-103")).ok(), table);
+    assert_eq!(site.spawn(&read("100 --watch 10ms")).printed(" 100="), r#""02:00""#);
+}
+
+#[test]
+fn a_device_with_another_identifier_gives_no_values_and_takes_no_writes() {
+    // An entry at index 65535 leaves an agent without a catalog.
+    for rest in ["", "[[entry]]\nindex = 65535\nname = 'last'\ntype = 'byte'"] {
+        let site = Site::new();
+        let list = |identifier: &str| {
+            format!("device.identifier = '{identifier}'\n{}", bytes_named(&["level"]))
+        };
+        site.write("pump.toml", list("pump"));
+        let agent = site.write("list.toml", list("weather") + rest).agent("list.toml");
+        let line = |verb: &str, items: &str| {
+            format!("marathontp {verb} {} --list pump.toml {items}", agent.address)
+        };
+        for (verb, items) in
+            [("read", ""), ("read", "100"), ("write", "level=9"), ("write", "100=9")]
+        {
+            let ran = site.run(&line(verb, items));
+            assert_eq!(ran.stdout, "");
+            ran.fails(1, &["`pump`", "`weather`"]);
+        }
+        assert_eq!(agent.read(100), "0:By:5");
+
+        let watch = site.spawn(&line("read", "--watch 10ms"));
+        watch.printed("`weather`");
+        assert!(!watch.output().contains("level="));
+        site.write("list.toml", list("pump") + rest);
+        agent.process.reload();
+        watch.printed("level=5");
+        site.write("list.toml", list("boiler") + rest);
+        agent.process.reload();
+        watch.printed("`boiler`");
+    }
+}
+
+#[test]
+fn a_list_takes_no_value_of_another_type_and_its_index_means_its_entry() {
+    let site = Site::new();
+    site.write("old.toml", bytes_named(&["heater", "notice"]));
+    let agent = site
+        .list(&[
+            ("door", "byte", SETTING),
+            ("notice", "string", "value = 'hi'"),
+            ("heater", "byte", SETTING),
+        ])
+        .agent("list.toml");
+    let run = |verb, items| {
+        site.run(&format!("marathontp {verb} {} --list old.toml {items}", agent.address))
+    };
+    run("write", "100=9").fails(1, &["nothing was written", "`heater`"]);
+    assert_eq!([100, 102].map(|index| agent.read(index)), ["0:By:1"; 2]);
+    run("read", "notice").fails(1, &["disagrees"]);
+}
+
+/// Index 100 has a sink that adds a line to `log`.
+fn logging_agent(site: &Site) -> Agent {
+    let sink = "sink.command = ['sh', '-c', 'echo x >> log']";
+    site.list(&[("dose", "byte", &format!("access = 'read-write'\n{sink}"))]).agent("list.toml")
+}
+
+/// Passes datagrams on, but loses the first answer to a write. From then on they go to `successor`.
+fn lose_an_answer(device: SocketAddr, successor: SocketAddr) -> SocketAddr {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let (address, mut room) = (socket.local_addr().unwrap(), [0; 2000]);
+    std::thread::spawn(move || {
+        let (mut client, mut is_lost) = (address, false);
+        while let Ok((length, sender)) = socket.recv_from(&mut room) {
+            let datagram = &room[..length];
+            if ![device, successor].contains(&sender) {
+                client = sender;
+                socket.send_to(datagram, if is_lost { successor } else { device }).unwrap();
+            } else if !is_lost && datagram.split(|&byte| byte == b':').nth(3) == Some(b"2") {
+                is_lost = true;
+            } else {
+                socket.send_to(datagram, client).unwrap();
+            }
+        }
+    });
+    address
+}
+
+#[test]
+fn a_write_whose_answer_is_lost_acts_once_even_if_the_agent_restarts() {
+    for (item, restarts) in [("dose", true), ("100", true), ("dose", false), ("100", false)] {
+        let site = Site::new();
+        let runs = [(); 2].map(|()| logging_agent(&site));
+        let relay = lose_an_answer(runs[0].address, runs[usize::from(restarts)].address);
+        let ran = site.run(&format!("marathontp write {relay} {item}=1 --timeout 500ms"));
+        if restarts {
+            ran.fails(1, &["unconfirmed"])
+        } else {
+            drop(ran.ok())
+        }
+        assert_eq!(site.read("log"), "x\n", "{item}, {restarts}");
+    }
+}
+
+#[tokio::test]
+async fn the_librarys_writes_act_once_too_however_many_they_are() {
+    let site = Site::new();
+    let runs = [(); 2].map(|()| logging_agent(&site));
+    let relay = lose_an_answer(runs[0].address, runs[1].address).to_string();
+    let mut client =
+        Client::builder().timeout(Duration::from_millis(500)).connect(&relay).await.unwrap();
+    let values = vec![(Index(100), 1_u8.into()); 20];
+    assert!(matches!(client.write(&values[..1]).await, Err(Error::NoAnswer(_))));
+    assert_eq!(site.read("log").lines().count(), 1);
+    assert_eq!(client.write(&values).await.unwrap(), [Code::OK; 20]);
+    assert_eq!(site.read("log").lines().count(), 21);
+}
+
+#[test]
+fn a_device_without_a_run_gets_a_write_once_even_if_it_ignores_the_question() {
+    let site = Site::new();
+    let (_device, port) = site.simulate(1, "--plain");
+    for answers_question in [true, false] {
+        let relay = Relay::to(([127, 1, 0, 1], port).into(), move |request| {
+            request != "2:110:3}" && (answers_question || !request.contains("65535"))
+        });
+        let write = |value| {
+            site.run(&format!("marathontp write {} 110={value} --timeout 300ms", relay.address))
+        };
+        write(3).fails(1, &["unconfirmed"]);
+        assert_eq!(relay.count("2:"), 1);
+        write(4).ok();
+    }
+}
+
+#[test]
+fn a_write_that_is_interrupted_is_said_to_be_unconfirmed() {
+    let site = Site::new();
+    let agent = logging_agent(&site);
+    let relay = lose_an_answer(agent.address, agent.address);
+    let write = site.spawn(&format!("marathontp write {relay} dose=1 --timeout 1h"));
+    until("the sink", || (!site.read("log").is_empty()).then_some(()));
+    write.stop(Signal::SIGINT).fails(1, &["No value from `dose` on is confirmed"]);
 }

@@ -239,3 +239,25 @@ fn a_removed_key_ends_while_the_reload_waits_for_a_sink() {
     site.run(&format!("marathontp ping {} -c 1 --key-file removed.key", agent.address))
         .fails(1, &["wrong key"]);
 }
+
+#[test]
+fn the_tokens_that_tie_answers_to_requests_count_up() {
+    let site = site_with_keys(&["pump"]);
+    let agent = site.agent("pump-station --key-file pump.key");
+    let (relay, mut room) = (std::net::UdpSocket::bind("127.0.0.1:0").unwrap(), [0; 2000]);
+    relay.set_read_timeout(Some(PATIENCE)).unwrap();
+    let flags = "--key-file pump.key --count 3 -i 1ms --timeout 1m";
+    let ping = site.spawn(&format!("marathontp ping {} {flags}", relay.local_addr().unwrap()));
+    let (device, mut tokens) = (agent.caller().0, Vec::new());
+    while tokens.len() < 3 {
+        let (length, client) = relay.recv_from(&mut room).unwrap();
+        if let [0xF2, a, b, c, d, ..] = room {
+            tokens.push(u32::from_be_bytes([a, b, c, d]));
+        }
+        device.send(&room[..length]).unwrap();
+        let length = device.recv(&mut room).unwrap();
+        relay.send_to(&room[..length], client).unwrap();
+    }
+    assert_eq!(tokens, [0, 1, 2].map(|step| tokens[0].wrapping_add(step)));
+    assert!(ping.finish().ok().contains("3 answered"));
+}

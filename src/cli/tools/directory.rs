@@ -3,13 +3,13 @@
 use super::item::{Counterpart, Item};
 use super::selector::Selector;
 use crate::cli::failure::{Failure, Outcome};
-use crate::client::DeviceCatalog;
+use crate::client::{Client, DeviceCatalog, Error};
 use crate::input::did_you_mean;
-use crate::list::catalog::{Match, Matcher};
+use crate::list::catalog::{Match, Matcher, other_identifier};
 use crate::list::{ExchangeList, Named, reserved};
 use crate::text::Printable;
 use crate::wire::extension::Mark;
-use crate::wire::{Element, Index, Version};
+use crate::wire::{Element, Index, Value, Version};
 
 pub(super) struct Directory<'a> {
     list: Option<&'a ExchangeList>,
@@ -77,9 +77,19 @@ impl<'a> Directory<'a> {
         Ok(items)
     }
 
+    /// The item to write to.
     pub(super) fn select_one<'s>(&self, selector: &Selector<'s>) -> Outcome<Item<'s>> {
         let mut items = self.select(selector)?;
-        let Selector::Named(named) = selector else { return Ok(items.swap_remove(0)) };
+        let Selector::Named(named) = selector else {
+            // Whoever gives a list means by an index the entry that the list has there.
+            let item = items.swap_remove(0);
+            return Ok(match item.index().and_then(|index| self.list?.get(index)) {
+                Some(meant) if item.entry.as_ref() != Some(meant) => {
+                    Item::of(meant, Counterpart::Mismatch)
+                }
+                _ => item,
+            });
+        };
         let meant = named
             .select_one(items.iter().filter_map(|item| item.entry.as_ref()))
             .map_err(|error| Failure::Usage(format!("`{}` {error}", Printable(named.text))))?;
@@ -149,6 +159,27 @@ impl<'a> Directory<'a> {
             hint.map(|hint| format!(": {hint}")).unwrap_or_default()
         )
     }
+}
+
+/// What says that the device is not the one that `list` is for, if anything does.
+pub(super) async fn other_device(
+    client: &mut Client,
+    list: Option<&ExchangeList>,
+    catalog: Option<&DeviceCatalog>,
+) -> Result<Option<String>, Error> {
+    let Some(stated) = list.and_then(ExchangeList::stated_identifier) else { return Ok(None) };
+    let compare = |found: &str| {
+        // XTEA's padding takes a last string's spaces with it.
+        (!found.is_empty() && found.trim_end() != stated.trim_end())
+            .then(|| Printable(&other_identifier(stated, found)).to_string())
+    };
+    Ok(match catalog {
+        Some(catalog) => compare(catalog.list.identifier()),
+        None => match client.read_optional(Index::IDENTIFIER).await? {
+            Some(Ok(Value::String(found))) => compare(&found),
+            _ => None,
+        },
+    })
 }
 
 fn has_rows(list: &ExchangeList, name: &str) -> bool {

@@ -24,7 +24,7 @@ pub(super) enum Counterpart {
     Mismatch,
 }
 
-pub(super) const MISMATCH: &str = "the device's catalog disagrees with the list";
+pub(super) const MISMATCH: &str = "the device disagrees with the list";
 
 impl<'a> Item<'a> {
     pub(super) fn bare(element: impl Into<Element<'a>>, counterpart: Counterpart) -> Self {

@@ -29,7 +29,7 @@ impl Tool {
         let stop = &mut Stop::listen()?;
         match self {
             Self::Read(arguments) => arguments.run(stop).await,
-            Self::Write(arguments) => stop.interrupts(arguments.run()).await,
+            Self::Write(arguments) => arguments.run(stop).await,
             Self::Ping(arguments) => arguments.run(stop).await,
             Self::Scan(arguments) => arguments.run(stop).await,
             Self::Discover(arguments) => arguments.run(stop).await,

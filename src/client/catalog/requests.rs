@@ -5,11 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::download::{DeviceCatalog, Download};
 use super::failure::CatalogFailure;
 use super::long_read::{Collection, Taken};
-use crate::client::{Client, Error, Payload, Request, batches};
+use crate::client::device::mark_in;
+use crate::client::{Client, Error, Payload, Request};
 use crate::list::Entry;
 use crate::list::catalog::{was_guard_ignored, write_guard};
 use crate::wire::extension::Mark;
-use crate::wire::{Code, Direction, Index, MAX_ELEMENTS, Reading, Value};
+use crate::wire::{Code, Index, Reading, Value};
 
 /// The transactions match an answer's command to its request's, so this is never seen.
 const OTHER_COMMAND: CatalogFailure = CatalogFailure::Faulty("it answered another command");
@@ -17,33 +18,12 @@ const OTHER_COMMAND: CatalogFailure = CatalogFailure::Faulty("it answered anothe
 impl Client {
     /// The device's catalog, if it has one.
     pub(crate) async fn catalog(&mut self) -> Result<Option<DeviceCatalog>, CatalogFailure> {
-        let mark = match self.read_mark().await {
-            // Some devices ignore a read of an index that they do not have.
-            Err(Error::NoAnswer(silence))
-                if !silence.is_about_keys()
-                    && self
-                        .answers_at_once(Request::read([Index::PING]).map_err(Error::from)?)
-                        .await =>
-            {
-                // Or it has only just come up.
-                match self.read_mark().await {
-                    Err(Error::NoAnswer(_)) => None,
-                    mark => mark?,
-                }
-            }
-            mark => mark?,
-        };
-        match mark {
-            Some(_) => self.fetch_catalog().await.map(Some),
-            None => Ok(None),
-        }
+        self.ignored.remove(&Mark::INDEX);
+        if self.has_mark().await? { self.fetch_catalog().await.map(Some) } else { Ok(None) }
     }
 
     pub(crate) async fn read_mark(&mut self) -> Result<Option<Mark>, Error> {
-        Ok(match self.read(&[Mark::INDEX]).await?.as_slice() {
-            [Ok(Value::String(text))] => Mark::parse(text),
-            _ => None,
-        })
+        Ok(self.read(&[Mark::INDEX]).await?.first().and_then(mark_in))
     }
 
     /// Only for a device that has just shown the mark.
@@ -90,18 +70,11 @@ impl Client {
         let pairs: Vec<_> = values
             .iter()
             .map(|(entry, value)| {
-                [(Mark::INDEX, write_guard(entry, value).into()), (entry.index(), value.borrowed())]
+                let guard = (Mark::INDEX.into(), write_guard(entry, value).into());
+                [guard, (entry.index().into(), value.borrowed())]
             })
             .collect();
-        let size_of = |pair: &[(Index, Value<'_>); 2]| {
-            pair.iter().map(|(index, value)| format!("{index}:{value}:").len()).sum()
-        };
-        // A guard counts only in the request of its assignment.
-        let batches = pairs
-            .chunks(MAX_ELEMENTS / 2)
-            .flat_map(|pairs| batches(Direction::Request, pairs, size_of));
-        let requests = batches.map(|pairs| Request::write_values(None, pairs.as_flattened()));
-        let codes = self.send_writes(requests.collect::<Result<_, _>>()?).await?;
+        let codes = self.write_groups(&pairs).await?;
         let verdict =
             |pair: &[Code]| Some(pair[1]).filter(|&code| !was_guard_ignored(pair[0], code));
         Ok(codes.chunks_exact(2).map(verdict).collect())

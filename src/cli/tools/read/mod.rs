@@ -122,7 +122,8 @@ impl Arguments {
                 Err(SampleError::Device(
                     cause @ (CatalogFailure::Request(Error::NoAnswer(_))
                     | CatalogFailure::Unsettled),
-                )) => reader.failed_sample(&cause),
+                )) => reader.failed_sample(cause.to_string()),
+                Err(SampleError::OtherDevice(cause)) => reader.failed_sample(cause),
                 Err(error) => return Err(self.explain(error)),
             };
             print(match &mut table {
@@ -136,6 +137,9 @@ impl Arguments {
     fn explain(&self, error: SampleError) -> Failure {
         match error {
             SampleError::Selection(failure) => failure,
+            SampleError::OtherDevice(cause) => Failure::Failed(format!(
+                "{cause}\n  help: check the address, or give that device's list"
+            )),
             SampleError::Device(failure) => self.connection.explain_catalog(failure),
         }
     }

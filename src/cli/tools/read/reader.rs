@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::sample::Sample;
 use crate::cli::failure::Failure;
-use crate::cli::tools::directory::Directory;
+use crate::cli::tools::directory::{Directory, other_device};
 use crate::cli::tools::item::{Counterpart, Item, are_of_a_kind};
 use crate::cli::tools::selector::Selector;
 use crate::client::{
@@ -49,6 +49,8 @@ pub(super) enum SampleError {
     /// In what the user asked for.
     Selection(Failure),
     Device(CatalogFailure),
+    /// It is not the one that the list is for.
+    OtherDevice(String),
 }
 
 impl<T: Into<CatalogFailure>> From<T> for SampleError {
@@ -94,14 +96,18 @@ impl<'a> Reader<'a> {
             self.refresh_catalog().await?;
             let catalog =
                 if let CatalogState::Stale(catalog) = &self.catalog { Some(catalog) } else { None };
+            check_identifier(&mut self.client, self.list.as_ref(), catalog).await?;
             self.items = self.select(catalog).map_err(SampleError::Selection)?;
             self.has_sampled = true;
             if let Some(readings) = read(&mut self.client, catalog, &self.items).await? {
+                // Nothing in a plain answer says whose it is, so the device is asked on both sides of it.
+                check_identifier(&mut self.client, self.list.as_ref(), catalog).await?;
                 // Asked after the values, so that it also tells of a restart while they were read.
                 if !is_first && self.has_gained_catalog().await? {
                     continue;
                 }
-                let mut rows: Vec<_> = self.items.iter().cloned().zip(readings).collect();
+                let mut rows: Vec<_> =
+                    self.items.iter().cloned().zip(readings).map(check_type).collect();
                 if self.selectors.is_empty() {
                     // A list may have optional entries that this device has never heard of.
                     rows.retain(|(item, reading)| {
@@ -116,8 +122,8 @@ impl<'a> Reader<'a> {
         Err(CatalogFailure::Unsettled.into())
     }
 
-    pub(super) fn failed_sample(&self, cause: &CatalogFailure) -> Sample<'a> {
-        Sample::failed(self.items.clone(), cause.to_string())
+    pub(super) fn failed_sample(&self, cause: String) -> Sample<'a> {
+        Sample::failed(self.items.clone(), cause)
     }
 
     async fn ask_for_catalog(&mut self) -> Result<(), CatalogFailure> {
@@ -175,6 +181,25 @@ impl<'a> Reader<'a> {
                 (items, _) => items,
             });
         Ok(selected.collect::<Result<Vec<_>, _>>()?.concat())
+    }
+}
+
+async fn check_identifier(
+    client: &mut Client,
+    list: Option<&ExchangeList>,
+    catalog: Option<&DeviceCatalog>,
+) -> Result<(), SampleError> {
+    other_device(client, list, catalog).await?.map(SampleError::OtherDevice).map_or(Ok(()), Err)
+}
+
+/// A value that the item's entry cannot have is some other entry's.
+fn check_type<'a>((item, reading): (Item<'a>, Reading<'static>)) -> (Item<'a>, Reading<'static>) {
+    match item.entry.as_ref().zip(reading.as_ref().ok()) {
+        Some((entry, value)) if !entry.accepts_type(value.ty()) => (
+            Item { counterpart: Counterpart::Mismatch, ..item },
+            Err(NoValue::Code(Code::NOT_FOUND)),
+        ),
+        _ => (item, reading),
     }
 }
 

@@ -14,31 +14,32 @@ pub(super) struct Write<'a> {
 
 impl<'a> Write<'a> {
     pub(super) fn new(item: Item<'a>, text: &str) -> Outcome<Self> {
-        if item.counterpart == Counterpart::Mismatch {
-            let help = "leave --list out, or see `marathontp describe ADDR`";
-            return Err(Failure::Failed(format!(
-                "nothing was written: {MISMATCH} about `{item}`\n  help: {help}"
-            )));
+        if item.entry.is_some()
+            && matches!(item.counterpart, Counterpart::Mismatch | Counterpart::Missing)
+        {
+            return Err(wrong_list(&format!("{MISMATCH} about `{item}`")));
         }
         Ok(Self { value: value_for(&item, text)?, item })
     }
 
     /// The entry that its index must stand for, on a device that can be told so.
     fn guard(&self) -> Option<&Entry> {
-        match &self.item.counterpart {
-            Counterpart::Entry(own) => Some(own),
-            Counterpart::Missing | Counterpart::Mismatch => self.item.entry.as_ref(),
-            Counterpart::Unknown => None,
-        }
+        if let Counterpart::Entry(own) = &self.item.counterpart { Some(own) } else { None }
     }
 
     pub(super) fn may_share_a_request(&self, other: &Self) -> bool {
         are_of_a_kind(&self.item, &other.item) && self.guard().is_some() == other.guard().is_some()
     }
 
+    /// One element is left for the device's run.
     pub(super) fn most_in_a_request(&self) -> usize {
-        if self.guard().is_some() { MAX_ELEMENTS / 2 } else { MAX_ELEMENTS }
+        (MAX_ELEMENTS - 1) / if self.guard().is_some() { 2 } else { 1 }
     }
+}
+
+pub(super) fn wrong_list(cause: &str) -> Failure {
+    let help = "leave --list out, or see `marathontp describe ADDR`";
+    Failure::Failed(format!("nothing was written: {cause}\n  help: {help}"))
 }
 
 /// `None` if a guard was ignored.

@@ -7,19 +7,22 @@ mod via;
 
 use std::path::PathBuf;
 
-use self::assignment::{Write, likely_cause, send};
+use self::assignment::{Write, likely_cause, send, wrong_list};
 use self::summary::{not_written, note_unconfirmed};
 use self::via::Via;
 use super::connection::Connection;
-use super::directory::Directory;
+use super::directory::{Directory, other_device};
 use super::selector::Selector;
 use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output::{note, print_all};
+use crate::cli::stop::Stop;
 use crate::client::{Client, DeviceCatalog, Error};
 use crate::list::ExchangeList;
 use crate::list::catalog::GUARD_IGNORED;
 use crate::text::Printable;
 use crate::wire::Code;
+
+const SILENCE_AFTER_WRITE: &str = "read the value before writing it again. A datagram was lost, the device restarted, or a sink gave no verdict, which the agent logs";
 
 /// Write values to a device
 #[derive(clap::Args)]
@@ -50,10 +53,17 @@ fn parse_assignment(text: &str) -> Result<(String, String), &'static str> {
 }
 
 impl Arguments {
-    pub(super) async fn run(self) -> Outcome {
-        if let Some(outcome) = self.via.write(&self.address, &self.assignments).await {
+    pub(super) async fn run(self, stop: &mut Stop) -> Outcome {
+        let via = async { Ok(self.via.write(&self.address, &self.assignments).await) };
+        if let Some(outcome) = stop.interrupts(via).await? {
             return outcome;
         }
+        let (mut client, writes) = stop.interrupts(self.prepare()).await?;
+        self.send_all(&mut client, &writes, stop).await
+    }
+
+    /// Finds each item on the device, and writes nothing yet.
+    async fn prepare(&self) -> Outcome<(Client, Vec<Write<'_>>)> {
         let list = self.list.as_ref().map(ExchangeList::load).transpose()?;
         let selectors = self
             .assignments
@@ -79,27 +89,38 @@ impl Arguments {
         let wants_catalog = list.is_some() || selectors.iter().any(Selector::is_name);
         let catalog =
             if wants_catalog { self.connection.catalog(&mut client).await? } else { None };
-        self.send_all(&mut client, &writes_under(catalog.as_ref())?).await
+        let other = other_device(&mut client, list.as_ref(), catalog.as_ref()).await;
+        if let Some(cause) = other.map_err(|error| self.connection.explain(error))? {
+            return Err(wrong_list(&cause));
+        }
+        Ok((client, writes_under(catalog.as_ref())?))
     }
 
-    async fn send_all(&self, client: &mut Client, writes: &[Write<'_>]) -> Outcome {
+    async fn send_all(
+        &self,
+        client: &mut Client,
+        writes: &[Write<'_>],
+        stop: &mut Stop,
+    ) -> Outcome {
         let (mut refused, mut shown) = (0, Ok(()));
         let runs = writes.chunk_by(Write::may_share_a_request);
         for packet in runs.flat_map(|run| run.chunks(run[0].most_in_a_request())) {
-            let codes = match send(client, packet).await {
-                Ok(Some(codes)) => codes,
-                Err(Error::NoAnswer(silence)) if !silence.has_left => {
-                    note(format_args!("No value from `{}` on was sent.", packet[0].item));
+            let first = &packet[0].item;
+            let sent = stop.interrupts(async { Ok(send(client, packet).await) }).await;
+            let codes = match sent {
+                Ok(Ok(Some(codes))) => Ok(codes),
+                Ok(Ok(None)) => Err(Failure::Failed(GUARD_IGNORED.to_owned())),
+                Ok(Err(Error::NoAnswer(silence))) if !silence.has_left => {
+                    note(format_args!("No value from `{first}` on was sent."));
                     return Err(self.connection.explain(silence.into()));
                 }
-                outcome => {
-                    note_unconfirmed(&packet[0].item);
-                    let ignored = || Failure::Failed(GUARD_IGNORED.to_owned());
-                    return Err(outcome
-                        .err()
-                        .map_or_else(ignored, |error| self.connection.explain(error)));
-                }
+                Ok(Err(Error::NoAnswer(silence))) => Err(Failure::Failed(format!(
+                    "the write is unconfirmed: {silence}\n  help: {SILENCE_AFTER_WRITE}"
+                ))),
+                Ok(Err(error)) => Err(self.connection.explain(error)),
+                Err(interrupted) => Err(interrupted),
             };
+            let codes = codes.inspect_err(|_| note_unconfirmed(first))?;
             refused += codes.iter().filter(|&&code| code != Code::OK).count();
             // A closed pipe must not leave the writes half done.
             shown = shown.and(print_all(packet.iter().zip(codes).map(
