@@ -12,7 +12,7 @@ use super::dial::{DialFlags, Link, RunningLinks};
 use super::failure::Outcome;
 use super::output::counted;
 use super::stop::Stop;
-use crate::agent::{self, Agent, Builder, Handle, Network, RateLimit};
+use crate::agent::{self, Agent, Builder, Handle, LOOPBACK, Network, RateLimit};
 use crate::http::{Access, Gate};
 use crate::input::parse_listen;
 use crate::list::ExchangeList;
@@ -35,7 +35,7 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "ADDR", env = "MARATHONTP_LISTEN", value_delimiter = ',')]
     #[arg(value_parser = |text: &str| parse_listen(text, Some(Version::V1_0.default_port())))]
     listen: Vec<SocketAddr>,
-    /// Answer only these senders; may be repeated [default: loopback, private and link-local]
+    /// Answer only these senders; may be repeated [default: loopback, private and link-local; only loopback if it dials out]
     #[arg(long, value_name = "CIDR", env = "MARATHONTP_ALLOW_READ", value_delimiter = ',')]
     allow_read: Vec<Network>,
     /// Take writes only from these senders; may be repeated [default: loopback, and whoever has a write key]
@@ -72,7 +72,12 @@ impl Arguments {
         let list = ExchangeList::load(&flags.list)?;
         let Keys { own, links, http } = flags.keys(&list)?;
         let summary = summary_of(&list);
-        let builder = inherited.into_iter().fold(flags.builder(list, own), Builder::inherit);
+        let mut builder = inherited.into_iter().fold(flags.builder(list, own), Builder::inherit);
+        // A device that dials out is often on a carrier's network, whose addresses are private.
+        if !links.is_empty() && flags.allow_read.is_empty() {
+            tracing::info!("it dials out, so only loopback is answered; --allow-read names others");
+            builder = builder.allow_read(LOOPBACK);
+        }
 
         let mut stop = Stop::listen()?;
         let metrics = flags.metrics.bind(&http)?;
