@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
+use std::time::SystemTime;
 
 use arrayvec::ArrayVec;
 
@@ -45,10 +46,17 @@ impl From<SocketAddr> for Route {
     }
 }
 
+/// What the kernel says of one datagram.
+pub(super) struct Received {
+    pub(super) route: Route,
+    pub(super) length: usize,
+    pub(super) arrived: Option<SystemTime>,
+}
+
 /// The last batch received.
 pub(crate) struct Inbox {
     pub(super) slots: Vec<u8>,
-    pub(super) received: ArrayVec<(Route, usize), BATCH>,
+    pub(super) received: ArrayVec<Received, BATCH>,
     /// How many datagrams the kernel threw away before this batch, since its buffer was full.
     pub(crate) kernel_drops: u32,
 }
@@ -64,7 +72,12 @@ impl Inbox {
 
     pub(crate) fn datagrams(&self) -> impl Iterator<Item = (Route, &[u8])> {
         let slots = self.slots.chunks_exact(SLOT);
-        self.received.iter().zip(slots).map(|(&(route, length), slot)| (route, &slot[..length]))
+        self.received.iter().zip(slots).map(|(each, slot)| (each.route, &slot[..each.length]))
+    }
+
+    /// When each datagram reached the kernel, if its socket [notes that](super::Socket::note_arrivals).
+    pub(crate) fn arrivals(&self) -> impl Iterator<Item = Option<SystemTime>> {
+        self.received.iter().map(|each| each.arrived)
     }
 }
 

@@ -90,6 +90,11 @@ impl Socket {
         Ok(Self { socket: sys::watch_for_reading(socket)?, address, drops: 0 })
     }
 
+    /// Has the kernel note when each datagram arrives.
+    pub(crate) fn note_arrivals(&self) -> io::Result<()> {
+        Ok(setsockopt(self.socket.get_ref(), sockopt::ReceiveTimestamp, &true)?)
+    }
+
     pub(crate) fn address(&self) -> SocketAddr {
         self.address
     }

@@ -7,6 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::ptr;
+use std::time::{Duration, SystemTime};
 
 use arrayvec::ArrayVec;
 use libc::{
@@ -15,13 +16,13 @@ use libc::{
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use super::batch::{BATCH, Inbox, Local, Route, SLOT};
+use super::batch::{BATCH, Inbox, Local, Received, Route, SLOT};
 
 /// What one message's header points to.
 #[repr(C)]
 struct Envelope {
-    /// Space for both kinds of packet info and the drop counter, aligned for `cmsghdr`.
-    control: [u64; 12],
+    /// Space for both kinds of packet info, the drop counter and the time, aligned for `cmsghdr`.
+    control: [u64; 16],
     address: Address,
     payload: iovec,
 }
@@ -96,11 +97,16 @@ pub(super) fn receive(socket: BorrowedFd<'_>, inbox: &mut Inbox) -> io::Result<O
 
     let mut drops = None;
     for (header, envelope) in headers.iter().zip(&envelopes).take(count) {
+        let mut arrived = None;
         // SAFETY: the kernel has just filled this header, and its envelope has not moved.
-        let local = unsafe { read_control(&header.msg_hdr, &mut drops) };
+        let local = unsafe { read_control(&header.msg_hdr, &mut drops, &mut arrived) };
         let peer = read_address(&envelope.address);
         let route = Route { peer, local: local.map(|local| local.towards(peer)) };
-        inbox.received.push((route, (header.msg_len as usize).min(SLOT)));
+        inbox.received.push(Received {
+            route,
+            length: (header.msg_len as usize).min(SLOT),
+            arrived,
+        });
     }
     Ok(drops)
 }
@@ -182,7 +188,11 @@ fn in_addr(ip: Ipv4Addr) -> libc::in_addr {
 /// # Safety
 ///
 /// `header` must be as `recvmmsg` left it, and its control buffer still in place.
-unsafe fn read_control(header: &msghdr, drops: &mut Option<u32>) -> Option<Local> {
+unsafe fn read_control(
+    header: &msghdr,
+    drops: &mut Option<u32>,
+    arrived: &mut Option<SystemTime>,
+) -> Option<Local> {
     if header.msg_flags & libc::MSG_CTRUNC != 0 {
         return None;
     }
@@ -198,6 +208,7 @@ unsafe fn read_control(header: &msghdr, drops: &mut Option<u32>) -> Option<Local
                     local = local.or(local_v6(data(message)))
                 }
                 (libc::SOL_SOCKET, libc::SO_RXQ_OVFL) => *drops = Some(data(message)),
+                (libc::SOL_SOCKET, libc::SO_TIMESTAMP) => *arrived = time_of(data(message)),
                 _ => {}
             }
             message = libc::CMSG_NXTHDR(header, message);
@@ -212,6 +223,12 @@ unsafe fn read_control(header: &msghdr, drops: &mut Option<u32>) -> Option<Local
 unsafe fn data<T>(message: *const cmsghdr) -> T {
     // SAFETY: by the caller's promise.
     unsafe { libc::CMSG_DATA(message).cast::<T>().read_unaligned() }
+}
+
+fn time_of(time: libc::timeval) -> Option<SystemTime> {
+    let seconds = Duration::from_secs(time.tv_sec.try_into().ok()?);
+    SystemTime::UNIX_EPOCH
+        .checked_add(seconds + Duration::from_micros(time.tv_usec.try_into().ok()?))
 }
 
 /// For a broadcast, `ipi_spec_dst` is the interface's own address, which the destination is not.
@@ -261,7 +278,7 @@ unsafe fn write_control(header: &mut msghdr, local: Option<Local>) {
 /// `header` must be as [`Envelope::header`] made it, and its envelope still in place.
 #[allow(clippy::cast_possible_truncation, reason = "packet info is small")]
 unsafe fn put_control<T>(header: &mut msghdr, level: c_int, kind: c_int, data: T) {
-    const { assert!(size_of::<cmsghdr>() + size_of::<T>() <= size_of::<[u64; 12]>()) };
+    const { assert!(size_of::<cmsghdr>() + size_of::<T>() <= size_of::<[u64; 16]>()) };
     // SAFETY: the envelope's control buffer is aligned and, as asserted, large enough.
     unsafe {
         let message = libc::CMSG_FIRSTHDR(header);

@@ -19,7 +19,7 @@ impl Sockets {
         addresses: Vec<SocketAddr>,
     ) -> Result<Self, Error> {
         if inherited.is_empty() && addresses.is_empty() {
-            return Ok(Self { all: listen_everywhere()?, only: None });
+            return Self::new(listen_everywhere()?, None);
         }
         let adopted: io::Result<Vec<_>> = inherited.into_iter().map(Socket::adopt).collect();
         let mut all = adopted.map_err(Error::Socket)?;
@@ -36,7 +36,12 @@ impl Sockets {
             }
         }
         let is_narrowed = !inherited_ports.is_empty() && !addresses.is_empty();
-        Ok(Self { all, only: is_narrowed.then_some(addresses) })
+        Self::new(all, is_narrowed.then_some(addresses))
+    }
+
+    fn new(all: Vec<Socket>, only: Option<Vec<SocketAddr>>) -> Result<Self, Error> {
+        all.iter().try_for_each(Socket::note_arrivals).map_err(Error::Socket)?;
+        Ok(Self { all, only })
     }
 
     /// Whether a datagram came to an address that the agent was told to listen on.
