@@ -25,6 +25,8 @@ pub(crate) enum DropReason {
     OtherRun,
     #[error("it repeats a write that may have acted")]
     Unconfirmed,
+    #[error("it is a write that has waited too long in the socket")]
+    Overdue,
 }
 
 impl DropReason {
@@ -40,6 +42,7 @@ impl DropReason {
             Self::Replayed => "replayed",
             Self::OtherRun => "other_run",
             Self::Unconfirmed => "write_unconfirmed",
+            Self::Overdue => "write_overdue",
         }
     }
 

@@ -45,7 +45,7 @@ pub(crate) enum Outcome {
 pub(crate) struct PendingAnswer {
     pub(crate) requester: Requester,
     header: Header,
-    ticket: Option<Ticket>,
+    pub(super) ticket: Option<Ticket>,
     names_run: bool,
     /// For each write of the request, whether it has a guard.
     guarded: ArrayVec<bool, MAX_ELEMENTS>,

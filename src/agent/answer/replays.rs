@@ -121,6 +121,12 @@ impl Replays {
         true
     }
 
+    pub(crate) fn forget(&mut self, ticket: Ticket) {
+        if self.record(ticket).is_some() {
+            self.records.remove(&ticket.key);
+        }
+    }
+
     fn record(&mut self, ticket: Ticket) -> Option<&mut Record> {
         self.records.get_mut(&ticket.key).filter(|record| record.serial == ticket.serial)
     }
@@ -130,10 +136,8 @@ impl Replays {
     }
 
     fn forget_oldest(&mut self, share: Share) {
-        if let Some((_, ticket)) = self.ended(share).pop_front()
-            && self.record(ticket).is_some()
-        {
-            self.records.remove(&ticket.key);
+        if let Some((_, ticket)) = self.ended(share).pop_front() {
+            self.forget(ticket);
         }
     }
 

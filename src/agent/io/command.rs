@@ -29,8 +29,7 @@ impl Exit {
             Some(complaint) => format!("{status}: {complaint:.200}"),
             None => status.to_string(),
         };
-        let kind = self.code().map_or(io::ErrorKind::Interrupted, |_| io::ErrorKind::Other);
-        io::Error::new(kind, cause)
+        io::Error::other(cause)
     }
 }
 

@@ -48,16 +48,17 @@ impl Io {
         command::run(program, b"", timeout).await
     }
 
-    /// Runs a sink's command, with `input` on its standard input.
+    /// Runs a sink's command, with `input` on its standard input, if `may_start` still allows it.
     pub(crate) async fn write_command(
         &self,
         program: &Program,
         input: &[u8],
         timeout: Duration,
-    ) -> io::Result<()> {
+        may_start: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<Exit> {
         let _place = self.pools.admit(Pool::Sinks, timeout).await?;
-        let (_, exit) = command::run(program, input, timeout).await?;
-        if exit.code() == Some(0) { Ok(()) } else { Err(exit.to_error()) }
+        may_start()?;
+        Ok(command::run(program, input, timeout).await?.1)
     }
 
     /// Calls `access`, on a thread, with the file that `path` stands for.

@@ -5,23 +5,23 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::MutexGuard;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::handle::{Handle, Reload};
 use super::sockets::Sockets;
 use super::telemetry::Telemetry;
-use crate::agent::answer::{Outcome, PendingAnswer, Request, Responder};
+use crate::agent::answer::{DropReason, Outcome, PendingAnswer, Request, Responder};
 use crate::agent::source::Readers;
 use crate::agent::state::{Device, FirstAttempt};
 use crate::agent::write::{
-    CheckedWrite, Done, Step, Submission, WriteApplier, WriteResult, WriteScheduler, code_of,
+    Arrival, CheckedWrite, Done, OnDone, Step, Submission, WriteApplier, WriteScheduler, code_of,
     restore,
 };
 use crate::agent::{Error, Keys, Rules};
 use crate::net::{self, Inbox, Outbox, Route, Socket};
+use crate::process::clock::time_in_suspend;
 use crate::process::watchdog::Watchdog;
 
 /// How long the first requests wait for sources and restored values.
@@ -31,7 +31,7 @@ const GRACE: Duration = Duration::from_secs(1);
 
 enum Origin {
     Peer { socket: usize, route: Route, answer: PendingAnswer },
-    Task(oneshot::Sender<WriteResult>),
+    Task(OnDone),
 }
 
 pub(super) struct EventLoop {
@@ -72,7 +72,7 @@ impl EventLoop {
             sockets,
             inbox: Inbox::new(),
             outbox: Outbox::default(),
-            responder: Responder::new(Arc::clone(&handle.rules), keys, Instant::now()),
+            responder: Responder::new(Arc::clone(&handle.rules), keys, responder_time()),
             writer: WriteScheduler::new(Arc::clone(&applier)),
             sources: Readers::new(applier.table.clone(), applier.io.clone()),
             restores: JoinSet::new(),
@@ -101,14 +101,16 @@ impl EventLoop {
             never = watchdog => match never {},
         };
         self.sources.stop().await;
-        let finish_writes = async {
-            while let Some(done) = self.writer.next().await {
-                self.conclude(done);
-            }
-        };
-        let _ = timeout(GRACE, finish_writes).await;
-        self.writer.stop().await;
+        let _ = timeout(GRACE, self.finish_writes()).await;
+        self.writer.stop();
+        self.finish_writes().await;
         outcome
+    }
+
+    async fn finish_writes(&mut self) {
+        while let Some(done) = self.writer.next().await {
+            self.conclude(done);
+        }
     }
 
     async fn serve(&mut self) -> Error {
@@ -149,22 +151,30 @@ impl EventLoop {
     fn answer_batch(&mut self, socket: usize) {
         let Self { sockets, inbox, outbox, responder, writer, handle, .. } = self;
         let (now, telemetry) = (Instant::now(), &handle.telemetry);
+        let responder_now = now + time_in_suspend();
         let mut table = handle.table.lock();
-        for (route, datagram) in inbox.datagrams().filter(|(route, _)| sockets.serve(route)) {
-            let request = Request { now, sender: route.peer, datagram };
+        let received = inbox.datagrams().zip(inbox.arrivals());
+        for ((route, datagram), arrived) in received.filter(|((route, _), _)| sockets.serve(route))
+        {
+            let request = Request { now: responder_now, sender: route.peer, datagram };
             match outbox.push(route, |out| responder.respond(&*table, request, out)) {
                 Ok(Outcome::Answered) => {}
                 Ok(Outcome::Write(answer, writes)) => {
-                    let origin = Origin::Peer { socket, route, answer };
-                    let steps = writes
-                        .iter()
-                        .map(|raw| Step::from(CheckedWrite::new(table.list(), raw)))
-                        .collect();
-                    if let Some(done) =
-                        MutexGuard::unlocked(&mut table, || writer.submit(origin, steps))
+                    let arrival = arrived.map_or_else(Arrival::now, Arrival::at);
+                    if arrival.is_overdue() {
+                        // Not refused: it may repeat one that was applied, and is forgotten by now.
+                        responder.abandon_write(answer);
+                        telemetry.dropped(now, route.peer, DropReason::Overdue);
+                        continue;
+                    }
+                    let step = |raw| Step::new(CheckedWrite::new(table.list(), raw), arrival);
+                    let steps = writes.iter().map(step).collect();
+                    drop(table);
+                    if let Some(done) = writer.submit(Origin::Peer { socket, route, answer }, steps)
                     {
                         queue_answer(done, responder, outbox, telemetry);
                     }
+                    table = handle.table.lock();
                 }
                 Err(reason) => telemetry.dropped(now, route.peer, reason),
             }
@@ -210,6 +220,11 @@ impl EventLoop {
     }
 }
 
+/// The age of a keyed request, of a session and of a remembered write counts time in suspend.
+fn responder_time() -> Instant {
+    Instant::now() + time_in_suspend()
+}
+
 /// Tells the origin how its write went. Returns the socket to flush, if that takes a datagram.
 fn queue_answer(
     (origin, mut results): Done<Origin>,
@@ -221,12 +236,12 @@ fn queue_answer(
         Origin::Peer { socket, route, answer } => {
             results.iter().for_each(|result| telemetry.written(answer.requester, result));
             outbox.push(route, |out| {
-                responder.answer_write(Instant::now(), answer, results.iter().map(code_of), out)
+                responder.answer_write(responder_time(), answer, results.iter().map(code_of), out)
             });
             Some(socket)
         }
         Origin::Task(done) => {
-            let _ = done.send(results.pop()?);
+            done(results.pop()?);
             None
         }
     }

@@ -9,10 +9,10 @@ use tokio::sync::{mpsc, oneshot, watch};
 use super::telemetry::Telemetry;
 use crate::agent::answer::{RawWrite, Requester};
 use crate::agent::state::{Device, SharedTable, Table};
-use crate::agent::write::{CheckedWrite, Submission, WriteResult, code_of};
+use crate::agent::write::{Arrival, CheckedWrite, Step, Submission, WriteResult, code_of};
 use crate::agent::{Error, Keys, Rules};
-use crate::list::{ExchangeList, Misfit};
-use crate::wire::{Code, Index, Value};
+use crate::list::{Entry, ExchangeList, Misfit};
+use crate::wire::{Code, Index, MAX_STRING, Value};
 
 /// What a reload brings, and where its outcome goes.
 pub(super) struct Reload {
@@ -101,31 +101,32 @@ impl Handle {
         index: Index,
         text: &[u8],
     ) -> PendingWrite {
-        let requester = Requester::Link(master);
         let raw = RawWrite {
-            rights: self.rules.write_rights(requester),
+            rights: self.rules.write_rights(Requester::Link(master)),
             index: Ok(index),
             text: text.into(),
             guard: None,
         };
-        let (done, result) = oneshot::channel();
-        let step = CheckedWrite::new(&self.list(), &raw).into();
+        let (list, telemetry) = (self.list(), Arc::clone(&self.telemetry));
+        let entry = list.get(index).map_or_else(|| index.to_string(), Entry::id);
+        let assignment = format!("`{entry}` = `{:.MAX_STRING$}`", String::from_utf8_lossy(text));
+        let (sender, code) = oneshot::channel();
+        // The agent's loop calls this, so the write is logged even if the link has ended by then.
+        let done = Box::new(move |result: WriteResult| {
+            telemetry.written_over_link(master, &assignment, &result);
+            let _ = sender.send(code_of(&result));
+        });
+        let step = Step::new(CheckedWrite::new(&list, &raw), Arrival::now());
         let _ = self.writes.send(Submission(step, done)).await;
-        PendingWrite { telemetry: Arc::clone(&self.telemetry), requester, result }
+        PendingWrite(code)
     }
 }
 
-pub(crate) struct PendingWrite {
-    telemetry: Arc<Telemetry>,
-    requester: Requester,
-    result: oneshot::Receiver<WriteResult>,
-}
+pub(crate) struct PendingWrite(oneshot::Receiver<Option<Code>>);
 
 impl PendingWrite {
     /// `None` if the write may have acted: its sender must then get no answer.
     pub(crate) async fn code(self) -> Option<Code> {
-        let result = self.result.await.ok()?;
-        self.telemetry.written(self.requester, &result);
-        code_of(&result)
+        self.0.await.ok()?
     }
 }

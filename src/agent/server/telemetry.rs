@@ -1,16 +1,17 @@
 //! The agent's own metrics and its rate-limited log lines.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use ::metrics::{Counter, counter, describe_counter};
 use parking_lot::Mutex;
 
 use crate::agent::answer::{DropReason, Requester};
-use crate::agent::write::WriteResult;
+use crate::agent::write::{WriteError, WriteResult};
 use crate::process::metrics;
 use crate::process::throttle::LogThrottle;
+use crate::text::Printable;
 
 const DROPPED: &str = "marathontp_agent_dropped_total";
 
@@ -20,6 +21,7 @@ pub(super) struct Telemetry {
     pub(super) kernel_drops: Counter,
     writes: Counter,
     refused_writes: Counter,
+    unconfirmed_writes: Counter,
     send_errors: Counter,
     /// Apart, so that a flood of noise cannot hide why a write was refused.
     drop_log: Mutex<LogThrottle>,
@@ -47,6 +49,10 @@ impl Telemetry {
                 "marathontp_agent_refused_writes_total",
                 "Values not written",
             ),
+            unconfirmed_writes: metrics::counter(
+                "marathontp_agent_unconfirmed_writes_total",
+                "Writes that failed but may have acted, and so got no answer",
+            ),
             send_errors: metrics::counter(
                 "marathontp_agent_send_errors_total",
                 "Answers that the kernel would not send",
@@ -73,10 +79,39 @@ impl Telemetry {
     }
 
     pub(super) fn written(&self, sender: Requester, result: &WriteResult) {
-        let Err(error) = result else { return self.writes.increment(1) };
-        self.refused_writes.increment(1);
-        if let Some(skipped) = self.refusal_log.lock().admit(Instant::now()) {
-            tracing::warn!("refused a write from {sender}: {error}{skipped}");
+        self.counter_of(result).increment(1);
+        match result {
+            Ok(()) => {}
+            // Never left out, since its sender is told nothing.
+            Err(error @ WriteError::Unconfirmed { .. }) => {
+                tracing::warn!("gave no answer to a write from {sender}: {error}");
+            }
+            Err(error) => {
+                if let Some(skipped) = self.refusal_log.lock().admit(Instant::now()) {
+                    tracing::warn!("refused a write from {sender}: {error}{skipped}");
+                }
+            }
+        }
+    }
+
+    /// Never left out: a link may deliver a write after the master has given up on it.
+    pub(super) fn written_over_link(&self, master: IpAddr, assignment: &str, result: &WriteResult) {
+        self.counter_of(result).increment(1);
+        let write = format!("a write of {} over the link to {master}", Printable(assignment));
+        match result {
+            Ok(()) => tracing::info!("{write} is done"),
+            Err(error @ WriteError::Unconfirmed { .. }) => {
+                tracing::warn!("{write} is unconfirmed: {error}");
+            }
+            Err(error) => tracing::warn!("{write} is refused: {error}"),
+        }
+    }
+
+    fn counter_of(&self, result: &WriteResult) -> &Counter {
+        match result {
+            Ok(()) => &self.writes,
+            Err(WriteError::Unconfirmed { .. }) => &self.unconfirmed_writes,
+            Err(_) => &self.refused_writes,
         }
     }
 }

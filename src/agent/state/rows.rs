@@ -75,6 +75,10 @@ impl RowSet {
         self.rows.get(&number).map(|(_, slot)| slot)
     }
 
+    pub(super) fn slots_mut(&mut self) -> impl Iterator<Item = &mut Slot> {
+        self.rows.values_mut().map(|(_, slot)| slot)
+    }
+
     pub(super) fn labels(&self) -> impl Iterator<Item = (u16, &EntryLabels)> {
         self.rows.iter().map(|(&number, (labels, _))| (number, labels))
     }

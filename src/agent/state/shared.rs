@@ -1,28 +1,41 @@
 //! The table, for several tasks and threads.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::sync::watch;
 
 use super::{Device, Table};
 use crate::list::ExchangeList;
+use crate::process::clock::time_in_suspend;
 
 /// Clones refer to the same table.
 #[derive(Clone)]
 pub(crate) struct SharedTable {
-    table: Arc<Mutex<Table>>,
+    /// With the time in suspend that its values have been aged by.
+    table: Arc<Mutex<(Table, Duration)>>,
     changes: watch::Sender<()>,
 }
 
 impl SharedTable {
     pub(crate) fn new(table: Table) -> Self {
-        Self { table: Arc::new(Mutex::new(table)), changes: watch::Sender::new(()) }
+        Self {
+            table: Arc::new(Mutex::new((table, time_in_suspend()))),
+            changes: watch::Sender::new(()),
+        }
     }
 
     /// For looking. Requests wait meanwhile.
-    pub(crate) fn lock(&self) -> MutexGuard<'_, Table> {
-        self.table.lock()
+    pub(crate) fn lock(&self) -> MappedMutexGuard<'_, Table> {
+        MutexGuard::map(self.table.lock(), |(table, counted)| {
+            // The table's times are `Instant`s, which stand still in suspend.
+            let suspended = time_in_suspend();
+            if suspended > *counted {
+                table.backdate_all(suspended - std::mem::replace(counted, suspended));
+            }
+            table
+        })
     }
 
     pub(crate) fn list(&self) -> Arc<ExchangeList> {

@@ -1,6 +1,6 @@
 //! The value of one entry or row, and where it came from.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::list::Binding;
 use crate::wire::Value;
@@ -21,7 +21,8 @@ pub(super) struct Slot {
 enum Origin {
     List,
     Source,
-    Write,
+    /// With the time at which the write ended.
+    Write(Instant),
 }
 
 impl Slot {
@@ -30,19 +31,19 @@ impl Slot {
     }
 
     /// Takes over, into a new slot, what still holds after a reload.
-    pub(super) fn inherit(&mut self, old: &Self, reads_alike: bool, has_same_sink: bool) {
+    pub(super) fn inherit(&mut self, old: &Self, reads_alike: bool, write_holds: bool) {
         let still_holds = match old.origin {
             Origin::List => old.value == self.value,
             Origin::Source => reads_alike,
             // Even outside new bounds, it is what the sink has.
-            Origin::Write => has_same_sink,
+            Origin::Write(_) => write_holds,
         };
         if still_holds {
             *self = old.clone();
-        } else if old.origin == Origin::Write {
-            self.mark_unknown(old.as_of);
+        } else if let Origin::Write(ended) = old.origin {
+            self.mark_unknown(ended);
         }
-        self.written = old.written.clone().filter(|_| has_same_sink);
+        self.written = old.written.clone().filter(|_| write_holds);
     }
 
     #[inline(always)]
@@ -58,14 +59,14 @@ impl Slot {
             written: value.clone(),
             value,
             as_of: now,
-            origin: Origin::Write,
+            origin: Origin::Write(now),
             held_until: None,
         };
     }
 
     /// Takes what a source gave, unless a write has overtaken the read that began at `begun`.
     pub(super) fn sample(&mut self, value: Option<Value<'static>>, begun: Instant, as_of: Instant) {
-        if self.origin != Origin::Write || self.as_of <= begun {
+        if !matches!(self.origin, Origin::Write(ended) if ended > begun) {
             (self.value, self.as_of, self.origin, self.held_until) =
                 (value, as_of, Origin::Source, None);
         }
@@ -82,10 +83,18 @@ impl Slot {
 
     /// A write has put an end to the list's value, and left none that can be vouched for.
     pub(super) fn mark_unknown(&mut self, now: Instant) {
-        (self.value, self.as_of, self.origin) = (None, now, Origin::Write);
+        (self.value, self.as_of, self.origin) = (None, now, Origin::Write(now));
     }
 
     pub(super) fn withhold(&mut self) {
-        self.value = None;
+        self.value.take_if(|_| self.origin == Origin::List);
+    }
+
+    /// Makes the value older by `age`.
+    pub(super) fn backdate(&mut self, age: Duration) {
+        for time in [Some(&mut self.as_of), self.held_until.as_mut()].into_iter().flatten() {
+            // On Linux, an `Instant` may lie before the boot.
+            *time = time.checked_sub(age).unwrap_or(*time);
+        }
     }
 }

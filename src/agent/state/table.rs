@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::slot::Slot;
 use super::{Device, RowSet};
@@ -25,10 +25,11 @@ pub(crate) struct Table {
 
 impl Table {
     pub(crate) fn new(list: Arc<ExchangeList>, host_name: String, now: Instant) -> Self {
-        let slots = list
-            .positions()
-            .map(|(at, _)| Slot::new(list.binding(at).initial.clone(), now))
-            .collect();
+        // The list cannot know what a sink has.
+        let initial =
+            |binding: &Binding| binding.initial.clone().filter(|_| binding.sink.is_none());
+        let slots =
+            list.positions().map(|(at, _)| Slot::new(initial(list.binding(at)), now)).collect();
         let rows = list
             .templates()
             .map(|(position, _, rows)| (position, RowSet::new(rows.count)))
@@ -41,15 +42,25 @@ impl Table {
         let new = Self::new(list, self.host_name.clone(), now);
         let mut old = std::mem::replace(self, new);
         for (position, entry) in self.list.all_positions() {
-            let Some(old_position) = old.list.position_of(entry) else { continue };
+            let found = old.list.position_of(entry).or_else(|| old.list.namesake(entry));
+            let Some(old_position) = found else { continue };
+            let old_entry = old.list.at(old_position);
+            let counts_alike = (entry.ty(), entry.unit()) == (old_entry.ty(), old_entry.unit());
             let (binding, old_binding) =
                 (self.list.binding(position), old.list.binding(old_position));
-            let reads_alike = (&binding.source, &binding.rows, &entry.states)
-                == (&old_binding.source, &old_binding.rows, &old.list.at(old_position).states);
+            let reads_alike = counts_alike
+                && (&binding.source, &binding.rows, &entry.states)
+                    == (&old_binding.source, &old_binding.rows, &old_entry.states);
             if let (Some(slot), Some(old_slot)) =
                 (self.slots.get_mut(position.0), old.slots.get(old_position.0))
             {
-                slot.inherit(old_slot, reads_alike, binding.has_sink_of(old_binding));
+                let is_other_state = old_slot.written.as_ref().is_some_and(|value| {
+                    let names = entry.state_name(value).zip(old_entry.state_name(value));
+                    names.is_some_and(|(new, old)| new != old)
+                });
+                let write_holds =
+                    counts_alike && !is_other_state && binding.has_sink_of(old_binding);
+                slot.inherit(old_slot, reads_alike, write_holds);
             } else if reads_alike && let Some(rows) = old.rows.remove(&old_position) {
                 self.rows.insert(position, rows);
             }
@@ -60,6 +71,19 @@ impl Table {
         if let Some((slot, _)) = self.slot_mut(entry) {
             slot.write(value, now);
         }
+    }
+
+    /// Makes the value of `entry` older by `age`.
+    pub(crate) fn backdate(&mut self, entry: &Entry, age: Duration) {
+        if let Some((slot, _)) = self.slot_mut(entry) {
+            slot.backdate(age);
+        }
+    }
+
+    /// Makes every value older by `age`.
+    pub(super) fn backdate_all(&mut self, age: Duration) {
+        let rows = self.rows.values_mut().flat_map(RowSet::slots_mut);
+        self.slots.iter_mut().chain(rows).for_each(|slot| slot.backdate(age));
     }
 
     /// Takes what a source gave, unless a write has overtaken the read that began at `begun`.
@@ -108,7 +132,7 @@ impl Table {
         }
     }
 
-    /// Takes away the value of an entry that waits to be restored.
+    /// Takes the list's value away from an entry that has been written in an earlier run.
     pub(crate) fn withhold(&mut self, entry: &Entry) {
         if let Some((slot, _)) = self.slot_mut(entry) {
             slot.withhold();
@@ -154,8 +178,6 @@ impl Device for Table {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
     use crate::testing::list_of;
 
@@ -186,6 +208,26 @@ mod tests {
         assert_eq!([values(&table, at(90)), values(&table, at(91))], [[Some(1)], [None]]);
         table.sample(entry, Some(Value::Long(2)), at(100), at(100));
         assert_eq!(values(&table, at(200)), [Some(2)]);
+    }
+
+    #[test]
+    fn time_in_suspend_counts_towards_max_age_and_hold() {
+        let list = list_of(&[
+            ("aging", "long", "max-age = '1m'"),
+            ("held", "long", "source = { file = 'f', hold = '30s' }"),
+            ("lasting", "long", ""),
+        ]);
+        let now = Instant::now();
+        let mut table = Table::new(list.clone(), String::new(), now);
+        list.entries().iter().for_each(|entry| table.sample(entry, Some(Value::Long(1)), now, now));
+        table.fail(&list.entries()[1], now, now);
+        let mut after_suspend = |seconds| {
+            table.backdate_all(Duration::from_secs(seconds));
+            values(&table, now)
+        };
+        assert_eq!(after_suspend(30), [Some(1); 3]);
+        assert_eq!(after_suspend(1), [Some(1), None, Some(1)]);
+        assert_eq!(after_suspend(10 * 365 * 86_400), [None, None, Some(1)]);
     }
 
     #[test]

@@ -2,18 +2,19 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::task::spawn_blocking;
 
-use super::error::{Cause, WriteResult};
+use super::error::{Cause, WriteError, WriteResult};
+use super::sink::{self, Failure};
 use super::store::{Record, Store};
-use super::{CheckedWrite, sink};
+use super::{Arrival, CheckedWrite};
 use crate::agent::Error;
 use crate::agent::io::Io;
 use crate::agent::state::SharedTable;
 use crate::list::{Binding, Entry, ExchangeList};
-use crate::wire::{Index, Value};
+use crate::wire::Value;
 
 pub(crate) type WriteHook = Arc<dyn Fn(&Entry, &Value<'_>) -> Result<(), String> + Send + Sync>;
 
@@ -39,28 +40,27 @@ impl WriteApplier {
         self.hook.is_none() && !persist && sink.is_none() && self.outdated_store(write).is_none()
     }
 
-    pub(crate) fn apply_at_once(&self, write: &CheckedWrite) -> WriteResult {
+    pub(crate) fn apply_at_once(&self, write: &CheckedWrite, arrival: Arrival) -> WriteResult {
         write.check_current(&self.table.list())?;
-        self.commit(write);
+        self.commit(write, arrival.age());
         Ok(())
     }
 
     /// A value is stored only once its sink has taken it, so a crash leaves no refused one on disk.
-    pub(crate) async fn apply(&self, write: &CheckedWrite) -> WriteResult {
+    pub(crate) async fn apply(&self, write: &CheckedWrite, arrival: Arrival) -> WriteResult {
         write.check_current(&self.table.list())?;
+        // A full disk must not move a relay.
+        self.persist(write, Store::rehearse).await.map_err(|cause| write.refuse(cause))?;
+        if arrival.is_overdue() {
+            return Err(write.refuse(Cause::Overdue));
+        }
         self.consult(write).await?;
-        if write.binding().sink.is_some() {
-            // A full disk must not move a relay.
-            self.persist(write, Store::rehearse).await?;
-            self.deliver(write).await?;
-        }
-        if let Err(error) = self.persist(write, Store::replace).await {
-            self.take_back(write).await;
-            return Err(error);
-        }
+        self.deliver(write, Some(arrival)).await?;
+        // From here on it has acted. If the disk fails, only a restart will lose it.
+        let stored = self.persist(write, Store::replace).await;
         self.forget_stored(write).await;
-        self.commit(write);
-        Ok(())
+        self.commit(write, arrival.age());
+        stored.map_err(|cause| write.doubt(cause))
     }
 
     /// As [`apply`](Self::apply), for a value from the disk. A later write is stored in its place.
@@ -68,34 +68,32 @@ impl WriteApplier {
         write.check_current(&self.table.list())?;
         let written = self.table.lock().last_written(write.entry());
         if let Some(value) = written {
-            return self.persist(&CheckedWrite { value, ..write.clone() }, Store::replace).await;
+            let later = CheckedWrite { value, ..write.clone() };
+            return self.persist(&later, Store::replace).await.map_err(|cause| write.refuse(cause));
         }
         self.consult(write).await?;
-        self.deliver(write).await?;
-        self.commit(write);
+        self.deliver(write, None).await?;
+        self.commit(write, Duration::ZERO);
         Ok(())
     }
 
-    fn commit(&self, write: &CheckedWrite) {
-        self.table.update(|table| table.write(write.entry(), write.value.clone(), Instant::now()));
-    }
-
-    fn mark_unknown(&self, entry: &Entry) {
-        self.table.update(|table| table.mark_unknown(entry, Instant::now()));
+    fn commit(&self, write: &CheckedWrite, age: Duration) {
+        self.table.update(|table| {
+            table.write(write.entry(), write.value.clone(), Instant::now());
+            table.backdate(write.entry(), age);
+        });
     }
 
     /// The store, if it has a value from when the entry was persisted.
     fn outdated_store(&self, write: &CheckedWrite) -> Option<&Arc<Store>> {
-        let has_value =
-            |store: &&Arc<Store>| matches!(store.get(write.entry(), write.binding()), Some(Ok(_)));
-        self.store.as_ref().filter(|_| !write.binding().persist).filter(has_value)
+        self.store.as_ref().filter(|store| !write.binding().persist && store.has(write.entry()))
     }
 
     /// Otherwise the older value would come back if the entry were persisted again.
     async fn forget_stored(&self, write: &CheckedWrite) {
         let Some(store) = self.outdated_store(write).cloned() else { return };
-        let index = write.entry().index();
-        if let Ok(Err(error)) = spawn_blocking(move || store.remove(index)).await {
+        let entry = write.entry().clone();
+        if let Ok(Err(error)) = spawn_blocking(move || store.remove(&entry)).await {
             tracing::warn!("an old value of `{}` stays stored: {error}", write.entry().name());
         }
     }
@@ -103,45 +101,44 @@ impl WriteApplier {
     async fn consult(&self, write: &CheckedWrite) -> WriteResult {
         let Some(hook) = self.hook.clone() else { return Ok(()) };
         let asked = write.clone();
-        let answer = spawn_blocking(move || hook(asked.entry(), &asked.value)).await;
-        answer
-            .unwrap_or_else(|panic| Err(panic.to_string()))
-            .map_err(|reason| write.refuse(Cause::Vetoed(reason)))
-    }
-
-    /// Gives the sink the value from before `refused`. Failing that, the entry's state is unknown.
-    async fn take_back(&self, refused: &CheckedWrite) {
-        let entry = refused.entry();
-        let written = self.table.lock().last_written(entry);
-        let Some(value) = written.or_else(|| refused.binding().initial.clone()) else { return };
-        if let Err(stuck) = self.deliver(&CheckedWrite { value, ..refused.clone() }).await {
-            tracing::error!("a sink keeps a refused value until the next write: {stuck}");
-            self.mark_unknown(entry);
+        match spawn_blocking(move || hook(asked.entry(), &asked.value)).await {
+            Ok(answer) => answer.map_err(|reason| write.refuse(Cause::Vetoed(reason))),
+            Err(panic) => Err(self.lose_value(write, Cause::Vetoed(panic.to_string()))),
         }
     }
 
     async fn persist(
         &self,
         write: &CheckedWrite,
-        action: fn(&Store, Index, Record) -> io::Result<()>,
-    ) -> WriteResult {
-        let entry = write.entry();
+        action: fn(&Store, Record) -> io::Result<()>,
+    ) -> Result<(), Cause> {
         let Some(store) = self.store.clone().filter(|_| write.binding().persist) else {
             return Ok(());
         };
-        let (index, record) = (entry.index(), Record::new(entry, write.binding(), &write.value));
-        let stored = spawn_blocking(move || action(&store, index, record)).await;
+        let record = Record::new(write.entry(), write.binding(), &write.value);
+        let stored = spawn_blocking(move || action(&store, record)).await;
         stored
             .unwrap_or_else(|panic| Err(panic.into()))
-            .map_err(|error| write.refuse(Cause::Store(error.to_string())))
+            .map_err(|error| Cause::Store(error.to_string()))
     }
 
-    async fn deliver(&self, write: &CheckedWrite) -> WriteResult {
+    async fn deliver(&self, write: &CheckedWrite, arrival: Option<Arrival>) -> WriteResult {
         let Some(sink) = &write.binding().sink else { return Ok(()) };
-        let delivered = sink::deliver(&self.io, sink, &write.value).await;
-        if delivered.as_ref().is_err_and(sink::was_cut_short) {
-            self.mark_unknown(write.entry());
-        }
-        delivered.map_err(|error| write.refuse(Cause::Sink(format!("{}: {error}", sink.resource))))
+        let may_start = move || match arrival {
+            Some(arrival) if arrival.is_overdue() => Err(io::Error::other(Cause::Overdue)),
+            _ => Ok(()),
+        };
+        let cause = |error| Cause::Sink(format!("{}: {error}", sink.resource));
+        let delivered = sink::deliver(&self.io, sink, &write.value, may_start).await;
+        delivered.map_err(|failure| match failure {
+            Failure::NotTaken(error) => write.refuse(cause(error)),
+            Failure::NoVerdict(error) => self.lose_value(write, cause(error)),
+        })
+    }
+
+    /// Nobody can say whether the device has the old value or the new one.
+    fn lose_value(&self, write: &CheckedWrite, cause: Cause) -> WriteError {
+        self.table.update(|table| table.mark_unknown(write.entry(), Instant::now()));
+        write.doubt(cause)
     }
 }

@@ -1,12 +1,38 @@
 //! Whether a write is allowed.
 
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
-use super::error::{Cause, WriteError, WriteResult};
+use super::error::{Cause, LONGEST_WAIT, WriteError, WriteResult};
 use crate::agent::answer::{RawWrite, Unresolved};
 use crate::list::catalog::guard_holds;
 use crate::list::{Access, Binding, Entry, ExchangeList, Position, reserved};
+use crate::process::clock::Stopwatch;
 use crate::wire::Value;
+
+/// When a write reached the device.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Arrival(Stopwatch);
+
+impl Arrival {
+    pub(crate) fn now() -> Self {
+        Self(Stopwatch::start())
+    }
+
+    /// The kernel notes a datagram's arrival by the wall clock, which counts time in suspend.
+    pub(crate) fn at(time: SystemTime) -> Self {
+        Self(Stopwatch::started_ago(time.elapsed().unwrap_or_default()))
+    }
+
+    pub(super) fn age(self) -> Duration {
+        self.0.elapsed()
+    }
+
+    /// Whether it is too late for the write to start.
+    pub(crate) fn is_overdue(self) -> bool {
+        self.age() > LONGEST_WAIT
+    }
+}
 
 /// A write that has passed every check, and waits to be applied.
 #[derive(Clone, Debug)]
@@ -57,5 +83,10 @@ impl CheckedWrite {
 
     pub(super) fn refuse(&self, cause: Cause) -> WriteError {
         WriteError::new(&self.entry().id(), cause)
+    }
+
+    /// For a write that has failed, but may have acted.
+    pub(super) fn doubt(&self, cause: Cause) -> WriteError {
+        WriteError::Unconfirmed { entry: self.entry().id(), cause }
     }
 }

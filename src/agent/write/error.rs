@@ -1,9 +1,15 @@
-//! Why a write is not made.
+//! Why a write is not made, or not known to be.
+
+use std::time::Duration;
 
 use crate::agent::answer::Unresolved;
 use crate::list::Misfit;
 use crate::text::Printable;
 use crate::wire::Code;
+
+/// A write starts within this time of its arrival, or never. By default a master waits 4 s after
+/// its last try, so none starts once its caller has been told.
+pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(3);
 
 /// How a write ended.
 pub(crate) type WriteResult = Result<(), WriteError>;
@@ -14,6 +20,8 @@ pub(crate) enum WriteError {
     Unresolved(#[from] Unresolved),
     #[error("`{entry}` is not written: {cause}")]
     Refused { entry: String, cause: Cause },
+    #[error("`{entry}` may have been written: {cause}")]
+    Unconfirmed { entry: String, cause: Cause },
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -38,6 +46,10 @@ pub(crate) enum Cause {
     Sink(String),
     #[error("a reload changed the entry while the write waited")]
     Reloaded,
+    #[error("it could not start within {:?} of its arrival", LONGEST_WAIT)]
+    Overdue,
+    #[error("the agent is stopping")]
+    Stopping,
 }
 
 impl WriteError {
@@ -52,5 +64,6 @@ pub(crate) fn code_of(result: &WriteResult) -> Option<Code> {
         Ok(()) => Some(Code::OK),
         Err(WriteError::Unresolved(unresolved)) => Some(unresolved.code()),
         Err(WriteError::Refused { .. }) => Some(Code::REFUSED),
+        Err(WriteError::Unconfirmed { .. }) => None,
     }
 }

@@ -11,8 +11,9 @@ mod sink;
 mod store;
 
 pub(super) use apply::{WriteApplier, WriteHook};
+pub(super) use check::Arrival;
 pub(crate) use check::CheckedWrite;
-pub(super) use error::{WriteResult, code_of};
+pub(super) use error::{WriteError, WriteResult, code_of};
 pub(crate) use in_memory::respond_in_memory;
-pub(super) use scheduler::{Done, Step, Submission, WriteScheduler};
+pub(super) use scheduler::{Done, OnDone, Step, Submission, WriteScheduler};
 pub(super) use store::Store;

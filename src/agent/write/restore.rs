@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 
+use super::store::Stored;
 use super::{CheckedWrite, Step, Submission, WriteApplier};
 use crate::agent::state::FirstAttempt;
 use crate::list::ExchangeList;
@@ -24,22 +25,30 @@ pub(crate) fn start(
 ) -> JoinSet<()> {
     let mut tasks = JoinSet::new();
     let Some(store) = &applier.store else { return tasks };
+    let (migrating, list_now, attempt) = (Arc::clone(store), Arc::clone(list), first.clone());
+    tasks.spawn_blocking(move || {
+        if let Err(error) = migrating.migrate(&list_now) {
+            tracing::warn!("the state file keeps its old format until the next write: {error}");
+        }
+        drop(attempt);
+    });
     for (position, entry) in
         list.positions().filter(|&(position, _)| list.binding(position).persist)
     {
         let written = applier.table.lock().last_written(entry);
         let value = match (written, store.get(entry, list.binding(position))) {
-            (Some(written), Some(Ok(stored))) if written == stored => continue,
+            (Some(written), Stored::Value(stored)) if written == stored => continue,
             (Some(written), _) => written,
-            (None, Some(Ok(stored))) => {
+            (None, Stored::Nothing) => continue,
+            (None, Stored::Value(stored)) => {
                 applier.table.update(|table| table.withhold(entry));
                 stored
             }
-            (None, Some(Err(misfit))) => {
-                tracing::warn!("`{}` is not restored: {misfit}", entry.name());
+            (None, Stored::Unusable(reason)) => {
+                applier.table.update(|table| table.withhold(entry));
+                tracing::warn!("`{}` is not restored, and has no value: {reason}", entry.id());
                 continue;
             }
-            (None, None) => continue,
         };
         let write = CheckedWrite { list: Arc::clone(list), position, value };
         tasks.spawn(insist(write, scheduler.clone(), first.clone()));
@@ -50,6 +59,7 @@ pub(crate) fn start(
 async fn insist(write: CheckedWrite, scheduler: mpsc::Sender<Submission>, first: FirstAttempt) {
     let attempt = async || {
         let (done, result) = oneshot::channel();
+        let done = Box::new(|outcome| drop(done.send(outcome)));
         scheduler.send(Submission(Step::Restore(write.clone()), done)).await.ok()?;
         result.await.ok()
     };

@@ -1,37 +1,59 @@
 //! Carries writes out: at once where only memory changes, else in tasks, in order for each entry.
 
-use super::error::{Cause, WriteError, WriteResult};
-use super::queue::{Claim, WriteQueue};
-use super::{CheckedWrite, WriteApplier};
-use crate::list::ExchangeList;
 use std::sync::Arc;
 
-use tokio::sync::oneshot;
+use tokio::sync::watch;
 use tokio::task::JoinSet;
+
+use super::error::{Cause, WriteError, WriteResult};
+use super::queue::{Claim, WriteQueue};
+use super::{Arrival, CheckedWrite, WriteApplier};
+use crate::list::ExchangeList;
 
 pub(crate) enum Step {
     Refused(WriteError),
-    Write(CheckedWrite),
+    Write(CheckedWrite, Arrival),
     Restore(CheckedWrite),
 }
 
-impl From<Result<CheckedWrite, WriteError>> for Step {
-    fn from(checked: Result<CheckedWrite, WriteError>) -> Self {
-        checked.map_or_else(Self::Refused, Self::Write)
-    }
-}
-
 impl Step {
+    pub(crate) fn new(checked: Result<CheckedWrite, WriteError>, arrival: Arrival) -> Self {
+        checked.map_or_else(Self::Refused, |write| Self::Write(write, arrival))
+    }
+
     fn checked(&self) -> Result<&CheckedWrite, WriteError> {
         match self {
             Self::Refused(error) => Err(error.clone()),
-            Self::Write(write) | Self::Restore(write) => Ok(write),
+            Self::Write(write, _) | Self::Restore(write) => Ok(write),
+        }
+    }
+
+    async fn run(
+        &self,
+        applier: &WriteApplier,
+        stopping: &mut watch::Receiver<bool>,
+    ) -> WriteResult {
+        let write = self.checked()?;
+        if *stopping.borrow() {
+            return Err(write.refuse(Cause::Stopping));
+        }
+        let work = async {
+            match self {
+                Self::Write(_, arrival) => applier.apply(write, *arrival).await,
+                _ => applier.restore(write).await,
+            }
+        };
+        tokio::select! {
+            result = work => result,
+            _ = stopping.changed() => Err(write.doubt(Cause::Stopping)),
         }
     }
 }
 
 /// A step from another task, and where its result goes.
-pub(crate) struct Submission(pub(crate) Step, pub(crate) oneshot::Sender<WriteResult>);
+pub(crate) struct Submission(pub(crate) Step, pub(crate) OnDone);
+
+pub(crate) type OnDone = Box<dyn FnOnce(WriteResult) + Send + Sync>;
 
 /// A result for each step, and whom they are for.
 pub(crate) type Done<Origin> = (Origin, Vec<WriteResult>);
@@ -40,11 +62,17 @@ pub(crate) struct WriteScheduler<Origin> {
     applier: Arc<WriteApplier>,
     queue: WriteQueue<(Origin, Vec<Step>)>,
     running: JoinSet<(Claim, Done<Origin>)>,
+    stopping: watch::Sender<bool>,
 }
 
 impl<Origin: Send + 'static> WriteScheduler<Origin> {
     pub(crate) fn new(applier: Arc<WriteApplier>) -> Self {
-        Self { applier, queue: WriteQueue::new(), running: JoinSet::new() }
+        Self {
+            applier,
+            queue: WriteQueue::new(),
+            running: JoinSet::new(),
+            stopping: watch::Sender::new(false),
+        }
     }
 
     /// Takes the steps in order. If they are not done at once, [`next`](Self::next) gives them.
@@ -53,13 +81,12 @@ impl<Origin: Send + 'static> WriteScheduler<Origin> {
         if writes().all(|write| {
             self.applier.is_immediate(write) && self.queue.is_idle(write.entry().index())
         }) {
-            return Some((
-                origin,
-                steps
-                    .iter()
-                    .map(|step| step.checked().and_then(|write| self.applier.apply_at_once(write)))
-                    .collect(),
-            ));
+            let apply = |step: &Step| match step {
+                Step::Refused(error) => Err(error.clone()),
+                Step::Write(write, arrival) => self.applier.apply_at_once(write, *arrival),
+                Step::Restore(write) => self.applier.apply_at_once(write, Arrival::now()),
+            };
+            return Some((origin, steps.iter().map(apply).collect()));
         }
         let claim = writes().map(|write| write.entry().index()).collect();
         if let Err((origin, steps)) = self.queue.push(claim, (origin, steps)) {
@@ -96,21 +123,19 @@ impl<Origin: Send + 'static> WriteScheduler<Origin> {
         self.start_ready();
     }
 
-    pub(crate) async fn stop(&mut self) {
-        self.running.shutdown().await;
+    /// Cuts short the writes that have begun, and refuses the others. [`next`](Self::next) gives both.
+    pub(crate) fn stop(&mut self) {
+        self.stopping.send_replace(true);
+        self.resume();
     }
 
     fn start_ready(&mut self) {
         while let Some((claim, (origin, steps))) = self.queue.next() {
-            let applier = Arc::clone(&self.applier);
+            let (applier, mut stopping) = (Arc::clone(&self.applier), self.stopping.subscribe());
             self.running.spawn(async move {
                 let mut results = Vec::with_capacity(steps.len());
                 for step in steps {
-                    results.push(match step {
-                        Step::Refused(error) => Err(error),
-                        Step::Write(write) => applier.apply(&write).await,
-                        Step::Restore(write) => applier.restore(&write).await,
-                    });
+                    results.push(step.run(&applier, &mut stopping).await);
                 }
                 (claim, (origin, results))
             });

@@ -20,6 +20,7 @@ pub(super) async fn show_values(list: ExchangeList) -> Outcome<usize> {
             let value = binding
                 .initial
                 .as_ref()
+                .filter(|_| binding.sink.is_none())
                 .map(|value| format!("{} (from the list)", entry.for_people(value)));
             table.push((
                 index,

@@ -100,9 +100,7 @@ impl<C: Caller> MasterConnection<'_, C> {
                 writes.spawn(async move { (id, index, pending.code().await) });
             }
             Err(RejectedWrite { code, cause }) => {
-                if let Some(skipped) = self.log.admit(Instant::now()) {
-                    tracing::warn!("refused a write from {}: {cause}{skipped}", self.peer);
-                }
+                tracing::warn!("a write over the link to {} is refused: {cause}", self.peer);
                 self.session.answer(id, code);
             }
         }

@@ -9,6 +9,8 @@ mod sources;
 mod streams;
 
 const WRITABLE: &str = "access = 'read-write'";
+/// A little more than a write may wait for its start.
+const LONGEST_WAIT: std::time::Duration = std::time::Duration::from_millis(3100);
 
 /// Whether the process whose id is in `text` is gone, or only waits for init to reap it.
 fn has_ended(text: &str) -> bool {

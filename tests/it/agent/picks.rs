@@ -205,7 +205,7 @@ fn check_run_shows_each_value_or_its_cause_and_runs_no_sink() {
             "use key = \"eth0\", field = 1",
             "counter `column` has no value once it outgrows that type; use type = \"long\"",
             "stream  3\n",
-            "relay   1 (from the list)",
+            "relay   (no source)",
             "3 entries have no value",
         ],
     );

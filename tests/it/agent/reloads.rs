@@ -50,7 +50,7 @@ fn a_write_that_a_rename_overtakes_is_stored_only_with_code_0() {
     let sink = gated_sink("seen", "persist = true");
     let (site, agent, codes) = reload_during_a_write(("a", &sink), ("b", &sink));
     assert_eq!(codes, FIRST_DONE_SECOND_REFUSED);
-    assert!(site.read("state/values").contains("{100:a:By:1}"));
+    assert!(site.read("state/values").contains(r#"{"name":"a","type":"By","value":"1"}"#));
     assert_eq!([agent.read(100), site.read("seen")], ["1:Nil:0", "1\n"]);
 }
 

@@ -1,7 +1,8 @@
 use std::net::{SocketAddr, UdpSocket};
 use std::os::unix::net::UnixDatagram;
+use std::time::Duration;
 
-use super::WRITABLE;
+use super::{LONGEST_WAIT, WRITABLE};
 use crate::support::*;
 
 #[test]
@@ -74,6 +75,74 @@ fn a_reload_keeps_values_and_a_bad_one_keeps_everything() {
     assert!(agent.process.reload().contains("the file is empty"));
     assert_eq!([agent.read(100), agent.read(101)], ["0:By:7", "0:By:2"]);
     assert_eq!(agent.scrape().sum("agent_last_reload_successful"), Some(0.0));
+}
+
+/// Stops the agent, sends it `request`, and lets it go on `pause` later.
+fn send_while_stopped(agent: &Agent, caller: &Caller, request: &str, pause: Duration) {
+    agent.process.signal(Signal::SIGSTOP);
+    let stat = format!("/proc/{}/stat", agent.process.id());
+    until("the stop", || std::fs::read_to_string(&stat).unwrap().contains(") T ").then_some(()));
+    caller.send(request);
+    std::thread::sleep(pause);
+    agent.process.signal(Signal::SIGCONT);
+}
+
+#[test]
+fn a_write_that_has_waited_too_long_in_the_socket_is_as_if_lost() {
+    let site = Site::new();
+    let sink = format!("{WRITABLE}\nsink = {{ command = ['tee', '-a', 'seen'] }}");
+    let agent = site.list(&[("a", "byte", &sink), ("b", "byte", WRITABLE)]).agent("list.toml");
+    let (caller, write) = (agent.caller(), "{1.0:R:1:2:101:7:100:7}");
+    send_while_stopped(&agent, &caller, write, LONGEST_WAIT);
+    assert_eq!(caller.ask("{1.0:R:2:1:100:101}"), "{1.0:A:2:1:1:Nil:0:1:Nil:0}");
+    agent.process.logged("waited too long in the socket");
+
+    // Whoever repeats it is still waiting. What has been applied keeps its answer, however late.
+    assert_eq!(caller.ask(write), "{1.0:A:1:2:0:0}");
+    send_while_stopped(&agent, &caller, write, LONGEST_WAIT);
+    assert_eq!([caller.receive(), site.read("seen")], ["{1.0:A:1:2:0:0}", "7\n"]);
+}
+
+#[test]
+fn a_written_value_is_as_old_as_its_datagram() {
+    let site = Site::new();
+    let agent =
+        site.list(&[("a", "byte", "access = 'local-write'\nmax-age = '1s'")]).agent("list.toml");
+    let caller = agent.caller();
+    send_while_stopped(&agent, &caller, "{1.0:R:1:2:100:7}", Duration::from_millis(1100));
+    assert_eq!([caller.receive(), agent.read(100)], ["{1.0:A:1:2:0}", "1:Nil:0"]);
+}
+
+#[test]
+fn a_write_for_an_earlier_run_is_neither_applied_nor_answered() {
+    let site = Site::new();
+    site.list(&[("a", "byte", WRITABLE)]);
+    let write_for =
+        |agent: &Agent| format!("{{1.0:R:1:2:99:{}:100:7}}", &agent.read(99)["0:Lo:".len()..]);
+    let earlier = write_for(&site.agent("list.toml"));
+    let agent = site.agent("list.toml");
+    let caller = agent.caller();
+    caller.send(&earlier);
+    assert_eq!(caller.ask("{1.0:R:2:1:100}"), "{1.0:A:2:1:1:Nil:0}");
+    assert_eq!([caller.ask(&write_for(&agent)), agent.read(100)], ["{1.0:A:1:2:0:0}", "0:By:7"]);
+}
+
+#[test]
+#[cfg(feature = "ulep")]
+#[ignore = "needs root"]
+fn an_agent_that_dials_out_answers_only_loopback_until_told_otherwise() {
+    let (site, host) = (Site::new(), Host::hub());
+    site.write("key", "sixteen-byte-key");
+    let dial = "pump-station --ulep 127.0.0.1:9 --ulep-id 1 --ulep-key-file key";
+    host.enter(|| {
+        for (flags, is_answered) in [("", false), ("--allow-read 10.77.0.1,127.0.0.1", true)] {
+            let agent = site.agent(&format!("{dial} {flags}"));
+            let neighbour = Caller::new("10.77.0.1", agent.address);
+            neighbour.send("{1.0:R:1:1:0}");
+            assert_eq!([agent.read(0), agent.read(0)], ["0:Bo:True"; 2]);
+            assert_eq!(neighbour.waiting().is_some(), is_answered, "{flags}");
+        }
+    });
 }
 
 #[test]

@@ -1,5 +1,9 @@
-use super::WRITABLE;
+use super::{LONGEST_WAIT, WRITABLE};
 use crate::support::*;
+
+/// An entry whose sink notes its start in `started`, and adds its value to `seen` once `open` exists.
+const GATED: &str = "access = 'read-write'\nsink = { timeout = '1m', command = ['sh', '-c', \
+    'echo >started; until [ -e open ]; do sleep 0.01; done; read value; echo $value >>seen'] }";
 
 #[test]
 fn code_0_means_that_the_sink_took_the_value_as_data() {
@@ -8,9 +12,9 @@ fn code_0_means_that_the_sink_took_the_value_as_data() {
     site.write("gpio", "").list(&[
         ("relay", "boolean", &sink("file = 'gpio'")),
         ("text", "string", &sink("command = ['tee', 'seen']")),
-        ("failing", "byte", &(sink("command = ['false']") + "\nvalue = 1")),
-        ("hanging", "byte", &sink("command = ['sleep', '600'], timeout = '50ms'")),
-        ("full", "byte", &sink("file = '/dev/full'")),
+        ("picky", "byte", &sink("command = ['grep', '-q', '1']")),
+        ("never_started", "byte", &sink("command = ['./missing']")),
+        ("driver", "short", &sink("file = '/proc/self/oom_score_adj'")),
         ("unplugged", "byte", &sink("file = '/dev/marathontp-unplugged'")),
     ]);
     let agent = site.agent("list.toml");
@@ -19,24 +23,21 @@ fn code_0_means_that_the_sink_took_the_value_as_data() {
         [agent.write(101, "$(touch x); `id`"), site.read("seen")],
         ["0", "$(touch x); `id`\n"]
     );
-    assert_eq!([102, 103, 104, 105].map(|index| agent.write(index, 5)), ["2"; 4]);
-    assert_eq!([agent.read(102), agent.read(103)], ["0:By:1", "1:Nil:0"]);
+    assert_eq!(agent.write(102, 1), "0");
+    assert_eq!([102, 103, 105].map(|index| agent.write(index, 5)), ["2"; 3]);
+    assert_eq!([agent.write(104, 5000), agent.read(102)], ["2", "0:By:1"]);
 }
 
 #[test]
 fn behind_a_slow_sink_reads_go_on_and_writes_queue_in_order_up_to_a_bound() {
     let site = Site::new();
-    let gated = "until [ -e open ]; do sleep 0.01; done; cat >>seen";
-    let sink = format!(
-        "{WRITABLE}\nvalue = 99\nsink = {{ command = ['sh', '-c', '{gated}'], timeout = '1m' }}"
-    );
     let agent =
-        site.list(&[("slow", "byte", &sink), ("quick", "byte", WRITABLE)]).agent("list.toml");
+        site.list(&[("slow", "byte", GATED), ("quick", "byte", WRITABLE)]).agent("list.toml");
     let caller = agent.caller();
     let write = |number: u8| caller.send(&format!("{{1.0:R:{number}:2:100:{number}}}"));
     (0..32).chain([0, 32]).for_each(write);
     assert_eq!(caller.receive(), "{1.0:A:32:2:2}");
-    assert_eq!([agent.read(100), agent.write(101, 1)], ["0:By:99", "0"]);
+    assert_eq!([agent.read(100), agent.write(101, 1)], ["1:Nil:0", "0"]);
 
     site.write("open", "");
     (0..32).for_each(|number| assert_eq!(caller.receive(), format!("{{1.0:A:{number}:2:0}}")));
@@ -116,20 +117,86 @@ fn an_argument_carries_the_value_and_is_never_an_option() {
 }
 
 #[test]
-fn a_sink_that_is_cut_short_leaves_its_entry_without_a_value() {
+fn a_sink_that_ends_without_a_verdict_gets_no_answer_and_leaves_no_value() {
     let site = Site::new();
-    let sink = |sink| format!("{WRITABLE}\nvalue = 0\nsink = {{ {sink} }}");
-    site.list(&[
-        ("hung", "byte", &sink("command = ['sleep', '600'], timeout = '50ms'")),
-        ("killed", "byte", &sink("command = ['sh', '-c', 'kill -9 $$']")),
-        ("full", "byte", &sink("file = '/dev/full'")),
-        ("never_started", "byte", &sink("command = ['./missing']")),
-    ]);
-    let agent = site.agent("list.toml");
-    let indices = [100, 101, 102, 103];
-    assert_eq!(indices.map(|index| agent.write(index, 5)), ["2"; 4]);
+    let script = |end: &str| {
+        let script = format!("read value; echo $value >>seen; [ $value = 1 ] || {end}");
+        format!("{WRITABLE}\nsink = {{ command = ['sh', '-c', '{script}'], timeout = '1s' }}")
+    };
+    let entries = [
+        ("hung", "byte", &*script("sleep 600")),
+        ("killed", "byte", &script("kill -9 $$")),
+        ("child_killed", "byte", &script(r#"sh -c "kill \$\$"; exit $?"#)),
+        ("talkative", "byte", &script("yes")),
+        ("full", "byte", &format!("{WRITABLE}\nsink = {{ file = '/dev/full' }}")),
+    ];
+    let agent = site.list(&entries).agent("list.toml --metrics 127.0.0.1:0");
+    assert_eq!([100, 101, 102, 103].map(|index| agent.write(index, 1)), ["0"; 4]);
+    for (index, (name, ..)) in (100..).zip(entries) {
+        agent.write_unanswered(index, name, 5);
+    }
     agent.process.reload();
-    assert_eq!(indices.map(|index| agent.read(index)), ["1:Nil:0", "1:Nil:0", "1:Nil:0", "0:By:0"]);
+    (100..105).for_each(|index| assert_eq!(agent.read(index), "1:Nil:0"));
+    assert_eq!(site.read("seen"), "1\n".repeat(4) + &"5\n".repeat(4));
+    let scrape = agent.scrape();
+    assert_eq!(scrape.sum("agent_unconfirmed_writes_total"), Some(5.0));
+    assert_eq!(scrape.sum(r#"agent_dropped_total{reason="write_unconfirmed""#), Some(5.0));
+}
+
+#[test]
+#[cfg(feature = "client")]
+fn a_sink_that_acts_and_times_out_is_not_confirmed() {
+    let site = Site::new();
+    let sink = format!("{WRITABLE}\nsink = {{ command = ['sh', '-c', 'cat >> f; sleep 5'] }}");
+    let agent = site.list(&[("a", "byte", &sink)]).agent("list.toml");
+    site.run(&format!("marathontp write {} a=7", agent.address))
+        .fails(1, &["confirmed", "may have"]);
+    assert_eq!(site.read("f"), "7\n");
+}
+
+#[test]
+fn a_stop_leaves_a_running_sink_unanswered_and_refuses_what_waits() {
+    let site = Site::new();
+    let agent = site.list(&[("a", "byte", GATED)]).agent("list.toml");
+    let caller = agent.caller();
+    caller.send("{1.0:R:1:2:100:1}");
+    caller.send("{1.0:R:2:2:100:2}");
+    assert_eq!(caller.ask("{1.0:R:3:1:0}"), "{1.0:A:3:1:0:Bo:True}");
+    until("the sink", || site.path("started").exists().then_some(()));
+    let log = agent.process.stop(Signal::SIGTERM).stderr;
+    assert!(log.contains("`a` may have been written: the agent is stopping"), "{log}");
+    assert_eq!([caller.waiting(), caller.waiting()], [Some("{1.0:A:2:2:2}".to_owned()), None]);
+}
+
+#[test]
+fn a_write_that_has_waited_too_long_for_its_turn_is_refused_for_good() {
+    let site = Site::new();
+    let agent = site.list(&[("a", "byte", GATED)]).agent("list.toml");
+    let caller = agent.caller();
+    caller.send("{1.0:R:1:2:100:1}");
+    caller.send("{1.0:R:2:2:100:2}");
+    until("the sink", || site.path("started").exists().then_some(()));
+    std::thread::sleep(LONGEST_WAIT);
+    site.write("open", "");
+    assert_eq!([caller.receive(), caller.receive()], ["{1.0:A:1:2:0}", "{1.0:A:2:2:2}"]);
+    assert_eq!([caller.ask("{1.0:R:2:2:100:2}"), site.read("seen")], ["{1.0:A:2:2:2}", "1\n"]);
+}
+
+#[test]
+fn an_entry_with_a_sink_never_has_the_lists_value() {
+    let site = Site::new();
+    site.list(&[(
+        "relay",
+        "boolean",
+        &format!("{WRITABLE}\nvalue = false\nsink = {{ file = 'pin' }}"),
+    )]);
+    let agent = site.agent("list.toml");
+    assert_eq!(
+        [agent.read(100), agent.write(100, "True"), agent.read(100)],
+        ["1:Nil:0", "0", "0:Bo:True"]
+    );
+    drop(agent);
+    assert_eq!([site.agent("list.toml").read(100), site.read("pin")], ["1:Nil:0", "1\n"]);
 }
 
 #[test]

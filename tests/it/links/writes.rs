@@ -82,3 +82,25 @@ fn an_agent_refuses_a_links_writes_past_its_limit() {
     agent.process.logged("16 earlier ones are not done yet");
     agent.process.stop(Signal::SIGTERM).ok();
 }
+
+#[test]
+fn an_agent_logs_each_write_from_a_link_even_if_the_link_has_ended() {
+    let (site, master) = (Site::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let hung = "access = 'read-write'\nsink = { command = ['sleep', '60'], timeout = '1s' }";
+    let flags = format!("--iot {} --iot-key-file key", master.local_addr().unwrap());
+    site.write("key", KEY)
+        .list(&[("a", "byte", "access = 'read-write'\nmax = 1"), ("b", "byte", hung)]);
+    let agent = site.agent(&format!("list.toml {flags}"));
+    let (mut link, _) = master.accept().unwrap();
+    link.write_all(b"\x06\x0D\x27\x10\x00\x010").unwrap();
+    let writes = [(b'b', b'5')].into_iter().chain([(b'a', b'7'); 14]).chain([(b'a', b'1')]);
+    for (id, (name, value)) in (1..).zip(writes) {
+        link.write_all(&[7, 9, 0, id, b'/', name, 3, 0, 1, value]).unwrap();
+    }
+    agent.process.logged("`a` = `1` over the link to 127.0.0.1 is done");
+    drop(link);
+    agent.process.logged("`b` = `5` over the link to 127.0.0.1 is unconfirmed");
+    let refusals =
+        agent.process.log().matches("`a` = `7` over the link to 127.0.0.1 is refused").count();
+    assert_eq!(refusals, 14);
+}

@@ -47,6 +47,8 @@ impl Deployment {
                 .write("client-id", "known")
                 .write("topic-keys", "KEY");
         }
+        // An entry with a sink would have no value, and so no series, until it is written.
+        agent_site.write("list.toml", data::text("list.toml").replace("\nsink =", "\n# sink ="));
         let agent = |name: &str, flags: &str| {
             agent_site.agent(&format!(
                 "list.toml --state-dir {name} --allow-write 127.0.0.0/8 --metrics 127.0.0.1:0 {flags}"

@@ -33,6 +33,18 @@ impl Agent {
         self.ask("2", &format!("{index}:{value}"))
     }
 
+    /// Writes, and asserts that neither the write nor a repeat of it gets an answer. Gives the
+    /// logged cause.
+    #[track_caller]
+    pub fn write_unanswered(&self, index: u16, name: &str, value: u8) -> String {
+        let (caller, write) = (self.caller(), format!("{{1.0:R:1:2:{index}:{value}}}"));
+        caller.send(&write);
+        let cause = self.process.logged(&format!("`{name}` may have been written: "));
+        caller.send(&write);
+        assert_eq!(caller.ask("{1.0:R:2:1:0}"), "{1.0:A:2:1:0:Bo:True}");
+        cause
+    }
+
     #[track_caller]
     pub fn until(&self, index: u16, element: &str) {
         until(element, || (self.read(index) == element).then_some(()));

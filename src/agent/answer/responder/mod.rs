@@ -100,6 +100,11 @@ impl Responder {
         }
     }
 
+    /// Treats a write that has not been applied as lost on its way, so that a repeat is a new one.
+    pub(crate) fn abandon_write(&mut self, pending: PendingAnswer) {
+        pending.ticket.into_iter().for_each(|ticket| self.interpreter.replays.forget(ticket));
+    }
+
     /// In place of the random one, for a test that must repeat exactly.
     #[cfg(test)]
     pub(crate) fn set_run(&mut self, run: crate::wire::extension::Run) {

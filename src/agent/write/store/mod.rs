@@ -8,18 +8,21 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use atomic_write_file::AtomicWriteFile;
-pub(super) use format::Record;
 use format::{Records, Unreadable};
 use parking_lot::Mutex;
+use record::Key;
+pub(super) use record::Record;
 
-use crate::list::{Binding, Entry};
-use crate::wire::{Index, Value};
+use crate::list::{Binding, Entry, ExchangeList};
+use crate::wire::Value;
 
 const FILE: &str = "values";
+/// With a number, the name of a damaged file that has been set aside.
+const DAMAGED_PREFIX: &str = "values.damaged-";
 /// How the atomic replacement names its temporary files.
 const TEMPORARY_PREFIX: &str = ".values.";
-/// More than the longest value at every index takes.
-const MAX_FILE: u64 = 64 << 20;
+/// Nothing longer is read, or written.
+const MAX_FILE: u64 = 128 << 20;
 
 pub(crate) struct Store {
     directory: PathBuf,
@@ -29,6 +32,16 @@ pub(crate) struct Store {
     records: Mutex<Records>,
     /// Held for the whole of a save, so that looking a record up never waits for one.
     disk: Mutex<Disk>,
+    /// Whether a damaged file lies in the directory. It may hold a value of any entry.
+    has_lost_values: bool,
+}
+
+/// What the store has for an entry.
+pub(super) enum Stored {
+    Nothing,
+    Value(Value<'static>),
+    /// A value has been written, or may have been, and this is why it cannot be had.
+    Unusable(String),
 }
 
 /// How the file compares with the records in memory.
@@ -58,6 +71,9 @@ impl Store {
             _lock: lock,
             records: Mutex::default(),
             disk: Mutex::new(Disk::Same),
+            has_lost_values: fs::read_dir(directory)?
+                .flatten()
+                .any(|file| file.file_name().to_string_lossy().starts_with(DAMAGED_PREFIX)),
         };
         let mut bytes = Vec::new();
         match File::open(store.path()) {
@@ -72,6 +88,7 @@ impl Store {
                 )));
             }
             Err(Unreadable::Damaged) => {
+                store.has_lost_values = true;
                 if let Err(error) = store.set_aside() {
                     store.disk = Disk::Damaged.into();
                     tracing::error!(
@@ -84,73 +101,91 @@ impl Store {
         Ok(store)
     }
 
-    /// The stored value of `entry`, or why the one at its index does not fit it.
-    pub(super) fn get(
-        &self,
-        entry: &Entry,
-        binding: &Binding,
-    ) -> Option<Result<Value<'static>, String>> {
-        let record = self.records.lock().get(&entry.index())?.clone();
-        Some(record.value_for(entry, binding))
+    pub(super) fn get(&self, entry: &Entry, binding: &Binding) -> Stored {
+        let value = match self.records.lock().get(&Key::of(entry)) {
+            Some(records) => Record::claim(records, entry)
+                .ok_or_else(|| "it has values at several other indices".to_owned())
+                .and_then(|record| record.value_for(entry, binding)),
+            None if self.has_lost_values => Err(format!("it may be in a {DAMAGED_PREFIX}* file")),
+            None => return Stored::Nothing,
+        };
+        value.map_or_else(Stored::Unusable, Stored::Value)
+    }
+
+    pub(super) fn has(&self, entry: &Entry) -> bool {
+        let records = self.records.lock();
+        !records.is_empty() && records.contains_key(&Key::of(entry))
     }
 
     /// Finds out whether the disk would take `record`. Nothing is synced, so flash does not wear.
-    pub(super) fn rehearse(&self, index: Index, record: Record) -> io::Result<()> {
+    pub(super) fn rehearse(&self, record: Record) -> io::Result<()> {
         let disk = self.disk.lock();
-        let Some(records) = self.changed(*disk, index, Some(record)) else { return Ok(()) };
+        let Some(records) = self.changed(*disk, |records| put(records, record)) else {
+            return Ok(());
+        };
         self.draft(&records)?.discard()
     }
 
-    /// Stores `record` durably. On an error, the one before it stays.
-    pub(super) fn replace(&self, index: Index, record: Record) -> io::Result<()> {
-        self.save(index, Some(record))
+    /// Stores `record` durably. On an error, the file may or may not have it.
+    pub(super) fn replace(&self, record: Record) -> io::Result<()> {
+        self.save(|records| put(records, record))
     }
 
-    pub(super) fn remove(&self, index: Index) -> io::Result<()> {
-        self.save(index, None)
+    pub(super) fn remove(&self, entry: &Entry) -> io::Result<()> {
+        self.save(|records| drop(records.remove(&Key::of(entry))))
     }
 
-    fn save(&self, index: Index, record: Option<Record>) -> io::Result<()> {
+    /// Gives the values from version 1 that `list` claims its units, before a later list changes them.
+    pub(super) fn migrate(&self, list: &ExchangeList) -> io::Result<()> {
+        if self.records.lock().values().flatten().all(|record| record.index.is_none()) {
+            return Ok(());
+        }
+        self.save(|records| {
+            for entry in list.entries() {
+                let own = records.get(&Key::of(entry));
+                if let Some(record) = own.and_then(|own| Record::claim(own, entry)) {
+                    put(records, record);
+                }
+            }
+        })
+    }
+
+    /// The change holds in memory even if the disk fails, so that the next save makes up for it.
+    fn save(&self, change: impl FnOnce(&mut Records)) -> io::Result<()> {
         let mut disk = self.disk.lock();
-        let Some(records) = self.changed(*disk, index, record) else { return Ok(()) };
+        let Some(records) = self.changed(*disk, change) else { return Ok(()) };
+        self.records.lock().clone_from(&records);
         if *disk == Disk::Damaged {
             self.set_aside()?;
         }
         *disk = Disk::InDoubt;
         // This syncs the file, renames it, and syncs the directory.
-        if let Err(error) = self.draft(&records)?.commit() {
-            // The rename may have happened.
-            let old = self.records.lock().clone();
-            let _ = self.draft(&old).and_then(AtomicWriteFile::commit);
-            return Err(error);
-        }
-        (*disk, *self.records.lock()) = (Disk::Same, records);
+        self.draft(&records)?.commit()?;
+        *disk = Disk::Same;
         Ok(())
     }
 
-    /// All records with `record` at `index`, unless the file is like that already.
-    fn changed(&self, disk: Disk, index: Index, record: Option<Record>) -> Option<Records> {
+    /// All records after `change`, unless the file is like that already.
+    fn changed(&self, disk: Disk, change: impl FnOnce(&mut Records)) -> Option<Records> {
         let current = self.records.lock();
-        if disk == Disk::Same && current.get(&index) == record.as_ref() {
-            return None;
-        }
         let mut records = current.clone();
-        match record {
-            Some(record) => records.insert(index, record),
-            None => records.remove(&index),
-        };
-        Some(records)
+        change(&mut records);
+        (disk != Disk::Same || records != *current).then_some(records)
     }
 
     fn draft(&self, records: &Records) -> io::Result<AtomicWriteFile> {
+        let text = format::write(records)?;
+        if text.len() as u64 > MAX_FILE {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
         let mut file = AtomicWriteFile::open(self.path())?;
-        file.write_all(format::write(records).as_bytes())?;
+        file.write_all(text.as_bytes())?;
         Ok(file)
     }
 
     fn set_aside(&self) -> io::Result<()> {
         let mut names =
-            (1..=u32::MAX).map(|number| self.directory.join(format!("{FILE}.damaged-{number}")));
+            (1..=u32::MAX).map(|number| self.directory.join(format!("{DAMAGED_PREFIX}{number}")));
         let aside = names.find(|name| !name.exists()).ok_or(io::ErrorKind::AlreadyExists)?;
         fs::rename(self.path(), &aside)?;
         tracing::error!(
@@ -163,6 +198,10 @@ impl Store {
     fn path(&self) -> PathBuf {
         self.directory.join(FILE)
     }
+}
+
+fn put(records: &mut Records, record: Record) {
+    records.insert(record.key.clone(), vec![record]);
 }
 
 /// A new directory survives a power cut only once its parent is synced.
