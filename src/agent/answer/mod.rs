@@ -2,10 +2,9 @@
 
 mod access;
 mod drop_reason;
-mod extension;
-mod interpreter;
 mod rate_limit;
 mod raw_write;
+mod reading;
 mod replays;
 mod requester;
 mod resolve;
@@ -15,9 +14,8 @@ pub(super) use access::WriteRights;
 pub(crate) use access::{Keys, LOOPBACK, Rules};
 pub use access::{Network, NetworkError};
 pub(super) use drop_reason::DropReason;
-pub(crate) use interpreter::{Outcome, PendingAnswer};
 pub(crate) use rate_limit::RateLimit;
 pub(super) use raw_write::RawWrite;
 pub(super) use requester::Requester;
 pub(super) use resolve::Unresolved;
-pub(crate) use responder::{Request, Responder};
+pub(crate) use responder::{Outcome, PendingAnswer, Request, Responder};

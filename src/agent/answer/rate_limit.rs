@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use super::DropReason;
+use super::{DropReason, Requester};
 use crate::process::throttle::Bucket;
 
 /// Senders share these by a keyed hash: fixed memory, and no way to push another sender out.
@@ -23,40 +23,32 @@ impl RateLimit {
 
 #[derive(Default)]
 pub(crate) struct RateLimiter {
-    /// Empty until a sender needs limiting.
-    buckets: Vec<Bucket>,
+    /// For requests in clear, and for those in a session. Apart, so that nobody can use up the
+    /// allowance of a key's holder by forging its address. Empty until a sender needs limiting.
+    buckets: [Vec<Bucket>; 2],
     hasher: RandomState,
 }
 
+/// A sender's bucket, and what an answer takes of it.
+pub(super) struct Allowance {
+    set: usize,
+    bucket: usize,
+    per_answer: Duration,
+}
+
 impl RateLimiter {
-    /// Has `answer` append to `out`, unless `sender` has used up its allowance.
-    pub(crate) fn within_limit<T>(
+    /// Fails if `requester` has used up its allowance. `None` if it has no limit.
+    pub(super) fn admit(
         &mut self,
         now: Instant,
-        sender: IpAddr,
+        requester: Requester,
         limit: RateLimit,
-        out: &mut Vec<u8>,
-        answer: impl FnOnce(&mut Vec<u8>) -> Result<T, DropReason>,
-    ) -> Result<T, DropReason> {
-        let Some((bucket, per_answer)) = self.allowance(sender, limit) else { return answer(out) };
-        if !bucket.has_room(now, BURST) {
-            return Err(DropReason::RateLimited);
+    ) -> Result<Option<Allowance>, DropReason> {
+        let sender = requester.ip();
+        // Anyone can send a replay. At most it gets a write's answer again, which is the shorter.
+        if limit.0 == 0 || sender.is_loopback() || requester.is_replaying() {
+            return Ok(None);
         }
-        let start = out.len();
-        let outcome = answer(out);
-        if outcome.is_ok() || out.len() > start {
-            let units = u32::try_from((out.len() - start).div_ceil(ANSWER_BYTES));
-            bucket.take(now, per_answer * units.unwrap_or(u32::MAX).max(1));
-        }
-        outcome
-    }
-
-    /// The bucket of `sender` and what an answer takes of it, or `None` if it has no limit.
-    fn allowance(&mut self, sender: IpAddr, limit: RateLimit) -> Option<(&mut Bucket, Duration)> {
-        if sender.is_loopback() {
-            return None;
-        }
-        let per_answer = Duration::from_secs(1).checked_div(limit.0)?;
         let hash = match sender {
             // A /64 is one site's link, whichever address in it is forged.
             IpAddr::V6(ip) if !ip.is_unicast_link_local() => {
@@ -64,8 +56,18 @@ impl RateLimiter {
             }
             _ => self.hasher.hash_one(sender),
         };
-        self.buckets.resize(BUCKETS.into(), Bucket::default());
-        let bucket = self.buckets.get_mut(usize::try_from(hash % u64::from(BUCKETS)).ok()?)?;
-        Some((bucket, per_answer))
+        let set = usize::from(requester.session().is_some());
+        let bucket = usize::try_from(hash % u64::from(BUCKETS)).unwrap_or(0);
+        self.buckets[set].resize(BUCKETS.into(), Bucket::default());
+        if !self.buckets[set][bucket].has_room(now, BURST) {
+            return Err(DropReason::RateLimited);
+        }
+        Ok(Some(Allowance { set, bucket, per_answer: Duration::from_secs(1) / limit.0 }))
+    }
+
+    pub(super) fn charge(&mut self, now: Instant, allowance: Allowance, answer_bytes: usize) {
+        let Allowance { set, bucket, per_answer } = allowance;
+        let units = u32::try_from(answer_bytes.div_ceil(ANSWER_BYTES)).unwrap_or(u32::MAX);
+        self.buckets[set][bucket].take(now, per_answer * units.max(1));
     }
 }

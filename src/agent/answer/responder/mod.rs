@@ -1,26 +1,35 @@
-//! From a datagram to its answer: who is let in, in clear or in a session.
+//! From a datagram to its answer: who is let in, in clear or in a session, and what they are told.
 
 #[cfg(test)]
 mod tests;
 
+use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
-use super::interpreter::{Admitted, Interpreter, Outcome, PendingAnswer};
+use arrayvec::ArrayVec;
+
 use super::rate_limit::RateLimiter;
-use super::{DropReason, Keys, Requester, Rules};
-use crate::agent::state::Device;
+use super::replays::{Progress, Replays, Seen, Share, Ticket, Writer};
+use super::{DropReason, Keys, RawWrite, Requester, Rules, reading};
+use crate::agent::state::{Counters, Device};
+use crate::list::{Access, ExchangeList};
 use crate::secure::{self, Accepted, Acceptor, Rejection};
-use crate::wire::extension::KeyNeeded;
-use crate::wire::{Code, Direction, Frame};
+use crate::wire::extension::{KeyNeeded, Query, Run};
+use crate::wire::{
+    Assignment, Body, Code, Command, Direction, Elements, FormatError, Frame, Header, MAX_ELEMENTS,
+    ParseError, Type, Value, XteaKey,
+};
 
 pub(crate) struct Responder {
-    interpreter: Interpreter,
+    rules: Arc<Rules>,
     acceptor: Acceptor,
-    /// Apart, so that nobody can use up the allowance of a key's holder by forging its address.
-    clear_limiter: RateLimiter,
-    session_limiter: RateLimiter,
+    xtea_key: Option<XteaKey>,
+    limiter: RateLimiter,
+    counters: Counters,
+    replays: Replays,
+    run: Run,
     /// Holds what has been deciphered.
     scratch: Vec<u8>,
 }
@@ -32,13 +41,42 @@ pub(crate) struct Request<'a> {
     pub(crate) datagram: &'a [u8],
 }
 
+#[derive(Clone, Copy)]
+struct Admitted<'a> {
+    now: Instant,
+    requester: Requester,
+    packet: &'a [u8],
+}
+
+pub(crate) enum Outcome {
+    /// The answer is in the buffer.
+    Answered,
+    /// The caller applies the writes in order, then has the responder answer.
+    Write(PendingAnswer, Vec<RawWrite>),
+}
+
+/// What it takes to answer a write later.
+#[derive(Debug)]
+pub(crate) struct PendingAnswer {
+    pub(crate) requester: Requester,
+    header: Header,
+    ticket: Option<Ticket>,
+    names_run: bool,
+    /// For each write of the request, whether it has a guard.
+    guarded: ArrayVec<bool, MAX_ELEMENTS>,
+}
+
 impl Responder {
     pub(crate) fn new(rules: Arc<Rules>, keys: Keys, now: Instant) -> Self {
         let mut responder = Self {
-            interpreter: Interpreter::new(rules, now),
+            rules,
             acceptor: Acceptor::default(),
-            clear_limiter: RateLimiter::default(),
-            session_limiter: RateLimiter::default(),
+            xtea_key: None,
+            limiter: RateLimiter::default(),
+            counters: Counters::new(now),
+            replays: Replays::default(),
+            // The hasher's keys are random. The time helps a device that has just booted without entropy.
+            run: Run(RandomState::new().hash_one(SystemTime::now()).cast_signed() & i64::MAX),
             scratch: Vec::new(),
         };
         responder.set_keys(keys);
@@ -47,7 +85,7 @@ impl Responder {
 
     pub(crate) fn set_keys(&mut self, Keys { device, xtea }: Keys) {
         self.acceptor.set_keys(device);
-        self.interpreter.xtea_key = xtea;
+        self.xtea_key = xtea;
     }
 
     /// Appends the answer to `out`, if there is one yet. A datagram that is dropped for want of a
@@ -58,26 +96,26 @@ impl Responder {
         request: Request<'_>,
         out: &mut Vec<u8>,
     ) -> Result<Outcome, DropReason> {
-        self.interpreter.counters.received.increment();
-        if !self.interpreter.rules.may_read(request.sender.ip()) {
+        self.counters.received.increment();
+        if !self.rules.may_read(request.sender.ip()) {
             return Err(DropReason::NotAllowed);
         }
-        let start = out.len();
+        let (start, mut scratch) = (out.len(), std::mem::take(&mut self.scratch));
         let outcome = if secure::is_keyed(request.datagram) {
-            self.respond_keyed(device, request, out)
+            self.respond_keyed(device, request, &mut scratch, out)
         } else {
-            self.respond_in_clear(device, request, out)
+            self.respond_in_clear(device, request, &mut scratch, out)
         };
+        self.scratch = scratch;
         if let Err(reason) = outcome {
-            let counters = &mut self.interpreter.counters;
             if out.len() > start {
-                counters.sent.increment();
+                self.counters.sent.increment();
             }
             if let DropReason::Malformed(_)
             | DropReason::NotRequest
             | DropReason::Rejected(Rejection::Malformed | Rejection::Forged) = reason
             {
-                counters.failed.increment();
+                self.counters.failed.increment();
             }
         }
         outcome
@@ -88,32 +126,38 @@ impl Responder {
     pub(crate) fn answer_write(
         &mut self,
         now: Instant,
-        pending: PendingAnswer,
+        PendingAnswer { requester, header, ticket, names_run, guarded }: PendingAnswer,
         codes: impl IntoIterator<Item = Option<Code>>,
         out: &mut Vec<u8>,
     ) {
-        let session = pending.requester.session();
-        let answer = |out: &mut Vec<u8>| self.interpreter.answer_write(now, pending, codes, out);
-        match session {
-            Some(request) => self.acceptor.seal(now, request, out, answer),
-            None => answer(out),
+        let codes = codes.into_iter().zip(guarded);
+        let codes = codes
+            .flat_map(|(code, has_guard)| std::iter::repeat_n(code, 1 + usize::from(has_guard)));
+        let codes: Option<Vec<_>> =
+            names_run.then_some(Some(Code::OK)).into_iter().chain(codes).collect();
+        let codes = codes.and_then(|codes| Elements::new(codes).ok());
+        let progress = codes.clone().map_or(Progress::Unconfirmed, Progress::Answered);
+        if ticket.is_none_or(|ticket| self.replays.end(now, ticket, progress))
+            && let Some(codes) = codes
+        {
+            self.answer(now, requester, header, &Body::WriteAnswer(codes), out);
         }
     }
 
     /// Treats a write that has not been applied as lost on its way, so that a repeat is a new one.
     pub(crate) fn abandon_write(&mut self, pending: PendingAnswer) {
-        pending.ticket.into_iter().for_each(|ticket| self.interpreter.replays.forget(ticket));
+        pending.ticket.into_iter().for_each(|ticket| self.replays.forget(ticket));
     }
 
     /// In place of the random one, for a test that must repeat exactly.
     #[cfg(test)]
-    pub(crate) fn set_run(&mut self, run: crate::wire::extension::Run) {
-        self.interpreter.run = run;
+    pub(crate) fn set_run(&mut self, run: Run) {
+        self.run = run;
     }
 
     #[cfg(test)]
     pub(crate) fn remembered_writes(&self) -> usize {
-        self.interpreter.replays.len()
+        self.replays.len()
     }
 
     #[cfg(test)]
@@ -125,21 +169,16 @@ impl Responder {
         &mut self,
         device: &impl Device,
         Request { now, sender, datagram }: Request<'_>,
+        scratch: &mut Vec<u8>,
         out: &mut Vec<u8>,
     ) -> Result<Outcome, DropReason> {
-        let Self { interpreter, acceptor, clear_limiter, scratch, .. } = self;
-        let limit = interpreter.rules.rate_limit;
-        clear_limiter.within_limit(now, sender.ip(), limit, out, |out| {
-            if interpreter.rules.may_use_clear(sender.ip()) {
-                let request =
-                    Admitted { now, requester: Requester::Address(sender), packet: datagram };
-                return interpreter.interpret(device, request, scratch, out);
+        let request = Admitted { now, requester: Requester::Address(sender), packet: datagram };
+        self.within_limit(request, out, |this, out| {
+            let frame = parse_request(datagram)?;
+            if this.rules.may_use_clear(sender.ip()) {
+                return this.interpret(device, request, &frame, scratch, out);
             }
-            let frame = Frame::parse(datagram)?;
-            if frame.direction == Direction::Answer {
-                return Err(DropReason::NotRequest);
-            }
-            acceptor.name().into_iter().for_each(|name| KeyNeeded::write(name, &frame, out));
+            this.acceptor.name().into_iter().for_each(|name| KeyNeeded::write(name, &frame, out));
             Err(DropReason::KeyNeeded)
         })
     }
@@ -148,32 +187,191 @@ impl Responder {
         &mut self,
         device: &impl Device,
         Request { now, sender, datagram }: Request<'_>,
+        scratch: &mut Vec<u8>,
         out: &mut Vec<u8>,
     ) -> Result<Outcome, DropReason> {
-        let Self { interpreter, acceptor, session_limiter, scratch, .. } = self;
-        let Accepted::Request(opened, packet) = acceptor.accept(now, datagram, scratch, out)?
+        let Accepted::Request(opened, packet) =
+            self.acceptor.accept(now, datagram, scratch, out)?
         else {
-            interpreter.counters.sent.increment();
+            self.counters.sent.increment();
             return Ok(Outcome::Answered);
         };
-        let limit = interpreter.rules.rate_limit;
         let request = Admitted { now, requester: Requester::Keyed(sender, opened), packet };
-        let mut answer = |out: &mut Vec<u8>| {
+        self.within_limit(request, out, |this, out| {
             if !opened.is_replay {
-                acceptor.take(now, opened);
+                this.acceptor.take(now, opened);
             }
-            let outcome = acceptor.seal(now, opened, out, |out| {
-                interpreter.interpret(device, request, &mut Vec::new(), out)
-            });
-            if let Ok(Outcome::Write(..)) = outcome {
-                acceptor.hold_for_write(now, opened);
+            let outcome =
+                this.interpret(device, request, &parse_request(packet)?, &mut Vec::new(), out)?;
+            if let Outcome::Write(..) = outcome {
+                this.acceptor.hold_for_write(now, opened);
             }
-            outcome
-        };
-        // Anyone can send a replay. At most it gets a write's answer again, which is the shorter.
-        if opened.is_replay {
-            return answer(out);
-        }
-        session_limiter.within_limit(now, sender.ip(), limit, out, answer)
+            Ok(outcome)
+        })
     }
+
+    /// Has `answer` append to `out`, unless the requester has used up its allowance.
+    fn within_limit(
+        &mut self,
+        Admitted { now, requester, .. }: Admitted<'_>,
+        out: &mut Vec<u8>,
+        answer: impl FnOnce(&mut Self, &mut Vec<u8>) -> Result<Outcome, DropReason>,
+    ) -> Result<Outcome, DropReason> {
+        let allowance = self.limiter.admit(now, requester, self.rules.rate_limit)?;
+        let start = out.len();
+        let outcome = answer(self, out);
+        if let Some(allowance) = allowance.filter(|_| outcome.is_ok() || out.len() > start) {
+            self.limiter.charge(now, allowance, out.len() - start);
+        }
+        outcome
+    }
+
+    /// `scratch` holds a payload that was under XTEA.
+    fn interpret(
+        &mut self,
+        device: &impl Device,
+        request: Admitted<'_>,
+        frame: &Frame<'_>,
+        scratch: &mut Vec<u8>,
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome, DropReason> {
+        let Admitted { now, requester, .. } = request;
+        if requester.is_replaying() && frame.command != Command::Write {
+            return Err(DropReason::Replayed);
+        }
+        let (header, key, run) = (frame.header, cipher_for(&self.xtea_key, requester), self.run);
+        if let Command::CatalogPage | Command::LongRead = frame.command {
+            let query = Query::parse(frame.command, frame.clear_payload(key, scratch)?)?;
+            let catalog = device.catalog().ok_or(ParseError::Command)?;
+            self.answer_with(now, requester, (header, frame.command), out, |_, out| {
+                reading::answer_query(query, catalog, device, now, out);
+                Ok(())
+            });
+            return Ok(Outcome::Answered);
+        }
+        match &frame.body(key, scratch)? {
+            Body::ReadRequest(elements) => {
+                self.answer_with(now, requester, (header, Command::Read), out, |counters, out| {
+                    let read =
+                        |each| reading::read(device, counters, run, each, header.version, now);
+                    elements.write_readings(read, out)
+                });
+            }
+            Body::WriteRequest(assignments) => {
+                return self.write(device.list(), request, header, assignments, out);
+            }
+            Body::DiscoverRequest => {
+                self.answer(now, requester, header, &self.introduce(device, requester), out);
+            }
+            _ => return Err(DropReason::NotRequest),
+        }
+        Ok(Outcome::Answered)
+    }
+
+    fn write(
+        &mut self,
+        list: &ExchangeList,
+        request: Admitted<'_>,
+        header: Header,
+        assignments: &[Assignment<'_>],
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome, DropReason> {
+        let Admitted { now, requester, packet } = request;
+        let (names_run, assignments) = match assignments {
+            [Assignment { element, text }, rest @ ..] if *element == Run::INDEX.into() => {
+                if Value::parse(Type::Long, text) != Ok(self.run.value()) {
+                    return Err(DropReason::OtherRun);
+                }
+                (true, rest)
+            }
+            all => (false, all),
+        };
+        let rights = self.rules.write_rights(requester);
+        let writes = RawWrite::all_of(assignments, list, header.version, rights);
+        let is_local_write = |write: &RawWrite| {
+            let entry = write.index.ok().and_then(|index| list.get(index));
+            entry.is_some_and(|entry| entry.access() == Access::LocalWrite)
+        };
+        let share =
+            if writes.iter().all(is_local_write) { Share::OnlyLocalWrite } else { Share::Other };
+        let seen = Writer::of(requester, rights).map(|writer| {
+            let key = (writer, header.number);
+            if requester.is_replaying() {
+                self.replays.recall(key, packet).ok_or(DropReason::Replayed)
+            } else {
+                Ok(self.replays.look_up(now, key, share, packet))
+            }
+        });
+        let ticket = match seen.transpose()? {
+            None => None,
+            Some(Seen::Never(ticket)) => Some(ticket),
+            Some(Seen::Before(Progress::BeingApplied)) => return Err(DropReason::BeingApplied),
+            Some(Seen::Before(Progress::Unconfirmed)) => return Err(DropReason::Unconfirmed),
+            Some(Seen::Before(Progress::Answered(codes))) => {
+                self.counters.retried.increment();
+                self.answer(now, requester, header, &Body::WriteAnswer(codes), out);
+                return Ok(Outcome::Answered);
+            }
+        };
+        let guarded = writes.iter().map(|write| write.guard.is_some()).collect();
+        Ok(Outcome::Write(PendingAnswer { requester, header, ticket, names_run, guarded }, writes))
+    }
+
+    /// Discovery is never under XTEA, so it gives these two values and never another.
+    fn introduce<'d>(&self, device: &'d impl Device, requester: Requester) -> Body<'d> {
+        let security_mode = Value::Byte(match requester.session() {
+            Some(_) => KeyNeeded::SECURITY_MODE,
+            None => self.xtea_key.is_some().into(),
+        });
+        Body::DiscoverAnswer(Elements::pair(
+            Ok(device.list().identifier().into()),
+            Ok(security_mode),
+        ))
+    }
+
+    fn answer(
+        &mut self,
+        now: Instant,
+        requester: Requester,
+        header: Header,
+        body: &Body<'_>,
+        out: &mut Vec<u8>,
+    ) {
+        let (_, command) = body.shape();
+        self.answer_with(now, requester, (header, command), out, |_, out| body.write_payload(out));
+    }
+
+    /// Appends an answer around what `payload` appends, sealed if the request was.
+    fn answer_with(
+        &mut self,
+        now: Instant,
+        requester: Requester,
+        (header, command): (Header, Command),
+        out: &mut Vec<u8>,
+        payload: impl FnOnce(&Counters, &mut Vec<u8>) -> Result<(), FormatError>,
+    ) {
+        let (shape, key) = ((Direction::Answer, command), cipher_for(&self.xtea_key, requester));
+        let packet = |out: &mut Vec<u8>| {
+            Frame::write(header, shape, key, out, |out| payload(&self.counters, out))
+        };
+        let written = match requester.session() {
+            Some(request) => self.acceptor.seal(now, request, out, packet),
+            None => packet(out),
+        };
+        // This cannot fail: values are checked on their way in, and ten of the longest fit.
+        if written.is_ok() {
+            self.counters.count_answer(now);
+        }
+    }
+}
+
+#[inline(always)]
+fn parse_request(packet: &[u8]) -> Result<Frame<'_>, DropReason> {
+    let frame = Frame::parse(packet)?;
+    if frame.direction == Direction::Answer { Err(DropReason::NotRequest) } else { Ok(frame) }
+}
+
+/// XTEA is for packets outside a session.
+fn cipher_for(key: &Option<XteaKey>, requester: Requester) -> Option<&XteaKey> {
+    key.as_ref().filter(|_| requester.session().is_none())
 }

@@ -6,9 +6,7 @@ use super::*;
 use crate::agent::answer::replays::CAPACITY;
 use crate::agent::state::Count;
 use crate::agent::{Table, respond_in_memory};
-use crate::list::ExchangeList;
 use crate::testing::{list_of, seeded};
-use crate::wire::extension::Run;
 use crate::wire::{
     Command, Framing, Header, MAX_DATAGRAM, MAX_STRING, Packet, ParseError, TransactionNumber,
     Version, XteaKey,
@@ -180,7 +178,7 @@ fn bad_packets_and_answers_get_silence_and_are_counted() {
 fn counters_go_from_the_largest_integer_back_to_zero() {
     let mut bench = Bench::new();
     bench.ask("{1.0:R:1:2:101:6}");
-    let counters = &mut bench.responder.interpreter.counters;
+    let counters = &mut bench.responder.counters;
     (counters.sent, counters.received) = (Count(i32::MAX), Count(i32::MAX - 1));
     (counters.failed, counters.retried) = (Count(i32::MAX), Count(i32::MAX));
     assert_eq!(
@@ -198,7 +196,7 @@ fn index_14_counts_the_last_whole_second_and_stops_at_65535() {
     let mut bench = Bench::new();
     let mut after = |millis, pings| {
         bench.now += Duration::from_millis(millis);
-        (0..pings).for_each(|_| bench.responder.interpreter.counters.count_answer(bench.now));
+        (0..pings).for_each(|_| bench.responder.counters.count_answer(bench.now));
         bench.ask("{1.0:R:1:1:14}")
     };
     assert_eq!(after(500, 2), "{1.0:A:1:1:0:USh:0}");
@@ -278,11 +276,11 @@ fn a_write_that_names_a_run_is_applied_by_that_run_alone() {
 fn the_memory_of_writes_is_bounded_and_closed_to_readers() {
     let mut bench = Bench::new();
     bench.ask_from(PRIVATE, "{1.0:R:1:2:101:6}").unwrap();
-    assert_eq!(bench.responder.interpreter.replays.len(), 0);
+    assert_eq!(bench.responder.replays.len(), 0);
     for number in 0..CAPACITY + 100 {
         bench.ask(&format!("{{1.0:R:{number}:2:101:6}}"));
     }
-    assert_eq!(bench.responder.interpreter.replays.len(), CAPACITY);
+    assert_eq!(bench.responder.replays.len(), CAPACITY);
 }
 
 #[test]
