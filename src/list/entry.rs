@@ -31,50 +31,6 @@ pub struct Entry {
     pub(crate) deadband: f64,
 }
 
-/// Who may write an entry.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum Access {
-    /// Nobody.
-    #[default]
-    ReadOnly,
-    /// The senders that the agent allows to write.
-    ReadWrite,
-    /// Programs on the device itself.
-    LocalWrite,
-}
-
-/// How an entry's value moves.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum Kind {
-    /// Up and down.
-    #[default]
-    Gauge,
-    /// Only up, until it starts again from zero.
-    Counter,
-}
-
-/// Why a value does not fit an entry.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Misfit {
-    /// It is no value of the entry's type.
-    #[error(transparent)]
-    Invalid(#[from] ValueError),
-    /// It has a type that cannot stand for the entry's.
-    #[error("it is a {0}")]
-    WrongType(Type),
-    /// It is below the entry's `min`.
-    #[error("it is below the minimum of {0}")]
-    BelowMin(Value<'static>),
-    /// It is above the entry's `max`.
-    #[error("it is above the maximum of {0}")]
-    AboveMax(Value<'static>),
-}
-
 impl Entry {
     /// Its number on the wire.
     pub fn index(&self) -> Index {
@@ -186,6 +142,38 @@ pub(crate) fn is_less(left: &Value<'_>, right: &Value<'_>) -> bool {
     }
 }
 
+/// Why a value does not fit an entry.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Misfit {
+    /// It is no value of the entry's type.
+    #[error(transparent)]
+    Invalid(#[from] ValueError),
+    /// It has a type that cannot stand for the entry's.
+    #[error("it is a {0}")]
+    WrongType(Type),
+    /// It is below the entry's `min`.
+    #[error("it is below the minimum of {0}")]
+    BelowMin(Value<'static>),
+    /// It is above the entry's `max`.
+    #[error("it is above the maximum of {0}")]
+    AboveMax(Value<'static>),
+}
+
+/// Who may write an entry.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Access {
+    /// Nobody.
+    #[default]
+    ReadOnly,
+    /// The senders that the agent allows to write.
+    ReadWrite,
+    /// Programs on the device itself.
+    LocalWrite,
+}
+
 impl Access {
     pub(crate) const ALL: [Self; 3] = [Self::ReadOnly, Self::ReadWrite, Self::LocalWrite];
 
@@ -198,6 +186,24 @@ impl Access {
     }
 }
 
+impl fmt::Display for Access {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+/// How an entry's value moves.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Kind {
+    /// Up and down.
+    #[default]
+    Gauge,
+    /// Only up, until it starts again from zero.
+    Counter,
+}
+
 impl Kind {
     pub(crate) const ALL: [Self; 2] = [Self::Gauge, Self::Counter];
 
@@ -206,12 +212,6 @@ impl Kind {
             Self::Gauge => "gauge",
             Self::Counter => "counter",
         }
-    }
-}
-
-impl fmt::Display for Access {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
     }
 }
 

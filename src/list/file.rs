@@ -16,7 +16,7 @@ pub(super) struct ListFile {
     #[serde(default)]
     pub(super) include: Vec<Spanned<PathBuf>>,
     #[serde(default)]
-    pub(super) device: DeviceTable,
+    pub(super) device: IdentityTable,
     #[serde(default)]
     pub(super) source: BTreeMap<String, Spanned<SourceTable>>,
     #[serde(default)]
@@ -25,7 +25,7 @@ pub(super) struct ListFile {
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [device] table")]
-pub(super) struct DeviceTable {
+pub(super) struct IdentityTable {
     pub(super) serial: Option<Spanned<String>>,
     pub(super) identifier: Option<Spanned<String>>,
 }

@@ -33,8 +33,8 @@ mod tests;
 mod topic;
 
 pub(crate) use binding::{
-    Baud, Binding, BuiltIn, Input, Locator, Mode, PathPattern, Pattern, Pick, Pointer, Program,
-    Reader, Resource, Rows, Scaling, Sink, Source, Valid,
+    Baud, Binding, BuiltIn, Input, Locator, PathPattern, Pick, Pointer, Program, ReadMode,
+    Resource, Rows, Scaling, Sink, Source, SourceReader, TextPattern, Valid,
 };
 pub(crate) use entry::is_less;
 pub use entry::{Access, Entry, Kind, Misfit};

@@ -22,7 +22,7 @@ const TAKEN: [&str; 13] = [
     "marathontp_agent_successful_per_second",
 ];
 
-/// The master's too, but a fleet's list may have an entry by such a name, which then keeps it.
+/// The master writes these too, unless an entry of a fleet's list has taken the name.
 pub(crate) const YIELDED: [&str; 2] = [LIST_MISMATCH, DOWN_REASON];
 pub(crate) const LIST_MISMATCH: &str = "marathontp_list_mismatch";
 pub(crate) const DOWN_REASON: &str = "marathontp_down_reason";

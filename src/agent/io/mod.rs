@@ -14,5 +14,5 @@ pub(super) use command::Exit;
 pub(super) use limit::{Pool, read_capped};
 pub(super) use mountinfo::Mount;
 pub(super) use runner::{Io, remedy_for_refusal};
-pub(super) use stream::{Received, Stream};
+pub(super) use stream::{Received, SourceStream};
 pub(super) use wildcard::Search;

@@ -20,7 +20,7 @@ const LONGEST_REAP: Duration = Duration::from_secs(1);
 pub(super) struct Process {
     child: Child,
     leader: Pid,
-    /// The leader's id may be another process's by now.
+    /// The group is killed only once, since its id may then go to another process.
     is_killed: bool,
 }
 

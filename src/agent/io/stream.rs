@@ -1,4 +1,4 @@
-//! What goes on speaking: a command that keeps running, a FIFO or a serial port.
+//! A source that never ends: a command that keeps running, a FIFO or a serial port.
 
 use std::fs::{File, Metadata};
 use std::io::{self, IsTerminal};
@@ -20,25 +20,27 @@ const PATH_CHECK_EVERY: Duration = Duration::from_secs(2);
 /// How much of the end of a command's standard error is kept.
 const STDERR_KEPT: usize = 1024;
 
-pub(crate) enum Stream {
-    Command(Box<Command>),
-    Device(Box<Device>),
+pub(crate) enum SourceStream {
+    Command(Box<RunningCommand>),
+    Device(Box<OpenDevice>),
 }
 
 pub(crate) enum Received {
-    /// So many are in the buffer.
+    /// How many were put in the buffer.
     Bytes(usize),
     /// A FIFO's last writer has gone, and the next starts a line of its own.
     Break,
 }
 
-impl Stream {
+impl SourceStream {
     pub(crate) async fn open(io: &Io, resource: &Resource, baud: Option<Baud>) -> io::Result<Self> {
         match resource {
-            Resource::File(path) => Ok(Self::Device(Box::new(Device::open(io, path, baud).await?))),
+            Resource::File(path) => {
+                Ok(Self::Device(Box::new(OpenDevice::open(io, path, baud).await?)))
+            }
             Resource::Command(program) => {
                 let (process, Pipes { stdin, stdout, stderr }) = Process::spawn(program)?;
-                let command = Command {
+                let command = RunningCommand {
                     process,
                     _stdin: stdin,
                     stdout,
@@ -75,7 +77,7 @@ impl Stream {
     }
 }
 
-pub(crate) struct Command {
+pub(crate) struct RunningCommand {
     process: Process,
     /// Some tools end when their input does.
     _stdin: ChildStdin,
@@ -85,7 +87,7 @@ pub(crate) struct Command {
     has_exited: bool,
 }
 
-impl Command {
+impl RunningCommand {
     async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
             tokio::select! {
@@ -93,7 +95,7 @@ impl Command {
                     0 => return Err(self.ended().await),
                     length => return Ok(length),
                 },
-                () = keep_last_words(&mut self.stderr, &mut self.complaint), if self.stderr.is_some() => {}
+                () = keep_stderr_tail(&mut self.stderr, &mut self.complaint), if self.stderr.is_some() => {}
                 _ = self.process.wait(), if !self.has_exited => self.has_exited = true,
             }
         }
@@ -101,12 +103,12 @@ impl Command {
 
     async fn ended(&mut self) -> io::Error {
         let exit = async {
-            let last_words = async {
+            let stderr_tail = async {
                 while self.stderr.is_some() {
-                    keep_last_words(&mut self.stderr, &mut self.complaint).await;
+                    keep_stderr_tail(&mut self.stderr, &mut self.complaint).await;
                 }
             };
-            tokio::join!(self.process.wait(), last_words).0
+            tokio::join!(self.process.wait(), stderr_tail).0
         };
         match tokio::time::timeout(Duration::from_secs(1), exit).await {
             Ok(Ok(status)) => {
@@ -118,7 +120,7 @@ impl Command {
     }
 }
 
-async fn keep_last_words(stderr: &mut Option<ChildStderr>, kept: &mut Vec<u8>) {
+async fn keep_stderr_tail(stderr: &mut Option<ChildStderr>, kept: &mut Vec<u8>) {
     let (Some(pipe), mut buffer) = (stderr.as_mut(), [0; STDERR_KEPT]) else { return };
     match pipe.read(&mut buffer).await {
         Ok(0) | Err(_) => *stderr = None,
@@ -131,14 +133,14 @@ async fn keep_last_words(stderr: &mut Option<ChildStderr>, kept: &mut Vec<u8>) {
     }
 }
 
-pub(crate) struct Device {
+pub(crate) struct OpenDevice {
     io: Io,
     path: PathBuf,
     receiver: Receiver,
     metadata: Metadata,
 }
 
-impl Device {
+impl OpenDevice {
     async fn open(io: &Io, path: &Path, baud: Option<Baud>) -> io::Result<Self> {
         let open = move |path: &Path| open_device(path, baud);
         let (file, metadata) = io.access(Pool::Sources, path, OPEN_TIME, open).await?;

@@ -32,11 +32,11 @@ pub(super) fn resolve(path: PathBuf) -> io::Result<PathBuf> {
 /// A pattern, ready to be looked for many times.
 pub(crate) struct Search {
     path: PathBuf,
-    /// For each component of the path that is not literal.
+    /// One for each component of the path; `None` where that is literal.
     matchers: Vec<Option<Regex>>,
 }
 
-type Match = (EntryLabels, PathBuf);
+type FoundFile = (EntryLabels, PathBuf);
 
 impl Search {
     pub(crate) fn new(pattern: PathPattern) -> Self {
@@ -48,7 +48,7 @@ impl Search {
         &self.path
     }
 
-    pub(crate) fn matches(&self) -> io::Result<Vec<Match>> {
+    pub(crate) fn matches(&self) -> io::Result<Vec<FoundFile>> {
         self.matches_where(|_| true)
     }
 
@@ -56,7 +56,7 @@ impl Search {
     pub(crate) fn matches_where(
         &self,
         is_wanted: impl Fn(&EntryLabels) -> bool,
-    ) -> io::Result<Vec<Match>> {
+    ) -> io::Result<Vec<FoundFile>> {
         let mut found = self.candidates()?;
         found.retain(|(labels, path)| is_wanted(labels) && path.exists());
         found.sort();
@@ -64,7 +64,7 @@ impl Search {
     }
 
     /// As in a shell, a name with a leading dot, which temporary files often have, must be asked for.
-    fn candidates(&self) -> io::Result<Vec<Match>> {
+    fn candidates(&self) -> io::Result<Vec<FoundFile>> {
         let (mut found, mut looked_at) = (vec![(EntryLabels::default(), PathBuf::new())], 0);
         for (component, matcher) in self.path.iter().zip(&self.matchers) {
             let Some(matcher) = matcher else {
@@ -105,7 +105,7 @@ impl Search {
 }
 
 /// Whether a directory that cannot be listed counts as empty. As in a shell, one that a wildcard led
-/// to does, unless the fault is the agent's own.
+/// to does, unless the agent has run out of descriptors or memory.
 fn is_no_match(error: &io::Error, is_from_wildcard: bool) -> bool {
     match error.raw_os_error().map(Errno::from_raw) {
         Some(Errno::ENOENT | Errno::ENOTDIR) => true,

@@ -7,32 +7,32 @@ const STAMP_SLACK: Duration = Duration::from_secs(2);
 
 /// What a file was like, and what the wall clock said as it was read.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Stamp {
+pub(super) struct FileStamp {
     pub(super) modified: SystemTime,
     pub(super) content_hash: u64,
     pub(super) read: SystemTime,
 }
 
 #[derive(Default)]
-pub(super) struct Age(Option<Sighting>);
+pub(super) struct Age(Option<LastRead>);
 
 #[derive(Clone, Copy)]
-struct Sighting {
-    stamp: Stamp,
+struct LastRead {
+    stamp: FileStamp,
     at: Instant,
     /// The instant that the modification time stands for, if that is known.
     written: Option<Instant>,
 }
 
-impl Stamp {
+impl FileStamp {
     /// When the file was written, going by the wall clock. A time from the future stands for now.
     fn written(self, now: Instant) -> Option<Instant> {
         now.checked_sub(self.read.duration_since(self.modified).unwrap_or_default())
     }
 }
 
-impl Sighting {
-    fn next(self, stamp: Stamp, now: Instant) -> Self {
+impl LastRead {
+    fn next(self, stamp: FileStamp, now: Instant) -> Self {
         let written = if stamp.modified == self.stamp.modified {
             if stamp.content_hash == self.stamp.content_hash { self.written } else { Some(now) }
         } else if self.has_clock_jumped(stamp.read, now) {
@@ -52,10 +52,10 @@ impl Sighting {
 
 impl Age {
     /// When the content with this stamp was written, if that is known.
-    pub(super) fn as_of(&mut self, stamp: Stamp, now: Instant) -> Option<Instant> {
+    pub(super) fn as_of(&mut self, stamp: FileStamp, now: Instant) -> Option<Instant> {
         let sighting = match self.0 {
             Some(last) => last.next(stamp, now),
-            None => Sighting { stamp, at: now, written: stamp.written(now) },
+            None => LastRead { stamp, at: now, written: stamp.written(now) },
         };
         self.0.insert(sighting).written
     }
@@ -72,7 +72,7 @@ mod tests {
         let (mut age, start) = (Age::default(), Instant::now());
         let wall = |seconds| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
         let is_fresh = |&(modified, read, now): &(u64, u64, u64)| {
-            let stamp = Stamp { modified: wall(modified), content_hash: 0, read: wall(read) };
+            let stamp = FileStamp { modified: wall(modified), content_hash: 0, read: wall(read) };
             let now = start + Duration::from_secs(now);
             age.as_of(stamp, now).is_some_and(|written| now - written <= Duration::from_secs(60))
         };

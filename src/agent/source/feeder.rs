@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 
 use super::error::SourceError;
-use super::feeds::{Feeds, Samples};
+use super::feeds::{EntrySamples, Feeds};
 use super::log::SourceLog;
 use super::round::Round;
-use super::sample::Sample;
+use super::sample::EntrySample;
 use crate::agent::state::{SharedTable, Table};
 use crate::list::Position;
 
@@ -81,7 +81,7 @@ impl Feeder {
         &mut self,
         begun: Instant,
         bytes: usize,
-        pick: impl Fn(&Feeds) -> Samples + Send + Sync + 'static,
+        pick: impl Fn(&Feeds) -> EntrySamples + Send + Sync + 'static,
     ) {
         self.follow_reload();
         let pick = Arc::new(pick);
@@ -122,19 +122,19 @@ impl Feeder {
     }
 
     /// A request sees all of a reading, or none of it.
-    fn commit(&mut self, begun: Instant, samples: Samples) {
+    fn commit(&mut self, begun: Instant, samples: EntrySamples) {
         if samples.is_empty() {
             return;
         }
         let (list, now) = (&self.feeds.list, Instant::now());
-        let apply = |table: &mut Table, (position, sample): &(Position, Sample)| {
+        let apply = |table: &mut Table, (position, sample): &(Position, EntrySample)| {
             let entry = list.at(*position);
             match sample {
-                Sample::Value(Ok((value, as_of))) => {
+                EntrySample::Value(Ok((value, as_of))) => {
                     table.sample(entry, Some(value.clone()), begun, *as_of)
                 }
-                Sample::Value(Err(_)) => table.fail(entry, begun, now),
-                Sample::Rows(sample) => {
+                EntrySample::Value(Err(_)) => table.fail(entry, begun, now),
+                EntrySample::Rows(sample) => {
                     return table
                         .update_rows(entry, |rows, binding| sample.apply(rows, binding, now))
                         .unwrap_or(0);

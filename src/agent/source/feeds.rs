@@ -6,14 +6,13 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::error::SourceError;
-use super::item_text::{ItemText, pick_rows, usable_as_of};
+use super::item::ItemSelection;
 use super::lines::newest_first;
 use super::pick::{Miss, Picker, Text};
-use super::poll::Reading;
-use super::round::Round;
-use super::sample::{RowsSample, Sample};
-use super::selection::Selection;
-use crate::list::{EntryLabels, ExchangeList, Position, Reader, Source};
+use super::poll::Readout;
+use super::round::{Listing, Round};
+use super::sample::{EntrySample, RowsSample, Timed};
+use crate::list::{Binding, EntryLabels, ExchangeList, Position, Rows, Source, SourceReader};
 
 /// A pattern takes about this many times as long as a plain pass over a text.
 const PATTERN_PASSES: usize = 32;
@@ -24,10 +23,10 @@ pub(super) struct Feeds {
     positions: Vec<Position>,
 }
 
-pub(super) type Samples = Vec<(Position, Sample)>;
+pub(super) type EntrySamples = Vec<(Position, EntrySample)>;
 
 impl Feeds {
-    pub(super) fn by_reader(list: &Arc<ExchangeList>) -> HashMap<Arc<Reader>, Self> {
+    pub(super) fn by_reader(list: &Arc<ExchangeList>) -> HashMap<Arc<SourceReader>, Self> {
         let mut by_reader = HashMap::new();
         for (position, _) in list.all_positions() {
             let Some(source) = &list.binding(position).source else { continue };
@@ -64,14 +63,14 @@ impl Feeds {
             .sum::<usize>()
     }
 
-    pub(super) fn selection(&self) -> Selection {
-        Selection::new(&self.list, self.positions().collect())
+    pub(super) fn selection(&self) -> ItemSelection {
+        ItemSelection::new(&self.list, self.positions().collect())
     }
 
-    pub(super) fn fail(&self, error: &SourceError) -> Samples {
+    pub(super) fn fail(&self, error: &SourceError) -> EntrySamples {
         let sample = |position| match self.list.binding(position).rows {
-            None => Sample::Value(Err(error.clone())),
-            Some(_) => Sample::Rows(RowsSample {
+            None => EntrySample::Value(Err(error.clone())),
+            Some(_) => EntrySample::Rows(RowsSample {
                 failed: [(EntryLabels::default(), error.clone())].into(),
                 ..RowsSample::default()
             }),
@@ -80,7 +79,7 @@ impl Feeds {
     }
 
     /// A sample for each entry.
-    pub(super) fn pick_from_round(&self, round: &Round, now: Instant) -> Samples {
+    pub(super) fn pick_from_round(&self, round: &Round, now: Instant) -> EntrySamples {
         let outputs: Vec<_> =
             round.readings.iter().map(|(_, reading)| output_of(reading)).collect();
         let texts: Vec<_> = outputs.iter().map(|output| Text::new(output)).collect();
@@ -90,8 +89,10 @@ impl Feeds {
                 ItemText { labels, text, as_of: usable_as_of(reading, binding, now) }
             });
             let sample = match &binding.rows {
-                None => Sample::Value(items.next()?.value(picker)),
-                Some(rows) => Sample::Rows(pick_rows(picker, rows, round.listed.as_ref(), items)),
+                None => EntrySample::Value(items.next()?.value(picker)),
+                Some(rows) => {
+                    EntrySample::Rows(pick_rows(picker, rows, round.listed.as_ref(), items))
+                }
             };
             Some((position, sample))
         };
@@ -99,7 +100,7 @@ impl Feeds {
     }
 
     /// A sample for each entry that one of `lines` speaks of, from the latest such line.
-    pub(super) fn pick_from_lines(&self, lines: &[u8], now: Instant) -> Samples {
+    pub(super) fn pick_from_lines(&self, lines: &[u8], now: Instant) -> EntrySamples {
         let (mut wanting, mut samples) = (self.positions().collect::<Vec<_>>(), Vec::new());
         let mut rows_samples = BTreeMap::<_, RowsSample>::new();
         for line in newest_first(&String::from_utf8_lossy(lines)) {
@@ -117,7 +118,7 @@ impl Feeds {
                     Err(Miss::Unfit(error)) => Err(error),
                     Err(Miss::Absent) => return true,
                 };
-                samples.push((position, Sample::Value(value)));
+                samples.push((position, EntrySample::Value(value)));
                 false
             });
             if wanting.is_empty() {
@@ -125,16 +126,103 @@ impl Feeds {
             }
         }
         rows_samples.retain(|_, sample| !sample.rows.is_empty());
-        let rows = rows_samples.into_iter().map(|(position, rows)| (position, Sample::Rows(rows)));
+        let rows =
+            rows_samples.into_iter().map(|(position, rows)| (position, EntrySample::Rows(rows)));
         samples.into_iter().chain(rows).collect()
     }
 }
 
-fn output_of(reading: &Result<Reading, SourceError>) -> Cow<'_, str> {
+fn output_of(reading: &Result<Readout, SourceError>) -> Cow<'_, str> {
     reading.as_ref().map(|reading| String::from_utf8_lossy(&reading.output)).unwrap_or_default()
 }
 
 pub(super) fn picker(list: &ExchangeList, position: Position) -> Option<Picker<'_>> {
     let pick = &list.binding(position).source.as_ref()?.pick;
     Some(Picker { entry: list.at(position), pick })
+}
+
+/// The text of one file or command, as one entry sees it.
+struct ItemText<'a, 't> {
+    labels: &'a EntryLabels,
+    text: &'a Text<'t>,
+    /// When the text was true, or why the entry cannot use it.
+    as_of: Result<Instant, SourceError>,
+}
+
+impl ItemText<'_, '_> {
+    fn value(self, picker: Picker<'_>) -> Timed {
+        let as_of = self.as_of?;
+        Ok((picker.value(self.text).map_err(|miss| picker.explain(miss, self.text))?, as_of))
+    }
+
+    fn rows(
+        self,
+        picker: Picker<'_>,
+        rows: &Rows,
+    ) -> Result<Vec<(EntryLabels, Timed)>, SourceError> {
+        let as_of = self.as_of?;
+        let found = picker.rows(self.text).map_err(|miss| picker.explain(miss, self.text))?;
+        let wanted = found.into_iter().filter(|(own, _)| !rows.excludes(own));
+        Ok(wanted
+            .map(|(own, value)| (self.labels.joined(&own), value.map(|value| (value, as_of))))
+            .collect())
+    }
+}
+
+fn pick_rows<'a, 't: 'a>(
+    picker: Picker<'_>,
+    rows: &Rows,
+    listed: Option<&Listing>,
+    items: impl IntoIterator<Item = ItemText<'a, 't>>,
+) -> RowsSample {
+    let mut sample = RowsSample::default();
+    if let Some(Listing { selected, left_out }) = listed {
+        sample.items = Some(selected.clone());
+        sample.dropped = left_out.iter().filter(|item| !rows.excludes(item)).count();
+    }
+    let is_one_row_each = picker.pick.label_names().is_empty();
+    for item in items.into_iter().filter(|item| !rows.excludes(item.labels)) {
+        let labels = item.labels.clone();
+        if is_one_row_each && !labels.is_empty() {
+            sample.add(labels, item.value(picker));
+            continue;
+        }
+        match item.rows(picker, rows) {
+            Ok(found) => {
+                sample.read.insert(labels);
+                found.into_iter().for_each(|(row, value)| sample.add(row, value));
+            }
+            Err(error) => _ = sample.failed.insert(labels, error),
+        }
+    }
+    sample
+}
+
+/// When `reading` was true, if its exit status and its age do for the entry.
+fn usable_as_of(
+    reading: &Result<Readout, SourceError>,
+    binding: &Binding,
+    now: Instant,
+) -> Result<Instant, SourceError> {
+    let reading = reading.as_ref().map_err(Clone::clone)?;
+    if let (Some(exit), Some(source)) = (&reading.exit, &binding.source)
+        && !exit.code().is_some_and(|code| source.exit_codes.contains(&code))
+    {
+        let (failure, output) =
+            (SourceError::from(exit.to_error()), String::from_utf8_lossy(&reading.output));
+        return Err(match exit.code().filter(|_| !output.trim().is_empty()) {
+            Some(code) => failure.seen(output.trim()).remedy(format!(
+                "if its output is good all the same, add {code} to `exit-codes`, as in [0, {code}]"
+            )),
+            None => failure,
+        });
+    }
+    let Some(max_age) = binding.max_age else { return Ok(now) };
+    reading.as_of.filter(|&as_of| now <= as_of + max_age).ok_or_else(|| {
+        SourceError::new(format!(
+            "not written within the max-age of {}",
+            humantime::format_duration(max_age)
+        ))
+        .remedy("check the program that writes it")
+    })
 }

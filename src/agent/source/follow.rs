@@ -6,14 +6,14 @@ use tokio::time::Instant;
 
 use super::error::SourceError;
 use super::lines::{Completed, LineBuffer, MAX_LINE};
-use crate::agent::io::{Io, Received, Stream};
+use crate::agent::io::{Io, Received, SourceStream};
 use crate::list::{Baud, Resource};
 
 /// Between reads, so that a flood waits in its pipe and does not keep the agent busy.
 const PAUSE: Duration = Duration::from_millis(2);
 
 pub(super) struct Follower {
-    stream: Stream,
+    stream: SourceStream,
     chunk: Vec<u8>,
     lines: LineBuffer,
     /// Lines that have not been handed on.
@@ -22,7 +22,7 @@ pub(super) struct Follower {
     next_read: Instant,
 }
 
-pub(super) enum Event {
+pub(super) enum StreamEvent {
     Lines(Vec<u8>),
     /// The stream goes on, but its values may have been missed.
     Lost(SourceError),
@@ -36,7 +36,7 @@ impl Follower {
         baud: Option<Baud>,
         timeout: Option<Duration>,
     ) -> Result<Self, SourceError> {
-        let stream = Stream::open(io, resource, baud).await?;
+        let stream = SourceStream::open(io, resource, baud).await?;
         let lines = LineBuffer::new(stream.may_start_in_mid_line());
         Ok(Self {
             stream,
@@ -48,17 +48,17 @@ impl Follower {
         })
     }
 
-    pub(super) async fn next(&mut self) -> Event {
+    pub(super) async fn next(&mut self) -> StreamEvent {
         let timeout = self.timeout.unwrap_or(Duration::MAX);
         match tokio::time::timeout(timeout, self.next_lines()).await {
             Ok(event) => event,
-            // Opened again, it might start in the middle of its writer's line.
-            Err(_) if self.stream.is_fifo() => Event::Lost(silent_for(timeout)),
-            Err(_) => Event::Ended(silent_for(timeout)),
+            // A FIFO stays open: opened again, it might start in the middle of its writer's line.
+            Err(_) if self.stream.is_fifo() => StreamEvent::Lost(silent_for(timeout)),
+            Err(_) => StreamEvent::Ended(silent_for(timeout)),
         }
     }
 
-    /// Reads nothing for three times as long as the last lines took to pick from.
+    /// Pauses for three times as long as picking took, so that a flood gets a quarter of a core at most.
     pub(super) fn rest(&mut self, work: Duration) {
         self.next_read = self.next_read.max(Instant::now() + 3 * work);
     }
@@ -67,10 +67,10 @@ impl Follower {
         self.stream.close().await;
     }
 
-    async fn next_lines(&mut self) -> Event {
+    async fn next_lines(&mut self) -> StreamEvent {
         loop {
             if !self.completed.is_empty() {
-                return Event::Lines(std::mem::take(&mut self.completed));
+                return StreamEvent::Lines(std::mem::take(&mut self.completed));
             }
             tokio::time::sleep_until(self.next_read).await;
             let length = match self.stream.read(&mut self.chunk).await {
@@ -79,13 +79,13 @@ impl Follower {
                     self.lines = LineBuffer::new(false);
                     continue;
                 }
-                Err(error) => return Event::Ended(error.into()),
+                Err(error) => return StreamEvent::Ended(error.into()),
             };
             self.next_read = Instant::now() + PAUSE;
             let Completed { lost, lines } = self.lines.push(&self.chunk[..length]);
             self.completed = lines;
             if let Some(lost) = lost {
-                return Event::Lost(
+                return StreamEvent::Lost(
                     SourceError::new(lost)
                         .remedy("have it send text, with a newline after each reading"),
                 );

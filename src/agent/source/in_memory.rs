@@ -6,9 +6,9 @@ use std::time::Instant;
 use super::error::SourceError;
 use super::feeds::Feeds;
 use super::lines::{Completed, LineBuffer};
-use super::poll::Reading;
+use super::poll::Readout;
 use super::round::Round;
-use super::sample::Sample;
+use super::sample::EntrySample;
 use crate::list::{ExchangeList, Position};
 use crate::wire::Value;
 
@@ -25,7 +25,7 @@ impl InMemorySource {
     /// With `output` as a file's content.
     pub(crate) fn read(&self, output: &[u8]) -> Option<Picked> {
         let now = Instant::now();
-        let reading = Reading { output: output.to_vec(), exit: None, as_of: Some(now) };
+        let reading = Readout { output: output.to_vec(), exit: None, as_of: Some(now) };
         last(self.0.pick_from_round(&Round::single(Ok(reading)), now))
     }
 
@@ -39,7 +39,7 @@ impl InMemorySource {
     }
 }
 
-fn last(samples: impl IntoIterator<Item = (Position, Sample)>) -> Option<Picked> {
-    let (_, Sample::Value(value)) = samples.into_iter().last()? else { return None };
+fn last(samples: impl IntoIterator<Item = (Position, EntrySample)>) -> Option<Picked> {
+    let (_, EntrySample::Value(value)) = samples.into_iter().last()? else { return None };
     Some(value.map(|(value, _)| value))
 }

@@ -7,7 +7,7 @@ pub(super) const LINE_ENDS: [char; 2] = ['\n', '\r'];
 
 pub(super) struct LineBuffer {
     unfinished: Vec<u8>,
-    /// The line under way lacks its start.
+    /// The current line has lost its start, and is dropped up to its end.
     is_skipping: bool,
 }
 

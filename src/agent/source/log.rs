@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use ::metrics::Counter;
 
 use super::error::SourceError;
-use super::sample::Sample;
+use super::sample::EntrySample;
 use crate::list::{ExchangeList, Position};
 use crate::process::metrics;
 use crate::process::throttle::LogThrottle;
@@ -78,7 +78,7 @@ impl SourceLog {
             let error =
                 SourceError::new(format!("no line gave one within the max-age of {max_age}"))
                     .remedy("if it speaks less often, raise `max-age`, or make that \"never\"");
-            self.report(list, position, &Sample::Value(Err(error)), 0);
+            self.report(list, position, &EntrySample::Value(Err(error)), 0);
         }
     }
 
@@ -86,7 +86,7 @@ impl SourceLog {
         &mut self,
         list: &ExchangeList,
         position: Position,
-        sample: &Sample,
+        sample: &EntrySample,
         dropped: usize,
     ) {
         let (entry, binding) = (list.at(position), list.binding(position));

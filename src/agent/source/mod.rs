@@ -5,14 +5,11 @@ mod builtin;
 mod error;
 mod feeder;
 mod feeds;
-mod file;
-mod finder;
 mod follow;
 #[cfg(any(test, feature = "unstable-internals"))]
 #[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
 mod in_memory;
 mod item;
-mod item_text;
 mod lines;
 mod log;
 mod pick;
@@ -20,7 +17,6 @@ mod poll;
 mod readers;
 mod round;
 mod sample;
-mod selection;
 mod trial;
 
 pub(crate) use error::SourceError;

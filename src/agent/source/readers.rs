@@ -10,14 +10,14 @@ use tokio::time::{Interval, MissedTickBehavior};
 
 use super::feeder::Feeder;
 use super::feeds::Feeds;
-use super::follow::{Event, Follower};
+use super::follow::{Follower, StreamEvent};
 use super::log::SourceLog;
 use super::round::Rounds;
 use crate::agent::io::Io;
 use crate::agent::state::{FirstAttempt, SharedTable};
-use crate::list::{Baud, ExchangeList, Input, Mode, Reader, Resource};
+use crate::list::{Baud, ExchangeList, Input, ReadMode, Resource, SourceReader};
 
-/// The files of one round that answer within this time change together.
+/// The rows of files that are read within this time change together. Slower ones follow one by one.
 const STRAGGLER_AFTER: Duration = Duration::from_millis(100);
 /// The pause before a stream is opened again doubles from the first to the second.
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
@@ -29,7 +29,7 @@ pub(crate) struct Readers {
     /// All periods count from here, so that sources which are due together share a wake-up.
     epoch: Instant,
     tasks: JoinSet<()>,
-    running: HashMap<Arc<Reader>, (watch::Sender<Feeds>, AbortHandle)>,
+    running: HashMap<Arc<SourceReader>, (watch::Sender<Feeds>, AbortHandle)>,
 }
 
 impl Readers {
@@ -54,17 +54,17 @@ impl Readers {
             let (reloads, receiver) = watch::channel(feeds);
             let (feeder, io) = (Feeder::new(receiver, self.table.clone()), self.io.clone());
             let task = match (reader.mode, reader.input.clone()) {
-                (Mode::Poll { every, timeout }, input) => self.tasks.spawn(poll(
+                (ReadMode::Poll { every, timeout }, input) => self.tasks.spawn(poll(
                     Rounds::new(io, input, timeout),
                     tokio::time::interval_at(self.epoch.into(), every),
                     feeder,
                     first.clone(),
                 )),
-                (Mode::Follow { baud, timeout }, Input::One(resource)) => {
+                (ReadMode::Follow { baud, timeout }, Input::One(resource)) => {
                     self.tasks.spawn(follow(io, resource, baud, timeout, feeder))
                 }
                 // The list's checks let only one file or command be followed.
-                (Mode::Follow { .. }, _) => continue,
+                (ReadMode::Follow { .. }, _) => continue,
             };
             self.running.insert(reader, (reloads, task));
         }
@@ -124,12 +124,12 @@ async fn feed_until_its_end(mut follower: Follower, feeder: &mut Feeder) {
         };
         let now = Instant::now();
         match event {
-            Event::Lines(lines) => {
+            StreamEvent::Lines(lines) => {
                 feeder.take_lines(lines).await;
                 follower.rest(now.elapsed());
             }
-            Event::Lost(failure) => feeder.fail(now, &failure),
-            Event::Ended(failure) => {
+            StreamEvent::Lost(failure) => feeder.fail(now, &failure),
+            StreamEvent::Ended(failure) => {
                 feeder.fail(now, &failure);
                 return follower.close().await;
             }

@@ -1,6 +1,7 @@
 //! One round of reading an input, which may stand for many files.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,34 +9,32 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 
-use super::builtin::temperatures;
+use super::builtin::{filesystems, temperatures};
 use super::error::SourceError;
-use super::finder::Finder;
-use super::item::Item;
-use super::poll::{PolledSource, Reading};
-use super::selection::Selection;
-use crate::agent::io::{Io, Pool, Search};
+use super::item::{ItemKind, ItemSelection, SourceItem};
+use super::poll::{PolledSource, Readout};
+use crate::agent::io::{Io, Mount, Pool, Search};
 use crate::list::{BuiltIn, EntryLabels, Input};
 
-pub(super) type ItemReading = (EntryLabels, Result<Reading, SourceError>);
+pub(super) type ItemReadout = (EntryLabels, Result<Readout, SourceError>);
 
 pub(super) struct Round {
-    /// What the input stands for now, if that was looked for.
+    /// The input's items, if this round searched for them.
     pub(super) listed: Option<Listing>,
     /// In the order of their labels, so that devices that are alike number their rows alike.
-    pub(super) readings: Vec<ItemReading>,
+    pub(super) readings: Vec<ItemReadout>,
 }
 
 pub(super) struct Listing {
     /// The items that are read.
     pub(super) selected: BTreeSet<EntryLabels>,
-    /// Those that some entry wants, and none has room or a usable label for.
+    /// The items that no `exclude` covers, but that are beyond `rows` or have an unusable label.
     pub(super) left_out: Vec<EntryLabels>,
 }
 
 impl Round {
     /// Of an input that is one file or command, or that could not be listed.
-    pub(super) fn single(reading: Result<Reading, SourceError>) -> Self {
+    pub(super) fn single(reading: Result<Readout, SourceError>) -> Self {
         Self { listed: None, readings: vec![(EntryLabels::default(), reading)] }
     }
 
@@ -77,7 +76,7 @@ impl Rounds {
     pub(super) async fn read(
         &mut self,
         patience: Duration,
-        selection: impl FnOnce() -> Selection,
+        selection: impl FnOnce() -> ItemSelection,
     ) -> Round {
         match self {
             Self::One(source) => Round::single(source.read().await),
@@ -88,7 +87,7 @@ impl Rounds {
         }
     }
 
-    /// Nothing is lost if the future is dropped.
+    /// The next reading that missed its round. Nothing is lost if the future is dropped.
     pub(super) async fn straggler(&mut self) -> Round {
         if let Self::Many(items) = self
             && let Some(reading) = items.next().await
@@ -109,15 +108,15 @@ pub(super) struct Items {
     /// `rows`, the first ones are read, so a new item never takes the row of an older one.
     oldest_first: Vec<EntryLabels>,
     /// The items that are read. An item's source is `None` while a task in `reading` has it.
-    known: BTreeMap<EntryLabels, (Item, Option<PolledSource>)>,
-    reading: JoinSet<(Item, PolledSource, Result<Reading, SourceError>)>,
+    known: BTreeMap<EntryLabels, (SourceItem, Option<PolledSource>)>,
+    reading: JoinSet<(SourceItem, PolledSource, Result<Readout, SourceError>)>,
 }
 
 impl Items {
     async fn read(
         &mut self,
         patience: Duration,
-        selection: &Selection,
+        selection: &ItemSelection,
     ) -> Result<Round, SourceError> {
         let mut found = BTreeMap::<_, Vec<_>>::new();
         for item in self.list(selection).await? {
@@ -148,7 +147,7 @@ impl Items {
         Ok(Round { listed: Some(Listing { selected, left_out }), readings })
     }
 
-    fn order_by_age(&mut self, found: &BTreeMap<EntryLabels, Vec<Item>>) {
+    fn order_by_age(&mut self, found: &BTreeMap<EntryLabels, Vec<SourceItem>>) {
         self.oldest_first.retain(|labels| found.contains_key(labels));
         if self.oldest_first.len() < found.len() {
             let old: BTreeSet<_> = self.oldest_first.iter().collect();
@@ -158,13 +157,13 @@ impl Items {
         }
     }
 
-    async fn list(&self, selection: &Selection) -> Result<Vec<Item>, SourceError> {
+    async fn list(&self, selection: &ItemSelection) -> Result<Vec<SourceItem>, SourceError> {
         let (finder, selection) = (Arc::clone(&self.finder), selection.clone());
         let find = move || finder.find(&selection);
         Ok(self.io.run_blocking(Pool::Sources, self.finder.path(), self.timeout, find).await?)
     }
 
-    fn begin(&mut self, item: &Item) {
+    fn begin(&mut self, item: &SourceItem) {
         let new =
             || (item.clone(), Some(PolledSource::of_item(self.io.clone(), item, self.timeout)));
         if let Some(mut source) = self.known.entry(item.labels.clone()).or_insert_with(new).1.take()
@@ -178,7 +177,7 @@ impl Items {
     }
 
     /// The next reading of an item that is still there.
-    async fn next(&mut self) -> Option<ItemReading> {
+    async fn next(&mut self) -> Option<ItemReadout> {
         while let Some(ended) = self.reading.join_next().await {
             if let Ok((item, source, reading)) = ended
                 && let Some((_, idle)) =
@@ -189,5 +188,35 @@ impl Items {
             }
         }
         None
+    }
+}
+
+/// Finds the items that an input stands for.
+enum Finder {
+    Files(Search),
+    Temperatures(Search),
+    Filesystems,
+}
+
+impl Finder {
+    /// Where it looks.
+    fn path(&self) -> &Path {
+        match self {
+            Self::Files(search) | Self::Temperatures(search) => search.path(),
+            Self::Filesystems => Path::new(Mount::TABLE),
+        }
+    }
+
+    /// It may leave out what `selection` does not allow. This may block.
+    fn find(&self, selection: &ItemSelection) -> io::Result<Vec<SourceItem>> {
+        match self {
+            Self::Files(search) => {
+                let files = search.matches_where(|labels| selection.allows(labels))?;
+                let item = |(labels, path)| SourceItem { labels, path, kind: ItemKind::File };
+                Ok(files.into_iter().map(item).collect())
+            }
+            Self::Temperatures(search) => temperatures::list(search),
+            Self::Filesystems => Ok(filesystems::list(&Mount::read_all()?)),
+        }
     }
 }

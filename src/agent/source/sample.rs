@@ -11,7 +11,7 @@ use crate::wire::Value;
 /// A value, with the time at which it was true.
 pub(super) type Timed = Result<(Value<'static>, Instant), SourceError>;
 
-pub(super) enum Sample {
+pub(super) enum EntrySample {
     Value(Timed),
     Rows(RowsSample),
 }
@@ -28,7 +28,7 @@ pub(super) struct RowsSample {
     pub(super) dropped: usize,
 }
 
-impl Sample {
+impl EntrySample {
     pub(super) fn has_value(&self) -> bool {
         match self {
             Self::Value(value) => value.is_ok(),

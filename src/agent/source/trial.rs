@@ -7,15 +7,15 @@ use std::time::{Duration, Instant};
 use tokio::task::JoinSet;
 
 use super::error::SourceError;
-use super::feeds::{Feeds, Samples, picker};
-use super::follow::{Event, Follower, silent_for};
+use super::feeds::{EntrySamples, Feeds, picker};
+use super::follow::{Follower, StreamEvent, silent_for};
 use super::lines::newest_first;
 use super::pick::{Miss, Text};
 use super::round::Rounds;
-use super::sample::{RowsSample, Sample, Timed};
+use super::sample::{EntrySample, RowsSample, Timed};
 use crate::agent::io::Io;
 use crate::input::LONGEST_DURATION;
-use crate::list::{EntryLabels, ExchangeList, Input, Mode, Position, Reader};
+use crate::list::{EntryLabels, ExchangeList, Input, Position, ReadMode, SourceReader};
 use crate::wire::Value;
 
 /// How long a stream without a `timeout` gets to speak of each entry.
@@ -46,9 +46,9 @@ pub(crate) async fn try_sources(list: &Arc<ExchangeList>) -> Trials {
     tasks.join_all().await.into_iter().flatten().collect()
 }
 
-async fn try_reader(io: Io, reader: Arc<Reader>, feeds: Feeds) -> Trials {
+async fn try_reader(io: Io, reader: Arc<SourceReader>, feeds: Feeds) -> Trials {
     match (reader.mode, reader.input.clone()) {
-        (Mode::Poll { timeout, .. }, input) => {
+        (ReadMode::Poll { timeout, .. }, input) => {
             let round =
                 Rounds::new(io, input, timeout).read(LONGEST_DURATION, || feeds.selection()).await;
             let first = round.readings.first().and_then(|(_, reading)| reading.as_ref().ok());
@@ -57,13 +57,13 @@ async fn try_reader(io: Io, reader: Arc<Reader>, feeds: Feeds) -> Trials {
             let samples = feeds.pick_from_round(&round, Instant::now());
             trials(&feeds, samples, &text)
         }
-        (Mode::Follow { baud, timeout }, Input::One(resource)) => {
+        (ReadMode::Follow { baud, timeout }, Input::One(resource)) => {
             match Follower::open(&io, &resource, baud, None).await {
                 Ok(follower) => try_stream(follower, &feeds, timeout.unwrap_or(STREAM_TIME)).await,
                 Err(error) => trials(&feeds, feeds.fail(&error), ""),
             }
         }
-        (Mode::Follow { .. }, _) => Trials::new(),
+        (ReadMode::Follow { .. }, _) => Trials::new(),
     }
 }
 
@@ -72,8 +72,8 @@ async fn try_stream(mut follower: Follower, feeds: &Feeds, time: Duration) -> Tr
     let (mut found, mut last_line) = (Trials::new(), None);
     let end = loop {
         let lines = match tokio::time::timeout_at(deadline, follower.next()).await {
-            Ok(Event::Lines(lines)) => lines,
-            Ok(Event::Lost(failure) | Event::Ended(failure)) => break Some(failure),
+            Ok(StreamEvent::Lines(lines)) => lines,
+            Ok(StreamEvent::Lost(failure) | StreamEvent::Ended(failure)) => break Some(failure),
             Err(_) => break None,
         };
         let text = String::from_utf8_lossy(&lines);
@@ -100,14 +100,14 @@ async fn try_stream(mut follower: Follower, feeds: &Feeds, time: Duration) -> Tr
     found
 }
 
-fn trials(feeds: &Feeds, samples: Samples, text: &str) -> Trials {
+fn trials(feeds: &Feeds, samples: EntrySamples, text: &str) -> Trials {
     let parsed = Text::new(text);
     let trials = |(position, sample)| {
         let picker = picker(&feeds.list, position);
         let mut doubts = picker.map(|picker| picker.doubts(&parsed)).unwrap_or_default();
         let mut trials = match sample {
-            Sample::Value(value) => vec![Trial::new(EntryLabels::default(), value)],
-            Sample::Rows(RowsSample { failed, rows, dropped, .. }) => {
+            EntrySample::Value(value) => vec![Trial::new(EntryLabels::default(), value)],
+            EntrySample::Rows(RowsSample { failed, rows, dropped, .. }) => {
                 let room =
                     feeds.list.binding(position).rows.as_ref().map_or(0, |rows| rows.count.into());
                 let dropped = dropped + rows.len().saturating_sub(room);

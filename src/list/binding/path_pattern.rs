@@ -14,7 +14,7 @@ pub(crate) struct PathPattern {
     pub(crate) has_labels: bool,
 }
 
-enum Piece<'a> {
+enum PathPiece<'a> {
     Literal(&'a str),
     Star,
     Label(&'a str),
@@ -24,8 +24,9 @@ impl PathPattern {
     pub(crate) fn label_names(&self) -> Vec<String> {
         let names = |component: &Path| -> Vec<_> {
             let component = component.to_string_lossy();
-            let label =
-                |piece| if let Piece::Label(name) = piece { Some(name.to_owned()) } else { None };
+            let label = |piece| {
+                if let PathPiece::Label(name) = piece { Some(name.to_owned()) } else { None }
+            };
             self.pieces(&component).filter_map(label).collect()
         };
         self.path.iter().map(Path::new).flat_map(names).collect()
@@ -34,13 +35,13 @@ impl PathPattern {
     /// What a name must match to stand for `component`, with a group for each label. `None` if
     /// that stands only for itself.
     pub(crate) fn matcher(&self, component: &str) -> Option<Regex> {
-        if self.pieces(component).all(|piece| matches!(piece, Piece::Literal(_))) {
+        if self.pieces(component).all(|piece| matches!(piece, PathPiece::Literal(_))) {
             return None;
         }
         let regex_of = |piece| match piece {
-            Piece::Literal(text) => regex_lite::escape(text),
-            Piece::Star => ".*".to_owned(),
-            Piece::Label(name) => format!("(?<{name}>.+)"),
+            PathPiece::Literal(text) => regex_lite::escape(text),
+            PathPiece::Star => ".*".to_owned(),
+            PathPiece::Label(name) => format!("(?<{name}>.+)"),
         };
         Regex::new(&format!("^{}$", self.pieces(component).map(regex_of).collect::<String>())).ok()
     }
@@ -56,17 +57,17 @@ impl PathPattern {
         self.path.iter().count() == path.iter().count() && self.path.iter().zip(path).all(is_match)
     }
 
-    fn pieces<'a>(&self, mut rest: &'a str) -> impl Iterator<Item = Piece<'a>> {
+    fn pieces<'a>(&self, mut rest: &'a str) -> impl Iterator<Item = PathPiece<'a>> {
         std::iter::from_fn(move || {
             let braced = rest.strip_prefix('{').and_then(|inside| inside.split_once('}'));
             let piece;
             (piece, rest) = match braced {
                 Some((name, after)) if self.has_labels && is_identifier(name) => {
-                    (Piece::Label(name), after)
+                    (PathPiece::Label(name), after)
                 }
                 _ => match rest.split_at(rest.chars().next()?.len_utf8()) {
-                    ("*", after) => (Piece::Star, after),
-                    (character, after) => (Piece::Literal(character), after),
+                    ("*", after) => (PathPiece::Star, after),
+                    (character, after) => (PathPiece::Literal(character), after),
                 },
             };
             Some(piece)

@@ -5,22 +5,45 @@ use std::num::NonZeroUsize;
 
 use regex_lite::{Regex, RegexBuilder};
 
-use super::Scaling;
 use crate::input::Problem;
 use crate::list::EntryLabels;
 use crate::list::series::is_identifier;
-use crate::wire::Value;
+use crate::wire::{Decimal, Value};
 
 /// The steps, in the order in which they narrow the text down.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Pick {
     pub(crate) locator: Option<Locator>,
     pub(crate) field: Option<NonZeroUsize>,
-    pub(crate) pattern: Option<Pattern>,
+    pub(crate) pattern: Option<TextPattern>,
     /// Readings that stand for a failure.
     pub(crate) invalid: Vec<String>,
     pub(crate) scaling: Option<Scaling>,
     pub(crate) valid: Valid,
+}
+
+impl Pick {
+    /// The label that a key such as `{interface}` stands for, in an entry with rows.
+    pub(crate) fn key_label(&self) -> Option<&str> {
+        let Some(Locator::Key(key)) = &self.locator else { return None };
+        Pointer::label_of(key)
+    }
+
+    /// The labels that it gives an entry with rows.
+    pub(crate) fn label_names(&self) -> Vec<String> {
+        let steps = match &self.locator {
+            Some(Locator::Json(pointer)) => pointer.0.as_slice(),
+            _ => &[],
+        };
+        let groups = self.pattern.iter().flat_map(TextPattern::label_names);
+        steps
+            .iter()
+            .filter_map(|step| Pointer::label_of(step))
+            .chain(self.key_label())
+            .chain(groups)
+            .map(str::to_owned)
+            .collect()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -29,6 +52,34 @@ pub(crate) enum Locator {
     Line(String),
     Key(String),
     Json(Pointer),
+}
+
+/// Between a sensor's numbers and an entry's. It is decimal, so that 3 × 0.1 is 0.3 and a long
+/// keeps every digit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Scaling {
+    pub(crate) scale: Decimal,
+    pub(crate) offset: Decimal,
+}
+
+impl Scaling {
+    pub(crate) const NONE: Self = Self { scale: Decimal::ONE, offset: Decimal::ZERO };
+
+    /// `None` if the result is too large for any type.
+    pub(crate) fn apply(self, raw: Decimal) -> Option<Decimal> {
+        let Self { scale, offset } = self;
+        raw.scaled(scale, offset).or_else(|| {
+            Decimal::nearest(raw.approximate() * scale.approximate() + offset.approximate())
+        })
+    }
+
+    /// The number that [`apply`](Self::apply) turns into `value`.
+    pub(crate) fn reverse(self, value: Decimal) -> Option<Decimal> {
+        let Self { scale, offset } = self;
+        value.unscaled(scale, offset).or_else(|| {
+            Decimal::nearest((value.approximate() - offset.approximate()) / scale.approximate())
+        })
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -62,36 +113,10 @@ impl Pointer {
             tokens.split('/').map(|token| token.replace("~1", "/").replace("~0", "~")).collect(),
         ))
     }
-}
 
-impl Pointer {
     /// The label that a step such as `{disk}` stands for, in an entry with rows.
     pub(crate) fn label_of(token: &str) -> Option<&str> {
         token.strip_prefix('{')?.strip_suffix('}').filter(|name| is_identifier(name))
-    }
-}
-
-impl Pick {
-    /// The label that a key such as `{interface}` stands for, in an entry with rows.
-    pub(crate) fn key_label(&self) -> Option<&str> {
-        let Some(Locator::Key(key)) = &self.locator else { return None };
-        Pointer::label_of(key)
-    }
-
-    /// The labels that it gives an entry with rows.
-    pub(crate) fn label_names(&self) -> Vec<String> {
-        let steps = match &self.locator {
-            Some(Locator::Json(pointer)) => pointer.0.as_slice(),
-            _ => &[],
-        };
-        let groups = self.pattern.iter().flat_map(Pattern::label_names);
-        steps
-            .iter()
-            .filter_map(|step| Pointer::label_of(step))
-            .chain(self.key_label())
-            .chain(groups)
-            .map(str::to_owned)
-            .collect()
     }
 }
 
@@ -105,12 +130,12 @@ impl fmt::Display for Pointer {
 
 /// A regular expression, and which of its groups is the value.
 #[derive(Clone, Debug)]
-pub(crate) struct Pattern {
+pub(crate) struct TextPattern {
     regex: Regex,
     value_group: usize,
 }
 
-impl Pattern {
+impl TextPattern {
     /// Matching takes time in proportion to this, times the text's length.
     const MAX_COMPILED_BYTES: usize = 64 << 10;
 
@@ -150,7 +175,7 @@ impl Pattern {
 
     /// One that matches only a whole text, and finds that.
     pub(crate) fn whole(text: &str) -> Result<Self, Problem> {
-        // Alone, `a)(b` is refused.
+        // Checked by itself first, since `a)(b` would pass inside the group below.
         Self::new(&format!("(){text}"))?;
         Ok(Self { value_group: 0, ..Self::new(&format!(r"\A({text})\z"))? })
     }
@@ -184,13 +209,13 @@ impl Pattern {
     }
 }
 
-impl PartialEq for Pattern {
+impl PartialEq for TextPattern {
     fn eq(&self, other: &Self) -> bool {
         (self.regex.as_str(), self.value_group) == (other.regex.as_str(), other.value_group)
     }
 }
 
-impl fmt::Display for Pattern {
+impl fmt::Display for TextPattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.regex.fmt(f)
     }

@@ -10,7 +10,7 @@ use super::{PathPattern, Pick, Resource};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Source {
-    pub(crate) reader: Arc<Reader>,
+    pub(crate) reader: Arc<SourceReader>,
     /// The statuses with which a command's output counts.
     pub(crate) exit_codes: Vec<u8>,
     pub(crate) pick: Pick,
@@ -20,14 +20,14 @@ pub(crate) struct Source {
 
 /// What is read, and when. Entries with equal readers share each reading.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Reader {
+pub(crate) struct SourceReader {
     pub(crate) input: Input,
-    pub(crate) mode: Mode,
+    pub(crate) mode: ReadMode,
 }
 
-impl Reader {
+impl SourceReader {
     pub(crate) fn is_stream(&self) -> bool {
-        matches!(self.mode, Mode::Follow { .. })
+        matches!(self.mode, ReadMode::Follow { .. })
     }
 }
 
@@ -37,25 +37,6 @@ pub(crate) enum Input {
     /// Each match is read by itself, and has labels.
     Files(PathPattern),
     BuiltIn(BuiltIn),
-}
-
-/// A source for figures that no one file holds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) enum BuiltIn {
-    #[default]
-    Filesystems,
-    Temperatures,
-}
-
-impl BuiltIn {
-    pub(crate) const ALL: [Self; 2] = [Self::Filesystems, Self::Temperatures];
-
-    pub(crate) const fn name(self) -> &'static str {
-        match self {
-            Self::Filesystems => "filesystems",
-            Self::Temperatures => "temperatures",
-        }
-    }
 }
 
 impl Input {
@@ -79,8 +60,27 @@ impl fmt::Display for Input {
     }
 }
 
+/// A source for figures that no one file holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) enum BuiltIn {
+    #[default]
+    Filesystems,
+    Temperatures,
+}
+
+impl BuiltIn {
+    pub(crate) const ALL: [Self; 2] = [Self::Filesystems, Self::Temperatures];
+
+    pub(crate) const fn name(self) -> &'static str {
+        match self {
+            Self::Filesystems => "filesystems",
+            Self::Temperatures => "temperatures",
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Mode {
+pub(crate) enum ReadMode {
     Poll {
         every: Duration,
         timeout: Duration,

@@ -21,8 +21,8 @@ impl Places {
     }
 }
 
-/// Each with the offset at which it first stands.
-pub(super) struct Claims<'a> {
+/// The indices, names and topics that are taken, each with the offset in the file where it first stands.
+pub(super) struct ListClaims<'a> {
     document: &'a Document,
     indices: HashMap<u16, usize>,
     names: HashMap<String, Namesakes>,
@@ -38,7 +38,7 @@ struct Namesakes {
     with_rows: Vec<(EntryLabels, BTreeSet<String>, usize)>,
 }
 
-impl<'a> Claims<'a> {
+impl<'a> ListClaims<'a> {
     pub(super) fn new(document: &'a Document) -> Self {
         Self {
             document,

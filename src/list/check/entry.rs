@@ -12,7 +12,7 @@ use crate::input::{Document, FileError, one_of, parse_period};
 use crate::list::entry::is_less;
 use crate::list::file::{EntryTable, Scalar};
 use crate::list::series::MAX_NAME;
-use crate::list::{Access, Binding, Encoding, Entry, Kind, Mode, Source, Topic, series};
+use crate::list::{Access, Binding, Encoding, Entry, Kind, ReadMode, Source, Topic, series};
 use crate::wire::{Index, Type, Value};
 
 /// For an entry of a stream without a `timeout`, so that a sensor which has died loses its value.
@@ -196,7 +196,7 @@ impl Checker<'_> {
     fn max_age(&self, source: Option<&Source>) -> Result<Option<Duration>, FileError> {
         let Some(place) = &self.table.max_age else {
             return Ok(source.and_then(|source| {
-                let Mode::Follow { timeout, .. } = source.reader.mode else { return None };
+                let ReadMode::Follow { timeout, .. } = source.reader.mode else { return None };
                 // The silence is the failure from which a `hold` counts.
                 Some(timeout.unwrap_or(STREAM_MAX_AGE) + source.hold.unwrap_or_default())
             }));
@@ -251,7 +251,7 @@ impl Checker<'_> {
             }
         }
         if let (Some(source), Some(place)) = (&binding.source, &table.max_age)
-            && let Mode::Poll { every, .. } = source.reader.mode
+            && let ReadMode::Poll { every, .. } = source.reader.mode
             && binding.max_age.is_some_and(|max_age| max_age <= every)
         {
             let every = humantime::format_duration(every);

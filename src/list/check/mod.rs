@@ -14,7 +14,7 @@ use std::path::Path;
 
 use toml::Spanned;
 
-use self::claims::{Claims, Places};
+use self::claims::{ListClaims, Places};
 use self::key::remedy_for;
 use self::source::SourceChecker;
 use super::file::ListFile;
@@ -35,7 +35,7 @@ pub(super) fn list(
     let identifier = device_text(document, file.device.identifier)?
         .map_or_else(|| Identifier::Implied(stem()), Identifier::Stated);
 
-    let (mut claims, mut entries) = (Claims::new(document), Vec::new());
+    let (mut claims, mut entries) = (ListClaims::new(document), Vec::new());
     let mut includes = Includes::default();
     for name in &file.include {
         let offset = name.span().start;

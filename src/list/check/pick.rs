@@ -8,7 +8,7 @@ use super::key::optional;
 use super::number;
 use crate::input::{Document, FileError, Problem};
 use crate::list::file::{SourceTable, ValidTable};
-use crate::list::{Locator, Pattern, Pick, Pointer, Valid, is_less};
+use crate::list::{Locator, Pick, Pointer, TextPattern, Valid, is_less};
 use crate::wire::Type;
 
 pub(super) fn check(
@@ -26,7 +26,11 @@ pub(super) fn check(
         locator: locator(document, place)?,
         field,
         pattern: optional(&table.pattern, |pattern| {
-            parsed(document, pattern, if has_rows { Pattern::for_rows } else { Pattern::new })
+            parsed(
+                document,
+                pattern,
+                if has_rows { TextPattern::for_rows } else { TextPattern::new },
+            )
         })?,
         invalid: table.invalid.iter().flatten().map(|reading| reading.text.clone()).collect(),
         scaling: number::scaling(document, [&table.scale, &table.offset], ty, None)?,

@@ -7,7 +7,7 @@ use toml::Spanned;
 use super::key::optional;
 use crate::input::{Document, FileError, Problem, one_of};
 use crate::list::file::EntryTable;
-use crate::list::{Access, Entry, EntryLabels, Input, Pattern, Rows, Source, series};
+use crate::list::{Access, Entry, EntryLabels, Input, Rows, Source, TextPattern, series};
 
 pub(super) fn labels(
     document: &Document,
@@ -110,10 +110,10 @@ fn check_entry(table: &EntryTable, entry: &Entry, label_names: &[String]) -> Res
 fn exclusions(
     table: &BTreeMap<String, String>,
     label_names: &[String],
-) -> Result<Vec<(String, Pattern)>, Problem> {
+) -> Result<Vec<(String, TextPattern)>, Problem> {
     let known: Vec<_> = label_names.iter().map(String::as_str).collect();
     let exclusion = |(name, pattern): (&String, &String)| match label_names.contains(name) {
-        true => Ok((name.clone(), Pattern::whole(pattern)?)),
+        true => Ok((name.clone(), TextPattern::whole(pattern)?)),
         false => {
             Err(Problem::new(format!("the rows have no label `{name}`"), one_of(name, &known)))
         }

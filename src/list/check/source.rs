@@ -10,7 +10,7 @@ use super::key::{choice, optional};
 use super::{pick, resource};
 use crate::input::{Document, FileError, one_of};
 use crate::list::file::SourceTable;
-use crate::list::{Baud, BuiltIn, Input, Mode, PathPattern, Reader, Resource, Source};
+use crate::list::{Baud, BuiltIn, Input, PathPattern, ReadMode, Resource, Source, SourceReader};
 use crate::wire::Type;
 
 const FILE_EVERY: Duration = Duration::from_secs(1);
@@ -21,7 +21,7 @@ const MAX_FOLLOWED: usize = 64;
 
 #[derive(Clone)]
 struct Read {
-    reader: Arc<Reader>,
+    reader: Arc<SourceReader>,
     exit_codes: Vec<u8>,
 }
 
@@ -30,7 +30,7 @@ pub(super) struct SourceChecker<'a> {
     document: &'a Document,
     named: BTreeMap<&'a str, Read>,
     /// How each resource is read so far, and where that first stands.
-    readers: HashMap<Input, Vec<(Arc<Reader>, usize)>>,
+    readers: HashMap<Input, Vec<(Arc<SourceReader>, usize)>>,
     followed: usize,
 }
 
@@ -68,8 +68,10 @@ impl<'a> SourceChecker<'a> {
         if has_rows && let Input::One(Resource::File(path)) = &reader.input {
             let pattern = PathPattern { path: path.clone(), has_labels: true };
             if !pattern.label_names().is_empty() {
-                reader =
-                    self.share(Reader { input: Input::Files(pattern), mode: reader.mode }, place)?;
+                reader = self.share(
+                    SourceReader { input: Input::Files(pattern), mode: reader.mode },
+                    place,
+                )?;
             }
         }
         let pick = pick::check(self.document, place, ty, has_rows)?;
@@ -112,7 +114,7 @@ impl<'a> SourceChecker<'a> {
                 table.command.as_ref(),
             )?),
         };
-        let reader = Reader { mode: self.mode(table, &input)?, input };
+        let reader = SourceReader { mode: self.mode(table, &input)?, input };
         let exit_codes = optional(&table.exit_codes, |codes| self.exit_codes(codes, &reader))?;
         Ok(Read {
             reader: self.share(reader, place)?,
@@ -120,7 +122,7 @@ impl<'a> SourceChecker<'a> {
         })
     }
 
-    fn mode(&self, table: &SourceTable, input: &Input) -> Result<Mode, FileError> {
+    fn mode(&self, table: &SourceTable, input: &Input) -> Result<ReadMode, FileError> {
         let (follows, is_file) =
             (table.follow == Some(true), !matches!(input, Input::One(Resource::Command(_))));
         let timeout = table.timeout.map(|timeout| timeout.0);
@@ -134,12 +136,12 @@ impl<'a> SourceChecker<'a> {
                 .error(baud, "`baud` is for a serial port")
                 .remedy("give the port as `file`, with follow = true")),
             (_, baud) if follows => {
-                Ok(Mode::Follow { baud: optional(baud, |baud| self.baud(baud))?, timeout })
+                Ok(ReadMode::Follow { baud: optional(baud, |baud| self.baud(baud))?, timeout })
             }
             (every, _) => {
                 let usual = if is_file { FILE_EVERY } else { COMMAND_EVERY };
                 let every = every.as_ref().map_or(usual, |every| every.get_ref().0);
-                Ok(Mode::Poll { every, timeout: timeout.unwrap_or(TIMEOUT) })
+                Ok(ReadMode::Poll { every, timeout: timeout.unwrap_or(TIMEOUT) })
             }
         }
     }
@@ -153,10 +155,14 @@ impl<'a> SourceChecker<'a> {
         })
     }
 
-    fn exit_codes(&self, place: &Spanned<Vec<i64>>, reader: &Reader) -> Result<Vec<u8>, FileError> {
+    fn exit_codes(
+        &self,
+        place: &Spanned<Vec<i64>>,
+        reader: &SourceReader,
+    ) -> Result<Vec<u8>, FileError> {
         if !matches!(
             reader,
-            Reader { input: Input::One(Resource::Command(_)), mode: Mode::Poll { .. } }
+            SourceReader { input: Input::One(Resource::Command(_)), mode: ReadMode::Poll { .. } }
         ) {
             return Err(self
                 .document
@@ -175,9 +181,9 @@ impl<'a> SourceChecker<'a> {
     /// The one reader that stands for all that are equal to `reader`.
     fn share(
         &mut self,
-        reader: Reader,
+        reader: SourceReader,
         place: &Spanned<SourceTable>,
-    ) -> Result<Arc<Reader>, FileError> {
+    ) -> Result<Arc<SourceReader>, FileError> {
         let others = self.readers.entry(reader.input.clone()).or_default();
         if let Some((equal, _)) = others.iter().find(|(other, _)| **other == reader) {
             return Ok(Arc::clone(equal));

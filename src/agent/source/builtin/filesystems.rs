@@ -10,7 +10,7 @@ use std::path::Path;
 use nix::sys::statvfs::fstatvfs;
 
 use crate::agent::io::{Mount, read_capped};
-use crate::agent::source::item::{Item, ItemKind};
+use crate::agent::source::item::{ItemKind, SourceItem};
 
 /// The kernel's own, images that are always full, and containers' layers.
 const SKIPPED_TYPES: [&str; 25] = [
@@ -42,7 +42,7 @@ const SKIPPED_TYPES: [&str; 25] = [
 ];
 const SKIPPED_PLACES: [&str; 5] = ["/dev", "/proc", "/sys", "/run/credentials", "/run/user"];
 
-pub(in crate::agent::source) fn list(mounts: &[Mount]) -> Vec<Item> {
+pub(in crate::agent::source) fn list(mounts: &[Mount]) -> Vec<SourceItem> {
     let mut roots = HashMap::<_, Vec<_>>::new();
     mounts.iter().for_each(|mount| roots.entry(&mount.device).or_default().push(&mount.root));
     // A directory that is bound elsewhere, as a sandbox does with many, is no further file system.
@@ -61,7 +61,7 @@ pub(in crate::agent::source) fn list(mounts: &[Mount]) -> Vec<Item> {
     for mount in mounts {
         ids.entry((&mount.point, &mount.device)).or_default().push(mount.id);
     }
-    let item = |mount: &Mount| Item {
+    let item = |mount: &Mount| SourceItem {
         labels: [("mountpoint", &*mount.point.to_string_lossy())].into_iter().collect(),
         path: mount.point.clone(),
         kind: ItemKind::Mount(ids[&(&mount.point, &mount.device)].clone()),

@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::agent::io::Search;
-use crate::agent::source::item::{Item, ItemKind};
+use crate::agent::source::item::{ItemKind, SourceItem};
 use crate::list::PathPattern;
 
 pub(in crate::agent::source) const ROOT: &str = "/sys/class/hwmon";
@@ -14,7 +14,7 @@ pub(in crate::agent::source) fn search(root: &Path) -> Search {
     Search::new(PathPattern { path: root.join("*/temp*_input"), has_labels: false })
 }
 
-pub(in crate::agent::source) fn list(search: &Search) -> io::Result<Vec<Item>> {
+pub(in crate::agent::source) fn list(search: &Search) -> io::Result<Vec<SourceItem>> {
     let inputs = search.matches()?;
     let sensors: Vec<_> = inputs.into_iter().filter_map(|(_, input)| Sensor::at(input)).collect();
     let item = |sensor: &Sensor| {
@@ -22,7 +22,7 @@ pub(in crate::agent::source) fn list(search: &Search) -> io::Result<Vec<Item>> {
             |other: &&Sensor| (&other.chip, &other.label) == (&sensor.chip, &sensor.label);
         let label = sensor.label.as_ref().filter(|_| sensors.iter().filter(is_twin).count() == 1);
         let labels = [("chip", &*sensor.chip), ("sensor", label.unwrap_or(&sensor.channel))];
-        Item {
+        SourceItem {
             labels: labels.into_iter().collect(),
             path: sensor.input.clone(),
             kind: ItemKind::File,

@@ -19,9 +19,9 @@ const MAX_DEPTH: usize = 64;
 /// How many of an object's members an error lists.
 const MEMBERS_SHOWN: usize = 12;
 
-pub(super) struct Json<'a> {
+pub(super) struct JsonText<'a> {
     text: &'a str,
-    root: Result<Node<'a>, Unusable>,
+    root: Result<JsonNode<'a>, Unusable>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -33,7 +33,7 @@ enum Unusable {
 }
 
 /// A value whose inside is parsed when a pointer first leads into it.
-struct Node<'a> {
+struct JsonNode<'a> {
     text: &'a str,
     /// Another member of its object has the same name.
     is_ambiguous: bool,
@@ -42,16 +42,16 @@ struct Node<'a> {
 
 #[derive(Default)]
 enum Children<'a> {
-    Object(HashMap<Cow<'a, str>, Node<'a>>),
-    Array(Vec<Node<'a>>),
+    Object(HashMap<Cow<'a, str>, JsonNode<'a>>),
+    Array(Vec<JsonNode<'a>>),
     #[default]
     None,
 }
 
-impl<'a> Json<'a> {
+impl<'a> JsonText<'a> {
     pub(super) fn new(text: &'a str) -> Self {
         let root = match depth(text) {
-            ..=MAX_DEPTH => serde_json::from_str(text).map(Node::new).map_err(Unusable::from),
+            ..=MAX_DEPTH => serde_json::from_str(text).map(JsonNode::new).map_err(Unusable::from),
             _ => Err(Unusable::TooDeep),
         };
         Self { text, root }
@@ -115,7 +115,7 @@ impl<'a> Json<'a> {
     }
 }
 
-impl<'a> Node<'a> {
+impl<'a> JsonNode<'a> {
     fn new(value: &'a RawValue) -> Self {
         Self { text: value.get(), is_ambiguous: false, children: OnceCell::new() }
     }
@@ -142,10 +142,10 @@ impl<'a> Node<'a> {
         self.children.get_or_init(|| {
             let parsed = match self.text.as_bytes().first() {
                 Some(b'{') => {
-                    serde_json::Deserializer::from_str(self.text).deserialize_map(Members)
+                    serde_json::Deserializer::from_str(self.text).deserialize_map(MembersVisitor)
                 }
                 Some(b'[') => serde_json::from_str(self.text).map(|items: Vec<_>| {
-                    Children::Array(items.into_iter().map(Node::new).collect())
+                    Children::Array(items.into_iter().map(JsonNode::new).collect())
                 }),
                 _ => Ok(Children::None),
             };
@@ -174,9 +174,9 @@ impl<'a> Node<'a> {
 #[derive(Deserialize)]
 struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
 
-struct Members;
+struct MembersVisitor;
 
-impl<'a> Visitor<'a> for Members {
+impl<'a> Visitor<'a> for MembersVisitor {
     type Value = Children<'a>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -184,11 +184,11 @@ impl<'a> Visitor<'a> for Members {
     }
 
     fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> Result<Children<'a>, M::Error> {
-        let mut members = HashMap::<_, Node<'a>>::new();
+        let mut members = HashMap::<_, JsonNode<'a>>::new();
         while let Some((Name(name), value)) = map.next_entry()? {
             match members.entry(name) {
                 Entry::Occupied(twin) => twin.into_mut().is_ambiguous = true,
-                Entry::Vacant(place) => _ = place.insert(Node::new(value)),
+                Entry::Vacant(place) => _ = place.insert(JsonNode::new(value)),
             }
         }
         Ok(Children::Object(members))

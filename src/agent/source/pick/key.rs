@@ -8,13 +8,13 @@ use crate::agent::source::lines::LINE_ENDS;
 const SEPARATORS: [char; 2] = [':', '='];
 const QUOTES: [char; 2] = ['"', '\''];
 
-pub(super) struct Keys<'a> {
+pub(super) struct KeyValues<'a> {
     text: &'a str,
     lines_by_first_word: HashMap<&'a str, Vec<&'a str>>,
     pairs: OnceCell<HashMap<&'a str, &'a str>>,
 }
 
-impl<'a> Keys<'a> {
+impl<'a> KeyValues<'a> {
     pub(super) fn new(text: &'a str) -> Self {
         let mut lines_by_first_word = HashMap::<_, Vec<_>>::new();
         for line in text.split(LINE_ENDS).map(str::trim) {

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::key::Keys;
+use super::key::KeyValues;
 use super::{Text, convert};
 use crate::agent::source::error::SourceError;
 use crate::input::did_you_mean;
@@ -25,8 +25,8 @@ pub(crate) enum Miss {
     Unfit(SourceError),
 }
 
-/// The step that found nothing.
-enum Step<'t> {
+/// The step of a pick that found nothing.
+enum FailedStep<'t> {
     Locator,
     /// With the text that it was given.
     Field(Cow<'t, str>),
@@ -37,9 +37,9 @@ enum Step<'t> {
 impl Picker<'_> {
     pub(crate) fn value(self, text: &Text<'_>) -> Result<Value<'static>, Miss> {
         let found = self.narrow(text).map_err(|step| match step {
-            Step::Failed(failure) => Miss::Unfit(failure),
+            FailedStep::Failed(failure) => Miss::Unfit(failure),
             // The text speaks of the entry, and gives it no value.
-            Step::Field(_) | Step::Pattern(_) if self.pick.locator.is_some() => {
+            FailedStep::Field(_) | FailedStep::Pattern(_) if self.pick.locator.is_some() => {
                 Miss::Unfit(self.explain(Miss::Absent, text))
             }
             _ => Miss::Absent,
@@ -50,7 +50,7 @@ impl Picker<'_> {
     /// The rows that a pick with labels finds in `text`.
     pub(crate) fn rows(self, text: &Text<'_>) -> Result<Vec<PickedRow>, Miss> {
         let places: Vec<_> = match (&self.pick.locator, self.pick.key_label()) {
-            (_, Some(label)) => Keys::before_colons(text.whole())
+            (_, Some(label)) => KeyValues::before_colons(text.whole())
                 .map(|(key, value)| ([(label, key)].into_iter().collect(), Ok(value.into())))
                 .collect(),
             (Some(Locator::Json(pointer)), _) => {
@@ -116,8 +116,8 @@ impl Picker<'_> {
                     convert::value(&found, entry, pick).err().unwrap_or(ValueError::NotNumber);
                 convert::explain(&found, error, entry, pick)
             }
-            Err(Step::Locator) => self.explain_locator(text),
-            Err(Step::Field(given)) => {
+            Err(FailedStep::Locator) => self.explain_locator(text),
+            Err(FailedStep::Field(given)) => {
                 let count = given.split_whitespace().count();
                 let failure = SourceError::new(format!(
                     "there is no field {}",
@@ -125,10 +125,10 @@ impl Picker<'_> {
                 ));
                 failure.seen(given.trim()).remedy(format!("count from 1 to {count}"))
             }
-            Err(Step::Pattern(given)) => SourceError::new("the pattern does not match")
+            Err(FailedStep::Pattern(given)) => SourceError::new("the pattern does not match")
                 .seen(given.trim())
                 .remedy("compare it with the text; ^ and $ stand for a line's ends"),
-            Err(Step::Failed(failure)) => failure,
+            Err(FailedStep::Failed(failure)) => failure,
         }
     }
 
@@ -159,10 +159,10 @@ impl Picker<'_> {
         doubts
     }
 
-    fn narrow<'t>(self, text: &Text<'t>) -> Result<Cow<'t, str>, Step<'t>> {
-        let found = self.field(self.locate(text)?).map_err(Step::Field)?;
+    fn narrow<'t>(self, text: &Text<'t>) -> Result<Cow<'t, str>, FailedStep<'t>> {
+        let found = self.field(self.locate(text)?).map_err(FailedStep::Field)?;
         let Some(pattern) = &self.pick.pattern else { return Ok(found) };
-        part(found, |text| pattern.find(text)).map_err(Step::Pattern)
+        part(found, |text| pattern.find(text)).map_err(FailedStep::Pattern)
     }
 
     fn field(self, found: Cow<'_, str>) -> Result<Cow<'_, str>, Cow<'_, str>> {
@@ -170,7 +170,7 @@ impl Picker<'_> {
         part(found, |text| text.split_whitespace().nth(field.get() - 1))
     }
 
-    fn locate<'t>(self, text: &Text<'t>) -> Result<Cow<'t, str>, Step<'t>> {
+    fn locate<'t>(self, text: &Text<'t>) -> Result<Cow<'t, str>, FailedStep<'t>> {
         // Device trees end their strings with a NUL.
         let trim =
             |text: &'t str| text.trim_matches(|edge: char| edge.is_whitespace() || edge == '\0');
@@ -184,10 +184,14 @@ impl Picker<'_> {
                 .map(|line| if self.pick.field.is_some() { line.whole } else { trim(line.rest) }),
             Some(Locator::Key(key)) => text.keys().get(key),
             Some(Locator::Json(pointer)) => {
-                return text.json().get(pointer).ok_or(Step::Locator)?.map_err(Step::Failed);
+                return text
+                    .json()
+                    .get(pointer)
+                    .ok_or(FailedStep::Locator)?
+                    .map_err(FailedStep::Failed);
             }
         };
-        found.map(Cow::from).ok_or(Step::Locator)
+        found.map(Cow::from).ok_or(FailedStep::Locator)
     }
 
     fn explain_locator(self, text: &Text<'_>) -> SourceError {

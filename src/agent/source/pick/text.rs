@@ -2,15 +2,15 @@
 
 use std::cell::OnceCell;
 
-use super::json::Json;
-use super::key::Keys;
+use super::json::JsonText;
+use super::key::KeyValues;
 use super::line::SortedLines;
 
 pub(crate) struct Text<'a> {
     whole: &'a str,
-    keys: OnceCell<Keys<'a>>,
+    keys: OnceCell<KeyValues<'a>>,
     lines: OnceCell<SortedLines<'a>>,
-    json: OnceCell<Json<'a>>,
+    json: OnceCell<JsonText<'a>>,
 }
 
 impl<'a> Text<'a> {
@@ -23,15 +23,15 @@ impl<'a> Text<'a> {
         self.whole
     }
 
-    pub(super) fn keys(&self) -> &Keys<'a> {
-        self.keys.get_or_init(|| Keys::new(self.whole))
+    pub(super) fn keys(&self) -> &KeyValues<'a> {
+        self.keys.get_or_init(|| KeyValues::new(self.whole))
     }
 
     pub(super) fn lines(&self) -> &SortedLines<'a> {
         self.lines.get_or_init(|| SortedLines::new(self.whole))
     }
 
-    pub(super) fn json(&self) -> &Json<'a> {
-        self.json.get_or_init(|| Json::new(self.whole))
+    pub(super) fn json(&self) -> &JsonText<'a> {
+        self.json.get_or_init(|| JsonText::new(self.whole))
     }
 }
