@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use hyper::StatusCode;
 
-use super::failure::Outcome;
+use super::failure::{Failure, Outcome};
 use crate::http::{self, Access, AccessFiles, Gate, PROMETHEUS, Request, Response};
 use crate::input::parse_listen;
 use crate::net::Listener;
@@ -34,6 +34,9 @@ pub(super) struct MetricsFlags {
     /// Serve them only to the users in this file, as `htpasswd -B` writes it
     #[arg(long, value_name = "FILE", env = "MARATHONTP_USERS_FILE", requires = "metrics", hide = LACKS_HTTPS)]
     users_file: Option<PathBuf>,
+    /// Take those users' passwords beyond loopback without TLS
+    #[arg(long, env = "MARATHONTP_METRICS_ALLOW_CLEAR", value_parser = clap::builder::BoolishValueParser::new(), hide = LACKS_HTTPS)]
+    metrics_allow_clear: bool,
 }
 
 pub(super) struct MetricsServer {
@@ -48,6 +51,7 @@ impl MetricsFlags {
             key: self.tls_key_file.clone(),
             client_ca: self.tls_client_ca_file.clone(),
             users: self.users_file.clone(),
+            allows_clear: self.metrics_allow_clear,
         };
         files.read()
     }
@@ -56,9 +60,10 @@ impl MetricsFlags {
     pub(super) fn bind(&self, access: &Access) -> Outcome<Option<MetricsServer>> {
         let Some(address) = self.metrics else { return Ok(None) };
         if let Some(secret) = access.secrets_in_clear(address, false) {
-            tracing::warn!(
-                "{address} takes {secret} in clear; add --tls-cert-file and --tls-key-file"
-            );
+            return Err(Failure::Usage(format!(
+                "{address} would take {secret} in clear\n  \
+                 help: add --tls-cert-file and --tls-key-file, or --metrics-allow-clear if the network is trusted"
+            )));
         }
         let metrics = OwnMetrics::install("marathontp_agent_build_info")?;
         Ok(Some(MetricsServer { metrics, listener: Listener::bind(address)? }))

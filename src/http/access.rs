@@ -13,6 +13,7 @@ use crate::net::TlsServer;
 pub(crate) struct Access {
     pub(super) tls: Option<TlsServer>,
     pub(super) users: Option<Users>,
+    allows_clear: bool,
 }
 
 impl Access {
@@ -24,13 +25,14 @@ impl Access {
         self.users.is_some()
     }
 
-    /// What a server at `address` would take in clear from beyond loopback.
+    /// What a server at `address` would take in clear from beyond loopback, and is not allowed to.
     pub(crate) fn secrets_in_clear(
         &self,
         address: SocketAddr,
         has_token: bool,
     ) -> Option<&'static str> {
         match (has_token, self.has_logins()) {
+            _ if self.allows_clear => None,
             _ if self.has_tls() || address.ip().to_canonical().is_loopback() => None,
             (true, true) => Some("the write token and passwords"),
             (true, false) => Some("the write token"),
@@ -60,13 +62,15 @@ pub(crate) struct AccessFiles {
     pub(crate) key: Option<PathBuf>,
     pub(crate) client_ca: Option<PathBuf>,
     pub(crate) users: Option<PathBuf>,
+    pub(crate) allows_clear: bool,
 }
 
 impl AccessFiles {
     /// `E` is for a problem with the settings themselves, or with one of the files.
     pub(crate) fn read<E: From<Problem> + From<FileError>>(self) -> Result<Access, E> {
-        if self == Self::default() {
-            return Ok(Access::default());
+        let allows_clear = self.allows_clear;
+        if self == (Self { allows_clear, ..Self::default() }) {
+            return Ok(Access { allows_clear, ..Access::default() });
         }
         check_https_is_built()?;
         let tls = match (self.certificate, self.key, self.client_ca) {
@@ -78,7 +82,7 @@ impl AccessFiles {
                 Err(Problem::new("TLS takes two files", "give `tls-cert-file` and `tls-key-file`"))?
             }
         };
-        Ok(Access { tls, users: self.users.as_deref().map(Users::read).transpose()? })
+        Ok(Access { tls, users: self.users.as_deref().map(Users::read).transpose()?, allows_clear })
     }
 }
 

@@ -47,6 +47,18 @@ impl Url {
         Self { path: format!("{}{route}", self.prefix()), query: None, ..self.clone() }
     }
 
+    /// Whether what is sent to it crosses no network in clear.
+    pub(crate) fn keeps_secrets(&self) -> bool {
+        self.is_https()
+            || match self.address() {
+                // A connection to the unspecified address is one to this host.
+                Address::Ip(own) => {
+                    own.ip().to_canonical().is_loopback() || own.ip().is_unspecified()
+                }
+                Address::Name(name, _) => name.eq_ignore_ascii_case("localhost"),
+            }
+    }
+
     pub(super) fn path_and_query(&self) -> String {
         match &self.query {
             Some(query) => format!("{}?{query}", self.path),

@@ -7,10 +7,7 @@ use super::Problem;
 use super::wording::reword;
 
 pub(crate) fn parse_cell<T: DeserializeOwned>(cell: &str) -> Result<T, Problem> {
-    T::deserialize(Cell(cell)).map_err(|error| {
-        let message = error.to_string();
-        Problem::raised_as(&message).unwrap_or_else(|| reword(&message))
-    })
+    T::deserialize(Cell(cell)).map_err(|error| reword(&error.to_string()))
 }
 
 struct Cell<'a>(&'a str);

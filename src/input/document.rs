@@ -7,15 +7,17 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 use toml::Spanned;
+use toml_parser::lexer::TokenKind;
 
-use super::encoding::decode;
+use super::encoding::Encoding;
 use super::wording::reword;
 use super::{FileError, Problem, lookalike};
-use crate::text::Printable;
 
 /// The first word of a key file.
 pub(crate) const KEY_FILE_MAGIC: &str = "marathontp-key";
-const RESAVE: &str = "save the file as UTF-8 (in a spreadsheet: \"CSV UTF-8\")";
+/// TOML is parsed whole. Each token then takes some 50 bytes, and each table a kilobyte.
+const MAX_TOKENS: usize = 8_000_000;
+const MAX_TABLES: usize = 1_000_000;
 
 /// The largest file of some kind that is read.
 #[derive(Clone, Copy, Debug)]
@@ -29,6 +31,10 @@ impl SizeLimit {
         if fits { Ok(()) } else { Err(self.refuse(&document.path)) }
     }
 
+    pub(crate) fn read(self, path: &Path) -> Result<Vec<u8>, FileError> {
+        read_at_most(path, self.mebibytes << 20)?.ok_or_else(|| self.refuse(path))
+    }
+
     fn refuse(self, path: &Path) -> FileError {
         FileError::new(path, format!("the file is over the limit of {} MiB", self.mebibytes))
     }
@@ -38,51 +44,39 @@ impl SizeLimit {
 pub(crate) struct Document {
     path: PathBuf,
     text: String,
-    /// If this is a part of its file, how many lines come before it.
-    lines_before: usize,
 }
 
 impl Document {
     pub(crate) fn new(path: impl Into<PathBuf>, text: impl Into<String>) -> Self {
-        Self { path: path.into(), text: text.into(), lines_before: 0 }
-    }
-
-    /// A part of this document that follows `lines_before` of its lines.
-    pub(crate) fn part(&self, text: impl Into<String>, lines_before: usize) -> Self {
-        Self { lines_before, ..Self::new(&self.path, text) }
+        Self { path: path.into(), text: text.into() }
     }
 
     pub(crate) fn read(path: &Path, limit: SizeLimit) -> Result<Self, FileError> {
-        Self::read_open(path, &open(path)?, limit)
+        Self::from_bytes(path, &limit.read(path)?)
     }
 
-    pub(crate) fn read_open(path: &Path, file: &File, limit: SizeLimit) -> Result<Self, FileError> {
-        let bytes = take_at_most(file, limit.mebibytes << 20)
-            .map_err(|error| FileError::unreadable(path, &error))?;
-        Self::from_bytes(path, bytes.ok_or_else(|| limit.refuse(path))?)
+    pub(crate) fn from_bytes(path: &Path, bytes: &[u8]) -> Result<Self, FileError> {
+        Self::decode(path, bytes, Encoding::default(), "save the file as UTF-8")
     }
 
-    pub(crate) fn from_bytes(path: &Path, bytes: Vec<u8>) -> Result<Self, FileError> {
-        let decoded = decode(bytes).map_err(|undecodable| {
+    /// `remedy` is for bytes that are not in `encoding`.
+    pub(crate) fn decode(
+        path: &Path,
+        bytes: &[u8],
+        encoding: Encoding,
+        remedy: &str,
+    ) -> Result<Self, FileError> {
+        let text = encoding.decode(bytes).map_err(|undecodable| {
             let end = undecodable.before.len();
-            Self::new(path, undecodable.before).error_at(end, undecodable.problem).remedy(RESAVE)
+            Self::new(path, undecodable.before).error_at(end, undecodable.problem).remedy(remedy)
         })?;
         // An error would show a line of it.
-        if decoded.text.split_whitespace().next() == Some(KEY_FILE_MAGIC) {
+        if text.split_whitespace().next() == Some(KEY_FILE_MAGIC) {
             return Err(
                 FileError::new(path, "this is a key file").remedy("give it as the key-file")
             );
         }
-        let document = Self::new(path, decoded.text);
-        if let Some(offset) = decoded.guessed_at {
-            let (number, line) = document.line_at(offset);
-            tracing::warn!(
-                "{}:{number}: not UTF-8, so read as Windows-1252: `{:.80}`; if that is wrong, {RESAVE}",
-                path.display(),
-                Printable(line.trim()).to_string(),
-            );
-        }
-        Ok(document)
+        Ok(Self::new(path, text))
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -99,9 +93,9 @@ impl Document {
     }
 
     pub(crate) fn parse_toml<T: DeserializeOwned>(&self) -> Result<T, FileError> {
+        self.check_toml_size()?;
         toml::from_str(&self.text).map_err(|error| {
-            let message = error.message();
-            let problem = Problem::raised_as(message).unwrap_or_else(|| reword(message));
+            let problem = reword(error.message());
             match error.span() {
                 Some(span) => {
                     let lookalike = lookalike::find(self.line_at(span.start).1);
@@ -110,6 +104,26 @@ impl Document {
                 None => FileError::from_problem(&self.path, problem),
             }
         })
+    }
+
+    /// A file of a few megabytes could otherwise take gigabytes to parse.
+    pub(crate) fn check_toml_size(&self) -> Result<(), FileError> {
+        use TokenKind::{Dot, LeftCurlyBracket, LeftSquareBracket};
+        let mut tables = 0;
+        for (before, token) in toml_parser::Source::new(&self.text).lex().enumerate() {
+            tables +=
+                usize::from(matches!(token.kind(), Dot | LeftCurlyBracket | LeftSquareBracket));
+            let limit = match (before > MAX_TOKENS, tables > MAX_TABLES) {
+                (true, _) => format!("{MAX_TOKENS} keys, values, signs and spaces"),
+                (_, true) => format!("{MAX_TABLES} opening brackets, braces and dots"),
+                _ => continue,
+            };
+            return Err(FileError::new(
+                &self.path,
+                format!("the file is over the limit of {limit}"),
+            ));
+        }
+        Ok(())
     }
 
     pub(crate) fn error<T>(&self, item: &Spanned<T>, problem: impl Display) -> FileError {
@@ -136,17 +150,14 @@ impl Document {
     pub(crate) fn line_at(&self, offset: usize) -> (usize, &str) {
         let before = self.text.as_bytes().get(..offset).unwrap_or(self.text.as_bytes());
         let breaks = before.iter().filter(|&&byte| byte == b'\n').count();
-        (self.lines_before + breaks + 1, self.text.lines().nth(breaks).unwrap_or_default())
+        (breaks + 1, self.text.lines().nth(breaks).unwrap_or_default())
     }
 }
 
 /// The file's bytes, or `None` if it has more than `limit`.
 pub(super) fn read_at_most(path: &Path, limit: u64) -> Result<Option<Vec<u8>>, FileError> {
-    take_at_most(&open(path)?, limit).map_err(|error| FileError::unreadable(path, &error))
-}
-
-fn open(path: &Path) -> Result<File, FileError> {
-    File::open(path).map_err(|error| FileError::unreadable(path, &error))
+    let bytes = File::open(path).and_then(|file| take_at_most(&file, limit));
+    bytes.map_err(|error| FileError::unreadable(path, &error))
 }
 
 fn take_at_most(file: &File, limit: u64) -> io::Result<Option<Vec<u8>>> {

@@ -1,81 +1,54 @@
-//! Turns a file's bytes into text, however an editor or a spreadsheet saved it.
+//! Turns a file's bytes into text. Nothing is guessed: a byte-order mark or a setting names the
+//! encoding, and otherwise it is UTF-8.
 
-/// A file's text.
-#[derive(Debug, PartialEq, Eq)]
-pub(super) struct Decoded {
-    pub(super) text: String,
-    /// Set if the file was taken for Windows-1252: where its first such letter is in `text`.
-    pub(super) guessed_at: Option<usize>,
-}
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Encoding(#[cfg(feature = "encodings")] Option<&'static encoding_rs::Encoding>);
 
-/// Bytes that could mean several things, or nothing.
-#[derive(Debug, PartialEq, Eq)]
+/// Bytes that are not text in their encoding.
 pub(super) struct Undecodable {
     /// The text up to the trouble.
     pub(super) before: String,
-    pub(super) problem: &'static str,
+    pub(super) problem: String,
 }
 
-/// Where Windows-1252 differs from Latin-1: bytes 0x80 to 0x9F. U+FFFD marks the unassigned ones.
-const WINDOWS_1252: &str = "€\u{FFFD}‚ƒ„…†‡ˆ‰Š‹Œ\u{FFFD}Ž\u{FFFD}\u{FFFD}‘’“”•–—˜™š›œ\u{FFFD}žŸ";
+impl Encoding {
+    /// From a label of the WHATWG's Encoding Standard.
+    #[cfg(feature = "master")]
+    pub(crate) fn named(label: &str) -> Result<Self, super::Problem> {
+        let known = encoding_rs::Encoding::for_label_no_replacement(label.as_bytes());
+        known.map(|encoding| Self(Some(encoding))).ok_or_else(|| {
+            let remedy = "name one as browsers do, such as \"windows-1250\" or \"shift_jis\"";
+            super::Problem::new(format!("`{label:.80}` is no encoding"), remedy)
+        })
+    }
 
-pub(super) fn decode(bytes: Vec<u8>) -> Result<Decoded, Undecodable> {
-    let mut decoded = match *bytes.as_slice() {
-        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(&bytes, u16::from_le_bytes)?,
-        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(&bytes, u16::from_be_bytes)?,
-        _ => match String::from_utf8(bytes) {
-            Ok(text) => Decoded { text, guessed_at: None },
-            Err(error) => windows_1252(error.as_bytes())?,
-        },
-    };
-    let text = &mut decoded.text;
-    if let Some(at) = text.find('\0') {
-        text.truncate(at);
-        return Err(Undecodable { before: decoded.text, problem: "this is not a text file" });
-    }
-    text.drain(..text.len() - text.trim_start_matches('\u{FEFF}').len());
-    if text.contains('\r') && !text.contains('\n') {
-        *text = text.replace('\r', "\n");
-    }
-    Ok(decoded)
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Decoded, Undecodable> {
-    let (pairs, odd_byte) = bytes.as_chunks();
-    let mut text = String::with_capacity(pairs.len());
-    let complete = char::decode_utf16(pairs.iter().copied().map(unit))
-        .all(|character| character.map(|character| text.push(character)).is_ok());
-    if complete && odd_byte.is_empty() {
-        Ok(Decoded { text, guessed_at: None })
-    } else {
-        Err(Undecodable { before: text, problem: "this UTF-16 text is damaged or cut short" })
-    }
-}
-
-/// Nothing names a file's code page. Western text has its accented letters one or two at a time;
-/// Cyrillic, Greek or Asian text has runs of them, and damaged UTF-8 has valid sequences too.
-fn windows_1252(bytes: &[u8]) -> Result<Decoded, Undecodable> {
-    let has_utf8 = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
-    if has_utf8 {
-        let before = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid()).to_owned();
-        return Err(Undecodable {
-            before,
-            problem: "this line is in another encoding than the rest",
-        });
-    }
-    let mut text = String::with_capacity(bytes.len());
-    let mut run = 0;
-    for &byte in bytes {
-        run = if byte.is_ascii() { 0 } else { run + 1 };
-        let special = byte.checked_sub(0x80).and_then(|at| WINDOWS_1252.chars().nth(at.into()));
-        if run > 2 || special == Some(char::REPLACEMENT_CHARACTER) {
-            let problem =
-                "this line is neither UTF-8 nor Western European text, so its code page is unknown";
-            return Err(Undecodable { before: text, problem });
+    /// The text, with any line ends.
+    pub(super) fn decode(self, bytes: &[u8]) -> Result<String, Undecodable> {
+        let (text, failed_as) = self.decode_lossily(bytes);
+        let refuse = |at, problem| {
+            let before = text.split(at).next().unwrap_or_default().to_owned();
+            Err(Undecodable { before, problem })
+        };
+        if text.contains('\0') {
+            return refuse('\0', "this is not a text file, or it is UTF-16".to_owned());
         }
-        text.push(special.unwrap_or(byte.into()));
+        if let Some(name) = failed_as {
+            return refuse(char::REPLACEMENT_CHARACTER, format!("this line is not {name}"));
+        }
+        let text = text.trim_start_matches('\u{FEFF}');
+        Ok(if text.contains('\n') { text.to_owned() } else { text.replace('\r', "\n") })
     }
-    Ok(Decoded { text, guessed_at: bytes.iter().position(|byte| !byte.is_ascii()) })
+
+    /// With the encoding's name if some bytes had to be replaced.
+    fn decode_lossily(self, bytes: &[u8]) -> (std::borrow::Cow<'_, str>, Option<&'static str>) {
+        #[cfg(feature = "encodings")]
+        {
+            let (text, used, has_errors) = self.0.unwrap_or(encoding_rs::UTF_8).decode(bytes);
+            (text, has_errors.then(|| used.name()))
+        }
+        #[cfg(not(feature = "encodings"))]
+        (String::from_utf8_lossy(bytes), str::from_utf8(bytes).is_err().then_some("UTF-8"))
+    }
 }
 
 #[cfg(test)]
@@ -84,41 +57,36 @@ mod tests {
 
     const TEXT: &str = "site = \"Québec – 5 €\"\n";
 
-    fn text_of(bytes: impl Into<Vec<u8>>) -> String {
-        decode(bytes.into()).unwrap().text
+    fn decode(bytes: impl AsRef<[u8]>) -> Result<String, String> {
+        Encoding::default().decode(bytes.as_ref()).map_err(|bad| bad.before)
     }
 
     #[test]
-    fn unicode_is_read_with_or_without_a_mark() {
-        for text in [TEXT.to_owned(), format!("\u{FEFF}{TEXT}")] {
-            let units = || text.encode_utf16();
-            assert_eq!(text_of(text.clone()), TEXT);
-            assert_eq!(text_of(units().flat_map(u16::to_le_bytes).collect::<Vec<_>>()), TEXT);
-            assert_eq!(text_of(units().flat_map(u16::to_be_bytes).collect::<Vec<_>>()), TEXT);
+    fn a_mark_and_the_kind_of_line_end_do_not_count() {
+        for saved in [TEXT.to_owned(), format!("\u{FEFF}{TEXT}"), TEXT.replace('\n', "\r")] {
+            assert_eq!(decode(saved).as_deref(), Ok(TEXT));
         }
     }
 
+    #[cfg(feature = "encodings")]
     #[test]
-    fn western_text_is_read_and_marked_as_a_guess() {
-        let decoded = decode(b"site = \"Qu\xe9bec \x96 5 \x80\"\n".to_vec());
-        assert_eq!(decoded, Ok(Decoded { text: TEXT.to_owned(), guessed_at: Some(10) }));
-        assert_eq!(WINDOWS_1252.chars().count(), 32);
-    }
-
-    #[test]
-    fn carriage_returns_alone_end_lines() {
-        assert_eq!(text_of("a\rb\r"), "a\nb\n");
+    fn a_mark_names_the_encoding() {
+        for to_bytes in [u16::to_le_bytes, u16::to_be_bytes] {
+            let saved: Vec<_> =
+                format!("\u{FEFF}{TEXT}").encode_utf16().flat_map(to_bytes).collect();
+            assert_eq!(decode(saved).as_deref(), Ok(TEXT));
+        }
     }
 
     #[test]
     fn other_bytes_are_refused_where_they_start() {
         for (bytes, before) in [
-            (&b"a\n\xcc\xee\xf1\xea\xe2\xe0"[..], "a\nÌî"),
+            (&b"a\nPlze\xf2"[..], "a\nPlze"),
             (b"caf\xc3\xa9\ncaf\xe9", "café\ncaf"),
-            (b"a\0\n\0b", "a\n"),
+            (b"a\0\n\0", "a"),
             (b"PK\x03\x04\0\0", "PK\x03\x04"),
         ] {
-            assert_eq!(decode(bytes.to_vec()).unwrap_err().before, before);
+            assert_eq!(decode(bytes), Err(before.to_owned()));
         }
     }
 }

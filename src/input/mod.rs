@@ -19,6 +19,8 @@ pub(crate) use cell::parse_cell;
 pub(crate) use document::{Document, KEY_FILE_MAGIC, SizeLimit};
 pub(crate) use duration::LONGEST_DURATION;
 pub(crate) use duration::{Period, parse_duration, parse_period};
+#[cfg(feature = "master")]
+pub(crate) use encoding::Encoding;
 pub use error::FileError;
 pub(crate) use error::{did_you_mean, one_of};
 pub(crate) use links::{Delivery, TopicKeys, UlepDialect, UlepRevision};

@@ -1,6 +1,5 @@
 //! What is wrong with something that a person wrote, before it has a file and a line.
 
-use std::cell::Cell;
 use std::fmt::{self, Display};
 
 use serde::de;
@@ -11,10 +10,8 @@ pub(crate) struct Problem {
     pub(crate) remedy: Option<String>,
 }
 
-thread_local! {
-    /// A deserializer's error holds only text, so the whole problem travels beside it.
-    static RAISED: Cell<Option<Problem>> = const { Cell::new(None) };
-}
+/// A deserializer's error holds only text, so the remedy travels in it after this.
+const BEFORE_REMEDY: &str = "\n  help: ";
 
 impl Problem {
     pub(crate) fn new(cause: impl Display, remedy: impl Display) -> Self {
@@ -32,14 +29,15 @@ impl Problem {
 
     /// Fails a `Deserialize` implementation.
     pub(crate) fn raise<E: de::Error>(self) -> E {
-        let error = E::custom(&self.cause);
-        RAISED.set(Some(self));
-        error
+        match self.remedy {
+            Some(remedy) => E::custom(format_args!("{}{BEFORE_REMEDY}{remedy}", self.cause)),
+            None => E::custom(self.cause),
+        }
     }
 
-    /// The problem that was [raised](Self::raise) as the error with this message.
+    /// The problem with a remedy that was [raised](Self::raise) as the error with this message.
     pub(super) fn raised_as(message: &str) -> Option<Self> {
-        RAISED.take().filter(|problem| problem.cause == message)
+        message.rsplit_once(BEFORE_REMEDY).map(|(cause, remedy)| Self::new(cause, remedy))
     }
 }
 

@@ -9,7 +9,7 @@ use subtle::ConstantTimeEq;
 
 use super::FileError;
 use super::document::read_at_most;
-use super::encoding::decode;
+use super::encoding::Encoding;
 use crate::wire::XteaKey;
 
 const MAX_SECRET: u64 = 1024;
@@ -95,7 +95,7 @@ pub(crate) fn read_secret_text(path: &Path, mebibytes: u64) -> Result<String, Fi
     let bytes = read_at_most(path, mebibytes << 20)?;
     let too_long =
         || FileError::new(path, format!("the file is over the limit of {mebibytes} MiB"));
-    let decoded = decode(bytes.ok_or_else(too_long)?).map(|decoded| decoded.text);
+    let decoded = Encoding::default().decode(&bytes.ok_or_else(too_long)?);
     decoded.map_err(|bad| FileError::new(path, bad.problem).remedy("save it as UTF-8"))
 }
 

@@ -4,6 +4,9 @@ use super::{Problem, one_of};
 
 /// Puts a message from serde or toml in a user's terms.
 pub(super) fn reword(message: &str) -> Problem {
+    if let Some(problem) = Problem::raised_as(message) {
+        return problem;
+    }
     let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
     match (quoted.as_slice(), message.rsplit_once(", expected ")) {
         ([key, keys @ ..], _) if message.starts_with("unknown field") => {

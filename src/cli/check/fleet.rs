@@ -45,7 +45,8 @@ pub(super) fn load(path: &Path, &FleetFlags { shard }: &FleetFlags) -> Result<Ch
         text if is_fleet(text) => "a fleet",
         _ => return ExchangeList::from_document(&document).map(Checked::List),
     };
-    let Loaded { fleet, configuration, warnings } = source.load_document(document)?;
+    let Loaded { fleet, configuration, warnings } = source.load_document(&document)?;
+    source.check_secrets(&fleet, fleet.listen)?;
     warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
     for device in &fleet.devices {
         let address = device.address().map_or_else(|| "dials in".to_owned(), ToString::to_string);

@@ -86,9 +86,10 @@ impl Arguments {
         own: OwnMetrics,
         mut reloads: ReloadRequests,
     ) -> Outcome {
-        let listener = bind_for_shard(self.listen.unwrap_or(fleet.listen), self.shard, "--listen")?;
+        let listen = self.listen.unwrap_or(fleet.listen);
+        self.source().check_secrets(&fleet, listen)?;
+        let listener = bind_for_shard(listen, self.shard, "--listen")?;
         let (address, gate) = (listener.address(), Gate::new(fleet.http.access.clone()));
-        warn_of_secrets_in_clear(&fleet, address);
         let summary = summary_of(&fleet);
         let (master, failure) = Master::start(fleet, observer)?;
         #[cfg(any(feature = "ulep", feature = "iot"))]
@@ -101,10 +102,9 @@ impl Arguments {
             reloads: Some(reloads.open_to_tasks()),
         };
         let reloads = reloads.serve(RELOAD_METRICS, async || {
-            let summary = watcher.reload(summary_of).await?;
+            let summary = watcher.reload(address, summary_of).await?;
             let fleet = &master.readings.fleet_state().fleet;
             gate.replace(fleet.http.access.clone());
-            warn_of_secrets_in_clear(fleet, address);
             Ok(summary)
         });
 
@@ -123,15 +123,6 @@ impl Arguments {
 
     fn source(&self) -> FleetSource {
         FleetSource { file: self.fleet.clone(), poll: self.poll.clone(), shard: self.shard }
-    }
-}
-
-fn warn_of_secrets_in_clear(fleet: &Fleet, address: SocketAddr) {
-    let access = &fleet.http.access;
-    if let Some(secret) = access.secrets_in_clear(address, fleet.write_token.is_some()) {
-        tracing::warn!(
-            "{address} takes {secret} in clear; give [http] a `tls-cert-file` and a `tls-key-file`"
-        );
     }
 }
 

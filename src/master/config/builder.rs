@@ -20,7 +20,7 @@ pub(super) struct DeviceBuilder {
     default_labels: LabelTable,
     pub(super) profiles: Profiles,
     endpoints: Endpoints,
-    /// What was read for all that only a reload changes.
+    /// What was read for the fleet file's own tables.
     fixed: Option<Arc<(Profiles, Endpoints)>>,
     pub(super) warnings: Warnings,
 }
@@ -45,15 +45,15 @@ impl DeviceBuilder {
     }
 
     /// What is read from now on is for devices that may leave.
-    pub(super) fn begin_watched(&mut self) {
+    pub(super) fn begin_inventories(&mut self) {
         self.fixed = Some(Arc::new((self.profiles.clone(), self.endpoints.clone())));
     }
 
     /// So that a device which is added again does not get a key that has since been replaced.
-    pub(super) fn forget_unused<'a>(&mut self, watched: impl Iterator<Item = &'a Device> + Clone) {
+    pub(super) fn forget_unused<'a>(&mut self, listed: impl Iterator<Item = &'a Device> + Clone) {
         if let Some((profiles, endpoints)) = self.fixed.as_deref() {
-            self.profiles.keep_only(profiles, watched.clone());
-            self.endpoints.keep_only(endpoints, watched);
+            self.profiles.keep_only(profiles, listed.clone());
+            self.endpoints.keep_only(endpoints, listed);
         }
     }
 

@@ -1,50 +1,24 @@
-//! What was last loaded, kept so that an inventory can change while all else stays as it was.
+//! What was last loaded, kept so that a part of it can change while all else stays as it was.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use super::builder::DeviceBuilder;
-use super::claims::{AddressHash, Claims, Clash};
 use super::inventory::{Contents, Finding, Listed};
-use super::limits::too_many_devices;
-use super::members::Members;
+use super::loader::Tables;
+use super::members::{AddressHash, Clash, Members};
+use super::mentions::Mentions;
 use super::warnings::{Cases, Warnings};
 use crate::input::FileError;
+use crate::list::advice;
 use crate::master::fleet::Fleet;
 
 #[derive(Clone)]
 pub(crate) struct Configuration {
-    /// `None` if no inventory is watched.
-    fixed: Option<Arc<Fixed>>,
-    builder: DeviceBuilder,
-    pub(in crate::master) inventories: Vec<Contents>,
-}
-
-/// Why a fleet is loaded.
-#[derive(Clone, Copy)]
-pub(super) enum Occasion<'a> {
-    /// It waits for no writer.
-    Check,
-    Start,
-    Reload(&'a Configuration),
-}
-
-impl<'a> Occasion<'a> {
-    pub(super) fn running(self) -> Option<&'a Configuration> {
-        match self {
-            Self::Reload(running) => Some(running),
-            Self::Check | Self::Start => None,
-        }
-    }
-}
-
-/// What only a reload changes.
-#[derive(Clone)]
-pub(super) struct Fixed {
     /// Without its devices and networks.
-    pub(super) fleet: Fleet,
-    pub(super) claims: Claims,
-    pub(super) members: Members,
+    pub(super) settings: Arc<Fleet>,
+    pub(super) tables: Arc<Tables>,
+    pub(super) builder: DeviceBuilder,
+    pub(in crate::master) inventories: Vec<Contents>,
 }
 
 pub(crate) struct Loaded {
@@ -59,28 +33,32 @@ pub(in crate::master) struct Update {
     /// `None` if nothing has changed.
     pub(in crate::master) fleet: Option<Fleet>,
     pub(in crate::master) warnings: Warnings,
-    /// The parts that these are about stay as they were.
+    /// The files that these are about keep their last good devices, but for those taken out.
     pub(in crate::master) errors: Vec<FileError>,
 }
 
 impl Configuration {
-    pub(super) fn load(
-        fixed: Fixed,
-        builder: DeviceBuilder,
-        inventories: Vec<Contents>,
-        running: Option<&Self>,
-    ) -> Result<Loaded, FileError> {
-        let is_watched = inventories.iter().any(|contents| contents.every().is_some());
-        let kept = is_watched.then(|| Arc::new(fixed.clone()));
-        let mut configuration = Self { fixed: kept, builder, inventories };
-        let fleet = configuration.assemble(fixed, running)?;
-        let warnings = std::mem::take(&mut configuration.builder.warnings);
-        Ok(Loaded { fleet, configuration, warnings })
+    /// Reads the inventories' files, of which one that is bad refuses them all. A service is not
+    /// asked: its last answer to `running` is read again, under the new settings.
+    pub(super) fn load(mut self, running: Option<&Self>) -> Result<Loaded, FileError> {
+        self.builder.begin_inventories();
+        for contents in &mut self.inventories {
+            let mut earlier = running.iter().flat_map(|running| &running.inventories);
+            let earlier = earlier.find(|earlier| earlier.has_origin_of(contents));
+            contents.load(earlier, &mut self.builder, &self.tables.devices)?;
+        }
+        for (path, list) in self.builder.profiles.lists() {
+            for advice in advice::on_series(&list) {
+                self.builder.warnings.add_about(&path, advice);
+            }
+        }
+        self.into_loaded()
     }
 
-    /// The inventory here that has the file or the service of `other`.
-    pub(super) fn counterpart(&self, other: &Contents) -> Option<&Contents> {
-        self.inventories.iter().find(|own| own.has_origin_of(other))
+    fn into_loaded(mut self) -> Result<Loaded, FileError> {
+        let fleet = self.assemble()?;
+        let warnings = std::mem::take(&mut self.builder.warnings);
+        Ok(Loaded { fleet, configuration: self, warnings })
     }
 
     /// How many services have not answered yet.
@@ -91,17 +69,24 @@ impl Configuration {
     /// With what was found about the inventory at `place`.
     pub(in crate::master) fn updated(&self, place: usize, findings: Vec<Finding>) -> Update {
         let (mut next, mut errors, mut has_changed) = (self.clone(), Vec::new(), false);
+        let contents = &mut next.inventories[place];
         for finding in findings {
-            match next.apply(place, finding, &self.inventories[place]) {
-                Ok(is_change) => has_changed |= is_change,
-                Err(error) => errors.push(error),
+            match finding {
+                Finding::Failed(error) => errors.push(error),
+                Finding::Gone(_) => has_changed |= contents.cut_off(&finding),
+                Finding::Read(ref document) => {
+                    let mut builder = next.builder.clone();
+                    match contents.take(document, &mut builder, &self.tables.devices) {
+                        Ok(()) => (next.builder, has_changed) = (builder, true),
+                        Err(error) => {
+                            errors.push(error);
+                            has_changed |= contents.cut_off(&finding);
+                        }
+                    }
+                }
             }
         }
-        next.inventories[place]
-            .warn_of_lost_files(&self.inventories[place], &mut next.builder.warnings);
-        let fixed = self.fixed.as_deref().filter(|_| has_changed).cloned();
-        let fleet = fixed.map(|fixed| next.assemble(fixed, Some(self))).transpose();
-        let fleet = fleet.unwrap_or_else(|error| {
+        let fleet = has_changed.then(|| next.assemble()).transpose().unwrap_or_else(|error| {
             errors.push(error);
             next = self.clone();
             None
@@ -110,69 +95,57 @@ impl Configuration {
         Update { configuration: next, fleet, warnings, errors }
     }
 
-    /// Says whether the devices may have changed. An error changes nothing.
-    fn apply(
-        &mut self,
-        place: usize,
-        finding: Finding,
-        earlier: &Contents,
-    ) -> Result<bool, FileError> {
-        let (contents, Some(fixed)) = (&mut self.inventories[place], &self.fixed) else {
-            return Ok(false);
-        };
-        match finding {
-            Finding::Failed(error) => return Err(error),
-            Finding::Gone(path) => contents.remove(&path),
-            Finding::Read(snapshot) if contents.confirm(&snapshot) => return Ok(false),
-            Finding::Read(snapshot) => {
-                let mut builder = self.builder.clone();
-                contents.take(&snapshot, Some(earlier), &mut builder, &fixed.claims)?;
-                self.builder = builder;
+    /// For a reload that is refused: this without what the fleet file, if it has `mentions`, and
+    /// the inventories' files no longer name. `None` if nothing was taken out.
+    pub(super) fn without_taken_out(&self, mentions: Option<&Mentions>) -> Option<Loaded> {
+        let mut next = self.clone();
+        if let Some(mentions) = mentions {
+            let tables = Arc::make_mut(&mut next.tables);
+            tables.devices.retain(|device| mentions.has_device(&device.name));
+            tables.networks.all.retain(|network| mentions.has_network(network.subnet));
+            next.inventories.retain(|contents| mentions.has_inventory(contents.source()));
+        }
+        let mut has_changed = next.counts() != self.counts();
+        for contents in &mut next.inventories {
+            for finding in contents.look_at_files() {
+                has_changed |= contents.cut_off(&finding);
             }
         }
-        Ok(true)
+        has_changed.then(|| next.into_loaded().ok())?
     }
 
-    fn assemble(&mut self, fixed: Fixed, running: Option<&Self>) -> Result<Fleet, FileError> {
-        let Fixed { mut fleet, mut claims, mut members } = fixed;
-        if self.fixed.is_some() {
-            self.add_watched(&mut claims, &mut members)?;
-            let listed = self.inventories.iter().flat_map(Contents::parts).flat_map(|(_, all)| all);
-            self.builder.forget_unused(listed.map(|one| &one.device));
-        }
-        if claims.len() == 0
-            && members.networks.all.is_empty()
-            && let Some(path) = running.and_then(|running| self.sheet_emptied_since(running))
-        {
-            return Err(FileError::new(
-                path,
-                "the file has lost all its rows, and no other file has a device",
-            )
-            .remedy("to serve nothing, restart the master"));
-        }
-        members.join(claims, &mut fleet)?;
-        fleet.lists = self.builder.profiles.lists();
-        Ok(fleet)
+    fn counts(&self) -> [usize; 3] {
+        [self.tables.devices.len(), self.tables.networks.all.len(), self.inventories.len()]
     }
 
     /// Files change one at a time, so a device may be in two for a while. The first has it.
-    fn add_watched(&mut self, claims: &mut Claims, members: &mut Members) -> Result<(), FileError> {
-        let parts = || self.inventories.iter().flat_map(Contents::parts);
+    fn assemble(&mut self) -> Result<Fleet, FileError> {
+        let Tables { shard, devices, networks, polled } = &*self.tables;
+        let mut members = Members::new(*shard, networks.clone(), polled);
+        // They were checked against each other as they were read.
+        devices.iter().for_each(|device| drop(members.add(device)));
+
+        let mut inventories: Vec<_> = self.inventories.iter().collect();
+        inventories.sort_by_key(|contents| contents.every().is_some());
         let mut addresses = None;
         for wanted_named in [true, false] {
-            for (path, listed) in parts() {
+            for (contents, path, listed) in inventories.iter().flat_map(|one| one.parts()) {
                 let (mut repeats, mut clashes) = (Cases::default(), Cases::default());
                 for Listed { device, .. } in
                     listed.iter().filter(|one| one.is_named == wanted_named)
                 {
                     let is_address_taken = !wanted_named
                         && AddressHash::of(device).is_some_and(|address| {
-                            !addresses.get_or_insert_with(|| claims.addresses()).insert(address)
+                            !addresses.get_or_insert_with(|| members.addresses()).insert(address)
                         });
-                    match if is_address_taken { Err(Clash::Repeat) } else { claims.claim(device) } {
-                        Ok(()) => drop(members.add(device.clone())),
-                        Err(Clash::Full) => return Err(too_many_devices(path)),
+                    match if is_address_taken { Err(Clash::Repeat) } else { members.add(device) } {
+                        Ok(()) => {}
                         Err(repeat @ Clash::Repeat) => repeats.note(|| repeat.warning(device)),
+                        Err(clash)
+                            if matches!(clash, Clash::Full) || contents.every().is_none() =>
+                        {
+                            return Err(FileError::from_problem(path, clash.problem(device)));
+                        }
                         Err(clash) => clashes.note(|| clash.warning(device)),
                     }
                 }
@@ -180,10 +153,11 @@ impl Configuration {
                 clashes.report(path, &mut self.builder.warnings);
             }
         }
-        Ok(())
-    }
-
-    fn sheet_emptied_since(&self, running: &Self) -> Option<&Path> {
-        self.inventories.iter().find_map(|own| own.sheet_emptied_since(running.counterpart(own)?))
+        let listed = self.inventories.iter().flat_map(Contents::parts).flat_map(|(.., all)| all);
+        self.builder.forget_unused(listed.map(|one| &one.device));
+        let mut fleet =
+            Fleet { lists: self.builder.profiles.lists(), ..Fleet::clone(&self.settings) };
+        members.join(&mut fleet)?;
+        Ok(fleet)
     }
 }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::error::ConfigError;
+use super::file::Overrides;
 use super::key_file::read_once;
 use crate::input::{Problem, Secret};
 use crate::master::fleet::{Device, Endpoint, Links, Profile, UlepSettings};
@@ -21,6 +22,24 @@ pub(super) struct EndpointFields<'a> {
     pub(super) port: Option<NonZeroU16>,
     pub(super) ulep_id: Option<u64>,
     pub(super) iot_key_file: Option<&'a Path>,
+}
+
+impl EndpointFields<'_> {
+    /// Refuses what the device itself states and would be ignored, since it dials in.
+    pub(super) fn check_settings(&self, own: &Overrides) -> Result<(), Problem> {
+        if self.address.is_some() || (self.ulep_id.is_none() && self.iot_key_file.is_none()) {
+            return Ok(());
+        }
+        let key = own.polling_key().or_else(|| self.port.map(|_| "port".to_owned()));
+        key.map_or(Ok(()), |key| Err(only_for_polling(&key, "this one dials in")))
+    }
+}
+
+pub(super) fn only_for_polling(key: &str, but: &str) -> Problem {
+    Problem::new(
+        format!("`{key}` is for devices that are polled, and {but}"),
+        "remove it: a device that dials in reports as its own list and its link have it",
+    )
 }
 
 #[derive(Clone)]

@@ -37,23 +37,6 @@ pub(super) struct FleetFile {
     pub(super) network: Vec<Spanned<NetworkTable>>,
 }
 
-impl FleetFile {
-    pub(super) fn has_device_sources(&self) -> bool {
-        let has_listener = self.ulep.is_some() || self.iot.is_some();
-        has_listener
-            || !self.device.is_empty()
-            || !self.inventory.is_empty()
-            || !self.network.is_empty()
-    }
-}
-
-/// A piece of a long fleet file.
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct DeviceTables {
-    pub(super) device: Vec<Spanned<DeviceTable>>,
-}
-
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case", expecting = "a [ulep] table")]
 pub(super) struct UlepTable {
@@ -125,6 +108,17 @@ macro_rules! tables_with_settings {
                 Self { $($key: self.$key.or_else(|| defaults.$key.to_owned()),)* }
             }
 
+            /// A key that is set here and means nothing for a device that dials in.
+            pub(super) fn polling_key(&self) -> Option<String> {
+                let is_keyless = self.key_file == Some(KeyFile::None);
+                let set = [$((stringify!($key), self.$key.is_some()),)*];
+                set.into_iter().find_map(|(key, is_set)| match key {
+                    "list" | "catalog" => None,
+                    "key_file" if is_keyless => None,
+                    _ => is_set.then(|| key.replace('_', "-")),
+                })
+            }
+
             /// With `_` where a file has `-`.
             pub(super) const KEYS: &[&str] = &[$(stringify!($key),)*];
 
@@ -194,6 +188,8 @@ tables_with_settings! {
         pub(super) every: Option<Period>,
         pub(super) columns: Option<ColumnTable>,
         pub(super) comment: Option<String>,
+        pub(super) encoding: Option<String>,
+        pub(super) allow_clear: Option<bool>,
     }
 
     #[serde(expecting = "a [[network]] table")]

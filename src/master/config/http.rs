@@ -18,6 +18,8 @@ pub(super) struct HttpTable {
     tls_client_ca_file: Option<PathBuf>,
     users_file: Option<PathBuf>,
     external_url: Option<String>,
+    #[serde(default)]
+    allow_clear: bool,
 }
 
 pub(super) fn read(
@@ -36,6 +38,7 @@ impl HttpTable {
             key: beside(&self.tls_key_file),
             client_ca: beside(&self.tls_client_ca_file),
             users: beside(&self.users_file),
+            allows_clear: self.allow_clear,
         };
         let external_url = self.external_url.as_deref().map(str::parse::<ExternalUrl>).transpose();
         Ok(HttpSettings {

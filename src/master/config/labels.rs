@@ -11,7 +11,7 @@ use crate::wire::Type;
 
 /// The master's series have these.
 const TAKEN: [&str; 6] = ["device", "address", "serial", "identifier", "entry", "reason"];
-const MAX_LABELS: usize = 64;
+pub(super) const MAX_LABELS: usize = 64;
 const MAX_TEXT: usize = 1024;
 
 /// Gives devices with equal labels one copy of them.

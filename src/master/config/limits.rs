@@ -4,16 +4,21 @@ use std::path::Path;
 
 use crate::input::{FileError, Problem, SizeLimit};
 
-/// Of a fleet file, and of a CSV inventory.
-pub(super) const SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 512 };
-/// Of a file or an answer with target groups, and of what its aliases stand for.
+/// TOML is parsed whole, which takes some thirty times its size.
+pub(super) const FLEET_SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 32 };
+pub(super) const SHEET_SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 512 };
+/// In bytes.
+pub(super) const MAX_ROW: usize = 1 << 20;
+/// As many as a spreadsheet has.
+pub(super) const MAX_COLUMNS: usize = 16_384;
+/// Of a file or an answer with target groups.
 pub(super) const GROUPS_SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 64 };
 /// In such a file or answer.
 pub(super) const MAX_TARGETS: usize = 1_000_000;
-/// Of its lists and maps.
+/// Of YAML's lists and maps.
 pub(super) const MAX_DEPTH: usize = 32;
-/// In one of its groups.
-pub(super) const MAX_VALUES: usize = 2 * MAX_TARGETS;
+/// In YAML, with its aliases written out.
+pub(super) const MAX_VALUES: usize = 8_000_000;
 /// That one `*` stands for.
 pub(super) const MAX_FILES: usize = 10_000;
 /// In all shards together.

@@ -1,4 +1,4 @@
-//! Loads what only a reload changes: the fleet file's tables, and the inventories that are not watched.
+//! Loads the devices and networks that the fleet file and the command line name themselves.
 
 use std::num::NonZeroU16;
 use std::time::Duration;
@@ -6,26 +6,34 @@ use std::time::Duration;
 use toml::Spanned;
 
 use super::builder::{DeviceBuilder, Resolved};
-use super::claims::{Claims, Clash};
 use super::endpoints::EndpointFields;
 use super::error::ConfigError;
 use super::file::{DeviceTable, FleetFile, LabelTable, NetworkTable, Overrides};
-use super::inventory::{Inventory, Listed};
 use super::labels::SharedLabels;
 use super::limits::MAX_NETWORKS;
-use super::members::Members;
+use super::members::{Claims, Clash};
 use super::poll_target::PollTarget;
 use crate::client::Subnet;
 use crate::input::{Document, FileError, check_device_name};
-use crate::master::fleet::{Device, Links, Network, Shard};
+use crate::master::fleet::{Device, Links, Network, Networks, Shard};
 
 const DEFAULT_SWEEP_PAUSE: Duration = Duration::from_secs(60);
 const DEFAULT_FORGET_AFTER: Duration = Duration::from_secs(24 * 60 * 60);
 
+/// What only a reload changes. The devices are those of all shards.
+#[derive(Clone)]
+pub(super) struct Tables {
+    pub(super) shard: Shard,
+    pub(super) devices: Vec<Device>,
+    pub(super) networks: Networks,
+    /// Those of `--poll`.
+    pub(super) polled: Vec<Device>,
+}
+
 pub(super) struct Loader {
     pub(super) builder: DeviceBuilder,
-    pub(super) claims: Claims,
-    pub(super) members: Members,
+    pub(super) tables: Tables,
+    claims: Claims,
     labels: SharedLabels,
 }
 
@@ -42,7 +50,9 @@ impl Loader {
             checked.map_err(|error| error.at(document, table.span().start))?;
         }
         let (claims, labels) = Default::default();
-        Ok(Self { builder, claims, members: Members::new(shard), labels })
+        let networks = Networks::new(shard);
+        let tables = Tables { shard, devices: Vec::new(), networks, polled: Vec::new() };
+        Ok(Self { builder, tables, claims, labels })
     }
 
     pub(super) fn add_table(
@@ -55,14 +65,16 @@ impl Loader {
         let (name, at_name) = (table.name.get_ref(), table.name.span().start);
         check_device_name(name).map_err(|problem| document.problem_at(at_name, problem))?;
         let resolved = self.builder.resolve(table.overrides()).map_err(here)?;
-        let labels =
+        let mut labels =
             self.builder.labels_beside(&resolved.list, table.labels.clone()).map_err(here)?;
+        self.labels.share(&mut labels);
         let fields = EndpointFields {
             address: table.address.as_ref().map(|address| address.get_ref().as_str()),
             port: None,
             ulep_id: table.ulep_id,
             iot_key_file: table.iot_key_file.as_deref(),
         };
+        fields.check_settings(&table.overrides()).map_err(|problem| here(problem.into()))?;
         let at_address = table.address.as_ref().map_or(start, |address| address.span().start);
         let device = self.builder.device(name, &fields, resolved, labels);
         let device = device.map_err(|error| error.at(document, at_address))?;
@@ -70,21 +82,10 @@ impl Loader {
             let at = if let Clash::UlepId { .. } = clash { start } else { at_name };
             document.problem_at(at, clash.problem(&device))
         })?;
-        add(device, &mut self.members, &mut self.labels);
+        self.tables.devices.push(device);
         Ok(())
     }
 
-    /// Says how many devices `sheet` has.
-    pub(super) fn add_sheet(
-        &mut self,
-        inventory: &Inventory,
-        sheet: &Document,
-    ) -> Result<usize, FileError> {
-        let Self { builder, claims, members, labels } = self;
-        inventory.read(sheet, builder, claims, |Listed { device, .. }| add(device, members, labels))
-    }
-
-    /// Networks come before all devices.
     pub(super) fn add_network_table(
         &mut self,
         document: &Document,
@@ -100,7 +101,7 @@ impl Loader {
         Ok(())
     }
 
-    /// It comes after the file's networks and before its devices.
+    /// It comes after the file's networks.
     pub(super) fn add_poll_target(&mut self, target: &PollTarget) -> Result<(), ConfigError> {
         match target {
             &PollTarget::Network { subnet, port } => {
@@ -110,8 +111,7 @@ impl Loader {
                 let resolved = self.builder.resolve(Overrides::default())?;
                 let labels = self.builder.labels_beside(&resolved.list, [])?;
                 let fields = EndpointFields { address: Some(text), ..EndpointFields::default() };
-                self.members
-                    .add_unless_named(self.builder.device(text, &fields, resolved, labels)?);
+                self.tables.polled.push(self.builder.device(text, &fields, resolved, labels)?);
             }
         }
         Ok(())
@@ -124,7 +124,7 @@ impl Loader {
         overrides: Overrides,
         labels: LabelTable,
     ) -> Result<&mut Network, ConfigError> {
-        let networks = &mut self.members.networks.all;
+        let networks = &mut self.tables.networks.all;
         let place = networks.len();
         if place == MAX_NETWORKS {
             let cause = format!("the fleet is over the limit of {MAX_NETWORKS} networks");
@@ -150,11 +150,5 @@ impl Loader {
             list,
         });
         Ok(&mut networks[place])
-    }
-}
-
-fn add(device: Device, members: &mut Members, labels: &mut SharedLabels) {
-    if let Some(device) = members.add(device) {
-        labels.share(&mut device.labels);
     }
 }

@@ -1,64 +1,133 @@
-//! Collects the devices and networks of one shard.
+//! Collects the devices of one shard, and sees that none of any shard has another's name or id.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use super::claims::Claims;
+use foldhash::quality::FixedState;
+use xxhash_rust::xxh3::xxh3_128;
+
 use super::error::ConfigError;
-use crate::input::FileError;
-use crate::master::fleet::{Device, Fleet, Networks, Shard};
+use super::limits::{MAX_DEVICES, device_limit};
+use crate::input::{FileError, Problem};
+use crate::master::fleet::{Device, Endpoint, Fleet, Networks, Shard};
 use crate::net::Address;
 
-#[derive(Clone)]
 pub(super) struct Members {
-    pub(super) shard: Shard,
+    shard: Shard,
+    claims: Claims,
     devices: Vec<Device>,
-    /// They come before all devices.
-    pub(super) networks: Networks,
+    networks: Networks,
     /// The devices of `--poll` that no table or inventory has turned out to have.
     still_to_poll: HashMap<Address, Device>,
 }
 
 impl Members {
-    pub(super) fn new(shard: Shard) -> Self {
-        Self {
-            shard,
-            devices: Vec::new(),
-            networks: Networks::new(shard),
-            still_to_poll: HashMap::new(),
-        }
+    /// The devices of `polled` join at the end, unless others have their addresses by then.
+    pub(super) fn new(shard: Shard, networks: Networks, polled: &[Device]) -> Self {
+        let by_address = |device: &Device| Some((device.address()?.clone(), device.clone()));
+        let still_to_poll = polled.iter().rev().filter_map(by_address).collect();
+        Self { shard, claims: Claims::default(), devices: Vec::new(), networks, still_to_poll }
     }
 
-    /// Takes a device of any shard, once it has claimed its name. Gives it if it is this shard's.
-    pub(super) fn add(&mut self, device: Device) -> Option<&mut Device> {
+    /// Takes a device of any shard.
+    pub(super) fn add(&mut self, device: &Device) -> Result<(), Clash> {
+        self.claims.claim(device)?;
         self.networks.reserve(&device.name, &device.endpoint);
         if let Some(address) = device.address() {
             self.still_to_poll.remove(address);
         }
-        self.shard.holds(&device.name).then(|| self.devices.push(device))?;
-        self.devices.last_mut()
+        self.devices.extend(self.shard.holds(&device.name).then(|| device.clone()));
+        Ok(())
     }
 
-    /// `device` joins at the end, unless another has its address by then.
-    pub(super) fn add_unless_named(&mut self, device: Device) {
-        if let Some(address) = device.address() {
-            self.still_to_poll.entry(address.clone()).or_insert(device);
-        }
+    pub(super) fn addresses(&self) -> HashSet<AddressHash> {
+        self.claims.names.values().flatten().copied().collect()
     }
 
-    pub(super) fn join(mut self, mut claims: Claims, fleet: &mut Fleet) -> Result<(), FileError> {
+    pub(super) fn join(mut self, fleet: &mut Fleet) -> Result<(), FileError> {
         for device in std::mem::take(&mut self.still_to_poll).into_values() {
-            let claimed = claims.claim(&device);
-            claimed
+            self.add(&device)
                 .map_err(|clash| ConfigError::from(clash.problem(&device)).in_argument("--poll"))?;
-            self.add(device);
         }
         self.devices.sort_unstable_by(|left, right| left.name.cmp(&right.name));
         self.devices.shrink_to_fit();
-        claims.ulep_names.retain(|_, name| self.shard.holds(name));
+        self.claims.ulep_names.retain(|_, name| self.shard.holds(name));
         fleet.devices = self.devices;
         fleet.networks = Arc::new(self.networks);
-        fleet.ulep_names = claims.ulep_names;
+        fleet.ulep_names = self.claims.ulep_names;
         Ok(())
+    }
+}
+
+/// Hashes stand for names and addresses, so that a copy is cheap.
+#[derive(Clone, Default)]
+pub(super) struct Claims {
+    names: HashMap<u128, Option<AddressHash>>,
+    ulep_names: HashMap<u64, Arc<str>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct AddressHash(u64);
+
+impl AddressHash {
+    pub(super) fn of(device: &Device) -> Option<Self> {
+        device.address().map(|address| Self(FixedState::default().hash_one(address)))
+    }
+}
+
+/// Why a device cannot join.
+pub(super) enum Clash {
+    /// An earlier one has both its name and its address.
+    Repeat,
+    Name,
+    UlepId {
+        id: u64,
+        holder: Arc<str>,
+    },
+    Full,
+}
+
+impl Claims {
+    pub(super) fn claim(&mut self, device: &Device) -> Result<(), Clash> {
+        let (name, address) = (xxh3_128(device.name.as_bytes()), AddressHash::of(device));
+        match self.names.get(&name) {
+            Some(&earlier) if address.is_some() && earlier == address => return Err(Clash::Repeat),
+            Some(_) => return Err(Clash::Name),
+            None if self.names.len() == MAX_DEVICES => return Err(Clash::Full),
+            None => {}
+        }
+        if let Endpoint::Ulep { id, .. } = device.endpoint {
+            if let Some(holder) = self.ulep_names.get(&id) {
+                return Err(Clash::UlepId { id, holder: Arc::clone(holder) });
+            }
+            self.ulep_names.insert(id, Arc::clone(&device.name));
+        }
+        self.names.insert(name, address);
+        Ok(())
+    }
+}
+
+impl Clash {
+    pub(super) fn problem(&self, Device { name, .. }: &Device) -> Problem {
+        match self {
+            Self::Repeat | Self::Name => Problem::new(
+                format!("another device is called `{name}` already"),
+                "give each a name of its own",
+            ),
+            Self::UlepId { id, holder } => Problem::new(
+                format!("`{holder}` has the ULEP id {id} already"),
+                "give each its own",
+            ),
+            Self::Full => device_limit(),
+        }
+    }
+
+    /// For an inventory, which goes on without `device`.
+    pub(super) fn warning(&self, device: &Device) -> String {
+        match self {
+            Self::Repeat => format!("`{}` stands twice, and is polled once", device.name),
+            _ => format!("a device is left out: {}", self.problem(device)),
+        }
     }
 }

@@ -1,15 +1,12 @@
 //! Reads a fleet from its file, and from the lists, inventories and keys that the file names.
 
-mod background;
 mod builder;
 mod catalogs;
-mod claims;
 mod configuration;
 mod endpoints;
 mod error;
 mod file;
 mod http;
-mod inventories;
 mod inventory;
 mod key_file;
 mod labels;
@@ -17,7 +14,7 @@ mod limits;
 mod links;
 mod loader;
 mod members;
-mod pieces;
+mod mentions;
 mod poll_target;
 mod profiles;
 #[cfg(test)]
@@ -25,27 +22,28 @@ mod tests;
 mod warnings;
 
 use std::collections::HashMap;
+use std::fs::Metadata;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub(super) use self::background::in_background;
 pub(crate) use self::configuration::{Configuration, Loaded};
-use self::configuration::{Fixed, Occasion};
-use self::file::{DeviceTables, FleetFile};
-pub(super) use self::inventory::{Contents, Finding};
-use self::limits::SIZE_LIMIT;
+use self::file::FleetFile;
+use self::inventory::Inventory;
+pub(super) use self::inventory::{Contents, Finding, in_background};
+use self::limits::FLEET_SIZE_LIMIT;
 pub(crate) use self::links::UTP_PORT;
 use self::loader::Loader;
+use self::mentions::Mentions;
 pub(crate) use self::poll_target::PollTarget;
 pub(super) use self::warnings::Warnings;
 use super::fleet::{Fleet, Networks, Shard};
 use crate::client::SourceAddresses;
 use crate::input::{Document, FileError, Secret};
-use crate::list::advice;
 
 pub(crate) const DEFAULT_LISTEN: SocketAddr =
     SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9384));
+const USE_CSV: &str = "list the devices in a CSV inventory, named *.csv";
 
 /// What the command line says of the fleet.
 #[derive(Clone)]
@@ -57,59 +55,85 @@ pub(crate) struct FleetSource {
 }
 
 impl FleetSource {
-    pub(super) fn load_to_start(&self) -> Result<Loaded, FileError> {
-        self.assemble(self.document()?, Occasion::Start)
-    }
-
-    /// The text of FLEET. It is blank for target groups, which are read as any inventory is.
+    /// The text of FLEET. It is blank if its name shows an inventory, which reads itself.
     pub(crate) fn document(&self) -> Result<Document, FileError> {
-        match self.file.as_deref() {
-            Some(path) if !inventory::names_groups(path) => Document::read(path, SIZE_LIMIT),
-            path => Ok(Document::new(path.unwrap_or(Path::new("")), "")),
+        let path = self.path();
+        if self.file.is_none() || inventory::names_groups(path) || inventory::names_sheet(path) {
+            return Ok(Document::new(path, ""));
         }
+        let bytes = FLEET_SIZE_LIMIT.read(path).map_err(|error| {
+            let is_large = |file: Metadata| file.len() > FLEET_SIZE_LIMIT.mebibytes << 20;
+            if path.metadata().is_ok_and(is_large) { error.remedy(USE_CSV) } else { error }
+        })?;
+        Document::from_bytes(path, &bytes)
     }
 
-    #[cfg(test)]
+    fn path(&self) -> &Path {
+        self.file.as_deref().unwrap_or(Path::new(""))
+    }
+
     pub(crate) fn load(&self) -> Result<Loaded, FileError> {
-        self.load_document(self.document()?)
+        self.load_document(&self.document()?)
     }
 
-    /// It does not wait for an inventory that is being written.
-    pub(crate) fn load_document(&self, document: Document) -> Result<Loaded, FileError> {
-        self.assemble(document, Occasion::Check)
+    pub(crate) fn load_document(&self, document: &Document) -> Result<Loaded, FileError> {
+        self.read_tables(document)?.load(None)
     }
 
-    /// As at a start, but a save that failed halfway must not wipe out what is running.
-    /// An empty sheet or key file is refused at any time.
+    /// Refuses a fleet that would take a secret in clear if it were served at `address`.
+    pub(crate) fn check_secrets(
+        &self,
+        fleet: &Fleet,
+        address: SocketAddr,
+    ) -> Result<(), FileError> {
+        let Some(secret) = fleet.http.access.secrets_in_clear(address, fleet.write_token.is_some())
+        else {
+            return Ok(());
+        };
+        let error = FileError::new(self.path(), format!("{address} would take {secret} in clear"));
+        Err(error.remedy(
+            "give [http] a `tls-cert-file` and a `tls-key-file`, or allow-clear = true if the network is trusted",
+        ))
+    }
+
+    /// As at a start, but a save that failed halfway must not wipe out what is running, or what
+    /// protects it at `address`.
     pub(super) fn load_again(
         &self,
-        running: &Fleet,
         configuration: &Configuration,
+        running: &Fleet,
+        address: SocketAddr,
     ) -> Result<Loaded, FileError> {
-        const RESTART: &str = "to serve nothing, restart the master";
-        let document = self.document()?;
-        let (path, directory) = (document.path().to_owned(), document.directory().to_owned());
+        let (document, path) = (self.document()?, self.path());
         if self.file.is_some()
             && document.text().trim().is_empty()
             && !Self::is_inventory(&document)
         {
-            return Err(FileError::new(&path, "the file is empty").remedy(RESTART));
+            let error = FileError::new(path, "the file is empty");
+            return Err(error.remedy("to serve nothing, restart the master"));
         }
-        let loaded = self.assemble(document, Occasion::Reload(configuration))?;
-        if running.has_device_sources && !loaded.fleet.has_device_sources {
-            let cause = "the fleet has lost all its devices, networks, inventories and listeners";
-            return Err(FileError::new(&path, cause).remedy(RESTART));
-        }
+        let loaded = self.read_tables(&document)?.load(Some(configuration))?;
         if let Some(key) = loaded.fleet.http.access.lost_since(&running.http.access) {
-            let error = FileError::new(&path, format!("[http] has lost its `{key}`"));
+            let error = FileError::new(path, format!("[http] has lost its `{key}`"));
             return Err(error.remedy("to serve without it, restart the master"));
         }
         for (name, list) in &loaded.fleet.lists {
             let Some(old) = running.lists.get(name) else { continue };
             let remedy = "if that is meant, take it out of the fleet, or restart the master";
-            list.check_not_emptied(old, &directory.join(name), remedy)?;
+            list.check_not_emptied(old, &document.directory().join(name), remedy)?;
         }
+        self.check_secrets(&loaded.fleet, address)?;
         Ok(loaded)
+    }
+
+    /// What is left of `running` after a reload that is refused. `None` if nothing was taken out.
+    pub(super) fn without_taken_out(&self, running: &Configuration) -> Option<Loaded> {
+        // To open a pipe again could wait for ever.
+        let document = self.path().is_file().then(|| self.document().ok()).flatten();
+        let fleet_file = document.filter(|document| !Self::is_inventory(document));
+        running.without_taken_out(
+            fleet_file.and_then(|file| Mentions::read(&file, &self.poll)).as_ref(),
+        )
     }
 
     /// Whether `fleet` is a URL or the name of files with target groups.
@@ -121,35 +145,32 @@ impl FleetSource {
         inventory::names_groups(document.path()) || inventory::is_sheet(document)
     }
 
-    fn assemble(&self, document: Document, occasion: Occasion<'_>) -> Result<Loaded, FileError> {
-        let (is_inventory, blank) = (Self::is_inventory(&document), document.part("", 0));
-        let (head, later_pieces) =
-            pieces::split(if is_inventory { &blank } else { &document }, pieces::PIECE_SIZE)?;
-        let file: FleetFile = head.parse_toml()?;
-        let links = links::read(&head, &file)?;
-        let mut loader = Loader::new(&head, &file, &links, self.shard)?;
-        file.network.iter().try_for_each(|table| loader.add_network_table(&head, table))?;
+    /// All but the inventories' devices.
+    fn read_tables(&self, given: &Document) -> Result<Configuration, FileError> {
+        let (is_inventory, blank) = (Self::is_inventory(given), Document::new(given.path(), ""));
+        let document = if is_inventory { &blank } else { given };
+        document.check_toml_size().map_err(|error| error.remedy(USE_CSV))?;
+        let file: FleetFile = document.parse_toml()?;
+        let links = links::read(document, &file)?;
+        let mut loader = Loader::new(document, &file, &links, self.shard)?;
+        file.network.iter().try_for_each(|table| loader.add_network_table(document, table))?;
         let polled = self.poll.iter().try_for_each(|target| loader.add_poll_target(target));
         polled.map_err(|error| error.in_argument("--poll"))?;
-        file.device.iter().try_for_each(|table| loader.add_table(&head, table))?;
-        for piece in later_pieces {
-            let DeviceTables { device } = piece.parse_toml()?;
-            device.iter().try_for_each(|table| loader.add_table(&piece, table))?;
-        }
-        let inventories = match is_inventory {
-            true => vec![inventories::load_alone(document, &mut loader, occasion)?],
-            false => inventories::load(&head, &file.inventory, &mut loader, occasion)?,
-        };
+        file.device.iter().try_for_each(|table| loader.add_table(document, table))?;
 
-        let Loader { mut builder, claims, members, .. } = loader;
-        let lists = builder.profiles.lists();
-        for (path, list) in &lists {
-            advice::on_series(list)
-                .iter()
-                .for_each(|advice| builder.warnings.add_about(path, advice));
+        let Loader { mut builder, tables, .. } = loader;
+        let mut inventories = Vec::new();
+        if is_inventory {
+            inventories.push(Contents::alone(given, &mut builder)?);
         }
-        let token_file = file.write_token_file.as_ref().map(|path| head.directory().join(path));
-        let fleet = Fleet {
+        for table in &file.inventory {
+            let inventory = Inventory::new(table.get_ref(), document.directory(), &mut builder);
+            let start = table.span().start;
+            let inventory = inventory.map_err(|error| error.at(document, start))?;
+            inventories.push(Contents::new(inventory, document, start));
+        }
+        let token_file = file.write_token_file.as_ref().map(|path| document.directory().join(path));
+        let settings = Fleet {
             listen: file.listen.as_ref().map_or(DEFAULT_LISTEN, |listen| listen.0),
             sources: SourceAddresses {
                 v4: file.source_ipv4,
@@ -157,21 +178,20 @@ impl FleetSource {
                 port: file.source_port,
             },
             write_token: token_file.as_deref().map(Secret::read_word).transpose()?,
-            http: http::read(&head, file.http.as_ref())?,
+            http: http::read(document, file.http.as_ref())?,
             links,
             catalog_limits: file.catalogs.limits(),
             ulep_names: HashMap::new(),
-            lists,
+            lists: HashMap::new(),
             networks: Arc::new(Networks::new(self.shard)),
-            has_device_sources: is_inventory || file.has_device_sources(),
             devices: Vec::new(),
         };
-        Configuration::load(
-            Fixed { fleet, claims, members },
+        Ok(Configuration {
+            settings: Arc::new(settings),
+            tables: Arc::new(tables),
             builder,
             inventories,
-            occasion.running(),
-        )
+        })
     }
 }
 
@@ -179,6 +199,6 @@ impl Fleet {
     /// From a fleet file that names no inventory to be watched.
     pub(crate) fn from_document(document: &Document, shard: Shard) -> Result<Self, FileError> {
         let source = FleetSource { file: None, poll: Vec::new(), shard };
-        Ok(source.load_document(document.part(document.text(), 0))?.fleet)
+        Ok(source.load_document(document)?.fleet)
     }
 }

@@ -88,30 +88,15 @@ fn a_bad_fleet_is_refused_with_line_and_remedy() {
 }
 
 #[test]
-fn a_long_file_is_read_in_pieces_with_the_same_result_and_line_numbers() {
-    let device = |number| {
-        format!("[[device]]\nname = 'd{number}'\naddress = 'h'\n[device.labels]\nn = '{number}'\n")
-    };
-    let text = (0..3000).map(device).collect::<String>()
-        + "[defaults]\nprotocol = '1.1'\n"
-        + &device(3000);
+fn toml_past_a_limit_is_refused_before_it_is_parsed() {
     let files = Files::new();
-    let mut expected: Vec<_> = (0..=3000).map(|n| format!("d{n} h:8384,n=\"{n}\"")).collect();
-    expected.sort();
-    assert_eq!(summary(&files.fleet(&text).unwrap()), expected);
-    assert_refused(files.fleet(&text.replace("'d2900'", "'d1'")), &[":14502:", "name = 'd1'"]);
-}
-
-#[test]
-fn a_subtable_belongs_to_the_last_device_of_a_long_file() {
-    let device = |number| format!("[[device]]\nname = 'd{number}'\naddress = 'h'\n");
-    let text = format!(
-        "[[ device ]]\nname = 'a'\naddress = 'h'\n{}[ device.labels ]\nsite = 'north'",
-        (1000..4000).map(device).collect::<String>()
-    );
-    let mut labelled = summary(&Files::new().fleet(&text).unwrap());
-    labelled.retain(|line| line.contains("north"));
-    assert_eq!(labelled, [r#"d3999 h:50000,site="north""#]);
+    for (text, limit) in [
+        (format!("x = [{}]", "1,".repeat(4_000_000)), "limit of 8000000 keys, values"),
+        ("a.b.c.d.e=1\n".repeat(250_001), "limit of 1000000 opening brackets"),
+        (" ".repeat((32 << 20) + 1), "limit of 32 MiB"),
+    ] {
+        assert_refused(files.fleet(&text), &[limit, "CSV"]);
+    }
 }
 
 #[test]
@@ -123,7 +108,7 @@ fn an_inventory_is_the_same_however_it_was_saved() {
     for saved in [
         clean.as_bytes(),
         &utf16,
-        b"name;address;asset_tag\r\npump-1;10.0.0.1;Qu\xe9bec, 1\r\npump-2;10.0.0.2:7;",
+        "name;address;asset_tag\r\npump-1;10.0.0.1;Québec, 1\r\npump-2;10.0.0.2:7;".as_bytes(),
         "\u{FEFF}NAME\tAddress\tAsset Tag\npump-1\t10.0.0.1\tQuébec, 1\n\t\t\n\npump-2\t10.0.0.2:7\t\n".as_bytes(),
         "Pumps, north;;;\n;;;\n;name; address ;asset-tag;\n; pump-1\u{A0}; \"10.0.0.1\" ;Québec, 1;\n;pump-2;10.0.0.2:7;;".as_bytes(),
         "name,address,\"asset\ntag\"\npump-1,10.0.0.1,\"Québec, 1\"\nname,address,asset tag,\npump-2,10.0.0.2:7,\"\"".as_bytes(),
@@ -141,18 +126,32 @@ fn an_ambiguous_inventory_is_refused_with_row_and_cause() {
         ("name,address,Site,site", &[":1:", "column 4 has the same title"]),
         ("name,address,serial", &["label `serial`"]),
         ("name,address,site\r\n\r\na,10.0.0.1,x,y", &["row 3", "column 4 has no title"]),
-        ("name,address,site\na,10.0.0.1", &["row 2", "2 of the header's 3 cells"]),
+        ("name,address,site\na,10.0.0.1\n", &["row 2", "2 of the header's 3 cells"]),
         ("name,address,site\na,10.0.0.1,\"x\nb,10.0.0.2,y", &["row 2", "close its quotes"]),
         ("name,address,site\na,h,\"x\nb,h\n", &["row 2", "ends inside a cell"]),
         ("name,address,site\na,h,\"x\"\"", &["row 2", "ends inside a cell"]),
         ("name,address,x,y\na,h,,\"x\nb,10.0.0.2,\"y\"", &["row 2", "close its quotes"]),
         ("name,address,site\na,h,x\naddress,name,site\nh,b,y", &["row 3", "other columns"]),
-        ("name,address\na,192168001001", &["row 2", "no address"]),
-        ("name,address\n,10.0.0.1", &["row 2", "no name"]),
-        ("title\nname,address\na,h\na,i", &["row 4", "already"]),
+        ("name,address\na,192168001001\n", &["row 2", "no address"]),
+        ("name,address\n,10.0.0.1\n", &["row 2", "no name"]),
+        ("title\nname,address\na,h\na,i\n", &["row 4", "already"]),
     ] {
         assert_refused(inventory(csv), parts);
     }
+}
+
+#[test]
+fn a_row_past_a_limit_is_refused() {
+    for (csv, limit) in [
+        (format!("name,address{}\n", ",".repeat(30_000_000)), "limit of 1 MiB"),
+        (format!("name,address{}\n", ",a".repeat(100_000)), "limit of 16384 columns"),
+        (format!("name,address\na,h{}\n", ",\"\n\"".repeat(20_000)), "limit of 16384 columns"),
+        (format!("name,address\na,\"{}", "é\n".repeat(1 << 20)), "limit of 1 MiB"),
+    ] {
+        assert_refused(inventory(csv), &[limit]);
+    }
+    let long = format!("name,address\n{}a,h\n", ",\n".repeat(1 << 20));
+    assert_eq!(inventory(long).unwrap(), ["a h:50000"], "the limit is for each row");
 }
 
 #[test]

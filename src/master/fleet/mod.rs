@@ -36,8 +36,6 @@ pub(crate) struct Fleet {
     /// Every shard's, by the path or name that the file gives.
     pub(crate) lists: HashMap<PathBuf, Arc<ExchangeList>>,
     pub(crate) networks: Arc<Networks>,
-    /// Whether its file has a device, an inventory, a network or a listener, for any shard.
-    pub(crate) has_device_sources: bool,
     /// This shard's, by name.
     pub(crate) devices: Vec<Device>,
 }

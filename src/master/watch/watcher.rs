@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -49,7 +50,7 @@ type Looks = JoinSet<(usize, Vec<Finding>)>;
 impl<'a> Watcher<'a> {
     /// What a master starts with.
     pub(crate) async fn load(source: FleetSource) -> Result<(Fleet, Configuration), FileError> {
-        Ok(with_first_answers(in_background(move || source.load_to_start()).await?).await)
+        Ok(with_first_answers(in_background(move || source.load()).await?).await)
     }
 
     pub(crate) fn new(
@@ -68,21 +69,41 @@ impl<'a> Watcher<'a> {
         Self { source, master, sweeper, own, running: Mutex::new(running), reloaded: Notify::new() }
     }
 
-    /// Reads all files again, or changes nothing. Gives what `describe` says of the new fleet.
+    /// Reads all files again, for a master that serves HTTP at `address`, and gives what `describe`
+    /// says of the new fleet. If that is refused, only what was taken out of the old one goes.
     pub(crate) async fn reload<T>(
         &self,
+        address: SocketAddr,
         describe: impl FnOnce(&Fleet) -> T,
     ) -> Result<T, FileError> {
         let mut running = self.running.lock().await;
         let (source, configuration) = (self.source.clone(), Arc::clone(&running.configuration));
         let fleet_state = self.master.readings.fleet_state();
-        let loaded =
-            in_background(move || source.load_again(&fleet_state.fleet, &configuration)).await?;
-        let (mut fleet, configuration) = with_first_answers(loaded).await;
+        let loading = in_background(move || {
+            let loaded = source.load_again(&configuration, &fleet_state.fleet, address);
+            loaded.map_err(|error| (error, source.without_taken_out(&configuration).map(Box::new)))
+        });
+        match loading.await {
+            Ok(loaded) => {
+                let (fleet, configuration) = with_first_answers(loaded).await;
+                let description = describe(&fleet);
+                self.replace(fleet, configuration, &mut running).await;
+                Ok(description)
+            }
+            Err((error, remains)) => {
+                if let Some(remains) = remains {
+                    self.replace(remains.fleet, remains.configuration, &mut running).await;
+                    tracing::warn!("the reload is refused, but what it takes out is cut off");
+                }
+                Err(error)
+            }
+        }
+    }
+
+    async fn replace(&self, mut fleet: Fleet, configuration: Configuration, running: &mut Running) {
         for key in fleet.keep_sockets_of(&self.master.readings.fleet_state().fleet) {
             tracing::warn!("the change to {key} takes a restart");
         }
-        let description = describe(&fleet);
         self.sweeper.reload(fleet).await;
         let earlier = std::mem::take(&mut running.health).into_values().collect();
         running.health = health_of(&configuration, earlier, &self.own);
@@ -90,7 +111,6 @@ impl<'a> Watcher<'a> {
         running.warnings = Warnings::default();
         running.reloads += 1;
         self.reloaded.notify_one();
-        Ok(description)
     }
 
     pub(crate) async fn run(&self) -> Infallible {

@@ -25,3 +25,12 @@ fn the_agents_metrics_take_tls_a_certificate_and_a_login_and_reload_them() {
     agent.process.reload();
     assert_eq!(logins(), [401, 401, 200]);
 }
+
+#[test]
+fn the_agent_takes_passwords_in_clear_beyond_loopback_only_if_that_is_allowed() {
+    let site = Site::new();
+    write_users(&site, &["a:b"]);
+    let flags = "pump-station --listen 127.0.0.1:0 --metrics 0.0.0.0:0 --users-file users";
+    site.run(&format!("marathontp agent {flags}")).fails(2, &["in clear", "--metrics-allow-clear"]);
+    site.agent(&format!("{flags} --metrics-allow-clear")).process.logged("metrics at http://");
+}

@@ -1,5 +1,7 @@
 use std::io::{Read, Write};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+
 use super::client::{TLS, connect, connect_in_clear, issue, status, write_users};
 use crate::support::*;
 
@@ -105,17 +107,45 @@ fn handshakes_that_stall_hold_up_nobody_and_are_ended() {
 }
 
 #[test]
-fn a_token_in_clear_beyond_loopback_gets_a_warning() {
+fn a_secret_is_taken_in_clear_beyond_loopback_only_if_that_is_allowed() {
+    const TOKEN: &str = "write-token-file = 'token'\n";
     let site = Site::new();
     issue(site.write("token", "t"), "ca", &["server"]);
-    for (address, http, is_warned) in
-        [("0.0.0.0", "", true), ("0.0.0.0", TLS, false), ("127.0.0.1", "", false)]
-    {
-        site.write(
-            "fleet.toml",
-            format!("listen = '{address}:0'\nwrite-token-file = 'token'\n{http}"),
-        );
-        let log = Master::of(site.spawn("marathontp master fleet.toml")).process.log();
-        assert_eq!(log.contains("takes the write token in clear"), is_warned, "{log}");
+    write_users(&site, &["a:b"]);
+    let start = |fleet: &str| {
+        site.write("fleet.toml", fleet).spawn("marathontp master fleet.toml --listen 0.0.0.0:0")
+    };
+    for fleet in [TOKEN, &format!("[http]\n{USERS}")] {
+        start(fleet).finish().fails(2, &["in clear", "allow-clear = true"]);
+        site.write("fleet.toml", format!("listen = '0.0.0.0:0'\n{fleet}"));
+        site.run("marathontp check fleet.toml").fails(2, &["in clear"]);
     }
+    Master::of(start(&format!("{TOKEN}{TLS}")));
+
+    let master = Master::of(start("[http]"));
+    let mut stream = connect_in_clear(&master.url);
+    site.write("fleet.toml", TOKEN);
+    assert!(master.process.reload().contains("would take the write token in clear"));
+    assert_eq!(status(&mut stream, "/api/write", None), 404);
+    site.write("fleet.toml", format!("{TOKEN}[http]\nallow-clear = true"));
+    master.process.reload();
+    assert_eq!(status(&mut stream, "/api/write", None), 405);
+}
+
+#[test]
+fn guesses_from_one_address_do_not_take_up_the_connections() {
+    let site = Site::new();
+    site.write("users", format!("a:{}", bcrypt::hash("right", 8).unwrap()));
+    let master = site.master(&format!("[http]\n{USERS}"));
+    assert_eq!(status(&mut connect_in_clear(&master.url), "/sd", Some("a:wrong")), 401);
+    master.process.signal(Signal::SIGSTOP);
+    let guess = |number| {
+        let mut stream = connect_in_clear(&master.url);
+        let login = BASE64_STANDARD.encode(format!("a:{number}"));
+        write!(stream, "HEAD /sd HTTP/1.1\r\nAuthorization: Basic {login}\r\n\r\n").unwrap();
+        stream
+    };
+    let mut guesses: Vec<_> = (0..100).map(guess).collect();
+    master.process.signal(Signal::SIGCONT);
+    assert!(guesses.iter_mut().rev().any(|stream| response_head(stream).contains(" 429 ")));
 }

@@ -121,3 +121,12 @@ fn a_request_that_follows_a_waiting_write_is_read_whole() {
     let responses = std::io::read_to_string(caller).unwrap();
     assert!(responses.contains("unconfirmed") && responses.ends_with("\r\nready\n"), "{responses}");
 }
+
+#[test]
+fn the_token_is_sent_in_clear_beyond_loopback_only_if_that_is_allowed() {
+    let site = Site::new();
+    // No token file: that it is missed shows that the check has passed, and nothing is called.
+    let write = "marathontp write --via http://master.invalid --token-file none pump a=1";
+    site.run(write).fails(2, &["in clear", "--allow-clear"]);
+    site.run(&format!("{write} --allow-clear")).fails(2, &["none: cannot read"]);
+}

@@ -1,9 +1,5 @@
 //! Files of devices that change under a running master.
 
-use std::fs::OpenOptions;
-use std::io::Write;
-use std::time::Duration;
-
 use crate::support::*;
 
 const FAST: &str = "every = '50ms'\ninterval = '50ms'";
@@ -61,27 +57,69 @@ fn a_change_to_an_inventory_reads_no_other_file() {
 }
 
 #[test]
-fn a_reload_waits_for_the_writer_of_an_inventory() {
+fn a_port_column_says_which_device_is_meant() {
     let site = Site::new();
-    let rows = || (1..=100).map(|number| format!("d{number},127.0.0.1:9\n"));
-    site.write("devices.csv", format!("name,address\n{}", String::from_iter(rows())));
-    let master = Master::of(site.spawn("marathontp master devices.csv --listen 127.0.0.1:0"));
+    let agent = site.agent("pump-station");
+    agent.write(101, 77);
+    let port = agent.address.port();
+    site.write("d.csv", format!("name,address,port\npump,127.0.0.1,{port}\n"));
+    let master = Master::of(site.spawn("marathontp master d.csv --listen 127.0.0.1:0"));
+    master.until(r#"pressure_pascals{device="pump"}"#, 77);
 
-    let mut file =
-        OpenOptions::new().write(true).truncate(true).open(site.path("devices.csv")).unwrap();
-    file.write_all(b"name,address\nfirst,127.0.0.1:9\n").unwrap();
-    master.process.signal(Signal::SIGHUP);
-    for row in rows() {
-        std::thread::sleep(Duration::from_millis(15));
-        file.write_all(row.as_bytes()).unwrap();
+    site.write("d.csv", format!("name,address,port\npump,127.0.0.1:9,{port}\n"));
+    site.run("marathontp check d.csv").fails(2, &["row 2", "keep one of the two ports"]);
+}
+
+#[test]
+fn a_sheet_that_is_cut_in_its_last_address_is_refused_at_a_reload_and_at_a_start() {
+    let site = Site::new();
+    site.write("d.csv", "name,address\npump,127.0.0.1:91\n");
+    let master = site.master("[[inventory]]\nfile = 'd.csv'");
+    site.write("d.csv", "name,address\npump,127.0.0.1:9");
+    assert!(master.process.reload().contains("cut short"));
+    assert_eq!(master.json("api/devices?device=pump")["address"], "127.0.0.1:91");
+    for command in ["check d.csv", "master fleet.toml --listen 127.0.0.1:0"] {
+        site.run(&format!("marathontp {command}")).fails(2, &["d.csv:2", "add a line break"]);
     }
-    assert_eq!(master.process.logged("reloaded: "), "101 devices");
+    site.write("d.csv", "name,address,site\npump,127.0.0.1:9,north");
+    site.run("marathontp check d.csv").ok();
+}
 
-    site.write("devices.csv", "name,address\n");
-    assert!(master.process.reload().contains("lost all its rows"));
-    site.write("devices.csv", "name,address\nd1,127.0.0.1:9\n");
-    assert!(master.process.reload().contains("reloaded: 1 device"));
-    master.process.logged("fallen from 101 to 1");
+#[test]
+fn a_sheet_in_a_code_page_needs_its_encoding_named() {
+    let site = Site::new();
+    site.write("d.csv", b"name,address\nPlze\xf2,127.0.0.1:9\n");
+    site.write("fleet.toml", "[[inventory]]\nfile = 'd.csv'");
+    for file in ["d.csv", "fleet.toml"] {
+        let ran = site.run(&format!("marathontp check {file}"));
+        ran.fails(2, &["d.csv:2", "is not UTF-8", "encoding = "]);
+    }
+    site.master("[[inventory]]\nfile = 'd.csv'\nencoding = 'windows-1250'")
+        .until_devices(&["Plzeň"]);
+}
+
+#[cfg(feature = "iot")]
+#[test]
+fn a_setting_for_polls_is_refused_on_a_device_that_dials_in() {
+    let site = Site::new();
+    site.write("key", "secret").write("dialling.csv", "name,iot-key-file\na,key\n");
+    site.write("mixed.csv", "name,address,iot-key-file\na,,key\nb,127.0.0.1:9,\n");
+    site.write("row.csv", "name,iot-key-file,interval\na,key,60s\n");
+    let check = |tables: &str| {
+        site.write("fleet.toml", format!("[iot]\nlisten = '127.0.0.1:0'\n{tables}"));
+        site.run("marathontp check fleet.toml")
+    };
+    let device = "[[device]]\nname = 'a'\niot-key-file = 'key'";
+    for (tables, key) in [
+        (&*format!("{device}\ninterval = '60s'"), "`interval`"),
+        (&format!("{device}\nin-flight = 2"), "`in-flight`"),
+        ("[[inventory]]\nfile = 'row.csv'", "`interval`"),
+        ("[[inventory]]\nfile = 'dialling.csv'\ntimeout = '1s'", "`timeout`"),
+    ] {
+        check(tables).fails(2, &[key, "is for devices that are polled"]);
+    }
+    check(&format!("[defaults]\ninterval = '60s'\n{device}\ncatalog = false")).ok();
+    check("[[inventory]]\nfile = 'mixed.csv'\ninterval = '60s'").ok();
 }
 
 #[test]

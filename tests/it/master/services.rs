@@ -127,6 +127,18 @@ fn a_service_is_asked_as_prometheus_asks_and_a_new_token_needs_no_reload() {
         .until("up", 1);
 }
 
+#[test]
+fn a_token_goes_to_a_service_in_clear_only_on_loopback_or_if_allowed() {
+    let site = Site::new();
+    let check = |keys| {
+        site.write("token", "t").write("fleet.toml", fleet("http://cmdb.invalid/sd", keys));
+        site.run("marathontp check fleet.toml")
+    };
+    check("token-file = 'token'").fails(2, &["in clear", "allow-clear = true"]);
+    check("token-file = 'token'\nallow-clear = true").ok();
+    check("").ok();
+}
+
 #[cfg(feature = "https")]
 #[test]
 fn a_service_with_tls_is_trusted_by_its_ca_file() {

@@ -38,6 +38,9 @@ pub(super) struct Via {
     #[arg(long, value_name = "FILE", env = "MARATHONTP_CLIENT_KEY_FILE")]
     #[arg(requires = "client_cert_file")]
     client_key_file: Option<PathBuf>,
+    /// For --via http: send the token beyond loopback, where anyone on the way can read it
+    #[arg(long, env = "MARATHONTP_VIA_ALLOW_CLEAR", value_parser = clap::builder::BoolishValueParser::new())]
+    allow_clear: bool,
 }
 
 /// Why there are no results.
@@ -79,6 +82,12 @@ impl Via {
     }
 
     fn client(&self, url: &Url) -> Outcome<Client> {
+        if !url.keeps_secrets() && !self.allow_clear {
+            return Err(Failure::Usage(format!(
+                "the token would go to {url} in clear\n  \
+                 help: use https://, or add --allow-clear if the network is trusted"
+            )));
+        }
         let token = Secret::read_word(&self.token_file.clone().unwrap_or_default())?;
         let identity = self.client_cert_file.clone().map(|certificate| IdentityFiles {
             key: self.client_key_file.clone().unwrap_or_else(|| certificate.clone()),

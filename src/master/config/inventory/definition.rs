@@ -1,5 +1,6 @@
 //! An `[[inventory]]`: where its devices come from, and what they have in common.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,14 +8,14 @@ use std::time::Duration;
 use super::groups::{self, Syntax};
 use super::service::Service;
 use super::sheet::{self, Columns, Dialect};
-use crate::input::{Document, FileError, Problem, SizeLimit};
+use crate::input::{Document, Encoding, FileError, Problem};
 use crate::master::config::builder::{DeviceBuilder, Resolved};
-use crate::master::config::claims::{Claims, Clash};
-use crate::master::config::endpoints::{EndpointFields, without_prefix_length};
+use crate::master::config::endpoints::{EndpointFields, only_for_polling, without_prefix_length};
 use crate::master::config::error::ConfigError;
 use crate::master::config::file::{InventoryTable, LabelTable, Overrides};
 use crate::master::config::labels::{SharedLabels, rename_taken};
-use crate::master::config::limits::{GROUPS_SIZE_LIMIT, SIZE_LIMIT};
+use crate::master::config::limits::{GROUPS_SIZE_LIMIT, SHEET_SIZE_LIMIT};
+use crate::master::config::members::{Claims, Clash};
 use crate::master::config::warnings::Cases;
 use crate::master::fleet::Device;
 
@@ -22,11 +23,13 @@ const DEFAULT_EVERY: Duration = Duration::from_secs(30);
 
 pub(in crate::master::config) struct Inventory {
     /// For logs and series: its `file` as written, or its `url` without the query.
-    pub(in crate::master::config) name: String,
+    pub(super) name: String,
+    /// Its `file` or `url` as written.
+    pub(super) source: String,
     /// `None` if only a reload reads it again.
-    pub(in crate::master::config) every: Option<Duration>,
+    pub(super) every: Option<Duration>,
     pub(super) origin: Origin,
-    pub(super) format: Format,
+    format: Format,
     overrides: Overrides,
     usual: Resolved,
     labels: LabelTable,
@@ -39,12 +42,13 @@ pub(super) enum Origin {
     Service(Service),
 }
 
-pub(super) enum Format {
+enum Format {
     Sheet(Dialect),
     Groups(Syntax),
 }
 
 /// A device of any shard.
+#[derive(Clone)]
 pub(in crate::master::config) struct Listed {
     pub(in crate::master::config) device: Device,
     /// If not, it is called by its address, and gives way to another device there.
@@ -62,10 +66,7 @@ fn as_url(fleet: &Path) -> Option<&str> {
 
 impl Inventory {
     /// For one that stands in for a fleet file.
-    pub(in crate::master::config) fn alone(
-        fleet: &Path,
-        builder: &mut DeviceBuilder,
-    ) -> Result<Self, FileError> {
+    pub(super) fn alone(fleet: &Path, builder: &mut DeviceBuilder) -> Result<Self, FileError> {
         let mut table = InventoryTable::default();
         match as_url(fleet) {
             Some(url) => table.url = Some(url.to_owned()),
@@ -91,6 +92,13 @@ impl Inventory {
                     ca_file: table.ca_file.as_ref().map(|path| directory.join(path)),
                     every: every.unwrap_or(DEFAULT_EVERY),
                 };
+                let may_be_clear = table.token_file.is_none() || table.allow_clear == Some(true);
+                if !may_be_clear && !service.url.keeps_secrets() {
+                    return Err(ConfigError::new(
+                        format!("the token would go to {} in clear", service.url),
+                        "use https://, or add allow-clear = true if the network is trusted",
+                    ));
+                }
                 service.client()?;
                 (service.url.to_string(), Origin::Service(service), Some(Syntax::Json))
             }
@@ -101,6 +109,7 @@ impl Inventory {
         };
         builder.labels(table.labels.clone())?;
         Ok(Self {
+            source: table.url.clone().unwrap_or_else(|| name.clone()),
             name,
             every: every.or(syntax.map(|_| DEFAULT_EVERY)),
             origin,
@@ -111,32 +120,41 @@ impl Inventory {
         })
     }
 
-    pub(super) fn size_limit(&self) -> SizeLimit {
-        match self.format {
-            Format::Sheet(_) => SIZE_LIMIT,
-            Format::Groups(_) => GROUPS_SIZE_LIMIT,
+    pub(super) fn is_sheet(&self) -> bool {
+        matches!(self.format, Format::Sheet(_))
+    }
+
+    pub(super) fn read_file(&self, path: &Path) -> Result<Document, FileError> {
+        const REMEDY: &str = "save it as \"CSV UTF-8\", or name its encoding in the fleet file's \
+            [[inventory]], as in encoding = \"windows-1250\"";
+        match &self.format {
+            Format::Sheet(dialect) => {
+                Document::decode(path, &SHEET_SIZE_LIMIT.read(path)?, dialect.encoding, REMEDY)
+            }
+            Format::Groups(_) => Document::read(path, GROUPS_SIZE_LIMIT),
         }
     }
 
-    /// Gives the devices of `document` to `keep`, and counts them. A sheet's rows must fit in with
-    /// `claims`, and add to them. Target groups may clash, as they may in Prometheus.
-    pub(in crate::master::config) fn read(
+    /// A sheet's rows must fit in with each other and with `own`, the fleet file's devices. Target
+    /// groups may clash, as they may in Prometheus.
+    pub(super) fn devices_in(
         &self,
         document: &Document,
         builder: &mut DeviceBuilder,
-        claims: &mut Claims,
-        mut keep: impl FnMut(Listed),
-    ) -> Result<usize, FileError> {
-        let mut count = 0;
-        let keep = |listed| {
-            count += 1;
-            keep(listed);
-        };
+        own: &[Device],
+    ) -> Result<Vec<Listed>, FileError> {
         match &self.format {
-            Format::Sheet(dialect) => self.read_rows(document, dialect, builder, claims, keep),
-            Format::Groups(syntax) => self.read_groups(document, *syntax, builder, keep),
-        }?;
-        Ok(count)
+            Format::Sheet(dialect) => self.read_rows(document, dialect, builder, own),
+            Format::Groups(syntax) => self.read_groups(document, *syntax, builder),
+        }
+    }
+
+    /// The names in `document`, whether or not their devices are in order.
+    pub(super) fn names_in(&self, document: &Document) -> Result<HashSet<String>, FileError> {
+        match &self.format {
+            Format::Sheet(dialect) => sheet::names(document, dialect),
+            Format::Groups(syntax) => groups::names(document, *syntax),
+        }
     }
 
     fn read_rows(
@@ -144,28 +162,41 @@ impl Inventory {
         document: &Document,
         dialect: &Dialect,
         builder: &mut DeviceBuilder,
-        claims: &mut Claims,
-        mut keep: impl FnMut(Listed),
-    ) -> Result<(), FileError> {
-        let mut repeats = Cases::default();
+        own: &[Device],
+    ) -> Result<Vec<Listed>, FileError> {
+        let (mut listed, mut repeats) = (Vec::new(), Cases::default());
+        let (mut claims, mut shared) = (Claims::default(), SharedLabels::default());
+        own.iter().for_each(|device| drop(claims.claim(device)));
         let warnings = sheet::read(document, dialect, |row| {
+            row.endpoint.check_settings(&row.overrides)?;
             let resolved = match row.overrides == Overrides::default() {
                 true => self.usual.clone(),
                 false => builder.resolve(row.overrides.or(&self.overrides))?,
             };
             let labels = self.labels.clone().into_iter().chain(row.labels);
-            let labels = builder.labels_beside(&resolved.list, labels)?;
+            let mut labels = builder.labels_beside(&resolved.list, labels)?;
+            shared.share(&mut labels);
             let device = builder.device(row.name, &row.endpoint, resolved, labels)?;
             match claims.claim(&device) {
-                Ok(()) => keep(Listed { device, is_named: true }),
+                Ok(()) => listed.push(Listed { device, is_named: true }),
                 Err(repeat @ Clash::Repeat) => repeats.note(|| repeat.warning(&device)),
                 Err(clash) => return Err(clash.problem(&device).into()),
             }
             Ok(())
         })?;
+        let all_dial_in = listed.iter().all(|one| one.device.address().is_none());
+        if let Some(key) =
+            self.overrides.polling_key().filter(|_| all_dial_in && !listed.is_empty())
+        {
+            let problem = only_for_polling(&key, "all of these dial in");
+            return Err(FileError::from_problem(
+                document.path(),
+                problem.prefixed("its [[inventory]]'s "),
+            ));
+        }
         builder.warnings.extend(warnings);
         repeats.report(document.path(), &mut builder.warnings);
-        Ok(())
+        Ok(listed)
     }
 
     /// A group gives names, addresses and labels, and never a setting or a path.
@@ -174,15 +205,14 @@ impl Inventory {
         document: &Document,
         syntax: Syntax,
         builder: &mut DeviceBuilder,
-        mut keep: impl FnMut(Listed),
-    ) -> Result<(), FileError> {
-        let mut shared = SharedLabels::default();
+    ) -> Result<Vec<Listed>, FileError> {
+        let (mut listed, mut shared) = (Vec::new(), SharedLabels::default());
         groups::read(document, syntax, |mut group| {
             rename_taken(&mut group.labels, &self.usual.list);
             let labels = self.labels.clone().into_iter().chain(group.labels);
             let mut labels = builder.labels_beside(&self.usual.list, labels)?;
             shared.share(&mut labels);
-            for target in group.targets {
+            for target in &group.targets {
                 if target.is_empty() {
                     return Err(ConfigError::new("a target is empty", "remove it"));
                 }
@@ -191,16 +221,20 @@ impl Inventory {
                 let name = group.name.as_deref().unwrap_or(target);
                 let device =
                     builder.device(name, &fields, self.usual.clone(), Arc::clone(&labels))?;
-                keep(Listed { device, is_named: group.name.is_some() });
+                listed.push(Listed { device, is_named: group.name.is_some() });
             }
             Ok(())
-        })
+        })?;
+        Ok(listed)
     }
 }
 
 fn file_origin(table: &InventoryTable, file: &Path, directory: &Path) -> Result<Origin, Problem> {
-    if table.token_file.is_some() || table.ca_file.is_some() {
-        return Err(Problem::new("`token-file` and `ca-file` are for a `url`", "remove them"));
+    if table.token_file.is_some() || table.ca_file.is_some() || table.allow_clear.is_some() {
+        return Err(Problem::new(
+            "`token-file`, `ca-file` and `allow-clear` are for a `url`",
+            "remove them",
+        ));
     }
     let path = directory.join(file);
     let has_star = |part: &Path| part.to_string_lossy().contains('*');
@@ -219,8 +253,8 @@ fn file_origin(table: &InventoryTable, file: &Path, directory: &Path) -> Result<
 fn format_of(table: &InventoryTable, syntax: Option<Syntax>) -> Result<Format, Problem> {
     let comment = table.comment.as_deref().map(str::trim);
     match syntax {
-        Some(_) if table.columns.is_some() || comment.is_some() => {
-            Err(Problem::new("`columns` and `comment` are for CSV", "remove them"))
+        Some(_) if table.columns.is_some() || comment.is_some() || table.encoding.is_some() => {
+            Err(Problem::new("`columns`, `comment` and `encoding` are for CSV", "remove them"))
         }
         Some(syntax) => Ok(Format::Groups(syntax)),
         None if comment == Some("") => {
@@ -229,6 +263,12 @@ fn format_of(table: &InventoryTable, syntax: Option<Syntax>) -> Result<Format, P
         None => Ok(Format::Sheet(Dialect {
             columns: table.columns.as_ref().map(Columns::new).transpose()?.unwrap_or_default(),
             comment: comment.map(str::to_owned),
+            encoding: table
+                .encoding
+                .as_deref()
+                .map(Encoding::named)
+                .transpose()?
+                .unwrap_or_default(),
         })),
     }
 }

@@ -1,5 +1,7 @@
 //! Asks a service for its target groups, as Prometheus's http_sd does.
 
+use std::future::pending;
+use std::panic::resume_unwind;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -9,7 +11,6 @@ use hyper::{HeaderMap, StatusCode};
 use crate::http::client::{Client, Limits, Options, Reply};
 use crate::http::{JSON, Url};
 use crate::input::{Document, FileError, Problem, Secret};
-use crate::master::config::background::in_background;
 use crate::master::config::limits::GROUPS_SIZE_LIMIT;
 
 const REFRESH_INTERVAL: HeaderName =
@@ -52,7 +53,7 @@ impl Service {
         let reply =
             client.get(headers, limits).await.map_err(|error| FileError::new(&place, error))?;
         check(&reply).map_err(|problem| FileError::from_problem(&place, problem))?;
-        in_background(move || Document::from_bytes(&place, reply.into_body().into())).await
+        in_background(move || Document::from_bytes(&place, reply.body())).await
     }
 }
 
@@ -71,4 +72,16 @@ fn check(reply: &Reply) -> Result<(), Problem> {
         status if status.is_redirection() => Problem::new(cause, "give the final address as `url`"),
         _ => Problem::without_remedy(cause),
     })
+}
+
+/// Keeps reading and parsing off the thread that serves.
+pub(in crate::master) async fn in_background<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+        Ok(outcome) => outcome,
+        Err(Ok(panic)) => resume_unwind(panic),
+        // The runtime is shutting down.
+        Err(Err(_)) => pending().await,
+    }
 }

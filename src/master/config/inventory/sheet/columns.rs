@@ -1,5 +1,7 @@
 //! What each column of a sheet means, by its title and the fleet's `columns`.
 
+use std::collections::HashSet;
+
 use csv::StringRecord;
 
 use super::records::clean;
@@ -59,11 +61,7 @@ fn normalise(title: &str) -> String {
 
 impl Default for Columns {
     fn default() -> Self {
-        let keys = device_keys().filter(|(_, meaning)| match meaning {
-            Meaning::Setting(key) => *key == "list",
-            _ => *meaning != Meaning::Port,
-        });
-        let keys = keys.map(|(key, meaning)| (meaning, key.to_owned())).collect();
+        let keys = device_keys().map(|(key, meaning)| (meaning, key.to_owned())).collect();
         Self { keys, required: Vec::new(), has_free_labels: true }
     }
 }
@@ -105,12 +103,14 @@ impl Columns {
         self.keys.iter().find(|(meaning, _)| meaning == wanted).map(|(_, title)| title.as_str())
     }
 
-    /// The key that a column with this title could be meant for, as `columns` spells it, unless
-    /// `columns` has given that key another.
-    pub(super) fn key_missed_by(&self, title: &str) -> Option<String> {
-        let key = if OTHER_ADDRESS_TITLES.contains(&title) { "address" } else { title };
-        let (_, meaning) = device_keys().find(|(own, _)| *own == key)?;
-        self.title_of(&meaning).is_none_or(|own| own == key).then(|| key.replace('_', "-"))
+    /// A column that looks like the address, while one that is merely titled `address` is taken.
+    pub(super) fn rival_address<'a>(&self, titles: &'a [String]) -> Option<&'a str> {
+        let is_named = |title: &str| self.required.iter().any(|own| normalise(own) == title);
+        let is_by_default = self.title_of(&Meaning::Address) == Some("address")
+            && !is_named("address")
+            && titles.iter().any(|title| title == "address");
+        let rival = titles[other_address(titles)?].as_str();
+        (is_by_default && !is_named(rival)).then_some(rival)
     }
 
     /// The titles, if `cells` are a header: one with a name and a way to reach a device.
@@ -136,7 +136,7 @@ impl Columns {
             return Err(Problem::new(cause, one_of(&normalise(title), &titles)));
         }
         let address = other_address(titles).filter(|_| !self.has_endpoint(titles));
-        let mut assigned = Vec::new();
+        let (mut assigned, mut seen) = (Vec::new(), HashSet::new());
         for (at, title) in titles.iter().enumerate().filter(|(_, title)| !title.is_empty()) {
             let keys = self.keys.iter().filter(|(_, own)| own == title);
             let mut meanings: Vec<_> = keys.map(|(meaning, _)| meaning.clone()).collect();
@@ -145,17 +145,13 @@ impl Columns {
                 labels::check_name(title).map_err(or_choose_labels)?;
                 meanings.push(Meaning::Label(title.clone()));
             }
-            if !meanings.is_empty() && titles[..at].contains(title) {
+            if !meanings.is_empty() && !seen.insert(title) {
                 let cause = format!("column {} has the same title as an earlier one", at + 1);
                 return Err(Problem::new(cause, "rename or remove one"));
             }
             assigned.extend(meanings.into_iter().map(|meaning| (at, meaning)));
         }
         Ok(assigned)
-    }
-
-    pub(super) fn has_free_labels(&self) -> bool {
-        self.has_free_labels
     }
 }
 

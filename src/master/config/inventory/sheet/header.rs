@@ -23,7 +23,8 @@ impl<'a> Header<'a> {
         let columns = Columns::default();
         DELIMITERS
             .iter()
-            .any(|&delimiter| columns.titles_in(&first_record(line, delimiter)).is_some())
+            .filter_map(|&delimiter| first_record(line, delimiter).ok())
+            .any(|cells| columns.titles_in(&cells).is_some())
     }
 
     pub(super) fn find(
@@ -45,12 +46,16 @@ impl<'a> Header<'a> {
         for (offset, line) in
             lines.filter(|(_, line)| !is_comment(line, comment)).take(MAX_TITLE_LINES)
         {
-            let rows = DELIMITERS.map(|delimiter| (delimiter, first_record(line, delimiter)));
+            let cells_of = |text, delimiter| {
+                first_record(text, delimiter).map_err(|problem| sheet.problem_at(offset, problem))
+            };
+            let rows = DELIMITERS.map(|delimiter| Ok((delimiter, cells_of(line, delimiter)?)));
+            let rows = rows.into_iter().collect::<Result<Vec<_>, FileError>>()?;
             // A title may have a line break in it.
             if let Some(&(delimiter, _)) =
                 rows.iter().find(|(_, row)| columns.titles_in(row).is_some())
                 && let Some(titles) =
-                    columns.titles_in(&first_record(&sheet.text()[offset..], delimiter))
+                    columns.titles_in(&cells_of(&sheet.text()[offset..], delimiter)?)
             {
                 let meanings =
                     columns.assign(&titles).map_err(|problem| sheet.problem_at(offset, problem))?;
@@ -62,21 +67,5 @@ impl<'a> Header<'a> {
             }
         }
         Err(sheet.error_at(0, "the file has no header").remedy(remedy()))
-    }
-
-    /// About the columns that look like settings, and are not.
-    pub(super) fn warnings(&self) -> impl Iterator<Item = String> {
-        self.titles.iter().filter_map(|title| {
-            let key = self.columns.key_missed_by(title)?;
-            let used_as = self.meanings.iter().find(|(at, _)| self.titles[*at] == *title);
-            let fate = match used_as {
-                None => "not used",
-                Some((_, Meaning::Label(_))) if self.columns.has_free_labels() => "only a label",
-                Some(_) => return None,
-            };
-            Some(format!(
-                "the column `{title}` is {fate}; to make it a setting, give the [[inventory]] columns = {{ {key} = \"{title}\" }}"
-            ))
-        })
     }
 }

@@ -5,11 +5,15 @@ mod header;
 mod records;
 mod row;
 
+use std::collections::HashSet;
+use std::path::Path;
+
 pub(super) use self::columns::Columns;
+use self::columns::Meaning;
 use self::header::Header;
-use self::records::{Records, clean, is_comment};
+use self::records::{Record, Records, clean, is_comment};
 pub(super) use self::row::Row;
-use crate::input::{Document, FileError, Problem};
+use crate::input::{Document, Encoding, FileError, Problem};
 use crate::master::config::error::ConfigError;
 use crate::master::config::limits::{MAX_DEVICES, too_many_devices};
 use crate::master::config::warnings::{Cases, Warnings};
@@ -22,17 +26,18 @@ pub(super) struct Dialect {
     pub(super) columns: Columns,
     /// Rows that start with this are skipped.
     pub(super) comment: Option<String>,
+    pub(super) encoding: Encoding,
+}
+
+pub(in crate::master::config) fn names_sheet(path: &Path) -> bool {
+    let extension = path.extension().unwrap_or_default();
+    extension.eq_ignore_ascii_case("csv") || extension.eq_ignore_ascii_case("tsv")
 }
 
 /// Whether `document` is a sheet, by its name or else by its first line.
 pub(in crate::master::config) fn is_sheet(document: &Document) -> bool {
-    let has_extension = |known: &str| {
-        document.path().extension().is_some_and(|own| own.eq_ignore_ascii_case(known))
-    };
     let first_line = document.text().lines().next().unwrap_or_default();
-    has_extension("csv")
-        || has_extension("tsv")
-        || (!first_line.contains(['#', '=']) && Header::is_one(first_line))
+    names_sheet(document.path()) || (!first_line.contains(['#', '=']) && Header::is_one(first_line))
 }
 
 /// Gives each device's row to `take`.
@@ -41,13 +46,56 @@ pub(super) fn read(
     dialect: &Dialect,
     mut take: impl FnMut(Row<'_>) -> Result<(), ConfigError>,
 ) -> Result<Warnings, FileError> {
+    let mut marked = Cases::default();
+    let header = for_each_record(sheet, dialect, |header, record| {
+        let first = record.cells.get(0).map(clean).unwrap_or_default();
+        let is_marked = dialect.comment.is_none() && first.starts_with('#');
+        match Row::parse(header, record) {
+            Ok(Some(row)) => take(row)?,
+            Ok(None) => return Ok(()),
+            Err(problem) if is_marked => Err(Problem::new(problem.cause, COMMENT_HINT))?,
+            Err(problem) => Err(problem)?,
+        }
+        if is_marked {
+            marked.note(|| format!("the row `{first:.80}` is a device; {COMMENT_HINT}"));
+        }
+        Ok(())
+    })?;
+    let mut warnings = Warnings::default();
+    if let Some(title) = dialect.columns.rival_address(&header.titles) {
+        let advice = format!("give the [[inventory]] columns = {{ address = \"{title}\" }}");
+        warnings
+            .add_about(sheet.path(), format!("`address` is polled; to poll `{title}`, {advice}"));
+    }
+    marked.report(sheet.path(), &mut warnings);
+    Ok(warnings)
+}
+
+/// The names in its rows, whatever else those hold.
+pub(super) fn names(sheet: &Document, dialect: &Dialect) -> Result<HashSet<String>, FileError> {
+    let mut names = HashSet::new();
+    for_each_record(sheet, dialect, |header, Record { cells, .. }| {
+        // Where cells have slipped, the name may be in any.
+        let has_slipped = row::check_shape(header, cells).is_err();
+        let is_name = |at| has_slipped || header.meanings.contains(&(at, Meaning::Name));
+        let cells = cells.iter().enumerate().filter(|&(at, _)| is_name(at));
+        names.extend(cells.map(|(_, cell)| clean(cell).to_owned()));
+        Ok(())
+    })?;
+    Ok(names)
+}
+
+/// Gives `take` each record that is whole and no comment, from the header on.
+fn for_each_record<'a>(
+    sheet: &Document,
+    dialect: &'a Dialect,
+    mut take: impl FnMut(&Header, &Record<'_>) -> Result<(), ConfigError>,
+) -> Result<Header<'a>, FileError> {
     let comment = dialect.comment.as_deref();
     let header = Header::find(sheet, &dialect.columns, comment)?;
     if has_too_many_rows(&sheet.text()[header.offset..]) {
         return Err(too_many_devices(sheet.path()));
     }
-
-    let mut marked = Cases::default();
     let mut records = Records::new(sheet, header.offset, header.delimiter, comment);
     while let Some(record) = records.read()? {
         // A spreadsheet puts quotes around a comment that has the delimiter in it.
@@ -55,22 +103,11 @@ pub(super) fn read(
         if is_comment(first, comment) && !record.has_open_quote && !first.contains('\n') {
             continue;
         }
-        let is_marked = comment.is_none() && first.starts_with('#');
-        let taken = match Row::parse(&header, &record) {
-            Ok(Some(row)) => take(row),
-            Ok(None) => continue,
-            Err(problem) if is_marked => Err(Problem::new(problem.cause, COMMENT_HINT).into()),
-            Err(problem) => Err(problem.into()),
-        };
+        let whole = row::check_ends(&header, &record).map_err(ConfigError::from);
+        let taken = whole.and_then(|()| take(&header, &record));
         taken.map_err(|error| in_row(error, sheet, record.offset))?;
-        if is_marked {
-            marked.note(|| format!("the row `{first:.80}` is a device; {COMMENT_HINT}"));
-        }
     }
-    let mut warnings = Warnings::default();
-    header.warnings().for_each(|warning| warnings.add_about(sheet.path(), warning));
-    marked.report(sheet.path(), &mut warnings);
-    Ok(warnings)
+    Ok(header)
 }
 
 /// A quick count, so that such a file is refused at once.

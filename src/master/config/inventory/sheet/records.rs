@@ -6,14 +6,15 @@ use std::net::{IpAddr, SocketAddr};
 use csv::StringRecord;
 use ipnet::IpNet;
 
-use crate::input::{Document, FileError};
+use crate::input::{Document, FileError, Problem};
+use crate::master::config::limits::{MAX_COLUMNS, MAX_ROW};
 
 pub(super) struct Records<'a> {
     sheet: &'a Document,
     table: &'a str,
     delimiter: u8,
     comment: Option<&'a str>,
-    reader: csv::Reader<Cursor<&'a str>>,
+    reader: csv::Reader<Cursor<&'a [u8]>>,
     cells: StringRecord,
 }
 
@@ -23,6 +24,8 @@ pub(super) struct Record<'a> {
     pub(super) cells: &'a StringRecord,
     /// The file ends inside its last cell.
     pub(super) has_open_quote: bool,
+    /// The file ends with its last cell, and no quote or space closes that.
+    pub(super) is_unended: bool,
 }
 
 impl<'a> Records<'a> {
@@ -48,12 +51,14 @@ impl<'a> Records<'a> {
         let text =
             self.skip_comments().map_err(|error| FileError::new(self.sheet.path(), error))?;
         let offset = self.sheet.text().len() - text.len();
-        let outcome = self.reader.read_record(&mut self.cells);
-        if !outcome.map_err(|error| self.sheet.error_at(offset, error))? {
+        let is_read = read_within_limits(&mut self.reader, self.table, text, &mut self.cells);
+        if !is_read.map_err(|problem| self.sheet.problem_at(offset, problem))? {
             return Ok(None);
         }
-        let has_open_quote = self.unread().is_empty() && self.ends_in_quotes(text);
-        Ok(Some(Record { offset, cells: &self.cells, has_open_quote }))
+        let is_last = self.unread().is_empty();
+        let has_open_quote = is_last && self.ends_in_quotes(text);
+        let is_unended = is_last && !text.ends_with(['\n', '\r', '"', ' ']);
+        Ok(Some(Record { offset, cells: &self.cells, has_open_quote, is_unended }))
     }
 
     /// Gives the text from the next record on. A quote in a comment must not open a cell.
@@ -86,16 +91,39 @@ impl<'a> Records<'a> {
     }
 }
 
-fn reader(text: &str, delimiter: u8) -> csv::Reader<Cursor<&str>> {
+fn reader(text: &str, delimiter: u8) -> csv::Reader<Cursor<&[u8]>> {
     csv::ReaderBuilder::new()
         .delimiter(delimiter)
         .has_headers(false)
         .flexible(true)
-        .from_reader(Cursor::new(text))
+        .from_reader(Cursor::new(text.as_bytes()))
 }
 
-pub(super) fn first_record(text: &str, delimiter: u8) -> StringRecord {
-    reader(text, delimiter).records().flatten().next().unwrap_or_default()
+/// Reads the record that starts `rest`, the end of `table`. Says whether there is one.
+fn read_within_limits<'a>(
+    reader: &mut csv::Reader<Cursor<&'a [u8]>>,
+    table: &'a str,
+    rest: &str,
+    cells: &mut StringRecord,
+) -> Result<bool, Problem> {
+    // The reader has no limit of its own, so it is shown no more than a record may take.
+    let limit = table.len() - rest.len() + MAX_ROW;
+    *reader.get_mut().get_mut() = &table.as_bytes()[..table.len().min(limit + 1)];
+    let is_read = reader.read_record(cells);
+    if reader.position().byte() > limit as u64 {
+        let cause = format!("the row is over the limit of {} MiB", MAX_ROW >> 20);
+        return Err(Problem::new(cause, "close any quotes that are left open"));
+    }
+    if cells.len() > MAX_COLUMNS {
+        let cause = format!("the row is over the limit of {MAX_COLUMNS} columns");
+        return Err(Problem::without_remedy(cause));
+    }
+    is_read.map_err(Problem::without_remedy)
+}
+
+pub(super) fn first_record(text: &str, delimiter: u8) -> Result<StringRecord, Problem> {
+    let mut cells = StringRecord::new();
+    read_within_limits(&mut reader(text, delimiter), text, text, &mut cells).map(|_| cells)
 }
 
 pub(super) fn is_ip_address(cell: &str) -> bool {

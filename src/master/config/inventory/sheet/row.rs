@@ -6,7 +6,7 @@ use super::columns::Meaning;
 use super::header::Header;
 use super::records::{Record, clean, is_ip_address};
 use crate::input::{Problem, parse_cell};
-use crate::master::config::endpoints::{EndpointFields, without_prefix_length};
+use crate::master::config::endpoints::{EndpointFields, parse_address, without_prefix_length};
 use crate::master::config::file::Overrides;
 
 #[derive(Default)]
@@ -20,9 +20,6 @@ pub(in crate::master::config) struct Row<'a> {
 impl<'a> Row<'a> {
     /// `None` for a blank row, and for the header or its repeat in files that were joined.
     pub(super) fn parse(header: &Header, record: &Record<'a>) -> Result<Option<Self>, Problem> {
-        if record.has_open_quote {
-            return Err(Problem::new("the file ends inside a cell", "close its quotes"));
-        }
         match header.columns.titles_in(record.cells) {
             Some(titles) if titles == header.titles => Ok(None),
             Some(_) => {
@@ -63,12 +60,50 @@ impl<'a> Row<'a> {
     }
 }
 
-fn check_shape(header: &Header, cells: &StringRecord) -> Result<(), Problem> {
-    let (wanted, delimiter) = (header.titles.len(), char::from(header.delimiter));
-    if runs_into_other_rows(cells, wanted, delimiter) {
+/// Refuses a record that may hide other rows, or be what is left of another.
+pub(super) fn check_ends(header: &Header, record: &Record<'_>) -> Result<(), Problem> {
+    if record.has_open_quote {
+        return Err(Problem::new("the file ends inside a cell", "close its quotes"));
+    }
+    if runs_into_other_rows(record.cells, header.titles.len(), header.delimiter.into()) {
         let remedy = "close its quotes, or put it on one line";
         return Err(Problem::new("a cell runs on into other rows", remedy));
     }
+    let last = record.cells.len().saturating_sub(1);
+    let may_go_on = |(at, meaning): &(usize, Meaning)| {
+        *at == last && may_go_on(meaning, record.cells.get(last).map(clean).unwrap_or_default())
+    };
+    if record.is_unended
+        && !record.cells.iter().all(|cell| clean(cell).is_empty())
+        && header.columns.titles_in(record.cells).is_none()
+        && header.meanings.iter().any(may_go_on)
+    {
+        let title = &header.titles[last];
+        let cause =
+            format!("the file ends in its `{title}` with no line break, so it may be cut short");
+        return Err(Problem::new(cause, "if it is whole, add a line break"));
+    }
+    Ok(())
+}
+
+/// Whether `cell` could be the start of one that stands for another device, or reads it otherwise.
+fn may_go_on(meaning: &Meaning, cell: &str) -> bool {
+    match meaning {
+        Meaning::Label(_) => false,
+        // A row with neither, or with a file's name that is cut, is refused anyway.
+        Meaning::Address | Meaning::UlepId if cell.is_empty() => false,
+        Meaning::IotKeyFile => false,
+        Meaning::Setting("list") => cell.is_empty(),
+        Meaning::Address => {
+            ["0", "1", ":1"].iter().any(|more| parse_address(&format!("{cell}{more}"), 1).is_ok())
+        }
+        Meaning::Port => cell.is_empty() || format!("{cell}0").parse::<u16>().is_ok(),
+        Meaning::Name | Meaning::UlepId | Meaning::Setting(_) => true,
+    }
+}
+
+pub(super) fn check_shape(header: &Header, cells: &StringRecord) -> Result<(), Problem> {
+    let (wanted, delimiter) = (header.titles.len(), char::from(header.delimiter));
     if cells.len() < wanted {
         let cause = format!("it has {} of the header's {wanted} cells", cells.len());
         return Err(Problem::new(cause, "keep the delimiters of empty ones"));

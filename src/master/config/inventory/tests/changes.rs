@@ -5,10 +5,10 @@ use super::*;
 use crate::input::Document;
 use crate::master::Configuration;
 use crate::master::config::Finding;
-use crate::master::config::configuration::{Occasion, Update};
+use crate::master::config::configuration::Update;
 
 fn update(configuration: &Configuration, place: usize, path: &PathBuf, text: &str) -> Update {
-    configuration.updated(place, vec![Finding::Read(Arc::new(Document::new(path, text).into()))])
+    configuration.updated(place, vec![Finding::Read(Arc::new(Document::new(path, text)))])
 }
 
 fn rows(count: usize) -> String {
@@ -16,7 +16,7 @@ fn rows(count: usize) -> String {
 }
 
 #[test]
-fn a_file_that_was_cut_short_is_not_taken_and_a_sharp_fall_is_warned_of() {
+fn a_file_that_was_cut_short_is_not_taken() {
     let files = Files::new();
     let path = files.write("d.csv", rows(100));
     let loaded = source(&files, "[[inventory]]\nfile = 'd.csv'\nevery = '1s'").load().unwrap();
@@ -25,22 +25,17 @@ fn a_file_that_was_cut_short_is_not_taken_and_a_sharp_fall_is_warned_of() {
         (rows(12).trim_end_matches("2\n"), "looks cut short"),
         (rows(70).trim_end_matches("0\n"), "looks cut short"),
         (rows(120).trim_end_matches("0\n"), "looks cut short"),
-        (&rows(0), "lost all its rows"),
+        ("name,address,site\nd1,10.0.0.1,nor", "looks cut short"),
         ("", "no header"),
     ] {
         let Update { fleet, errors, configuration, .. } = after(text);
         assert!(fleet.is_none() && errors[0].to_string().contains(cause), "{errors:?}");
         assert_eq!(configuration.inventories[0].device_count(), 100);
     }
-    for (count, warnings) in [(49, 1), (50, 0)] {
-        let update = after(&rows(count));
-        assert_eq!(update.fleet.unwrap().devices.len(), count);
-        assert_eq!(
-            update.warnings.iter().filter(|text| text.contains("from 100 to")).count(),
-            warnings
-        );
+    for count in [0, 49] {
+        assert_eq!(after(&rows(count)).fleet.unwrap().devices.len(), count);
     }
-    assert!(after(&rows(100)).fleet.is_none());
+    assert!(loaded.configuration.inventories[0].look_at_files().is_empty());
 }
 
 #[test]
@@ -52,33 +47,53 @@ fn target_groups_are_emptied_only_by_saying_so() {
         let errors = update(&loaded.configuration, 0, &path, text).errors;
         assert!(errors[0].to_string().contains("is empty"));
     }
-    assert!(update(&loaded.configuration, 0, &path, "- targets: [b]").fleet.is_none());
     assert!(update(&loaded.configuration, 0, &path, "[]").fleet.unwrap().devices.is_empty());
 }
 
 #[test]
-fn a_reload_takes_a_sheet_that_has_lost_its_line_break_and_nothing_else() {
+fn a_bad_file_loses_what_it_no_longer_names_and_gains_nothing() {
     let files = Files::new();
-    files.write("d.csv", rows(100));
-    let source = source(&files, "[[inventory]]\nfile = 'd.csv'");
-    let Loaded { fleet, configuration, .. } = source.load().unwrap();
-    let reload = |text: &str| {
-        files.write("d.csv", text);
-        source.load_again(&fleet, &configuration)
+    let paths = [files.write("d.csv", rows(3)), files.write("t.yml", "- targets: [a, b]\n")];
+    let fleet = "inventory = [{ file = 'd.csv', every = '1s' }, { file = 't.yml' }]";
+    let loaded = source(&files, fleet).load().unwrap();
+    let names = |place: usize, text: &str| {
+        let update = update(&loaded.configuration, place, &paths[place], text);
+        assert_eq!(update.errors.len(), 1, "{text}");
+        let devices = update.fleet?.devices;
+        Some(Vec::from_iter(devices.iter().map(|device| &*device.name)).join(" "))
     };
-    assert!(reload(rows(99).trim_end()).is_err());
-    assert!(reload(rows(100).trim_end_matches("0\n")).is_err());
-    assert_warned(&reload(rows(101).trim_end()).unwrap(), &["looks cut short"]);
+    let bad_rows = "name,address\nnew,h\nd1,no address\nslipped,d3,10.0.0.3\n";
+    assert_eq!(names(0, bad_rows).unwrap(), "a b d1 d3");
+    assert_eq!(
+        names(1, "- targets: [b, c, 'no address']\n- tragets: [d]\n").unwrap(),
+        "b d1 d2 d3"
+    );
+    for (place, unparsed) in
+        [(0, "d1,10.0.0.1\n"), (0, "name,address\nd1,\"h\n"), (1, "- targets: [b")]
+    {
+        assert_eq!(names(place, unparsed), None);
+    }
 }
 
 #[test]
-fn a_start_waits_for_a_sheet_that_is_being_written() {
+fn a_refused_reload_loses_the_devices_inventories_and_networks_that_are_no_longer_named() {
     let files = Files::new();
-    let path = files.write("d.csv", rows(70).trim_end_matches("0\n"));
-    let source = FleetSource { file: Some(path), poll: Vec::new(), shard: Shard::WHOLE };
-    let cut = source.document().unwrap();
-    files.write("d.csv", rows(100));
-    assert_eq!(source.assemble(cut, Occasion::Start).unwrap().fleet.devices.len(), 100);
+    let device = |name| format!("[[device]]\nname = '{name}'\naddress = 'h'\n");
+    let kept = device("a") + "[[inventory]]\nfile = 'd.csv'\n[[network]]\ncidr = '10.1.0.0/24'\n";
+    let gone = device("b") + "[[inventory]]\nfile = 't.yml'\n[[network]]\ncidr = '10.2.0.0/24'\n";
+    files.write("d.csv", rows(2));
+    files.write("t.yml", "- targets: [t]\n");
+    let running = source(&files, &(kept.clone() + &gone)).load().unwrap().configuration;
+    let after =
+        |text: &str| source(&files, text).without_taken_out(&running).map(|left| left.fleet);
+    for says_nothing in ["", "[[device]", &(kept.clone() + &gone + "typo = 1")] {
+        assert!(after(says_nothing).is_none(), "{says_nothing}");
+    }
+    files.write("d.csv", rows(1));
+    let left = after(&format!("typo = 1\n{kept}{}", device("new"))).unwrap();
+    assert_eq!(summary(&left), ["a h:50000", "d1 10.0.0.1:50000"]);
+    assert_eq!(left.networks.all.len(), 1);
+    assert_eq!(after("[[device]").unwrap().devices.len(), 4, "the sheet speaks for itself");
 }
 
 #[test]
@@ -88,7 +103,7 @@ fn a_link_that_comes_to_lead_nowhere_keeps_its_devices() {
     std::os::unix::fs::symlink(&target, target.with_file_name("t.json")).unwrap();
     let loaded = source(&files, "[[inventory]]\nfile = '*.json'").load().unwrap();
     std::fs::remove_file(target).unwrap();
-    let findings = loaded.configuration.inventories[0].look_at_files().unwrap();
+    let findings = loaded.configuration.inventories[0].look_at_files();
     let update = loaded.configuration.updated(0, findings);
     assert!(update.fleet.is_none() && update.errors.len() == 1);
 }
@@ -153,29 +168,4 @@ fn shards_divide_a_changed_inventory_and_poll_gives_way_to_it() {
     joined.sort();
     assert_eq!(joined, whole);
     assert!(whole.len() == 21 && halves.iter().all(|half| !half.is_empty()));
-}
-
-#[test]
-fn spaces_after_the_last_line_are_a_cut_only_in_yaml_that_has_shrunk() {
-    let files = Files::new();
-    let paths = [files.write("d.csv", rows(3)), files.write("t.yml", "- targets: [a, b]\n")];
-    let fleet = "inventory = [{ file = 'd.csv', every = '1s' }, { file = 't.yml' }]";
-    let loaded = source(&files, fleet).load().unwrap();
-    let is_taken = |place: usize, text: &str| {
-        update(&loaded.configuration, place, &paths[place], &format!("{text}  ")).fleet.is_some()
-    };
-    assert!(is_taken(0, &rows(2)) && is_taken(1, "- targets: [a, b, c]\n"));
-    assert!(!is_taken(1, "- targets: [a]\n"));
-}
-
-#[test]
-fn a_file_that_takes_most_devices_with_it_is_warned_of() {
-    let files = Files::new();
-    let paths = [files.write("a.yml", "- targets: [a]"), files.write("b.yml", "- targets: [b, c]")];
-    let loaded = source(&files, "[[inventory]]\nfile = '*.yml'").load().unwrap();
-    let warnings = paths.map(|path| {
-        let warnings = loaded.configuration.updated(0, vec![Finding::Gone(path)]).warnings;
-        warnings.iter().cloned().collect::<String>()
-    });
-    assert_eq!(warnings, ["", "*.yml: its devices have fallen from 3 to 1"]);
 }

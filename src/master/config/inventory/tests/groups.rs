@@ -35,6 +35,7 @@ fn both_syntaxes_give_the_same_however_they_were_saved() {
         }
     }
     assert_eq!(devices("t.yml", JSON, ""), expected);
+    assert_eq!(devices("t.yml", format!("---\n{YAML}---\n# end\n"), ""), expected);
 }
 
 #[test]
@@ -71,23 +72,26 @@ fn a_target_that_stands_twice_is_one_device() {
 #[test]
 fn bad_groups_are_refused_with_line_and_cause() {
     for (name, text, parts) in [
-        ("t.json", "", &["no list of target groups"][..]),
-        ("t.json", "{\"results\": []}", &["no list of target groups"]),
+        ("t.json", "", &["EOF"][..]),
+        ("t.json", "{\"results\": []}", &["a list of target groups"]),
         ("t.json", "[\n{\"targets\": [\"a\"", &[":2:", "EOF"]),
         ("t.json", "[] []", &["trailing"]),
-        ("t.json", "[{},\n\n{\"target\": []}]", &[":3:", "group 2", "did you mean `targets`"]),
-        ("t.json", "[null]", &["group 1: it is empty"]),
-        ("t.json", "[{\"labels\": {\"rack\": 7}}]", &["`rack` is not text"]),
-        ("t.yml", "targets: [a]", &["no list of target groups"]),
-        ("t.yml", "- labels:\n    a:\u{A0}b", &[":2:", "no map", "no-break space"]),
-        ("t.yml", "- targets: a", &["`targets` is no list"]),
-        ("t.yml", "- targets: [a]\n  targets: [b]", &[":2:", "`targets` stands twice"]),
-        ("t.yml", "- labels: { a: b, a: c }", &["`a` stands twice"]),
+        ("t.json", "[{},\n\n{\"target\": []}]", &[":3:", "group 2", "`target`", "`targets`"]),
+        ("t.json", "[null]", &["group 1", "a group with `targets`"]),
+        ("t.json", "[{\"labels\": {\"rack\": 7}}]", &["`7`, expected a string"]),
+        ("t.json", r#"[{"labels": {"a": "b", "a": "c"}}]"#, &["`a` stands twice"]),
+        ("t.yml", "targets: [a]", &["sequence"]),
+        ("t.yml", "- labels:\n    a:\u{A0}b", &[":2:", "no-break space"]),
+        ("t.yml", "- targets: a", &["sequence"]),
+        ("t.yml", "- targets: [a]\n  targets: [b]", &[":2:", "duplicate", "targets"]),
+        ("t.yml", "- labels: { a: b, a: c }", &["duplicate"]),
         ("t.yml", "- targets: [a]\n- targets: ['http://b/']", &[":2:", "is no address"]),
         ("t.yml", "- targets: ['']", &["a target is empty"]),
         ("t.yml", "- { targets: [a], labels: { a.b: c } }", &["`a.b` cannot be a label"]),
-        ("t.yml", "- targets: [a]\n---\n- targets: [b]", &[":3:", "second document"]),
-        ("t.yml", "- &a { targets: *a }", &["its own anchor"]),
+        ("t.yml", "- targets: [a]\n---\n- targets: [b]", &["document"]),
+        ("t.yml", "- &a { targets: *a }", &["Recursive"]),
+        ("t.yml", "- labels: { device: a }\n  targets:\n  - 10.0.0.1", &["cut short"]),
+        ("t.yml", "- targets: [h]\n  labels:\n    device: pump-1", &["cut short"]),
     ] {
         assert_refused(load(name, text, ""), parts);
     }
@@ -95,17 +99,14 @@ fn bad_groups_are_refused_with_line_and_cause() {
 
 #[test]
 fn what_is_past_a_limit_is_refused() {
-    let nested = "[".repeat(200) + &"]".repeat(200);
-    for (name, text) in [("t.json", &nested), ("t.yml", &nested), ("t.yml", &"- ".repeat(100_000))]
-    {
-        assert_refused(load(name, text, ""), &["limit of 32 levels"]);
-    }
-    let level = |n: usize| format!("  - &a{} [{}]\n", n + 1, format!("*a{n},").repeat(99));
-    let bomb = format!("- targets:\n  - &a0 x\n{}", (0..30).map(level).collect::<String>());
-    assert_refused(load("t.yml", bomb, ""), &["aliases", "64 MiB"]);
-    let link = |n: usize| format!("  - &a{} [*a{n}]\n", n + 1);
-    let chain = format!("- targets:\n  - &a0 x\n{}", (0..3000).map(link).collect::<String>());
-    assert_refused(load("t.yml", chain, ""), &["limit of 32 levels"]);
+    let nested = format!("- labels:\n    __a: {}{}", "[".repeat(200), "]".repeat(200));
+    assert_refused(load("t.yml", nested, ""), &["limit of 32 levels"]);
+    let level = |n: usize| format!("    - &a{} [{}]\n", n + 1, format!("*a{n},").repeat(99));
+    let levels = (0..20).map(level).collect::<String>();
+    let bomb = format!("- labels:\n    __a:\n    - &a0 x\n{levels}");
+    assert_refused(load("t.yml", bomb, ""), &["limit of 1000000 values in anchors"]);
+    let flow = format!("[{{targets: [{}]}}]", "a,".repeat(4 * MAX_TARGETS));
+    assert_refused(load("t.yml", flow, ""), &["limit of 1000000"]);
     let many = format!("[{{\"targets\": [{}\"a\"]}}]", "\"a\",".repeat(MAX_TARGETS));
     assert_refused(load("t.json", many, ""), &["limit of 1000000"]);
     assert_refused(load("t.json", " ".repeat((64 << 20) + 1), ""), &["limit of 64 MiB"]);

@@ -41,21 +41,49 @@ fn an_export_from_netbox_needs_no_columns() {
 }
 
 #[test]
-fn what_looks_like_a_setting_or_a_comment_keeps_its_meaning_with_a_warning() {
-    let loaded =
-        load("d.csv", "name,address,port,Interval,protocol\n#b,127.0.0.2,7,1s,1.1", "").unwrap();
-    assert_eq!(
-        summary(&loaded.fleet),
-        [r#"#b 127.0.0.2:50000,interval="1s",port="7",protocol="1.1""#]
-    );
-    assert_warned(
-        &loaded,
-        &["columns = { port", "columns = { interval", "columns = { protocol", "comment = "],
-    );
-    let unused = load("d.csv", "name,address,Port,Site\na,h,7,x", "columns.labels.site = 'Site'");
-    assert_warned(&unused.unwrap(), &["`port` is not used"]);
-    let street = load("d.csv", "Name,Address,IP Address\na,Broadway,192.0.2.7", "");
-    assert_warned(&street.unwrap(), &["columns = { address = \"ip_address\" }"]);
+fn a_column_with_the_title_of_a_key_is_that_key() {
+    let csv = "name,address,Port,Interval,protocol\na,h,7,1s,\nb,h,,,1.1\n";
+    let loaded = load("d.csv", csv, "").unwrap();
+    assert_eq!(summary(&loaded.fleet), ["a h:7", "b h:8384"]);
+    assert_eq!(loaded.fleet.devices[0].profile.interval, Duration::from_secs(1));
+    assert_warned(&loaded, &[]);
+    let csv = "name,address,Port,Site\na,h,7,x";
+    assert_eq!(devices("d.csv", csv, "columns.labels.site = 'Site'"), [r#"a h:7,site="x""#]);
+    assert_eq!(devices("d.csv", csv, "columns.labels.jack = 'Port'"), [r#"a h:50000,jack="7""#]);
+}
+
+#[test]
+fn what_looks_like_the_address_or_a_comment_is_warned_of() {
+    let loaded = load("d.csv", "Name,Address,IP Address\n#a,Broadway,192.0.2.7", "").unwrap();
+    assert_eq!(summary(&loaded.fleet), [r#"#a Broadway:50000,ip_address="192.0.2.7""#]);
+    assert_warned(&loaded, &["columns = { address = \"ip_address\" }", "comment = "]);
+}
+
+#[test]
+fn a_last_line_needs_its_break_only_if_more_of_it_could_mean_another_device() {
+    for csv in [
+        "name,address,site\na,10.0.0.1,north",
+        "name,address,list\na,10.0.0.1,linux-host",
+        "name,address\na,\"10.0.0.1\"",
+        "name,address\na,10.0.0.1:50001",
+        "name,address\na,10.0.0.1/24",
+        "name,address,port\na,10.0.0.1,8384",
+    ] {
+        assert_eq!(devices("d.csv", csv, ""), devices("d.csv", format!("{csv}\n"), ""));
+    }
+    for csv in [
+        "name,address\na,10.0.0.1",
+        "name,address\na,10.0.0.200",
+        "name,address\na,10.0.0.1:500",
+        "name,address\na,pump",
+        "address,name\n10.0.0.1,pump-1",
+        "name,address,port\na,10.0.0.1,",
+        "name,address,port\na,10.0.0.1,838",
+        "name,address,protocol\na,10.0.0.1,1",
+        "name,address,list\na,10.0.0.1,",
+    ] {
+        assert_refused(load("d.csv", csv, ""), &["row 2", "cut short", "add a line break"]);
+    }
 }
 
 #[test]
@@ -72,7 +100,7 @@ fn comments_are_skipped_whatever_they_hold() {
 
 #[test]
 fn a_row_that_stands_twice_is_one_device() {
-    let loaded = load("d.csv", "name,address\na,h\nb,h\na,h:50000", "").unwrap();
+    let loaded = load("d.csv", "name,address\na,h\nb,h\na,h:50000\n", "").unwrap();
     assert_eq!(summary(&loaded.fleet), ["a h:50000", "b h:50000"]);
     assert_warned(&loaded, &["`a` stands twice"]);
 }
@@ -89,7 +117,10 @@ fn a_bad_cell_or_title_is_refused_with_its_remedy() {
         ("name,address,p\na,h,10", "interval = 'p'", &["row 2", "give a unit"]),
         ("name,address,p\na,h,2", "protocol = 'p'", &["row 2", "not a choice"]),
     ] {
-        assert_refused(load("d.csv", csv, &format!("columns = {{ {columns} }}")), parts);
+        assert_refused(
+            load("d.csv", format!("{csv}\n"), &format!("columns = {{ {columns} }}")),
+            parts,
+        );
     }
 }
 

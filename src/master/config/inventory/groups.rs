@@ -1,0 +1,335 @@
+//! Reads Prometheus's target groups, as file_sd and http_sd have them, one at a time.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::marker::PhantomData;
+use std::path::Path;
+
+use serde::Deserialize;
+use serde::de::{DeserializeOwned, Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
+use serde_saphyr::budget::BudgetBreach;
+
+use crate::input::{Document, FileError, Problem};
+use crate::master::config::error::ConfigError;
+use crate::master::config::file::LabelTable;
+use crate::master::config::labels::MAX_LABELS;
+use crate::master::config::limits::{MAX_DEPTH, MAX_TARGETS, MAX_VALUES};
+
+const GROUPS: &str = r#"a list of target groups, as in [{"targets": ["192.0.2.7"]}]"#;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Syntax {
+    Json,
+    Yaml,
+}
+
+impl Syntax {
+    pub(super) fn of(path: &Path) -> Option<Self> {
+        match path.extension()?.to_ascii_lowercase().to_str()? {
+            "json" => Some(Self::Json),
+            "yml" | "yaml" => Some(Self::Yaml),
+            _ => None,
+        }
+    }
+}
+
+/// Its texts have no spaces around them.
+pub(super) struct Group {
+    pub(super) targets: Vec<String>,
+    /// Its `device` label.
+    pub(super) name: Option<String>,
+    pub(super) labels: LabelTable,
+}
+
+/// A group as it is written. Here and below, null stands for an empty one.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a group with `targets` and `labels`")]
+struct Written {
+    #[serde(alias = "Targets")]
+    targets: Option<Vec<Option<String>>>,
+    #[serde(alias = "Labels")]
+    labels: Option<Labels>,
+}
+
+/// As much of a group as says who is in it.
+#[derive(Deserialize)]
+#[serde(expecting = "a group with `targets` and `labels`")]
+struct Outline<Targets> {
+    #[serde(alias = "Targets")]
+    targets: Option<Targets>,
+    #[serde(alias = "Labels")]
+    labels: Option<Name>,
+}
+
+#[derive(Deserialize)]
+#[serde(expecting = "a map of labels")]
+struct Name {
+    device: Option<String>,
+}
+
+impl Group {
+    fn new(targets: Option<Vec<Option<String>>>, name: Option<String>, labels: LabelTable) -> Self {
+        let targets = targets.into_iter().flatten().map(|target| trimmed(target.as_deref()));
+        let name = Some(trimmed(name.as_deref())).filter(|name| !name.is_empty());
+        Self { targets: targets.collect(), name, labels }
+    }
+}
+
+/// Gives each group that has targets to `take`.
+pub(super) fn read(
+    document: &Document,
+    syntax: Syntax,
+    mut take: impl FnMut(Group) -> Result<(), ConfigError>,
+) -> Result<(), FileError> {
+    let group_of = |Written { targets, labels }| {
+        let mut labels = labels.unwrap_or_default().0;
+        Group::new(targets, labels.remove("device"), labels)
+    };
+    read_as(document, syntax, group_of, |group| {
+        take(group).map_err(|error| match error {
+            ConfigError::Here(problem) => problem,
+            ConfigError::InNamedFile(error) => Problem::without_remedy(error),
+        })
+    })
+}
+
+/// The names of its devices, whatever else the groups hold.
+pub(super) fn names(document: &Document, syntax: Syntax) -> Result<HashSet<String>, FileError> {
+    let group_of = |Outline { targets, labels }| {
+        Group::new(targets, labels.and_then(|labels| labels.device), LabelTable::new())
+    };
+    let mut names = HashSet::new();
+    read_as(document, syntax, group_of, |group| {
+        names.extend(group.name.map_or(group.targets, |name| vec![name]));
+        Ok(())
+    })?;
+    Ok(names)
+}
+
+fn read_as<T: DeserializeOwned>(
+    document: &Document,
+    syntax: Syntax,
+    group_of: impl Fn(T) -> Group,
+    mut take: impl FnMut(Group) -> Result<(), Problem>,
+) -> Result<(), FileError> {
+    check_size(document, syntax)?;
+    let (text, mut count, mut may_be_cut) = (document.text(), 0, false);
+    for_each(document, syntax, |written| {
+        let group = group_of(written);
+        count += group.targets.len();
+        check_count(count)?;
+        // YAML still parses once it is cut, and what is left may be another device's.
+        let mut words = group.name.iter().chain(&group.targets);
+        may_be_cut = group.name.is_some() && words.any(|word| text.ends_with(word));
+        if group.targets.is_empty() { Ok(()) } else { take(group) }
+    })?;
+    let cause = "the file ends in a name or an address with no line break, so it may be cut short";
+    match may_be_cut {
+        true => {
+            Err(document.error_at(text.len(), cause).remedy("if it is whole, add a line break"))
+        }
+        false => Ok(()),
+    }
+}
+
+/// A quick count, so that too many targets are refused before any takes memory.
+fn check_size(document: &Document, syntax: Syntax) -> Result<(), FileError> {
+    if syntax == Syntax::Json {
+        let mut count = 0;
+        return for_each(document, syntax, |group: Outline<Count>| {
+            count += group.targets.map_or(0, |targets| targets.0);
+            check_count(count)
+        });
+    }
+    // To parse that much YAML would take seconds.
+    let mut separators = document.text().bytes().filter(|byte| matches!(byte, b'\n' | b','));
+    let cause = format!("the file is over the limit of {MAX_TARGETS} lines and commas");
+    match separators.nth(MAX_TARGETS) {
+        Some(_) => {
+            Err(FileError::new(document.path(), cause).remedy("split it, or write it as JSON"))
+        }
+        None => Ok(()),
+    }
+}
+
+/// A generator may have written no more than YAML's marker and a comment.
+pub(super) fn is_blank(text: &str) -> bool {
+    let without_comment = text.lines().filter_map(|line| line.split('#').next());
+    without_comment.map(str::trim).all(|line| matches!(line, "" | "---" | "..."))
+}
+
+fn for_each<T: DeserializeOwned>(
+    document: &Document,
+    syntax: Syntax,
+    mut take: impl FnMut(T) -> Result<(), Problem>,
+) -> Result<(), FileError> {
+    let mut text = document.text().trim_end();
+    // A marker at the end would start a second document.
+    while let Some((rest, last)) = text.rsplit_once('\n')
+        && syntax == Syntax::Yaml
+        && is_blank(last)
+    {
+        text = rest;
+    }
+    // `null` is how a service in Go writes a list with nothing in it.
+    if text.trim() == "null" || (syntax == Syntax::Yaml && is_blank(text)) {
+        return Ok(());
+    }
+    // A deserializer's error holds only text, so what `take` refuses is kept beside it.
+    let (mut groups, mut refusal) = (0, None);
+    let mut take = |group, line: Option<u64>| {
+        take(group).inspect_err(|problem| refusal = Some((line, problem.clone())))?;
+        groups += 1;
+        Ok(())
+    };
+    let parsed = match syntax {
+        Syntax::Json => {
+            let mut parser = serde_json::Deserializer::from_str(text);
+            let parsed = parser.deserialize_seq(each(GROUPS, |group| take(group, None)));
+            let parsed = parsed.and_then(|()| parser.end());
+            parsed.map_err(|error| (error.line() as u64, without_position(&error)))
+        }
+        Syntax::Yaml => {
+            let take =
+                |group: serde_saphyr::Spanned<T>| take(group.value, Some(group.referenced.line()));
+            serde_saphyr::with_deserializer_from_str_with_options(text, yaml_options(), |parser| {
+                parser.deserialize_seq(each(GROUPS, take))
+            })
+            .map_err(|error| (error.location().map_or(1, |at| at.line()), yaml_problem(&error)))
+        }
+    };
+    parsed.map_err(|(line, problem)| {
+        let (start, problem) = refusal.unwrap_or((None, problem));
+        // A generated file may have all its groups on one line.
+        let problem = problem.prefixed(format_args!("group {}: ", groups + 1));
+        document.problem_on_line(start.unwrap_or(line).try_into().unwrap_or(1), problem)
+    })
+}
+
+fn yaml_options() -> serde_saphyr::Options {
+    serde_saphyr::options! {
+        with_snippet: false,
+        alias_limits: serde_saphyr::alias_limits! { max_total_replayed_events: 2 * MAX_VALUES },
+        budget: serde_saphyr::budget! {
+            max_depth: MAX_DEPTH,
+            max_recorded_anchor_events: MAX_TARGETS,
+            max_nodes: MAX_VALUES,
+            max_events: 2 * MAX_VALUES,
+            // Each group may merge the same labels.
+            max_aliases: MAX_VALUES,
+            max_merge_keys: MAX_VALUES,
+            enforce_alias_anchor_ratio: false,
+        },
+    }
+}
+
+fn yaml_problem(error: &serde_saphyr::Error) -> Problem {
+    let limit = match error.budget_breach() {
+        Some(BudgetBreach::Depth { .. }) => format!("{MAX_DEPTH} levels"),
+        Some(BudgetBreach::Nodes { .. }) => format!("{MAX_VALUES} values"),
+        Some(BudgetBreach::RecordedAnchorEvents { .. }) => {
+            format!("{MAX_TARGETS} values in anchors")
+        }
+        _ => {
+            let message = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
+            let problem = without_position(&message);
+            let is_no_list = problem.cause.contains("expected sequence");
+            let remedy = is_no_list.then(|| format!("write {GROUPS}"));
+            return Problem { remedy, ..problem };
+        }
+    };
+    Problem::without_remedy(format!("the file is over the limit of {limit}"))
+}
+
+/// The error shows its line itself.
+fn without_position(error: &impl ToString) -> Problem {
+    let message = error.to_string();
+    let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
+    Problem::without_remedy(format!("{cause:.300}"))
+}
+
+fn trimmed(text: Option<&str>) -> String {
+    text.unwrap_or_default().trim().to_owned()
+}
+
+fn check_count(targets: usize) -> Result<(), Problem> {
+    let cause = format_args!("the targets are over the limit of {MAX_TARGETS}");
+    if targets > MAX_TARGETS { Err(Problem::without_remedy(cause)) } else { Ok(()) }
+}
+
+/// Visits a list, described by the text, and keeps none of its items.
+struct Each<T, Take>(&'static str, Take, PhantomData<T>);
+
+fn each<T, Take: FnMut(T) -> Result<(), Problem>>(what: &'static str, take: Take) -> Each<T, Take> {
+    Each(what, take, PhantomData)
+}
+
+impl<'de, T: Deserialize<'de>, Take: FnMut(T) -> Result<(), Problem>> Visitor<'de>
+    for Each<T, Take>
+{
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<(), A::Error> {
+        while let Some(item) = items.next_element()? {
+            self.1(item).map_err(A::Error::custom)?;
+        }
+        Ok(())
+    }
+}
+
+/// How many targets a list has.
+struct Count(usize);
+
+impl<'de> Deserialize<'de> for Count {
+    fn deserialize<D: Deserializer<'de>>(parser: D) -> Result<Self, D::Error> {
+        let mut count = 0;
+        parser.deserialize_seq(each("a list of targets", |IgnoredAny| {
+            count += 1;
+            check_count(count)
+        }))?;
+        Ok(Self(count))
+    }
+}
+
+/// Without those that start with `__`, which may be of any kind and number.
+#[derive(Default)]
+struct Labels(LabelTable);
+
+impl<'de> Deserialize<'de> for Labels {
+    fn deserialize<D: Deserializer<'de>>(parser: D) -> Result<Self, D::Error> {
+        parser.deserialize_map(Self::default())
+    }
+}
+
+impl<'de> Visitor<'de> for Labels {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a map of labels")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        while let Some(name) = map.next_key::<String>()? {
+            let name = name.trim();
+            if name.starts_with("__") {
+                map.next_value::<IgnoredAny>()?;
+                continue;
+            }
+            let value = trimmed(map.next_value::<Option<String>>()?.as_deref());
+            if self.0.insert(name.to_owned(), value).is_some() {
+                return Err(A::Error::custom(format_args!("the label `{name:.80}` stands twice")));
+            }
+            // Empty ones do not count towards a device's.
+            if self.0.len() > 16 * MAX_LABELS {
+                return Err(A::Error::custom(format_args!(
+                    "it is over the limit of {MAX_LABELS} labels"
+                )));
+            }
+        }
+        Ok(self)
+    }
+}
