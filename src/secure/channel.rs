@@ -26,8 +26,8 @@ pub(crate) struct Channel {
     handshake: Option<Box<Handshake>>,
     last_token: Token,
     renew_at: Instant,
-    /// When the agent last showed that it has the session.
-    active_at: Instant,
+    /// Until when the agent is taken to have the session still.
+    fresh_until: Instant,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,15 +35,13 @@ pub(crate) enum SessionState {
     None,
     /// It can be used until it has been replaced.
     DueForRenewal,
-    /// The agent may have restarted since it was last heard from.
-    Quiet,
-    Fresh,
+    Usable,
 }
 
 impl Channel {
     pub(crate) fn new(now: Instant, key: Key, name: Arc<str>) -> Self {
         // Where tokens start is no secret. It only keeps those of a fleet's channels apart.
-        let last_token = Token(fastrand::u32(..));
+        let last_token = Token(random().map_or(0, u32::from_be_bytes));
         Self {
             key,
             name,
@@ -51,7 +49,7 @@ impl Channel {
             handshake: None,
             last_token,
             renew_at: now,
-            active_at: now,
+            fresh_until: now,
         }
     }
 
@@ -71,11 +69,14 @@ impl Channel {
             SessionState::None
         } else if now >= self.renew_at {
             SessionState::DueForRenewal
-        } else if now >= self.active_at + FRESH_FOR {
-            SessionState::Quiet
         } else {
-            SessionState::Fresh
+            SessionState::Usable
         }
+    }
+
+    /// Whether the agent has just shown that it has the session. If not, it may have restarted.
+    pub(crate) fn is_fresh(&self, now: Instant) -> bool {
+        now < self.fresh_until
     }
 
     pub(crate) fn has_handshake(&self) -> bool {
@@ -116,7 +117,7 @@ impl Channel {
         };
         // The id is random.
         let spread = EARLIEST_RENEWAL / 2 / 256 * session.id.0[0].into();
-        (self.renew_at, self.active_at) = (now + EARLIEST_RENEWAL + spread, now);
+        (self.renew_at, self.fresh_until) = (now + EARLIEST_RENEWAL + spread, now + FRESH_FOR);
         self.session = Some(session);
         true
     }
@@ -138,12 +139,12 @@ impl Channel {
 
     pub(crate) fn handle_answer(&mut self, now: Instant, request: &SealedRequest) {
         if self.has_made(request) {
-            self.active_at = now;
+            self.fresh_until = now + FRESH_FOR;
         }
     }
 
     /// The agent may have lost the session, and its word of that may be lost too.
     pub(crate) fn handle_silence(&mut self, now: Instant) {
-        self.renew_at = self.renew_at.min(now);
+        (self.renew_at, self.fresh_until) = (self.renew_at.min(now), now);
     }
 }

@@ -60,11 +60,12 @@ impl<Tag> Transactions<Tag> {
         let message = match (channel.state(now), keyed.next) {
             (SessionState::None, _) => Message::Initiation,
             (_, Some(next)) => next,
-            (SessionState::Fresh, None) => Message::Request,
+            // No renewal comes between a write and the read that checked its device.
+            (_, None) if is_write && channel.is_fresh(now) => Message::Request,
             // In a session that turns out to have ended, it could only end as not confirmed.
             (_, None) if is_write => Message::Initiation,
             (SessionState::DueForRenewal, None) if is_first && !has_backlog => Message::Initiation,
-            (SessionState::DueForRenewal | SessionState::Quiet, None) => Message::Request,
+            (SessionState::DueForRenewal | SessionState::Usable, None) => Message::Request,
         };
         if message == Message::Request {
             let (header, mut packet) = (open.settings.header(flight.number), Vec::new());

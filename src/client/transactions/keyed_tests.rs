@@ -299,6 +299,17 @@ fn a_write_after_a_pause_makes_sure_of_its_session() {
 }
 
 #[test]
+fn a_write_follows_an_answer_in_its_session_even_if_that_is_due_for_renewal() {
+    let mut bench = Bench::in_session();
+    bench.submit_read();
+    let read = bench.next_datagram().unwrap();
+    let answer = bench.pass_to_agent(&read);
+    bench.now += 90 * 60 * SECOND;
+    bench.pass_to_client(&answer).unwrap();
+    assert_eq!((bench.write(SETPOINT), bench.kinds()), (End::Written(Code::OK), vec![REQUEST; 2]));
+}
+
+#[test]
 fn a_lost_answer_is_given_again_but_no_replay_is_applied() {
     let mut bench = Bench::in_session();
     bench.submit_write(SETPOINT);
