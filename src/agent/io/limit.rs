@@ -16,11 +16,14 @@ const DESCRIPTORS_PER_JOB: u64 = 3;
 /// A source's last value is still served while it waits, so it cannot wait for long.
 const LONGEST_SOURCE_WAIT: Duration = Duration::from_secs(5);
 
-/// Where a job takes its place. There are two, so that hung sources hold up no write.
+/// Where a job takes its place. Sinks have their own, so that hung sources hold up no write.
 #[derive(Clone, Copy)]
 pub(crate) enum Pool {
     Sources,
     Sinks,
+    /// For opening and checking a stream, whose descriptors are set aside, and which must not end
+    /// because other sources hang.
+    None,
 }
 
 pub(super) struct Pools {
@@ -43,13 +46,14 @@ impl Pools {
         &self,
         pool: Pool,
         job_timeout: Duration,
-    ) -> io::Result<OwnedSemaphorePermit> {
+    ) -> io::Result<Option<OwnedSemaphorePermit>> {
         let (places, longest_wait) = match pool {
             Pool::Sources => (&self.sources, LONGEST_SOURCE_WAIT),
             Pool::Sinks => (&self.sinks, job_timeout),
+            Pool::None => return Ok(None),
         };
         match timeout(longest_wait, Arc::clone(places).acquire_owned()).await {
-            Ok(Ok(place)) => Ok(place),
+            Ok(Ok(place)) => Ok(Some(place)),
             _ => Err(io::Error::other(
                 "too many commands and files are busy; raise the limit on open files",
             )),

@@ -143,7 +143,7 @@ pub(crate) struct OpenDevice {
 impl OpenDevice {
     async fn open(io: &Io, path: &Path, baud: Option<Baud>) -> io::Result<Self> {
         let open = move |path: &Path| open_device(path, baud);
-        let (file, metadata) = io.access(Pool::Sources, path, OPEN_TIME, open).await?;
+        let (file, metadata) = io.access(Pool::None, path, OPEN_TIME, open).await?;
         let receiver = Receiver::from_file_unchecked(file)?;
         Ok(Self { io: io.clone(), path: path.to_owned(), receiver, metadata })
     }
@@ -170,7 +170,7 @@ impl OpenDevice {
     }
 
     async fn check_path(&self) -> io::Result<()> {
-        let now = self.io.access(Pool::Sources, &self.path, OPEN_TIME, Path::metadata).await?;
+        let now = self.io.access(Pool::None, &self.path, OPEN_TIME, Path::metadata).await?;
         let is_same = (now.dev(), now.ino()) == (self.metadata.dev(), self.metadata.ino());
         if is_same { Ok(()) } else { Err(io::Error::other("another file has taken its place")) }
     }

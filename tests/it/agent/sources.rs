@@ -1,4 +1,6 @@
 use std::fs::File;
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
 use std::time::{Duration, SystemTime};
 
 use super::has_ended;
@@ -129,18 +131,23 @@ fn a_slow_source_is_never_ended_to_make_room() {
 }
 
 #[test]
-fn sources_beyond_their_pool_say_so_and_hold_up_no_sink() {
+fn sources_beyond_their_pool_say_so_and_hold_up_no_sink_or_stream() {
     let site = Site::new();
     let command = "access = 'read-write'\nsink = { command = ['tee', 'seen'], timeout = '1m' }";
     let file =
         "access = 'read-write'\nsource = { file = 'raw', every = '20ms' }\nsink = { file = 'raw' }";
-    site.write("raw", "0");
-    let agent =
-        beside_hung_commands(&site, &[("command", "byte", command), ("file", "byte", file)], 400);
+    let stream = "source = { file = 'fifo', follow = true }";
+    nix::unistd::mkfifo(&site.path("fifo"), nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let entries =
+        [("command", "byte", command), ("file", "byte", file), ("stream", "byte", stream)];
+    let agent = beside_hung_commands(site.write("raw", "0"), &entries, 400);
     until("a full pool", || (site.read("hung").len() == 213).then_some(()));
     agent.process.logged("raw: too many commands and files are busy");
     assert_eq!([agent.write(100, 1), agent.write(101, 2)], ["0"; 2]);
     assert_eq!([site.read("seen"), site.read("raw")], ["1\n", "2\n"]);
+    let fifo = File::options().write(true).custom_flags(libc::O_NONBLOCK).open(site.path("fifo"));
+    fifo.expect("the agent has it open").write_all(b"3\n").unwrap();
+    agent.until(102, "0:By:3");
     let log = agent.process.stop(Signal::SIGTERM).stderr;
-    assert!(!log.contains("Too many open files"), "{log}");
+    assert!(!log.contains("Too many open files") && !log.contains("`stream` has no"), "{log}");
 }
