@@ -123,7 +123,10 @@ impl Store {
         let Some(records) = self.changed(*disk, |records| put(records, record)) else {
             return Ok(());
         };
-        self.draft(&records)?.discard()
+        // Named like a temporary file, so that it goes at the next start if the agent is killed now.
+        let sample = self.directory.join(format!("{TEMPORARY_PREFIX}sample"));
+        let written = fs::write(&sample, text_of(&records)?);
+        written.and(fs::remove_file(sample))
     }
 
     /// Stores `record` durably. On an error, the file may or may not have it.
@@ -160,7 +163,9 @@ impl Store {
         }
         *disk = Disk::InDoubt;
         // This syncs the file, renames it, and syncs the directory.
-        self.draft(&records)?.commit()?;
+        let mut file = AtomicWriteFile::open(self.path())?;
+        file.write_all(text_of(&records)?.as_bytes())?;
+        file.commit()?;
         *disk = Disk::Same;
         Ok(())
     }
@@ -171,16 +176,6 @@ impl Store {
         let mut records = current.clone();
         change(&mut records);
         (disk != Disk::Same || records != *current).then_some(records)
-    }
-
-    fn draft(&self, records: &Records) -> io::Result<AtomicWriteFile> {
-        let text = format::write(records)?;
-        if text.len() as u64 > MAX_FILE {
-            return Err(io::ErrorKind::FileTooLarge.into());
-        }
-        let mut file = AtomicWriteFile::open(self.path())?;
-        file.write_all(text.as_bytes())?;
-        Ok(file)
     }
 
     fn set_aside(&self) -> io::Result<()> {
@@ -198,6 +193,11 @@ impl Store {
     fn path(&self) -> PathBuf {
         self.directory.join(FILE)
     }
+}
+
+fn text_of(records: &Records) -> io::Result<String> {
+    let text = format::write(records)?;
+    if text.len() as u64 > MAX_FILE { Err(io::ErrorKind::FileTooLarge.into()) } else { Ok(text) }
 }
 
 fn put(records: &mut Records, record: Record) {
