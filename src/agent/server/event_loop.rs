@@ -72,7 +72,7 @@ impl EventLoop {
             sockets,
             inbox: Inbox::new(),
             outbox: Outbox::default(),
-            responder: Responder::new(Arc::clone(&handle.rules), keys, responder_time()),
+            responder: Responder::new(Arc::clone(&handle.rules), keys, Instant::now()),
             writer: WriteScheduler::new(Arc::clone(&applier)),
             sources: Readers::new(applier.table.clone(), applier.io.clone()),
             restores: JoinSet::new(),
@@ -151,12 +151,12 @@ impl EventLoop {
     fn answer_batch(&mut self, socket: usize) {
         let Self { sockets, inbox, outbox, responder, writer, handle, .. } = self;
         let (now, telemetry) = (Instant::now(), &handle.telemetry);
-        let responder_now = now + time_in_suspend();
+        responder.set_time_in_suspend(time_in_suspend());
         let mut table = handle.table.lock();
         let received = inbox.datagrams().zip(inbox.arrivals());
         for ((route, datagram), arrived) in received.filter(|((route, _), _)| sockets.serve(route))
         {
-            let request = Request { now: responder_now, sender: route.peer, datagram };
+            let request = Request { now, sender: route.peer, datagram };
             match outbox.push(route, |out| responder.respond(&*table, request, out)) {
                 Ok(Outcome::Answered) => {}
                 Ok(Outcome::Write(answer, writes)) => {
@@ -220,11 +220,6 @@ impl EventLoop {
     }
 }
 
-/// The age of a keyed request, of a session and of a remembered write counts time in suspend.
-fn responder_time() -> Instant {
-    Instant::now() + time_in_suspend()
-}
-
 /// Tells the origin how its write went. Returns the socket to flush, if that takes a datagram.
 fn queue_answer(
     (origin, mut results): Done<Origin>,
@@ -236,7 +231,7 @@ fn queue_answer(
         Origin::Peer { socket, route, answer } => {
             results.iter().for_each(|result| telemetry.written(answer.requester, result));
             outbox.push(route, |out| {
-                responder.answer_write(responder_time(), answer, results.iter().map(code_of), out)
+                responder.answer_write(Instant::now(), answer, results.iter().map(code_of), out)
             });
             Some(socket)
         }

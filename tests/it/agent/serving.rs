@@ -114,6 +114,16 @@ fn a_written_value_is_as_old_as_its_datagram() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn a_suspend_before_a_write_does_not_age_its_value() {
+    let site = Site::new();
+    site.list(&[("a", "byte", "access = 'local-write'\nmax-age = '10m'")]);
+    let line = "unshare --time --boottime 86400 marathontp agent list.toml --listen 127.0.0.1:0";
+    let agent = Agent::of(site.spawn(line));
+    assert_eq!([agent.write(100, 7), agent.read(100)], ["0", "0:By:7"]);
+}
+
+#[test]
 fn a_write_for_an_earlier_run_is_neither_applied_nor_answered() {
     let site = Site::new();
     site.list(&[("a", "byte", WRITABLE)]);

@@ -6,7 +6,7 @@ mod tests;
 use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use arrayvec::ArrayVec;
 
@@ -30,6 +30,8 @@ pub(crate) struct Responder {
     counters: Counters,
     replays: Replays,
     run: Run,
+    /// An `Instant` lacks this, and the ages of sessions and remembered writes count it.
+    suspended: Duration,
     /// Holds what has been deciphered.
     scratch: Vec<u8>,
 }
@@ -77,6 +79,7 @@ impl Responder {
             replays: Replays::default(),
             // The hasher's keys are random. The time helps a device that has just booted without entropy.
             run: Run(RandomState::new().hash_one(SystemTime::now()).cast_signed() & i64::MAX),
+            suspended: Duration::ZERO,
             scratch: Vec::new(),
         };
         responder.set_keys(keys);
@@ -86,6 +89,11 @@ impl Responder {
     pub(crate) fn set_keys(&mut self, Keys { device, xtea }: Keys) {
         self.acceptor.set_keys(device);
         self.xtea_key = xtea;
+    }
+
+    /// `total` must never fall.
+    pub(crate) fn set_time_in_suspend(&mut self, total: Duration) {
+        self.suspended = total;
     }
 
     /// Appends the answer to `out`, if there is one yet. A datagram that is dropped for want of a
@@ -137,7 +145,7 @@ impl Responder {
             names_run.then_some(Some(Code::OK)).into_iter().chain(codes).collect();
         let codes = codes.and_then(|codes| Elements::new(codes).ok());
         let progress = codes.clone().map_or(Progress::Unconfirmed, Progress::Answered);
-        if ticket.is_none_or(|ticket| self.replays.end(now, ticket, progress))
+        if ticket.is_none_or(|ticket| self.replays.end(now + self.suspended, ticket, progress))
             && let Some(codes) = codes
         {
             self.answer(now, requester, header, &Body::WriteAnswer(codes), out);
@@ -191,7 +199,7 @@ impl Responder {
         out: &mut Vec<u8>,
     ) -> Result<Outcome, DropReason> {
         let Accepted::Request(opened, packet) =
-            self.acceptor.accept(now, datagram, scratch, out)?
+            self.acceptor.accept(now + self.suspended, datagram, scratch, out)?
         else {
             self.counters.sent.increment();
             return Ok(Outcome::Answered);
@@ -199,12 +207,12 @@ impl Responder {
         let request = Admitted { now, requester: Requester::Keyed(sender, opened), packet };
         self.within_limit(request, out, |this, out| {
             if !opened.is_replay {
-                this.acceptor.take(now, opened);
+                this.acceptor.take(now + this.suspended, opened);
             }
             let outcome =
                 this.interpret(device, request, &parse_request(packet)?, &mut Vec::new(), out)?;
             if let Outcome::Write(..) = outcome {
-                this.acceptor.hold_for_write(now, opened);
+                this.acceptor.hold_for_write(now + this.suspended, opened);
             }
             Ok(outcome)
         })
@@ -299,7 +307,7 @@ impl Responder {
             if requester.is_replaying() {
                 self.replays.recall(key, packet).ok_or(DropReason::Replayed)
             } else {
-                Ok(self.replays.look_up(now, key, share, packet))
+                Ok(self.replays.look_up(now + self.suspended, key, share, packet))
             }
         });
         let ticket = match seen.transpose()? {
@@ -355,7 +363,7 @@ impl Responder {
             Frame::write(header, shape, key, out, |out| payload(&self.counters, out))
         };
         let written = match requester.session() {
-            Some(request) => self.acceptor.seal(now, request, out, packet),
+            Some(request) => self.acceptor.seal(now + self.suspended, request, out, packet),
             None => packet(out),
         };
         // This cannot fail: values are checked on their way in, and ten of the longest fit.

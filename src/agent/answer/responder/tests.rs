@@ -1,5 +1,3 @@
-use std::time::Duration;
-
 use proptest::prelude::*;
 
 use super::*;
@@ -251,6 +249,19 @@ fn a_write_that_may_have_acted_is_never_answered_and_never_applied_again() {
     assert_eq!(out, b"");
     bench.now += Duration::from_secs(59);
     assert_eq!((bench.ask_from(LOCAL, write), bench.applied), (Err(DropReason::Unconfirmed), 0));
+}
+
+#[test]
+fn time_in_suspend_ages_remembered_writes_and_leaves_values_to_the_table() {
+    let mut bench = Bench::new();
+    bench
+        .table
+        .reload(list_of(&[("fed", "long", "access = 'local-write'\nmax-age = '9s'")]), bench.now);
+    let write = "{1.0:R:1:2:100:6}";
+    bench.ask(write);
+    bench.responder.set_time_in_suspend(Duration::from_secs(60));
+    bench.ask(write);
+    assert_eq!((bench.applied, &*bench.ask("{1.0:R:2:1:100}")), (2, "{1.0:A:2:1:0:Lo:6}"));
 }
 
 #[test]

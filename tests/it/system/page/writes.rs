@@ -81,6 +81,8 @@ fn a_write_by_keyboard_shows_what_became_of_it() {
         review(browser, "limit", "6", TOKEN);
         site.write("list.toml", site.read("list.toml").replace("min = 0", "unit = 'volts'"));
         agent.process.reload();
+        // Its value has gone with its unit.
+        assert_eq!(agent.write(100, 5), "0");
         browser.until("[data-key=limit] b", "V");
         confirm(browser, "has changed since");
 
