@@ -9,7 +9,7 @@ use ipnet::IpNet;
 
 use super::error::ConfigError;
 use super::file::Overrides;
-use super::key_file::read_once;
+use super::profiles::read_once;
 use crate::input::{Problem, Secret};
 use crate::master::fleet::{Device, Endpoint, Links, Profile, UlepSettings};
 use crate::net::Address;

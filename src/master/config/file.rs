@@ -1,16 +1,17 @@
 //! A fleet file as TOML has it, before any check.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::num::{NonZeroU8, NonZeroU16, NonZeroU32};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
+use serde::de::{self, Deserializer, Unexpected, Visitor};
 use toml::Spanned;
 
 use super::catalogs::CatalogsTable;
 use super::http::HttpTable;
-use super::key_file::KeyFile;
 use crate::input::{Delivery, Listen, Period, Problem, UlepRevision, parse_cell};
 use crate::wire::{Framing, Version};
 
@@ -198,5 +199,55 @@ tables_with_settings! {
         pub(super) port: Option<NonZeroU16>,
         pub(super) every: Option<Period>,
         pub(super) forget_after: Option<Period>,
+    }
+}
+
+/// The setting `key-file`.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) enum KeyFile {
+    Path(PathBuf),
+    /// Written `false`. An empty path will not do, since a template may leave one by mistake.
+    None,
+}
+
+impl KeyFile {
+    pub(super) fn path(&self) -> Option<&Path> {
+        match self {
+            Self::Path(path) => Some(path),
+            Self::None => None,
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for KeyFile {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(KeyFileVisitor)
+    }
+}
+
+struct KeyFileVisitor;
+
+impl Visitor<'_> for KeyFileVisitor {
+    type Value = KeyFile;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a key file's path, or false for a device without a key")
+    }
+
+    fn visit_bool<E: de::Error>(self, has_key: bool) -> Result<KeyFile, E> {
+        if has_key {
+            Err(E::invalid_value(Unexpected::Bool(true), &self))
+        } else {
+            Ok(KeyFile::None)
+        }
+    }
+
+    fn visit_str<E: de::Error>(self, path: &str) -> Result<KeyFile, E> {
+        match path {
+            "" => Err(E::invalid_value(Unexpected::Str(path), &self)),
+            // As a spreadsheet's cell has it.
+            _ if path.eq_ignore_ascii_case("false") => Ok(KeyFile::None),
+            _ => Ok(KeyFile::Path(path.into())),
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! Loads the devices and networks that the fleet file and the command line name themselves.
 
 use std::num::NonZeroU16;
+use std::str::FromStr;
 use std::time::Duration;
 
 use toml::Spanned;
@@ -12,10 +13,10 @@ use super::file::{DeviceTable, FleetFile, LabelTable, NetworkTable, Overrides};
 use super::labels::SharedLabels;
 use super::limits::MAX_NETWORKS;
 use super::members::{Claims, Clash};
-use super::poll_target::PollTarget;
 use crate::client::Subnet;
 use crate::input::{Document, FileError, check_device_name};
 use crate::master::fleet::{Device, Links, Network, Networks, Shard};
+use crate::net::{Address, AddressError};
 
 const DEFAULT_SWEEP_PAUSE: Duration = Duration::from_secs(60);
 const DEFAULT_FORGET_AFTER: Duration = Duration::from_secs(24 * 60 * 60);
@@ -150,5 +151,36 @@ impl Loader {
             list,
         });
         Ok(&mut networks[place])
+    }
+}
+
+/// What `--poll` names.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum PollTarget {
+    /// An address as it was written, which is the device's name too.
+    Device(String),
+    Network {
+        subnet: Subnet,
+        port: Option<NonZeroU16>,
+    },
+}
+
+impl FromStr for PollTarget {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let Some((ip, rest)) = text.split_once('/') else {
+            // Any port will do here: the protocol, which has the default, is not known yet.
+            Address::parse(text, Some(1)).map_err(|error| error.to_string())?;
+            return Ok(Self::Device(text.to_owned()));
+        };
+        let (prefix, port) =
+            rest.split_once(':').map_or((rest, None), |(prefix, port)| (prefix, Some(port)));
+        Ok(Self::Network {
+            subnet: format!("{ip}/{prefix}")
+                .parse::<Subnet>()
+                .map_err(|error| error.to_string())?,
+            port: port.map(str::parse).transpose().map_err(|_| AddressError::Port.to_string())?,
+        })
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use toml::de::DeTable;
 
-use super::poll_target::PollTarget;
+use super::loader::PollTarget;
 use crate::client::Subnet;
 use crate::input::Document;
 

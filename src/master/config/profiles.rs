@@ -6,8 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::error::ConfigError;
-use super::file::Overrides;
-use super::key_file::{KeyFile, read_once};
+use super::file::{KeyFile, Overrides};
 use crate::client::Settings;
 use crate::input::{Problem, read_xtea_key};
 use crate::list::{ExchangeList, Kind, series};
@@ -181,5 +180,17 @@ impl Profiles {
             }
         }
         Ok(())
+    }
+}
+
+/// The key that `known` has for `path`, or else the one that `read` gives.
+pub(super) fn read_once<K: Clone, E>(
+    known: &mut HashMap<PathBuf, K>,
+    path: &Path,
+    read: impl FnOnce() -> Result<K, E>,
+) -> Result<K, E> {
+    match known.get(path) {
+        Some(key) => Ok(key.clone()),
+        None => Ok(known.entry(path.to_owned()).or_insert(read()?).clone()),
     }
 }

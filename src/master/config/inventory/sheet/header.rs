@@ -1,8 +1,13 @@
 //! Finds a sheet's header, and with it the delimiter and what each column means.
 
-use super::columns::{Columns, Meaning};
-use super::records::{first_record, is_comment, is_ip_address};
-use crate::input::{Document, FileError};
+use std::collections::HashSet;
+
+use csv::StringRecord;
+
+use super::records::{clean, first_record, is_comment, is_ip_address};
+use crate::input::{Document, FileError, Problem, one_of};
+use crate::master::config::file::{ColumnTable, Overrides, Titles};
+use crate::master::config::labels;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// How far down the header may be, comments aside.
@@ -68,4 +73,171 @@ impl<'a> Header<'a> {
         }
         Err(sheet.error_at(0, "the file has no header").remedy(remedy()))
     }
+}
+
+/// What NetBox calls an address. They count if no column has one of the [`ENDPOINTS`].
+const OTHER_ADDRESS_TITLES: [&str; 3] = ["ip_address", "primary_ip", "primary_ipv4"];
+const ENDPOINTS: [Meaning; 3] = [Meaning::Address, Meaning::UlepId, Meaning::IotKeyFile];
+
+#[derive(Clone, PartialEq, Eq)]
+pub(super) enum Meaning {
+    Name,
+    Address,
+    Port,
+    UlepId,
+    IotKeyFile,
+    /// One of [`Overrides::KEYS`].
+    Setting(&'static str),
+    Label(String),
+}
+
+/// Titles here are [normalised](normalise).
+pub(in crate::master::config) struct Columns {
+    /// With its title, each key that needs no `columns`, and each that `columns` names.
+    keys: Vec<(Meaning, String)>,
+    /// The titles that `columns` names, as they are written there.
+    required: Vec<String>,
+    /// Whether the other columns are labels.
+    has_free_labels: bool,
+}
+
+fn device_keys() -> impl Iterator<Item = (&'static str, Meaning)> {
+    let own = [
+        ("name", Meaning::Name),
+        ("address", Meaning::Address),
+        ("port", Meaning::Port),
+        ("ulep_id", Meaning::UlepId),
+        ("iot_key_file", Meaning::IotKeyFile),
+    ];
+    own.into_iter().chain(Overrides::KEYS.iter().map(|&key| (key, Meaning::Setting(key))))
+}
+
+fn normalised(title: &str) -> impl Iterator<Item = char> {
+    let characters = clean(title).chars().filter(|&character| character != '\r');
+    characters.flat_map(char::to_lowercase).map(|character| match character {
+        ' ' | '-' | '\n' => '_',
+        _ => character,
+    })
+}
+
+/// In lower case, with `_` between words.
+fn normalise(title: &str) -> String {
+    normalised(title).collect()
+}
+
+impl Default for Columns {
+    fn default() -> Self {
+        let keys = device_keys().map(|(key, meaning)| (meaning, key.to_owned())).collect();
+        Self { keys, required: Vec::new(), has_free_labels: true }
+    }
+}
+
+impl Columns {
+    pub(in crate::master::config) fn new(table: &ColumnTable) -> Result<Self, Problem> {
+        let mut named = Vec::new();
+        for (key, titles) in table {
+            match (key.as_str(), titles) {
+                ("labels", Titles::OfLabels(titles)) => {
+                    for (name, title) in titles {
+                        labels::check_name(name)?;
+                        named.push((Meaning::Label(name.clone()), title));
+                    }
+                }
+                ("labels", Titles::One(_)) => {
+                    let remedy = "write it as in labels = { site = \"Site\" }";
+                    return Err(Problem::new("`labels` in `columns` is no table", remedy));
+                }
+                (_, Titles::One(title)) if !clean(title).is_empty() => {
+                    named.push((meaning_of(key)?, title));
+                }
+                _ => {
+                    let cause = format!("`{key:.80}` in `columns` has no title");
+                    return Err(Problem::new(cause, "give its column's, in quotes"));
+                }
+            }
+        }
+        let mut keys = Self::default().keys;
+        keys.retain(|(usual, own)| {
+            named.iter().all(|(meaning, title)| meaning != usual && normalise(title) != *own)
+        });
+        keys.extend(named.iter().map(|(meaning, title)| (meaning.clone(), normalise(title))));
+        let required = named.into_iter().map(|(_, title)| title.clone()).collect();
+        Ok(Self { keys, required, has_free_labels: !table.contains_key("labels") })
+    }
+
+    fn title_of(&self, wanted: &Meaning) -> Option<&str> {
+        self.keys.iter().find(|(meaning, _)| meaning == wanted).map(|(_, title)| title.as_str())
+    }
+
+    /// A column that looks like the address, while one that is merely titled `address` is taken.
+    pub(super) fn rival_address<'a>(&self, titles: &'a [String]) -> Option<&'a str> {
+        let is_named = |title: &str| self.required.iter().any(|own| normalise(own) == title);
+        let is_by_default = self.title_of(&Meaning::Address) == Some("address")
+            && !is_named("address")
+            && titles.iter().any(|title| title == "address");
+        let rival = titles[other_address(titles)?].as_str();
+        (is_by_default && !is_named(rival)).then_some(rival)
+    }
+
+    /// The titles, if `cells` are a header: one with a name and a way to reach a device.
+    pub(super) fn titles_in(&self, cells: &StringRecord) -> Option<Vec<String>> {
+        let name = self.title_of(&Meaning::Name)?;
+        cells.iter().find(|cell| normalised(cell).eq(name.chars()))?;
+        let mut titles: Vec<_> = cells.iter().map(normalise).collect();
+        while titles.pop_if(|last| last.is_empty()).is_some() {}
+        (self.has_endpoint(&titles) || other_address(&titles).is_some()).then_some(titles)
+    }
+
+    fn has_endpoint(&self, titles: &[String]) -> bool {
+        let mut endpoints = ENDPOINTS.iter().filter_map(|meaning| self.title_of(meaning));
+        endpoints.any(|wanted| titles.iter().any(|title| title == wanted))
+    }
+
+    /// Each meaning, with the place of its column. A column may have several, or none.
+    fn assign(&self, titles: &[String]) -> Result<Vec<(usize, Meaning)>, Problem> {
+        if let Some(title) = self.required.iter().find(|title| !titles.contains(&normalise(title)))
+        {
+            let titles: Vec<_> = titles.iter().map(String::as_str).collect();
+            let cause = format!("`columns` names `{title:.80}`, but no column has that title");
+            return Err(Problem::new(cause, one_of(&normalise(title), &titles)));
+        }
+        let address = other_address(titles).filter(|_| !self.has_endpoint(titles));
+        let (mut assigned, mut seen) = (Vec::new(), HashSet::new());
+        for (at, title) in titles.iter().enumerate().filter(|(_, title)| !title.is_empty()) {
+            let keys = self.keys.iter().filter(|(_, own)| own == title);
+            let mut meanings: Vec<_> = keys.map(|(meaning, _)| meaning.clone()).collect();
+            meanings.extend((address == Some(at)).then_some(Meaning::Address));
+            if meanings.is_empty() && self.has_free_labels {
+                labels::check_name(title).map_err(or_choose_labels)?;
+                meanings.push(Meaning::Label(title.clone()));
+            }
+            if !meanings.is_empty() && !seen.insert(title) {
+                let cause = format!("column {} has the same title as an earlier one", at + 1);
+                return Err(Problem::new(cause, "rename or remove one"));
+            }
+            assigned.extend(meanings.into_iter().map(|meaning| (at, meaning)));
+        }
+        Ok(assigned)
+    }
+}
+
+fn meaning_of(key: &str) -> Result<Meaning, Problem> {
+    let known: Vec<_> =
+        device_keys().map(|(key, meaning)| (key.replace('_', "-"), meaning)).collect();
+    let meaning = known.iter().find(|(own, _)| own == key).map(|(_, meaning)| meaning.clone());
+    meaning.ok_or_else(|| {
+        let keys: Vec<_> = known.iter().map(|(key, _)| key.as_str()).chain(["labels"]).collect();
+        Problem::new(format!("unknown key `{key:.80}` in `columns`"), one_of(key, &keys))
+    })
+}
+
+fn other_address(titles: &[String]) -> Option<usize> {
+    OTHER_ADDRESS_TITLES.iter().find_map(|other| titles.iter().position(|title| title == other))
+}
+
+fn or_choose_labels(Problem { cause, remedy }: Problem) -> Problem {
+    Problem::new(
+        cause,
+        format!("{}; or choose the labels with `columns`", remedy.unwrap_or_default()),
+    )
 }

@@ -1,6 +1,5 @@
 //! Reads CSV, as spreadsheets save it.
 
-mod columns;
 mod header;
 mod records;
 mod row;
@@ -8,9 +7,8 @@ mod row;
 use std::collections::HashSet;
 use std::path::Path;
 
-pub(super) use self::columns::Columns;
-use self::columns::Meaning;
-use self::header::Header;
+pub(super) use self::header::Columns;
+use self::header::{Header, Meaning};
 use self::records::{Record, Records, clean, is_comment};
 pub(super) use self::row::Row;
 use crate::input::{Document, Encoding, FileError, Problem};

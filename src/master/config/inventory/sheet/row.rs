@@ -2,8 +2,7 @@
 
 use csv::StringRecord;
 
-use super::columns::Meaning;
-use super::header::Header;
+use super::header::{Header, Meaning};
 use super::records::{Record, clean, is_ip_address};
 use crate::input::{Problem, parse_cell};
 use crate::master::config::endpoints::{EndpointFields, parse_address, without_prefix_length};
