@@ -29,7 +29,7 @@ const MAX_CONNECTIONS: usize = 256;
 /// With fewer free places, a response ends its connection, so that no newcomer waits for idle ones.
 const FREE_FOR_KEEP_ALIVE: usize = MAX_CONNECTIONS / 4;
 /// How long a client may take over its next step while all places are taken.
-const PATIENCE: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(3);
 const MAKE_ROOM_EVERY: Duration = Duration::from_millis(20);
 /// Caps a request's head, and what waits in memory for a slow reader.
 const MAX_BUFFER: usize = 32 << 10;

@@ -70,7 +70,7 @@ fn scrapes_that_came_during_a_pause_are_all_answered() {
     let mut scrapes: Vec<_> =
         (0..3000).map(|_| request(&master, "GET /metrics?device=a HTTP/1.1\r\n\r\n")).collect();
     // The pause is the input: it is longer than a client may keep a full server waiting.
-    std::thread::sleep(Duration::from_secs(2));
+    std::thread::sleep(Duration::from_secs(4));
     master.process.signal(Signal::SIGCONT);
     let answered = scrapes.iter_mut().map(response_head).filter(|head| head.contains("200 OK"));
     assert_eq!(answered.count(), 3000);
