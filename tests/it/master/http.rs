@@ -81,7 +81,7 @@ fn a_write_that_waits_for_its_device_outlasts_idle_connections() {
     let site = Site::new();
     let agent = site.agent("pump-station");
     let master = site.write("token", "letmein").master(&format!(
-        "write-token-file = 'token'\n[[device]]\nname = 'a'\naddress = '{}'\ntimeout = '1m'",
+        "write-token-file = 'token'\n[[device]]\nname = 'a'\naddress = '{}'\nretries = 9",
         agent.address
     ));
     master.until("up", 1);
@@ -165,7 +165,7 @@ fn a_caller_with_the_token_reloads_and_is_told_the_error() {
     assert_eq!((master.get("-/reload").0, master.get("metrics?device=b").0), (405, 404));
     assert!(reload("letmein").starts_with("HTTP/1.1 200"));
 
-    site.write("fleet.toml", fleet.replace("address", "adress"));
+    site.write("fleet.toml", fleet.replace("'a'", "'b'").replace("address", "adress"));
     let refusal = reload("letmein");
     assert!(refusal.starts_with("HTTP/1.1 500") && refusal.contains("fleet.toml:4"), "{refusal}");
     assert_eq!(master.get("metrics?device=b").0, 200);

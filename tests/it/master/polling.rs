@@ -59,8 +59,8 @@ fn a_reload_keeps_counters_drops_removed_devices_and_survives_a_bad_file() {
     master.process.reload();
     let scrape = master.scrape();
     assert!(polls(&scrape) >= before && !scrape.0.contains(r#""removed""#));
-    site.write("fleet.toml", "[[device]]\nname = 'broken'");
-    assert!(master.process.reload().contains("fleet.toml:1"));
+    site.write("fleet.toml", fleet("added") + "\n[[device]]\nname = 'broken'");
+    assert!(master.process.reload().contains("`broken` has no address"));
     assert_eq!(master.until("up", 2).sum("master_last_reload_successful"), Some(0.0));
 }
 
