@@ -30,7 +30,10 @@ mod transport;
 
 pub(crate) use batching::{batches, longest_reading};
 pub use builder::Builder;
-pub(crate) use catalog::{CatalogFailure, DeviceCatalog, REVISIONS_TRIED};
+pub(crate) use catalog::{
+    CatalogFailure, DeviceCatalog, Download, Miscounted, Progress, REVISIONS_TRIED, long_query,
+    long_readings,
+};
 pub use device::Client;
 pub use error::Error;
 pub use outcome::NoAnswer;

@@ -106,7 +106,6 @@ fn split(address: &Address) -> (Host, u16) {
 mod tests {
     use super::*;
     use crate::input::Document;
-    use crate::master::readings::Readings;
     use crate::master::{Fleet, Shard};
 
     fn fleet_state(devices: &[(&str, &str)]) -> Arc<FleetState> {
@@ -114,7 +113,7 @@ mod tests {
             format!("[[device]]\nname = '{name}'\naddress = '{address}'\n")
         };
         let document = Document::new("fleet.toml", devices.iter().map(table).collect::<String>());
-        Readings::new(Fleet::from_document(&document, Shard::WHOLE).unwrap(), None).fleet_state()
+        FleetState::unpolled(Fleet::from_document(&document, Shard::WHOLE).unwrap())
     }
 
     #[test]

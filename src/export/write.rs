@@ -8,7 +8,7 @@ use super::fingerprint::fingerprint;
 use crate::http::{self, Connection, JSON, REQUEST_TIME, Request, Response};
 use crate::list::{Entry, Named};
 use crate::master::catalog::Layout;
-use crate::master::{Endpoint, Master, WriteOutcome};
+use crate::master::{Master, Recipient, WriteOutcome};
 use crate::text::Printable;
 use crate::wire::{Code, Index, Value};
 
@@ -60,8 +60,7 @@ pub(crate) enum Outcome {
 type Rejection = (StatusCode, String);
 
 enum Checked {
-    /// With the device's serial, if a fingerprint stands for it.
-    Ready(Endpoint, Option<String>, Vec<(Entry, Value<'static>)>),
+    Ready(Recipient, Vec<(Entry, Value<'static>)>),
     /// The request is in order, but cannot be carried out.
     NotSent(&'static str),
 }
@@ -83,8 +82,8 @@ async fn carry_out(master: &Master, request: Request) -> Result<Vec<u8>, Rejecti
     let body = body.map_err(|error| bad(&error))?.map_err(|error| bad(&error))?.to_bytes();
     let request: WriteRequest = serde_json::from_slice(&body).map_err(|error| bad(&error))?;
 
-    let (endpoint, serial, values) = match check(master, &request)? {
-        Checked::Ready(endpoint, serial, values) => (endpoint, serial, values),
+    let (recipient, values) = match check(master, &request)? {
+        Checked::Ready(recipient, values) => (recipient, values),
         Checked::NotSent(cause) => {
             let not_sent = |Assignment { entry, .. }| {
                 WriteResult::new(entry, WriteOutcome::NotSent(cause.to_owned()))
@@ -105,7 +104,7 @@ async fn carry_out(master: &Master, request: Request) -> Result<Vec<u8>, Rejecti
             _ => tokio::select! {
                 biased;
                 () = caller.hung_up() => WriteOutcome::Unconfirmed("the caller hung up".to_owned()),
-                outcome = master.write(&request.device, &endpoint, entry, value, serial.clone()) => outcome,
+                outcome = master.write(&recipient, entry, value) => outcome,
             },
         };
         let result = WriteResult::new(name, outcome);
@@ -146,8 +145,12 @@ fn check(master: &Master, request: &WriteRequest) -> Result<Checked, Rejection> 
         values.push((entry.clone(), parsed));
     }
     let was_shown = request.values.iter().any(|value| value.fingerprint.is_some());
-    let serial = Some(status.identity.serial()).filter(|serial| was_shown && !serial.is_empty());
-    Ok(Checked::Ready(device.endpoint.clone(), serial.map(str::to_owned), values))
+    let serial =
+        status.last_success.filter(|_| was_shown).map(|_| status.identity.serial().to_owned());
+    Ok(Checked::Ready(
+        Recipient { id: fleet_state.id(index), device: device.clone(), serial },
+        values,
+    ))
 }
 
 fn find_entry<'a>(layout: &'a Layout, text: &str) -> Result<&'a Entry, String> {
@@ -164,7 +167,7 @@ fn find_entry<'a>(layout: &'a Layout, text: &str) -> Result<&'a Entry, String> {
         };
     entry.ok_or_else(|| match (given, layout.catalog_error()) {
         (None, Some(reason)) => format!("the master lacks the device's catalog: {reason}"),
-        (None, None) if !layout.has_mark() => {
+        (None, None) if layout.catalog().is_none() => {
             format!("the device has no list in the fleet and has shown no catalog, so it has no entry `{text}`")
         }
         _ => format!("the device's list has no entry `{text}`"),

@@ -13,8 +13,7 @@ use std::task::{Context, Poll, Waker, ready};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 
-use super::socket::SharedSocket;
-use crate::net::Stream;
+use crate::net::{SharedSocket, Stream};
 
 /// Every request has its connection among its extensions.
 #[derive(Clone)]

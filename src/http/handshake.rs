@@ -9,8 +9,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::socket::SharedSocket;
-use crate::net::{Stream, TlsServer};
+use crate::net::{SharedSocket, Stream, TlsServer};
 use crate::process::throttle::LogThrottle;
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);

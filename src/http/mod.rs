@@ -10,7 +10,6 @@ mod handshake;
 mod login;
 mod message;
 mod server;
-mod socket;
 mod tls_files;
 #[cfg(feature = "master")]
 mod url;

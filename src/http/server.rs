@@ -22,8 +22,7 @@ use super::connection::Connection;
 use super::gate::Gate;
 use super::handshake;
 use super::message::{Request, Response};
-use super::socket::SharedSocket;
-use crate::net::{Listener, time_since_sending};
+use crate::net::{Listener, SharedSocket, time_since_sending};
 
 const MAX_CONNECTIONS: usize = 256;
 /// With fewer free places, a response ends its connection, so that no newcomer waits for idle ones.

@@ -32,6 +32,10 @@ impl KeepAlive {
         self.give_up_at = None;
     }
 
+    pub(super) fn longest_silence(&self) -> Duration {
+        self.interval + ANSWER_TIMEOUT
+    }
+
     pub(super) fn deadline(&self) -> Instant {
         self.give_up_at.map_or(self.probe_at, |give_up_at| give_up_at.min(self.probe_at))
     }

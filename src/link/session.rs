@@ -43,6 +43,8 @@ pub(crate) enum Ended {
     Disconnected,
     #[error("nothing came for {}", humantime::format_duration(*.0))]
     Silent(Duration),
+    #[error("a write had no answer in {}", humantime::format_duration(*.0))]
+    Unanswered(Duration),
     #[error("a bad frame: {0}")]
     BadFrame(String),
     #[error("refused: {}", Printable(.0))]
@@ -64,7 +66,7 @@ impl Ended {
     pub(super) const fn label(&self) -> &'static str {
         match self {
             Self::Closed | Self::Disconnected => "closed",
-            Self::Silent(_) => "silent",
+            Self::Silent(_) | Self::Unanswered(_) => "silent",
             Self::BadFrame(_) => "bad_frame",
             Self::Refused(_) => "refused",
             Self::Replaced | Self::ListChanged => "replaced",

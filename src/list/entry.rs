@@ -127,6 +127,12 @@ impl Entry {
         }
     }
 
+    /// Whether a value says the same of `other`, wherever the two stand in their lists.
+    pub(crate) fn has_same_meaning(&self, other: &Self) -> bool {
+        (&self.name, &self.labels, self.ty, &self.unit, &self.states)
+            == (&other.name, &other.labels, other.ty, &other.unit, &other.states)
+    }
+
     /// Whether a value held for `other` means the same for this entry.
     pub(crate) fn same_identity(&self, other: &Self) -> bool {
         (self.index, &self.name, &self.labels, self.ty)

@@ -60,6 +60,12 @@ impl ExchangeList {
         Self::new(None, Identifier::Implied(String::new()), Vec::new())
     }
 
+    /// A list with this one's identifier and with `entries`, none of which is bound to anything.
+    pub(crate) fn with_entries(&self, entries: impl Iterator<Item = Entry>) -> Self {
+        let entries = entries.map(|entry| (entry, Binding::default())).collect();
+        Self::new(None, self.identifier.clone(), entries)
+    }
+
     /// The value of index 1, if the list sets it. An agent falls back on its host name.
     pub fn serial(&self) -> Option<&str> {
         self.serial.as_deref()
@@ -120,9 +126,11 @@ impl ExchangeList {
 
     /// Whether what a link has carried under `other` is all there is, and means the same, here.
     pub(crate) fn travels_like(&self, other: &Self) -> bool {
-        let is_alike =
-            |(own, other): (&Entry, &Entry)| own.same_identity(other) && own.topic == other.topic;
-        self.entries().len() == other.entries().len()
+        let is_alike = |(own, other): (&Entry, &Entry)| {
+            own.has_same_meaning(other) && (own.index(), own.topic) == (other.index(), other.topic)
+        };
+        self.identifier == other.identifier
+            && self.entries().len() == other.entries().len()
             && self.entries().iter().zip(other.entries()).all(is_alike)
     }
 

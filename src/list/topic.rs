@@ -9,7 +9,7 @@ pub(crate) struct Topic {
 }
 
 impl Topic {
-    pub(super) const NUMBERS: RangeInclusive<u8> = 1..=63;
+    pub(crate) const NUMBERS: RangeInclusive<u8> = 1..=63;
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -22,6 +22,13 @@ pub(crate) enum Encoding {
 }
 
 impl Encoding {
-    pub(super) const NAMED: [(&str, Self); 3] =
-        [("text", Self::Text), ("be", Self::BigEndian), ("le", Self::LittleEndian)];
+    pub(super) const ALL: [Self; 3] = [Self::Text, Self::BigEndian, Self::LittleEndian];
+
+    pub(super) const fn name(self) -> &'static str {
+        match self {
+            Self::Text => "text",
+            Self::BigEndian => "be",
+            Self::LittleEndian => "le",
+        }
+    }
 }

@@ -2,30 +2,42 @@
 
 use std::convert::Infallible;
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use tokio::sync::{mpsc, oneshot};
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::{mpsc, oneshot, watch};
 
-use super::Endpoint;
-use super::fleet::Fleet;
-use super::poll::{self, Message};
-use super::readings::{DeviceIndex, FleetState, Observer, Readings};
-use super::write::{WriteOrder, WriteOutcome};
-use super::write_check::{OUTDATED, find_unchanged};
+use super::device::{Connection, ConnectionId, LinkEvent, Received};
+use super::fleet::{Device, DeviceId, Fleet, Membership};
+use super::poll::{self, Message, Poller};
+use super::readings::{Now, Observer, Readings};
+use super::write::{Recipient, WriteOrder, WriteOutcome};
 use crate::client::Transport;
 use crate::list::Entry;
 use crate::process::watchdog::Watchdog;
 use crate::wire::Value;
 
-/// How long a write may wait for its turn, besides the gaps before it and before a poll.
+/// How long a write may wait to leave, besides the gaps before a poll, its check and itself.
 const WRITE_WAITS_FOR: Duration = Duration::from_secs(10);
 
 /// A running poller. It stops when the last clone is dropped.
 #[derive(Clone)]
 pub(crate) struct Master {
     pub(crate) readings: Arc<Readings>,
+    membership: Arc<Mutex<Membership>>,
+    listings: watch::Sender<()>,
     messages: mpsc::Sender<Message>,
+}
+
+/// A connection's hold on its device, until a later connection or a reload takes it away.
+pub(crate) struct Presence {
+    device: DeviceId,
+    connection: ConnectionId,
+    messages: mpsc::Sender<Message>,
+    writes: mpsc::Receiver<Box<WriteOrder>>,
 }
 
 impl Master {
@@ -47,11 +59,18 @@ impl Master {
                 return Err(error);
             }
         };
-        let readings = Arc::new(Readings::new(fleet, observer));
+        let mut membership = Membership::new(fleet);
+        let poller =
+            Poller::new(Now::read(), membership.take_changes(), transport.transactions(), observer);
         let ((messages, inbox), (ended, end)) = (mpsc::channel(128), oneshot::channel());
-        let polling = poll::run(transport, Arc::clone(&readings), inbox);
+        let master = Self {
+            readings: Arc::clone(&poller.readings),
+            membership: Arc::new(Mutex::new(membership)),
+            listings: watch::Sender::new(()),
+            messages,
+        };
         std::thread::Builder::new().name("poller".to_owned()).spawn(move || {
-            let _ = ended.send(runtime.block_on(polling));
+            let _ = ended.send(runtime.block_on(poll::run(poller, transport, inbox)));
             runtime.shutdown_background();
         })?;
         let failure = async {
@@ -60,19 +79,50 @@ impl Master {
                 .and_then(Result::err)
                 .unwrap_or_else(|| io::Error::other("the poller stopped"))
         };
-        Ok((Self { readings, messages }, failure))
+        Ok((master, failure))
     }
 
-    pub(crate) async fn reload(&self, fleet: Fleet) {
-        let old = self.readings.fleet_state();
-        self.ask(|done| Message::Reload(Box::new(fleet), done)).await;
+    /// Changes to `fleet`, for which all files were read again.
+    pub(super) async fn reload(&self, fleet: Fleet) {
+        self.membership().reload(fleet);
+        self.listings.send_replace(());
+        self.apply_membership().await;
+    }
+
+    /// Changes to `fleet`, in which only an inventory has changed.
+    pub(super) async fn update(&self, fleet: Fleet) {
+        self.membership().update(fleet);
+        self.listings.send_replace(());
+        self.apply_membership().await;
+    }
+
+    /// Wakes after each [`reload`](Self::reload) and [`update`](Self::update).
+    pub(super) fn listings(&self) -> watch::Receiver<()> {
+        self.listings.subscribe()
+    }
+
+    pub(super) fn membership(&self) -> MutexGuard<'_, Membership> {
+        self.membership.lock()
+    }
+
+    /// Hands the poller what has changed in the membership, and waits until that is in effect.
+    pub(super) async fn apply_membership(&self) {
+        let Ok(permit) = self.messages.reserve().await else { return };
+        let (old, (done, applied)) = (self.readings.fleet_state(), oneshot::channel());
+        {
+            // Changes must arrive in the order in which they were taken.
+            let mut membership = self.membership();
+            permit.send(Message::Fleet(membership.take_changes(), done));
+        }
+        let _ = applied.await;
         // To free a large fleet takes time that the poller does not have.
         tokio::task::spawn_blocking(move || drop(old));
     }
 
     /// Waits for the poller's loop to turn. `false` if it has stopped.
     pub(crate) async fn ping(&self) -> bool {
-        self.ask(Message::Ping).await
+        let (done, turned) = oneshot::channel();
+        self.messages.send(Message::Ping(done)).await.is_ok() && turned.await.is_ok()
     }
 
     /// Feeds `watchdog` for as long as both this task and the poller's loop turn.
@@ -86,68 +136,74 @@ impl Master {
         std::future::pending().await
     }
 
-    async fn ask(&self, message: impl FnOnce(oneshot::Sender<()>) -> Message) -> bool {
-        let (done, outcome) = oneshot::channel();
-        self.messages.send(message(done)).await.is_ok() && outcome.await.is_ok()
-    }
-
-    /// Writes to the device `name`, if it still is at `endpoint` and has `entry`. Once the future
-    /// is dropped, nothing more is sent.
+    /// Once the future is dropped, nothing more is sent.
     pub(crate) async fn write(
         &self,
-        name: &str,
-        endpoint: &Endpoint,
+        to: &Recipient,
         entry: Entry,
         value: Value<'static>,
-        serial: Option<String>,
     ) -> WriteOutcome {
-        match self.dispatch(name, endpoint, entry, value, serial) {
-            Ok(outcome) => outcome.await.unwrap_or_else(|_| {
-                WriteOutcome::Unconfirmed("the connection ended first".to_owned())
-            }),
-            Err(reason) => WriteOutcome::NotSent(reason.to_owned()),
+        let (endpoint, serial) = (to.device.endpoint.clone(), to.serial.clone());
+        let deadline = Instant::now() + WRITE_WAITS_FOR + to.device.profile.settings.gap * 3;
+        let (done, outcome) = oneshot::channel();
+        let order = Box::new(WriteOrder { entry, value, endpoint, serial, deadline, done });
+        if self.messages.send(Message::Write(to.id, order)).await.is_err() {
+            return WriteOutcome::not_sent("the poller has stopped");
         }
+        outcome.await.unwrap_or_else(|_| WriteOutcome::unconfirmed("the connection ended first"))
     }
 
-    fn dispatch(
+    /// Marks `device`, which has logged in from `peer`, as up.
+    pub(crate) async fn connect(
         &self,
-        name: &str,
-        endpoint: &Endpoint,
-        entry: Entry,
-        value: Value<'static>,
-        serial: Option<String>,
-    ) -> Result<oneshot::Receiver<WriteOutcome>, &'static str> {
-        let fleet_state = self.readings.fleet_state();
-        let index = find_unchanged(&fleet_state, name, endpoint, &entry).ok_or(OUTDATED)?;
-        let gap = fleet_state.device(index).profile.settings.gap;
-        let (deadline, (done, outcome)) =
-            (Instant::now() + WRITE_WAITS_FOR + gap * 2, oneshot::channel());
-        self.enqueue(
-            &fleet_state,
-            index,
-            Box::new(WriteOrder { entry, value, serial, deadline, done }),
-        )?;
-        Ok(outcome)
+        id: DeviceId,
+        device: &Device,
+        peer: SocketAddr,
+    ) -> Presence {
+        static CONNECTIONS: AtomicU64 = AtomicU64::new(0);
+        let (sender, writes) = mpsc::channel(1);
+        let connection = ConnectionId(CONNECTIONS.fetch_add(1, Ordering::Relaxed));
+        let presence = Presence { device: id, connection, messages: self.messages.clone(), writes };
+        let (endpoint, list) = (device.endpoint.clone(), Arc::clone(&device.list));
+        presence
+            .tell(LinkEvent::Connected(Box::new(Connection {
+                peer,
+                endpoint,
+                list,
+                writes: sender,
+            })))
+            .await;
+        presence
+    }
+}
+
+impl Presence {
+    /// A frame has come. With no other before `lapses`, the link would give the device up.
+    pub(crate) async fn received(&self, content: Received, lapses: Instant) {
+        self.tell(LinkEvent::Frame { content, lapses }).await;
     }
 
-    fn enqueue(
-        &self,
-        fleet_state: &FleetState,
-        index: DeviceIndex,
-        order: Box<WriteOrder>,
-    ) -> Result<(), &'static str> {
-        const BUSY: &str = "too many writes are waiting";
-        let device = fleet_state.device(index);
-        if device.address().is_some() {
-            return self
-                .messages
-                .try_send(Message::Write(device.name.clone(), order))
-                .map_err(|_| BUSY);
+    /// The next one comes only after [`write_ended`](Self::write_ended). `None` once the hold is lost.
+    pub(crate) async fn next_write(&mut self) -> Option<Box<WriteOrder>> {
+        let order = self.writes.recv().await?;
+        if self.writes.is_closed() {
+            order.end(WriteOutcome::not_sent("the connection ended first"));
+            return None;
         }
-        let queue = fleet_state
-            .write_queue(index)
-            .filter(|queue| !queue.is_closed())
-            .ok_or("the device is not connected")?;
-        queue.try_send(order).map_err(|_| BUSY)
+        Some(order)
+    }
+
+    pub(crate) async fn write_ended(&self) {
+        self.tell(LinkEvent::WriteEnded).await;
+    }
+
+    pub(crate) async fn leave(mut self, reason: String) {
+        self.writes.close();
+        self.next_write().await;
+        self.tell(LinkEvent::Disconnected(reason)).await;
+    }
+
+    async fn tell(&self, event: LinkEvent) {
+        let _ = self.messages.send(Message::Link(self.device, self.connection, event)).await;
     }
 }

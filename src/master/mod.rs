@@ -2,6 +2,8 @@
 
 pub(crate) mod catalog;
 mod config;
+mod device;
+mod dns;
 mod fleet;
 mod handle;
 mod poll;
@@ -9,16 +11,16 @@ pub(crate) mod readings;
 mod sweep;
 mod watch;
 mod write;
-mod write_check;
 
 pub(crate) use self::config::{
     Configuration, DEFAULT_LISTEN, FleetSource, Loaded, PollTarget, UTP_PORT,
 };
+pub(crate) use self::device::Received;
 pub(crate) use self::fleet::{
-    Device, Endpoint, Fleet, Profile, Shard, UlepSettings, UtpSettings, replace_control,
+    Device, DeviceId, Endpoint, Fleet, Shard, UlepSettings, UtpSettings, replace_control,
     write_label, write_label_value,
 };
-pub(crate) use self::handle::Master;
+pub(crate) use self::handle::{Master, Presence};
 pub(crate) use self::sweep::Sweeper;
 pub(crate) use self::watch::Watcher;
-pub(crate) use self::write::{WriteOrder, WriteOutcome};
+pub(crate) use self::write::{Recipient, WriteOrder, WriteOutcome};

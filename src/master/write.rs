@@ -4,13 +4,23 @@ use std::time::Instant;
 
 use tokio::sync::oneshot;
 
+use super::fleet::{Device, DeviceId, Endpoint};
 use crate::list::Entry;
 use crate::wire::{Code, Value};
+
+/// A device as the author of a write knew it.
+pub(crate) struct Recipient {
+    pub(crate) id: DeviceId,
+    pub(crate) device: Device,
+    /// If the author was shown it. A polled device that turns out to have another gets nothing.
+    pub(crate) serial: Option<String>,
+}
 
 pub(crate) struct WriteOrder {
     pub(crate) entry: Entry,
     pub(crate) value: Value<'static>,
-    /// The serial that its author was shown. A polled device that turns out to have another gets nothing.
+    /// These two are its [`Recipient`]'s.
+    pub(crate) endpoint: Endpoint,
     pub(crate) serial: Option<String>,
     /// If it has not left by then, it never does.
     pub(crate) deadline: Instant,
@@ -26,4 +36,21 @@ pub(crate) enum WriteOutcome {
     /// It may or may not have been applied.
     Unconfirmed(String),
     NotSent(String),
+}
+
+impl WriteOrder {
+    /// Tells the caller, if that is still there.
+    pub(crate) fn end(self, outcome: WriteOutcome) {
+        let _ = self.done.send(outcome);
+    }
+}
+
+impl WriteOutcome {
+    pub(crate) fn unconfirmed(reason: impl ToString) -> Self {
+        Self::Unconfirmed(reason.to_string())
+    }
+
+    pub(crate) fn not_sent(reason: impl ToString) -> Self {
+        Self::NotSent(reason.to_string())
+    }
 }

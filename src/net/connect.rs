@@ -8,7 +8,7 @@ use socket2::SockRef;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::{Address, Stream, TlsClient, TlsServer};
+use super::{Address, SharedSocket, Stream, TlsClient, TlsServer};
 
 /// For each of a name's addresses, TLS included.
 const DIAL_TIME: Duration = Duration::from_secs(20);
@@ -40,7 +40,7 @@ async fn dial_one(address: SocketAddr, tls: Option<&TlsClient>) -> io::Result<St
 }
 
 /// The other side of [`dial`].
-pub(crate) async fn accept(stream: TcpStream, tls: Option<TlsServer>) -> io::Result<Stream> {
+pub(crate) async fn accept(stream: SharedSocket, tls: Option<TlsServer>) -> io::Result<Stream> {
     match tls {
         Some(tls) => tls.accept(stream).await,
         None => Ok(Box::pin(stream)),

@@ -4,6 +4,7 @@ mod address;
 mod batch;
 mod connect;
 mod connection_limit;
+mod shared_socket;
 mod socket;
 mod stream;
 #[expect(unsafe_code, reason = "no safe wrapper sends a batch with a source address for each")]
@@ -16,6 +17,7 @@ pub(crate) use address::{Address, AddressError};
 pub(crate) use batch::{BATCH, Inbox, Outbox, Route};
 pub(crate) use connect::{accept, dial};
 pub(crate) use connection_limit::{ConnectionLimit, ConnectionSlot};
+pub(crate) use shared_socket::SharedSocket;
 pub(crate) use socket::{Socket, receive, receive_until};
 pub(crate) use stream::Stream;
 pub(crate) use sys::time_since_sending;

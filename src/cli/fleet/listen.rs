@@ -75,8 +75,11 @@ impl Listeners<'_> {
         };
         let listener = bind_for_shard(address, self.shard, &flag)?;
         tracing::info!("listening for {} on {}", H::PROTOCOL, listener.address());
-        let (readings, descriptors) = (self.master.readings.clone(), self.descriptors.clone());
-        self.tasks.spawn(listen::serve::<H>(listener, readings, descriptors));
+        self.tasks.spawn(listen::serve::<H>(
+            listener,
+            self.master.clone(),
+            self.descriptors.clone(),
+        ));
         Ok(())
     }
 }

@@ -95,7 +95,7 @@ impl Arguments {
         #[cfg(any(feature = "ulep", feature = "iot"))]
         let _listeners = self.links.listen(&master, self.shard)?;
         let sweeper = Sweeper::new(master.clone());
-        let watcher = Watcher::new(self.source(), configuration, &master, &sweeper, own.clone());
+        let watcher = Watcher::new(self.source(), configuration, &master, own.clone());
         let options = ServerOptions {
             gate: gate.clone(),
             external_url: self.external_url.clone(),

@@ -1,60 +1,72 @@
-//! Joins pages into a catalog. It does no I/O.
+//! Joins pages into a catalog, for the tools and the master. It does no I/O.
 
-use super::failure::{CatalogFailure, REVISIONS_TRIED};
 use crate::list::ExchangeList;
-use crate::list::catalog::{CatalogError, Limits, decode};
+use crate::list::catalog::{CatalogError, decode};
 use crate::wire::extension::{CatalogPage, Query, Revision};
+
+/// Of a page before the last. It bounds the requests that a catalog takes.
+const SHORTEST_PAGE: usize = 64;
 
 /// A device's list, checked against its hash.
 #[derive(Debug)]
 pub(crate) struct DeviceCatalog {
     pub(crate) revision: Revision,
     pub(crate) list: ExchangeList,
+    /// As the limits count it.
+    pub(crate) size: usize,
 }
 
-#[derive(Default)]
-pub(super) struct Download {
+pub(crate) struct Download {
+    limit: usize,
     /// Of the pages so far.
     revision: Option<Revision>,
     text: Vec<u8>,
-    restarts: usize,
+}
+
+pub(crate) enum Progress {
+    Incomplete,
+    /// The device's catalog has changed, so the pages so far are of no use.
+    OtherRevision,
+    Complete(Box<DeviceCatalog>),
 }
 
 impl Download {
-    pub(super) fn query(&self) -> Query {
+    /// Of a catalog whose size is `limit` at most.
+    pub(crate) const fn new(limit: usize) -> Self {
+        Self { limit, revision: None, text: Vec::new() }
+    }
+
+    pub(crate) const fn bytes_held(&self) -> usize {
+        self.text.len()
+    }
+
+    pub(crate) fn query(&self) -> Query {
         Query::CatalogPage { offset: self.text.len().try_into().unwrap_or(u32::MAX) }
     }
 
-    /// Takes the answer to [`query`](Self::query). `None` while pages are missing.
-    pub(super) fn take(
-        &mut self,
-        page: CatalogPage<'_>,
-    ) -> Result<Option<DeviceCatalog>, CatalogFailure> {
-        let (limits, length) = (Limits::WIDEST, page.length as usize);
-        if length > limits.bytes {
-            return Err(CatalogError::TooLarge(limits.bytes, "bytes").into());
-        }
+    /// Takes the answer to [`query`](Self::query).
+    pub(crate) fn take(&mut self, page: &CatalogPage<'_>) -> Result<Progress, CatalogError> {
         if *self.revision.get_or_insert(page.revision) != page.revision {
-            *self = Self { restarts: self.restarts + 1, ..Self::default() };
-            return if self.restarts < REVISIONS_TRIED {
-                Ok(None)
-            } else {
-                Err(CatalogFailure::Unsettled)
-            };
+            return Ok(Progress::OtherRevision);
         }
-        if page.text.is_empty() || self.text.len() + page.text.len() > length {
-            return Err(CatalogFailure::Faulty(
-                "its catalog's pages do not add up to their length",
-            ));
+        let (length, held) = (page.length as usize, self.text.len() + page.text.len());
+        if length > self.limit {
+            return Err(CatalogError::TooLarge(self.limit));
+        }
+        if held > length || page.offset as usize != self.text.len() {
+            return Err(CatalogError::Corrupt);
+        }
+        if held < length && page.text.len() < SHORTEST_PAGE {
+            return Err(CatalogError::ShortPage(page.text.len(), SHORTEST_PAGE));
         }
         self.text.extend_from_slice(page.text);
-        if self.text.len() < length {
-            return Ok(None);
+        if held < length {
+            return Ok(Progress::Incomplete);
         }
         if Revision::of(&self.text) != page.revision {
-            return Err(CatalogFailure::Faulty("its catalog does not match its hash"));
+            return Err(CatalogError::Corrupt);
         }
-        let (list, _) = decode(&self.text, limits)?;
-        Ok(Some(DeviceCatalog { revision: page.revision, list }))
+        let (list, size) = decode(&self.text, self.limit)?;
+        Ok(Progress::Complete(Box::new(DeviceCatalog { revision: page.revision, list, size })))
     }
 }

@@ -1,5 +1,6 @@
 //! Why a catalog, or the values under it, cannot be had.
 
+use super::long_read::Miscounted;
 use crate::client::Error;
 use crate::list::catalog::CatalogError;
 
@@ -12,8 +13,11 @@ pub(crate) enum CatalogFailure {
     Request(#[from] Error),
     #[error(transparent)]
     Unusable(#[from] CatalogError),
-    #[error("the device is at fault: {0}")]
-    Faulty(&'static str),
+    #[error(transparent)]
+    Miscounted(#[from] Miscounted),
+    /// The transactions match an answer's command to its request's, so this is never seen.
+    #[error("the device answered another command")]
+    OtherCommand,
     #[error("the device's catalog changed during each of {REVISIONS_TRIED} tries")]
     Unsettled,
 }

@@ -1,55 +1,36 @@
-//! Collects values from long reads, all under one revision. It does no I/O.
+//! Long reads of some of a catalog's entries, for the tools and the master. They do no I/O.
 
-use std::collections::{BTreeMap, BTreeSet};
-
-use super::download::DeviceCatalog;
-use super::failure::CatalogFailure;
+use crate::list::{ExchangeList, Position};
 use crate::wire::extension::{LongRead, Query};
-use crate::wire::{Index, Reading, Value};
+use crate::wire::{Index, Reading};
 
-pub(super) struct Collection<'a> {
-    catalog: &'a DeviceCatalog,
-    unread: BTreeSet<Index>,
-    pub(super) readings: BTreeMap<Index, Reading<'static>>,
+/// The values in it cannot be told apart, so none is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the device's long read has no value, or more than were asked for")]
+pub(crate) struct Miscounted;
+
+/// The query that spans `wanted`, which are rising positions in `catalog`. With none, its answer
+/// still has the revision.
+pub(crate) fn long_query(catalog: &ExchangeList, wanted: &[Position]) -> Query {
+    let [first, last] = [wanted.first(), wanted.last()]
+        .map(|end| end.map_or(Index::PING, |&end| catalog.at(end).index()));
+    Query::LongRead { first, last }
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub(super) enum Taken {
-    Values,
-    /// The answer is of no use, and neither is the catalog.
-    OtherRevision,
-}
-
-impl<'a> Collection<'a> {
-    /// `indices` are of the catalog's entries.
-    pub(super) fn new(catalog: &'a DeviceCatalog, indices: BTreeSet<Index>) -> Self {
-        Self { catalog, unread: indices, readings: BTreeMap::new() }
+/// The readings of the first few of `wanted`, from the answer to their [`long_query`]. It must have
+/// the revision of `catalog`.
+pub(crate) fn long_readings<'a>(
+    catalog: &ExchangeList,
+    wanted: &[Position],
+    answer: LongRead<'a>,
+) -> Result<impl Iterator<Item = Reading<'a>>, Miscounted> {
+    let span = wanted.first().zip(wanted.last()).map_or(0..0, |(first, last)| first.0..last.0 + 1);
+    if !(span.len().min(1)..=span.len()).contains(&answer.fields().count()) {
+        return Err(Miscounted);
     }
-
-    /// `None` once all are read.
-    pub(super) fn query(&self) -> Option<Query> {
-        Some(Query::LongRead { first: *self.unread.first()?, last: *self.unread.last()? })
-    }
-
-    /// Takes the answer to [`query`](Self::query).
-    pub(super) fn take(&mut self, answer: LongRead<'_>) -> Result<Taken, CatalogFailure> {
-        if answer.revision != self.catalog.revision {
-            return Ok(Taken::OtherRevision);
-        }
-        let entries = self.catalog.list.entries();
-        let entries = &entries[entries.partition_point(|entry| entry.index() < answer.first)..];
-        let asked = entries.partition_point(|entry| Some(&entry.index()) <= self.unread.last());
-        if !(1..=asked).contains(&answer.fields().count()) {
-            return Err(CatalogFailure::Faulty(
-                "a long read has no value, or more than were asked for",
-            ));
-        }
-        for (entry, field) in entries.iter().zip(answer.fields()) {
-            if self.unread.remove(&entry.index()) {
-                let reading = LongRead::reading(field, entry.ty()).map(Value::into_owned);
-                self.readings.insert(entry.index(), reading);
-            }
-        }
-        Ok(Taken::Values)
-    }
+    let mut wanted = wanted.iter().peekable();
+    Ok(span.zip(answer.fields()).filter_map(move |(at, field)| {
+        let &position = wanted.next_if_eq(&&Position(at))?;
+        Some(LongRead::reading(field, catalog.at(position).ty()))
+    }))
 }

@@ -7,5 +7,6 @@ mod requests;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use self::download::DeviceCatalog;
+pub(crate) use self::download::{DeviceCatalog, Download, Progress};
 pub(crate) use self::failure::{CatalogFailure, REVISIONS_TRIED};
+pub(crate) use self::long_read::{Miscounted, long_query, long_readings};

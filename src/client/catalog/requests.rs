@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::download::{DeviceCatalog, Download};
-use super::failure::CatalogFailure;
-use super::long_read::{Collection, Taken};
+use super::download::{DeviceCatalog, Download, Progress};
+use super::failure::{CatalogFailure, REVISIONS_TRIED};
+use super::long_read::{long_query, long_readings};
 use crate::client::device::mark_in;
 use crate::client::{Client, Error, Payload, Request};
 use crate::list::Entry;
@@ -12,8 +12,8 @@ use crate::list::catalog::{was_guard_ignored, write_guard};
 use crate::wire::extension::Mark;
 use crate::wire::{Code, Index, Reading, Value};
 
-/// The transactions match an answer's command to its request's, so this is never seen.
-const OTHER_COMMAND: CatalogFailure = CatalogFailure::Faulty("it answered another command");
+/// A tool holds one catalog, so it can take more than a master does.
+const LARGEST_CATALOG: usize = 80 << 20;
 
 impl Client {
     /// The device's catalog, if it has one.
@@ -28,17 +28,22 @@ impl Client {
 
     /// Only for a device that has just shown the mark.
     pub(crate) async fn fetch_catalog(&mut self) -> Result<DeviceCatalog, CatalogFailure> {
-        let mut download = Download::default();
-        loop {
-            let fetched =
-                self.ask(Request::extension(download.query()), |answer| match answer.body {
-                    Payload::CatalogPage(page) => download.take(page),
-                    _ => Err(OTHER_COMMAND),
-                });
-            if let Some(catalog) = fetched.await?? {
-                return Ok(catalog);
+        for _ in 0..REVISIONS_TRIED {
+            let mut download = Download::new(LARGEST_CATALOG);
+            loop {
+                let progress =
+                    self.ask(Request::extension(download.query()), |answer| match answer.body {
+                        Payload::CatalogPage(page) => Ok(download.take(&page)?),
+                        _ => Err(CatalogFailure::OtherCommand),
+                    });
+                match progress.await?? {
+                    Progress::Incomplete => {}
+                    Progress::OtherRevision => break,
+                    Progress::Complete(catalog) => return Ok(*catalog),
+                }
             }
         }
+        Err(CatalogFailure::Unsettled)
     }
 
     /// A reading for each of `indices`, which are of the catalog's entries. `None` if the device
@@ -48,17 +53,25 @@ impl Client {
         catalog: &DeviceCatalog,
         indices: BTreeSet<Index>,
     ) -> Result<Option<BTreeMap<Index, Reading<'static>>>, CatalogFailure> {
-        let mut collection = Collection::new(catalog, indices);
-        while let Some(query) = collection.query() {
-            let taken = self.ask(Request::extension(query), |answer| match answer.body {
-                Payload::LongRead(values) => collection.take(values),
-                _ => Err(OTHER_COMMAND),
+        let DeviceCatalog { list, revision, .. } = catalog;
+        let wanted: Vec<_> = indices.iter().filter_map(|&index| list.position(index)).collect();
+        let mut readings = Vec::with_capacity(wanted.len());
+        while let unread @ [_, ..] = &wanted[readings.len()..] {
+            let request = Request::extension(long_query(list, unread));
+            let is_current = self.ask(request, |answer| match answer.body {
+                Payload::LongRead(read) if read.revision != *revision => Ok(false),
+                Payload::LongRead(read) => {
+                    let found = long_readings(list, unread, read)?;
+                    readings.extend(found.map(|reading| reading.map(Value::into_owned)));
+                    Ok(true)
+                }
+                _ => Err(CatalogFailure::OtherCommand),
             });
-            if taken.await?? == Taken::OtherRevision {
+            if !is_current.await?? {
                 return Ok(None);
             }
         }
-        Ok(Some(collection.readings))
+        Ok(Some(wanted.iter().map(|&at| list.at(at).index()).zip(readings).collect()))
     }
 
     /// As [`write`](Self::write), but a value is refused unless its index still stands for its

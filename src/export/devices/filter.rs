@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::summary::{Condition, down_cause};
+use super::summary::Condition;
 use crate::master::Device;
 use crate::master::readings::{Identity, Status};
 
@@ -23,7 +23,7 @@ impl Filter<'_> {
             device.labels.pairs().any(|(name, value)| name == *wanted && values.contains(&value))
         };
         self.condition.is_none_or(|wanted| wanted == Condition::of(status))
-            && self.cause.is_none_or(|wanted| down_cause(status) == Some(wanted))
+            && self.cause.is_none_or(|wanted| status.health.cause() == Some(wanted))
             && self.labels.iter().all(has_label)
             && (self.words.is_empty() || self.finds_words(device, &status.identity, scratch))
     }

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::column::{Cell, Column, Heading};
 use super::order::{Direction, SortBy, SortKey, sorted_range};
 use super::selection::Selection;
-use super::summary::{Condition, Summary, down_cause};
+use super::summary::{Condition, Summary};
 use crate::master::Device;
 use crate::master::readings::{FleetState, Status, Timestamp};
 
@@ -51,7 +51,7 @@ pub(crate) fn page(
         let status = fleet_state.status(index);
         let condition = Condition::of(&status);
         counts[condition as usize] += 1;
-        if let Some(cause) = down_cause(&status) {
+        if let (Condition::Down, Some(cause)) = (condition, status.health.cause()) {
             *causes.entry(cause).or_default() += 1;
         }
         if selection.filter.admits(device, &status, &mut scratch) {

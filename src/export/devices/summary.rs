@@ -45,7 +45,7 @@ impl Condition {
     pub(super) fn of(status: &Status) -> Self {
         match status.health {
             Health::Down(..) => Self::Down,
-            Health::Unknown => Self::Pending,
+            Health::Unknown | Health::Overdue => Self::Pending,
             Health::Up
                 if status.errors().next().is_some() || status.layout.catalog_error().is_some() =>
             {
@@ -56,19 +56,12 @@ impl Condition {
     }
 }
 
-/// The label of the cause for which the device is down.
-pub(super) fn down_cause(status: &Status) -> Option<&'static str> {
-    match &status.health {
-        Health::Down(cause, _) => Some(cause.label()),
-        Health::Unknown | Health::Up => None,
-    }
-}
-
 impl<'a> Summary<'a> {
     pub(super) fn new(device: &'a Device, status: &'a Status) -> Self {
         let catalog_error = status.layout.catalog_error();
         let reason = match (&status.health, catalog_error) {
             (Health::Down(_, reason), _) => Some(reason.to_string()),
+            (Health::Overdue, _) => Some("its next readings are long overdue".to_owned()),
             (_, Some(reason)) => Some(reason.to_owned()),
             _ => status.errors().next().map(|(entry, error)| format!("{}: {error}", entry.id())),
         };
@@ -76,7 +69,7 @@ impl<'a> Summary<'a> {
             name: &device.name,
             up: status.health == Health::Up,
             condition: Condition::of(status),
-            cause: down_cause(status),
+            cause: status.health.cause(),
             reason,
             address: status.identity.address(),
             serial: status.identity.serial(),

@@ -6,7 +6,7 @@ use serde_json::{Value as Json, json};
 use super::order::sorted_range;
 use super::*;
 use crate::list::Position;
-use crate::master::readings::{DownCause, FleetState, Now, Readings};
+use crate::master::readings::{DownCause, FleetState, Now};
 use crate::testing::{Files, seeded};
 use crate::wire::Value;
 
@@ -43,8 +43,7 @@ fn fleet() -> Arc<FleetState> {
     let tables = devices.iter().map(|(name, list, site, _)| {
         format!("[[device]]\nname = '{name}'\naddress = '{name}'\nlist = '{list}.toml'\nlabels.site = '{site}'\n")
     });
-    let fleet_state =
-        Readings::new(files.fleet(&tables.collect::<String>()).unwrap(), None).fleet_state();
+    let fleet_state = FleetState::unpolled(files.fleet(&tables.collect::<String>()).unwrap());
     for (name, .., values) in devices.into_iter().filter(|(.., values)| !values.is_empty()) {
         fleet_state.update(fleet_state.find(name).unwrap(), Now::read(), |update| {
             update.up();
@@ -197,7 +196,7 @@ fn a_row_that_is_named_in_full_is_not_taken_for_one_with_more_labels() {
     ]"#;
     files.write("list.toml", list);
     let fleet = files.fleet("[[device]]\nname = 'a'\naddress = 'a'\nlist = 'list.toml'").unwrap();
-    let fleet_state = Readings::new(fleet, None).fleet_state();
+    let fleet_state = FleetState::unpolled(fleet);
     fleet_state.update(fleet_state.find("a").unwrap(), Now::read(), |update| {
         update.up();
         update.set(Position(0), Ok(Value::Long(3)));

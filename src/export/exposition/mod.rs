@@ -7,15 +7,13 @@ mod sample;
 mod tests;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use self::family::{Content, Family, Part};
 use self::sample::Samples;
 use super::stream::{CHUNK, Progress};
 use crate::list::series::{DOWN_REASON, LIST_MISMATCH};
 use crate::master::readings::{DeviceIndex, FleetState, Status};
-
-/// Statuses lie all over the heap. A tight loop over this many waits for memory once, not for each.
-const FETCHED_TOGETHER: usize = 64;
 
 /// The format wants each family's lines together, so a scrape passes over the devices many
 /// times. Holding their statuses keeps all passes to the same poll.
@@ -44,10 +42,9 @@ pub(crate) struct Cursor {
 
 impl Exposition {
     pub(crate) fn of_all(fleet_state: Arc<FleetState>) -> Self {
-        let rows = fleet_state
-            .devices()
-            .map(|(index, _)| Row { index, status: fleet_state.status(index) })
-            .collect();
+        let now = Instant::now();
+        let row = |(index, _)| Row { index, status: fleet_state.report(index).status_at(now) };
+        let rows = fleet_state.devices().map(row).collect();
         Self::new(fleet_state, rows)
     }
 
@@ -112,21 +109,13 @@ impl Exposition {
         full: usize,
         out: &mut Vec<u8>,
     ) -> usize {
-        let mut written = 0;
-        for block in rows.chunks(FETCHED_TOGETHER) {
-            if block.len() > 1 {
-                sample::prefetch(content, block.iter().map(|row| &*row.status));
+        for (written, Row { index, status }) in rows.iter().enumerate() {
+            if out.len() >= full {
+                return written;
             }
-            for Row { index, status } in block {
-                if out.len() >= full {
-                    return written;
-                }
-                Samples { name, device: self.fleet_state.device(*index), out }
-                    .write(content, status);
-                written += 1;
-            }
+            Samples { name, device: self.fleet_state.device(*index), out }.write(content, status);
         }
-        written
+        rows.len()
     }
 }
 

@@ -1,7 +1,5 @@
 //! One device's lines in one family.
 
-use std::hint::black_box;
-
 use super::family::Content;
 use super::label_names::{PREFIX, prefixes};
 use crate::list::{Entry, EntryLabels};
@@ -17,29 +15,16 @@ pub(super) struct Samples<'a> {
     pub(super) out: &'a mut Vec<u8>,
 }
 
-/// Brings into the cache what [`Samples::write`] will read.
-pub(super) fn prefetch<'a>(content: Content, statuses: impl Iterator<Item = &'a Status> + Clone) {
-    statuses.clone().for_each(|status| _ = black_box(status.prefetch()));
-    match content {
-        Content::EntryErrors => statuses.for_each(|status| _ = black_box(status.values.prefetch())),
-        Content::Info => statuses.for_each(|status| _ = black_box(status.identity.parts())),
-        Content::Entries(family) => statuses.for_each(|status| {
-            black_box(status.values.is_absent(status.layout.families[family].entries[0]));
-        }),
-        _ => {}
-    }
-}
-
 impl Samples<'_> {
     pub(super) fn write(&mut self, content: Content, status: &Status) {
         match content {
-            _ if status.health == Health::Unknown => {}
-            Content::Up => self.integer(&[], (status.health == Health::Up).into()),
             Content::DownReason => {
-                if let Health::Down(cause, _) = status.health {
-                    self.integer(&[("reason", cause.label())], 1);
+                if let Some(cause) = status.health.cause() {
+                    self.integer(&[("reason", cause)], 1);
                 }
             }
+            _ if matches!(status.health, Health::Unknown | Health::Overdue) => {}
+            Content::Up => self.integer(&[], (status.health == Health::Up).into()),
             Content::EntryErrors => {
                 // Without a list, or with only optional entries, no entry tells of it.
                 if status.health == Health::Up

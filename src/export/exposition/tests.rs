@@ -2,7 +2,7 @@ use std::time::{Duration, SystemTime};
 
 use super::*;
 use crate::list::Position;
-use crate::master::readings::{DownCause, EntryError, IdentityPart, Now, Readings, Slot};
+use crate::master::readings::{DownCause, EntryError, IdentityPart, Now, Slot};
 use crate::testing::Files;
 use crate::wire::{Code, NoValue, Value};
 
@@ -19,8 +19,9 @@ fn fleet_state_of(devices: &str) -> Arc<FleetState> {
     let files = Files::new();
     files.write("list.toml", LIST);
     files.write("other.toml", LIST);
-    Readings::new(files.fleet(&format!("[defaults]\nlist = 'list.toml'\n{devices}")).unwrap(), None)
-        .fleet_state()
+    FleetState::unpolled(
+        files.fleet(&format!("[defaults]\nlist = 'list.toml'\n{devices}")).unwrap(),
+    )
 }
 
 fn report(fleet_state: &FleetState, index: DeviceIndex, slots: &[Slot<'_>]) {
@@ -91,7 +92,7 @@ fn control_characters_are_replaced_wherever_text_stands() {
     let fleet = files.fleet(
         r#"device = [{ name = "p", address = "h", list = "list.toml", labels.site = "\u001b" }]"#,
     );
-    let fleet_state = Readings::new(fleet.unwrap(), None).fleet_state();
+    let fleet_state = FleetState::unpolled(fleet.unwrap());
     report(&fleet_state, DeviceIndex(0), &[Ok(TEXT.into())]);
     fleet_state.update(DeviceIndex(0), Now::read(), |update| {
         update.status.identity.set(IdentityPart::Serial, TEXT);

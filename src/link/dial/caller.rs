@@ -3,8 +3,13 @@
 use std::time::Instant;
 
 use crate::link::session::Session;
+use crate::list::catalog::Catalog;
 use crate::list::{Entry, ExchangeList};
+use crate::wire::extension::{CatalogPage, Mark};
 use crate::wire::{Code, Index, Value};
+
+/// With a link's own prefix, a page fits the 255 bytes of one frame.
+const PAGE_SIZE: usize = 240;
 
 /// The device's end of a link. Its events are the master's writes.
 pub(crate) trait Caller: Session<Event: Send> + Send + 'static {
@@ -17,6 +22,9 @@ pub(crate) trait Caller: Session<Event: Send> + Send + 'static {
     fn carries(entry: &Entry) -> bool;
 
     fn is_logged_in(&self) -> bool;
+
+    /// Sends one of the catalog's [`pages`].
+    fn send_page(&mut self, now: Instant, page: Vec<u8>);
 
     /// An error says why the value has no form on this link.
     fn report(
@@ -45,4 +53,19 @@ pub(crate) struct Write {
 pub(crate) struct RejectedWrite {
     pub(in crate::link) code: Code,
     pub(in crate::link) cause: String,
+}
+
+/// The catalog that goes before a link's values. It has no rows, as no link carries them.
+pub(in crate::link) fn pages(list: &ExchangeList) -> Vec<Vec<u8>> {
+    let entries = list.entries().iter().filter(|entry| entry.index() != Mark::INDEX).cloned();
+    let Some(catalog) = Catalog::new(&list.with_entries(entries), &[]) else { return Vec::new() };
+    let (mut pages, mut sent) = (Vec::new(), 0);
+    while sent < catalog.text.len() {
+        let (mut page, offset) = (Vec::new(), sent.try_into().unwrap_or(u32::MAX));
+        CatalogPage::write(catalog.revision, catalog.text.as_bytes(), offset, &mut page);
+        page.truncate(PAGE_SIZE);
+        sent += CatalogPage::parse(&page).map_or(catalog.text.len(), |page| page.text.len());
+        pages.push(page);
+    }
+    pages
 }

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use tokio::task::JoinSet;
 
-use super::caller::{Caller, RejectedWrite, Write};
+use super::caller::{Caller, RejectedWrite, Write, pages};
 use super::reports::Reports;
 use crate::agent::Handle;
 use crate::link::connection::{Activity, Connection, sleep_until};
@@ -37,7 +37,12 @@ impl<C: Caller> MasterConnection<'_, C> {
         redial.connected(Instant::now());
         let (mut changes, mut writes) = (self.agent.changes(), JoinSet::new());
         let mut list = self.agent.list();
+        for page in pages(&list) {
+            self.session.send_page(Instant::now(), page);
+        }
         loop {
+            // No value of a new list may follow the catalog of the old one.
+            self.follow_reload(&mut list)?;
             // One write at a time: on a slow link, what is sent is the latest and nothing piles up.
             while self.session.outgoing().has_room() && self.report_next() {}
             tokio::select! {
@@ -54,17 +59,14 @@ impl<C: Caller> MasterConnection<'_, C> {
                     }
                     self.reports.repeat(index);
                 }
-                Ok(()) = changes.changed() => {
-                    self.follow_reload(&mut list)?;
-                    self.reports.rescan();
-                }
+                Ok(()) = changes.changed() => self.reports.rescan(),
                 () = sleep_until(self.reports.next_scan()) => self.reports.rescan(),
             }
         }
     }
 
-    /// Only a new connection makes the master forget an entry that is gone, and keeps a write for
-    /// a topic from reaching the entry that has it now.
+    /// Only a new connection gives the master the new catalog, and keeps a write for a topic from
+    /// reaching the entry that has it now.
     fn follow_reload(&self, list: &mut Arc<ExchangeList>) -> Result<(), Ended> {
         let before = std::mem::replace(list, self.agent.list());
         let is_alike = Arc::ptr_eq(list, &before) || list.travels_like(&before);

@@ -6,5 +6,7 @@ mod master_connection;
 mod reports;
 
 pub(crate) use caller::Caller;
+#[cfg(test)]
+pub(super) use caller::pages;
 pub(super) use caller::{RejectedWrite, Write};
 pub(crate) use dialer::Dialer;

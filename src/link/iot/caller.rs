@@ -2,7 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::message::{DEVICE_HEADER, Id, KEY_HEADER, LABEL, Message, Method, PROTOCOL};
+use super::message::{
+    CATALOG_HEADER, CATALOG_PATH, DEVICE_HEADER, Id, KEY_HEADER, LABEL, Message, Method, PROTOCOL,
+};
 use super::peer::{Peer, Resizing};
 use crate::input::Secret;
 use crate::link::dial::{Caller, RejectedWrite, Write};
@@ -30,6 +32,7 @@ impl IotCaller {
         let headers = vec![
             (DEVICE_HEADER.to_vec(), login.device.clone().into()),
             (KEY_HEADER.to_vec(), login.key.reveal().to_vec()),
+            (CATALOG_HEADER.to_vec(), b"1".to_vec()),
         ];
         let id = peer.send_numbered(Message { headers, ..Message::new(Method::Request) });
         peer.keep_alive.expect_answer(now);
@@ -83,6 +86,11 @@ impl Caller for IotCaller {
         self.login.is_none()
     }
 
+    fn send_page(&mut self, _: Instant, page: Vec<u8>) {
+        let (path, body) = (Some(CATALOG_PATH.to_vec()), Some(page));
+        self.peer.send_short(&Message { path, body, ..Message::new(Method::Signal) });
+    }
+
     fn report(
         &mut self,
         _: Instant,
@@ -104,7 +112,7 @@ impl Caller for IotCaller {
     ) -> (Option<Id>, Result<Write, RejectedWrite>) {
         let (id, path) = (message.answer_id(), message.shown_path().escape_debug().to_string());
         let write = match (message.entry(list), message.body) {
-            (Some((_, entry)), Some(text)) => Ok(Write { index: entry.index(), text }),
+            (Some(entry), Some(text)) => Ok(Write { index: entry.index(), text }),
             (Some(_), None) => Err(RejectedWrite {
                 code: Code::REFUSED,
                 cause: format!("{path} came with no body"),

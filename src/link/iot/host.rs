@@ -1,15 +1,19 @@
 //! The master's end of IoT Protocol.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use super::message::{BufferSize, DEVICE_HEADER, Id, KEY_HEADER, LABEL, Message, Method, PROTOCOL};
+use super::message::{
+    BufferSize, CATALOG_HEADER, CATALOG_PATH, DEVICE_HEADER, Id, KEY_HEADER, LABEL, Message,
+    Method, PROTOCOL,
+};
 use super::peer::{Peer, Resizing};
-use crate::link::listen::{Host, LoginError, PendingWrite, Unlisted};
+use crate::link::listen::{Departure, Host, LoginError, PendingWrite, Unlisted};
 use crate::link::outgoing::Outgoing;
 use crate::link::session::{Ended, Session};
 use crate::link::text;
-use crate::master::readings::{FleetState, Update};
-use crate::master::{Device, Endpoint, Fleet, WriteOrder, WriteOutcome};
+use crate::list::ExchangeList;
+use crate::master::readings::{DeviceIndex, FleetState};
+use crate::master::{Endpoint, Fleet, Received, WriteOrder, WriteOutcome};
 use crate::net::TlsServer;
 use crate::wire::{Code, NoValue};
 
@@ -43,7 +47,7 @@ impl Session for IotHost {
     }
 
     fn handle_timeout(&mut self, now: Instant) -> Result<(), Ended> {
-        self.pending_write.expire(now, &mut self.peer.outgoing);
+        self.pending_write.check_time(now)?;
         self.peer.handle_timeout(now)
     }
 
@@ -71,25 +75,16 @@ impl Host for IotHost {
         Some((host, settings.tls.clone()))
     }
 
-    fn identify<'r>(
-        first: &Message,
-        fleet_state: &'r FleetState,
-    ) -> Result<&'r Device, LoginError> {
+    fn identify(first: &Message, fleet_state: &FleetState) -> Result<DeviceIndex, LoginError> {
         let (Some(name), Some(offered)) = (first.header(DEVICE_HEADER), first.header(KEY_HEADER))
         else {
             return Err(LoginError::NoLogin);
         };
         let index = str::from_utf8(name).ok().and_then(|name| fleet_state.find(name));
         let shown = || format!("`{:.80}`", String::from_utf8_lossy(name));
-        match index.map(|index| fleet_state.device(index)) {
-            Some(device @ Device { endpoint: Endpoint::Iot { key }, .. })
-                if key.matches(offered) =>
-            {
-                Ok(device)
-            }
-            Some(Device { endpoint: Endpoint::Iot { .. }, .. }) => {
-                Err(LoginError::WrongKey(shown()))
-            }
+        match index.map(|index| (index, &fleet_state.device(index).endpoint)) {
+            Some((index, Endpoint::Iot { key })) if key.matches(offered) => Ok(index),
+            Some((_, Endpoint::Iot { .. })) => Err(LoginError::WrongKey(shown())),
             _ => Err(LoginError::UnknownDevice(shown())),
         }
     }
@@ -99,27 +94,29 @@ impl Host for IotHost {
         self.peer.answer(first.answer_id(), Code::REFUSED);
     }
 
-    fn apply(
-        &mut self,
-        _: Instant,
-        message: Message,
-        update: &mut Update<'_>,
-    ) -> Result<(), Unlisted> {
-        let applied = set_value(&message, update);
+    fn interpret(&mut self, message: Message, list: &ExchangeList) -> Result<Received, Unlisted> {
+        let content = content_of(&message, list);
         // First, so that a device that waits for the login's answer has the new size by then.
         if let Some(size) = self.wanted_size.take() {
             self.peer.ask_for_size(size);
         }
-        self.peer.answer(message.answer_id(), *applied.as_ref().unwrap_or(&Code::NOT_FOUND));
-        applied.map(drop)
+        self.peer.answer(
+            message.answer_id(),
+            content.as_ref().map_or(Code::NOT_FOUND, |&(_, code)| code),
+        );
+        content.map(|(content, _)| content)
+    }
+
+    fn longest_silence(&self) -> Duration {
+        self.peer.keep_alive.longest_silence()
     }
 
     fn is_ready_to_write(&self) -> bool {
         self.pending_write.deadline().is_none()
     }
 
-    fn abort_write(&mut self, reason: &str) {
-        self.pending_write.abort(reason, &mut self.peer.outgoing);
+    fn abort_write(&mut self) -> Option<(WriteOrder, Departure)> {
+        self.pending_write.abort(&mut self.peer.outgoing)
     }
 
     fn write(&mut self, now: Instant, order: WriteOrder) {
@@ -131,25 +128,29 @@ impl Host for IotHost {
         };
         match sent {
             Ok(id) => self.pending_write = PendingWrite::new(now, Some(id), order),
-            Err(reason) => drop(order.done.send(WriteOutcome::NotSent(reason))),
+            Err(reason) => order.end(WriteOutcome::NotSent(reason)),
         }
     }
 }
 
-fn set_value(message: &Message, update: &mut Update<'_>) -> Result<Code, Unlisted> {
-    // A login and nothing else.
-    if message.body.is_none() && message.path.as_deref().is_none_or(|path| path == b"/") {
-        return Ok(Code::OK);
+/// With the code that answers it.
+fn content_of(message: &Message, list: &ExchangeList) -> Result<(Received, Code), Unlisted> {
+    match (message.path.as_deref(), &message.body) {
+        // A login and nothing else.
+        (None | Some(b"/"), None) => {
+            let has_catalog = message.header(CATALOG_HEADER).is_some();
+            return Ok((if has_catalog { Received::Mark } else { Received::Nothing }, Code::OK));
+        }
+        (Some(CATALOG_PATH), Some(page)) => return Ok((Received::Page(page.clone()), Code::OK)),
+        _ => {}
     }
-    let listed = message.entry(&update.status.layout.list);
-    let (position, entry) = listed.ok_or_else(|| Unlisted(message.shown_path()))?;
+    let entry = message.entry(list).ok_or_else(|| Unlisted(message.shown_path()))?;
     let (reading, code) = match message.body.as_deref().map(|body| text::parse(entry.ty(), body)) {
         Some(Ok(value)) => (Ok(value), Code::OK),
         Some(Err(error)) => (Err(NoValue::Invalid(entry.ty(), error)), Code::REFUSED),
         // It may be meant as a read, which must not clear the value.
-        None if message.method == Method::Request => return Ok(Code::REFUSED),
+        None if message.method == Method::Request => return Ok((Received::Nothing, Code::REFUSED)),
         None => (Err(NoValue::Code(Code::NOT_FOUND)), Code::OK),
     };
-    update.set(position, reading.map_err(Into::into));
-    Ok(code)
+    Ok((Received::Value(entry.index(), reading), code))
 }

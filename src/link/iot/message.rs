@@ -2,13 +2,17 @@
 
 use std::ops::RangeInclusive;
 
-use crate::list::{Entry, ExchangeList, Position};
+use crate::list::{Entry, ExchangeList};
 use crate::wire::Code;
 
 pub(super) const PROTOCOL: &str = "IoT Protocol";
 pub(super) const LABEL: &str = "iot";
 pub(super) const DEVICE_HEADER: &[u8] = b"device";
 pub(super) const KEY_HEADER: &[u8] = b"key";
+/// In a login, it says that the device's catalog follows.
+pub(super) const CATALOG_HEADER: &[u8] = b"catalog";
+/// Of the catalog's pages. No entry's name starts with a dot.
+pub(super) const CATALOG_PATH: &[u8] = b"/.catalog";
 
 pub(super) const VERSION: u8 = 1;
 /// The two flags under the version and under the method.
@@ -117,9 +121,9 @@ impl Message {
         Self { body: Some(u32::from(size.0).to_be_bytes().into()), ..Self::new(method) }
     }
 
-    pub(super) fn entry<'l>(&self, list: &'l ExchangeList) -> Option<(Position, &'l Entry)> {
+    pub(super) fn entry<'l>(&self, list: &'l ExchangeList) -> Option<&'l Entry> {
         let name = str::from_utf8(self.path.as_deref()?).ok()?.strip_prefix('/')?;
-        list.position_of_name(name).map(|position| (position, list.at(position)))
+        list.by_name(name)
     }
 
     /// The path, for a log line.

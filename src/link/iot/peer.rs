@@ -157,8 +157,8 @@ impl Peer {
         Ended::bad_frame(format_args!("{error}{advice}"))
     }
 
-    /// For a message without text, which fits any buffer size.
-    fn send_short(&mut self, message: &Message) {
+    /// For a message with so little text that it fits any buffer size.
+    pub(super) fn send_short(&mut self, message: &Message) {
         let _ = self.send(message);
     }
 

@@ -10,13 +10,13 @@ use super::message::{BufferSize, EncodeError, Id, Message, Method};
 use super::peer::GAP;
 use super::*;
 use crate::input::Secret;
-use crate::link::dial::Caller;
+use crate::link::dial::{Caller, pages};
 use crate::link::listen::testing::Hosted;
-use crate::link::listen::{Host, LoginError};
+use crate::link::listen::{Departure, Host, LoginError};
 use crate::link::session::Ended;
 use crate::link::testing::Driven;
 use crate::list::ExchangeList;
-use crate::master::WriteOutcome;
+use crate::master::{Received, WriteOutcome};
 use crate::testing::{Files, seeded};
 use crate::wire::{Code, Value};
 
@@ -89,8 +89,8 @@ fn a_refused_login_changes_nothing_and_tells_nothing() {
         let answer =
             master.receive(&[b"\x07\x0B\x00\x01/pressure\x03", headers, b"\x00\x015"].concat());
         assert_eq!(
-            (answer.unwrap(), master.values()),
-            (b"\x06\x0D\x00\x01\x00\x012".into(), vec![])
+            (answer.unwrap(), master.received.len()),
+            (b"\x06\x0D\x00\x01\x00\x012".into(), 0)
         );
         master.refusal.unwrap()
     };
@@ -206,9 +206,8 @@ fn a_write_that_has_not_left_is_taken_back_whole() {
     drop(master.write("notice", &text));
     assert_eq!(master.host.sent(), b"");
 
-    let mut outcome = master.write("notice", &text);
-    master.host.session.abort_write("cut");
-    assert_eq!(outcome.try_recv(), Ok(WriteOutcome::NotSent("cut".into())));
+    let _outcome = master.write("notice", &text);
+    assert_eq!(master.host.session.abort_write().unwrap().1, Departure::Withdrawn);
     assert_eq!(master.host.sent(), b"");
 }
 
@@ -221,6 +220,20 @@ fn only_a_response_with_a_code_is_a_outcome() {
     assert!(outcome.try_recv().is_err());
     master.receive(b"\x06\x0D\x27\x10\x00\x02ok").unwrap();
     assert!(matches!(outcome.try_recv(), Ok(WriteOutcome::Unconfirmed(_))));
+}
+
+#[test]
+fn our_agent_announces_its_catalog_as_it_logs_in_and_other_firmware_shows_that_it_has_none() {
+    assert_eq!(logged_in("").received, [Received::Nothing]);
+
+    let (mut master, mut device) = (master("buffer-size = 128"), device("s3cret"));
+    let answer = master.receive(&device.sent()).unwrap();
+    device.feed(&answer).unwrap();
+    let pages = pages(&ExchangeList::load("pump-station").unwrap());
+    pages.iter().for_each(|page| device.session.send_page(device.now, page.clone()));
+    master.receive(&device.sent()).unwrap();
+    let expected = [Received::Mark].into_iter().chain(pages.into_iter().map(Received::Page));
+    assert_eq!(master.received, expected.collect::<Vec<_>>());
 }
 
 #[test]

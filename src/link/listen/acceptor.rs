@@ -15,8 +15,8 @@ use super::host::Host;
 use super::telemetry::Telemetry;
 use crate::link::connection::Connection;
 use crate::link::session::Ended;
-use crate::master::readings::{Presence, Readings};
-use crate::net::{self, ConnectionLimit, ConnectionSlot, Listener};
+use crate::master::{Device, DeviceId, Master};
+use crate::net::{self, ConnectionLimit, ConnectionSlot, Listener, SharedSocket};
 
 /// From the accept to the login, TLS included.
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
@@ -24,12 +24,12 @@ const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// Takes connections for ever.
 pub(crate) async fn serve<H: Host>(
     mut listener: Listener,
-    readings: Arc<Readings>,
+    master: Master,
     descriptors: Descriptors,
 ) -> Infallible {
     let mut pending_logins = ConnectionLimit::new(descriptors.for_logins());
     let telemetry = Telemetry::new(H::PROTOCOL, H::LABEL);
-    let acceptor = Arc::new(Acceptor { readings, descriptors, telemetry });
+    let acceptor = Arc::new(Acceptor { master, descriptors, telemetry });
     loop {
         let (stream, peer) = listener.accept().await;
         tokio::spawn(Arc::clone(&acceptor).handle::<H>(stream, peer, pending_logins.admit()));
@@ -37,7 +37,7 @@ pub(crate) async fn serve<H: Host>(
 }
 
 struct Acceptor {
-    readings: Arc<Readings>,
+    master: Master,
     descriptors: Descriptors,
     telemetry: Telemetry,
 }
@@ -52,7 +52,7 @@ impl Acceptor {
         // Boxed, so that an idle connection does not carry the room that a handshake took.
         let login = Box::pin(tokio::time::timeout(LOGIN_TIMEOUT, self.log_in::<H>(stream, peer)));
         let failure = match slot.hold_during(login).await {
-            Some(Ok(Ok(device))) => return device.run(&self.telemetry).await,
+            Some(Ok(Ok((device, first)))) => return device.run(first, &self.telemetry).await,
             Some(Ok(Err(failure))) => failure,
             Some(Err(_)) => LoginFailure::Ended(Ended::Silent(LOGIN_TIMEOUT)),
             None => LoginFailure::Evicted,
@@ -64,18 +64,19 @@ impl Acceptor {
         &self,
         stream: TcpStream,
         peer: SocketAddr,
-    ) -> Result<Box<DeviceConnection<H>>, LoginFailure> {
-        let opened = H::open(Instant::now(), &self.readings.fleet_state().fleet);
+    ) -> Result<(Box<DeviceConnection<H>>, H::Event), LoginFailure> {
+        let opened = H::open(Instant::now(), &self.master.readings.fleet_state().fleet);
         let (mut session, tls) = opened.ok_or(LoginFailure::Refused(LoginError::Reloaded))?;
-        let stream = net::accept(stream, tls).await;
+        let socket = SharedSocket::new(stream);
+        let stream = net::accept(socket.clone(), tls).await;
         let mut connection = Connection::new(stream.map_err(|e| LoginFailure::Ended(e.into()))?);
         let first = connection.next_event(&mut session).await.map_err(LoginFailure::Ended)?;
-        match self.admit::<H>(&first, peer) {
-            Ok((presence, _descriptor)) => {
-                let mut device =
-                    Box::new(DeviceConnection { connection, session, presence, _descriptor });
-                device.record(Some(first), &self.telemetry).map_err(LoginFailure::Ended)?;
-                Ok(device)
+        match self.admit::<H>(&first) {
+            Ok((id, device, _descriptor)) => {
+                let presence = self.master.connect(id, &device, peer).await;
+                let device =
+                    DeviceConnection { connection, socket, session, device, presence, _descriptor };
+                Ok((Box::new(device), first))
             }
             Err(refusal) => {
                 session.refuse(&first, &refusal);
@@ -88,11 +89,10 @@ impl Acceptor {
     fn admit<H: Host>(
         &self,
         first: &H::Event,
-        peer: SocketAddr,
-    ) -> Result<(Presence, OwnedSemaphorePermit), LoginError> {
-        let fleet_state = self.readings.fleet_state();
-        let device = H::identify(first, &fleet_state)?;
+    ) -> Result<(DeviceId, Device, OwnedSemaphorePermit), LoginError> {
+        let fleet_state = self.master.readings.fleet_state();
+        let index = H::identify(first, &fleet_state)?;
         let descriptor = self.descriptors.take().ok_or(LoginError::NoRoom)?;
-        Ok((self.readings.connect(device, peer).ok_or(LoginError::Reloaded)?, descriptor))
+        Ok((fleet_state.id(index), fleet_state.device(index).clone(), descriptor))
     }
 }

@@ -6,76 +6,85 @@ use std::time::Instant;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::host::Host;
+use super::pending_write::Departure;
 use super::telemetry::Telemetry;
 use crate::link::connection::{Activity, Connection};
 use crate::link::session::Ended;
-use crate::list::{Entry, ExchangeList};
-use crate::master::readings::Presence;
-use crate::master::{WriteOrder, WriteOutcome};
+use crate::master::{Device, Presence, Received, WriteOutcome};
+use crate::net::SharedSocket;
 
 pub(super) struct DeviceConnection<H> {
     pub(super) connection: Connection,
+    pub(super) socket: SharedSocket,
     pub(super) session: H,
+    /// As the fleet had it at the login.
+    pub(super) device: Device,
     pub(super) presence: Presence,
     pub(super) _descriptor: OwnedSemaphorePermit,
 }
 
 impl<H: Host> DeviceConnection<H> {
-    /// Takes the device's values and sends it writes, until the connection ends.
-    pub(super) async fn run(mut self: Box<Self>, telemetry: &Telemetry) {
+    /// Takes the device's values and sends it writes, from its login until the connection ends.
+    pub(super) async fn run(mut self: Box<Self>, login: H::Event, telemetry: &Telemetry) {
         telemetry.connected();
-        let Err(cause) = self.exchange(telemetry).await;
+        let Err(cause) = self.exchange(login, telemetry).await;
         telemetry.disconnected(&cause);
-        self.session.abort_write("the connection ended first");
-        self.presence.leave(&cause.to_string());
+        let Self { connection, socket, mut session, presence, _descriptor, .. } = *self;
+        match session.abort_write() {
+            Some((order, Departure::Left)) => {
+                // A reset drops what the kernel has yet to deliver. It comes before the caller is told.
+                let _ = socket.tcp().set_zero_linger();
+                drop((connection, socket));
+                order.end(WriteOutcome::unconfirmed(&cause));
+                return presence.leave(cause.to_string()).await;
+            }
+            Some((order, Departure::Withdrawn)) => order.end(WriteOutcome::not_sent(&cause)),
+            None => {}
+        }
+        presence.leave(cause.to_string()).await;
         if let Ended::Replaced | Ended::Silent(_) = cause {
-            Box::pin(self.connection.close(&mut self.session)).await;
+            Box::pin(connection.close(&mut session)).await;
         }
     }
 
-    async fn exchange(&mut self, telemetry: &Telemetry) -> Result<Infallible, Ended> {
+    async fn exchange(
+        &mut self,
+        login: H::Event,
+        telemetry: &Telemetry,
+    ) -> Result<Infallible, Ended> {
+        self.record(Some(login), telemetry).await;
+        let mut is_writing = false;
         loop {
-            let is_ready = self.session.is_ready_to_write();
             tokio::select! {
+                // A connection that has lost its device sends nothing more.
+                biased;
+                order = self.presence.next_write() => {
+                    self.session.write(Instant::now(), *order.ok_or(Ended::Replaced)?);
+                    is_writing = true;
+                }
                 activity = self.connection.drive(&mut self.session) => {
                     if let Activity::Received(event) = activity? {
-                        self.record(event, telemetry)?;
+                        self.record(event, telemetry).await;
                     }
                 }
-                order = self.presence.next_write(is_ready) => {
-                    self.write(*order.ok_or(Ended::Replaced)?);
-                }
+            }
+            if is_writing && self.session.is_ready_to_write() {
+                is_writing = false;
+                self.presence.write_ended().await;
             }
         }
     }
 
-    /// The order has its entry from the list of its time, which a reload may have replaced.
-    pub(super) fn write(&mut self, order: WriteOrder) {
-        let is_same =
-            |entry: &Entry| entry.same_identity(&order.entry) && entry.topic == order.entry.topic;
-        let is_listed = |list: &ExchangeList| list.by_name(&order.entry.id()).is_some_and(is_same);
-        let reason = match self.presence.update(|update| is_listed(&update.status.layout.list)) {
-            Some(true) => return self.session.write(Instant::now(), order),
-            Some(false) => "a reload has changed the entry",
-            None => "the connection ended first",
-        };
-        let _ = order.done.send(WriteOutcome::NotSent(reason.to_owned()));
-    }
-
-    /// Notes in the readings that a frame came, and the value in it.
-    pub(super) fn record(
-        &mut self,
-        event: Option<H::Event>,
-        telemetry: &Telemetry,
-    ) -> Result<(), Ended> {
-        let recorded = self.presence.update(|update| {
-            update.up();
-            if let Some(event) = event
-                && let Err(unlisted) = self.session.apply(Instant::now(), event, update)
-            {
-                telemetry.ignored(update.device, &unlisted);
+    /// Tells the device's state machine that a frame came, and what it says.
+    async fn record(&mut self, event: Option<H::Event>, telemetry: &Telemetry) {
+        let content = match event.map(|event| self.session.interpret(event, &self.device.list)) {
+            Some(Ok(content)) => content,
+            Some(Err(unlisted)) => {
+                telemetry.ignored(&self.device, &unlisted);
+                Received::Nothing
             }
-        });
-        recorded.ok_or(Ended::Replaced)
+            None => Received::Nothing,
+        };
+        self.presence.received(content, Instant::now() + self.session.longest_silence()).await;
     }
 }

@@ -9,13 +9,10 @@ mod pending_write;
 mod telemetry;
 #[cfg(test)]
 pub(super) mod testing;
-#[cfg(test)]
-#[cfg(feature = "iot")]
-mod tests;
 
 pub(crate) use acceptor::serve;
 pub(crate) use descriptors::Descriptors;
 pub(super) use error::LoginError;
 pub(crate) use host::Host;
 pub(super) use host::Unlisted;
-pub(super) use pending_write::PendingWrite;
+pub(super) use pending_write::{Departure, PendingWrite};

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::link::outgoing::Outgoing;
+use crate::link::session::Ended;
 use crate::master::{WriteOrder, WriteOutcome};
 
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -14,6 +15,13 @@ struct Write<Id> {
     id: Id,
     order: Box<WriteOrder>,
     answer_by: Instant,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Departure {
+    Withdrawn,
+    /// Some of it has been given to the kernel.
+    Left,
 }
 
 impl<Id: PartialEq> PendingWrite<Id> {
@@ -51,23 +59,23 @@ impl<Id: PartialEq> PendingWrite<Id> {
         is_withdrawn
     }
 
-    pub(in crate::link) fn expire(&mut self, now: Instant, outgoing: &mut Outgoing) {
-        if self.deadline().is_some_and(|deadline| deadline <= now) {
-            self.abort(&format!("no answer in {WRITE_TIMEOUT:?}"), outgoing);
-        }
+    /// A write without an answer ends its connection, or TCP might deliver it much later.
+    pub(in crate::link) fn check_time(&self, now: Instant) -> Result<(), Ended> {
+        let is_overdue = self.deadline().is_some_and(|deadline| deadline <= now);
+        if is_overdue { Err(Ended::Unanswered(WRITE_TIMEOUT)) } else { Ok(()) }
     }
 
-    /// Ends the write without an answer.
-    pub(in crate::link) fn abort(&mut self, reason: &str, outgoing: &mut Outgoing) {
-        self.finish(match outgoing.revoke() {
-            true => WriteOutcome::NotSent(reason.to_owned()),
-            false => WriteOutcome::Unconfirmed(reason.to_owned()),
-        });
+    pub(in crate::link) fn abort(
+        &mut self,
+        outgoing: &mut Outgoing,
+    ) -> Option<(WriteOrder, Departure)> {
+        let order = *self.0.take()?.order;
+        Some((order, if outgoing.revoke() { Departure::Withdrawn } else { Departure::Left }))
     }
 
     fn finish(&mut self, outcome: WriteOutcome) {
         if let Some(write) = self.0.take() {
-            let _ = write.order.done.send(outcome);
+            write.order.end(outcome);
         }
     }
 }

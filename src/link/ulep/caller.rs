@@ -11,7 +11,7 @@ use crate::link::dial::{Caller, RejectedWrite, Write};
 use crate::link::keep_alive::KeepAlive;
 use crate::link::outgoing::Outgoing;
 use crate::link::session::{Ended, Session};
-use crate::list::{Entry, ExchangeList};
+use crate::list::{Entry, ExchangeList, Topic};
 use crate::wire::{Code, Value};
 
 pub(crate) struct Login {
@@ -48,6 +48,8 @@ impl UlepCaller {
         let connect =
             Connect { mode: login.mode, level, id: login.id.into(), key: login.key.clone() };
         caller.ask(now, &Frame::Connect(connect));
+        // It shares the CONNECT's segment, and says that a catalog follows.
+        caller.send_page(now, Vec::new());
         caller
     }
 
@@ -132,6 +134,12 @@ impl Caller for UlepCaller {
         self.is_logged_in
     }
 
+    fn send_page(&mut self, now: Instant, page: Vec<u8>) {
+        let mark = Mark { topic: *Topic::NUMBERS.end(), id: self.ids.take_next() };
+        let data = Data::new([data::PAGE_PREFIX, &page].concat()).unwrap_or_default();
+        self.ask(now, &Frame::Transmit(mark, data));
+    }
+
     fn report(
         &mut self,
         now: Instant,
@@ -151,7 +159,7 @@ impl Caller for UlepCaller {
         list: &ExchangeList,
     ) -> ((), Result<Write, RejectedWrite>) {
         let rejected = |code, cause| Err(RejectedWrite { code, cause });
-        let Some((_, entry)) = data::entry_of(list, topic) else {
+        let Some(entry) = data::entry_of(list, topic) else {
             return ((), rejected(Code::NOT_FOUND, format!("no entry has topic {topic}")));
         };
         let write = match data::decode(entry, &data) {

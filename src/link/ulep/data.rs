@@ -2,14 +2,17 @@
 
 use super::frame::Data;
 use crate::link::text;
-use crate::list::{Encoding, Entry, ExchangeList, Position};
+use crate::list::{Encoding, Entry, ExchangeList};
 use crate::wire::{Type, Value, ValueError};
 
 /// "No value" for a string, where no data is the empty one. It is not UTF-8, so no string has it.
 const NO_STRING: &[u8] = b"\xFF";
+/// Starts a page of the catalog, on any topic; alone, it says that pages follow. It is neither text nor short enough for a number, so
+/// no value can be taken for a page, or a page for a value.
+pub(super) const PAGE_PREFIX: &[u8] = b"\xFFcatalog ";
 
-pub(super) fn entry_of(list: &ExchangeList, topic: u8) -> Option<(Position, &Entry)> {
-    list.positions().find(|(_, entry)| entry.topic.is_some_and(|own| own.number == topic))
+pub(super) fn entry_of(list: &ExchangeList, topic: u8) -> Option<&Entry> {
+    list.entries().iter().find(|entry| entry.topic.is_some_and(|own| own.number == topic))
 }
 
 /// `None` for a string that is too long.

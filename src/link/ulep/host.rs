@@ -7,11 +7,12 @@ use super::data;
 use super::frame::{
     Connect, Data, Frame, LABEL, Mark, MessageId, Mode, PROTOCOL, ReturnCode, Sender,
 };
-use crate::link::listen::{Host, LoginError, PendingWrite, Unlisted};
+use crate::link::listen::{Departure, Host, LoginError, PendingWrite, Unlisted};
 use crate::link::outgoing::Outgoing;
 use crate::link::session::{Ended, Session};
-use crate::master::readings::{FleetState, Update};
-use crate::master::{Device, Fleet, UlepSettings, WriteOrder, WriteOutcome};
+use crate::list::ExchangeList;
+use crate::master::readings::{DeviceIndex, FleetState};
+use crate::master::{Fleet, Received, UlepSettings, WriteOrder, WriteOutcome};
 use crate::net::TlsServer;
 use crate::wire::{Code, NoValue};
 
@@ -28,7 +29,8 @@ pub(crate) struct UlepHost {
 }
 
 pub(crate) enum Event {
-    Connect(Connect),
+    /// With what it shows of a catalog.
+    Connect(Connect, Received),
     Transmit(u8, Data),
 }
 
@@ -75,7 +77,11 @@ impl Session for UlepHost {
                 if let Some(period) = self.keep_alive_of(&connect) {
                     self.longest_silence = period * 3 / 2;
                 }
-                return Ok(Some(Event::Connect(connect)));
+                // A CONNECT has no room to say so, so the device does in the same segment.
+                let next = Frame::decode(&mut &input[..], Sender::Device, self.settings.dialect);
+                let has_catalog = matches!(next, Some(Frame::Transmit(_, data)) if data.bytes() == data::PAGE_PREFIX);
+                let shown = if has_catalog { Received::Mark } else { Received::Nothing };
+                return Ok(Some(Event::Connect(connect, shown)));
             }
             (_, None) => return Err(Ended::bad_frame("the first is no CONNECT")),
             (Frame::Transmit(mark, data), _) => {
@@ -101,7 +107,7 @@ impl Session for UlepHost {
     }
 
     fn handle_timeout(&mut self, now: Instant) -> Result<(), Ended> {
-        self.pending_write.expire(now, &mut self.outgoing);
+        self.pending_write.check_time(now)?;
         let is_silent = now >= self.last_received + self.longest_silence;
         if is_silent { Err(Ended::Silent(self.longest_silence)) } else { Ok(()) }
     }
@@ -141,17 +147,15 @@ impl Host for UlepHost {
     }
 
     /// The key comes first, so that nobody without it learns which ids there are.
-    fn identify<'r>(first: &Event, fleet_state: &'r FleetState) -> Result<&'r Device, LoginError> {
-        let Event::Connect(Connect { id, key, .. }) = first else {
+    fn identify(first: &Event, fleet_state: &FleetState) -> Result<DeviceIndex, LoginError> {
+        let Event::Connect(Connect { id, key, .. }, _) = first else {
             return Err(LoginError::NoLogin);
         };
         if fleet_state.fleet.links.ulep.as_ref().is_none_or(|settings| settings.key != *key) {
             return Err(LoginError::WrongKey(format!("id {id}")));
         }
         let index = fleet_state.fleet.ulep_names.get(id).and_then(|name| fleet_state.find(name));
-        index
-            .map(|index| fleet_state.device(index))
-            .ok_or_else(|| LoginError::UnknownDevice(format!("id {id}")))
+        index.ok_or_else(|| LoginError::UnknownDevice(format!("id {id}")))
     }
 
     fn refuse(&mut self, _: &Event, refusal: &LoginError) {
@@ -162,28 +166,39 @@ impl Host for UlepHost {
         }));
     }
 
-    fn apply(&mut self, _: Instant, event: Event, update: &mut Update<'_>) -> Result<(), Unlisted> {
-        let Event::Transmit(topic, data) = event else {
-            self.is_accepted = true;
-            self.send(&Frame::ConnAck(ReturnCode::ACCEPTED));
-            return Ok(());
+    fn interpret(&mut self, event: Event, list: &ExchangeList) -> Result<Received, Unlisted> {
+        let (topic, data) = match event {
+            Event::Transmit(topic, data) => (topic, data),
+            Event::Connect(_, shown) => {
+                self.is_accepted = true;
+                self.send(&Frame::ConnAck(ReturnCode::ACCEPTED));
+                return Ok(shown);
+            }
         };
-        let listed = data::entry_of(&update.status.layout.list, topic);
-        let (position, entry) = listed.ok_or_else(|| Unlisted(format!("topic {topic}")))?;
+        match data.bytes().strip_prefix(data::PAGE_PREFIX) {
+            Some([]) => return Ok(Received::Mark),
+            Some(page) => return Ok(Received::Page(page.to_vec())),
+            None => {}
+        }
+        let entry =
+            data::entry_of(list, topic).ok_or_else(|| Unlisted(format!("topic {topic}")))?;
         let reading = match data::decode(entry, &data) {
             Ok(value) => value.ok_or(NoValue::Code(Code::NOT_FOUND)),
             Err(error) => Err(NoValue::Invalid(entry.ty(), error)),
         };
-        update.set(position, reading.map_err(Into::into));
-        Ok(())
+        Ok(Received::Value(entry.index(), reading))
+    }
+
+    fn longest_silence(&self) -> Duration {
+        self.longest_silence
     }
 
     fn is_ready_to_write(&self) -> bool {
         self.pending_write.deadline().is_none()
     }
 
-    fn abort_write(&mut self, reason: &str) {
-        self.pending_write.abort(reason, &mut self.outgoing);
+    fn abort_write(&mut self) -> Option<(WriteOrder, Departure)> {
+        self.pending_write.abort(&mut self.outgoing)
     }
 
     fn write(&mut self, now: Instant, order: WriteOrder) {
@@ -193,7 +208,7 @@ impl Host for UlepHost {
                 self.outgoing.push_revocable(vec![frame]);
                 self.pending_write = PendingWrite::new(now, mark, order);
             }
-            Err(reason) => drop(order.done.send(WriteOutcome::NotSent(reason.to_owned()))),
+            Err(reason) => order.end(WriteOutcome::not_sent(reason)),
         }
     }
 }

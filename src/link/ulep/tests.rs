@@ -6,12 +6,15 @@ use super::frame::Data;
 use super::host::UlepHost;
 use super::*;
 use crate::input::{Secret, UlepRevision};
+use crate::link::dial::pages;
 use crate::link::dial::{Caller, Write};
 use crate::link::listen::LoginError;
 use crate::link::listen::testing::Hosted;
+use crate::link::listen::{Departure, Host};
 use crate::link::session::{Ended, Session};
 use crate::link::testing::Driven;
 use crate::list::ExchangeList;
+use crate::master::Received;
 use crate::master::WriteOutcome;
 use crate::testing::{Files, list_of, seeded};
 use crate::wire::{Code, Index, Type, Value, ValueError};
@@ -28,6 +31,11 @@ fn master(settings: &str) -> Hosted<UlepHost> {
 
 fn connect(first: u8) -> Vec<u8> {
     [&[first, 0, 0, 1, 2], KEY].concat()
+}
+
+/// As our agent logs in.
+fn connect_with_mark(first: u8) -> Vec<u8> {
+    [&connect(first), &b"\x7F\x00\x09\xFFcatalog "[..]].concat()
 }
 
 fn logged_in(settings: &str, first: u8) -> Hosted<UlepHost> {
@@ -71,7 +79,7 @@ fn the_key_is_checked_before_the_id() {
     let refused = |id: [u8; 4], key: &[u8]| {
         let mut master = master("");
         let answer = master.receive(&[&[0x20], &id[..], key, b"\x41\x00\x011"].concat()).unwrap();
-        assert!(master.values().is_empty());
+        assert!(master.received.is_empty());
         answer[answer.len() - 1]
     };
     assert_eq!(refused([0, 0, 1, 2], b"sixteen byte kex"), 1);
@@ -158,10 +166,10 @@ fn a_write_is_delivered_only_by_its_own_acknowledgement() {
         master.write("notice", &"x".repeat(256)).try_recv(),
         Ok(WriteOutcome::NotSent(_))
     ));
-    let mut outcome = master.write("enabled", "true");
+    let _outcome = master.write("enabled", "true");
     master.host.sent();
-    assert_eq!(master.host.wait().unwrap(), 10);
-    assert!(matches!(outcome.try_recv(), Ok(WriteOutcome::Unconfirmed(_))));
+    assert!(matches!(master.host.wait(), Err(Ended::Unanswered(_))));
+    assert_eq!(master.host.session.abort_write().unwrap().1, Departure::Left);
 }
 
 #[test]
@@ -175,16 +183,38 @@ fn a_write_never_leaves_once_its_caller_has_gone_or_its_time_is_up() {
     assert_eq!(master.host.sent(), b"");
     assert!(matches!(outcome.try_recv(), Ok(WriteOutcome::NotSent(_))));
 
-    let mut outcome = master.write("enabled", "true");
-    master.host.wait().unwrap();
-    assert!(matches!(outcome.try_recv(), Ok(WriteOutcome::NotSent(_))));
+    let _outcome = master.write("enabled", "true");
+    assert!(master.host.wait().is_err());
+    assert_eq!(master.host.session.abort_write().unwrap().1, Departure::Withdrawn);
     assert_eq!(master.host.sent(), b"");
+}
+
+#[test]
+fn the_pages_of_a_catalog_arrive_whole_and_pass_for_no_value() {
+    let (mut master, mut device) = (master(""), device(UlepRevision::New, Mode::OneWay, 30));
+    let pages = pages(&ExchangeList::load("pump-station").unwrap());
+    pages.iter().for_each(|page| device.session.send_page(device.now, page.clone()));
+    master.receive(&device.sent()).unwrap();
+    let expected = [Received::Mark, Received::Mark]
+        .into_iter()
+        .chain(pages.iter().cloned().map(Received::Page));
+    assert_eq!(master.received, expected.collect::<Vec<_>>());
+    assert_eq!(logged_in("", 0x20).received, [Received::Nothing], "other firmware has none");
+
+    // A master that knows no catalogs may have an entry on their topic.
+    let data = Data::new([data::PAGE_PREFIX, &pages[0]].concat()).unwrap();
+    for (ty, encoding) in
+        Type::ALL.iter().flat_map(|ty| ["text", "be", "le"].map(|each| (ty, each)))
+    {
+        let list = list_of(&[("a", ty.name(), &format!("topic = 63\nencoding = '{encoding}'"))]);
+        assert!(data::decode(&list.entries()[0], &data).is_err(), "{ty} {encoding}");
+    }
 }
 
 #[test]
 fn the_device_pings_when_quiet_and_gives_up_on_a_dead_server() {
     let mut device = device(UlepRevision::New, Mode::Duplex, 20);
-    assert_eq!((device.sent(), device.session.is_logged_in()), (connect(0x34), false));
+    assert_eq!((device.sent(), device.session.is_logged_in()), (connect_with_mark(0x34), false));
     device.feed(&[0]).unwrap();
     assert_eq!((device.wait().unwrap(), device.sent()), (20, vec![0x40]));
     device.feed(&[0x80]).unwrap();
@@ -195,12 +225,12 @@ fn the_device_pings_when_quiet_and_gives_up_on_a_dead_server() {
 #[test]
 fn an_old_device_repeats_a_value_for_a_ping() {
     let mut device = device(UlepRevision::Old, Mode::Duplex, 60);
-    assert_eq!(device.sent(), connect(60));
+    assert_eq!(device.sent(), connect_with_mark(60));
     device.feed(&[0]).unwrap();
     report(&mut device, "motor_speed", Value::UShort(258)).unwrap();
-    device.feed(b"\x83\x00").unwrap();
+    device.feed(b"\x83\x01").unwrap();
     assert_eq!(device.wait().unwrap(), 60);
-    assert_eq!(device.sent(), b"\x43\x00\x02\x01\x02\x43\x01\x02\x01\x02");
+    assert_eq!(device.sent(), b"\x43\x01\x02\x01\x02\x43\x02\x02\x01\x02");
 }
 
 #[test]
@@ -209,7 +239,7 @@ fn a_one_way_device_waits_for_nothing() {
     assert!(device.session.is_logged_in() && device.session.deadline().is_none());
     assert!(report(&mut device, "notice", "x".repeat(256).into()).is_err());
     device.session.queue_disconnect();
-    assert_eq!(device.sent(), [&connect(0), &b"\x4C\x00\x01\xFF\xC0"[..]].concat());
+    assert_eq!(device.sent(), [&connect_with_mark(0), &b"\x4C\x01\x01\xFF\xC0"[..]].concat());
 }
 
 #[test]

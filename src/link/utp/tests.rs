@@ -14,8 +14,8 @@ use crate::link::keep_alive::ANSWER_TIMEOUT;
 use crate::link::session::Ended;
 use crate::link::testing::Driven;
 use crate::list::Position;
-use crate::master::catalog::Layout;
-use crate::master::readings::{DeviceIndex, EntryError, Now, Observer, Readings, StatusChange};
+use crate::master::catalog::Layouts;
+use crate::master::readings::{EntryError, Notifier, Now, Observer, Report, Status, StatusChange};
 use crate::testing::internals::streams;
 use crate::testing::{Files, list_of, seeded};
 use crate::wire::Value;
@@ -269,7 +269,7 @@ fn changes_become_json_on_topics_of_one_shape() {
         let Message { topic, payload, ttl } = message_of(&record, &settings);
         format!("{topic} {} {ttl}", String::from_utf8(payload).unwrap())
     };
-    let layout = Layout::of(list);
+    let layout = Layouts::default().of_list(&list);
     let entry = |slot| Reading::Entry(Arc::clone(layout.name_of(Position(0))), slot);
     assert_eq!(
         shown(Reading::Up(false)),
@@ -289,21 +289,22 @@ fn changes_become_json_on_topics_of_one_shape() {
 fn each_row_has_a_topic_of_its_own_on_which_its_loss_is_published() {
     let files = Files::new();
     let list = |labels: &[&str]| {
-        let table = |(index, label): (u16, &&str)| {
+        let table = |(index, label): (usize, &&str)| {
             format!(
                 "[[entry]]\nindex = {index}\nname = 'rx'\ntype = 'byte'\nlabels.if = '{label}'\n"
             )
         };
-        let text: String = (100..).zip(labels).map(table).collect();
-        Arc::new(Layout::of(Arc::new(crate::list::ExchangeList::parse("", &text).unwrap())))
+        let text: String = (102 - labels.len()..).zip(labels).map(table).collect();
+        Layouts::default().of_list(&Arc::new(crate::list::ExchangeList::parse("", &text).unwrap()))
     };
     let fleet =
         "device = [{ name = 'd', address = 'h' }]\n[utp]\nbroker = 'h'\nclient-id-file = 'id'";
     let (fleet, queue) = (files.fleet(fleet).unwrap(), Arc::new(Queue::new(9)));
     let settings = fleet.links.utp.clone().unwrap();
-    let fleet_state = Readings::new(fleet, Some(queue.clone())).fleet_state();
+    let (device, notifier) = (&fleet.devices[0], Notifier::new(Some(queue.clone())));
+    let report = Report::new(Status::new(device, &Layouts::default()));
     for labels in [&["eth0.5", "wan"][..], &["wan"]] {
-        fleet_state.update(DeviceIndex(0), Now::read(), |update| {
+        report.update(Now::read(), device, &notifier, |update| {
             update.adopt(&list(labels));
             update.up();
             (0..labels.len()).for_each(|at| update.set(Position(at), Ok(Value::Byte(1))));
@@ -327,7 +328,8 @@ fn each_row_has_a_topic_of_its_own_on_which_its_loss_is_published() {
 #[test]
 fn the_queue_keeps_the_newest_and_weighs_strings() {
     let fleet = Files::new().fleet("[[device]]\nname = 'a'\naddress = 'localhost'").unwrap();
-    let (queue, layout) = (Queue::new(4), Layout::of(list_of(&[("a", "byte", "")])));
+    let (queue, layout) =
+        (Queue::new(4), Layouts::default().of_list(&list_of(&[("a", "byte", "")])));
     let observe = |value: Value<'static>| {
         queue.observe(
             Now::read(),

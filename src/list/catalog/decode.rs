@@ -3,56 +3,49 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, HashSet};
 
-use crate::list::{Access, Binding, Entry, EntryLabels, ExchangeList, Identifier, Kind, series};
+use crate::list::{
+    Access, Binding, Encoding, Entry, EntryLabels, ExchangeList, Identifier, Kind, Topic, series,
+};
 use crate::wire::extension::Mark;
 use crate::wire::{Index, MAX_STRING, Type, Value};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Limits {
-    pub(crate) entries: usize,
-    /// Of one entry.
-    pub(crate) labels: usize,
-    /// Of the text, with each record that repeats another's keys counted as if it had them.
-    pub(crate) bytes: usize,
-}
-
-impl Limits {
-    /// For a tool, which holds one catalog.
-    pub(crate) const WIDEST: Self =
-        Self { entries: u16::MAX as usize, labels: EntryLabels::MAX_COUNT, bytes: 64 << 20 };
-}
+/// What an entry or a named state adds to a catalog's size, for the memory that it takes.
+const SERIES_SIZE: usize = 200;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum CatalogError {
-    #[error("the catalog is over the limit of {0} {1}")]
-    TooLarge(usize, &'static str),
+    #[error("the catalog is over the limit of {0} bytes")]
+    TooLarge(usize),
     #[error("the catalog's record {record} is unusable: {cause}")]
     Malformed { record: usize, cause: &'static str },
+    #[error("the catalog's pages do not add up to its revision")]
+    Corrupt,
+    #[error("a page of the catalog has {0} bytes, and each but the last must have {1} or more")]
+    ShortPage(usize, usize),
 }
 
 type Fields<'a> = BTreeMap<Cow<'a, str>, Cow<'a, str>>;
 
-/// The list that `text` describes, and its size as [`Limits::bytes`] counts it. Each entry has a
-/// name and labels of its own; whether its series clashes with another's is not looked at.
-pub(crate) fn decode(text: &[u8], limits: Limits) -> Result<(ExchangeList, usize), CatalogError> {
-    let within = |amount, limit, unit| {
-        if amount > limit { Err(CatalogError::TooLarge(limit, unit)) } else { Ok(()) }
-    };
+/// The list that `text` describes, and its size, which `limit` bounds: the text with what its
+/// records repeat written out, and [`SERIES_SIZE`] for each entry and state.
+///
+/// Each entry has a name and labels of its own; whether its series clashes with another's is not
+/// looked at.
+pub(crate) fn decode(text: &[u8], limit: usize) -> Result<(ExchangeList, usize), CatalogError> {
+    let within_limit = |size| (size <= limit).then_some(size).ok_or(CatalogError::TooLarge(limit));
     let malformed = |record| move |cause| CatalogError::Malformed { record, cause };
-    within(text.len(), limits.bytes, "bytes")?;
+    let mut size = within_limit(text.len())?;
     let mut records = text
         .strip_suffix(b";")
         .ok_or("it has no end")
         .map_err(malformed(0))?
         .split(|&byte| byte == b';');
-    within(records.clone().count() - 1, limits.entries, "entries")?;
     let head = fields(records.next().unwrap_or_default()).map_err(malformed(0))?;
     let identifier = text_field(&head, "identifier")
         .and_then(|text| text.ok_or("it has no identifier"))
         .map_err(malformed(0))?;
 
-    let (mut entries, mut ids) = (Vec::<Entry>::new(), HashSet::new());
-    let (mut size, mut schema_size) = (text.len(), 0);
+    let (mut entries, mut ids, mut schema_size) = (Vec::<Entry>::new(), HashSet::new(), 0);
     for (number, record) in (1..).zip(records) {
         let fields = fields(record).map_err(malformed(number))?;
         if fields.contains_key("name") {
@@ -60,9 +53,8 @@ pub(crate) fn decode(text: &[u8], limits: Limits) -> Result<(ExchangeList, usize
         } else {
             size += schema_size
         }
-        within(size, limits.bytes, "bytes")?;
-        within(prefixed(&fields, "label.").count(), limits.labels, "labels on an entry")?;
         let entry = entry(&fields, entries.last()).map_err(malformed(number))?;
+        size = within_limit(size.saturating_add(series_size(&entry)))?;
         if !ids.insert((entry.name.clone(), entry.labels.clone())) {
             return Err(malformed(number)("an earlier one has the same name and labels"));
         }
@@ -70,6 +62,12 @@ pub(crate) fn decode(text: &[u8], limits: Limits) -> Result<(ExchangeList, usize
     }
     let entries = entries.into_iter().map(|entry| (entry, Binding::default())).collect();
     Ok((ExchangeList::new(None, Identifier::Stated(identifier), entries), size))
+}
+
+/// Each named state is a series with its entry's labels.
+fn series_size(entry: &Entry) -> usize {
+    let labels: usize = entry.labels.pairs().map(|(name, value)| name.len() + value.len()).sum();
+    entry.states.len().saturating_mul(SERIES_SIZE + labels).saturating_add(SERIES_SIZE)
 }
 
 fn fields(record: &[u8]) -> Result<Fields<'_>, &'static str> {
@@ -93,6 +91,9 @@ fn entry(fields: &Fields<'_>, previous: Option<&Entry>) -> Result<Entry, &'stati
     let is_label = |(name, value)| series::is_name(name) && EntryLabels::check_value(value).is_ok();
     if !prefixed(fields, "label.").all(is_label) {
         return Err("a label has a bad name or value");
+    }
+    if prefixed(fields, "label.").count() > EntryLabels::MAX_COUNT {
+        return Err("it has too many labels");
     }
     let labels = prefixed(fields, "label.").collect();
     match (name_field(fields, "name")?, previous) {
@@ -145,9 +146,16 @@ fn described(
         is_optional: fields.get("optional").is_some_and(|flag| flag == "1"),
         states,
         poll_interval: None,
-        topic: None,
+        topic: topic(fields)?,
         deadband: 0.0,
     })
+}
+
+fn topic(fields: &Fields<'_>) -> Result<Option<Topic>, &'static str> {
+    let Some(number) = fields.get("topic") else { return Ok(None) };
+    let number = number.parse().ok().filter(|number| Topic::NUMBERS.contains(number));
+    let encoding = choice(fields, "encoding", &Encoding::ALL, Encoding::name)?;
+    Ok(Some(Topic { number: number.ok_or("its topic is out of range")?, encoding }))
 }
 
 fn text_field(fields: &Fields<'_>, key: &str) -> Result<Option<String>, &'static str> {
@@ -175,5 +183,8 @@ fn choice<T: Copy + Default>(
     name: fn(T) -> &'static str,
 ) -> Result<T, &'static str> {
     let Some(text) = fields.get(key) else { return Ok(T::default()) };
-    all.iter().copied().find(|&each| name(each) == text).ok_or("its kind or access is unknown")
+    all.iter()
+        .copied()
+        .find(|&each| name(each) == text)
+        .ok_or("its kind, access or encoding is unknown")
 }

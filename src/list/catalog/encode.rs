@@ -2,7 +2,7 @@
 
 use form_urlencoded::Serializer;
 
-use crate::list::{Access, Entry, ExchangeList, Kind};
+use crate::list::{Access, Encoding, Entry, ExchangeList, Kind};
 use crate::wire::extension::{Mark, Revision};
 use crate::wire::{Index, cut_to_limit};
 
@@ -46,6 +46,8 @@ impl Catalog {
 
 /// All but the index and the labels. What is the default is left out.
 fn schema(entry: &Entry) -> String {
+    let encoding =
+        entry.topic.map(|topic| topic.encoding).filter(|&own| own != Encoding::default());
     let fields = [
         ("name", Some(entry.name().to_owned())),
         ("type", Some(entry.ty().tag().to_owned())),
@@ -56,6 +58,8 @@ fn schema(entry: &Entry) -> String {
         ("min", entry.min.as_ref().map(ToString::to_string)),
         ("max", entry.max.as_ref().map(ToString::to_string)),
         ("optional", entry.is_optional.then(|| "1".to_owned())),
+        ("topic", entry.topic.map(|topic| topic.number.to_string())),
+        ("encoding", encoding.map(|encoding| encoding.name().to_owned())),
     ];
     let mut record = Record::new(String::new());
     record.extend_pairs(fields.into_iter().filter_map(|(key, value)| Some((key, value?))));

@@ -1,8 +1,8 @@
 //! Finds the entries of a user's list in a device's catalog.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
-use crate::list::{Binding, Entry, ExchangeList, Identifier, Position};
+use crate::list::{Entry, ExchangeList, Position};
 use crate::wire::Index;
 
 /// What a catalog has for an entry.
@@ -10,20 +10,18 @@ use crate::wire::Index;
 pub(crate) enum Match {
     Entry(Position),
     NotFound,
-    /// Something else is in its place.
+    /// Something else is in its place, or it means something else there.
     Mismatch,
 }
 
 pub(crate) struct Matcher<'a> {
     given: &'a ExchangeList,
     catalog: &'a ExchangeList,
-    given_names: HashSet<&'a str>,
 }
 
 impl<'a> Matcher<'a> {
     pub(crate) fn new(given: &'a ExchangeList, catalog: &'a ExchangeList) -> Self {
-        let given_names = given.all_positions().map(|(_, entry)| entry.name()).collect();
-        Self { given, catalog, given_names }
+        Self { given, catalog }
     }
 
     /// Each row of the device, with the given entry that it is a row of.
@@ -51,31 +49,24 @@ impl<'a> Matcher<'a> {
             .rows()
             .into_iter()
             .map(|(template, found)| template.row(found.index(), &found.labels));
-        let entries = self.given.entries().iter().cloned().chain(rows);
-        let entries = entries.map(|entry| (entry, Binding::default())).collect();
-        ExchangeList::new(None, Identifier::Implied(self.given.identifier().to_owned()), entries)
+        self.given.with_entries(self.given.entries().iter().cloned().chain(rows))
     }
 
-    /// By name. Failing that by index, unless something says that the entry there is another.
+    /// By name and labels, and never by index.
     pub(crate) fn find(&self, entry: &Entry) -> Match {
-        if let Some(position) = self.catalog.namesake(entry) {
-            let found = self.catalog.at(position);
-            // Where one side states no unit, the name is evidence enough.
-            let has_other_unit =
-                entry.unit().zip(found.unit()).is_some_and(|(own, its)| own != its);
-            let is_misleading = has_other_unit || renumbered_state(entry, found).is_some();
-            return if is_misleading { Match::Mismatch } else { Match::Entry(position) };
+        if self.other_identifier().is_some() {
+            return Match::Mismatch;
         }
-        // The list expects that a device may lack it, so what has its index is something else.
-        if entry.is_optional {
-            return Match::NotFound;
-        }
-        match self.catalog.position(entry.index()) {
-            _ if self.other_identifier().is_some() => Match::Mismatch,
-            Some(at) if self.is_another(entry, self.catalog.at(at)) => Match::Mismatch,
-            Some(at) => Match::Entry(at),
-            None => Match::NotFound,
-        }
+        let Some(position) = self.catalog.namesake(entry) else {
+            // An optional entry is expected to be missing, whatever has its index.
+            let is_displaced = !entry.is_optional && self.catalog.get(entry.index()).is_some();
+            return if is_displaced { Match::Mismatch } else { Match::NotFound };
+        };
+        let found = self.catalog.at(position);
+        // Where one side states no unit, the name is evidence enough.
+        let has_other_unit = entry.unit().zip(found.unit()).is_some_and(|(own, its)| own != its);
+        let means_otherwise = has_other_unit || conflicting_state(entry, found).is_some();
+        if means_otherwise { Match::Mismatch } else { Match::Entry(position) }
     }
 
     /// The first thing on which `list`, which has its rows, and the catalog disagree.
@@ -91,17 +82,6 @@ impl<'a> Matcher<'a> {
         self.other_identifier()
             .map(|stated| other_identifier(stated, self.catalog.identifier()))
             .or_else(|| list.entries().iter().find_map(on_entry))
-    }
-
-    /// Whether `found`, which has the index of `entry`, cannot be that entry under a new name.
-    fn is_another(&self, entry: &Entry, found: &Entry) -> bool {
-        let has_other_unit = entry.unit().is_some_and(|unit| found.unit() != Some(unit));
-        let is_elsewhere = !self.catalog.all_named(entry.name()).is_empty();
-        has_other_unit
-            || is_elsewhere
-            || entry.labels != found.labels
-            || self.given_names.contains(found.name())
-            || renumbered_state(entry, found).is_some()
     }
 
     fn other_identifier(&self) -> Option<&str> {
@@ -122,15 +102,19 @@ fn difference(entry: &Entry, found: &Entry) -> Option<String> {
         Some(format!("is a {}", found.ty()))
     } else if found.kind() != entry.kind() {
         Some(format!("is a {}", found.kind()))
-    } else if let Some((number, name)) = renumbered_state(entry, found) {
+    } else if let Some((number, name)) = conflicting_state(entry, found) {
         Some(format!("has {number} for the state `{name}`"))
     } else {
         moved.map(|Index(index)| format!("has the index {index}"))
     }
 }
 
-/// A state of `found` whose name `entry` gives another number. Other words for a number are no conflict.
-fn renumbered_state<'a>(entry: &Entry, found: &'a Entry) -> Option<&'a (i64, String)> {
-    let numbers: HashMap<_, _> = entry.states.iter().map(|(number, name)| (name, number)).collect();
-    found.states.iter().find(|(number, name)| numbers.get(name).is_some_and(|&own| own != number))
+/// A state of `found` whose name `entry` gives another number, or whose number another name.
+fn conflicting_state<'a>(entry: &Entry, found: &'a Entry) -> Option<&'a (i64, String)> {
+    let (numbers, names): (HashSet<&i64>, HashSet<&String>) =
+        entry.states.iter().map(|(number, name)| (number, name)).unzip();
+    found.states.iter().find(|state @ (number, name)| {
+        (numbers.contains(number) || names.contains(name))
+            && entry.states.binary_search(state).is_err()
+    })
 }

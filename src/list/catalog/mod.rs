@@ -13,7 +13,7 @@ mod matching;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use decode::{CatalogError, Limits, decode};
+pub(crate) use decode::{CatalogError, decode};
 pub(crate) use encode::Catalog;
 pub(crate) use guard::{GUARD_IGNORED, guard_holds, was_guard_ignored, write_guard};
 pub(crate) use matching::{Match, Matcher, other_identifier};

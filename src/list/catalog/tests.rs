@@ -5,7 +5,7 @@ use crate::wire::Index;
 
 const TEXT: &str = "identifier=test;\
     index=100&name=level&type=Si&unit=meters&description=a%3Ab%3B+%7B%C3%A9%7D&access=read-write&min=0&max=2.5&label.tank=a%26b;\
-    index=101&name=pump&type=Sh&optional=1&state.-1=failed&state.2=on;\
+    index=101&name=pump&type=Sh&optional=1&topic=7&encoding=le&state.-1=failed&state.2=on;\
     index=102&name=sent&type=Lo&kind=counter&label.link=eth0;\
     index=104&label.link=eth1;";
 
@@ -17,7 +17,11 @@ fn a_catalog_has_the_schema_of_each_entry_and_row_and_nothing_else() {
             "single",
             "unit = 'meters'\ndescription = 'a:b; {é}'\naccess = 'read-write'\nmin = 0\nmax = 2.5\nlabels.tank = 'a&b'\nsink.file = 'secret'",
         ),
-        ("pump", "short", "optional = true\nstates = { 2 = 'on', -1 = 'failed' }"),
+        (
+            "pump",
+            "short",
+            "optional = true\ntopic = 7\nencoding = 'le'\nstates = { 2 = 'on', -1 = 'failed' }",
+        ),
         ("sent", "long", "kind = 'counter'\nrows = 9\nsource.file = 'secret/{link}'"),
     ]);
     let (_, template, _) = list.templates().next().unwrap();
@@ -26,7 +30,7 @@ fn a_catalog_has_the_schema_of_each_entry_and_row_and_nothing_else() {
     assert_eq!(Catalog::new(&list, &rows).unwrap().text, TEXT);
 
     let served: Vec<Entry> = list.entries().iter().chain(&rows).cloned().collect();
-    assert_eq!(decode(TEXT.as_bytes(), Limits::WIDEST).unwrap().0.entries(), served);
+    assert_eq!(decode(TEXT.as_bytes(), usize::MAX).unwrap().0.entries(), served);
     assert_eq!(
         write_guard(&served[0], &crate::wire::Value::Byte(200)),
         "name=level&unit=meters&label.tank=a%26b"
@@ -53,15 +57,20 @@ fn a_bad_or_large_catalog_is_refused_with_its_cause() {
         ("104", "65535", "reserved"),
         ("name=level", "name=a+b", "cannot be part of a series"),
         ("type=Si", "type=Nil", "type is missing or unknown"),
+        ("topic=7", "topic=64", "topic is out of range"),
         ("max=2.5", "max=2.5&max=3", "a key stands twice"),
         ("state.2=on", "state.2=failed", "a state is empty or stands twice"),
     ] {
-        assert!(refusal(&TEXT.replace(old, new), Limits::WIDEST).contains(cause), "{new}");
+        assert!(refusal(&TEXT.replace(old, new), usize::MAX).contains(cause), "{new}");
     }
-    assert!(refusal(TEXT, Limits { entries: 3, ..Limits::WIDEST }).ends_with("3 entries"));
+    let labels: String = (0..16).map(|number| format!("&label.n{number}=a")).collect();
     assert!(
-        refusal(TEXT, Limits { labels: 0, ..Limits::WIDEST }).ends_with("0 labels on an entry")
+        refusal(&TEXT.replace("eth1", &format!("eth1{labels}")), usize::MAX).contains("too many")
     );
-    assert!(refusal(TEXT, Limits { bytes: TEXT.len(), ..Limits::WIDEST }).ends_with("bytes"));
-    assert!(decode(TEXT.replace("min=0", "later=1").as_bytes(), Limits::WIDEST).is_ok());
+    // Four entries and two states, and a row that repeats the record before it.
+    let size =
+        TEXT.len() + 6 * 200 + "index=102&name=sent&type=Lo&kind=counter&label.link=eth0".len();
+    assert_eq!(decode(TEXT.as_bytes(), size).unwrap().1, size);
+    assert!(refusal(TEXT, size - 1).ends_with("bytes"));
+    assert!(decode(TEXT.replace("min=0", "later=1").as_bytes(), usize::MAX).is_ok());
 }

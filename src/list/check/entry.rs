@@ -170,7 +170,11 @@ impl Checker<'_> {
         };
         match u8::try_from(*place.get_ref()) {
             Ok(number) if Topic::NUMBERS.contains(&number) => {
-                let encoding = choice(self.document, &self.table.encoding, &Encoding::NAMED)?;
+                let encoding = choice(
+                    self.document,
+                    &self.table.encoding,
+                    &Encoding::ALL.map(|own| (own.name(), own)),
+                )?;
                 Ok(Some(Topic { number, encoding }))
             }
             _ => self.refuse(

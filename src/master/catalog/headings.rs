@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 use crate::list::{Entry, Kind};
 use crate::wire::Type;
 
-/// Of those with one name, the least stands.
+/// The order of the fields ranks the headings of one name, and the first is exported: the fleet's
+/// before a device's, a counter before a gauge, and one with a description before one without.
 #[derive(Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Heading {
     pub(crate) name: String,

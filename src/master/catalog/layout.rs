@@ -1,27 +1,43 @@
 //! The entries that the master has for a device, and where each one's value comes from.
 
+use std::collections::{HashMap, HashSet};
 use std::fmt;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
+
+use parking_lot::Mutex;
 
 use super::families::{self, Family};
-use super::fetched::Catalog;
-use super::headings::{Author, Headings};
+use super::headings::{Author, Heading, Headings};
+use super::plan::{self, Packet, Packing};
+use super::store::Catalog;
 use super::{Source, Withheld};
 use crate::list::catalog::{Matcher, other_identifier};
-use crate::list::{EntryLabels, ExchangeList, Position};
-use crate::wire::extension::Revision;
+use crate::list::{Encoding, Entry, EntryLabels, ExchangeList, Position};
+use crate::master::fleet::{Device, Endpoint};
+use crate::wire::Index;
+use crate::wire::extension::{Mark, Revision};
 
-/// What is known of a device's own list.
+/// What a device has shown of its own list.
 #[derive(Clone, PartialEq)]
 pub(crate) enum Basis {
-    /// It has shown no mark, so the fleet's list is all there is.
+    /// It has shown no catalog, so the fleet's list is all there is.
     List,
+    /// It has shown no catalog, and another identifier than the fleet's list states.
+    OtherIdentifier,
     Catalog(Arc<Catalog>),
     /// It has a catalog that the master lacks, for this reason.
     NoCatalog(Arc<str>),
 }
 
-/// Devices with the same list in the fleet and the same basis share one.
+/// How a device's values arrive.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Transport {
+    Polls { reads_mark: bool },
+    Ulep,
+    Iot,
+}
+
+/// Devices with the same list in the fleet, the same basis and the same transport share one.
 pub(crate) struct Layout {
     /// The entries in effect, rows among them.
     pub(crate) list: Arc<ExchangeList>,
@@ -29,10 +45,12 @@ pub(crate) struct Layout {
     pub(crate) families: Box<[Family]>,
     /// The fleet's list, if it gives one.
     pub(crate) given: Option<Arc<ExchangeList>>,
+    transport: Transport,
     /// Laid out like `list`.
     sources: Box<[Source]>,
-    names: OnceLock<Box<[Arc<EntryName>]>>,
     disagreement: Option<String>,
+    names: OnceLock<Box<[Arc<EntryName>]>>,
+    packets: [OnceLock<Vec<Packet>>; Packing::COUNT],
 }
 
 /// What tells an entry's values from others. It may be kept for long, as it holds on to no catalog.
@@ -42,38 +60,130 @@ pub(crate) struct EntryName {
     pub(crate) unit: Option<String>,
 }
 
-impl Layout {
-    pub(super) fn new(given: Option<Arc<ExchangeList>>, basis: Basis, headings: &Headings) -> Self {
-        let uniform = |source| {
-            let list = given.clone().unwrap_or_else(|| Arc::new(ExchangeList::empty()));
-            let sources = vec![source; list.entries().len()];
-            (list, sources, None)
+/// Makes each layout once, for as long as a device has it.
+#[derive(Default)]
+pub(crate) struct Layouts {
+    made: Mutex<HashMap<LayoutKey, Weak<Layout>>>,
+    headings: Headings,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct LayoutKey {
+    /// The list's address, which no other can get while its layout lives.
+    given: Option<usize>,
+    transport: Transport,
+    basis: BasisKey,
+}
+
+/// A [`Basis`] that keeps no catalog alive.
+#[derive(PartialEq, Eq, Hash)]
+enum BasisKey {
+    List,
+    OtherIdentifier,
+    Catalog(Revision),
+    NoCatalog(Arc<str>),
+}
+
+impl Layouts {
+    pub(in crate::master) fn get(&self, device: &Device, basis: Basis) -> Arc<Layout> {
+        let transport = match device.endpoint {
+            Endpoint::Polled(_) => Transport::Polls { reads_mark: device.profile.uses_catalog },
+            Endpoint::Ulep { .. } => Transport::Ulep,
+            Endpoint::Iot { .. } => Transport::Iot,
         };
-        let (list, mut sources, disagreement) = match (&given, &basis) {
-            (_, Basis::List) => uniform(Source::Index),
-            (_, Basis::NoCatalog(_)) => uniform(Source::Withheld(Withheld::NoCatalog)),
-            (None, Basis::Catalog(catalog)) => {
-                let sources = catalog.list.positions().map(|(at, _)| Source::Catalog(at));
-                (Arc::clone(&catalog.list), sources.collect(), None)
-            }
-            (Some(given), Basis::Catalog(catalog)) => {
-                let matcher = Matcher::new(given, &catalog.list);
-                let list = matcher.list_with_rows();
-                let sources =
-                    list.entries().iter().map(|entry| matcher.find(entry).into()).collect();
-                let disagreement = matcher.disagreement(&list);
-                (Arc::new(list), sources, disagreement)
-            }
-        };
-        let author = if given.is_some() { Author::Fleet } else { Author::Device };
-        let families = families::of_list(&list, author, &mut sources, headings);
-        let (sources, names) = (sources.into(), OnceLock::new());
-        Self { list, basis, families, given, sources, names, disagreement }
+        self.share(device.given_list(), transport, basis)
     }
 
-    #[cfg(all(test, feature = "utp"))]
-    pub(crate) fn of(list: Arc<ExchangeList>) -> Self {
-        Self::new(Some(list), Basis::List, &Headings::default())
+    /// Gives `list` a say in the headings for as long as the layout is kept.
+    pub(crate) fn of_list(&self, list: &Arc<ExchangeList>) -> Arc<Layout> {
+        self.share(Some(list), Transport::Polls { reads_mark: true }, Basis::List)
+    }
+
+    /// The one TYPE and HELP that the series `name` has in every scrape.
+    pub(crate) fn heading(&self, name: &str) -> Option<Arc<Heading>> {
+        self.headings.settled(name)
+    }
+
+    pub(in crate::master) fn prune(&self) {
+        self.made.lock().retain(|_, layout| layout.strong_count() > 0);
+    }
+
+    fn share(
+        &self,
+        given: Option<&Arc<ExchangeList>>,
+        transport: Transport,
+        basis: Basis,
+    ) -> Arc<Layout> {
+        let key = LayoutKey {
+            given: given.map(|list| Arc::as_ptr(list).addr()),
+            transport,
+            basis: match &basis {
+                Basis::List => BasisKey::List,
+                Basis::OtherIdentifier => BasisKey::OtherIdentifier,
+                Basis::Catalog(catalog) => BasisKey::Catalog(catalog.revision),
+                Basis::NoCatalog(reason) => BasisKey::NoCatalog(Arc::clone(reason)),
+            },
+        };
+        let mut made = self.made.lock();
+        let known = made.entry(key).or_default();
+        known.upgrade().unwrap_or_else(|| {
+            let layout = Arc::new(Layout::new(given.cloned(), transport, basis, &self.headings));
+            *known = Arc::downgrade(&layout);
+            layout
+        })
+    }
+}
+
+impl Layout {
+    fn new(
+        given: Option<Arc<ExchangeList>>,
+        transport: Transport,
+        basis: Basis,
+        headings: &Headings,
+    ) -> Self {
+        let catalog = if let Basis::Catalog(catalog) = &basis { Some(&catalog.list) } else { None };
+        let matcher =
+            given.as_ref().zip(catalog).map(|(given, catalog)| Matcher::new(given, catalog));
+        let list = match (&given, &matcher, transport) {
+            (None, ..) => catalog.cloned().unwrap_or_else(|| Arc::new(ExchangeList::empty())),
+            (Some(given), _, Transport::Ulep | Transport::Iot) => Arc::new(with_templates(given)),
+            (Some(_), Some(matcher), _) => Arc::new(matcher.list_with_rows()),
+            (Some(given), None, _) => Arc::clone(given),
+        };
+        let is_link = matches!(transport, Transport::Ulep | Transport::Iot);
+        let has_rows = |entry: &Entry| {
+            given.as_ref().is_some_and(|given| given.template_of(entry.index()).is_some())
+        };
+        let source = |(position, entry): (Position, &Entry)| match (&basis, &matcher) {
+            _ if is_link && has_rows(entry) => Source::Withheld(Withheld::NoRows),
+            (Basis::List, _) => Source::Index,
+            (Basis::OtherIdentifier, _) => Source::Withheld(Withheld::Mismatch),
+            (Basis::NoCatalog(_), _) => Source::Withheld(Withheld::NoCatalog),
+            (Basis::Catalog(_), None) => Source::Catalog(position),
+            (Basis::Catalog(catalog), Some(matcher)) => match matcher.find(entry).into() {
+                Source::Catalog(found)
+                    if transport == Transport::Ulep
+                        && !has_same_topic(entry, catalog.list.at(found)) =>
+                {
+                    Source::Withheld(Withheld::Mismatch)
+                }
+                source => source,
+            },
+        };
+        let mut sources: Box<[_]> = list.positions().map(source).collect();
+        let compared = given.as_deref().filter(|_| is_link).unwrap_or(&list);
+        let disagreement =
+            matcher.and_then(|matcher| matcher.disagreement(compared)).or_else(|| {
+                let mismatch = sources
+                    .iter()
+                    .position(|&source| source == Source::Withheld(Withheld::Mismatch));
+                let entry = list.at(Position(mismatch.filter(|_| catalog.is_some())?));
+                Some(format!("`{}` has another topic, encoding or type on the device", entry.id()))
+            });
+        let author = if given.is_some() { Author::Fleet } else { Author::Device };
+        let families = families::of_list(&list, author, &mut sources, headings);
+        let (names, packets) = Default::default();
+        Self { list, basis, families, given, transport, sources, disagreement, names, packets }
     }
 
     pub(crate) fn source(&self, position: Position) -> Source {
@@ -87,6 +197,21 @@ impl Layout {
         })
     }
 
+    /// The requests of a poll. There are none if the device's values are all withheld.
+    pub(in crate::master) fn packets(&self, packing: Packing) -> &[Packet] {
+        self.packets[packing as usize].get_or_init(|| match &self.basis {
+            Basis::List => {
+                let identifier = self.list.stated_identifier().map(|_| Index::IDENTIFIER);
+                let mark = (self.transport == Transport::Polls { reads_mark: true })
+                    .then_some(Mark::INDEX);
+                let identity: Vec<_> = identifier.into_iter().chain(mark).collect();
+                plan::plain_reads(&self.list, &identity, packing)
+            }
+            Basis::Catalog(catalog) => plan::long_reads(&self.list, &self.sources, &catalog.list),
+            Basis::OtherIdentifier | Basis::NoCatalog(_) => Vec::new(),
+        })
+    }
+
     pub(crate) fn catalog(&self) -> Option<&ExchangeList> {
         let Basis::Catalog(catalog) = &self.basis else { return None };
         Some(&catalog.list)
@@ -96,10 +221,6 @@ impl Layout {
     pub(crate) fn catalog_of(&self, revision: Revision) -> Option<&ExchangeList> {
         let Basis::Catalog(catalog) = &self.basis else { return None };
         (catalog.revision == revision).then_some(&catalog.list)
-    }
-
-    pub(crate) fn has_mark(&self) -> bool {
-        !matches!(self.basis, Basis::List)
     }
 
     /// Why the master lacks the device's catalog.
@@ -115,13 +236,12 @@ impl Layout {
 
     /// How the fleet's list disagrees with a device whose index 2 is `identifier`.
     pub(crate) fn disagreement(&self, identifier: &str) -> Option<String> {
-        if self.catalog().is_some() {
-            return self.disagreement.clone();
+        match self.basis {
+            Basis::OtherIdentifier => {
+                Some(other_identifier(self.given.as_ref()?.identifier(), identifier))
+            }
+            _ => self.disagreement.clone(),
         }
-        let stated = self.given.as_ref()?.stated_identifier()?;
-        // XTEA's padding takes a last string's spaces with it.
-        (!identifier.is_empty() && stated.trim_end() != identifier.trim_end())
-            .then(|| other_identifier(stated, identifier))
     }
 
     pub(crate) fn name_of(&self, position: Position) -> &Arc<EntryName> {
@@ -132,6 +252,24 @@ impl Layout {
         });
         &self.names.get_or_init(|| names.map(Arc::new).collect())[position.0]
     }
+}
+
+/// A link carries no rows. Each entry that has them stands as a plain one, to give that reason.
+fn with_templates(given: &ExchangeList) -> ExchangeList {
+    let mut ids = HashSet::new();
+    given.with_entries(
+        given
+            .all_positions()
+            .map(|(_, entry)| entry)
+            .filter(|entry| ids.insert(entry.id()))
+            .cloned(),
+    )
+}
+
+/// ULEP names an entry by its topic alone, and a binary number says nothing of its type.
+fn has_same_topic(entry: &Entry, found: &Entry) -> bool {
+    let is_binary = entry.topic.is_some_and(|topic| topic.encoding != Encoding::Text);
+    entry.topic.is_none() || entry.topic == found.topic && (!is_binary || entry.ty() == found.ty())
 }
 
 impl fmt::Debug for Layout {

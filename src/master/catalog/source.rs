@@ -27,10 +27,12 @@ impl From<Match> for Source {
 pub(crate) enum Withheld {
     #[error("the device has no such entry")]
     NotFound,
-    #[error("the device's catalog has something else in its place")]
+    #[error("the device has something else in its place")]
     Mismatch,
     #[error("its series is the master's or another entry's")]
     SeriesTaken,
     #[error("the master lacks the device's catalog")]
     NoCatalog,
+    #[error("it has rows, which only polls carry")]
+    NoRows,
 }

@@ -1,35 +1,34 @@
 //! The `[catalogs]` table.
 
-use serde::Deserialize;
+use serde::de::{Error, IgnoredAny};
+use serde::{Deserialize, Deserializer};
 
-use crate::list::catalog::Limits;
-use crate::master::fleet::{CatalogLimits, CatalogSize};
+use crate::master::fleet::CatalogLimits;
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case", expecting = "a [catalogs] table")]
 pub(super) struct CatalogsTable {
-    max_entries: Option<usize>,
-    max_labels: Option<usize>,
     max_bytes: Option<usize>,
-    max_total_entries: Option<usize>,
-    max_total_labels: Option<usize>,
     max_total_bytes: Option<usize>,
+    #[serde(default, rename = "max-entries", deserialize_with = "refuse_removed")]
+    #[serde(alias = "max-labels", alias = "max-total-entries", alias = "max-total-labels")]
+    _removed: (),
 }
 
 impl CatalogsTable {
     pub(super) fn limits(&self) -> CatalogLimits {
         let CatalogLimits { each, total } = CatalogLimits::default();
         CatalogLimits {
-            each: Limits {
-                entries: self.max_entries.unwrap_or(each.entries),
-                labels: self.max_labels.unwrap_or(each.labels),
-                bytes: self.max_bytes.unwrap_or(each.bytes),
-            },
-            total: CatalogSize {
-                entries: self.max_total_entries.unwrap_or(total.entries),
-                labels: self.max_total_labels.unwrap_or(total.labels),
-                bytes: self.max_total_bytes.unwrap_or(total.bytes),
-            },
+            each: self.max_bytes.unwrap_or(each),
+            total: self.max_total_bytes.unwrap_or(total),
         }
     }
+}
+
+fn refuse_removed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<(), D::Error> {
+    IgnoredAny::deserialize(deserializer)?;
+    Err(D::Error::custom(
+        "catalogs are limited by size alone: delete this key, and set `max-bytes` and \
+         `max-total-bytes`, where an entry counts 200 bytes more than its text",
+    ))
 }

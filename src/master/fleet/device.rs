@@ -25,6 +25,13 @@ impl Device {
         Some(&self.list).filter(|list| ***list != ExchangeList::empty())
     }
 
+    /// Whether only its labels can differ. Equal lists must be one copy by now.
+    pub(crate) fn is_read_like(&self, other: &Self) -> bool {
+        let has_same_list = Arc::ptr_eq(&self.list, &other.list)
+            || self.given_list().or(other.given_list()).is_none();
+        has_same_list && self.endpoint == other.endpoint && self.profile == other.profile
+    }
+
     /// Where to poll it, unless it dials in.
     pub(crate) fn address(&self) -> Option<&Address> {
         match &self.endpoint {

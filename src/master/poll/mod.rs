@@ -1,19 +1,13 @@
-//! Polling: whom to ask when, and for what.
+//! The schedule and the loop that drive all devices. They decide nothing about a single one.
 
-mod capacity;
-mod in_progress;
-mod lookups;
-mod plan;
-mod polled;
 mod poller;
-mod resolver;
-mod route;
 mod runner;
 mod schedule;
 #[cfg(test)]
 mod simulation;
-mod tag;
 mod telemetry;
-mod writes;
+#[cfg(test)]
+mod tests;
 
+pub(super) use poller::Poller;
 pub(super) use runner::{Message, run};

@@ -2,48 +2,46 @@
 
 use std::io;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::Sleep;
 
-use super::capacity;
 use super::poller::Poller;
+use super::telemetry::check_capacity;
 use crate::client::Transport;
-use crate::master::readings::{Now, Readings};
-use crate::master::{Fleet, WriteOrder};
-
-const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+use crate::master::WriteOrder;
+use crate::master::device::{ConnectionId, Event, LinkEvent};
+use crate::master::fleet::{Change, DeviceId, Members};
+use crate::master::readings::Now;
 
 pub(in crate::master) enum Message {
-    Reload(Box<Fleet>, oneshot::Sender<()>),
-    Write(Arc<str>, Box<WriteOrder>),
+    Fleet((Members, Vec<Change>), oneshot::Sender<()>),
+    Write(DeviceId, Box<WriteOrder>),
+    Link(DeviceId, ConnectionId, LinkEvent),
     Ping(oneshot::Sender<()>),
 }
 
 /// Polls until `messages` closes.
 pub(in crate::master) async fn run(
+    mut poller: Poller,
     mut transport: Transport,
-    readings: Arc<Readings>,
     mut messages: mpsc::Receiver<Message>,
 ) -> io::Result<()> {
-    capacity::check(&readings.fleet_state().fleet, transport.receive_capacity());
-    let mut poller = Poller::new(Instant::now(), readings, transport.transactions());
+    check_capacity(&poller.readings.fleet_state().fleet, transport.receive_capacity());
     let mut lookups = JoinSet::new();
     let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
     loop {
         let now = Now::read();
         poller.advance(now);
-        let errors = transport.transmit(Instant::now(), &mut poller.transactions);
+        let errors = transport.transmit(Instant::now(), &mut poller.services.transactions);
         poller.telemetry.count_send_errors(errors);
-        while let Some(address) = poller.names.next_lookup(now.instant) {
+        while let Some(address) = poller.services.names.next_lookup(now.instant) {
             lookups.spawn(async move {
                 (address.resolve().await.map_err(|error| error.to_string()), address)
             });
         }
-        let wake = poller.next_wake().unwrap_or(now.instant + LONGEST_SLEEP);
 
         tokio::select! {
             inbox = transport.receive(None) => {
@@ -51,15 +49,16 @@ pub(in crate::master) async fn run(
                 poller.telemetry.kernel_drops.increment(inbox.kernel_drops.into());
                 inbox.datagrams().for_each(|(route, datagram)| poller.handle_datagram(now, route.peer, datagram));
             }
-            () = wait(timer.as_mut(), now.instant, wake) => {}
+            () = wait(timer.as_mut(), now.instant, poller.next_wake()) => {}
             Some(Ok((found, address))) = lookups.join_next() => poller.handle_lookup(Now::read(), &address, found),
             message = messages.recv() => match message {
-                Some(Message::Reload(fleet, done)) => {
-                    capacity::check(&fleet, transport.receive_capacity());
-                    poller.reload(Now::read(), *fleet);
+                Some(Message::Fleet(changes, done)) => {
+                    check_capacity(&changes.0.fleet, transport.receive_capacity());
+                    poller.change_fleet(Now::read(), changes);
                     let _ = done.send(());
                 }
-                Some(Message::Write(device, order)) => poller.write(Now::read(), &device, *order),
+                Some(Message::Write(device, order)) => poller.write(Now::read(), device, order),
+                Some(Message::Link(device, connection, event)) => poller.handle(Now::read(), device, Event::Link(connection, event)),
                 Some(Message::Ping(done)) => drop(done.send(())),
                 None => return Ok(()),
             },

@@ -1,21 +1,21 @@
-//! The poller's own metrics and its rate-limited log lines.
+//! The poller's own metrics and its warnings.
 
 use std::net::SocketAddr;
 use std::time::Instant;
 
 use ::metrics::{Counter, Gauge, Histogram, counter, describe_counter};
 
-use crate::client::{DiscardReason, SendErrors};
+use crate::client::{DiscardReason, REQUESTS_PER_SECOND, RESERVATION_TIME, SendErrors};
+use crate::master::fleet::{Device, Fleet};
 use crate::process::metrics;
 use crate::process::throttle::LogThrottle;
+use crate::wire::MAX_ELEMENTS;
 
 const DROPPED: &str = "marathontp_master_dropped_answers_total";
 const SEND_ERRORS: &str = "marathontp_master_send_errors_total";
 
 pub(super) struct Telemetry {
-    pub(super) round_trip: Histogram,
     pub(super) schedule_lag: Histogram,
-    pub(super) skipped_ticks: Counter,
     pub(super) kernel_drops: Counter,
     pub(super) devices: Gauge,
     buffer_full: Counter,
@@ -29,17 +29,9 @@ impl Telemetry {
         counter!(DROPPED, "reason" => DiscardReason::Unexpected.label()).increment(0);
         describe_counter!(SEND_ERRORS, "Sends that the kernel turned down, by reason");
         Self {
-            round_trip: metrics::histogram(
-                "marathontp_master_rtt_seconds",
-                "Round trips of requests answered at their first attempt",
-            ),
             schedule_lag: metrics::histogram(
                 "marathontp_master_schedule_lag_seconds",
                 "How late each batch of polls began",
-            ),
-            skipped_ticks: metrics::counter(
-                "marathontp_master_skipped_ticks_total",
-                "Polls not made because the last had not ended or the master was late",
             ),
             kernel_drops: metrics::counter(
                 "marathontp_master_kernel_drops_total",
@@ -67,5 +59,28 @@ impl Telemetry {
         {
             tracing::warn!("dropped a datagram from {sender}: {reason}{skipped}");
         }
+    }
+}
+
+/// Warns of a fleet that asks for more than the poller can carry. `receive_capacity` is how
+/// many answers the receive buffer holds.
+pub(super) fn check_capacity(fleet: &Fleet, receive_capacity: usize) {
+    let polled = || fleet.devices.iter().filter(|device| device.address().is_some());
+    let polls_per_second = |device: &Device| device.profile.interval.as_secs_f64().recip();
+
+    let reservations = polled().map(polls_per_second).sum::<f64>() * RESERVATION_TIME.as_secs_f64();
+    if reservations * 2.0 > receive_capacity as f64 {
+        tracing::warn!(
+            "the receive buffer holds {receive_capacity} answers, which may slow this fleet's polls: raise net.core.rmem_max to 4194304"
+        );
+    }
+
+    let requests = |device: &Device| device.list.entries().len().div_ceil(MAX_ELEMENTS).max(1);
+    let sharing = polled().filter(|device| device.profile.settings.accept_any_source);
+    let rate: f64 = sharing.map(|device| polls_per_second(device) * requests(device) as f64).sum();
+    if rate > REQUESTS_PER_SECOND as f64 {
+        tracing::warn!(
+            "devices with accept-any-source share {REQUESTS_PER_SECOND} requests a second, and these need {rate:.0}: lengthen their interval, or use shards"
+        );
     }
 }

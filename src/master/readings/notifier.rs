@@ -37,14 +37,14 @@ pub(crate) trait Observer: Send + Sync {
     fn observe(&self, now: Now, device: &Device, change: StatusChange<'_>);
 }
 
-pub(super) struct Notifier {
+pub(crate) struct Notifier {
     observer: Option<Arc<dyn Observer>>,
     health_log: Mutex<LogThrottle>,
     rival_log: Mutex<LogThrottle>,
 }
 
 impl Notifier {
-    pub(super) fn new(observer: Option<Arc<dyn Observer>>) -> Self {
+    pub(crate) fn new(observer: Option<Arc<dyn Observer>>) -> Self {
         // A site that fails is logged whole; a fleet that flaps is not.
         let health_log = Mutex::new(LogThrottle::new(200, Duration::from_secs(1)));
         Self { observer, health_log, rival_log: Mutex::default() }
@@ -72,7 +72,7 @@ impl Notifier {
         }
     }
 
-    pub(super) fn log_rivals(&self, now: Now, device: &Device, [one, other]: [SocketAddr; 2]) {
+    pub(crate) fn log_rivals(&self, now: Now, device: &Device, [one, other]: [SocketAddr; 2]) {
         if let Some(skipped) = self.rival_log.lock().admit(now.instant) {
             tracing::warn!(
                 "two devices seem to dial in as {}: {one} and {other} keep replacing each other; \

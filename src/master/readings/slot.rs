@@ -1,5 +1,6 @@
 //! An entry's value, or why it has none.
 
+use crate::client::Miscounted;
 use crate::list::{Entry, Kind};
 use crate::master::catalog::Withheld;
 use crate::wire::{Code, NoValue, Reading, Type, Value, ValueError};
@@ -17,6 +18,8 @@ pub(crate) enum EntryError {
     NotReported,
     #[error("the device sent a negative number for a counter")]
     Negative,
+    #[error(transparent)]
+    Miscounted(#[from] Miscounted),
     #[error(transparent)]
     Withheld(#[from] Withheld),
 }
@@ -43,13 +46,14 @@ impl EntryError {
             Self::Device(NoValue::Code(_) | NoValue::UnknownCode) => "unknown_code",
             Self::Device(NoValue::Nil) => "nil",
             Self::Device(NoValue::Invalid(_, ValueError::NotFinite)) => "not_finite",
-            Self::Device(NoValue::Invalid(..)) => "bad_value",
+            Self::Device(NoValue::Invalid(..)) | Self::Miscounted(_) => "bad_value",
             Self::Device(NoValue::UnknownType) | Self::WrongType(_) => "wrong_type",
             Self::NotReported => "not_reported",
             Self::Negative => "negative",
             Self::Withheld(Withheld::Mismatch) => "mismatch",
             Self::Withheld(Withheld::SeriesTaken) => "series_taken",
             Self::Withheld(Withheld::NoCatalog) => "no_catalog",
+            Self::Withheld(Withheld::NoRows) => "no_rows",
         }
     }
 }

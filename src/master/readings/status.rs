@@ -1,14 +1,16 @@
 //! What is known about one device.
 
+use std::num::NonZeroU64;
 use std::sync::Arc;
+use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
-use super::identity::Identity;
+use super::identity::{Identity, IdentityPart};
 use super::rtt_history::RoundTrip;
 use super::slot::EntryError;
-use super::timestamp::Timestamp;
 use super::values::Values;
 use crate::list::{Entry, Position};
-use crate::master::catalog::Layout;
+use crate::master::catalog::{Basis, Layout, Layouts};
+use crate::master::fleet::Device;
 use crate::wire::Index;
 
 #[derive(Clone, Debug)]
@@ -17,6 +19,8 @@ pub(crate) struct Status {
     pub(crate) layout: Arc<Layout>,
     /// Laid out like the layout's list, and empty unless it is up.
     pub(crate) values: Values,
+    /// When it turns [overdue](Health::Overdue), unless the device is heard from again.
+    pub(crate) fresh_until: Option<Instant>,
     pub(crate) identity: Identity,
     pub(crate) statistics: Statistics,
     pub(crate) counts: Counts,
@@ -25,11 +29,21 @@ pub(crate) struct Status {
 }
 
 impl Status {
-    pub(super) fn new(layout: Arc<Layout>, health: Health, identity: Identity) -> Self {
+    /// Of a device that has not been heard from.
+    pub(crate) fn new(device: &Device, layouts: &Layouts) -> Self {
+        let mut identity = Identity::default();
+        let health = match device.address() {
+            Some(address) => {
+                identity.set(IdentityPart::Address, &address.to_string());
+                Health::Unknown
+            }
+            None => Health::Down(DownCause::NotConnected, Arc::new("it has not dialled in".into())),
+        };
         Self {
             health,
-            layout,
+            layout: layouts.get(device, Basis::List),
             values: Values::default(),
+            fresh_until: None,
             identity,
             statistics: Statistics::default(),
             counts: Counts::default(),
@@ -38,32 +52,9 @@ impl Status {
         }
     }
 
-    /// Changes to `layout`. Each entry keeps the value that stood where `old_position` says.
-    pub(super) fn change_layout(
-        &mut self,
-        layout: Arc<Layout>,
-        old_position: impl Fn(&Entry) -> Option<Position>,
-    ) {
-        self.layout = layout;
-        if self.health != Health::Up {
-            return;
-        }
-        let carried = self.layout.list.entries().iter().map(|entry| {
-            let old = old_position(entry).and_then(|position| self.values.get(position));
-            old.unwrap_or(Err(EntryError::NotReported))
-        });
-        self.values = carried.collect();
-    }
-
-    /// Reads from its start to its end, for the cache's sake.
-    pub(crate) fn prefetch(&self) -> impl Sized {
-        (
-            self.health == Health::Up,
-            self.values.len(),
-            self.counts.polls,
-            self.last_success,
-            self.round_trip,
-        )
+    /// Drops all that only a live device has.
+    pub(super) fn clear(&mut self) {
+        (self.values, self.fresh_until, self.statistics, self.round_trip) = Default::default();
     }
 
     /// Why the entry at `position` has no value, unless it needs none.
@@ -89,9 +80,11 @@ impl Status {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Health {
-    /// Its first poll has not ended, or the first since a change is overdue.
+    /// Its first poll has not ended.
     Unknown,
     Up,
+    /// It was up, but the master should have had news of it long ago.
+    Overdue,
     /// With the details, for people, behind a thin pointer.
     Down(DownCause, Arc<String>),
 }
@@ -106,16 +99,18 @@ pub(crate) enum DownCause {
     NotConnected,
 }
 
-impl DownCause {
+impl Health {
     /// The `reason` label of `marathontp_down_reason`.
-    pub(crate) const fn label(self) -> &'static str {
-        match self {
-            Self::NoAnswer => "no_answer",
-            Self::NameNotResolved => "name_not_resolved",
-            Self::KeyNeeded => "key_needed",
-            Self::WrongKey => "wrong_key",
-            Self::NotConnected => "not_connected",
-        }
+    pub(crate) const fn cause(&self) -> Option<&'static str> {
+        Some(match self {
+            Self::Unknown | Self::Up => return None,
+            Self::Overdue => "overdue",
+            Self::Down(DownCause::NoAnswer, _) => "no_answer",
+            Self::Down(DownCause::NameNotResolved, _) => "name_not_resolved",
+            Self::Down(DownCause::KeyNeeded, _) => "key_needed",
+            Self::Down(DownCause::WrongKey, _) => "wrong_key",
+            Self::Down(DownCause::NotConnected, _) => "not_connected",
+        })
     }
 }
 
@@ -170,5 +165,22 @@ impl Statistics {
         self.counts[statistic as usize] = count.unwrap_or(0);
         self.known &= !(1 << statistic as u8);
         self.known |= u8::from(count.is_some()) << statistic as u8;
+    }
+}
+
+/// Milliseconds since 1970, in half the memory of a `SystemTime`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Timestamp(NonZeroU64);
+
+impl Timestamp {
+    pub(crate) fn seconds(self) -> f64 {
+        self.0.get() as f64 / 1000.0
+    }
+}
+
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        let millis = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
+        Self(NonZeroU64::new(millis.try_into().unwrap_or(u64::MAX)).unwrap_or(NonZeroU64::MIN))
     }
 }

@@ -23,20 +23,12 @@ enum Packed {
 }
 
 impl Values {
-    pub(crate) fn len(&self) -> usize {
-        self.0.len()
-    }
-
     pub(crate) fn get(&self, position: Position) -> Option<Slot<'_>> {
         self.0.get(position.0).map(Packed::slot)
     }
 
     pub(crate) fn value(&self, position: Position) -> Option<Value<'_>> {
         self.get(position)?.ok()
-    }
-
-    pub(crate) fn is_absent(&self, position: Position) -> bool {
-        matches!(self.0.get(position.0), None | Some(Packed::Error(_)))
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = Slot<'_>> {
@@ -48,11 +40,6 @@ impl Values {
             Packed::Error(error) => Some((Position(at), *error)),
             _ => None,
         })
-    }
-
-    /// Reads the first few cache lines. The processor sees the rest coming.
-    pub(crate) fn prefetch(&self) -> impl Sized {
-        [0, 4, 8].map(|at| self.is_absent(Position(at)))
     }
 
     /// Does nothing past the end.

@@ -1,8 +1,8 @@
-//! Finds devices in the fleet's networks, and keeps them in the fleet.
+//! Looks for devices in the fleet's networks.
 
-mod roster;
+mod progress;
 mod sweeper;
-#[cfg(test)]
-mod tests;
 
+#[cfg(test)]
+pub(super) use self::progress::Sweeps;
 pub(crate) use self::sweeper::Sweeper;

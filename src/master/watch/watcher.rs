@@ -17,7 +17,6 @@ use crate::master::config::{
 };
 use crate::master::fleet::Fleet;
 use crate::master::handle::Master;
-use crate::master::sweep::Sweeper;
 use crate::process::OwnMetrics;
 
 /// How long a start or a reload waits for a service that has never answered.
@@ -27,7 +26,6 @@ const WAIT_FOR_FIRST_ANSWER: Duration = Duration::from_secs(3);
 pub(crate) struct Watcher<'a> {
     source: FleetSource,
     master: &'a Master,
-    sweeper: &'a Sweeper,
     own: OwnMetrics,
     /// It is held while the fleet is replaced.
     running: Mutex<Running>,
@@ -57,7 +55,6 @@ impl<'a> Watcher<'a> {
         source: FleetSource,
         configuration: Configuration,
         master: &'a Master,
-        sweeper: &'a Sweeper,
         own: OwnMetrics,
     ) -> Self {
         let running = Running {
@@ -66,7 +63,7 @@ impl<'a> Watcher<'a> {
             reloads: 0,
             warnings: Warnings::default(),
         };
-        Self { source, master, sweeper, own, running: Mutex::new(running), reloaded: Notify::new() }
+        Self { source, master, own, running: Mutex::new(running), reloaded: Notify::new() }
     }
 
     /// Reads all files again, for a master that serves HTTP at `address`, and gives what `describe`
@@ -104,7 +101,7 @@ impl<'a> Watcher<'a> {
         for key in fleet.keep_sockets_of(&self.master.readings.fleet_state().fleet) {
             tracing::warn!("the change to {key} takes a restart");
         }
-        self.sweeper.reload(fleet).await;
+        self.master.reload(fleet).await;
         let earlier = std::mem::take(&mut running.health).into_values().collect();
         running.health = health_of(&configuration, earlier, &self.own);
         running.replace(configuration);
@@ -148,7 +145,7 @@ impl<'a> Watcher<'a> {
             let update = in_background(move || configuration.updated(place, findings)).await;
             if let Some(mut fleet) = update.fleet {
                 fleet.keep_sockets_of(&self.master.readings.fleet_state().fleet);
-                self.sweeper.update(fleet).await;
+                self.master.update(fleet).await;
                 update
                     .warnings
                     .since(&running.warnings)

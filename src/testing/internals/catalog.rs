@@ -1,24 +1,21 @@
 //! What must hold for anything that a device sends as its catalog or as an answer about it.
 
-use crate::list::catalog::{Catalog, Limits, decode};
+use crate::list::catalog::{Catalog, decode};
 use crate::wire::extension::{CatalogPage, LongRead, Mark, Query};
 use crate::wire::{Command, Type};
 
-const LIMITS: Limits = Limits { entries: 64, labels: 4, bytes: 16 << 10 };
+const LIMIT: usize = 16 << 10;
 
-/// A catalog that is taken keeps to its limits, and says the same once it is written again. The
+/// A catalog that is taken keeps to its limit, and says the same once it is written again. The
 /// values of a long read come back as they were.
 pub fn catalog(data: &[u8]) {
-    if let Ok((list, size)) = decode(data, LIMITS) {
-        assert!(list.len() <= LIMITS.entries && size <= LIMITS.bytes);
+    if let Ok((list, size)) = decode(data, LIMIT) {
+        assert!(size <= LIMIT);
         let written = Catalog::new(&list, &[]).expect("no entry has the mark's index");
         assert!(
             written.text.bytes().all(|byte| byte.is_ascii_graphic() && !b"{}:".contains(&byte))
         );
-        assert_eq!(
-            decode(written.text.as_bytes(), Limits::WIDEST).map(|(again, _)| again),
-            Ok(list)
-        );
+        assert_eq!(decode(written.text.as_bytes(), usize::MAX).map(|(again, _)| again), Ok(list));
     }
     if let Ok(answer) = LongRead::parse(data) {
         for (field, ty) in answer.fields().flat_map(|field| Type::ALL.map(|ty| (field, ty))) {

@@ -10,7 +10,7 @@ use crate::export::exposition::{Cursor, Exposition};
 use crate::export::stream::Progress;
 use crate::input::Document;
 use crate::list::ExchangeList;
-use crate::master::readings::{Now, Readings};
+use crate::master::readings::{FleetState, Now};
 use crate::master::{Fleet, Shard};
 
 static LIST: LazyLock<Arc<ExchangeList>> =
@@ -52,7 +52,7 @@ impl Answering {
 }
 
 /// A master's readings of live devices with the list `pump-station`.
-pub struct Scraping(Readings);
+pub struct Scraping(Arc<FleetState>);
 
 impl Scraping {
     /// With so many devices.
@@ -61,8 +61,7 @@ impl Scraping {
         let text = String::from("[defaults]\nlist = 'pump-station'\nlabels = { site = 'north' }\n");
         let text = (0..devices).map(table).fold(text, |text, table| text + &table);
         let fleet = Fleet::from_document(&Document::new(Path::new("fleet"), text), Shard::WHOLE);
-        let readings = Readings::new(fleet.expect("it is valid"), None);
-        let fleet_state = readings.fleet_state();
+        let fleet_state = FleetState::unpolled(fleet.expect("it is valid"));
         for (index, _) in fleet_state.devices() {
             fleet_state.update(index, Now::read(), |update| {
                 update.up();
@@ -74,13 +73,12 @@ impl Scraping {
                 }
             });
         }
-        Self(readings)
+        Self(fleet_state)
     }
 
     /// Writes all device series, and says how many bytes they took.
     pub fn scrape(&self) -> usize {
-        let (exposition, mut cursor) =
-            (Exposition::of_all(self.0.fleet_state()), Cursor::default());
+        let (exposition, mut cursor) = (Exposition::of_all(Arc::clone(&self.0)), Cursor::default());
         let (mut chunk, mut bytes) = (Vec::new(), 0);
         while let Progress::More = exposition.write(&mut cursor, &mut chunk) {
             bytes += chunk.len();

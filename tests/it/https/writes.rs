@@ -58,8 +58,12 @@ fn a_write_is_not_repeated_once_its_caller_has_hung_up_on_tls() {
     for says_goodbye in [false, true] {
         let (site, mute) = (Site::new(), UdpSocket::bind("127.0.0.1:0").unwrap());
         mute.set_read_timeout(Some(PATIENCE)).unwrap();
-        let master =
-            master_of(&site, mute.local_addr().unwrap(), "interval = '1s'\nretries = 1", "");
+        let master = master_of(
+            &site,
+            mute.local_addr().unwrap(),
+            "interval = '1s'\nretries = 1\ncatalog = false",
+            "",
+        );
         let is_write = || {
             let mut datagram = [0; 200];
             let length = mute.recv(&mut datagram).unwrap();

@@ -5,24 +5,24 @@ use std::net::TcpStream;
 
 use crate::support::*;
 
-const KEY: &str = "sixteen-byte-key";
+pub const KEY: &str = "sixteen-byte-key";
 
-struct Link {
-    protocol: &'static str,
+pub struct Link {
+    pub protocol: &'static str,
     /// The start of its table in the fleet file.
-    table: &'static str,
-    device: &'static str,
+    pub table: &'static str,
+    pub device: &'static str,
     /// The agent's flags, with words in capitals for the master's address, its id and its key.
-    flags: &'static str,
+    pub flags: &'static str,
 }
 
-const ULEP: Link = Link {
+pub const ULEP: Link = Link {
     protocol: "ULEP",
     table: "[ulep]\nkey-file = 'key'",
     device: "ulep-id = 1",
     flags: "--ulep MASTER --ulep-id ID --ulep-key-file KEY",
 };
-const IOT: Link = Link {
+pub const IOT: Link = Link {
     protocol: "IoT Protocol",
     table: "[iot]",
     device: "iot-key-file = 'key'",

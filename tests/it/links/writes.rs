@@ -1,6 +1,6 @@
 //! Writes that wait on a link, with the test as its other end.
 
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use crate::support::*;
@@ -14,7 +14,7 @@ fn receive<const N: usize>(stream: &mut TcpStream) -> [u8; N] {
     bytes
 }
 
-/// A ULEP device that has not acknowledged one write, so that eight more wait at the master.
+/// A ULEP device that has not acknowledged one write, so that 32 more wait at the master.
 struct Backlog {
     site: Site,
     master: Master,
@@ -39,8 +39,9 @@ impl Backlog {
         let line = format!("marathontp write --via {} --token-file token pump a=7", master.url);
         let sent = site.spawn(&line);
         assert_eq!(&receive(&mut device), b"\x41\x00\x017");
-        let mut waiting: Vec<_> = (0..9).map(|_| site.spawn(&line)).collect();
-        let is_refused = |write: &Process| (write.output() + &write.log()).contains("too many");
+        let mut waiting: Vec<_> = (0..33).map(|_| site.spawn(&line)).collect();
+        let is_refused =
+            |write: &Process| (write.output() + &write.log()).contains("32 writes are waiting");
         waiting.remove(until("a full queue", || waiting.iter().position(is_refused)));
         Self { site, master, device, sent, waiting }
     }
@@ -59,7 +60,11 @@ fn writes_that_wait_do_not_go_to_the_topic_that_a_reload_took_from_their_entry()
     let Backlog { site, master, mut device, waiting, sent: _sent } = Backlog::new();
     site.list(&[("a", "byte", "topic = 2\naccess = 'read-write'"), ("b", "byte", "topic = 1")]);
     master.process.reload();
-    assert_eq!(receive(&mut device), [0xC0], "DISCONNECT, and no write");
+    assert_eq!(
+        device.read(&mut [0]).unwrap_err().kind(),
+        ErrorKind::ConnectionReset,
+        "and no write"
+    );
     waiting.into_iter().for_each(|write| write.finish().fails(1, &["not sent"]));
 }
 

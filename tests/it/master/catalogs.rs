@@ -114,14 +114,14 @@ fn a_device_with_no_list_and_a_refused_catalog_says_why() {
     let site = Site::new();
     let keys = "access = 'read-write'\nvalue = 0";
     let agent = site.list(&[("x", "byte", keys), ("y", "byte", keys)]).agent("list.toml");
-    let settings = "write-token-file = 'token'\n[catalogs]\nmax-entries = 1\n";
+    let settings = "write-token-file = 'token'\n[catalogs]\nmax-bytes = 400\n";
     let master =
         site.write("token", "letmein").master(&(settings.to_owned() + &device("a", &agent, "")));
     let error = r#"entry_error{device="a",entry="",reason="no_catalog"}"#;
     assert_eq!(master.until("up", 1).sum(error), Some(1.0));
-    site.write_via(&master, "a x=1").fails(2, &["limit of 1 entries"]);
+    site.write_via(&master, "a x=1").fails(2, &["limit of 400 bytes"]);
 
-    site.write("fleet.toml", site.read("fleet.toml").replace("max-entries = 1", ""));
+    site.write("fleet.toml", site.read("fleet.toml").replace("max-bytes = 400", ""));
     master.process.reload();
     assert_eq!(master.until("x", 0).sum("entry_error"), None);
 }
@@ -132,9 +132,21 @@ fn a_catalog_gets_the_room_of_the_one_that_it_replaces() {
     let list = |names: [&str; 2]| site.list(&names.map(|name| (name, "byte", "value = 1")));
     let agent = list(["old_a", "old_b"]).agent("list.toml");
     let master =
-        site.master(&format!("[catalogs]\nmax-total-entries = 3\n{}", device("a", &agent, "")));
+        site.master(&format!("[catalogs]\nmax-total-bytes = 700\n{}", device("a", &agent, "")));
     master.until("old_a", 1);
     list(["new_a", "new_b"]);
     agent.process.reload();
     master.until("new_a", 1);
+}
+
+#[test]
+fn the_limits_that_are_gone_are_refused_with_what_takes_their_place() {
+    for key in ["max-entries", "max-labels", "max-total-entries", "max-total-labels"] {
+        let site = Site::new();
+        site.write(
+            "fleet.toml",
+            format!("[catalogs]\n{key} = 5\n[[device]]\nname = 'a'\naddress = 'h'"),
+        );
+        site.run("marathontp check fleet.toml").fails(2, &["delete this key", "`max-bytes`"]);
+    }
 }

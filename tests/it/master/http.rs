@@ -49,7 +49,9 @@ fn stalled_scrapers_and_idle_connections_hold_up_nobody() {
     let site = Site::new();
     let (simulator, _) = site.simulate(8000, "--interval 1s");
     let master = site.master(&simulator.output());
-    let polls = master.until("up", 8000).sum("polls_total").unwrap();
+    // On a busy machine, some of so many devices may be overdue at any moment.
+    let scrape = master.until_that("most devices", |scrape| scrape.sum("up") > Some(6000.0));
+    let polls = scrape.sum("polls_total").unwrap();
     let mut stalled: Vec<_> =
         (0..12).map(|_| request(&master, "GET /metrics HTTP/1.1\r\n\r\n")).collect();
     assert!(stalled.iter_mut().all(|stream| response_head(stream).contains("chunked")));

@@ -40,14 +40,14 @@ fn a_change_to_an_inventory_reads_no_other_file() {
     let site = Site::new();
     let agent = site.agent("pump-station");
     let group = |name| group(name, agent.address);
-    site.write("list.toml", "[[entry]]\nindex = 110\nname = 'setpoint'\ntype = 'single'");
+    site.write("list.toml", "[[entry]]\nindex = 110\nname = 'level_setpoint'\ntype = 'single'");
     let fleet = format!("[[inventory]]\nfile = 't.yml'\nlist = 'list.toml'\n{FAST}\n");
     let master = site.write("t.yml", group("a")).master(&fleet);
 
     site.write("fleet.toml", "broken").write("list.toml", "broken");
     assert!(master.process.reload().contains("not reloaded"));
     site.write("t.yml", group("a") + &group("b"));
-    master.until_that("two values", |scrape| scrape.values("setpoint").len() == 2);
+    master.until_that("two values", |scrape| scrape.values("level_setpoint").len() == 2);
 
     site.write("fleet.toml", format!("[[inventory]]\nfile = 'u.yml'\n{FAST}"))
         .write("u.yml", group("c"));

@@ -1,5 +1,6 @@
 mod catalogs;
 mod http;
+mod identity;
 mod inventories;
 mod networks;
 mod polling;

@@ -10,7 +10,7 @@ fn an_emptied_file_leaves_the_old_fleet_running() {
     let fleet = "write-token-file = 'token'\n[[inventory]]\nfile = 'devices.csv'\n\
                  [[device]]\nname = 'idle'\naddress = '127.0.0.1:9'\nlist = 'placeholder.toml'";
     let files = [
-        ("list.toml", "[[entry]]\nindex = 110\nname = 'setpoint'\ntype = 'single'"),
+        ("list.toml", "[[entry]]\nindex = 110\nname = 'level_setpoint'\ntype = 'single'"),
         ("devices.csv", &inventory),
         ("token", "letmein"),
         ("fleet.toml", fleet),
@@ -19,7 +19,7 @@ fn an_emptied_file_leaves_the_old_fleet_running() {
         site.write(name, text);
     }
     let master = site.master(fleet);
-    master.until_that("a value", |scrape| scrape.sum("setpoint").is_some());
+    master.until_that("a value", |scrape| scrape.sum("level_setpoint").is_some());
 
     for (name, text) in files {
         for emptied in ["", "\n", "\u{FEFF}\r\n"] {
@@ -28,7 +28,7 @@ fn an_emptied_file_leaves_the_old_fleet_running() {
             assert!(line.contains(name), "{name} as {emptied:?}: {line}");
             let scrape = master.scrape();
             assert_eq!(scrape.sum("master_last_reload_successful"), Some(0.0));
-            assert!(scrape.sum("setpoint").is_some());
+            assert!(scrape.sum("level_setpoint").is_some());
         }
         site.write(name, text);
     }
@@ -41,17 +41,17 @@ fn an_emptied_included_list_leaves_the_old_fleet_running() {
     let agent = site.agent("pump-station");
     let fleet =
         format!("[[device]]\nname = 'a'\naddress = '{}'\nlist = 'list.toml'", agent.address);
-    let included = "[[entry]]\nindex = 110\nname = 'setpoint'\ntype = 'single'";
+    let included = "[[entry]]\nindex = 110\nname = 'level_setpoint'\ntype = 'single'";
     site.write("included.toml", included);
     let own = "[[entry]]\nindex = 101\nname = 'pressure'\ntype = 'long'";
     site.write("list.toml", format!("include = ['included.toml', 'placeholder.toml']\n{own}"));
     let master = site.write("placeholder.toml", "").master(&fleet);
-    master.until_that("a value", |scrape| scrape.sum("setpoint").is_some());
+    master.until_that("a value", |scrape| scrape.sum("level_setpoint").is_some());
 
     site.write("included.toml", "");
     let line = master.process.reload();
     assert!(line.contains("included.toml") && line.contains("has lost all its"), "{line}");
-    assert!(master.scrape().sum("setpoint").is_some());
+    assert!(master.scrape().sum("level_setpoint").is_some());
 
     site.write("included.toml", included).write("fleet.toml", "[defaults]");
     assert!(master.process.reload().contains("reloaded: 0 devices"));

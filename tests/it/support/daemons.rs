@@ -87,6 +87,15 @@ impl Master {
         serde_json::from_str(&self.get(path).1).unwrap()
     }
 
+    /// The first result of a write with the token `letmein`.
+    pub fn write(&self, device: &str, assignment: serde_json::Value) -> serde_json::Value {
+        let body = serde_json::json!({ "device": device, "values": [assignment] });
+        let request = ureq::post(format!("{}api/write", self.url));
+        let request = request.header("Authorization", "Bearer letmein").config().proxy(None);
+        let text = request.build().send(body.to_string()).unwrap().body_mut().read_to_string();
+        serde_json::from_str::<serde_json::Value>(&text.unwrap()).unwrap()["results"][0].take()
+    }
+
     pub fn scrape(&self) -> Scrape {
         Scrape(self.get("metrics").1)
     }

@@ -8,6 +8,7 @@ mod recipes;
 mod scrape;
 mod serial;
 mod stand_ins;
+mod switch;
 
 use std::net::{SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
@@ -22,6 +23,7 @@ pub use prometheus::{Prometheus, contrib, dashboard_queries};
 pub use recipes::Recipe;
 pub use scrape::Scrape;
 pub use serial::SerialPort;
+pub use switch::Switch;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_marathontp");
 /// Only a test that fails waits this long.

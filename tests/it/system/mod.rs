@@ -15,6 +15,7 @@ mod prometheus;
 mod released_binary;
 #[cfg(feature = "keys")]
 mod soak;
+mod stalled_link;
 mod systemd;
 mod tools;
 mod vmagent;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::agent::Device;
-use crate::list::{Entry, ExchangeList, Position};
+use crate::list::{Entry, ExchangeList, Kind, Position};
 use crate::wire::{Index, Value};
 
 /// A value runs past its `max-age` or its `hold` without notice, so that takes looking.
@@ -109,5 +109,6 @@ fn has_moved(entry: &Entry, sent: Option<&Value<'_>>, current: Option<Value<'_>>
         (None, Some((sent, current))) => (sent - current).abs(),
         (None, None) => f64::INFINITY,
     };
-    sent != current && distance >= entry.deadband
+    // A counter that is held back moves in steps, from which `rate()` makes a wrong figure.
+    sent != current && (entry.kind() == Kind::Counter || distance >= entry.deadband)
 }

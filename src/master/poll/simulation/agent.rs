@@ -1,4 +1,4 @@
-//! One life of an agent: the real responder and table, and a sink that may be slow or fail.
+//! One life of an agent: the real responder and table, and a sink that may be slow, fail or time out.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -7,16 +7,19 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
+use super::device::{CatalogSize, Hardware};
 use super::network::Datagram;
 use super::timeline::any_millis;
-use super::values::{AgentId, EntryId, Origin, SETPOINT, any_agent_list, any_rows};
+use super::values::{Origin, any_agent_list, any_rows};
 use super::writes::WriteLog;
 use crate::agent::{
     CheckedWrite, Device, Outcome, PendingAnswer, Request, Responder, Rules, Table,
     respond_in_memory,
 };
 use crate::list::ExchangeList;
-use crate::wire::Code;
+use crate::list::catalog::Catalog;
+use crate::wire::extension::Run;
+use crate::wire::{Code, Index, Value};
 
 pub(super) const SLOWEST_SINK_MILLIS: u64 = 2000;
 /// How long an agent may remember a write that it has answered.
@@ -24,14 +27,19 @@ const REMEMBERED_FOR: Duration = Duration::from_secs(60);
 const MOST_SESSIONS: usize = 4 * 64;
 
 pub(super) struct VirtualAgent {
-    id: AgentId,
     random: Rng,
     responder: Responder,
-    table: Table,
+    served: Served,
     has_sink: bool,
     started: Instant,
     /// When it took each of the writes that it may still remember.
     recent_writes: VecDeque<Instant>,
+}
+
+/// A table that shows its catalog only if its device has one.
+struct Served {
+    device: Hardware,
+    table: Table,
 }
 
 pub(super) enum Reaction {
@@ -46,21 +54,45 @@ pub(super) struct SlowWrite {
     life: Instant,
     sender: SocketAddr,
     answer: PendingAnswer,
-    /// `None` if it is refused.
+    /// `None` if it does not act.
     write: Option<CheckedWrite>,
+    /// The sink ends without a verdict, whether it acts or not.
+    times_out: bool,
+}
+
+impl Device for Served {
+    fn list(&self) -> &Arc<ExchangeList> {
+        self.table.list()
+    }
+
+    fn serial(&self) -> &str {
+        self.table.serial()
+    }
+
+    fn catalog(&self) -> Option<&Catalog> {
+        self.table.catalog().filter(|_| self.device.catalog != CatalogSize::None)
+    }
+
+    fn exact_value(&self, index: Index, now: Instant) -> Option<Value<'_>> {
+        self.table.exact_value(index, now)
+    }
 }
 
 impl VirtualAgent {
-    pub(super) fn start(now: Instant, id: AgentId, mut random: Rng) -> Self {
+    pub(super) fn start(now: Instant, device: Hardware, mut random: Rng) -> Self {
         let rules = Rules {
             writers: Some(vec!["10.0.0.0/8".parse().unwrap()]),
-            clear_senders: id.is_keyed().then(Vec::new),
+            clear_senders: device.agent.is_keyed().then(Vec::new),
             ..Rules::default()
         };
+        let mut responder = Responder::new(Arc::new(rules), device.agent.keys(), now);
+        responder.set_run(Run(random.i64(0..)));
         Self {
-            id,
-            responder: Responder::new(Arc::new(rules), id.keys(), now),
-            table: Table::new(list_for(id, &mut random), id.serial(), now),
+            responder,
+            served: Served {
+                device,
+                table: Table::new(list_for(device, &mut random), device.serial(), now),
+            },
             has_sink: random.bool(),
             started: now,
             recent_writes: VecDeque::new(),
@@ -68,18 +100,15 @@ impl VirtualAgent {
         }
     }
 
-    /// Says whether that cost it its catalog.
-    pub(super) fn reload(&mut self, now: Instant) -> bool {
-        let had_catalog = self.table.catalog().is_some();
-        self.table.reload(list_for(self.id, &mut self.random), now);
-        had_catalog && self.table.catalog().is_none()
+    pub(super) fn reload(&mut self, now: Instant) {
+        self.served.table.reload(list_for(self.served.device, &mut self.random), now);
     }
 
     pub(super) fn change_rows(&mut self, now: Instant) {
-        let list = Arc::clone(self.table.list());
+        let list = Arc::clone(self.served.list());
         for (_, entry, _) in list.templates() {
-            let found = any_rows(&mut self.random, self.id);
-            self.table.update_rows(entry, |rows, binding| {
+            let found = any_rows(&mut self.random, self.served.device);
+            self.served.table.update_rows(entry, |rows, binding| {
                 rows.remove(|labels| found.iter().all(|(kept, _)| kept != labels));
                 for (labels, value) in found {
                     assert!(rows.set(&labels, Some((value, now)), binding, now));
@@ -100,7 +129,7 @@ impl VirtualAgent {
         if self.has_sink {
             slow = self.respond_with_sink(request, &mut answer);
         } else {
-            let writes = respond_in_memory(&mut self.responder, &self.table, request, &mut answer);
+            let writes = respond_in_memory(&mut self.responder, &self.served, request, &mut answer);
             writes.iter().flatten().for_each(|write| self.apply(now, write, log));
         }
         if datagram.written_value().is_some() {
@@ -123,15 +152,23 @@ impl VirtualAgent {
         if slow.life != self.started {
             return None;
         }
-        slow.write.iter().for_each(|write| self.apply(now, write, log));
-        let code = if slow.write.is_some() { Code::OK } else { Code::REFUSED };
+        // The agent holds a reload back until the writes to the entries that it changes have ended.
+        slow.write.iter().for_each(|write| {
+            log.applied(self.served.device, write.entry(), Origin::of(&write.value))
+        });
+        let code = (!slow.times_out).then_some(if slow.write.is_some() {
+            Code::OK
+        } else {
+            Code::REFUSED
+        });
         let mut answer = Vec::new();
-        self.responder.answer_write(now, slow.answer, std::iter::repeat(Some(code)), &mut answer);
+        self.responder.answer_write(now, slow.answer, std::iter::repeat(code), &mut answer);
         self.answer(slow.sender, answer)
     }
 
     fn respond_with_sink(&mut self, request: Request<'_>, out: &mut Vec<u8>) -> Option<SlowWrite> {
-        let Outcome::Write(answer, raw) = self.responder.respond(&self.table, request, out).ok()?
+        let Outcome::Write(answer, raw) =
+            self.responder.respond(&self.served, request, out).ok()?
         else {
             return None;
         };
@@ -141,16 +178,15 @@ impl VirtualAgent {
             life: self.started,
             sender: request.sender,
             answer,
-            write: CheckedWrite::new(self.table.list(), raw.last()?).ok().filter(|_| sink_works),
+            write: CheckedWrite::new(self.served.list(), raw.last()?).ok().filter(|_| sink_works),
+            times_out: self.random.u8(..10) == 0,
         })
     }
 
     fn apply(&mut self, now: Instant, write: &CheckedWrite, log: &mut WriteLog) {
-        log.applied(self.id, write.entry(), Origin::of(&write.value));
-        // A blind write that went astray would pass for a value under a wrong name.
-        if EntryId::of(write.entry()) == SETPOINT {
-            self.table.write(write.entry(), write.value.clone(), now);
-        }
+        log.applied(self.served.device, write.entry(), Origin::of(&write.value));
+        let own = Origin { model: self.served.device.model, ..Origin::of(&write.value) };
+        self.served.table.write(write.entry(), own.to_value(), now);
     }
 
     fn check_memory(&mut self, now: Instant) {
@@ -161,14 +197,15 @@ impl VirtualAgent {
     }
 
     fn answer(&self, to: SocketAddr, bytes: Vec<u8>) -> Option<Datagram> {
-        let mut from = self.id.address();
-        if self.id.is_multihomed() {
-            from.set_ip([10, 0, 1, self.id.0].into());
+        let id = self.served.device.agent;
+        let mut from = id.address();
+        if id.is_multihomed() {
+            from.set_ip([10, 0, 1, id.0].into());
         }
         (!bytes.is_empty()).then_some(Datagram { from, to, bytes, request: None })
     }
 }
 
-fn list_for(id: AgentId, random: &mut Rng) -> Arc<ExchangeList> {
-    Arc::new(ExchangeList::parse("agent", &any_agent_list(random, id)).unwrap())
+fn list_for(device: Hardware, random: &mut Rng) -> Arc<ExchangeList> {
+    Arc::new(ExchangeList::parse("agent", &any_agent_list(random, device)).unwrap())
 }

@@ -7,18 +7,21 @@ use std::time::Instant;
 
 use fastrand::Rng;
 
+use super::device::{CatalogSize, Hardware, Model};
 use super::fleet::any_agent;
 use super::network::Datagram;
 use super::timeline::any_millis;
 use super::values::{AgentId, any_agent_list};
 use crate::agent::{Keys, Request, Responder, Table, respond_in_memory};
 use crate::list::ExchangeList;
+use crate::wire::extension::Run;
 
 const REMEMBERED: usize = 500;
 /// On a sound network the true datagram has arrived by then.
 const SOONEST_MILLIS: u64 = 10;
 /// Its values pass for no true agent's.
-const IMPOSTOR: AgentId = AgentId(200);
+const IMPOSTOR: Hardware =
+    Hardware { agent: AgentId(200), number: 0, model: Model::Pump, catalog: CatalogSize::Usual };
 
 pub(super) struct Attacker {
     random: Rng,
@@ -30,7 +33,8 @@ impl Attacker {
     pub(super) fn new(now: Instant, mut random: Rng) -> Self {
         let list = ExchangeList::parse("", &any_agent_list(&mut random, IMPOSTOR)).unwrap();
         let table = Table::new(Arc::new(list), IMPOSTOR.serial(), now);
-        let responder = Responder::new(Arc::default(), Keys::default(), now);
+        let mut responder = Responder::new(Arc::default(), Keys::default(), now);
+        responder.set_run(Run(random.i64(0..)));
         Self { random, recorded: Vec::new(), impostor: (responder, table) }
     }
 

@@ -13,27 +13,35 @@ use crate::testing::Files;
 
 pub(super) const MOST_IN_FLIGHT: usize = 4;
 const LISTS: usize = 4;
+/// Between the sizes of a usual catalog and a large one.
+const MAX_CATALOG: usize = 16_000;
 
 #[derive(Clone, Debug)]
 pub(super) struct DeviceTable {
     pub(super) agent: AgentId,
     pub(super) interval: Duration,
     pub(super) gap: Duration,
+    pub(super) timeout: Duration,
     pub(super) has_key: bool,
     /// The one past the last stands for none.
     list: usize,
+    /// Where that is right for the agent.
+    shuns_catalog: bool,
     other_settings: String,
 }
 
 pub(super) struct FleetFiles {
     random: Rng,
     files: Files,
+    pub(super) max_total_bytes: usize,
     pub(super) devices: BTreeMap<String, DeviceTable>,
 }
 
 impl FleetFiles {
-    pub(super) fn new(random: Rng) -> Self {
-        let mut fleet = Self { random, files: Files::new(), devices: BTreeMap::new() };
+    pub(super) fn new(mut random: Rng) -> Self {
+        let max_total_bytes = MAX_CATALOG * if random.u8(..4) == 0 { 5 } else { 1000 };
+        let mut fleet =
+            Self { random, files: Files::new(), max_total_bytes, devices: BTreeMap::new() };
         (0..LISTS).for_each(|list| fleet.rewrite_list(list));
         if let Some(key) = FLEET_KEY.clone() {
             fleet.files.write("fleet.key", Key::Fleet(key).to_text());
@@ -47,7 +55,9 @@ impl FleetFiles {
 
     pub(super) fn load(&self) -> Fleet {
         let text: String = self.devices.iter().map(|(name, table)| table.to_toml(name)).collect();
-        self.files.fleet(&text).unwrap()
+        let limits =
+            format!("max-bytes = {MAX_CATALOG}\nmax-total-bytes = {}", self.max_total_bytes);
+        self.files.fleet(&format!("{text}[catalogs]\n{limits}")).unwrap()
     }
 
     /// Makes one change. Gives the agents whose devices it touches.
@@ -93,18 +103,24 @@ impl DeviceTable {
             random.u8(..2),
         );
         let has_key = agent.is_keyed() != (FLEET_KEY.is_some() && random.u8(..20) == 0);
-        Self { agent, interval, gap, has_key, list: random.usize(..=LISTS), other_settings }
+        let (list, shuns_catalog) = (random.usize(..=LISTS), random.bool());
+        Self { agent, interval, gap, timeout, has_key, list, shuns_catalog, other_settings }
+    }
+
+    pub(super) const fn has_list(&self) -> bool {
+        self.list < LISTS
     }
 
     fn to_toml(&self, name: &str) -> String {
-        let Self { agent, interval, gap, has_key, list, other_settings } = self;
+        let Self { agent, interval, gap, has_key, list, shuns_catalog, other_settings, .. } = self;
+        let catalog = !(*shuns_catalog && agent.is_steady());
         let key_file = if *has_key { "'fleet.key'" } else { "false" };
         // Where it is not needed, it comes and goes with reloads.
         let accepts_any_source = agent.is_multihomed() || *list == 0;
-        let list = if *list < LISTS { format!("list = '{list}.toml'") } else { String::new() };
+        let list = if self.has_list() { format!("list = '{list}.toml'") } else { String::new() };
         format!(
             "[[device]]\nname = '{name}'\naddress = '{}'\n{list}\n\
-             interval = '{interval:?}'\ngap = '{gap:?}'\nkey-file = {key_file}\n\
+             interval = '{interval:?}'\ngap = '{gap:?}'\nkey-file = {key_file}\ncatalog = {catalog}\n\
              accept-any-source = {accepts_any_source}\n{other_settings}\n",
             agent.address()
         )

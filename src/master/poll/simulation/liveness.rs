@@ -15,10 +15,13 @@ const REQUESTS_PER_POLL: u32 = 3 * 6;
 pub(super) fn longest_wait(fleet: &FleetFiles, device: &DeviceTable) -> Duration {
     let neighbours = || fleet.devices.values().filter(|other| other.agent == device.agent);
     let gap = neighbours().map(|other| other.gap).max().unwrap_or_default();
-    // A write may need a handshake with a challenge, and the attacker's hints may cost a read one.
-    let datagrams = if neighbours().any(|other| other.has_key) { 8 } else { 2 };
+    // A write takes a check and may need a handshake with a challenge, and the attacker's hints may
+    // cost a read one.
+    let datagrams = if neighbours().any(|other| other.has_key) { 9 } else { 3 };
+    // A write whose sink times out gets no answer.
+    let unanswered = neighbours().map(|other| other.timeout * 5).max().unwrap_or_default();
     let turn = gap * datagrams + Duration::from_millis(SLOWEST_SINK_MILLIS + 100);
-    device.interval + neighbours().map(|_| turn * REQUESTS_PER_POLL).sum::<Duration>()
+    device.interval + unanswered + neighbours().map(|_| turn * REQUESTS_PER_POLL).sum::<Duration>()
 }
 
 /// A device with a wrong key keeps its turn at the address until it has run out of retries.

@@ -12,28 +12,38 @@ use super::network::Datagram;
 use super::values::{AGENTS, NAMES, ValueChecker};
 use crate::client::Transactions;
 use crate::master::Fleet;
-use crate::master::poll::poller::Poller;
-use crate::master::readings::{Readings, Status};
+use crate::master::fleet::Membership;
+use crate::master::poll::Poller;
+use crate::master::readings::{Now, Status};
+
+/// What an entry adds to its catalog's size, at least.
+const ENTRY_SIZE: usize = 200;
 
 pub(super) struct VirtualMaster {
     pub(super) address: SocketAddr,
     pub(super) poller: Poller,
-    readings: Arc<Readings>,
+    membership: Membership,
     /// By device, as last counted.
     requests: HashMap<Arc<str>, u64>,
 }
 
 impl VirtualMaster {
-    pub(super) fn start(now: Instant, fleet: Fleet, port: u16, random: &mut Rng) -> Self {
-        let readings = Arc::new(Readings::new(fleet, Some(Arc::new(ValueChecker))));
-        let receive_capacity = random.usize(8..200);
-        let transactions = Transactions::new(now, receive_capacity, random.u64(..));
-        let poller = Poller::new(now, Arc::clone(&readings), transactions);
-        Self { address: ([10, 1, 0, 1], port).into(), poller, readings, requests: HashMap::new() }
+    pub(super) fn start(now: Now, fleet: Fleet, port: u16, random: &mut Rng) -> Self {
+        let (mut membership, receive_capacity) = (Membership::new(fleet), random.usize(8..200));
+        let transactions = Transactions::new(now.instant, receive_capacity, random.u64(..));
+        let poller =
+            Poller::new(now, membership.take_changes(), transactions, Some(Arc::new(ValueChecker)));
+        Self { address: ([10, 1, 0, 1], port).into(), poller, membership, requests: HashMap::new() }
+    }
+
+    pub(super) fn reload(&mut self, now: Now, fleet: Fleet) {
+        self.membership.reload(fleet);
+        self.poller.change_fleet(now, self.membership.take_changes());
     }
 
     pub(super) fn next_datagram(&mut self, now: Instant) -> Option<Datagram> {
-        let (transmit, mut bytes) = (self.poller.transactions.poll_transmit(now)?, Vec::new());
+        let (transmit, mut bytes) =
+            (self.poller.services.transactions.poll_transmit(now)?, Vec::new());
         transmit.write(&mut bytes).unwrap();
         Some(Datagram {
             from: self.address,
@@ -43,15 +53,15 @@ impl VirtualMaster {
         })
     }
 
-    pub(super) fn status(&self, name: &str) -> Arc<Status> {
-        let fleet_state = self.readings.fleet_state();
-        fleet_state.status(fleet_state.find(name).unwrap())
+    pub(super) fn status(&self, now: Instant, name: &str) -> Arc<Status> {
+        let fleet_state = self.poller.readings.fleet_state();
+        fleet_state.report(fleet_state.find(name).unwrap()).status_at(now)
     }
 
     /// How many requests polls have made since the last call.
     pub(super) fn count_requests(&mut self) -> u64 {
         let (fleet_state, before) =
-            (self.readings.fleet_state(), std::mem::take(&mut self.requests));
+            (self.poller.readings.fleet_state(), std::mem::take(&mut self.requests));
         let mut made = 0;
         for (index, device) in fleet_state.devices() {
             let requests = fleet_state.status(index).counts.requests;
@@ -62,8 +72,25 @@ impl VirtualMaster {
     }
 
     pub(super) fn check_queues(&self) {
-        // An address has one write under way at a time.
-        let transactions = NAMES * MOST_IN_FLIGHT + usize::from(AGENTS);
-        self.poller.transactions.assert_within(transactions, AGENTS.into());
+        // Besides its poll, a device has a write or its check. A poll that began again has left some.
+        let transactions = NAMES * (2 * MOST_IN_FLIGHT + 1);
+        self.poller.services.transactions.assert_within(transactions, AGENTS.into());
+    }
+
+    pub(super) fn check_catalogs(&self, max_total_bytes: usize) {
+        let (fleet_state, mut entries) = (self.poller.readings.fleet_state(), HashMap::new());
+        for status in fleet_state.devices().map(|(index, _)| fleet_state.status(index)) {
+            let Some(catalog) = status.layout.catalog() else { continue };
+            let is_large = catalog
+                .entries()
+                .iter()
+                .any(|entry| entry.description().is_some_and(|text| text.len() > 1));
+            assert!(!is_large, "a catalog over the limit is in use");
+            entries.insert(std::ptr::from_ref(catalog), catalog.len());
+        }
+        assert!(
+            entries.values().sum::<usize>() * ENTRY_SIZE <= max_total_bytes,
+            "the catalogs are over their limit"
+        );
     }
 }

@@ -1,14 +1,15 @@
 //! The real poller and real agents, on a virtual clock and a network that loses, repeats, delays and
-//! reorders, among writes, reloads and restarts, while entries and rows move. Half of the
-//! agents have keys, and an [`attacker`] works on them. It holds that
+//! reorders, among writes, reloads and restarts, while entries and rows move and devices are swapped.
+//! Half of the agents have keys, and an [`attacker`] works on them. It holds that
 //!
 //! - no value stands under a wrong name ([`values`]),
-//! - no write is applied twice, to a wrong entry, or against what its caller was told ([`writes`]),
+//! - no write is applied twice, to a wrong entry or device, or against what its caller was told ([`writes`]),
 //! - no live device is starved ([`liveness`]),
-//! - every queue stays within its bound ([`master`] and [`agent`]).
+//! - every queue and catalog stays within its bound ([`master`] and [`agent`]).
 
 mod agent;
 mod attacker;
+mod device;
 mod fleet;
 mod incident;
 mod keys;

@@ -1,15 +1,16 @@
 //! A network that is sound for some minutes, and then bad for a while.
 
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
 use super::timeline::{Timeline, any_millis};
-use crate::wire::{Body, Packet, Value};
+use crate::wire::{Body, Command, Frame, Packet, TransactionNumber, Value};
 
 /// The protocol cannot be safe with datagrams that live for ever.
 const LONGEST_DELAY_MILLIS: u64 = 4000;
+pub(super) const LONGEST_DELAY: Duration = Duration::from_millis(LONGEST_DELAY_MILLIS);
 
 #[derive(Clone)]
 pub(super) struct Datagram {
@@ -28,6 +29,13 @@ impl Datagram {
             return None;
         };
         str::from_utf8(assignments.last()?.text).ok()?.parse().ok().map(Value::Long)
+    }
+
+    /// Its transaction number, if this asks for the first page of a catalog.
+    pub(super) fn begins_fetch(&self) -> Option<TransactionNumber> {
+        let frame = Frame::parse(self.request.as_ref()?).ok()?;
+        (frame.command == Command::CatalogPage && frame.payload == b"0")
+            .then_some(frame.header.number)
     }
 }
 

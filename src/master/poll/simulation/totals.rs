@@ -10,6 +10,9 @@ pub(super) struct WriteTotals {
     pub(super) abandoned: u64,
     pub(super) sent_again: u64,
     pub(super) applied_with_key: u64,
+    pub(super) applied_without_catalog: u64,
+    /// Their agent restarted while they were under way.
+    pub(super) across_restarts: u64,
 }
 
 #[derive(Debug, Default)]
@@ -25,6 +28,8 @@ pub(super) struct Totals {
     pub(super) master_reloads: u64,
     pub(super) master_restarts: u64,
     pub(super) agent_starts: u64,
+    pub(super) swaps: u64,
+    pub(super) backoff_checks: u64,
     pub(super) writes: WriteTotals,
 }
 
@@ -38,10 +43,22 @@ impl Totals {
             abandoned,
             sent_again,
             applied_with_key,
+            applied_without_catalog,
+            across_restarts,
         } = self.writes;
-        let checks = [self.values_checked, self.by_catalog, self.liveness_checks];
-        let incidents = [self.master_reloads, self.master_restarts, self.agent_starts];
-        let writes = [done, refused, unconfirmed, not_sent, abandoned, sent_again];
+        let checks =
+            [self.values_checked, self.by_catalog, self.liveness_checks, self.backoff_checks];
+        let incidents = [self.master_reloads, self.master_restarts, self.agent_starts, self.swaps];
+        let writes = [
+            done,
+            refused,
+            unconfirmed,
+            not_sent,
+            abandoned,
+            sent_again,
+            applied_without_catalog,
+            across_restarts,
+        ];
         assert!(![&checks[..], &incidents, &writes].concat().contains(&0), "{self:?}");
         let with_keys = [self.keyed_liveness_checks, self.attacks, applied_with_key];
         assert!(cfg!(not(feature = "keys")) || !with_keys.contains(&0), "{self:?}");

@@ -5,8 +5,10 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
+use super::device::{CatalogSize, Hardware, Model};
 use crate::list::{Entry, EntryLabels};
 use crate::master::Device;
+use crate::master::catalog::Layout;
 use crate::master::readings::{Now, Observer, Slot, Status, StatusChange};
 use crate::net::Address;
 use crate::wire::Value;
@@ -53,11 +55,6 @@ impl AgentId {
         self.0.is_multiple_of(5)
     }
 
-    /// Such an agent has a catalog in some of its lives only, and so never moves an entry.
-    fn may_be_plain(self) -> bool {
-        self.0.is_multiple_of(3)
-    }
-
     /// The agent where the device with this number belongs. It may be sought at any other.
     pub(super) fn home_of(number: usize) -> Self {
         Self(u8::try_from(number % usize::from(AGENTS)).unwrap())
@@ -65,10 +62,6 @@ impl AgentId {
 
     pub(super) fn device_names(self) -> impl Iterator<Item = String> {
         (0..NAMES).filter(move |&number| Self::home_of(number) == self).map(device_name)
-    }
-
-    pub(super) fn serial(self) -> String {
-        format!("agent-{}", self.0)
     }
 }
 
@@ -82,31 +75,35 @@ pub(super) struct WriteId(pub(super) u32);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Origin {
+    pub(super) model: Model,
     pub(super) agent: AgentId,
     pub(super) entry: EntryId,
     pub(super) write: WriteId,
 }
 
 impl Origin {
+    const fn unwritten(Hardware { agent, model, .. }: Hardware, entry: EntryId) -> Self {
+        Self { model, agent, entry, write: WriteId(0) }
+    }
+
     pub(super) fn to_value(self) -> Value<'static> {
         let ([i, j], [a, b, c, d]) = (self.entry.0.to_be_bytes(), self.write.0.to_be_bytes());
-        i64::from_be_bytes([0, self.agent.0, i, j, a, b, c, d]).into()
+        i64::from_be_bytes([self.model as u8, self.agent.0, i, j, a, b, c, d]).into()
     }
 
     pub(super) fn of(value: &Value<'_>) -> Self {
         let number = value.as_i64().unwrap_or_else(|| panic!("no entry has the value {value}"));
-        let [_, agent, i, j, write @ ..] = number.to_be_bytes();
+        let [model, agent, i, j, write @ ..] = number.to_be_bytes();
         let (entry, write) = (u16::from_be_bytes([i, j]), u32::from_be_bytes(write));
-        Self { agent: AgentId(agent), entry: EntryId(entry), write: WriteId(write) }
+        let model = [Model::Pump, Model::Vane][usize::from(model)];
+        Self { model, agent: AgentId(agent), entry: EntryId(entry), write: WriteId(write) }
     }
 }
 
-/// Entries have one type, so that any answer fits any request of its length. Each has a unit of its
-/// own, so that the master takes none for another under a new name.
+/// Entries have one type, so that any answer fits any request of its length, and no unit, so that
+/// nothing but a name tells them apart.
 pub(super) fn entry_table(index: u16, EntryId(id): EntryId) -> String {
-    format!(
-        "[[entry]]\nindex = {index}\nname = 'v{id}'\nunit = 'u{id}'\ntype = 'long'\naccess = 'read-write'\n"
-    )
+    format!("[[entry]]\nindex = {index}\nname = 'v{id}'\ntype = 'long'\naccess = 'read-write'\n")
 }
 
 /// A list for the fleet, with some of the entries there are.
@@ -115,28 +112,30 @@ pub(super) fn any_fleet_list(random: &mut Rng) -> String {
     let is_listed = |&id: &u16| random.f64() < if id == SETPOINT.0 { 0.9 } else { share };
     let entries: String =
         ENTRIES.filter(is_listed).map(|id| entry_table(id, EntryId(id))).collect();
-    entries + ENTRY_WITH_ROWS
+    entries + ENTRY_WITH_ROWS + "[device]\nidentifier = 'pump'"
 }
 
-/// A list with the values of `agent`. From one to the next, entries swap, move and change names.
-pub(super) fn any_agent_list(random: &mut Rng, agent: AgentId) -> String {
+/// A list with the values of `device`. From one to the next, entries swap, move, come and go.
+pub(super) fn any_agent_list(random: &mut Rng, device: Hardware) -> String {
     let mut ids: Vec<_> = ENTRIES.map(EntryId).collect();
-    if !agent.may_be_plain() {
+    if device.renumbers() {
         random.shuffle(&mut ids);
     }
+    let description = "x".repeat(if device.catalog == CatalogSize::OverTheLimit { 500 } else { 1 });
     let table = |(index, entry)| {
-        let value = Origin { agent, entry, write: WriteId(0) }.to_value();
-        format!("{}value = {value}\n", entry_table(index, entry))
+        let value = Origin::unwritten(device, entry).to_value();
+        format!("{}value = {value}\ndescription = '{description}'\n", entry_table(index, entry))
     };
-    let entries: String = ENTRIES.zip(ids).filter(|_| random.f64() < 0.9).map(table).collect();
-    let takes_the_mark = "[[entry]]\nindex = 65535\nname = 'last'\ntype = 'byte'\n";
-    entries + if agent.may_be_plain() && random.bool() { takes_the_mark } else { ENTRY_WITH_ROWS }
+    // With all of its entries, a large catalog is over the limit whatever its rows.
+    let is_kept = |_: &_| device.catalog == CatalogSize::OverTheLimit || random.f64() < 0.9;
+    let entries: String = ENTRIES.zip(ids).filter(is_kept).map(table).collect();
+    format!("{entries}{ENTRY_WITH_ROWS}[device]\nidentifier = '{}'", device.identifier())
 }
 
-/// Some rows with the values of `agent`, in any order.
-pub(super) fn any_rows(random: &mut Rng, agent: AgentId) -> Vec<(EntryLabels, Value<'static>)> {
+/// Some rows with the values of `device`, in any order.
+pub(super) fn any_rows(random: &mut Rng, device: Hardware) -> Vec<(EntryLabels, Value<'static>)> {
     let row = |id: u16| {
-        let value = Origin { agent, entry: EntryId(id), write: WriteId(0) }.to_value();
+        let value = Origin::unwritten(device, EntryId(id)).to_value();
         ([("id", id.to_string().as_str())].into_iter().collect(), value)
     };
     let mut rows: Vec<_> = ROWS.filter(|_| random.bool()).map(row).collect();
@@ -146,18 +145,19 @@ pub(super) fn any_rows(random: &mut Rng, agent: AgentId) -> Vec<(EntryLabels, Va
 
 /// Checks all that the master has for a device at `agent`. Says how many values that was.
 pub(super) fn check_status(agent: AgentId, status: &Status) -> u64 {
-    let serial = status.identity.serial();
-    assert!(serial.is_empty() || serial == agent.serial(), "{agent:?} has the serial {serial}");
+    let (serial, own) = (status.identity.serial(), format!("agent-{}/", agent.0));
+    assert!(serial.is_empty() || serial.starts_with(&own), "{agent:?} has the serial {serial}");
     for (entry, slot) in status.layout.list.entries().iter().zip(status.values.iter()) {
-        check_slot(agent, entry, &slot);
+        check_slot(agent, &status.layout, entry, &slot);
     }
     status.values.iter().flatten().count() as u64
 }
 
-fn check_slot(agent: AgentId, entry: &Entry, slot: &Slot<'_>) {
+fn check_slot(agent: AgentId, layout: &Layout, entry: &Entry, slot: &Slot<'_>) {
     if let Ok(origin) = slot.as_ref().map(Origin::of) {
         let (found, expected) = ((origin.agent, origin.entry), (agent, EntryId::of(entry)));
         assert_eq!(found, expected, "a value stands under a wrong name");
+        assert!(origin.model == Model::Pump || layout.given.is_none(), "a vane passes for a pump");
     }
 }
 
@@ -171,7 +171,7 @@ impl Observer for ValueChecker {
             (AgentId::at(address).unwrap(), device.profile.settings.key.is_some());
         match change {
             StatusChange::Entry(layout, position, slot) => {
-                check_slot(agent, layout.list.at(position), slot)
+                check_slot(agent, layout, layout.list.at(position), slot)
             }
             StatusChange::Up(is_up) => {
                 assert!(!is_up || agent.admits(&device.name, has_key), "up with a wrong key");

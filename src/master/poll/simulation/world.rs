@@ -1,11 +1,13 @@
 //! Joins master, agents and network, and lets the incidents befall them.
 
-use std::time::{Instant, SystemTime};
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant, SystemTime};
 
 use fastrand::Rng;
 
 use super::agent::{Reaction, SlowWrite, VirtualAgent};
 use super::attacker::Attacker;
+use super::device::{CatalogSize, Hardware};
 use super::fleet::{FleetFiles, any_agent};
 use super::incident::Incident;
 use super::liveness;
@@ -17,9 +19,11 @@ use super::values::{self, AGENTS, AgentId, Origin, WriteId};
 use super::writes::WriteLog;
 use crate::master::readings::Now;
 use crate::secure;
+use crate::wire::TransactionNumber;
 
 /// The first so many never start.
 const DEAD_AGENTS: u8 = 2;
+const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
 
 enum Event {
     Incident(Incident),
@@ -29,10 +33,20 @@ enum Event {
 }
 
 struct Host {
+    device: Hardware,
     /// `None` while it is dead.
     agent: Option<VirtualAgent>,
     /// When its agent or the master started, or a device at its address changed.
     changed_at: Instant,
+    /// The fetches of its catalog that were begun since then, while the network was sound.
+    fetches: BTreeSet<TransactionNumber>,
+}
+
+impl Host {
+    fn change(&mut self, now: Instant) {
+        self.changed_at = now;
+        self.fetches.clear();
+    }
 }
 
 pub(super) struct World<'a> {
@@ -44,6 +58,8 @@ pub(super) struct World<'a> {
     attacker: Attacker,
     fleet: FleetFiles,
     master: VirtualMaster,
+    /// While the master stands still: until when, and what waits in its socket.
+    pause: Option<(Instant, Vec<Datagram>)>,
     /// By [`AgentId`].
     hosts: Vec<Host>,
     writes: WriteLog,
@@ -61,15 +77,22 @@ impl<'a> World<'a> {
         }
         (DEAD_AGENTS..AGENTS).for_each(|id| events.add(now, Event::AgentStarts(AgentId(id))));
         let fleet = FleetFiles::new(random.fork());
+        let host = |id| {
+            let device = Hardware::any(&mut random, AgentId(id), 0);
+            Host { device, agent: None, changed_at: now, fetches: BTreeSet::new() }
+        };
+        let (hosts, clocks) =
+            ((0..AGENTS).map(host).collect(), Now { instant: now, wall: SystemTime::UNIX_EPOCH });
         Self {
             start: now,
             now,
             events,
             network: Network::new(now, random.fork()),
             attacker: Attacker::new(now, random.fork()),
-            master: VirtualMaster::start(now, fleet.load(), 1024, &mut random),
+            master: VirtualMaster::start(clocks, fleet.load(), 1024, &mut random),
+            pause: None,
             fleet,
-            hosts: (0..AGENTS).map(|_| Host { agent: None, changed_at: now }).collect(),
+            hosts,
             writes: WriteLog::new(),
             totals,
             random,
@@ -87,7 +110,7 @@ impl<'a> World<'a> {
             }
             self.run_master();
             let wakes = [
-                self.master.poller.next_wake(),
+                Some(self.pause.as_ref().map_or(self.master.poller.next_wake(), |&(end, _)| end)),
                 self.events.next_at(),
                 self.network.in_transit.next_at(),
             ];
@@ -100,10 +123,22 @@ impl<'a> World<'a> {
     }
 
     fn run_master(&mut self) {
+        if let Some((_, waiting)) = self.pause.take_if(|(end, _)| *end <= self.now) {
+            waiting.iter().for_each(|datagram| self.deliver(datagram));
+            self.hosts.iter_mut().for_each(|host| host.change(self.now));
+        }
+        if self.pause.is_some() {
+            return;
+        }
         self.master.poller.advance(self.clocks());
         while let Some(datagram) = self.master.next_datagram(self.now) {
             if let Some(value) = datagram.written_value() {
-                self.writes.sent(self.now, Origin::of(&value), &self.fleet, &self.master);
+                self.writes.sent(self.now, Origin::of(&value), &self.fleet);
+            }
+            if let Some((number, id)) = datagram.begins_fetch().zip(AgentId::at(datagram.to)) {
+                let fetches = &mut self.hosts[id.position()].fetches;
+                fetches.insert(number);
+                fetches.retain(|_| self.network.sound_since().is_some());
             }
             self.send(datagram);
         }
@@ -121,6 +156,9 @@ impl<'a> World<'a> {
 
     fn deliver(&mut self, datagram: &Datagram) {
         if datagram.to == self.master.address {
+            if let Some((_, waiting)) = &mut self.pause {
+                return waiting.push(datagram.clone());
+            }
             return self.master.poller.handle_datagram(
                 self.clocks(),
                 datagram.from,
@@ -147,9 +185,9 @@ impl<'a> World<'a> {
                 self.events.add(now + incident.time_to_next(&mut self.random), event);
             }
             Event::AgentStarts(id) => {
-                let agent = Some(VirtualAgent::start(now, id, self.random.fork()));
-                self.hosts[id.position()] = Host { agent, changed_at: now };
-                self.writes.agent_restarted(id);
+                let host = &mut self.hosts[id.position()];
+                host.agent = Some(VirtualAgent::start(now, host.device, self.random.fork()));
+                host.change(now);
                 self.totals.agent_starts += 1;
             }
             Event::SinkFinishes(id, slow) => {
@@ -168,33 +206,46 @@ impl<'a> World<'a> {
         let agent = &mut self.hosts[id.position()].agent;
         match incident {
             Incident::Inspection => self.inspect(),
+            Incident::AgentReload => agent.iter_mut().for_each(|agent| agent.reload(self.now)),
+            Incident::RowsChange => agent.iter_mut().for_each(|agent| agent.change_rows(self.now)),
+            Incident::AgentCrash => self.stop_agent(id, self.hosts[id.position()].device),
+            Incident::DeviceSwap => {
+                let number = self.hosts[id.position()].device.number + 1;
+                let next = Hardware::any(&mut self.random, id, number);
+                self.stop_agent(id, next);
+            }
+            _ if self.pause.is_some() => {}
             Incident::Write => self.write(1),
             Incident::WriteBurst => self.write(300),
             Incident::MasterReload => self.reload_master(),
             Incident::MasterRestart => self.restart_master(),
-            Incident::AgentReload => {
-                // A long read then gets no answer, so one poll runs out of retries.
-                if agent.as_mut().is_some_and(|agent| agent.reload(self.now)) {
-                    self.hosts[id.position()].changed_at = self.now;
-                }
+            Incident::MasterPause => {
+                self.pause = Some((self.now + any_millis(&mut self.random, 1..40_000), Vec::new()));
             }
-            Incident::RowsChange => agent.iter_mut().for_each(|agent| agent.change_rows(self.now)),
-            Incident::AgentCrash => {
-                if agent.take().is_some() {
-                    let longest = if self.random.bool() { 500 } else { 200_000 };
-                    let back_at = self.now + any_millis(&mut self.random, 1..longest);
-                    self.events.add(back_at, Event::AgentStarts(id));
-                }
-            }
+        }
+    }
+
+    /// `next` starts in its place.
+    fn stop_agent(&mut self, id: AgentId, next: Hardware) {
+        let host = &mut self.hosts[id.position()];
+        if host.agent.take().is_some() {
+            let before = std::mem::replace(&mut host.device, next);
+            let has_write_under_way = self.writes.agent_stopped(self.now, id);
+            let time = next.time_to_start(&mut self.random, before, has_write_under_way);
+            self.events.add(self.now + time, Event::AgentStarts(id));
+            self.totals.swaps += u64::from(before != next);
         }
     }
 
     fn write(&mut self, count: usize) {
         let Some((name, device)) = self.random.choice(&self.fleet.devices) else { return };
-        let status = self.master.status(name);
+        let (status, fleet_state) =
+            (self.master.status(self.now, name), self.master.poller.readings.fleet_state());
+        let recipient = fleet_state.id(fleet_state.find(name).unwrap());
         for _ in 0..count {
-            let (id, order) = self.writes.order(self.now, name, device.agent, &status.layout.list);
-            self.master.poller.write(self.clocks(), name, order);
+            let (id, order) =
+                self.writes.order(self.now, name, device.agent, &status, self.random.bool());
+            self.master.poller.write(self.clocks(), recipient, order);
             if self.random.u8(..4) == 0 {
                 let patience = any_millis(&mut self.random, 0..3000);
                 self.events.add(self.now + patience, Event::CallerGivesUp(id));
@@ -207,10 +258,10 @@ impl<'a> World<'a> {
     fn reload_master(&mut self) {
         for _ in 0..self.random.u8(..4) {
             for id in self.fleet.edit() {
-                self.hosts[id.position()].changed_at = self.now;
+                self.hosts[id.position()].change(self.now);
             }
         }
-        self.master.poller.reload(self.clocks(), self.fleet.load());
+        self.master.reload(self.clocks(), self.fleet.load());
         self.totals.master_reloads += 1;
         self.inspect();
     }
@@ -218,14 +269,16 @@ impl<'a> World<'a> {
     fn restart_master(&mut self) {
         self.writes.master_restarted();
         let port = self.master.address.port() + 1;
-        self.master = VirtualMaster::start(self.now, self.fleet.load(), port, &mut self.random);
-        self.hosts.iter_mut().for_each(|host| host.changed_at = self.now);
+        self.master =
+            VirtualMaster::start(self.clocks(), self.fleet.load(), port, &mut self.random);
+        self.hosts.iter_mut().for_each(|host| host.change(self.now));
         self.totals.master_restarts += 1;
     }
 
     fn inspect(&mut self) {
         for (name, device) in &self.fleet.devices {
-            let (status, host) = (self.master.status(name), &self.hosts[device.agent.position()]);
+            let (status, host) =
+                (self.master.status(self.now, name), &self.hosts[device.agent.position()]);
             self.totals.values_checked += values::check_status(device.agent, &status);
             if status.layout.catalog().is_some() {
                 self.totals.by_catalog += status.values.iter().flatten().count() as u64;
@@ -235,7 +288,24 @@ impl<'a> World<'a> {
             let longest = liveness::longest_wait(&self.fleet, device);
             let well_for = self.now - sound_since.max(host.changed_at);
             let is_admitted = liveness::are_all_admitted(&self.fleet, device.agent);
-            if host.agent.is_some() && is_admitted && well_for > liveness::SETTLING + longest {
+            if host.agent.is_some() && host.device.catalog == CatalogSize::OverTheLimit {
+                // From the shortest interval, ten doublings reach the longest delay. A poll fetches three
+                // times if the catalog keeps changing.
+                let tries =
+                    12 + usize::try_from(well_for.as_secs() / LONGEST_BACKOFF.as_secs()).unwrap();
+                let neighbours =
+                    self.fleet.devices.values().filter(|other| other.agent == device.agent);
+                assert!(
+                    host.fetches.len() <= 3 * tries * neighbours.count(),
+                    "fetches do not back off: {device:?}"
+                );
+                self.totals.backoff_checks += 1;
+            }
+            if host.agent.is_some()
+                && is_admitted
+                && self.pause.is_none()
+                && well_for > liveness::SETTLING + longest
+            {
                 let is_recent = |success| success >= (self.clocks().wall - longest).into();
                 assert!(
                     status.last_success.is_some_and(is_recent),
@@ -246,6 +316,7 @@ impl<'a> World<'a> {
             }
         }
         self.master.check_queues();
+        self.master.check_catalogs(self.fleet.max_total_bytes);
         self.writes.retire(self.now, &mut self.totals.writes);
         self.totals.transactions += self.master.count_requests();
     }

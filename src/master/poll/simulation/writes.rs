@@ -5,20 +5,21 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot::{self, error::TryRecvError};
 
+use super::device::{CatalogSize, Hardware, Model, TIME_TO_LEAVE};
 use super::fleet::FleetFiles;
-use super::master::VirtualMaster;
+use super::network::LONGEST_DELAY;
 use super::totals::WriteTotals;
 use super::values::{AgentId, EntryId, Origin, SETPOINT, WriteId, entry_table};
 use crate::list::{Entry, ExchangeList};
-use crate::master::readings::Health;
-use crate::master::{WriteOrder, WriteOutcome};
+use crate::master::readings::Status;
+use crate::master::{Endpoint, WriteOrder, WriteOutcome};
+use crate::net::Address;
 use crate::wire::Code;
 
-const TIME_TO_LEAVE: Duration = Duration::from_secs(10);
 /// An agent remembers a write for a little longer.
 const REPEATED_FOR: Duration = Duration::from_secs(50);
 /// By then its caller has been told, and its last datagram is gone.
-const LONGEST_WRITE: Duration = Duration::from_secs(120);
+const LONGEST_WRITE: Duration = Duration::from_secs(400);
 const MOST_WAITING: usize = 256;
 
 pub(super) struct WriteLog {
@@ -31,21 +32,18 @@ pub(super) struct WriteLog {
 struct Write {
     device: String,
     agent: AgentId,
+    /// That of the device which its caller means, if the caller said.
+    serial: Option<String>,
     ordered: Instant,
     caller: Caller,
     first_sent: Option<Instant>,
+    last_sent: Option<Instant>,
     times_sent: u64,
-    /// It left for a device that was down and had shown no mark, so only the list said where to.
-    is_blind: bool,
-    /// That device had never answered a poll.
-    needs_verifying: bool,
-    has_missed_entry: bool,
     /// It left with the key that its agent asks for, if any.
     is_admitted: bool,
-    was_applied: bool,
-    /// By the agent's present life, which knows nothing of an earlier one's.
-    is_applied: bool,
-    /// Its agent restarted after it was sent, so one life may refuse what another applies.
+    /// When it first left, the fleet had a list for its device.
+    is_for_a_pump: bool,
+    applied_by: Option<Hardware>,
     spans_restart: bool,
 }
 
@@ -69,29 +67,32 @@ impl WriteLog {
         now: Instant,
         device: &str,
         agent: AgentId,
-        list: &ExchangeList,
-    ) -> (WriteId, WriteOrder) {
+        status: &Status,
+        names_serial: bool,
+    ) -> (WriteId, Box<WriteOrder>) {
         self.last_id.0 += 1;
         let (id, (done, outcome)) = (self.last_id, oneshot::channel());
+        let serial = names_serial.then(|| status.identity.serial().to_owned());
         let write = Write {
             device: device.to_owned(),
             agent,
+            serial: serial.clone(),
             ordered: now,
             caller: Caller::Waiting(outcome),
             first_sent: None,
+            last_sent: None,
             times_sent: 0,
-            is_blind: false,
-            needs_verifying: false,
-            has_missed_entry: false,
             is_admitted: false,
-            was_applied: false,
-            is_applied: false,
+            is_for_a_pump: false,
+            applied_by: None,
             spans_restart: false,
         };
         self.writes.insert(id, write);
-        let value = Origin { agent, entry: SETPOINT, write: id }.to_value();
-        let entry = list.by_name(self.entry.name()).unwrap_or(&self.entry).clone();
-        (id, WriteOrder { entry, value, serial: None, deadline: now + TIME_TO_LEAVE, done })
+        let value = Origin { model: Model::Pump, agent, entry: SETPOINT, write: id }.to_value();
+        let entry = status.layout.list.by_name(self.entry.name()).unwrap_or(&self.entry).clone();
+        let (endpoint, deadline) =
+            (Endpoint::Polled(Address::Ip(agent.address())), now + TIME_TO_LEAVE);
+        (id, Box::new(WriteOrder { entry, value, endpoint, serial, deadline, done }))
     }
 
     pub(super) fn give_up(&mut self, id: WriteId) {
@@ -101,13 +102,7 @@ impl WriteLog {
         }
     }
 
-    pub(super) fn sent(
-        &mut self,
-        now: Instant,
-        origin: Origin,
-        fleet: &FleetFiles,
-        master: &VirtualMaster,
-    ) {
+    pub(super) fn sent(&mut self, now: Instant, origin: Origin, fleet: &FleetFiles) {
         let write = self.current(origin.write);
         assert!(matches!(write.caller, Caller::Waiting(_)), "sent with no caller: {write:?}");
         let first_sent = *write.first_sent.get_or_insert(now);
@@ -117,31 +112,38 @@ impl WriteLog {
         assert_eq!(agent_now, Some(write.agent), "sent to a device that has moved: {write:?}");
         write.is_admitted |=
             write.agent.admits(&write.device, fleet.devices[&write.device].has_key);
-        let status = master.status(&write.device);
-        write.is_blind |= matches!(status.health, Health::Down(..)) && !status.layout.has_mark();
-        write.needs_verifying |= write.is_blind && status.last_success.is_none();
-        write.times_sent += 1;
+        write.is_for_a_pump |= write.times_sent == 0 && fleet.devices[&write.device].has_list();
+        (write.times_sent, write.last_sent) = (write.times_sent + 1, Some(now));
     }
 
-    pub(super) fn applied(&mut self, agent: AgentId, entry: &Entry, origin: Origin) {
+    pub(super) fn applied(&mut self, device: Hardware, entry: &Entry, origin: Origin) {
         let write = self.current(origin.write);
-        write.has_missed_entry |= EntryId::of(entry) != SETPOINT;
-        assert!(!write.has_missed_entry || write.is_blind, "applied to a wrong entry: {write:?}");
-        assert_eq!(agent, write.agent, "applied by another agent: {write:?}");
+        assert_eq!(EntryId::of(entry), SETPOINT, "applied to a wrong entry: {write:?}");
+        assert_eq!(device.agent, write.agent, "applied by another agent: {write:?}");
+        assert!(
+            device.model == Model::Pump || !write.is_for_a_pump,
+            "applied by a vane: {write:?}"
+        );
+        assert!(
+            write.serial.as_ref().is_none_or(|meant| *meant == device.serial()),
+            "applied by a twin: {write:?}"
+        );
         assert!(write.is_admitted, "applied without the key: {write:?}");
-        assert!(!write.is_applied, "applied twice: {write:?}");
-        (write.is_applied, write.was_applied) = (true, true);
+        assert!(write.applied_by.replace(device).is_none(), "applied twice: {write:?}");
         write.check_outcome();
     }
 
-    /// With keys, a restart is no excuse.
-    pub(super) fn agent_restarted(&mut self, agent: AgentId) {
-        for write in
-            self.writes.values_mut().filter(|write| write.agent == agent && !agent.is_keyed())
-        {
-            write.is_applied = false;
-            write.spans_restart |= write.times_sent > 0;
+    /// Says whether a write to it is under way.
+    pub(super) fn agent_stopped(&mut self, now: Instant, agent: AgentId) -> bool {
+        let mut is_any_under_way = false;
+        for write in self.writes.values_mut().filter(|write| write.agent == agent) {
+            write.hear_outcome();
+            let is_in_transit = write.last_sent.is_some_and(|sent| now <= sent + LONGEST_DELAY);
+            let is_under_way = is_in_transit || matches!(write.caller, Caller::Waiting(_));
+            write.spans_restart |= is_under_way && write.times_sent > 0;
+            is_any_under_way |= is_under_way;
         }
+        is_any_under_way
     }
 
     pub(super) fn master_restarted(&mut self) {
@@ -164,7 +166,12 @@ impl WriteLog {
             let mut write = oldest.remove();
             write.hear_outcome();
             totals.sent_again += write.times_sent.saturating_sub(1);
-            totals.applied_with_key += u64::from(write.was_applied && write.agent.is_keyed());
+            totals.applied_with_key +=
+                u64::from(write.applied_by.is_some() && write.agent.is_keyed());
+            totals.applied_without_catalog += u64::from(
+                write.applied_by.is_some_and(|device| device.catalog == CatalogSize::None),
+            );
+            totals.across_restarts += u64::from(write.spans_restart);
             *match write.caller {
                 Caller::Told(WriteOutcome::Answered(Code::OK)) => &mut totals.done,
                 Caller::Told(WriteOutcome::Answered(_)) => &mut totals.refused,
@@ -197,10 +204,9 @@ impl Write {
 
     fn check_outcome(&self) {
         let is_true = match self.caller {
-            Caller::Told(WriteOutcome::Answered(Code::OK)) => {
-                self.was_applied && !(self.needs_verifying && self.has_missed_entry)
+            Caller::Told(WriteOutcome::Answered(code)) => {
+                (code == Code::OK) == self.applied_by.is_some()
             }
-            Caller::Told(WriteOutcome::Answered(_)) => !self.was_applied || self.spans_restart,
             Caller::Told(WriteOutcome::NotSent(_)) => self.times_sent == 0,
             _ => true,
         };

@@ -1,0 +1,178 @@
+//! The requests that read a list, made once for all the devices that have it.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::Source;
+use crate::client::{Request, batches, long_query, longest_reading};
+use crate::list::{ExchangeList, Position};
+use crate::wire::extension::Mark;
+use crate::wire::{Direction, Index, MAX_ELEMENTS, Type};
+
+/// The most bytes that these take in an answer. With them, a device's identity and statistics fit
+/// one datagram.
+const LONGEST_STATISTIC: usize = "0:In:-2147483648:".len();
+const LONGEST_MARK: usize = 64;
+
+pub(crate) struct Packet {
+    /// `None` for every poll.
+    pub(crate) period: Option<Duration>,
+    pub(crate) request: Request,
+    /// For a plain read, what each element stands for.
+    pub(crate) items: Vec<Item>,
+    /// For a long read, the values to take.
+    pub(crate) wanted: Wanted,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Item {
+    Entry(Position),
+    /// What the device says of itself.
+    Reserved(Index),
+}
+
+/// Where some entries stand in the catalog, rising, and where each of them stands in the list.
+#[derive(Default)]
+pub(crate) struct Wanted {
+    pub(crate) in_catalog: Vec<Position>,
+    pub(crate) in_list: Vec<Position>,
+}
+
+/// Which elements share a request. A device with a colon in a string moves down this order.
+#[derive(Clone, Copy, Default)]
+pub(crate) enum Packing {
+    #[default]
+    Dense,
+    StringsAlone,
+    /// For a device with colons outside the strings of its list.
+    AllAlone,
+}
+
+impl Packing {
+    pub(super) const COUNT: usize = 3;
+
+    pub(crate) const fn narrower(self) -> Self {
+        match self {
+            Self::Dense => Self::StringsAlone,
+            Self::StringsAlone | Self::AllAlone => Self::AllAlone,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Element {
+    index: Index,
+    item: Item,
+    is_string: bool,
+    longest: usize,
+}
+
+impl Element {
+    fn new(index: Index, ty: Type, item: Item) -> Self {
+        Self { index, item, is_string: ty == Type::String, longest: longest_reading(ty) }
+    }
+
+    fn reserved(index: Index) -> Self {
+        let of_type = |ty| Self::new(index, ty, Item::Reserved(index));
+        match index {
+            Index::SERIAL | Index::IDENTIFIER => of_type(Type::String),
+            Mark::INDEX => Self { longest: LONGEST_MARK, ..of_type(Type::String) },
+            _ if (Index::SENT..=Index::SUCCESSFUL_PER_SECOND).contains(&index) => {
+                Self { longest: LONGEST_STATISTIC, ..of_type(Type::Integer) }
+            }
+            _ => of_type(Type::Long),
+        }
+    }
+}
+
+pub(crate) fn reserved_reads(
+    indices: impl IntoIterator<Item = Index>,
+    packing: Packing,
+) -> Vec<Packet> {
+    pack(None, indices.into_iter().map(Element::reserved).collect(), &[], packing)
+}
+
+/// Reads by index. A value does not say whose it is, so each request also asks for `identity`.
+pub(super) fn plain_reads(
+    list: &ExchangeList,
+    identity: &[Index],
+    packing: Packing,
+) -> Vec<Packet> {
+    let identity: Vec<_> = identity.iter().copied().map(Element::reserved).collect();
+    let element = |at| Element::new(list.at(at).index(), list.at(at).ty(), Item::Entry(at));
+    let packets = by_period(list).flat_map(|(period, positions)| {
+        let mut elements: Vec<_> = positions.into_iter().map(element).collect();
+        if elements.is_empty() {
+            elements.push(Element::reserved(Index::PING));
+        }
+        pack(period, elements, &identity, packing)
+    });
+    packets.collect()
+}
+
+/// `sources` is laid out like `list`.
+pub(super) fn long_reads(
+    list: &ExchangeList,
+    sources: &[Source],
+    catalog: &ExchangeList,
+) -> Vec<Packet> {
+    let pair = |in_list: Position| match sources[in_list.0] {
+        Source::Catalog(in_catalog) => Some((in_catalog, in_list)),
+        Source::Index | Source::Withheld(_) => None,
+    };
+    let packets = by_period(list).filter_map(|(period, positions)| {
+        let mut pairs: Vec<_> = positions.into_iter().filter_map(pair).collect();
+        pairs.sort_unstable();
+        let (in_catalog, in_list): (Vec<_>, Vec<_>) = pairs.into_iter().unzip();
+        (period.is_none() || !in_list.is_empty()).then(|| Packet {
+            period,
+            request: Request::extension(long_query(catalog, &in_catalog)),
+            items: Vec::new(),
+            wanted: Wanted { in_catalog, in_list },
+        })
+    });
+    packets.collect()
+}
+
+/// The entries by their `poll-interval`. The first group is due at every poll, and may be empty.
+fn by_period(list: &ExchangeList) -> impl Iterator<Item = (Option<Duration>, Vec<Position>)> {
+    let mut groups = BTreeMap::from([(None, Vec::new())]);
+    for (position, entry) in list.positions() {
+        groups.entry(entry.poll_interval).or_default().push(position);
+    }
+    groups.into_iter()
+}
+
+/// `identity` goes in each request, or in requests after them if it cannot share one.
+fn pack(
+    period: Option<Duration>,
+    elements: Vec<Element>,
+    identity: &[Element],
+    packing: Packing,
+) -> Vec<Packet> {
+    let (alone, together): (Vec<_>, Vec<_>) =
+        elements.into_iter().partition(|element| match packing {
+            Packing::Dense => false,
+            Packing::StringsAlone => element.is_string,
+            Packing::AllAlone => true,
+        });
+    let (in_each, after) = match packing {
+        Packing::Dense => (identity, &[][..]),
+        Packing::StringsAlone | Packing::AllAlone => (&[][..], identity),
+    };
+    let (mut groups, mut rest) = (Vec::new(), &together[..]);
+    while !rest.is_empty() {
+        let most = [in_each, &rest[..rest.len().min(MAX_ELEMENTS)]].concat();
+        let fitting = batches(Direction::Answer, &most, |element| element.longest).next();
+        let count = fitting.map_or(0, <[_]>::len).saturating_sub(in_each.len()).max(1);
+        groups.push([&rest[..count], in_each].concat());
+        rest = &rest[count..];
+    }
+    groups.extend(alone.iter().chain(after).map(|&element| vec![element]));
+    let packet = |elements: Vec<Element>| {
+        let request = Request::read(elements.iter().map(|element| element.index)).ok()?;
+        let items = elements.iter().map(|element| element.item).collect();
+        Some(Packet { period, request, items, wanted: Wanted::default() })
+    };
+    groups.into_iter().filter_map(packet).collect()
+}

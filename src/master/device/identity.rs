@@ -1,0 +1,90 @@
+//! What a polled device says of itself, and what follows from that for its entries.
+
+use crate::master::catalog::{Basis, Catalogs, Packet, Packing, reserved_reads};
+use crate::master::fleet::Device;
+use crate::master::readings::{IdentityPart, Statistic, Statistics, Status};
+use crate::wire::extension::{Mark, Revision, Run};
+use crate::wire::{Index, Reading, Value};
+
+/// The device's answers for its reserved indices. What it was not asked for, or lacks, is empty.
+#[derive(Default)]
+pub(super) struct Shown {
+    pub(super) serial: String,
+    pub(super) identifier: String,
+    pub(super) mark: Option<Revision>,
+    run: Option<Run>,
+    statistics: Statistics,
+}
+
+impl Shown {
+    /// The requests that a poll begins with.
+    pub(super) fn reads_for_poll(device: &Device, packing: Packing) -> Vec<Packet> {
+        let statistics = Statistic::ALL.map(Statistic::index);
+        let mark = device.profile.uses_catalog.then_some(Mark::INDEX);
+        reserved_reads(
+            [Index::SERIAL, Index::IDENTIFIER].into_iter().chain(statistics).chain(mark),
+            packing,
+        )
+    }
+
+    /// The requests that go before a write.
+    pub(super) fn reads_for_write(device: &Device, packing: Packing) -> Vec<Packet> {
+        let extension =
+            [Mark::INDEX, Run::INDEX].into_iter().filter(|_| device.profile.uses_catalog);
+        reserved_reads([Index::SERIAL, Index::IDENTIFIER].into_iter().chain(extension), packing)
+    }
+
+    pub(super) fn take(&mut self, index: Index, reading: &Reading<'_>) {
+        let text = || reading.as_ref().map(Value::to_string).unwrap_or_default();
+        match index {
+            Index::SERIAL => self.serial = text(),
+            Index::IDENTIFIER => self.identifier = text(),
+            Mark::INDEX => self.mark = Mark::parse(&text()).map(|Mark(revision)| revision),
+            Run::INDEX => self.run = Run::from_reading(reading),
+            _ => {
+                if let Some(&statistic) = Statistic::ALL.iter().find(|each| each.index() == index) {
+                    self.statistics.set(statistic, reading.as_ref().ok().and_then(count_of));
+                }
+            }
+        }
+    }
+
+    /// Another kind of device may have anything at that index.
+    pub(super) fn run(&self) -> Option<Run> {
+        self.mark.and(self.run)
+    }
+
+    /// `None` if it has a catalog that has to be fetched.
+    pub(super) fn basis(&self, device: &Device, catalogs: &Catalogs) -> Option<Basis> {
+        match self.mark {
+            Some(revision) => catalogs.get(revision).map(Basis::Catalog),
+            None => Some(plain_basis(device, &self.identifier)),
+        }
+    }
+
+    pub(super) fn record(&self, status: &mut Status) {
+        status.identity.set(IdentityPart::Serial, &self.serial);
+        status.identity.set(IdentityPart::Identifier, &self.identifier);
+        status.statistics = self.statistics;
+    }
+}
+
+/// For a device without a catalog. One that gives no identifier contradicts no list.
+pub(super) fn plain_basis(device: &Device, identifier: &str) -> Basis {
+    // XTEA's padding takes a last string's spaces with it.
+    let is_other =
+        |stated: &str| !identifier.is_empty() && stated.trim_end() != identifier.trim_end();
+    if device.list.stated_identifier().is_some_and(is_other) {
+        Basis::OtherIdentifier
+    } else {
+        Basis::List
+    }
+}
+
+/// The vendor's counters wrap to negative numbers, and go on counting there.
+fn count_of(value: &Value<'_>) -> Option<u32> {
+    match *value {
+        Value::Integer(count) => Some(count.cast_unsigned()),
+        _ => value.as_i64()?.try_into().ok(),
+    }
+}

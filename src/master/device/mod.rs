@@ -1,0 +1,197 @@
+//! One device as one state machine: its address, session, catalog, poll, writes and health.
+//!
+//! It is handed events and the time, and does no I/O. It submits requests to the transactions,
+//! publishes to its [`Report`], and says when to [wake](DeviceState::next_wake) it.
+
+mod cadence;
+mod context;
+mod dialled;
+mod identity;
+mod poll;
+mod polled;
+mod writes;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub(super) use self::cadence::{Phase, Tick};
+use self::context::Context;
+pub(super) use self::context::{Purpose, Services, Tag};
+use self::dialled::Dialled;
+pub(crate) use self::dialled::Received;
+pub(super) use self::dialled::{Connection, ConnectionId, LinkEvent};
+use self::polled::Polled;
+use self::writes::{Contact, Writes};
+use super::WriteOrder;
+use super::catalog::Basis;
+use super::fleet::{Device, DeviceId};
+use super::readings::{Now, Report, Status};
+use crate::client::{Answer, NoAnswer};
+
+pub(super) struct DeviceState {
+    id: DeviceId,
+    /// As the fleet has it.
+    device: Device,
+    report: Arc<Report>,
+    contact: Contact,
+    writes: Writes,
+}
+
+/// What happens to a device.
+pub(super) enum Event<'a> {
+    /// Its poll is due.
+    Tick(Tick),
+    /// The lookup of its host name has ended.
+    Resolved,
+    Answer(&'a Answer<'a, Tag>),
+    NoAnswer(Purpose, NoAnswer),
+    Link(ConnectionId, LinkEvent),
+    Write(Box<WriteOrder>),
+    /// Time has passed, or the caller of a write may have gone.
+    Wake,
+    CatalogLimitsChanged,
+}
+
+/// What a change to a device means for the schedule.
+#[derive(PartialEq, Eq)]
+pub(super) enum Polls {
+    GoOn,
+    StartAnew,
+}
+
+impl DeviceState {
+    pub(super) fn new(now: Now, id: DeviceId, device: Device, services: &Services) -> Self {
+        let report = Arc::new(Report::new(Status::new(&device, &services.layouts)));
+        Self { id, contact: contact_for(now, &device), device, report, writes: Writes::default() }
+    }
+
+    pub(super) const fn id(&self) -> DeviceId {
+        self.id
+    }
+
+    pub(super) const fn report(&self) -> &Arc<Report> {
+        &self.report
+    }
+
+    /// Its place in its interval, and that interval. `None` if it dials in.
+    pub(super) fn cadence(&self) -> Option<(Phase, Duration)> {
+        let Contact::Polled(polled) = &self.contact else { return None };
+        Some((polled.phase, self.device.profile.interval))
+    }
+
+    pub(super) fn waiting_writes(&self) -> usize {
+        self.writes.len()
+    }
+
+    /// Only a device with writes needs [`Event::Wake`].
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        self.writes.next_wake()
+    }
+
+    /// Whether the answer to one of its requests is still of use.
+    pub(super) fn awaits(&self, purpose: Purpose) -> bool {
+        match (purpose, &self.contact) {
+            (Purpose::Poll { id, .. }, Contact::Polled(polled)) => polled.is_polling(id),
+            (Purpose::Poll { .. }, Contact::Dialled(_)) => false,
+            (Purpose::Check, _) => self.writes.is_checking(),
+            // One that has left keeps its place, so that a slow device gets no flood.
+            (Purpose::Write, _) => true,
+        }
+    }
+
+    pub(super) fn handle(&mut self, now: Now, event: Event<'_>, services: &mut Services) {
+        let Self { id, device, report, contact, writes } = self;
+        let cx = &mut Context { now, id: *id, device, report, services };
+        match (event, &mut *contact) {
+            (Event::Tick(tick), Contact::Polled(polled)) => polled.handle_tick(cx, tick),
+            (Event::Resolved, Contact::Polled(polled)) => polled.handle_lookup(cx),
+            (Event::Answer(answer), contact) => match (answer.tag.purpose, contact) {
+                (Purpose::Poll { id, packet }, Contact::Polled(polled)) => {
+                    polled.handle_answer(cx, id, packet, answer);
+                }
+                (Purpose::Check, Contact::Polled(polled)) => {
+                    writes.handle_check(cx, polled, &answer.body);
+                }
+                (Purpose::Write, _) => writes.handle_verdict(&answer.body),
+                (_, Contact::Dialled(_)) => {}
+            },
+            (Event::NoAnswer(Purpose::Poll { id, .. }, silence), Contact::Polled(polled)) => {
+                polled.handle_silence(cx, id, &silence);
+            }
+            (Event::NoAnswer(purpose, silence), _) => writes.handle_silence(purpose, &silence),
+            (Event::Link(id, event), Contact::Dialled(dialled)) => dialled.handle(cx, id, event),
+            (Event::Write(order), _) => writes.admit(cx, order),
+            (Event::CatalogLimitsChanged, Contact::Polled(polled)) => polled.end_backoff(),
+            (Event::CatalogLimitsChanged, Contact::Dialled(dialled)) => dialled.retry_catalog(cx),
+            // A reload may have made it the other kind of device since.
+            (Event::Tick(_) | Event::Resolved, Contact::Dialled(_))
+            | (Event::Link(..), Contact::Polled(_))
+            | (Event::Wake, _) => {}
+        }
+        writes.advance(cx, contact);
+    }
+
+    /// The master stood still for a while, so what it has half read is read again. It submits no
+    /// check, so that the caller can first drop the requests that it no longer [awaits](Self::awaits).
+    pub(super) fn resume(&mut self, now: Now, services: &mut Services) {
+        let Self { id, device, report, contact, writes } = self;
+        if let Contact::Polled(polled) = contact {
+            let cx = &mut Context { now, id: *id, device, report, services };
+            writes.recall(cx);
+            polled.restart_poll(cx);
+        }
+    }
+
+    /// Takes on what the fleet now says of it. It submits nothing, so that the caller can first drop
+    /// the requests that it no longer [awaits](Self::awaits).
+    pub(super) fn change(&mut self, now: Now, device: Device, services: &mut Services) -> Polls {
+        let old = std::mem::replace(&mut self.device, device);
+        let Self { id, device, report, contact, writes } = self;
+        if old.is_read_like(device) {
+            return Polls::GoOn;
+        }
+        let cx = &mut Context { now, id: *id, device, report, services };
+        writes.recall(cx);
+        // One that dials in sends its catalog, and all its values, only as it connects.
+        let must_redial = device.address().is_none()
+            && !(old.list.travels_like(&device.list)
+                && old.profile.uses_catalog == device.profile.uses_catalog);
+        let is_same_device = old.endpoint == device.endpoint && !must_redial;
+        match contact {
+            Contact::Polled(polled) if device.address().is_some() => polled.change(cx, &old),
+            Contact::Dialled(_) if is_same_device => {}
+            _ => *contact = contact_for(now, device),
+        }
+        if !is_same_device {
+            let status = Status::new(device, &cx.services.layouts);
+            cx.update(|update| update.reset(status));
+            return Polls::StartAnew;
+        }
+        let basis = match cx.layout().basis.clone() {
+            Basis::Catalog(_) | Basis::NoCatalog(_) if !device.profile.uses_catalog => Basis::List,
+            // The new list may be for another kind of device than the old one.
+            Basis::List | Basis::OtherIdentifier if matches!(contact, Contact::Polled(_)) => {
+                identity::plain_basis(device, report.latest().identity.identifier())
+            }
+            basis => basis,
+        };
+        let layout = cx.layout_for(basis);
+        cx.update(|update| update.adopt(&layout));
+        Polls::StartAnew
+    }
+
+    /// It has left the fleet.
+    pub(super) fn remove(mut self, now: Now, services: &mut Services) {
+        let cx =
+            &mut Context { now, id: self.id, device: &self.device, report: &self.report, services };
+        self.writes.abandon(cx);
+        cx.update(|update| update.leave());
+    }
+}
+
+fn contact_for(now: Now, device: &Device) -> Contact {
+    match device.address() {
+        Some(_) => Contact::Polled(Polled::new(now.instant, device)),
+        None => Contact::Dialled(Dialled::default()),
+    }
+}

@@ -1,0 +1,244 @@
+//! One poll of one device: which requests it takes, and what they brought.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::cadence::{Phase, Tick};
+use super::context::{Context, PollId, Purpose};
+use super::identity::Shown;
+use crate::client::{
+    Answer, LikelyCause, NoAnswer, Request, Target, TrafficClass, long_query, long_readings,
+};
+use crate::list::Position;
+use crate::master::catalog::{Fetch, Item, Layout, Packet, Packing, Wanted};
+use crate::master::readings::{Counts, DownCause, PollTiming, RoundTrip, Slot, Update, slot_for};
+use crate::wire::Reading;
+use crate::wire::extension::LongRead;
+
+pub(super) struct Poll {
+    pub(super) id: PollId,
+    pub(super) tick: Tick,
+    started: Instant,
+    /// Until the device has shown that it lives, it is probed, a request at a time.
+    pub(super) target: Target,
+    pub(super) step: Step,
+    /// What was read at this tick and is not due again is left out. With `None`, all is read.
+    pub(super) since: Option<Tick>,
+    /// What it reads the values by.
+    pub(super) layout: Arc<Layout>,
+    /// From its first step, if it had that.
+    pub(super) shown: Option<Box<Shown>>,
+    /// How often the device turned out to have changed.
+    pub(super) surprises: u8,
+    under_way: u16,
+    next_packet: usize,
+    /// Held back until the poll ends, so that a scrape never mixes two polls.
+    staged: Vec<(Position, Slot<'static>)>,
+    counts: Counts,
+    round_trip: Option<RoundTrip>,
+}
+
+/// In this order. A poll leaves out those that it does not need.
+pub(super) enum Step {
+    /// The identity, the statistics and the mark, which decide how the values are read.
+    Identifying(Vec<Packet>),
+    Fetching(Box<Fetch>),
+    Reading,
+}
+
+/// Whether an answer is from the device that the poll's layout is for.
+#[derive(PartialEq, Eq)]
+pub(super) enum Sender {
+    AsExpected,
+    Changed,
+}
+
+impl Poll {
+    pub(super) fn new(
+        now: Instant,
+        id: PollId,
+        tick: Tick,
+        target: Target,
+        since: Option<Tick>,
+        layout: Arc<Layout>,
+    ) -> Self {
+        Self {
+            id,
+            tick,
+            started: now,
+            target,
+            step: Step::Reading,
+            since,
+            layout,
+            shown: None,
+            surprises: 0,
+            under_way: 0,
+            next_packet: 0,
+            staged: Vec::new(),
+            counts: Counts::default(),
+            round_trip: None,
+        }
+    }
+
+    pub(super) fn is_due(&self, phase: Phase, period: Duration) -> bool {
+        self.since.is_none_or(|last| phase.is_due(period, last, self.tick))
+    }
+
+    pub(super) fn enter(&mut self, step: Step) {
+        (self.step, self.next_packet) = (step, 0);
+    }
+
+    /// Drops what it has read, and goes on as `id`, so that the answers to come are ignored.
+    pub(super) fn discard(&mut self, id: PollId) {
+        (self.id, self.under_way) = (id, 0);
+        self.staged.clear();
+    }
+
+    /// Submits as many of the step's requests as may be under way. Says whether the step is over.
+    pub(super) fn submit_next(
+        &mut self,
+        cx: &mut Context<'_>,
+        packing: Packing,
+        phase: Phase,
+    ) -> bool {
+        let window = match self.target.class {
+            TrafficClass::Live => self.target.settings.in_flight.get(),
+            TrafficClass::Probe => 1,
+        };
+        while self.under_way < window
+            && let Some(next) = self.packets(packing).get(self.next_packet)
+        {
+            if next.period.is_none_or(|period| self.is_due(phase, period)) {
+                self.submit(cx, self.next_packet, next.request.clone());
+            }
+            self.next_packet += 1;
+        }
+        self.under_way == 0
+    }
+
+    pub(super) fn submit(&mut self, cx: &mut Context<'_>, packet: usize, request: Request) {
+        self.under_way += 1;
+        cx.submit(self.target.clone(), request, Purpose::Poll { id: self.id, packet });
+    }
+
+    pub(super) fn count_answer<Tag>(&mut self, cx: &Context<'_>, answer: &Answer<'_, Tag>) {
+        self.count(answer.attempts);
+        self.target.class = TrafficClass::Live;
+        if answer.attempts == 1 {
+            cx.services.round_trips.record(answer.elapsed);
+            self.round_trip.get_or_insert(answer.elapsed.into());
+        }
+    }
+
+    pub(super) fn take_readings(
+        &mut self,
+        cx: &Context<'_>,
+        packet: usize,
+        packing: Packing,
+        readings: &[Reading<'_>],
+    ) -> Sender {
+        let mut with_values = Shown::default();
+        let (packets, shown) = match (&self.step, &mut self.shown) {
+            (Step::Identifying(packets), Some(shown)) => (&packets[..], &mut **shown),
+            _ => (self.layout.packets(packing), &mut with_values),
+        };
+        for (item, reading) in packets[packet].items.iter().zip(readings) {
+            match *item {
+                Item::Entry(at) => {
+                    self.staged.push((at, slot_for(self.layout.list.at(at), reading)))
+                }
+                Item::Reserved(index) => shown.take(index, reading),
+            }
+        }
+        let is_expected = matches!(self.step, Step::Identifying(_))
+            || with_values.basis(cx.device, &cx.services.catalogs).as_ref()
+                == Some(&self.layout.basis);
+        if is_expected { Sender::AsExpected } else { Sender::Changed }
+    }
+
+    /// Asks for the rest, if the answer had no room for all that the packet wants.
+    pub(super) fn take_long_read(
+        &mut self,
+        cx: &mut Context<'_>,
+        packet: usize,
+        packing: Packing,
+        read: LongRead<'_>,
+    ) -> Sender {
+        let Some(catalog) = self.layout.catalog_of(read.revision) else { return Sender::Changed };
+        let Wanted { in_catalog, in_list } = &self.layout.packets(packing)[packet].wanted;
+        let first = in_catalog.partition_point(|&at| catalog.at(at).index() < read.first);
+        let (in_catalog, in_list, before) =
+            (&in_catalog[first..], &in_list[first..], self.staged.len());
+        self.staged.reserve(in_list.len());
+        match long_readings(catalog, in_catalog, read) {
+            Ok(readings) => self.staged.extend(
+                readings
+                    .zip(in_list)
+                    .map(|(reading, &at)| (at, slot_for(self.layout.list.at(at), &reading))),
+            ),
+            Err(error) => self.staged.extend(in_list.iter().map(|&at| (at, Err(error.into())))),
+        }
+        if let rest @ [_, ..] = &in_catalog[self.staged.len() - before..] {
+            self.submit(cx, packet, Request::extension(long_query(catalog, rest)));
+        }
+        Sender::AsExpected
+    }
+
+    pub(super) fn succeed(mut self, cx: &Context<'_>) {
+        // Time enough for the next poll to be skipped once, to take twice as long, and to fail.
+        let (now, profile) = (cx.now.instant, &cx.device.profile);
+        let fresh_for = (profile.interval + (now - self.started)) * 2 + profile.settings.patience();
+        cx.update(|update| {
+            self.add_counts(update);
+            update.adopt(&self.layout);
+            update.up();
+            update.status.fresh_until = Some(now + fresh_for);
+            update.status.round_trip = self.round_trip.or(update.status.round_trip);
+            update
+                .rtt_history
+                .push(self.round_trip.map_or(PollTiming::Repeated, PollTiming::Timed));
+            self.shown.iter().for_each(|shown| shown.record(update.status));
+            self.staged.drain(..).for_each(|(position, slot)| update.set(position, slot));
+        });
+    }
+
+    pub(super) fn fail(mut self, cx: &Context<'_>, silence: &NoAnswer) {
+        self.count(silence.attempts);
+        let cause = match silence.likely_cause {
+            Some(LikelyCause::KeyNeeded(_)) => DownCause::KeyNeeded,
+            Some(LikelyCause::WrongKey { .. }) => DownCause::WrongKey,
+            _ => DownCause::NoAnswer,
+        };
+        cx.update(|update| {
+            self.add_counts(update);
+            record_failure(update, cause, &silence.to_string());
+        });
+    }
+
+    /// Those of the present step.
+    fn packets(&self, packing: Packing) -> &[Packet] {
+        match &self.step {
+            Step::Identifying(packets) => packets,
+            Step::Fetching(_) => &[],
+            Step::Reading => self.layout.packets(packing),
+        }
+    }
+
+    fn count(&mut self, attempts: u16) {
+        self.under_way -= 1;
+        self.counts.requests += 1;
+        self.counts.retransmits += u64::from(attempts - 1);
+    }
+
+    fn add_counts(&self, update: &mut Update<'_>) {
+        update.status.counts.polls += 1;
+        update.status.counts.requests += self.counts.requests;
+        update.status.counts.retransmits += self.counts.retransmits;
+    }
+}
+
+pub(super) fn record_failure(update: &mut Update<'_>, cause: DownCause, reason: &str) {
+    update.status.counts.failures += 1;
+    update.rtt_history.push(PollTiming::Failed);
+    update.down(cause, reason);
+}

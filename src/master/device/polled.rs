@@ -1,0 +1,325 @@
+//! A device that the master asks: where it is, and what each of its polls does next.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::cadence::{Phase, Tick};
+use super::context::{Context, PollId, Tag};
+use super::identity::Shown;
+use super::poll::{Poll, Sender, Step, record_failure};
+use crate::client::{Answer, NoAnswer, Payload, Request, Session, Target, TrafficClass};
+use crate::master::catalog::{Basis, Fetch, Fetched, Packing, Refusal};
+use crate::master::dns::Resolution;
+use crate::master::fleet::Device;
+use crate::master::readings::DownCause;
+use crate::wire::Body;
+use crate::wire::extension::CatalogPage;
+
+/// How often a poll begins again for a device that has changed, before it gives up on the values.
+const MOST_SURPRISES: u8 = 2;
+const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
+
+pub(super) struct Polled {
+    pub(super) phase: Phase,
+    session: Option<Session>,
+    pub(super) packing: Packing,
+    /// `None` if the device is new, has failed or has changed. Its next poll then reads all.
+    last_success: Option<Success>,
+    backoff: Option<Box<Backoff>>,
+    last_poll: PollId,
+    activity: Activity,
+}
+
+#[derive(Clone, Copy)]
+struct Success {
+    tick: Tick,
+    address: SocketAddr,
+}
+
+/// After a failed fetch of its catalog.
+struct Backoff {
+    reason: Arc<str>,
+    delay: Duration,
+    until: Instant,
+}
+
+#[derive(Default)]
+enum Activity {
+    #[default]
+    Idle,
+    Resolving(Tick),
+    Polling(Box<Poll>),
+}
+
+impl Polled {
+    pub(super) fn new(now: Instant, device: &Device) -> Self {
+        Self {
+            phase: Phase::of(&device.name),
+            session: Session::new(now, &device.name, &device.profile.settings),
+            packing: Packing::default(),
+            last_success: None,
+            backoff: None,
+            last_poll: PollId::default(),
+            activity: Activity::Idle,
+        }
+    }
+
+    /// It begins anew, but keeps its session unless it has another key than the `old` device.
+    pub(super) fn change(&mut self, cx: &Context<'_>, old: &Device) {
+        let new = Self { last_poll: self.last_poll, ..Self::new(cx.now.instant, cx.device) };
+        let session = std::mem::replace(self, new).session;
+        if old.profile.settings.key == cx.device.profile.settings.key {
+            self.session = session;
+        }
+    }
+
+    pub(super) const fn is_idle(&self) -> bool {
+        matches!(self.activity, Activity::Idle)
+    }
+
+    pub(super) fn is_polling(&self, id: PollId) -> bool {
+        matches!(&self.activity, Activity::Polling(poll) if poll.id == id)
+    }
+
+    pub(super) fn resolve(cx: &mut Context<'_>) -> Resolution {
+        let resolve = |address| cx.services.names.resolve(cx.now.instant, address);
+        cx.device.address().map_or(Resolution::Pending, resolve)
+    }
+
+    pub(super) fn target(&self, device: &Device, address: SocketAddr) -> Target {
+        Target {
+            address,
+            settings: Arc::clone(&device.profile.settings),
+            class: if self.since(address).is_some() {
+                TrafficClass::Live
+            } else {
+                TrafficClass::Probe
+            },
+            session: self.session.clone(),
+        }
+    }
+
+    /// Why its catalog is not fetched at the moment.
+    pub(super) fn backoff(&self, now: Instant) -> Option<&Arc<str>> {
+        self.backoff.as_ref().filter(|backoff| now < backoff.until).map(|backoff| &backoff.reason)
+    }
+
+    pub(super) fn end_backoff(&mut self) {
+        self.backoff = None;
+    }
+
+    pub(super) fn handle_tick(&mut self, cx: &mut Context<'_>, tick: Tick) {
+        let (now, services) = (cx.now.instant, &cx.services);
+        // A poll that waited for its turn would only take up memory, and hold up those of live devices.
+        let must_wait_for_handshake = || {
+            self.session.is_some()
+                && self.last_success.is_none()
+                && services.transactions.has_handshake_backlog(now)
+        };
+        let is_lookup_overdue =
+            || cx.device.address().is_some_and(|name| services.names.is_overdue(now, name));
+        match self.activity {
+            Activity::Idle if !must_wait_for_handshake() => self.start(cx, tick),
+            Activity::Resolving(_) if is_lookup_overdue() => {
+                self.fail_unresolved(cx, "the resolver has not answered yet")
+            }
+            _ => services.skipped_ticks.increment(1),
+        }
+    }
+
+    pub(super) fn handle_lookup(&mut self, cx: &mut Context<'_>) {
+        if let Activity::Resolving(tick) = self.activity {
+            self.activity = Activity::Idle;
+            self.start(cx, tick);
+        }
+    }
+
+    /// The device is not what the last poll found. The next one reads all, and starts now if it can.
+    pub(super) fn poll_afresh(&mut self, cx: &mut Context<'_>) {
+        self.last_success = None;
+        if self.is_idle() {
+            self.start(cx, Tick::at(cx.services.epoch, cx.now.instant));
+        }
+    }
+
+    pub(super) fn restart_poll(&mut self, cx: &mut Context<'_>) {
+        if let Some(poll) = self.take_poll(self.last_poll) {
+            self.identify(cx, poll);
+        }
+    }
+
+    /// Puts fewer elements in each request from now on, after an answer that was ambiguous.
+    pub(super) fn narrow(&mut self, cx: &mut Context<'_>) {
+        self.packing = self.packing.narrower();
+        self.restart_poll(cx);
+    }
+
+    pub(super) fn handle_answer(
+        &mut self,
+        cx: &mut Context<'_>,
+        id: PollId,
+        packet: usize,
+        answer: &Answer<'_, Tag>,
+    ) {
+        let Some(mut poll) = self.take_poll(id) else { return };
+        poll.count_answer(cx, answer);
+        let sender = match &answer.body {
+            Payload::Body(Body::ReadAnswer(readings)) => {
+                poll.take_readings(cx, packet, self.packing, readings)
+            }
+            Payload::LongRead(read) => poll.take_long_read(cx, packet, self.packing, *read),
+            Payload::CatalogPage(page) => return self.handle_page(cx, poll, page),
+            Payload::Body(_) | Payload::Ambiguous => {
+                self.packing = self.packing.narrower();
+                return self.identify(cx, poll);
+            }
+        };
+        match sender {
+            Sender::AsExpected => self.proceed(cx, poll),
+            Sender::Changed => self.handle_surprise(cx, poll),
+        }
+    }
+
+    pub(super) fn handle_silence(&mut self, cx: &mut Context<'_>, id: PollId, silence: &NoAnswer) {
+        if let Some(poll) = self.take_poll(id) {
+            self.mark_failed(cx, Some(poll.target.address));
+            poll.fail(cx, silence);
+        }
+    }
+
+    /// The tick of its last good poll. A host name's new address may be another device's.
+    fn since(&self, address: SocketAddr) -> Option<Tick> {
+        self.last_success.filter(|last| last.address == address).map(|last| last.tick)
+    }
+
+    fn take_poll(&mut self, id: PollId) -> Option<Box<Poll>> {
+        match std::mem::take(&mut self.activity) {
+            Activity::Polling(poll) if poll.id == id => Some(poll),
+            other => {
+                self.activity = other;
+                None
+            }
+        }
+    }
+
+    fn start(&mut self, cx: &mut Context<'_>, tick: Tick) {
+        let address = match Self::resolve(cx) {
+            Resolution::Known(address) => address,
+            Resolution::Failed(reason) => return self.fail_unresolved(cx, &reason),
+            Resolution::Pending => {
+                cx.device
+                    .address()
+                    .into_iter()
+                    .for_each(|name| cx.services.names.wait(name, cx.id));
+                self.activity = Activity::Resolving(tick);
+                return;
+            }
+        };
+        let (id, target) = (self.last_poll.advance(), self.target(cx.device, address));
+        let poll =
+            Box::new(Poll::new(cx.now.instant, id, tick, target, self.since(address), cx.layout()));
+        if poll.layout.packets(self.packing).is_empty()
+            || poll.is_due(self.phase, cx.device.profile.statistics_interval)
+        {
+            self.identify(cx, poll);
+        } else {
+            self.proceed(cx, poll);
+        }
+    }
+
+    fn identify(&mut self, cx: &mut Context<'_>, mut poll: Box<Poll>) {
+        poll.discard(self.last_poll.advance());
+        poll.shown = Some(Box::default());
+        poll.enter(Step::Identifying(Shown::reads_for_poll(cx.device, self.packing)));
+        self.proceed(cx, poll);
+    }
+
+    /// Submits the next requests of the poll's step, or goes on from it if there are none left.
+    fn proceed(&mut self, cx: &mut Context<'_>, mut poll: Box<Poll>) {
+        if !poll.submit_next(cx, self.packing, self.phase) {
+            self.activity = Activity::Polling(poll);
+            return;
+        }
+        if let (Step::Identifying(_), Some(shown)) = (&poll.step, &poll.shown) {
+            // Values that are read seldom must not outlive the device that they came from.
+            poll.since =
+                poll.since.filter(|_| shown.serial == cx.report.latest().identity.serial());
+            let backoff = || self.backoff(cx.now.instant).cloned().map(Basis::NoCatalog);
+            return match shown.basis(cx.device, &cx.services.catalogs).or_else(backoff) {
+                Some(basis) => self.read_values(cx, poll, basis),
+                None => {
+                    let fetch = Box::new(cx.services.catalogs.begin_fetch());
+                    self.ask_for_page(cx, poll, fetch);
+                }
+            };
+        }
+        self.last_success = Some(Success { tick: poll.tick, address: poll.target.address });
+        self.backoff.take_if(|_| poll.layout.catalog_error().is_none());
+        poll.succeed(cx);
+    }
+
+    fn ask_for_page(&mut self, cx: &mut Context<'_>, mut poll: Box<Poll>, fetch: Box<Fetch>) {
+        poll.submit(cx, 0, Request::extension(fetch.query()));
+        poll.enter(Step::Fetching(fetch));
+        self.activity = Activity::Polling(poll);
+    }
+
+    fn handle_page(&mut self, cx: &mut Context<'_>, mut poll: Box<Poll>, page: &CatalogPage<'_>) {
+        let Step::Fetching(mut fetch) = std::mem::replace(&mut poll.step, Step::Reading) else {
+            return;
+        };
+        if poll.shown.as_ref().and_then(|shown| shown.mark) != Some(page.revision) {
+            return self.handle_surprise(cx, poll);
+        }
+        match cx.services.catalogs.add_page(&mut fetch, page) {
+            Ok(Fetched::Part) => self.ask_for_page(cx, poll, fetch),
+            Ok(Fetched::OtherRevision) => self.handle_surprise(cx, poll),
+            Ok(Fetched::Whole(catalog)) => self.read_values(cx, poll, Basis::Catalog(catalog)),
+            Err(refusal) => self.do_without_catalog(cx, poll, &refusal),
+        }
+    }
+
+    /// The device has another catalog or identifier than the poll went by, so all that it has read is void.
+    fn handle_surprise(&mut self, cx: &mut Context<'_>, mut poll: Box<Poll>) {
+        (poll.surprises, poll.since) = (poll.surprises + 1, None);
+        if poll.surprises <= MOST_SURPRISES {
+            return self.identify(cx, poll);
+        }
+        poll.discard(self.last_poll.advance());
+        self.do_without_catalog(cx, poll, &Refusal::Unsettled);
+    }
+
+    fn do_without_catalog(&mut self, cx: &mut Context<'_>, poll: Box<Poll>, refusal: &Refusal) {
+        let now = cx.now.instant;
+        cx.services.catalogs.report_refusal(now, &cx.device.name, refusal);
+        let delay = self.backoff.as_ref().map_or(cx.device.profile.interval, |last| last.delay * 2);
+        let (reason, delay) = (Arc::<str>::from(refusal.to_string()), delay.min(LONGEST_BACKOFF));
+        self.backoff =
+            Some(Box::new(Backoff { reason: Arc::clone(&reason), delay, until: now + delay }));
+        self.read_values(cx, poll, Basis::NoCatalog(reason));
+    }
+
+    fn read_values(&mut self, cx: &mut Context<'_>, mut poll: Box<Poll>, basis: Basis) {
+        if poll.layout.basis != basis {
+            (poll.layout, poll.since) = (cx.layout_for(basis), None);
+        }
+        poll.enter(Step::Reading);
+        self.proceed(cx, poll);
+    }
+
+    fn fail_unresolved(&mut self, cx: &mut Context<'_>, reason: &str) {
+        self.mark_failed(cx, None);
+        cx.update(|update| {
+            update.status.counts.polls += 1;
+            record_failure(update, DownCause::NameNotResolved, reason);
+        });
+    }
+
+    fn mark_failed(&mut self, cx: &mut Context<'_>, tried: Option<SocketAddr>) {
+        self.last_success = None;
+        if let Some(name) = cx.device.address() {
+            cx.services.names.mark_failed(cx.now.instant, name, tried);
+        }
+    }
+}

@@ -1,0 +1,341 @@
+//! A device's writes, one at a time and in order.
+//!
+//! A write leaves only after the device has shown what it is: a polled one in a read just before, and
+//! one that dials in as it connects. Its caller is told only once nothing more can be sent for it.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use super::context::{Context, Purpose};
+use super::dialled::Dialled;
+use super::identity::Shown;
+use super::polled::Polled;
+use crate::client::{NoAnswer, Payload, Request, Target, TrafficClass, TransactionId};
+use crate::list::Position;
+use crate::list::catalog::{GUARD_IGNORED, was_guard_ignored, write_guard};
+use crate::master::catalog::{Item, Layout, Packet, Source};
+use crate::master::dns::Resolution;
+use crate::master::fleet::Device;
+use crate::master::readings::Health;
+use crate::master::{WriteOrder, WriteOutcome};
+use crate::secure::Role;
+use crate::wire::Body;
+use crate::wire::extension::{Mark, Run};
+
+const MOST_WAITING: usize = 32;
+
+/// How the master reaches a device.
+pub(super) enum Contact {
+    Polled(Polled),
+    Dialled(Dialled),
+}
+
+#[derive(Default)]
+pub(super) struct Writes {
+    queue: VecDeque<Box<WriteOrder>>,
+    /// Of the first.
+    stage: Stage,
+}
+
+#[derive(Default)]
+enum Stage {
+    #[default]
+    Waiting,
+    Checking(Box<Check>),
+    /// For the end of a check whose write was dropped, so that callers who come and go cause no flood.
+    AwaitingOldCheck,
+    /// For the end of a poll, which finds the device's address or fetches its catalog.
+    AwaitingPoll,
+    /// Among the transactions, from where it can be withdrawn until it has left.
+    Submitted(TransactionId),
+    Sent(TransactionId),
+}
+
+struct Check {
+    target: Target,
+    /// The first is under way.
+    packets: VecDeque<Packet>,
+    shown: Shown,
+}
+
+impl Writes {
+    pub(super) fn len(&self) -> usize {
+        self.queue.len()
+    }
+
+    pub(super) const fn is_checking(&self) -> bool {
+        matches!(self.stage, Stage::Checking(_) | Stage::AwaitingOldCheck)
+    }
+
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        let sent = matches!(self.stage, Stage::Sent(_)).into();
+        self.queue.iter().skip(sent).map(|order| order.deadline).min()
+    }
+
+    pub(super) fn admit(&mut self, cx: &Context<'_>, order: Box<WriteOrder>) {
+        if cx.device.profile.settings.key.as_ref().is_some_and(|key| key.role() == Role::Read) {
+            order.end(WriteOutcome::not_sent("the master has a read-only key for this device"));
+        } else if self.queue.len() >= MOST_WAITING {
+            order.end(WriteOutcome::not_sent(format!(
+                "{MOST_WAITING} writes are waiting for this device already"
+            )));
+        } else {
+            self.queue.push_back(order);
+        }
+    }
+
+    /// Drops the writes that may leave no more, and moves the first one on. Due after each event,
+    /// and before each transmission.
+    pub(super) fn advance(&mut self, cx: &mut Context<'_>, contact: &mut Contact) {
+        if self.queue.is_empty() {
+            return;
+        }
+        self.drop_stale(cx);
+        if let (Stage::AwaitingPoll, Contact::Polled(polled)) = (&self.stage, &contact)
+            && polled.is_idle()
+        {
+            self.stage = Stage::Waiting;
+        }
+        while let (Stage::Waiting, Some(order)) = (&self.stage, self.queue.front()) {
+            match contact {
+                Contact::Polled(polled) => self.begin(cx, polled),
+                Contact::Dialled(dialled) if !dialled.is_connected() => {
+                    self.refuse("the device is not connected")
+                }
+                Contact::Dialled(dialled) if !dialled.takes_write() => return,
+                Contact::Dialled(dialled) => {
+                    match destination(cx.device, order, &cx.layout(), None) {
+                        Ok(_) => self
+                            .queue
+                            .pop_front()
+                            .into_iter()
+                            .for_each(|order| dialled.write(order)),
+                        Err(reason) => self.refuse(reason),
+                    }
+                }
+            }
+        }
+    }
+
+    pub(super) fn handle_check(
+        &mut self,
+        cx: &mut Context<'_>,
+        polled: &mut Polled,
+        answer: &Payload<'_>,
+    ) {
+        let Stage::Checking(mut check) = std::mem::take(&mut self.stage) else { return };
+        let (Payload::Body(Body::ReadAnswer(readings)), Some(packet)) =
+            (answer, check.packets.pop_front())
+        else {
+            return polled.narrow(cx);
+        };
+        for (item, reading) in packet.items.iter().zip(readings.iter()) {
+            if let Item::Reserved(index) = *item {
+                check.shown.take(index, reading);
+            }
+        }
+        check.target.class = TrafficClass::Live;
+        if check.packets.is_empty() {
+            self.conclude(cx, polled, *check)
+        } else {
+            self.ask(cx, check)
+        }
+    }
+
+    pub(super) fn handle_verdict(&mut self, answer: &Payload<'_>) {
+        let codes =
+            if let Payload::Body(Body::WriteAnswer(codes)) = answer { &codes[..] } else { &[] };
+        self.finish(match *codes {
+            [guard, code] if was_guard_ignored(guard, code) => {
+                WriteOutcome::unconfirmed(GUARD_IGNORED)
+            }
+            [.., code] => WriteOutcome::Answered(code),
+            [] => WriteOutcome::unconfirmed("the answer has no code"),
+        });
+    }
+
+    pub(super) fn handle_silence(&mut self, purpose: Purpose, silence: &NoAnswer) {
+        match purpose {
+            Purpose::Write if silence.has_left => self.finish(WriteOutcome::unconfirmed(silence)),
+            Purpose::Write => self.refuse(silence),
+            Purpose::Check if matches!(self.stage, Stage::AwaitingOldCheck) => {
+                self.stage = Stage::Waiting
+            }
+            Purpose::Check => {
+                self.refuse(format_args!("the device has not shown what it is: {silence}"))
+            }
+            Purpose::Poll { .. } => {}
+        }
+    }
+
+    /// What the device has shown holds no more. A write that has not left begins again, and one that
+    /// has is not repeated.
+    pub(super) fn recall(&mut self, cx: &mut Context<'_>) {
+        self.withdraw(cx);
+        match self.stage {
+            Stage::Sent(id) => cx.services.transactions.stop_repeating(id),
+            _ => self.stage = Stage::Waiting,
+        }
+    }
+
+    pub(super) fn abandon(&mut self, cx: &mut Context<'_>) {
+        const REASON: &str = "the device has left the fleet";
+        self.recall(cx);
+        if let Stage::Sent(_) = self.stage {
+            self.finish(WriteOutcome::unconfirmed(REASON));
+        }
+        self.queue.drain(..).for_each(|order| order.end(WriteOutcome::not_sent(REASON)));
+    }
+
+    fn drop_stale(&mut self, cx: &mut Context<'_>) {
+        let now = cx.now.instant;
+        let is_stale = |order: &WriteOrder| order.deadline <= now || order.done.is_closed();
+        if self.queue.front().is_some_and(|first| is_stale(first)) {
+            self.withdraw(cx);
+            if self.is_checking() {
+                self.stage = Stage::AwaitingOldCheck;
+            }
+        }
+        if let (Stage::Sent(id), Some(first)) = (&self.stage, self.queue.front())
+            && first.done.is_closed()
+        {
+            cx.services.transactions.stop_repeating(*id);
+        }
+        let kept = matches!(self.stage, Stage::Submitted(_) | Stage::Sent(_)).into();
+        while let Some(place) = self.queue.iter().skip(kept).position(|order| is_stale(order)) {
+            let order = self.queue.remove(kept + place);
+            order.into_iter().for_each(|order| {
+                order.end(WriteOutcome::not_sent("its turn did not come in time"))
+            });
+        }
+    }
+
+    fn withdraw(&mut self, cx: &mut Context<'_>) {
+        if let Stage::Submitted(id) = self.stage {
+            let is_withdrawn = cx.services.transactions.withdraw(cx.now.instant, id);
+            self.stage = if is_withdrawn { Stage::Waiting } else { Stage::Sent(id) };
+        }
+    }
+
+    fn begin(&mut self, cx: &mut Context<'_>, polled: &mut Polled) {
+        let target = match Polled::resolve(cx) {
+            Resolution::Known(address) => polled.target(cx.device, address),
+            Resolution::Pending => return self.await_poll(cx, polled),
+            Resolution::Failed(reason) => return self.refuse(reason),
+        };
+        // `catalog = false` is also for devices that answer no read, but a serial has to be read.
+        if !cx.device.profile.uses_catalog
+            && self.queue.front().is_some_and(|order| order.serial.is_none())
+        {
+            return self.submit(cx, target, &cx.layout(), None);
+        }
+        let packets = Shown::reads_for_write(cx.device, polled.packing).into();
+        self.ask(cx, Box::new(Check { target, packets, shown: Shown::default() }));
+    }
+
+    fn ask(&mut self, cx: &mut Context<'_>, check: Box<Check>) {
+        cx.submit(check.target.clone(), check.packets[0].request.clone(), Purpose::Check);
+        self.stage = Stage::Checking(check);
+    }
+
+    fn conclude(
+        &mut self,
+        cx: &mut Context<'_>,
+        polled: &mut Polled,
+        Check { target, shown, .. }: Check,
+    ) {
+        let Some(basis) = shown.basis(cx.device, &cx.services.catalogs) else {
+            return match polled.backoff(cx.now.instant) {
+                Some(reason) => {
+                    self.refuse(format_args!("the master lacks the device's catalog: {reason}"))
+                }
+                None => self.await_poll(cx, polled),
+            };
+        };
+        let (status, layout) = (cx.report.latest(), cx.layout_for(basis));
+        self.submit(cx, target, &layout, Some(&shown));
+        if status.health != Health::Up
+            || status.layout.basis != layout.basis
+            || status.identity.serial() != shown.serial
+        {
+            polled.poll_afresh(cx);
+        }
+    }
+
+    fn await_poll(&mut self, cx: &mut Context<'_>, polled: &mut Polled) {
+        polled.poll_afresh(cx);
+        self.stage = Stage::AwaitingPoll;
+    }
+
+    fn submit(
+        &mut self,
+        cx: &mut Context<'_>,
+        target: Target,
+        layout: &Layout,
+        shown: Option<&Shown>,
+    ) {
+        let Some(order) = self.queue.front() else { return };
+        let source =
+            destination(cx.device, order, layout, shown.map(|shown| shown.serial.as_str()));
+        match source.and_then(|source| request(order, layout, source, shown.and_then(Shown::run))) {
+            Ok(request) => {
+                self.stage = Stage::Submitted(cx.submit(target, request, Purpose::Write))
+            }
+            Err(reason) => self.refuse(reason),
+        }
+    }
+
+    fn refuse(&mut self, reason: impl ToString) {
+        self.finish(WriteOutcome::not_sent(reason));
+    }
+
+    fn finish(&mut self, outcome: WriteOutcome) {
+        self.stage = Stage::Waiting;
+        if let Some(order) = self.queue.pop_front() {
+            order.end(outcome);
+        }
+    }
+}
+
+/// The one place that asks whether a write still means what its caller meant: whether this is the
+/// same device, and has the same entry. Gives the entry's place in `layout`.
+fn destination(
+    device: &Device,
+    order: &WriteOrder,
+    layout: &Layout,
+    serial: Option<&str>,
+) -> Result<Position, String> {
+    let has_other_serial =
+        order.serial.as_deref().zip(serial).is_some_and(|(meant, shown)| meant != shown);
+    if order.endpoint != device.endpoint || has_other_serial {
+        return Err("the device has changed since the write was ordered".to_owned());
+    }
+    let position = layout.list.namesake(&order.entry);
+    let position = position.filter(|&at| layout.list.at(at).has_same_meaning(&order.entry));
+    let position = position.ok_or("the entry has changed since the write was ordered")?;
+    match layout.source(position) {
+        Source::Withheld(reason) => Err(reason.to_string()),
+        Source::Index | Source::Catalog(_) => Ok(position),
+    }
+}
+
+/// With a catalog, a guard has the device refuse the value if its entry moves on the way.
+fn request(
+    order: &WriteOrder,
+    layout: &Layout,
+    position: Position,
+    run: Option<Run>,
+) -> Result<Request, String> {
+    let value = order.value.borrowed();
+    let request = match (layout.source(position), layout.catalog()) {
+        (Source::Catalog(position), Some(catalog)) => {
+            let found = catalog.at(position);
+            Request::write_values(
+                run,
+                &[(Mark::INDEX, write_guard(found, &value).into()), (found.index(), value)],
+            )
+        }
+        _ => Request::write_values(run, &[(layout.list.at(position).index(), value)]),
+    };
+    request.map_err(|error| error.to_string())
+}

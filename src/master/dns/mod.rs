@@ -1,0 +1,127 @@
+//! The last good address of each host name, and when to ask for it again.
+
+mod lookups;
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use self::lookups::{Lookups, Priority};
+use crate::master::fleet::DeviceId;
+use crate::net::Address;
+
+/// The system's resolver gives no TTL, and a name may move while its old address still answers.
+const REFRESH: Duration = Duration::from_secs(300);
+/// Failures bring a name's next lookup forward, but not closer than this to its last.
+const LEAST_SPACING: Duration = Duration::from_secs(2);
+/// A device counts as down once its first lookup has taken this long.
+const OVERDUE_AFTER: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(super) struct DnsCache {
+    records: HashMap<Address, Name>,
+    lookups: Lookups,
+}
+
+#[derive(Default)]
+struct Name {
+    /// The one in use comes first.
+    addresses: VecDeque<SocketAddr>,
+    /// Of the last lookup.
+    error: Option<String>,
+    looked_up: Option<Instant>,
+    is_wanted: bool,
+    waiting: BTreeSet<DeviceId>,
+}
+
+pub(super) enum Resolution {
+    Known(SocketAddr),
+    /// The first lookup has not ended.
+    Pending,
+    Failed(String),
+}
+
+impl DnsCache {
+    pub(super) fn resolve(&mut self, now: Instant, address: &Address) -> Resolution {
+        if let Address::Ip(address) = address {
+            return Resolution::Known(*address);
+        }
+        let record = self.refresh(now, address, REFRESH);
+        match (record.addresses.front(), &record.error) {
+            (Some(&known), _) => Resolution::Known(known),
+            (None, Some(error)) => Resolution::Failed(format!("cannot resolve {address}: {error}")),
+            (None, None) => Resolution::Pending,
+        }
+    }
+
+    /// Has `device` told when the pending lookup of `address` ends.
+    pub(super) fn wait(&mut self, address: &Address, device: DeviceId) {
+        self.records.entry(address.clone()).or_default().waiting.insert(device);
+    }
+
+    /// After a failed poll, of `tried` if it got that far: try the name's next address, and ask again.
+    pub(super) fn mark_failed(
+        &mut self,
+        now: Instant,
+        address: &Address,
+        tried: Option<SocketAddr>,
+    ) {
+        if let Address::Name(..) = address {
+            let addresses = &mut self.refresh(now, address, LEAST_SPACING).addresses;
+            if tried.is_some() && addresses.front() == tried.as_ref() {
+                addresses.rotate_left(1);
+            }
+        }
+    }
+
+    pub(super) fn next_lookup(&mut self, now: Instant) -> Option<Address> {
+        self.lookups.start_next(now)
+    }
+
+    pub(super) fn next_wake(&self) -> Option<Instant> {
+        self.lookups.next_wake()
+    }
+
+    pub(super) fn is_overdue(&self, now: Instant, address: &Address) -> bool {
+        self.lookups.running_since(address).is_some_and(|since| now >= since + OVERDUE_AFTER)
+    }
+
+    /// Returns the devices that waited for this.
+    pub(super) fn handle_lookup(
+        &mut self,
+        now: Instant,
+        address: &Address,
+        found: Result<Vec<SocketAddr>, String>,
+    ) -> BTreeSet<DeviceId> {
+        self.lookups.finish(address);
+        let Some(record) = self.records.get_mut(address) else { return BTreeSet::new() };
+        (record.is_wanted, record.looked_up) = (false, Some(now));
+        match found {
+            Ok(found) => {
+                let in_use =
+                    found.iter().position(|address| Some(address) == record.addresses.front());
+                (record.addresses, record.error) = (found.into(), None);
+                record.addresses.rotate_left(in_use.unwrap_or(0));
+            }
+            Err(error) => record.error = Some(error),
+        }
+        std::mem::take(&mut record.waiting)
+    }
+
+    /// Keeps only the names in `used`.
+    pub(super) fn retain<'a>(&mut self, used: impl Iterator<Item = &'a Address>) {
+        let mut old = std::mem::take(&mut self.records);
+        self.records = used.filter_map(|address| old.remove_entry(address)).collect();
+        self.lookups.retain(|address| self.records.contains_key(address));
+    }
+
+    fn refresh(&mut self, now: Instant, address: &Address, spacing: Duration) -> &mut Name {
+        let record = self.records.entry(address.clone()).or_default();
+        if !record.is_wanted && record.looked_up.is_none_or(|at| now >= at + spacing) {
+            record.is_wanted = true;
+            let priority = if record.error.is_some() { Priority::Retry } else { Priority::Normal };
+            self.lookups.push(address.clone(), priority);
+        }
+        record
+    }
+}

@@ -1,0 +1,183 @@
+//! The devices that sweeps have found. It is handed the time, and does no I/O.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::device::Device;
+use super::networks::{Networks, Vacancy};
+
+/// For one master.
+pub(super) const MAX_FOUND: usize = 100_000;
+/// A check for silent devices visits all that were found, so it is seldom made.
+const LONGEST_BETWEEN_CHECKS: Duration = Duration::from_secs(30);
+
+pub(crate) struct FoundDevices {
+    networks: Arc<Networks>,
+    found: BTreeMap<Found, Option<Outage>>,
+    /// Where each keyed device among them is.
+    key_addresses: HashMap<Arc<str>, SocketAddr>,
+    /// `None` for at once.
+    next_check: Option<Instant>,
+    /// What the host names of the fleet's own devices stand for.
+    resolved: HashSet<SocketAddr>,
+    has_changed: bool,
+}
+
+/// A keyed device that is down may share its address with the one that has it now.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Found {
+    address: SocketAddr,
+    key_name: Option<Arc<str>>,
+}
+
+impl Found {
+    fn vacancy<'a>(&self, networks: &'a Networks) -> Option<Vacancy<'a>> {
+        networks.vacancy(self.address, self.key_name.as_deref())
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Outage {
+    since: Instant,
+    /// If this count moves, the device was up between two checks.
+    good_polls: u64,
+}
+
+/// Why a device that has answered is left out.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum LeftOut {
+    #[error("{MAX_FOUND} devices are found already: use shards")]
+    Full,
+    #[error("{0} has the same key, and is up: if they are two devices, give each a key of its own")]
+    Twin(SocketAddr),
+}
+
+impl FoundDevices {
+    pub(super) fn new(networks: Arc<Networks>) -> Self {
+        Self {
+            networks,
+            found: BTreeMap::new(),
+            key_addresses: HashMap::new(),
+            next_check: None,
+            resolved: HashSet::new(),
+            has_changed: false,
+        }
+    }
+
+    pub(crate) fn networks(&self) -> &Arc<Networks> {
+        &self.networks
+    }
+
+    /// Found devices stay, unless their network is gone or the fleet now names them.
+    pub(super) fn follow(&mut self, networks: Arc<Networks>) {
+        self.found.retain(|found, _| found.vacancy(&networks).is_some());
+        (self.networks, self.next_check) = (networks, None);
+    }
+
+    /// Whether a device of the fleet is at `address`, so that a sweep need not ask there.
+    pub(crate) fn is_taken(&self, address: SocketAddr) -> bool {
+        // Another device may have been given the address of a keyed one that is down.
+        let is_held = |(found, outage): (&Found, &Option<Outage>)| {
+            found.key_name.is_none() || outage.is_none()
+        };
+        self.found_at(address).any(is_held) || self.resolved.contains(&address)
+    }
+
+    /// A keyed device that is down where it was is taken to have moved.
+    pub(crate) fn handle_answer(
+        &mut self,
+        address: SocketAddr,
+        key_name: Option<Arc<str>>,
+    ) -> Result<(), LeftOut> {
+        let found = Found { address, key_name };
+        // A reload or a lookup may have come since it was asked.
+        if found.vacancy(&self.networks).is_none() || self.resolved.contains(&address) {
+            return Ok(());
+        }
+        let elsewhere = found.key_name.as_ref().and_then(|name| self.key_addresses.get(name));
+        if let Some(&elsewhere) = elsewhere.filter(|&&elsewhere| elsewhere != address) {
+            let former = Found { address: elsewhere, ..found.clone() };
+            if let Some(None) = self.found.get(&former) {
+                return Err(LeftOut::Twin(elsewhere));
+            }
+            self.found.remove(&former);
+        }
+        if self.found.len() == MAX_FOUND {
+            return Err(LeftOut::Full);
+        }
+        self.key_addresses.extend(found.key_name.clone().map(|name| (name, address)));
+        self.has_changed |= self.found.insert(found, None).is_none();
+        Ok(())
+    }
+
+    /// One of the fleet's host names stands for `addresses`.
+    pub(crate) fn handle_lookup(&mut self, addresses: &[SocketAddr]) {
+        for address in addresses {
+            self.resolved.insert(*address);
+            while let Some((found, _)) = { self.found_at(*address).next() } {
+                self.found.remove(&found.clone());
+                self.has_changed = true;
+            }
+        }
+    }
+
+    /// All the host names together stand for no more than `addresses`.
+    pub(crate) fn retain_resolved(&mut self, addresses: &HashSet<SocketAddr>) {
+        self.resolved.retain(|address| addresses.contains(address));
+    }
+
+    /// Drops the devices that have been down for their `forget-after`, and names them. For one
+    /// that is down, `good_polls_if_down` says how many of its polls have ever succeeded.
+    pub(crate) fn forget_silent(
+        &mut self,
+        now: Instant,
+        good_polls_if_down: impl Fn(&str) -> Option<u64>,
+    ) -> Vec<String> {
+        if self.next_check.is_some_and(|due| now < due) {
+            return Vec::new();
+        }
+        let periods = self.networks.all.iter().map(|network| match network.has_keys() {
+            // Its next sweep must know who is down.
+            true => (network.forget_after / 10).min(network.every),
+            false => network.forget_after / 10,
+        });
+        self.next_check = Some(now + periods.fold(LONGEST_BETWEEN_CHECKS, Duration::min));
+
+        let mut forgotten = Vec::new();
+        self.found.retain(|found, outage| {
+            let Some(vacancy) = found.vacancy(&self.networks) else { return false };
+            *outage = good_polls_if_down(&vacancy.name).map(|good_polls| {
+                outage
+                    .filter(|outage| outage.good_polls == good_polls)
+                    .unwrap_or(Outage { since: now, good_polls })
+            });
+            let stays =
+                outage.is_none_or(|outage| now < outage.since + vacancy.network.forget_after);
+            forgotten.extend((!stays).then_some(vacancy.name));
+            stays
+        });
+        self.has_changed |= !forgotten.is_empty();
+        forgotten
+    }
+
+    /// Whether devices have come or gone since the fleet last took them in.
+    pub(crate) fn has_changed(&self) -> bool {
+        self.has_changed
+    }
+
+    pub(super) fn take_devices(&mut self) -> Vec<Device> {
+        self.has_changed = false;
+        self.key_addresses.retain(|name, &mut address| {
+            self.found.contains_key(&Found { address, key_name: Some(Arc::clone(name)) })
+        });
+        let vacancies = self.found.keys().filter_map(|found| found.vacancy(&self.networks));
+        vacancies.map(Vacancy::into_device).collect()
+    }
+
+    fn found_at(&self, address: SocketAddr) -> impl Iterator<Item = (&Found, &Option<Outage>)> {
+        let from_there = self.found.range(Found { address, key_name: None }..);
+        from_there.take_while(move |(found, _)| found.address == address)
+    }
+}

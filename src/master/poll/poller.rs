@@ -1,0 +1,234 @@
+//! Hands each device its events. It is given bytes and the time, and does no I/O.
+
+use std::collections::{BTreeSet, HashSet};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::schedule::Schedule;
+use super::telemetry::Telemetry;
+use crate::client::Transactions;
+use crate::master::device::{DeviceState, Event, Polls, Services, Tag};
+use crate::master::fleet::{Change, DeviceId, Members};
+use crate::master::readings::{FleetState, Now, Observer, Readings};
+use crate::master::{WriteOrder, WriteOutcome};
+use crate::net::{Address, BATCH};
+
+const PRUNE_EVERY: Duration = Duration::from_secs(60);
+/// The poller asks to be woken this often at least, so a much longer gap shows that it stood still.
+const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+const STOOD_STILL_AFTER: Duration = Duration::from_secs(3);
+const MOST_WAITING_WRITES: usize = 256;
+
+pub(crate) struct Poller {
+    pub(crate) readings: Arc<Readings>,
+    pub(super) services: Services,
+    pub(super) telemetry: Telemetry,
+    devices: Devices,
+    schedule: Schedule,
+    /// The devices that have writes.
+    writing: BTreeSet<DeviceId>,
+    last_turn: Instant,
+    pruned: Instant,
+    scratch: Vec<u8>,
+}
+
+/// By the slots of their ids.
+#[derive(Default)]
+struct Devices(Vec<Option<DeviceState>>);
+
+impl Poller {
+    pub(crate) fn new(
+        now: Now,
+        (members, changes): (Members, Vec<Change>),
+        transactions: Transactions<Tag>,
+        observer: Option<Arc<dyn Observer>>,
+    ) -> Self {
+        let services = Services::new(now.instant, transactions, observer);
+        let unfilled = FleetState::new(members.clone(), Vec::new(), Arc::clone(&services.layouts));
+        let mut poller = Self {
+            readings: Arc::new(Readings::new(unfilled)),
+            services,
+            telemetry: Telemetry::new(),
+            devices: Devices::default(),
+            schedule: Schedule::new(now.instant),
+            writing: BTreeSet::new(),
+            last_turn: now.instant,
+            pruned: now.instant,
+            scratch: Vec::new(),
+        };
+        poller.change_fleet(now, (members, changes));
+        poller
+    }
+
+    /// Ends what has run out of retries or time, and starts a batch of the polls that are due. With
+    /// answers taken in between, few polls are open at once.
+    ///
+    /// It must come before each transmission, or a write might leave that nobody wants any more.
+    pub(super) fn advance(&mut self, now: Now) {
+        self.note_time(now);
+        while let Some((tag, silence)) = self.services.transactions.poll_failure(now.instant) {
+            self.handle(now, tag.device, Event::NoAnswer(tag.purpose, silence));
+        }
+        for id in std::mem::take(&mut self.writing) {
+            self.handle(now, id, Event::Wake);
+        }
+        if let Some((tick, due)) = self.schedule.pop_due::<BATCH>(now.instant) {
+            self.telemetry.schedule_lag.record(now.instant - tick.instant(self.services.epoch));
+            for id in due {
+                let Some((phase, interval)) = self.devices.get(id).and_then(DeviceState::cadence)
+                else {
+                    continue;
+                };
+                let missed = self.schedule.repeat(now.instant, (tick, id), phase, interval);
+                self.services.skipped_ticks.increment(missed);
+                self.handle(now, id, Event::Tick(tick));
+            }
+        }
+        if now.instant >= self.pruned + PRUNE_EVERY {
+            self.pruned = now.instant;
+            self.services.transactions.prune(now.instant);
+            self.services.catalogs.prune();
+            self.services.layouts.prune();
+        }
+    }
+
+    pub(super) fn next_wake(&self) -> Instant {
+        let Services { transactions, names, .. } = &self.services;
+        let writes = self.writing.iter().map(|&id| self.devices.get(id)?.next_wake());
+        let wakes = [self.schedule.next_wake(), transactions.next_wake(), names.next_wake()];
+        writes.chain(wakes).flatten().fold(self.last_turn + LONGEST_SLEEP, Instant::min)
+    }
+
+    pub(super) fn handle_datagram(&mut self, now: Now, sender: SocketAddr, datagram: &[u8]) {
+        self.note_time(now);
+        let mut scratch = std::mem::take(&mut self.scratch);
+        match self.services.transactions.handle_datagram(
+            now.instant,
+            sender,
+            datagram,
+            &mut scratch,
+        ) {
+            Ok(Some(answer)) => self.handle(now, answer.tag.device, Event::Answer(&answer)),
+            Ok(None) => {}
+            Err(reason) => self.telemetry.dropped(now.instant, sender, reason),
+        }
+        self.scratch = scratch;
+    }
+
+    pub(super) fn handle_lookup(
+        &mut self,
+        now: Now,
+        name: &Address,
+        found: Result<Vec<SocketAddr>, String>,
+    ) {
+        for id in self.services.names.handle_lookup(now.instant, name, found) {
+            self.handle(now, id, Event::Resolved);
+        }
+    }
+
+    pub(super) fn write(&mut self, now: Now, id: DeviceId, order: Box<WriteOrder>) {
+        let waiting = self.writing.iter().filter_map(|&id| self.devices.get(id));
+        if waiting.map(DeviceState::waiting_writes).sum::<usize>() >= MOST_WAITING_WRITES {
+            order.end(WriteOutcome::not_sent(format!(
+                "{MOST_WAITING_WRITES} writes are waiting already"
+            )));
+        } else if self.devices.get(id).is_none() {
+            order.end(WriteOutcome::not_sent("the device has left the fleet"));
+        } else {
+            self.handle(now, id, Event::Write(order));
+        }
+    }
+
+    /// An event for a device that has left the fleet is dropped.
+    pub(super) fn handle(&mut self, now: Now, id: DeviceId, event: Event<'_>) {
+        if let Some(device) = self.devices.get_mut(id) {
+            device.handle(now, event, &mut self.services);
+            if device.waiting_writes() > 0 {
+                self.writing.insert(id);
+            }
+        }
+    }
+
+    pub(super) fn change_fleet(&mut self, now: Now, (members, changes): (Members, Vec<Change>)) {
+        let restarted: Vec<_> =
+            changes.into_iter().filter_map(|change| self.apply(now, change)).collect();
+        let unscheduled: HashSet<_> = restarted.iter().collect();
+        self.schedule.retain(|id| !unscheduled.contains(id));
+        let polled =
+            restarted.iter().filter_map(|&id| Some((id, self.devices.get(id)?.cadence()?)));
+        for (id, (phase, interval)) in polled {
+            self.schedule.add(now.instant, id, phase, interval, restarted.len());
+        }
+        self.drop_unwanted_requests(now.instant);
+        self.services.transactions.reset_limits();
+
+        let fleet = &members.fleet;
+        self.services.names.retain(fleet.devices.iter().filter_map(|device| device.address()));
+        if std::mem::replace(&mut self.services.catalogs.limits, fleet.catalog_limits)
+            != fleet.catalog_limits
+        {
+            members.ids.iter().for_each(|&id| self.handle(now, id, Event::CatalogLimitsChanged));
+        }
+        self.telemetry.devices.set(fleet.devices.len() as f64);
+        let reports = members
+            .ids
+            .iter()
+            .filter_map(|&id| Some(Arc::clone(self.devices.get(id)?.report())))
+            .collect();
+        self.readings.replace(FleetState::new(
+            members,
+            reports,
+            Arc::clone(&self.services.layouts),
+        ));
+    }
+
+    /// Gives the device's id, unless its place in the schedule stays.
+    fn apply(&mut self, now: Now, change: Change) -> Option<DeviceId> {
+        match change {
+            Change::Added(id, device) => {
+                *self.devices.slot(id) = Some(DeviceState::new(now, id, device, &self.services));
+                Some(id)
+            }
+            Change::Changed(id, device) => {
+                let polls = self.devices.get_mut(id)?.change(now, device, &mut self.services);
+                (polls == Polls::StartAnew).then_some(id)
+            }
+            Change::Gone(id) => {
+                self.devices.slot(id).take()?.remove(now, &mut self.services);
+                Some(id)
+            }
+        }
+    }
+
+    /// Answers wait in the socket while the master is stopped, and must not pass for new ones.
+    fn note_time(&mut self, now: Now) {
+        if now.instant > std::mem::replace(&mut self.last_turn, now.instant) + STOOD_STILL_AFTER {
+            for device in self.devices.0.iter_mut().flatten() {
+                device.resume(now, &mut self.services);
+            }
+            self.drop_unwanted_requests(now.instant);
+        }
+    }
+
+    fn drop_unwanted_requests(&mut self, now: Instant) {
+        self.services.transactions.retain(now, |&mut Tag { device, purpose }| {
+            self.devices.get(device).is_some_and(|device| device.awaits(purpose))
+        });
+    }
+}
+
+impl Devices {
+    fn get(&self, id: DeviceId) -> Option<&DeviceState> {
+        self.0.get(id.slot())?.as_ref().filter(|device| device.id() == id)
+    }
+
+    fn get_mut(&mut self, id: DeviceId) -> Option<&mut DeviceState> {
+        self.0.get_mut(id.slot())?.as_mut().filter(|device| device.id() == id)
+    }
+
+    fn slot(&mut self, id: DeviceId) -> &mut Option<DeviceState> {
+        self.0.resize_with(self.0.len().max(id.slot() + 1), || None);
+        &mut self.0[id.slot()]
+    }
+}

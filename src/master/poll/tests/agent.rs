@@ -1,0 +1,138 @@
+//! A device with the real responder, and any text for a catalog.
+
+use std::net::Ipv4Addr;
+
+use super::*;
+use crate::agent::{Device, Request, Responder, respond_in_memory};
+use crate::list::ExchangeList;
+use crate::list::catalog::{Catalog, decode};
+use crate::wire::Index;
+use crate::wire::extension::{Mark, Revision};
+
+pub(super) struct Agent {
+    list: Arc<ExchangeList>,
+    pub(super) catalog: Catalog,
+    pub(super) serial: &'static str,
+    /// Taken out while it answers.
+    responder: Option<Responder>,
+    /// What an index has, if not its own number.
+    pub(super) values: HashMap<u16, Option<Value<'static>>>,
+    /// It answers only plain reads and writes.
+    pub(super) ignores_extension: bool,
+    /// The names of the entries that were written.
+    pub(super) written: Vec<String>,
+}
+
+impl Agent {
+    /// With `records` after the catalog's first.
+    pub(super) fn new(records: &str) -> Self {
+        let text = format!("identifier=test;{records}");
+        let list =
+            decode(text.as_bytes(), usize::MAX).map_or(ExchangeList::empty(), |(list, _)| list);
+        let (revision, indices) =
+            (Revision::of(text.as_bytes()), list.entries().iter().map(|entry| entry.index()));
+        let catalog = Catalog {
+            text,
+            revision,
+            mark: Mark(revision).to_string(),
+            indices: indices.collect(),
+        };
+        Self {
+            list: Arc::new(list),
+            catalog,
+            serial: "1",
+            responder: None,
+            values: HashMap::new(),
+            ignores_extension: false,
+            written: Vec::new(),
+        }
+    }
+
+    pub(super) fn answer(&mut self, now: Instant, datagram: &[u8]) -> Vec<u8> {
+        let request = Request { now, sender: (Ipv4Addr::LOCALHOST, 1).into(), datagram };
+        let start = || Responder::new(Arc::default(), Default::default(), now);
+        let (mut responder, mut answer) = (self.responder.take().unwrap_or_else(start), Vec::new());
+        let writes =
+            respond_in_memory(&mut responder, self, request, &mut answer).unwrap_or_default();
+        self.responder = Some(responder);
+        self.written.extend(writes.iter().map(|write| write.entry().id()));
+        answer
+    }
+}
+
+impl Device for Agent {
+    fn list(&self) -> &Arc<ExchangeList> {
+        &self.list
+    }
+
+    fn serial(&self) -> &str {
+        self.serial
+    }
+
+    fn catalog(&self) -> Option<&Catalog> {
+        Some(&self.catalog)
+    }
+
+    fn exact_value(&self, index: Index, _: Instant) -> Option<Value<'_>> {
+        self.list.get(index)?;
+        self.values.get(&index.0).cloned().unwrap_or(Some(Value::Long(index.0.into())))
+    }
+}
+
+/// Records of the type `long`, numbered from 100. Each starts with its name.
+pub(super) fn longs(records: &[&str]) -> String {
+    (100..)
+        .zip(records)
+        .map(|(index, rest)| format!("index={index}&type=Lo&name={rest};"))
+        .collect()
+}
+
+/// So many rows of the entry `n`, whose labels start at `first`.
+pub(super) fn rows(first: u32, count: u32) -> String {
+    let row = |at| format!("index={}&name=n&type=Lo&label.id={};", 100 + at, first + at);
+    (0..count).map(row).collect()
+}
+
+impl Bench {
+    /// Devices with no list in the fleet, and these catalogs.
+    pub(super) fn with_catalogs(settings: &str, catalogs: &[&str]) -> Self {
+        Self::with_list_and_catalogs("", settings, catalogs)
+    }
+
+    pub(super) fn with_list_and_catalogs(list: &str, settings: &str, catalogs: &[&str]) -> Self {
+        let numbers = 0..catalogs.len().try_into().unwrap();
+        let mut bench = Self::new(list, settings, &devices(numbers.clone()));
+        numbers.zip(catalogs).for_each(|(number, records)| bench.serve(number, records));
+        bench
+    }
+
+    /// Starts an agent, in place of any that is there.
+    pub(super) fn serve(&mut self, number: u16, records: &str) {
+        self.agents.insert(address(number), Agent::new(records));
+    }
+
+    /// Gives the agent that is there another catalog.
+    pub(super) fn reload_agent(&mut self, number: u16, records: &str) {
+        let agent = self.agent(number);
+        *agent = Agent { responder: agent.responder.take(), ..Agent::new(records) };
+    }
+
+    pub(super) fn agent(&mut self, number: u16) -> &mut Agent {
+        self.agents.get_mut(&address(number)).unwrap()
+    }
+
+    pub(super) fn count(&self, command: Command) -> usize {
+        self.commands.iter().filter(|&&sent| sent == command).count()
+    }
+
+    /// Each entry of a device, with its value or the reason for its error.
+    pub(super) fn shown(&self, number: u16) -> Vec<String> {
+        let status = self.status(&format!("d{number}"));
+        let show = |((position, entry), slot): ((_, &crate::list::Entry), Slot<'_>)| {
+            let error = status.error_at(position).map_or("-", EntryError::label);
+            let value = slot.as_ref().map_or(error.to_owned(), ToString::to_string);
+            format!("{}{:#} {value}", entry.name(), entry.labels)
+        };
+        status.layout.list.positions().zip(status.values.iter()).map(show).collect()
+    }
+}

@@ -1,0 +1,201 @@
+//! Fetching catalogs, and reading by them.
+
+use super::agent::{longs, rows};
+use super::*;
+
+#[test]
+fn the_first_poll_has_all_of_a_catalog_and_later_ones_take_few_requests() {
+    let mut bench = Bench::with_catalogs("statistics-interval = '1h'", &[&rows(0, 300)]);
+    bench.agent(0).values.extend((100..399).map(|index| (index, Some(i64::MAX.into()))));
+    bench.run(SECOND / 10);
+    assert_eq!((bench.status("d0").counts.polls, &*bench.shown(0)[299]), (1, "n{id=299} 399"));
+
+    bench.commands.clear();
+    bench.run(SECOND * 10);
+    let polls = usize::try_from(bench.status("d0").counts.polls - 1).unwrap();
+    assert_eq!(bench.commands, vec![Command::LongRead; polls * 6]);
+}
+
+#[test]
+fn each_plain_read_asks_for_as_much_of_the_identity_as_could_disprove_it() {
+    let (nine, for_pump) = (integers(9), integers(9) + "[device]\nidentifier = '2'");
+    for (list, settings, expected) in [
+        (&nine, "catalog = false", vec![(100..109).collect()]),
+        (&nine, "", vec![(100..109).chain([65535]).collect()]),
+        (&for_pump, "", vec![(100..108).chain([2, 65535]).collect(), vec![108, 2, 65535]]),
+    ] {
+        let mut bench = Bench::new(list, settings, &devices([0]));
+        bench.run(SECOND / 10);
+        let asked: Vec<Vec<_>> = bench.requests.drain(..).map(|(.., indices)| indices).collect();
+        assert_eq!((&asked[0][..7], &asked[1..]), (&[1, 2, 10, 11, 12, 13, 14][..], &expected[..]));
+    }
+}
+
+#[test]
+fn a_device_that_gains_a_catalog_between_two_polls_is_never_read_by_index() {
+    let mut bench = Bench::new(&integers(1), "statistics-interval = '1h'", &devices([0]));
+    bench.replies.insert(100, "0:In:7");
+    bench.run(SECOND * 2);
+    bench.serve(0, &longs(&["other", "v0"]));
+    let polls = bench.status("d0").counts.polls;
+    while bench.status("d0").counts.polls == polls {
+        bench.run(SECOND / 10);
+    }
+    assert_eq!(bench.shown(0), ["v0 101"]);
+}
+
+#[test]
+fn a_device_with_the_catalog_turned_off_is_not_asked_for_its_mark() {
+    let mut bench = Bench::new(&integers(1), "catalog = false", &devices([0]));
+    bench.replies.insert(65535, "0:St:marathontp-catalog 1 00000000000000000000000000000000");
+    bench.run(SECOND * 2);
+    assert_eq!((bench.times(address(0), 65535), bench.shown(0)), (vec![], vec!["v0 100".into()]));
+}
+
+#[test]
+fn a_plain_device_in_the_place_of_one_with_a_catalog_is_polled_plainly() {
+    let mut bench =
+        Bench::with_list_and_catalogs(&integers(1), "retries = 0", &[&longs(&["other", "v0"])]);
+    bench.run(SECOND);
+    assert_eq!(bench.shown(0), ["v0 101"]);
+    bench.agents.clear();
+    bench.commands.clear();
+    bench.run(SECOND * 10);
+    assert_eq!((bench.shown(0), bench.count(Command::LongRead)), (vec!["v0 100".into()], 1));
+}
+
+#[test]
+fn a_shared_catalog_is_kept_once_and_dropped_with_its_last_device() {
+    let mut bench = Bench::with_catalogs("", &vec![&*rows(0, 60); 2000]);
+    bench.run(SECOND * 2);
+    let pages = bench.count(Command::CatalogPage);
+    assert!(pages < 200, "{pages}: only the devices of the first batches are asked");
+    let layout = Arc::downgrade(&bench.status("d0").layout.list);
+    assert!(Arc::ptr_eq(&bench.status("d0").layout, &bench.status("d1999").layout));
+
+    bench.reload("timeout = '2s'", &devices(0..2000));
+    assert_eq!(bench.shown(7)[0], "n{id=0} 100");
+    bench.run(SECOND * 2);
+    assert_eq!(bench.count(Command::CatalogPage), pages);
+    bench.reload("", &devices([2000]));
+    assert!(layout.upgrade().is_none());
+}
+
+#[test]
+fn silent_and_lying_fetchers_hold_up_no_others() {
+    for is_silent in [true, false] {
+        let mut bench = Bench::with_catalogs("timeout = '1m'", &[&*rows(0, 60); 4]);
+        for number in 0..3 {
+            let agent = bench.agent(number);
+            agent.ignores_extension = is_silent;
+            agent.catalog.text = agent.catalog.text.replace("id=7", "id=x");
+        }
+        bench.reload("timeout = '1m'", &devices(0..3));
+        bench.run(SECOND / 10);
+        bench.reload("timeout = '1m'", &devices(0..4));
+        bench.run(SECOND / 10);
+        assert_eq!(bench.shown(3)[7], "n{id=7} 107");
+    }
+}
+
+#[test]
+fn a_refused_catalog_has_its_reason_and_its_fetches_back_off() {
+    let states = "index=100&name=n&type=By&state.0=a&state.1=b&state.2=c;".to_owned();
+    for (limit, records, reason) in [
+        ("max-bytes = 800", rows(0, 4), "limit of 800 bytes"),
+        ("max-bytes = 800", states, "limit of 800 bytes"),
+        ("max-bytes = 1500", rows(0, 99), "limit of 1500 bytes"),
+        ("max-total-bytes = 800", rows(0, 4), "max-total-bytes"),
+        ("max-total-bytes = 1000", rows(0, 99), "max-total-bytes"),
+        ("", "index=100;".to_owned(), "record 1 is unusable"),
+    ] {
+        let settings = format!("[catalogs]\n{limit}");
+        let mut bench = Bench::with_list_and_catalogs(&integers(1), &settings, &[&records]);
+        bench.run(SECOND * 1000);
+        let status = bench.status("d0");
+        assert!(status.layout.catalog_error().unwrap().contains(reason), "{reason}");
+        assert_eq!((&status.health, bench.shown(0)), (&Health::Up, vec!["v0 no_catalog".into()]));
+        // After 1 s, 2 s and so on to 256 s, and then after 300 s.
+        assert_eq!(bench.count(Command::CatalogPage), 11);
+
+        bench.reload("", &devices([0]));
+        bench.run(SECOND * 2);
+        assert_eq!(bench.status("d0").layout.catalog().is_some(), !limit.is_empty());
+    }
+}
+
+#[test]
+fn a_dropped_catalog_makes_room_for_another() {
+    let mut bench = Bench::with_catalogs("[catalogs]\nmax-total-bytes = 2000", &[&rows(0, 4)]);
+    for first in 1..6 {
+        bench.serve(0, &rows(first, 4));
+        bench.run(SECOND * 2);
+        assert_eq!(bench.shown(0)[0], format!("n{{id={first}}} 100"));
+    }
+}
+
+#[test]
+fn rows_that_change_before_each_poll_are_followed() {
+    let mut bench = Bench::with_catalogs("", &[&rows(0, 2)]);
+    bench.run(SECOND * 2);
+    for first in 1..=100 {
+        bench.serve(0, &rows(first, 2));
+        bench.run(SECOND);
+        assert_eq!(bench.shown(0)[0], format!("n{{id={first}}} 100"));
+    }
+    assert_eq!((bench.count(Command::CatalogPage), bench.status("d0").counts.failures), (101, 0));
+}
+
+#[test]
+fn a_catalog_that_changes_with_every_request_costs_the_values_and_no_more() {
+    let mut bench = Bench::with_catalogs("", &[&rows(0, 2)]);
+    bench.run(SECOND * 2);
+    bench.churns = true;
+    bench.run(SECOND * 100);
+    let status = bench.status("d0");
+    assert_eq!(
+        (&status.health, status.counts.failures, status.values.iter().count()),
+        (&Health::Up, 0, 0)
+    );
+    assert!(status.layout.catalog_error().unwrap().contains("changes faster"));
+    assert!(bench.count(Command::CatalogPage) <= 3 * 8);
+
+    bench.churns = false;
+    bench.run(SECOND * 64);
+    assert_eq!(bench.shown(0).len(), 2);
+}
+
+#[test]
+fn a_slow_entry_keeps_its_period_and_strings_arrive_exactly() {
+    let list =
+        integers(3).replace("'v1'", "'v1'\npoll-interval = '1h'").replacen("integer", "string", 1);
+    let records = longs(&["v0", "v1", "v2"]).replacen("Lo", "St", 1);
+    let mut bench = Bench::with_list_and_catalogs(&list, "", &[&records]);
+    bench.agent(0).values.insert(100, Some("02:00:{a} ".into()));
+    bench.run(SECOND);
+    bench.agent(0).values.extend([(101, Some(1_i64.into())), (102, None)]);
+    bench.run(SECOND * 2);
+    assert_eq!(bench.shown(0), ["v0 02:00:{a} ", "v1 101", "v2 not_found"]);
+}
+
+#[test]
+fn a_negative_counter_is_an_error() {
+    let mut bench = Bench::new(&(integers(2) + "kind = 'counter'"), "", &devices([0]));
+    bench.replies.extend([(100, "0:In:-1"), (101, "0:In:-1"), (10, "0:In:-1")]);
+    bench.run(SECOND);
+    assert_eq!(bench.shown(0), ["v0 -1", "v1 negative"]);
+    assert_eq!(bench.status("d0").statistics.get(Statistic::Sent), Some(u32::MAX));
+}
+
+#[test]
+fn a_poll_that_cannot_keep_up_vouches_for_no_old_values() {
+    let mut bench = Bench::with_catalogs("gap = '900ms'", &[&rows(0, 2)]);
+    bench.run(SECOND * 10);
+    assert_eq!(bench.shown(0).len(), 2);
+    bench.churns = true;
+    let polls = bench.status("d0").counts.polls;
+    while bench.status("d0").counts.polls == polls {
+        bench.run(SECOND / 10);
+    }
+    assert_eq!(bench.shown(0), [""; 0]);
+}

@@ -1,0 +1,71 @@
+//! A fleet's list against a device's catalog.
+
+use super::agent::longs;
+use super::*;
+
+/// What the first poll shows, and whether the list is said to disagree.
+fn first_poll(list: &str, records: &[&str]) -> (String, bool) {
+    let mut bench = Bench::with_list_and_catalogs(list, "", &[&longs(records)]);
+    bench.run(SECOND / 10);
+    (bench.shown(0).join(", "), bench.status("d0").disagreement().is_some())
+}
+
+#[test]
+fn with_a_catalog_entries_are_found_by_name_and_never_by_index() {
+    let (plain, meters) = (integers(2), integers(2) + "unit = 'meters'\n");
+    let optional = meters.clone() + "optional = true";
+    let bare_optional = plain.clone() + "optional = true";
+    let states = plain.clone() + "states = { 0 = 'off', 1 = 'on' }";
+    let for_pump = plain.clone() + "[device]\nidentifier = 'pump'";
+    for (list, records, shown, disagrees) in [
+        (&plain, &["v0", "v1", "more"][..], "v0 100, v1 101", false),
+        (&plain, &["v1", "v0"], "v0 101, v1 100", true),
+        (&plain, &["v0", "renamed"], "v0 100, v1 mismatch", true),
+        (&plain, &["v0"], "v0 100, v1 not_found", true),
+        (&plain, &["v1"], "v0 mismatch, v1 100", true),
+        (&plain, &["v0", "v1&kind=counter"], "v0 100, v1 101", true),
+        (&meters, &["v0", "v1"], "v0 100, v1 101", true),
+        (&meters, &["v0", "other"], "v0 100, v1 mismatch", true),
+        (&meters, &["v0", "v1&unit=feet"], "v0 100, v1 mismatch", true),
+        (&optional, &["v0"], "v0 100, v1 -", false),
+        (&optional, &["v0", "other"], "v0 100, v1 -", false),
+        (&optional, &["v0", "v1&unit=feet"], "v0 100, v1 mismatch", true),
+        (&bare_optional, &["v0", "other"], "v0 100, v1 -", false),
+        (&plain, &["v0", "row&label.disk=a"], "v0 100, v1 mismatch", true),
+        (&plain, &["v0", "other", "v1&label.n=1"], "v0 100, v1 mismatch", true),
+        (&states, &["v0", "v1&state.1=on&state.2=failed"], "v0 100, v1 101", false),
+        (&states, &["v0", "v1&state.0=off&state.1=fault"], "v0 100, v1 mismatch", true),
+        (&states, &["v0", "v1&state.0=on&state.1=off"], "v0 100, v1 mismatch", true),
+        (&for_pump, &["v0", "v1"], "v0 mismatch, v1 mismatch", true),
+    ] {
+        assert_eq!(first_poll(list, records), (shown.to_owned(), disagrees), "{list} {records:?}");
+    }
+}
+
+#[test]
+fn an_entry_with_rows_takes_the_rows_of_its_name() {
+    let list = "[[entry]]\nindex = 500\nname = 'rx'\ntype = 'long'\nlabels = { if = 'a' }\n\
+                [[entry]]\nindex = 600\nrows = 4\nname = 'tx'\ntype = 'long'\n\
+                source = { file = '/{if}' }\nexclude = { if = 'lo' }";
+    let records =
+        ["rx&label.if=b", "rx&label.if=a", "tx&label.if=lo", "tx&label.if=b", "tx&label.if=a"];
+    let shown = "tx{if=b} 103, tx{if=a} 104, rx{if=a} 101";
+    assert_eq!(first_poll(list, &records), (shown.to_owned(), false));
+}
+
+#[test]
+fn a_plain_device_with_another_identifier_has_no_values_from_its_next_poll_on() {
+    let list = integers(1) + "[device]\nidentifier = 'pump'";
+    let mut bench = Bench::new(&list, "statistics-interval = '1h'", &devices([0]));
+    for (identifier, shown) in [
+        ("0:St:pump", "v0 100"),
+        ("0:St:vane", "v0 mismatch"),
+        ("1:Nil:0", "v0 100"),
+        ("0:St:a:b", "v0 mismatch"),
+    ] {
+        bench.replies.insert(2, identifier);
+        bench.run(SECOND);
+        assert_eq!(bench.shown(0), [shown], "{identifier}");
+        assert_eq!(bench.status("d0").disagreement().is_some(), shown.ends_with("mismatch"));
+    }
+}

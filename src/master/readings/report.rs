@@ -1,0 +1,168 @@
+//! One device's latest status, which its state machine changes and anyone may read.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::notifier::Notifier;
+use super::{DownCause, EntryError, Health, Now, RttHistory, Slot, Status, StatusChange};
+use crate::list::{Entry, Position};
+use crate::master::Device;
+use crate::master::catalog::{Layout, Source, Withheld};
+
+pub(crate) struct Report(Mutex<Latest>);
+
+struct Latest {
+    /// Copied on write while a scrape holds it, so neither waits for the other.
+    status: Arc<Status>,
+    rtt_history: RttHistory,
+}
+
+/// A scrape sees all of an update, or none of it.
+pub(crate) struct Update<'a> {
+    device: &'a Device,
+    pub(crate) status: &'a mut Status,
+    pub(crate) rtt_history: &'a mut RttHistory,
+    notifier: &'a Notifier,
+    now: Now,
+}
+
+impl Report {
+    pub(crate) fn new(status: Status) -> Self {
+        Self(Mutex::new(Latest { status: Arc::new(status), rtt_history: RttHistory::default() }))
+    }
+
+    /// As it was last updated, however long ago.
+    pub(in crate::master) fn latest(&self) -> Arc<Status> {
+        Arc::clone(&self.0.lock().status)
+    }
+
+    /// The reader's clock decides what is overdue, since the poller may be the one that is stuck.
+    pub(crate) fn status_at(&self, now: Instant) -> Arc<Status> {
+        let mut status = self.latest();
+        if status.fresh_until.is_some_and(|until| now > until) {
+            let overdue = Arc::make_mut(&mut status);
+            overdue.clear();
+            overdue.health = Health::Overdue;
+        }
+        status
+    }
+
+    pub(super) fn rtt_history(&self) -> RttHistory {
+        self.0.lock().rtt_history
+    }
+
+    pub(crate) fn update<T>(
+        &self,
+        now: Now,
+        device: &Device,
+        notifier: &Notifier,
+        change: impl FnOnce(&mut Update<'_>) -> T,
+    ) -> T {
+        let Latest { status, rtt_history } = &mut *self.0.lock();
+        change(&mut Update { device, status: Arc::make_mut(status), rtt_history, notifier, now })
+    }
+}
+
+impl Update<'_> {
+    /// The device was heard from.
+    pub(crate) fn up(&mut self) {
+        self.status.last_success = Some(self.now.wall.into());
+        match std::mem::replace(&mut self.status.health, Health::Up) {
+            Health::Up => return,
+            Health::Unknown | Health::Overdue => {}
+            Health::Down(..) => self.notifier.log_up(self.now, self.device),
+        }
+        let entries = self.status.layout.list.entries();
+        self.status.values = entries.iter().map(|_| Err(EntryError::NotReported)).collect();
+        self.notify(StatusChange::Up(true));
+        self.set_withheld();
+    }
+
+    pub(crate) fn down(&mut self, cause: DownCause, reason: &str) {
+        self.status.clear();
+        let down = Health::Down(cause, Arc::new(reason.to_owned()));
+        if !matches!(std::mem::replace(&mut self.status.health, down), Health::Down(..)) {
+            self.notifier.log_down(self.now, self.device, reason);
+            self.notify(StatusChange::Up(false));
+        }
+    }
+
+    /// Another device may have the name now, so only the counters are kept.
+    pub(in crate::master) fn reset(&mut self, new: Status) {
+        if new.health != Health::Unknown {
+            self.leave();
+        }
+        *self.status = Status { counts: self.status.counts, ..new };
+        *self.rtt_history = RttHistory::default();
+    }
+
+    /// Tells the observer that the device is gone.
+    pub(in crate::master) fn leave(&mut self) {
+        if self.status.health == Health::Up {
+            self.notify(StatusChange::Up(false));
+        }
+    }
+
+    /// Changes to the layout under which the next values are set. The values that still mean the same
+    /// are kept, so only what differs is news.
+    pub(crate) fn adopt(&mut self, layout: &Arc<Layout>) {
+        if Arc::ptr_eq(&self.status.layout, layout) {
+            return;
+        }
+        let old = std::mem::replace(&mut self.status.layout, Arc::clone(layout));
+        if self.status.health != Health::Up {
+            return;
+        }
+        for ((position, entry), slot) in old.list.positions().zip(self.status.values.iter()) {
+            if slot.is_ok() && layout.list.namesake(entry).is_none() {
+                let lacks_catalog = layout.catalog_error().is_some();
+                let reason = if lacks_catalog { Withheld::NoCatalog } else { Withheld::NotFound };
+                self.notify(StatusChange::Entry(&old, position, &Err(reason.into())));
+            }
+        }
+        let carried = |entry: &Entry| {
+            let at = old
+                .list
+                .namesake(entry)
+                .filter(|&at| !matches!(old.source(at), Source::Withheld(_)))?;
+            // Without a catalog, all that is known of a value is the index that it came from.
+            let has_moved = old.catalog().is_none() && old.list.at(at).index() != entry.index();
+            self.status
+                .values
+                .get(at)
+                .filter(|_| old.list.at(at).has_same_meaning(entry) && !has_moved)
+        };
+        let slots = layout.list.entries().iter().map(carried);
+        self.status.values =
+            slots.map(|slot| slot.unwrap_or(Err(EntryError::NotReported))).collect();
+        self.set_withheld();
+    }
+
+    /// Does nothing unless the device is up.
+    pub(crate) fn set(&mut self, position: Position, slot: Slot<'_>) {
+        if self.notifier.has_observer() && self.is_news(position, &slot) {
+            self.notify(StatusChange::Entry(&self.status.layout, position, &slot));
+        }
+        self.status.values.set(position, slot);
+    }
+
+    fn is_news(&self, position: Position, slot: &Slot<'_>) -> bool {
+        let is_excused = |slot: &Slot<'_>| {
+            slot.as_ref().is_err_and(|&error| self.status.is_excused(position, error))
+        };
+        let old = self.status.values.get(position);
+        old.is_some_and(|old| old != *slot && !(is_excused(&old) && is_excused(slot)))
+    }
+
+    /// Gives each entry that is not read its reason.
+    fn set_withheld(&mut self) {
+        let layout = Arc::clone(&self.status.layout);
+        layout.withheld().for_each(|(position, reason)| self.set(position, Err(reason.into())));
+    }
+
+    fn notify(&self, change: StatusChange<'_>) {
+        self.notifier.notify(self.now, self.device, change);
+    }
+}

@@ -1,0 +1,112 @@
+//! Which address to ask next. It is handed the time, and does no I/O.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use ipnet::IpAddrRange;
+
+use crate::client::Settings;
+use crate::master::fleet::{FoundDevices, Membership, Network, Networks};
+
+pub(crate) struct Sweeps {
+    networks: Arc<Networks>,
+    /// How many reloads it has followed.
+    reloads: u64,
+    /// For each network.
+    progress: Vec<Progress>,
+    /// Networks take turns, so that a large one holds up no other.
+    turn: usize,
+    being_asked: HashSet<SocketAddr>,
+}
+
+#[derive(Clone, Copy)]
+enum Progress {
+    DueAt(Instant),
+    /// With the addresses that are left.
+    Sweeping(IpAddrRange),
+}
+
+impl Sweeps {
+    pub(crate) fn new(now: Instant, membership: &Membership) -> Self {
+        let networks = Arc::clone(membership.found.networks());
+        Self {
+            progress: vec![Progress::DueAt(now); networks.all.len()],
+            networks,
+            reloads: membership.reloads(),
+            turn: 0,
+            being_asked: HashSet::new(),
+        }
+    }
+
+    pub(crate) fn next_address(
+        &mut self,
+        now: Instant,
+        membership: &Membership,
+    ) -> Option<(SocketAddr, Arc<Settings>)> {
+        self.follow(now, membership);
+        let count = self.progress.len();
+        (0..count).find_map(|_| {
+            self.turn = (self.turn + 1) % count;
+            let address = self.next_in(now, self.turn, &membership.found)?;
+            self.being_asked.insert(address);
+            Some((address, Arc::new(self.networks.all[self.turn].profile.settings.for_sweep())))
+        })
+    }
+
+    /// When there may be an address to ask. `None` without networks.
+    pub(crate) fn next_wake(&mut self, now: Instant, membership: &Membership) -> Option<Instant> {
+        self.follow(now, membership);
+        let due =
+            |progress: &Progress| if let Progress::DueAt(due) = *progress { due } else { now };
+        self.progress.iter().map(due).min()
+    }
+
+    pub(crate) fn end_request(&mut self, address: SocketAddr) {
+        self.being_asked.remove(&address);
+    }
+
+    /// No answer will come for the addresses that are being asked.
+    pub(super) fn abandon_requests(&mut self) {
+        self.being_asked.clear();
+    }
+
+    /// After a reload, a sweep that is under way goes on, and the others start now. An inventory's
+    /// change leaves them all as they are.
+    fn follow(&mut self, now: Instant, membership: &Membership) {
+        let networks = membership.found.networks();
+        let is_reloaded =
+            std::mem::replace(&mut self.reloads, membership.reloads()) != self.reloads;
+        if Arc::ptr_eq(networks, &self.networks) && !is_reloaded {
+            return;
+        }
+        let carried = |new: &Network| {
+            let mut old = self.networks.all.iter().zip(&self.progress);
+            match old.find(|(old, _)| (old.subnet, old.port) == (new.subnet, new.port)) {
+                Some((_, &progress @ Progress::Sweeping(_))) => progress,
+                Some((_, &progress)) if !is_reloaded => progress,
+                _ => Progress::DueAt(now),
+            }
+        };
+        self.progress = networks.all.iter().map(carried).collect();
+        self.networks = Arc::clone(networks);
+    }
+
+    fn next_in(&mut self, now: Instant, place: usize, found: &FoundDevices) -> Option<SocketAddr> {
+        let network = &self.networks.all[place];
+        let mut hosts = match self.progress[place] {
+            Progress::DueAt(due) if now < due => return None,
+            Progress::DueAt(_) => network.subnet.hosts(),
+            Progress::Sweeping(hosts) => hosts,
+        };
+        let next = hosts.by_ref().map(|ip| SocketAddr::new(ip, network.port)).find(|&address| {
+            !found.is_taken(address)
+                && !self.being_asked.contains(&address)
+                && self.networks.is_worth_asking(place, address)
+        });
+        self.progress[place] =
+            next.map_or(Progress::DueAt(now + network.every), |_| Progress::Sweeping(hosts));
+        next
+    }
+}
