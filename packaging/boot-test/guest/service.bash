@@ -71,7 +71,7 @@ the_journal_has_each_line_at_its_priority() {
 }
 
 a_bad_fleet_fails_the_masters_reload() {
-    refuses_to_reload $MASTER $FLEET 'lisen = 1'
+    refuses_to_reload $MASTER $FLEET "$(echo 'lisen = 1' && cat $FLEET)"
     refuses_to_reload $MASTER $FLEET ''
     exports '^marathontp_up{device="second"'
     eventually warned $MASTER 'not reloaded, so'
