@@ -59,12 +59,16 @@ pub(crate) async fn serve_master(
         targets: Targets::default(),
         seen_keys: SeenKeys::default(),
         master,
-        own,
+        own: own.clone(),
         address: listener.address(),
         scrapes: Snapshots::new(),
         target_lists: Snapshots::new(),
     });
-    http::serve(listener, gate, move |request| Arc::clone(&routes).route(request)).await
+    let route = move |request| Arc::clone(&routes).route(request);
+    tokio::select! {
+        never = http::serve(listener, gate, route) => never,
+        never = own.drain_histograms() => never,
+    }
 }
 
 /// A request that is turned down.

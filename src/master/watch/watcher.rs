@@ -58,7 +58,7 @@ impl<'a> Watcher<'a> {
         own: OwnMetrics,
     ) -> Self {
         let running = Running {
-            health: health_of(&configuration, Vec::new(), &own),
+            health: own.replace_series(|| health_of(&configuration, Vec::new())),
             configuration: Arc::new(configuration),
             reloads: 0,
             warnings: Warnings::default(),
@@ -103,7 +103,7 @@ impl<'a> Watcher<'a> {
         }
         self.master.reload(fleet).await;
         let earlier = std::mem::take(&mut running.health).into_values().collect();
-        running.health = health_of(&configuration, earlier, &self.own);
+        running.health = self.own.replace_series(|| health_of(&configuration, earlier));
         running.replace(configuration);
         running.warnings = Warnings::default();
         running.reloads += 1;
@@ -202,12 +202,8 @@ async fn with_first_answers(loaded: Loaded) -> (Fleet, Configuration) {
     (fleet, configuration)
 }
 
-/// An inventory that stays over a reload keeps its series from `earlier`.
-fn health_of(
-    configuration: &Configuration,
-    mut earlier: Vec<Health>,
-    own: &OwnMetrics,
-) -> BTreeMap<usize, Health> {
+/// An inventory that stays over a reload keeps its count of failures from `earlier`.
+fn health_of(configuration: &Configuration, mut earlier: Vec<Health>) -> BTreeMap<usize, Health> {
     let is_watched = |(_, contents): &(usize, &Contents)| contents.every().is_some();
     let mut all = BTreeMap::<_, Health>::new();
     for (place, contents) in configuration.inventories.iter().enumerate().filter(is_watched) {
@@ -217,7 +213,7 @@ fn health_of(
             name = format!("{name} #{}", place + 1);
         }
         let kept = earlier.extract_if(.., |health| health.name == name).next();
-        let health = kept.unwrap_or_else(|| Health::new(name, own.clone()));
+        let health = Health::new(name, kept);
         health.show(contents);
         all.insert(place, health);
     }
