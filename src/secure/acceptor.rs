@@ -9,30 +9,31 @@ use super::datagram::{
     self, Call, Challenge, Check, FirstMessage, Sealed, Sealer, SessionId, Stamp, Token,
 };
 use super::key::{DeviceKey, Role};
-use super::session_table::{Session, SessionTable, Standing};
-use super::window::ReplayWindow;
+use super::session_table::{AgentSession, Rank, ReplayWindow, SessionTable};
 use crate::process::throttle::Bucket;
 use crate::wire::WRITE_REMEMBERED_FOR;
 
-/// Whoever holds a request back cannot have it carried out at a time of their choosing.
+/// Older requests are refused, so that an attacker cannot hold one back and replay it later.
 const LONGEST_DELAY: Duration = WRITE_REMEMBERED_FOR;
 /// For this long a repeated initiation gets the same response, which costs no key exchange.
 const RESPONSE_KEPT_FOR: Duration = Duration::from_secs(8);
-/// Key exchanges a second, and how many may come at once.
-const UNPROVEN_BUDGET: Budget = Budget::new(10, 30);
-const CHALLENGED_BUDGET: Budget = Budget::new(50, 50);
+/// Limits the key exchanges for initiations that may be replays.
+const UNPROVEN_BUDGET: Budget = Budget { per_second: 10, burst: 30 };
+/// Limits those for initiations that have met a challenge.
+const CHALLENGED_BUDGET: Budget = Budget { per_second: 50, burst: 50 };
 
+#[derive(Default)]
 pub(crate) struct Acceptor {
     keys: Vec<DeviceKey>,
     sessions: SessionTable,
-    /// What challenges follow from, and when it was drawn.
+    /// The secret that challenges are derived from, and when it was drawn.
     challenge_secret: Option<(KeyBytes, Instant)>,
-    unproven: Budget,
-    challenged: Budget,
+    unproven: Bucket,
+    challenged: Bucket,
 }
 
 pub(crate) enum Accepted<'s> {
-    /// The reply is in the buffer.
+    /// The handshake's reply has been appended to `out`.
     Handshake,
     Request(Opened, &'s [u8]),
 }
@@ -48,7 +49,7 @@ pub(crate) struct Opened {
     counter: u32,
 }
 
-/// Why a datagram is not taken. The buffer may have a hint for its sender.
+/// Why a datagram is refused. A reply that tells its sender why may have been appended to `out`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Rejection {
     #[error("it is no handshake and no sealed request")]
@@ -79,27 +80,15 @@ impl Rejection {
     }
 }
 
-impl Default for Acceptor {
-    fn default() -> Self {
-        Self {
-            keys: Vec::new(),
-            sessions: SessionTable::default(),
-            challenge_secret: None,
-            unproven: UNPROVEN_BUDGET,
-            challenged: CHALLENGED_BUDGET,
-        }
-    }
-}
-
 impl Acceptor {
-    /// The sessions under keys that stay go on, and the others end.
+    /// Replaces the keys, and ends the sessions whose key is no longer among them.
     pub(crate) fn set_keys(&mut self, keys: Vec<DeviceKey>) {
         let held = || keys.iter().flat_map(DeviceKey::roles);
         self.sessions.retain(|session| held().any(|held| held == (session.role, &session.key)));
         self.keys = keys;
     }
 
-    /// The name in its first key.
+    /// The device's name, as its first key has it.
     pub(crate) fn name(&self) -> Option<&str> {
         self.keys.first().map(DeviceKey::name)
     }
@@ -131,12 +120,12 @@ impl Acceptor {
         }
     }
 
-    /// Makes any further copy of `request` a replay. It must come before the request is carried out.
+    /// Marks `request` as seen, so that a copy counts as a replay. Call it before carrying it out.
     pub(crate) fn take(&mut self, now: Instant, request: Opened) {
         self.sessions.mark_used(now, request.session, request.counter);
     }
 
-    /// Keeps the session of `request` from giving way to those that only read.
+    /// Keeps the session of `request` from being evicted by sessions that only read.
     pub(crate) fn hold_for_write(&mut self, now: Instant, request: Opened) {
         self.sessions.mark_written(now, request.session);
     }
@@ -191,7 +180,7 @@ impl Acceptor {
         out: &mut Vec<u8>,
     ) -> Result<(), Rejection> {
         let Initiation { token, ref message, ref key, .. } = *initiation;
-        let is_repeated = |session: &&Session| {
+        let is_repeated = |session: &&AgentSession| {
             session.initiation == *message && session.age(now) < RESPONSE_KEPT_FOR
         };
         if let Some(session) = self.sessions.iter().find(is_repeated) {
@@ -199,25 +188,25 @@ impl Acceptor {
             return Ok(());
         }
         let [challenge, earlier] = self.challenges(now, message)?;
-        let standing = if [challenge, earlier].contains(&initiation.challenge) {
-            self.challenged.spend(now).then_some(Standing::Challenged)
-        } else if self.unproven.spend(now) {
-            Some(Standing::Unproven)
+        let rank = if [challenge, earlier].contains(&initiation.challenge) {
+            CHALLENGED_BUDGET.spend(now, &mut self.challenged).then_some(Rank::Challenged)
+        } else if UNPROVEN_BUDGET.spend(now, &mut self.unproven) {
+            Some(Rank::Unproven)
         } else {
             datagram::write_challenge(token, challenge, key, out);
             None
         };
-        let standing = standing.ok_or(Rejection::TooManyHandshakes)?;
+        let rank = rank.ok_or(Rejection::TooManyHandshakes)?;
         let ephemeral = fresh_key()?;
-        let session = initiation.accept(now, self.unused_id()?, &ephemeral, standing);
+        let session = initiation.accept(now, self.unused_id()?, &ephemeral, rank);
         let session = session.ok_or(Rejection::Forged)?;
         datagram::write_response(token, &session.response, key, out);
         self.sessions.insert(now, session);
         Ok(())
     }
 
-    /// The present one for `message`, and the one before. Neither outlasts the kept response, so an
-    /// initiation that meets one costs a single key exchange however often it is replayed.
+    /// The current challenge for `message`, and the previous one. Both expire before the cached
+    /// response does, so replaying an initiation that met one costs no second key exchange.
     fn challenges(
         &mut self,
         now: Instant,
@@ -254,7 +243,7 @@ fn fresh_bytes<const N: usize>() -> Result<[u8; N], Rejection> {
     random().map_err(|_| Rejection::NoRandomness)
 }
 
-/// One whose check holds under `key`.
+/// A client's first handshake message, whose check has been verified under `key`.
 pub(super) struct Initiation {
     pub(super) token: Token,
     pub(super) challenge: Challenge,
@@ -269,16 +258,16 @@ impl Initiation {
         now: Instant,
         id: SessionId,
         ephemeral: &KeyBytes,
-        standing: Standing,
-    ) -> Option<Session> {
+        rank: Rank,
+    ) -> Option<AgentSession> {
         let mut noise = Noise::responder(&self.key.derive("noise", &[]), ephemeral)?;
         let [] = noise.read(&self.message)?;
         let response = noise.write(&id.0)?;
         let (request_key, answer_key) = noise.split();
-        Some(Session {
+        Some(AgentSession {
             id,
             role: self.role,
-            standing,
+            rank,
             key: self.key.clone(),
             initiation: self.message,
             response,
@@ -292,20 +281,16 @@ impl Initiation {
 }
 
 struct Budget {
-    spacing: Duration,
+    per_second: u32,
     burst: u32,
-    bucket: Bucket,
 }
 
 impl Budget {
-    const fn new(per_second: u64, burst: u32) -> Self {
-        Self { spacing: Duration::from_millis(1000 / per_second), burst, bucket: Bucket::FULL }
-    }
-
-    fn spend(&mut self, now: Instant) -> bool {
-        let has_room = self.bucket.has_room(now, self.spacing * self.burst);
+    fn spend(&self, now: Instant, bucket: &mut Bucket) -> bool {
+        let spacing = Duration::from_secs(1) / self.per_second;
+        let has_room = bucket.has_room(now, spacing * self.burst);
         if has_room {
-            self.bucket.take(now, self.spacing);
+            bucket.take(now, spacing);
         }
         has_room
     }

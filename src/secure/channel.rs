@@ -1,18 +1,20 @@
-//! A client's sessions with one device, each replacing the last.
+//! The client's end: its handshakes and sessions with one device, each replacing the last.
 
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::SESSION_LIFETIME;
-use super::crypto::{KeyBytes, random};
-use super::datagram::{Challenge, Check, SecondMessage, Token};
-use super::initiator::{Handshake, SealedRequest, Session};
+use super::crypto::{KeyBytes, Noise, random};
+use super::datagram::{
+    self, Challenge, Check, FirstMessage, Sealed, Sealer, SecondMessage, SessionId, Token,
+};
 use super::key::Key;
 
-/// The agent's clock may run faster, and a request must still find its session when it is repeated.
+/// A client drops a session this early, since the agent's clock may run faster, and a repeated
+/// request must still find it.
 const USED_FOR: Duration = SESSION_LIFETIME.saturating_sub(Duration::from_secs(5 * 60));
-/// Renewals are spread from here to half again as much, so that a fleet's do not stay in step.
+/// A session is renewed at 1 to 1.5 times this age, so that a fleet's renewals spread out.
 const EARLIEST_RENEWAL: Duration = Duration::from_secs(60 * 60);
 const NEXT_RENEWAL_AFTER: Duration = Duration::from_secs(30);
 /// For this long after a sign of life, an agent is taken to have the session still.
@@ -21,7 +23,7 @@ const FRESH_FOR: Duration = Duration::from_secs(2);
 pub(crate) struct Channel {
     key: Key,
     name: Arc<str>,
-    session: Option<Session>,
+    session: Option<ClientSession>,
     /// A device that stays silent gets the same initiation again, which costs nothing to make.
     handshake: Option<Box<Handshake>>,
     last_token: Token,
@@ -33,14 +35,14 @@ pub(crate) struct Channel {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum SessionState {
     None,
-    /// It can be used until it has been replaced.
+    /// The session still works, but a new one should be made.
     DueForRenewal,
     Usable,
 }
 
 impl Channel {
     pub(crate) fn new(now: Instant, key: Key, name: Arc<str>) -> Self {
-        // Where tokens start is no secret. It only keeps those of a fleet's channels apart.
+        // Tokens are no secret. The random start only keeps those of different channels apart.
         let last_token = Token(random().map_or(0, u32::from_be_bytes));
         Self {
             key,
@@ -64,7 +66,7 @@ impl Channel {
     }
 
     pub(crate) fn state(&self, now: Instant) -> SessionState {
-        let is_usable = |own: &Session| own.age(now) < USED_FOR && own.has_counters_left();
+        let is_usable = |own: &ClientSession| own.age(now) < USED_FOR && own.has_counters_left();
         if !self.session.as_ref().is_some_and(is_usable) {
             SessionState::None
         } else if now >= self.renew_at {
@@ -100,12 +102,12 @@ impl Channel {
         self.handshake.iter().for_each(|handshake| handshake.write(token, out));
     }
 
-    /// Says whether it is authentic.
+    /// Keeps the challenge for the next initiation if it is authentic, and returns whether it is.
     pub(crate) fn take_challenge(&mut self, challenge: Challenge, check: &Check<'_>) -> bool {
         self.handshake.as_mut().is_some_and(|handshake| handshake.take_challenge(challenge, check))
     }
 
-    /// Says whether that made a new session.
+    /// Finishes the handshake with the agent's response. Returns whether that made a new session.
     pub(crate) fn take_response(
         &mut self,
         now: Instant,
@@ -115,14 +117,14 @@ impl Channel {
         let Some(session) = Handshake::finish(&mut self.handshake, now, message, check) else {
             return false;
         };
-        // The id is random.
+        // The session's id is random, so its first byte serves as jitter.
         let spread = EARLIEST_RENEWAL / 2 / 256 * session.id.0[0].into();
         (self.renew_at, self.fresh_until) = (now + EARLIEST_RENEWAL + spread, now + FRESH_FOR);
         self.session = Some(session);
         true
     }
 
-    /// `token` is the [one](Self::next_token) that was taken for this packet.
+    /// Encrypts `packet` under a `token` from [`Self::next_token`]. `None` without a session.
     pub(crate) fn seal(
         &mut self,
         now: Instant,
@@ -132,7 +134,7 @@ impl Channel {
         self.session.as_mut()?.seal(now, token, packet)
     }
 
-    /// Whether `request` is from the present session.
+    /// Whether `request` was sealed in the current session.
     pub(crate) fn has_made(&self, request: &SealedRequest) -> bool {
         self.session.as_ref().is_some_and(|session| session.id == request.session)
     }
@@ -143,8 +145,103 @@ impl Channel {
         }
     }
 
-    /// The agent may have lost the session, and its word of that may be lost too.
+    /// After a timeout, renews the session: the agent may have lost it, and its reply saying so may
+    /// have been lost too.
     pub(crate) fn handle_silence(&mut self, now: Instant) {
         (self.renew_at, self.fresh_until) = (self.renew_at.min(now), now);
+    }
+}
+
+pub(super) struct Handshake {
+    key: KeyBytes,
+    ephemeral: KeyBytes,
+    message: FirstMessage,
+    challenge: Challenge,
+}
+
+impl Handshake {
+    pub(super) fn begin(key: KeyBytes, ephemeral: KeyBytes) -> Option<Self> {
+        let message = Noise::initiator(&key.derive("noise", &[]), &ephemeral)?.write(&[])?;
+        Some(Self { key, ephemeral, message, challenge: Challenge::default() })
+    }
+
+    pub(super) fn write(&self, token: Token, out: &mut Vec<u8>) {
+        datagram::write_initiation(token, self.challenge, &self.message, &self.key, out);
+    }
+
+    /// Keeps the challenge for the next initiation if it is authentic, and returns whether it is.
+    fn take_challenge(&mut self, challenge: Challenge, check: &Check<'_>) -> bool {
+        let is_authentic = check.holds(&self.key);
+        if is_authentic {
+            self.challenge = challenge;
+        }
+        is_authentic
+    }
+
+    /// Ends the handshake in `pending` if `message` is its response. It must not end twice, or two
+    /// sessions would have the same keys and nonces.
+    pub(super) fn finish(
+        pending: &mut Option<Box<Self>>,
+        now: Instant,
+        message: &SecondMessage,
+        check: &Check<'_>,
+    ) -> Option<ClientSession> {
+        let Self { key, ephemeral, .. } = pending.as_deref().filter(|own| check.holds(&own.key))?;
+        let mut noise = Noise::initiator(&key.derive("noise", &[]), ephemeral)?;
+        let _: FirstMessage = noise.write(&[])?;
+        let id = SessionId(noise.read(message)?);
+        let (request_key, answer_key) = noise.split();
+        *pending = None;
+        Some(ClientSession { id, requests: Sealer::new(request_key), answer_key, started: now })
+    }
+}
+
+pub(super) struct ClientSession {
+    pub(super) id: SessionId,
+    requests: Sealer,
+    answer_key: KeyBytes,
+    started: Instant,
+}
+
+impl ClientSession {
+    pub(super) fn age(&self, now: Instant) -> Duration {
+        now.saturating_duration_since(self.started)
+    }
+
+    fn has_counters_left(&self) -> bool {
+        self.requests.can_seal_request()
+    }
+
+    pub(super) fn seal(
+        &mut self,
+        now: Instant,
+        token: Token,
+        packet: &[u8],
+    ) -> Option<SealedRequest> {
+        let seconds = self.age(now).as_secs().try_into().ok()?;
+        let datagram = self.requests.request(token, (self.id, seconds), packet)?;
+        Some(SealedRequest { session: self.id, datagram, answer_key: self.answer_key.clone() })
+    }
+}
+
+/// An encrypted request. It can be resent as it is, and opens its answer even after a renewal.
+pub(crate) struct SealedRequest {
+    pub(super) session: SessionId,
+    datagram: Vec<u8>,
+    answer_key: KeyBytes,
+}
+
+impl SealedRequest {
+    pub(crate) fn datagram(&self) -> &[u8] {
+        &self.datagram
+    }
+
+    /// The packet in `answer`, if the agent sealed it for this request.
+    pub(crate) fn open<'s>(
+        &self,
+        answer: &Sealed<'_>,
+        scratch: &'s mut Vec<u8>,
+    ) -> Option<&'s [u8]> {
+        answer.open(&self.answer_key, scratch).filter(|_| answer.is_reply_to(&self.datagram))
     }
 }

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use chacha20poly1305::{AeadInOut, ChaCha20Poly1305, KeyInit, Nonce};
 use hkdf::Hkdf;
 use sha2::Sha256;
 use snow::params::{CipherChoice, DHChoice, HashChoice};
@@ -10,8 +11,6 @@ use snow::types::{Cipher, Dh, Hash, Random};
 use snow::{Builder, HandshakeState};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
-
-use super::cipher;
 
 const PROTOCOL: &str = "Noise_NNpsk0_25519_ChaChaPoly_SHA256";
 const PROLOGUE: &[u8] = b"marathontp 1";
@@ -33,7 +32,7 @@ pub(super) fn random<const N: usize>() -> io::Result<[u8; N]> {
 }
 
 impl KeyBytes {
-    /// It fails only in a build without keys.
+    /// Never fails. The `Result` is for the stand-in that a build without keys has.
     pub(super) fn new(bytes: [u8; 32]) -> io::Result<Self> {
         Ok(Self(bytes.into()))
     }
@@ -53,7 +52,9 @@ impl KeyBytes {
 
     /// Encrypts `text` in place, as Noise's `EncryptWithAd` does, and gives its tag.
     pub(super) fn encrypt(&self, nonce: u64, header: &[u8], text: &mut [u8]) -> [u8; 16] {
-        cipher::seal(self.reveal(), noise_nonce(nonce), header, text)
+        let cipher = ChaCha20Poly1305::new(self.reveal().into());
+        let tag = cipher.encrypt_inout_detached(&noise_nonce(nonce), header, text.into());
+        tag.expect("a datagram is far below the cipher's limit").into()
     }
 
     /// Decrypts `text` in place if `tag` is right, and else may spoil it.
@@ -64,14 +65,15 @@ impl KeyBytes {
         text: &mut [u8],
         tag: &[u8; 16],
     ) -> bool {
-        cipher::open(self.reveal(), noise_nonce(nonce), header, text, *tag)
+        let cipher = ChaCha20Poly1305::new(self.reveal().into());
+        cipher.decrypt_inout_detached(&noise_nonce(nonce), header, text.into(), tag.into()).is_ok()
     }
 }
 
-fn noise_nonce(nonce: u64) -> [u8; 12] {
+fn noise_nonce(nonce: u64) -> Nonce {
     let mut bytes = [0; 12];
     bytes[4..].copy_from_slice(&nonce.to_le_bytes());
-    bytes
+    bytes.into()
 }
 
 /// One end of a handshake. Each step gives `None` for a message that is not authentic.
@@ -91,7 +93,7 @@ impl Noise {
         (self.0.write_message(payload, &mut message).ok()? == N).then_some(message)
     }
 
-    /// Gives the payload.
+    /// Takes the other end's message, and returns its payload.
     pub(super) fn read<const N: usize>(&mut self, message: &[u8]) -> Option<[u8; N]> {
         let mut payload = [0; N];
         (self.0.read_message(message, &mut payload).ok()? == N).then_some(payload)

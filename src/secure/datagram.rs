@@ -24,7 +24,7 @@ const REQUEST_HEADER: usize = HEAD + 4 + 8;
 const ANSWER_HEADER: usize = HEAD + 8;
 
 pub(super) type FirstMessage = [u8; 48];
-/// Its payload is the [`SessionId`].
+/// Noise's second message, from the agent. Its payload is the [`SessionId`].
 pub(super) type SecondMessage = [u8; 52];
 
 /// The client's name for one exchange, which every reply repeats. An answer's tag covers it, so
@@ -36,7 +36,7 @@ pub(crate) struct Token(pub(crate) u32);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct SessionId(pub(super) [u8; 4]);
 
-/// An initiation that has the one that the agent has just set is no old one.
+/// A value that a busy agent asks the client to repeat, to show that its initiation is no replay.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Challenge(pub(super) [u8; 8]);
 
@@ -82,12 +82,12 @@ pub(crate) enum ReplyKind<'a> {
     Response(SecondMessage, Check<'a>),
     Challenge(Challenge, Check<'a>),
     Answer(Sealed<'a>),
-    /// With the name in the agent's key, or nothing. Anyone could have sent this or the next.
+    /// With the name in the agent's key, if it has one. Like `NoSession`, it can be forged.
     WrongKey(&'a str),
     NoSession,
 }
 
-/// Tells a forged handshake message from a true one, for far less than Noise would take.
+/// A MAC over a handshake message. It exposes a forgery far more cheaply than Noise would.
 pub(crate) struct Check<'a> {
     covered: &'a [u8],
     value: [u8; TAG],
@@ -101,12 +101,12 @@ pub(crate) struct Sealed<'a> {
     tag: &'a [u8; TAG],
 }
 
-struct Reader<'a> {
+struct FieldReader<'a> {
     whole: &'a [u8],
     rest: &'a [u8],
 }
 
-impl<'a> Reader<'a> {
+impl<'a> FieldReader<'a> {
     fn begin(whole: &'a [u8]) -> Option<(u8, Token, Self)> {
         let mut reader = Self { whole, rest: whole };
         let [kind, token @ ..] = reader.take::<HEAD>()?;
@@ -134,7 +134,7 @@ impl<'a> Reader<'a> {
 
 impl<'a> Call<'a> {
     pub(super) fn parse(datagram: &'a [u8]) -> Option<(Token, Self)> {
-        let (kind, token, mut reader) = Reader::begin(datagram)?;
+        let (kind, token, mut reader) = FieldReader::begin(datagram)?;
         let call = match kind {
             INITIATION if datagram.len() == INITIATION_LENGTH => {
                 let (challenge, message) = (Challenge(reader.take()?), reader.take()?);
@@ -154,7 +154,7 @@ impl<'a> Call<'a> {
 
 impl<'a> Reply<'a> {
     pub(crate) fn parse(datagram: &'a [u8]) -> Option<Self> {
-        let (kind, token, mut reader) = Reader::begin(datagram)?;
+        let (kind, token, mut reader) = FieldReader::begin(datagram)?;
         let kind = match kind {
             RESPONSE => ReplyKind::Response(reader.take()?, reader.check()?),
             CHALLENGE => ReplyKind::Challenge(Challenge(reader.take()?), reader.check()?),
@@ -208,20 +208,15 @@ pub(super) fn write_initiation(
 
 pub(super) fn write_response(
     token: Token,
-    message: &SecondMessage,
+    text: &SecondMessage,
     key: &KeyBytes,
     out: &mut Vec<u8>,
 ) {
-    write_checked(RESPONSE, token, &[message], key, out);
+    write_checked(RESPONSE, token, &[text], key, out);
 }
 
-pub(super) fn write_challenge(
-    token: Token,
-    challenge: Challenge,
-    key: &KeyBytes,
-    out: &mut Vec<u8>,
-) {
-    write_checked(CHALLENGE, token, &[&challenge.0], key, out);
+pub(super) fn write_challenge(token: Token, value: Challenge, key: &KeyBytes, out: &mut Vec<u8>) {
+    write_checked(CHALLENGE, token, &[&value.0], key, out);
 }
 
 pub(super) fn write_wrong_key(token: Token, name: &str, out: &mut Vec<u8>) {
@@ -244,7 +239,7 @@ impl Sealer {
         Self { key, next_counter: 0 }
     }
 
-    /// A request's counter has half the bits of an answer's.
+    /// Whether counters are left. A request has only 32 bits for its counter.
     pub(super) fn can_seal_request(&self) -> bool {
         u32::try_from(self.next_counter).is_ok()
     }
@@ -293,7 +288,7 @@ impl Sealer {
     }
 }
 
-/// Says where the datagram starts.
+/// Appends a datagram's type, token and `fields`, and returns where in `out` it starts.
 fn write_fields(kind: u8, token: Token, fields: &[&[u8]], out: &mut Vec<u8>) -> usize {
     let start = out.len();
     out.push(kind);
