@@ -1,20 +1,35 @@
-//! Requests to one device, one at a time.
+//! The client for one device, which makes one request at a time, and its builder.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::batching::{Group, write_batches};
-use super::{Answer, Error, NoAnswer, Payload, Request, Settings, Target, Transactions, Transport};
+use super::catalog::{
+    CatalogFailure, DeviceCatalog, Download, Progress, REVISIONS_TRIED, long_query, long_readings,
+};
+use super::request::{Group, write_batches};
+use super::{
+    Answer, Error, NoAnswer, Payload, Request, Session, Settings, SourceAddresses, Target,
+    TrafficClass, Transactions, Transport,
+};
+use crate::input::LONGEST_DURATION;
+use crate::list::Entry;
+use crate::list::catalog::{was_guard_ignored, write_guard};
+use crate::net::Address;
+use crate::secure::{DeviceKey, Key};
+use crate::text::Printable;
 use crate::wire::extension::{LongRead, Mark, Query, Run};
-use crate::wire::{Body, Code, Element, Index, MAX_ELEMENTS, NoValue, Reading, Type, Value};
+use crate::wire::{
+    Body, Code, Element, FormatError, Framing, Index, MAX_ELEMENTS, NoValue, Reading, Type, Value,
+    Version, XteaKey,
+};
 
 /// So many elements fit an unfragmented answer, even if each is the longest string.
 const NEVER_FRAGMENTED: usize = 2;
 const OVERSIZED_KEPT: usize = 64;
 
-/// How many elements a request may have.
+/// Says that a read must be asked again, in parts of at most so many elements.
 struct AtMost(usize);
 
 /// Talks to one device, a request at a time. Dropping one of its futures abandons that request.
@@ -22,21 +37,21 @@ pub struct Client {
     transport: Transport,
     transactions: Transactions<()>,
     target: Target,
-    /// The latest reads that went unanswered while a smaller one did not.
+    /// Recent reads whose answers seem too large for the path. They are asked in parts from now on.
     oversized: VecDeque<Request>,
     /// Indices whose reads the device has ignored since it was last silent.
-    pub(super) ignored: BTreeSet<Index>,
+    ignored: BTreeSet<Index>,
 }
 
 impl Client {
-    pub(super) fn new(transport: Transport, target: Target) -> Self {
-        Self {
-            transactions: transport.transactions(),
-            transport,
-            target,
-            oversized: VecDeque::new(),
-            ignored: BTreeSet::new(),
-        }
+    /// Starts to set up a client.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    /// A client with the default settings: see [`Builder::connect`].
+    pub async fn connect(address: &str) -> Result<Self, Error> {
+        Self::builder().connect(address).await
     }
 
     /// Where its requests go.
@@ -72,7 +87,7 @@ impl Client {
         Ok(readings)
     }
 
-    /// Only for a device that has just shown the mark.
+    /// Other makes may misread this command, so the device must have shown the catalog mark.
     async fn read_exact_string(&mut self, index: Index) -> Result<Reading<'static>, Error> {
         let request = Request::extension(Query::LongRead { first: index, last: index });
         self.ask(request, |answer| {
@@ -83,7 +98,7 @@ impl Client {
         .await
     }
 
-    pub(super) async fn has_mark(&mut self) -> Result<bool, Error> {
+    async fn has_mark(&mut self) -> Result<bool, Error> {
         let reading = self.read_optional(Mark::INDEX).await?;
         Ok(reading.as_ref().and_then(mark_in).is_some())
     }
@@ -96,7 +111,7 @@ impl Client {
         if self.ignored.contains(&index) {
             return Ok(None);
         }
-        // The first silence may be that of a device that has only just come up.
+        // Asked twice, since a device that came up just before the ping would seem to ignore it.
         for _ in 0..2 {
             if let Some(mut readings) = self.read_unless_ignored(&[index]).await? {
                 return Ok(readings.pop());
@@ -149,8 +164,8 @@ impl Client {
         self.write_groups(&groups.collect::<Vec<_>>()).await
     }
 
-    /// A code for each assignment. An error that has not left means that none was sent.
-    pub(super) async fn write_groups<const N: usize>(
+    /// Returns a code for each assignment. If an error's `has_left` is false, none was sent.
+    async fn write_groups<const N: usize>(
         &mut self,
         groups: &[Group<'_, N>],
     ) -> Result<Vec<Code>, Error> {
@@ -183,9 +198,10 @@ impl Client {
         Ok(codes)
     }
 
-    /// To miss it costs a write only its repeats, so one silence is evidence enough.
+    /// Reads the id of the agent's current run. It asks only once: without the id a write is still
+    /// safe, and merely is not repeated.
     async fn read_run(&mut self) -> Result<Option<Run>, Error> {
-        // In one request, so that both are of one device.
+        // The mark shows that index 99 is a run. One request reads both, so both are one device's.
         let indices = [Mark::INDEX, Run::INDEX];
         if indices.iter().any(|index| self.ignored.contains(index)) {
             return Ok(None);
@@ -229,7 +245,7 @@ impl Client {
         self.exchange(Target { settings, ..self.target.clone() }, request, |_| ()).await.is_ok()
     }
 
-    pub(super) async fn ask<T>(
+    async fn ask<T>(
         &mut self,
         request: Request,
         take: impl FnOnce(Answer<'_, ()>) -> T,
@@ -255,12 +271,8 @@ impl Client {
             transport.transmit(now, transactions);
             let Some(inbox) = transport.receive(transactions.next_wake()).await? else { continue };
             for (route, datagram) in inbox.datagrams() {
-                match transactions.handle_datagram(
-                    Instant::now(),
-                    route.peer,
-                    datagram,
-                    &mut scratch,
-                ) {
+                let now = Instant::now();
+                match transactions.handle_datagram(now, route.peer, datagram, &mut scratch) {
                     Ok(Some(answer)) => return Ok(take(answer)),
                     Ok(None) => {}
                     Err(reason) => tracing::debug!("dropped it: {reason}"),
@@ -268,17 +280,173 @@ impl Client {
             }
         }
     }
+
+    /// The device's catalog, if it has one.
+    pub(crate) async fn catalog(&mut self) -> Result<Option<DeviceCatalog>, CatalogFailure> {
+        self.ignored.remove(&Mark::INDEX);
+        if self.has_mark().await? { self.fetch_catalog().await.map(Some) } else { Ok(None) }
+    }
+
+    pub(crate) async fn read_mark(&mut self) -> Result<Option<Mark>, Error> {
+        Ok(self.read(&[Mark::INDEX]).await?.first().and_then(mark_in))
+    }
+
+    /// Other makes may misread this command, so the device must have shown the catalog mark.
+    pub(crate) async fn fetch_catalog(&mut self) -> Result<DeviceCatalog, CatalogFailure> {
+        for _ in 0..REVISIONS_TRIED {
+            let mut download = Download::new(LARGEST_CATALOG);
+            loop {
+                let progress =
+                    self.ask(Request::extension(download.query()), |answer| match answer.body {
+                        Payload::CatalogPage(page) => Ok(download.take(&page)?),
+                        _ => Err(CatalogFailure::OtherCommand),
+                    });
+                match progress.await?? {
+                    Progress::Incomplete => {}
+                    Progress::OtherRevision => break,
+                    Progress::Complete(catalog) => return Ok(*catalog),
+                }
+            }
+        }
+        Err(CatalogFailure::Unsettled)
+    }
+
+    /// A reading for each of `indices`, which are of the catalog's entries. `None` if the device
+    /// has another catalog by now.
+    pub(crate) async fn long_read(
+        &mut self,
+        catalog: &DeviceCatalog,
+        indices: BTreeSet<Index>,
+    ) -> Result<Option<BTreeMap<Index, Reading<'static>>>, CatalogFailure> {
+        let DeviceCatalog { list, revision, .. } = catalog;
+        let wanted: Vec<_> = indices.iter().filter_map(|&index| list.position(index)).collect();
+        let mut readings = Vec::with_capacity(wanted.len());
+        while let unread @ [_, ..] = &wanted[readings.len()..] {
+            let request = Request::extension(long_query(list, unread));
+            let is_current = self.ask(request, |answer| match answer.body {
+                Payload::LongRead(read) if read.revision != *revision => Ok(false),
+                Payload::LongRead(read) => {
+                    let found = long_readings(list, unread, read)?;
+                    readings.extend(found.map(|reading| reading.map(Value::into_owned)));
+                    Ok(true)
+                }
+                _ => Err(CatalogFailure::OtherCommand),
+            });
+            if !is_current.await?? {
+                return Ok(None);
+            }
+        }
+        Ok(Some(wanted.iter().map(|&at| list.at(at).index()).zip(readings).collect()))
+    }
+
+    /// As [`write`](Self::write), but a value is refused unless its index still stands for its
+    /// entry. Only for a device that has shown the mark. `None` if it took a value and ignored its guard.
+    pub(crate) async fn write_guarded(
+        &mut self,
+        values: &[(&Entry, Value<'_>)],
+    ) -> Result<Option<Vec<Code>>, Error> {
+        let pairs: Vec<_> = values
+            .iter()
+            .map(|(entry, value)| {
+                let guard = (Mark::INDEX.into(), write_guard(entry, value).into());
+                [guard, (entry.index().into(), value.borrowed())]
+            })
+            .collect();
+        let codes = self.write_groups(&pairs).await?;
+        let verdict =
+            |pair: &[Code]| Some(pair[1]).filter(|&code| !was_guard_ignored(pair[0], code));
+        Ok(codes.chunks_exact(2).map(verdict).collect())
+    }
 }
 
-pub(super) fn mark_in(reading: &Reading<'_>) -> Option<Mark> {
+fn mark_in(reading: &Reading<'_>) -> Option<Mark> {
     let Ok(Value::String(text)) = reading else { return None };
     Mark::parse(text)
 }
 
-/// Makes the failure of one request say whether any of a whole write has left.
+/// Sets `has_left` in `error` for a whole write, of which the failed request was one part.
 fn with_departure(error: Error, has_left: bool) -> Error {
     match error {
         Error::NoAnswer(silence) => NoAnswer { has_left, ..silence }.into(),
         other => other,
+    }
+}
+
+/// A command holds only one catalog, so its limit is higher than a master's.
+const LARGEST_CATALOG: usize = 80 << 20;
+
+/// A [`Client`] that has no device yet.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Builder {
+    pub(crate) settings: Settings,
+    pub(crate) sources: SourceAddresses,
+}
+
+impl Builder {
+    /// Speaks `version`, in place of 1.0.
+    pub fn version(mut self, version: Version) -> Self {
+        self.settings.version = version;
+        self
+    }
+
+    /// Uses `framing`, in place of braces.
+    pub fn framing(mut self, framing: Framing) -> Self {
+        self.settings.framing = framing;
+        self
+    }
+
+    /// Talks only in sessions under `key`, which takes the place of any XTEA key.
+    #[cfg(feature = "keys")]
+    pub fn key(mut self, key: DeviceKey) -> Self {
+        self.settings.key = Some(Key::Device(key));
+        self
+    }
+
+    /// Enciphers with `key`, which needs protocol 1.1.
+    pub fn xtea_key(mut self, key: XteaKey) -> Self {
+        self.settings.xtea_key = Some(key);
+        self
+    }
+
+    /// Waits this long for the first attempt, in place of a second. Each retry doubles it.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.settings.timeout = timeout.min(LONGEST_DURATION);
+        self
+    }
+
+    /// Repeats an unanswered request this often, in place of twice. A [write](Client::write) is
+    /// repeated only to a device that cannot apply it again.
+    pub fn retries(mut self, retries: u8) -> Self {
+        self.settings.retries = retries;
+        self
+    }
+
+    /// Takes answers from another address than the one asked.
+    pub fn accept_any_source(mut self, accept: bool) -> Self {
+        self.settings.accept_any_source = accept;
+        self
+    }
+
+    /// Resolves `address`, a host or an IP address with an optional port, and opens a socket.
+    /// Nothing is sent yet.
+    pub async fn connect(self, address: &str) -> Result<Client, Error> {
+        let Self { settings, sources } = self;
+        if settings.xtea_key.is_some() && settings.version == Version::V1_0 {
+            return Err(FormatError::NeedsVersion1_1.into());
+        }
+        let bad = |cause: &dyn ToString| Error::Address {
+            address: Printable(address).to_string(),
+            cause: cause.to_string(),
+        };
+        let parsed = Address::parse(address, Some(settings.version.default_port()))
+            .map_err(|error| bad(&error))?;
+        let address = parsed.resolve().await.map_err(|error| bad(&error))?[0];
+        let transport = Transport::open(sources)?;
+        let session = Session::new(Instant::now(), &Arc::default(), &settings);
+        let (settings, class) = (Arc::new(settings), TrafficClass::Live);
+        let target = Target { address, settings, class, session };
+        let (transactions, oversized) = (transport.transactions(), VecDeque::new());
+        Ok(Client { transport, transactions, target, oversized, ignored: BTreeSet::new() })
     }
 }

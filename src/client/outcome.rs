@@ -1,29 +1,51 @@
-//! How a transaction ends, and why a datagram ends none.
+//! How a request ends, and why a datagram ends none.
 
-use std::fmt;
-use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fmt, io};
 
 use crate::text::Printable;
 use crate::wire::extension::{CatalogPage, LongRead};
-use crate::wire::{Body, ParseError};
+use crate::wire::{Body, FormatError, ParseError};
+
+/// Why a request has no answer.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The address is malformed, or its host is unknown.
+    #[error("cannot use the address `{address}`: {cause}")]
+    Address {
+        /// The address as it was given.
+        address: String,
+        /// What is wrong with it.
+        cause: String,
+    },
+    /// The request has no form on the wire, so nothing was sent.
+    #[error(transparent)]
+    Format(#[from] FormatError),
+    /// The device stayed silent. A write may still have been applied.
+    #[error(transparent)]
+    NoAnswer(#[from] NoAnswer),
+    /// The socket failed.
+    #[error(transparent)]
+    Socket(#[from] io::Error),
+}
 
 pub(crate) struct Answer<'a, Tag> {
     pub(crate) tag: Tag,
     pub(crate) body: Payload<'a>,
     /// Datagrams sent for it.
     pub(crate) attempts: u16,
-    /// Since the first of them. Only after one attempt is this a round trip.
+    /// The time since the first datagram. It is a round trip only if there was one attempt.
     pub(crate) elapsed: Duration,
 }
 
 #[expect(clippy::large_enum_variant, reason = "a box would cost each answer an allocation")]
 pub(crate) enum Payload<'a> {
     Body(Body<'a>),
-    /// A value in it holds a colon, or a code is text, so nothing says where its items end. One
-    /// that is asked for alone runs to the end of the answer.
+    /// A read's answer whose items cannot be told apart, as a value holds a colon or a code is
+    /// text. Asking for each item alone resolves that.
     Ambiguous,
     CatalogPage(CatalogPage<'a>),
     LongRead(LongRead<'a>),
@@ -41,21 +63,25 @@ pub struct NoAnswer {
 }
 
 /// Something noticed about a device that may explain its silence.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum LikelyCause {
     /// With the system's error number.
+    #[error("cannot send: {}", io::Error::from_raw_os_error(*.0))]
     Unsendable(i32),
+    #[error("an answer came from {0} instead, which accept-any-source would take")]
     OtherSource(SocketAddr),
+    #[error("a datagram came back, but {0}")]
     Garbled(ParseError),
     /// With the name that the device says its key is for.
+    #[error("it needs a key, the one for `{}`", Printable(.0))]
     KeyNeeded(Arc<str>),
     /// The device says that its key is for `claimed`, which is empty if it has none.
-    WrongKey {
-        expected: Arc<str>,
-        claimed: Arc<str>,
-    },
+    #[error("wrong key: {}", explain_wrong_key(.expected, .claimed))]
+    WrongKey { expected: Arc<str>, claimed: Arc<str> },
+    #[error("it says that the session has ended, as after a restart")]
     SessionLost,
-    /// Whatever answered a bound write is not the agent that it was bound to.
+    /// A write that was bound to one run of an agent was answered by something else.
+    #[error("another device answered than the one that was read")]
     OtherDevice,
 }
 
@@ -113,36 +139,12 @@ impl fmt::Display for NoAnswer {
     }
 }
 
-impl fmt::Display for LikelyCause {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Unsendable(number) => {
-                write!(f, "cannot send: {}", io::Error::from_raw_os_error(*number))
-            }
-            Self::OtherSource(other) => {
-                write!(f, "an answer came from {other} instead, which accept-any-source would take")
-            }
-            Self::Garbled(error) => write!(f, "a datagram came back, but {error}"),
-            Self::KeyNeeded(name) => write!(f, "it needs a key, the one for `{}`", Printable(name)),
-            Self::SessionLost => {
-                f.write_str("it says that the session has ended, as after a restart")
-            }
-            Self::OtherDevice => f.write_str("another device answered than the one that was read"),
-            Self::WrongKey { claimed, .. } if claimed.is_empty() => {
-                f.write_str("wrong key: it says that it has none")
-            }
-            Self::WrongKey { expected, claimed } if expected == claimed => {
-                write!(
-                    f,
-                    "wrong key: it has one for `{}` from another fleet key",
-                    Printable(claimed)
-                )
-            }
-            Self::WrongKey { expected, claimed } => {
-                let (expected, claimed) = (Printable(expected), Printable(claimed));
-                write!(f, "wrong key: it says that it is `{claimed}`, not `{expected}`")
-            }
-        }
+fn explain_wrong_key(expected: &str, claimed: &str) -> String {
+    let name = Printable(claimed);
+    match claimed {
+        "" => "it says that it has none".to_owned(),
+        _ if claimed == expected => format!("it has one for `{name}` from another fleet key"),
+        _ => format!("it says that it is `{name}`, not `{}`", Printable(expected)),
     }
 }
 

@@ -1,14 +1,19 @@
 //! Asks many addresses, at a polite rate, whether a device is there.
 
-use std::net::SocketAddr;
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
+use std::str::FromStr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use ipnet::{IpAddrRange, IpNet};
+
 use super::{
-    Answer, Error, LikelyCause, NoAnswer, Pace, Payload, Request, Session, Settings, Target,
+    Answer, Error, LikelyCause, NoAnswer, Payload, Request, Session, Settings, Target,
     TrafficClass, Transactions, Transport,
 };
+use crate::process::throttle::Bucket;
 use crate::wire::{Body, Elements, FormatError, Index, Reading, Value, Version};
 
 /// Datagrams a second, retries included.
@@ -17,7 +22,7 @@ const PRUNE_EVERY: Duration = Duration::from_secs(60);
 
 /// Says whom a sweep asks, and learns what came of it.
 pub(crate) trait Survey {
-    /// The sweep ends when there is none, and no request is open.
+    /// The next address to ask. The sweep ends when this gives `None` and no request is open.
     fn next_address(&mut self, now: Instant) -> Option<(SocketAddr, Arc<Settings>)>;
 
     /// Called once for each address.
@@ -32,22 +37,10 @@ pub(crate) enum Sighting<'a> {
     Answer(&'a Body<'a>, Option<Arc<str>>),
 }
 
-impl Settings {
-    pub(crate) fn for_sweep(&self) -> Self {
-        Self {
-            // Most addresses are silent, and backing off would only take longer.
-            longest_timeout: self.timeout,
-            // An answer from elsewhere would stand for an address that has no device.
-            accept_any_source: false,
-            ..self.clone()
-        }
-    }
-}
-
 /// What a request asks for.
 enum Question {
     Identity,
-    /// One of the two holds a colon, so each is asked for alone.
+    /// Serial or identifier holds a colon, so each is asked for alone, the serial first.
     Serial,
     Identifier {
         serial: Reading<'static>,
@@ -92,7 +85,7 @@ pub(crate) async fn sweep(
         // Datagrams that the send buffer has held back go first.
         transport.transmit(now, &mut transactions);
         while let Some((address, settings)) = upcoming.take().or_else(|| survey.next_address(now)) {
-            // Each address pays for its retries in advance.
+            // An address's retries count against the rate up front.
             let may_go = !transactions.is_paused(TrafficClass::Live)
                 && pace
                     .take(now, 1 + u32::from(settings.retries))
@@ -102,7 +95,7 @@ pub(crate) async fn sweep(
                 upcoming = Some((address, settings));
                 break;
             }
-            // No device has the key for an empty name, so each says which name is its own.
+            // A handshake for the empty name fails, and the device's refusal tells its real name.
             let session = Session::new(now, &Arc::default(), &settings);
             let target = Target { address, settings, class: TrafficClass::Live, session };
             Inquiry { target, question: Question::Identity }.submit(now, &mut transactions)?;
@@ -161,7 +154,7 @@ fn record(answer: Answer<'_, Inquiry>, survey: &mut impl Survey) -> Option<Inqui
     None
 }
 
-/// As [`record`].
+/// Tells `survey` of the silence, or asks again under the name that the device's refusal gave.
 fn record_failure(
     now: Instant,
     inquiry: Inquiry,
@@ -179,5 +172,91 @@ fn record_failure(
             survey.record(failure.address, Sighting::NoAnswer(cause));
             None
         }
+    }
+}
+
+pub(crate) struct Pace {
+    spacing: Duration,
+    bucket: Bucket,
+}
+
+impl Pace {
+    /// Timers are too coarse for an even pace, so the steps of this much time may go at once.
+    const BURST: Duration = Duration::from_millis(5);
+
+    pub(crate) fn per_second(rate: NonZeroU32) -> Self {
+        Self { spacing: Duration::from_secs(1) / rate.get(), bucket: Bucket::default() }
+    }
+
+    /// Takes `steps` steps if it is time to, or else says when it will be.
+    fn take(&mut self, now: Instant, steps: u32) -> Result<(), Instant> {
+        match self.bucket.full_at().filter(|_| !self.bucket.has_room(now, Self::BURST)) {
+            Some(later) => Err(later),
+            None => {
+                self.bucket.take(now, self.spacing * steps);
+                Ok(())
+            }
+        }
+    }
+
+    pub(crate) async fn step(&mut self) {
+        while let Err(later) = self.take(Instant::now(), 1) {
+            tokio::time::sleep_until(later.into()).await;
+        }
+    }
+}
+
+const MAX_HOST_BITS: u8 = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Subnet(IpNet);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum SubnetError {
+    #[error("not an address or a network; write one such as 10.0.0.5 or 10.0.0.0/24")]
+    Malformed,
+    #[error("a link-local address needs its zone, which a sweep cannot take")]
+    LinkLocal,
+    #[error("that is over the limit of {} addresses; sweep it in parts", 1 << MAX_HOST_BITS)]
+    TooLarge,
+}
+
+impl Subnet {
+    pub(crate) fn hosts(self) -> IpAddrRange {
+        self.0.hosts()
+    }
+
+    /// Whether `ip` is one of its [`hosts`](Self::hosts).
+    pub(crate) fn has_host(self, ip: IpAddr) -> bool {
+        let has_broadcast = ip.is_ipv4() && self.0.prefix_len() < 31;
+        self.0.contains(&ip)
+            && !(has_broadcast && [self.0.network(), self.0.broadcast()].contains(&ip))
+    }
+
+    /// Its address, if it has only one.
+    pub(crate) fn single(self) -> Option<IpAddr> {
+        (self.0.prefix_len() == self.0.max_prefix_len()).then(|| self.0.addr())
+    }
+}
+
+impl FromStr for Subnet {
+    type Err = SubnetError;
+
+    fn from_str(text: &str) -> Result<Self, SubnetError> {
+        let single = |_| text.parse().map(|address: IpAddr| address.to_canonical().into());
+        let network: IpNet = text.parse().or_else(single).map_err(|_| SubnetError::Malformed)?;
+        match (network.max_prefix_len() - network.prefix_len(), network.addr()) {
+            (_, IpAddr::V6(address)) if address.is_unicast_link_local() => {
+                Err(SubnetError::LinkLocal)
+            }
+            (0..=MAX_HOST_BITS, _) => Ok(Self(network.trunc())),
+            _ => Err(SubnetError::TooLarge),
+        }
+    }
+}
+
+impl fmt::Display for Subnet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
     }
 }

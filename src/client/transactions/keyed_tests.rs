@@ -4,6 +4,7 @@ use std::num::NonZeroU16;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::tests::{device, target};
 use super::*;
 use crate::agent::{self, Keys, Responder, Rules, Table, respond_in_memory};
 use crate::client::{DiscardReason, Payload, Session, Settings};
@@ -24,6 +25,8 @@ enum End {
     Failed { has_left: bool, cause: String },
 }
 
+const WRITTEN: End = End::Written(Code::OK);
+
 struct Bench {
     now: Instant,
     fleet_key: FleetKey,
@@ -38,10 +41,6 @@ struct Bench {
     /// All that the client has sent.
     sent: Vec<Vec<u8>>,
     ends: Vec<End>,
-}
-
-fn agent_address() -> SocketAddr {
-    ([10, 0, 0, 1], 50000).into()
 }
 
 impl Bench {
@@ -98,9 +97,7 @@ impl Bench {
     }
 
     fn submit(&mut self, request: Request) {
-        let settings = Arc::new(self.settings.clone());
-        let (address, session) = (agent_address(), self.session.clone());
-        let target = Target { address, settings, class: TrafficClass::Live, session };
+        let target = Target { session: self.session.clone(), ..target(device(1), &self.settings) };
         self.transactions.submit(self.now, target, request, ());
     }
 
@@ -119,6 +116,23 @@ impl Bench {
         Some(datagram)
     }
 
+    /// Starts a read, and returns its first datagram undelivered.
+    fn send_read(&mut self) -> Vec<u8> {
+        self.submit_read();
+        self.next_datagram().unwrap()
+    }
+
+    fn send_write(&mut self) -> Vec<u8> {
+        self.submit_write(SETPOINT);
+        self.next_datagram().unwrap()
+    }
+
+    #[track_caller]
+    fn assert_still_in_session(&mut self) {
+        self.sent.clear();
+        assert_eq!((self.read(), self.kinds()), (End::Read, vec![REQUEST]));
+    }
+
     fn pass_to_agent(&mut self, datagram: &[u8]) -> Vec<u8> {
         let (request, mut reply) =
             (agent::Request { now: self.now, sender: self.source, datagram }, Vec::new());
@@ -130,7 +144,7 @@ impl Bench {
     fn pass_to_client(&mut self, datagram: &[u8]) -> Result<(), DiscardReason> {
         let mut scratch = Vec::new();
         let answer =
-            self.transactions.handle_datagram(self.now, agent_address(), datagram, &mut scratch)?;
+            self.transactions.handle_datagram(self.now, device(1), datagram, &mut scratch)?;
         self.ends.extend(answer.map(|answer| match answer.body {
             Payload::Body(Body::WriteAnswer(codes)) => End::Written(codes[0]),
             Payload::Body(Body::ReadAnswer(items)) if items[0] == Ok(Value::Long(31_415_926)) => {
@@ -186,7 +200,7 @@ impl Bench {
         self.run_with(Self::pass_to_agent)
     }
 
-    /// Each makes a session of its own.
+    /// Runs `tool` as so many separate clients, each of which makes its own session.
     fn run_tools(&mut self, tools: u64, tool: fn(&mut Self)) {
         let own = std::mem::replace(&mut self.transactions, Transactions::new(self.now, 100, 1));
         let session = self.session.take();
@@ -210,7 +224,7 @@ fn reader(bench: &mut Bench) {
 }
 
 fn writer(bench: &mut Bench) {
-    assert_eq!((bench.read(), bench.write(SETPOINT)), (End::Read, End::Written(Code::OK)));
+    assert_eq!((bench.read(), bench.write(SETPOINT)), (End::Read, WRITTEN));
 }
 
 fn failed(has_left: bool, cause: &str) -> End {
@@ -274,14 +288,13 @@ fn sessions_are_renewed_before_they_end_even_if_a_handshake_is_lost() {
 #[test]
 fn a_write_is_not_repeated_to_an_agent_that_has_restarted() {
     let mut bench = Bench::in_session();
-    bench.submit_write(SETPOINT);
-    let write = bench.next_datagram().unwrap();
+    let write = bench.send_write();
     bench.pass_to_agent(&write);
     bench.restart_agent();
     let end = bench.run_with(Bench::pass_to_agent);
     assert_eq!(end, failed(true, "it says that the session has ended, as after a restart"));
     assert_eq!((bench.applied, &bench.sent[..]), (1, &[write.clone(), write.clone(), write][..]));
-    assert_eq!(bench.write(SETPOINT), End::Written(Code::OK));
+    assert_eq!(bench.write(SETPOINT), WRITTEN);
 }
 
 #[test]
@@ -289,8 +302,8 @@ fn a_write_after_a_pause_makes_sure_of_its_session() {
     let mut bench = Bench::in_session();
     bench.now += 2 * SECOND;
     bench.restart_agent();
-    assert_eq!(bench.write(SETPOINT), End::Written(Code::OK));
-    assert_eq!(bench.write(SETPOINT), End::Written(Code::OK));
+    assert_eq!(bench.write(SETPOINT), WRITTEN);
+    assert_eq!(bench.write(SETPOINT), WRITTEN);
     assert_eq!(bench.kinds(), [INITIATION, REQUEST, REQUEST]);
 
     bench.now += 2 * SECOND;
@@ -301,21 +314,19 @@ fn a_write_after_a_pause_makes_sure_of_its_session() {
 #[test]
 fn a_write_follows_an_answer_in_its_session_even_if_that_is_due_for_renewal() {
     let mut bench = Bench::in_session();
-    bench.submit_read();
-    let read = bench.next_datagram().unwrap();
+    let read = bench.send_read();
     let answer = bench.pass_to_agent(&read);
     bench.now += 90 * 60 * SECOND;
     bench.pass_to_client(&answer).unwrap();
-    assert_eq!((bench.write(SETPOINT), bench.kinds()), (End::Written(Code::OK), vec![REQUEST; 2]));
+    assert_eq!((bench.write(SETPOINT), bench.kinds()), (WRITTEN, vec![REQUEST; 2]));
 }
 
 #[test]
 fn a_lost_answer_is_given_again_but_no_replay_is_applied() {
     let mut bench = Bench::in_session();
-    bench.submit_write(SETPOINT);
-    let write = bench.next_datagram().unwrap();
+    let write = bench.send_write();
     bench.pass_to_agent(&write);
-    assert_eq!(bench.run_with(Bench::pass_to_agent), End::Written(Code::OK));
+    assert_eq!(bench.run_with(Bench::pass_to_agent), WRITTEN);
     // The agent's memory of the write is pushed out by others, and then by time.
     for _ in 0..20_000 {
         bench.now += SECOND / 500;
@@ -333,8 +344,7 @@ fn a_lost_answer_is_given_again_but_no_replay_is_applied() {
 fn a_write_that_was_held_back_for_a_minute_is_not_applied() {
     for (held, applied) in [(59, 1), (60, 0)] {
         let mut bench = Bench::in_session();
-        bench.submit_write(SETPOINT);
-        let write = bench.next_datagram().unwrap();
+        let write = bench.send_write();
         bench.now += held * SECOND;
         bench.pass_to_agent(&write);
         assert_eq!(bench.applied, applied);
@@ -360,20 +370,18 @@ fn no_byte_of_any_datagram_can_be_changed() {
         assert!(changed(&reply).iter().all(|forged| bench.pass_to_client(forged).is_err()));
         reply
     });
-    assert_eq!((end, bench.applied), (End::Written(Code::OK), 1));
+    assert_eq!((end, bench.applied), (WRITTEN, 1));
 }
 
 #[test]
 fn neither_an_old_answer_nor_one_in_clear_completes_a_request() {
     let mut bench = Bench::in_session();
-    bench.submit_read();
-    let first = bench.next_datagram().unwrap();
+    let first = bench.send_read();
     let mut old = bench.pass_to_agent(&first);
     assert!(bench.pass_to_agent(&first).is_empty());
     bench.pass_to_client(&old).unwrap();
 
-    bench.submit_read();
-    let second = bench.next_datagram().unwrap();
+    let second = bench.send_read();
     assert_eq!(bench.pass_to_client(&old), Err(DiscardReason::Unexpected));
     old[1..5].copy_from_slice(&second[1..5]);
     assert_eq!(bench.pass_to_client(&old), Err(DiscardReason::NotAuthentic));
@@ -384,7 +392,7 @@ fn neither_an_old_answer_nor_one_in_clear_completes_a_request() {
 
 #[test]
 fn no_two_requests_of_a_session_have_one_token() {
-    // Among so many random ones, some ten pairs would be the same.
+    // With random tokens, about ten pairs among so many would collide.
     let (mut bench, mut tokens) = (Bench::in_session(), std::collections::HashSet::new());
     for _ in 0..300_000 {
         bench.submit_read();
@@ -397,19 +405,17 @@ fn no_two_requests_of_a_session_have_one_token() {
 fn forged_hints_fail_no_request() {
     let mut bench = Bench::in_session();
     bench.settings.retries = 0;
-    for is_write in [false, true] {
-        if is_write {
-            bench.submit_write(SETPOINT)
-        } else {
-            bench.submit_read()
-        }
+    let write: fn(&mut Bench) = |bench| bench.submit_write(SETPOINT);
+    for (submit, expected) in [(Bench::submit_read as fn(&mut Bench), End::Read), (write, WRITTEN)]
+    {
+        submit(&mut bench);
         let end = bench.run_with(|bench, datagram| {
             for kind in [0xF6, 0xF7] {
                 let _ = bench.pass_to_client(&[&[kind], &datagram[1..5]].concat());
             }
             bench.pass_to_agent(datagram)
         });
-        assert_eq!(end, if is_write { End::Written(Code::OK) } else { End::Read });
+        assert_eq!(end, expected);
     }
 }
 
@@ -439,15 +445,13 @@ fn keys_change_with_no_failed_request_and_the_old_one_ends() {
     let (old, new) = (bench.fleet_key.clone(), FleetKey::generate().unwrap());
     bench.responder.set_keys(Bench::keys(&[&old, &new]));
     assert_eq!((bench.read(), bench.kinds()), (End::Read, vec![REQUEST]));
-    bench.submit_write(SETPOINT);
-    let under_the_old = bench.next_datagram().unwrap();
+    let under_the_old = bench.send_write();
     bench.transactions.retain(bench.now, |()| false);
 
     bench.use_key(Some(Key::Fleet(new.clone())));
     assert_eq!(bench.read(), End::Read);
     bench.responder.set_keys(Bench::keys(&[&new]));
-    bench.sent.clear();
-    assert_eq!((bench.read(), bench.kinds()), (End::Read, vec![REQUEST]));
+    bench.assert_still_in_session();
     bench.pass_to_agent(&under_the_old);
     assert_eq!(bench.applied, 0);
 }
@@ -465,12 +469,12 @@ fn rights_follow_the_key_and_then_the_address() {
     bench.rules.writers = Some(vec!["10.0.0.9".parse().unwrap()]);
     bench.restart_agent();
     assert_eq!(bench.write(SETPOINT), End::Written(Code::REFUSED));
-    // Its caller has been told that it is refused, so it stays so from any address.
+    // The client has been told of the refusal, so a replay from an allowed address must fail too.
     bench.source = ([10, 0, 0, 9], 4000).into();
     let refused = bench.sent.pop().unwrap();
     bench.pass_to_agent(&refused);
     assert_eq!(bench.applied, 0);
-    assert_eq!(bench.write(SETPOINT), End::Written(Code::OK));
+    assert_eq!(bench.write(SETPOINT), WRITTEN);
 }
 
 #[test]
@@ -523,11 +527,8 @@ fn any_number_of_tools_leave_a_master_its_session() {
     bench.now += 50 * SECOND;
     bench.read();
     bench.run_tools(200, reader);
-    bench.sent.clear();
-    assert_eq!(
-        (bench.read(), bench.kinds(), bench.responder.sessions()),
-        (End::Read, vec![REQUEST], 64)
-    );
+    bench.assert_still_in_session();
+    assert_eq!(bench.responder.sessions(), 64);
 }
 
 #[test]
@@ -537,15 +538,10 @@ fn handshakes_are_paced_and_a_silent_device_gets_the_same_one_again() {
     bench.settings.retries = 0;
     let sessions = [(); 400].map(|()| Session::new(bench.now, &"pump".into(), &bench.settings));
     let round = |bench: &mut Bench| {
-        let (start, settings) = (bench.now, Arc::new(bench.settings.clone()));
+        let start = bench.now;
         for (port, session) in (1..).zip(sessions.clone()) {
             let address = ([10, 0, 0, 1], port).into();
-            let target = Target {
-                address,
-                settings: Arc::clone(&settings),
-                class: TrafficClass::Live,
-                session,
-            };
+            let target = Target { session, ..target(address, &bench.settings) };
             bench.transactions.submit(start, target, Request::read([SETPOINT]).unwrap(), ());
         }
         let (mut last, mut had_backlog) = (start, false);
@@ -569,7 +565,7 @@ fn a_request_has_all_its_attempts_after_a_handshake_that_lost_some() {
         0 => bench.pass_to_agent(datagram),
         _ => Vec::new(),
     });
-    assert_eq!((end, bench.sent.len()), (End::Written(Code::OK), 6));
+    assert_eq!((end, bench.sent.len()), (WRITTEN, 6));
 }
 
 #[test]
@@ -577,28 +573,23 @@ fn a_write_over_the_rate_limit_is_taken_when_it_is_repeated() {
     let mut bench = Bench::in_session();
     (1..1000).for_each(|_| drop(bench.read()));
     bench.sent.clear();
-    assert_eq!(
-        (bench.write(SETPOINT), bench.sent.len(), bench.applied),
-        (End::Written(Code::OK), 2, 1)
-    );
+    assert_eq!((bench.write(SETPOINT), bench.sent.len(), bench.applied), (WRITTEN, 2, 1));
 }
 
 #[test]
 fn tools_do_not_push_out_the_session_of_a_write_that_awaits_its_answer() {
     let mut bench = Bench::in_session();
-    bench.submit_write(SETPOINT);
-    let write = bench.next_datagram().unwrap();
+    let write = bench.send_write();
     bench.pass_to_agent(&write);
     bench.run_tools(70, reader);
-    assert_eq!(bench.run_with(Bench::pass_to_agent), End::Written(Code::OK));
+    assert_eq!(bench.run_with(Bench::pass_to_agent), WRITTEN);
 }
 
 #[test]
 fn tools_that_write_leave_a_new_master_its_session() {
     let mut bench = Bench::in_session();
     bench.run_tools(100, writer);
-    bench.sent.clear();
-    assert_eq!((bench.read(), bench.kinds()), (End::Read, vec![REQUEST]));
+    bench.assert_still_in_session();
 }
 
 #[test]

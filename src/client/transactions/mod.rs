@@ -5,56 +5,60 @@
 //! wait for a [datagram](Transactions::handle_datagram) or the [next wake](Transactions::next_wake).
 
 #[cfg(test)]
-mod bounds;
-mod id;
-mod keyed;
-#[cfg(test)]
 #[cfg(feature = "keys")]
 mod keyed_tests;
-mod matching;
 mod numbers;
-mod peer;
 mod peers;
-mod sending;
 #[cfg(test)]
 mod tests;
 mod transaction;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use slab::Slab;
 
-pub(crate) use self::id::Id;
-use self::id::PeerId;
 pub(crate) use self::numbers::REQUESTS_PER_SECOND;
-use self::numbers::{HoldDown, Numbers};
-use self::peers::Peers;
-pub(crate) use self::sending::{RESERVATION_TIME, Transmit};
-use self::transaction::{Flight, Transaction, Wait};
-use super::{LikelyCause, NoAnswer, Request, Target, TrafficClass};
+use self::numbers::{Exhausted, HoldDown, Numbers};
+pub(crate) use self::peers::Id;
+use self::peers::{PeerId, Peers};
+pub(crate) use self::transaction::Transmit;
+use self::transaction::{Flight, Keyed, Outgoing, Transaction, Wait};
+use super::target::JITTER;
+use super::{
+    Answer, DiscardReason, LikelyCause, NoAnswer, Payload, Request, Session, Target, TrafficClass,
+};
 use crate::process::throttle::Bucket;
-use crate::secure::Token;
-use crate::wire::{Command, TransactionNumber};
+use crate::secure::{self, Reply, ReplyKind, Token};
+use crate::wire::extension::KeyNeeded;
+use crate::wire::{Body, Code, Command, Direction, Elements, Frame, TransactionNumber};
+
+/// How long a request reserves room in the receive buffer. Slower answers come in no burst.
+pub(crate) const RESERVATION_TIME: Duration = Duration::from_millis(50);
+/// How long a class sends nothing after its send buffer was full.
+const PAUSE: Duration = Duration::from_millis(20);
+
+/// What a datagram did: completed a transaction, was taken without doing so, or was discarded.
+type Handled<'a, Tag> = Result<Option<Answer<'a, Tag>>, DiscardReason>;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
     Transaction(Id),
     /// The peer's gap, or the hold-down of its numbers, is over.
     Peer(PeerId),
-    /// Its send buffer may have drained.
+    /// Ends the pause of a class whose send buffer was full.
     Resume(TrafficClass),
 }
 
 #[derive(Default)]
 struct ClassState {
-    /// How many more answers its share of the receive buffer takes.
+    /// How many more answers fit this class's share of the receive buffer.
     free_slots: usize,
     /// The peers that have a datagram to send, each once.
     ready: VecDeque<PeerId>,
-    /// Its send buffer was full a moment ago.
+    /// Set for a moment after the class's send buffer was full.
     is_paused: bool,
 }
 
@@ -78,10 +82,8 @@ impl<Tag> Transactions<Tag> {
     /// `capacity` is how many answers the receive buffer holds.
     pub(crate) fn new(now: Instant, capacity: usize, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
-        let class = || ClassState {
-            free_slots: capacity.div_ceil(TrafficClass::COUNT).max(1),
-            ..ClassState::default()
-        };
+        let free_slots = capacity.div_ceil(TrafficClass::COUNT).max(1);
+        let class = || ClassState { free_slots, ..ClassState::default() };
         Self {
             open: Slab::new(),
             by_number: BTreeSet::new(),
@@ -111,18 +113,15 @@ impl<Tag> Transactions<Tag> {
     ) -> Id {
         debug_assert_eq!(target.session.is_some(), target.settings.key.is_some());
         let Target { address, settings, class, session } = target;
-        let peer = self.peers.activate(now, address, &mut self.random);
+        let peer = self.peers.get_or_add(now, address, &mut self.random);
+        if !self.peers[peer].has_transactions() {
+            // What was noticed before this request does not explain its failure.
+            self.peers[peer].likely_cause = None;
+        }
         self.peers[peer].limits.tighten(&settings);
         let keyed = session.map(|session| self.begin_keyed(Id(self.open.vacant_key()), session));
-        let id = self.open.insert(Transaction {
-            tag,
-            peer,
-            request,
-            settings,
-            class,
-            flight: None,
-            keyed,
-        });
+        let open = Transaction { tag, peer, request, settings, class, flight: None, keyed };
+        let id = self.open.insert(open);
         let queue = &mut self.peers[peer].queue;
         let gives_way =
             |&Id(queued): &Id| self.open[queued].flight.is_none() && !self.open[queued].is_write();
@@ -178,13 +177,6 @@ impl<Tag> Transactions<Tag> {
         self.timers.first().map(|&(at, _)| at)
     }
 
-    /// Keeps `likely_cause` to explain the next failure at `address`.
-    fn note(&mut self, address: SocketAddr, likely_cause: LikelyCause) {
-        if let Some(peer) = self.peers.active_at(address) {
-            peer.likely_cause = Some(Box::new(likely_cause));
-        }
-    }
-
     /// Forgets the addresses that need no record any more.
     pub(crate) fn prune(&mut self, now: Instant) {
         self.shared_numbers.forget_expired(now);
@@ -219,7 +211,7 @@ impl<Tag> Transactions<Tag> {
         if let Wait::Reserved { deadline, .. } = flight.wait {
             self.classes[open.class as usize].free_slots += 1;
             self.await_answer(id, deadline);
-            // It may stay open for long, and the other numbers must not wait for it.
+            // The answer is slow, and its number must not hold up the others in its block.
             self.numbers(peer_id, flight.has_shared_number).set_aside(flight.number);
             self.wake_after_release(peer_id, flight);
             return None;
@@ -240,7 +232,7 @@ impl<Tag> Transactions<Tag> {
             attempts: open.attempts(),
             has_left: open.has_left(),
             elapsed: now - flight.started,
-            likely_cause: hint.or(peer.likely_cause.take().map(|cause| *cause)),
+            likely_cause: hint.or(peer.likely_cause.take()),
         };
         Some((self.close(now, id, HoldDown::Long), failure))
     }
@@ -285,7 +277,7 @@ impl<Tag> Transactions<Tag> {
             }
             None => self.mark_ready(peer),
         }
-        self.peers.suspend_if_idle(now, peer);
+
         tag
     }
 
@@ -298,4 +290,320 @@ impl<Tag> Transactions<Tag> {
         }
         self.mark_ready(peer);
     }
+
+    pub(crate) fn poll_transmit(&mut self, now: Instant) -> Option<Transmit<'_>> {
+        let id = [TrafficClass::Live, TrafficClass::Probe]
+            .into_iter()
+            .find_map(|class| self.launch_next(now, class))?;
+        let open = &self.open[id.0];
+        open.transmit(id, self.peers[open.peer].address)
+    }
+
+    /// Takes back a datagram that found the send buffer full. It counts as no attempt, and goes
+    /// first after a pause. To keep their order, take several back in reverse.
+    pub(crate) fn handle_full_buffer(&mut self, now: Instant, id: Id) {
+        let open = &mut self.open[id.0];
+        let Some(flight) = &mut open.flight else { return };
+        let Wait::Reserved { until, .. } = flight.wait else { return };
+        (flight.attempts, flight.wait) = (flight.attempts - 1, Wait::ToSend);
+        flight.cancel_departure();
+        self.timers.remove(&(until, Timer::Transaction(id)));
+
+        let (peer, class) = (&mut self.peers[open.peer], &mut self.classes[open.class as usize]);
+        peer.queue.push_front(id);
+        peer.next_send_at = now;
+        if !std::mem::replace(&mut peer.is_ready[open.class as usize], true) {
+            class.ready.push_front(open.peer);
+        }
+        class.free_slots += 1;
+        if !std::mem::replace(&mut class.is_paused, true) {
+            self.timers.insert((now + PAUSE, Timer::Resume(open.class)));
+        }
+    }
+
+    /// The host turned a datagram down with `errno`. That costs an attempt, as a loss would.
+    pub(crate) fn handle_send_error(&mut self, id: Id, errno: i32) {
+        let open = &mut self.open[id.0];
+        if let Some(flight) = &mut open.flight {
+            flight.cancel_departure();
+        }
+        self.peers[open.peer].likely_cause = Some(LikelyCause::Unsendable(errno));
+    }
+
+    /// Whether `class` waits for its send buffer to drain.
+    pub(crate) fn is_paused(&self, class: TrafficClass) -> bool {
+        self.classes[class as usize].is_paused
+    }
+
+    fn launch_next(&mut self, now: Instant, class: TrafficClass) -> Option<Id> {
+        while self.classes[class as usize].free_slots > 0 && !self.is_paused(class) {
+            let peer = self.classes[class as usize].ready.pop_front()?;
+            self.peers[peer].is_ready[class as usize] = false;
+            if let Some(id) = self.launch(now, peer, class) {
+                self.mark_ready(peer);
+                return Some(id);
+            }
+        }
+        None
+    }
+
+    /// Counts the peer's next datagram as sent. If that has to wait, whatever it waits for will
+    /// mark the peer ready again.
+    fn launch(&mut self, now: Instant, peer_id: PeerId, class: TrafficClass) -> Option<Id> {
+        let peer = &self.peers[peer_id];
+        let id = *peer.queue.front()?;
+        let open = &self.open[id.0];
+        let is_window_full = peer.in_flight >= peer.limits.in_flight;
+        if open.class != class || (open.flight.is_none() && is_window_full) {
+            return None;
+        }
+        if !open.may_send_at(now) {
+            // This repeat has waited too long, and times out unsent.
+            self.peers[peer_id].queue.pop_front();
+            self.await_answer(id, now);
+            self.mark_ready(peer_id);
+            return None;
+        }
+        if now < peer.next_send_at {
+            self.timers.insert((peer.next_send_at, Timer::Peer(peer_id)));
+            return None;
+        }
+        let flight = match open.flight {
+            Some(flight) => flight,
+            None => self.assign_number(now, id)?,
+        };
+        self.open[id.0].flight = Some(flight);
+        let prepared = self.open[id.0].prepare_message(now, flight, &mut self.key_exchanges);
+        let sent =
+            prepared.map_err(|wake| self.timers.insert((wake, Timer::Peer(peer_id)))).ok()?;
+        self.begin_attempt(now, id, Flight { sent, ..flight });
+        Some(id)
+    }
+
+    /// `None` if no number is free.
+    fn assign_number(&mut self, now: Instant, id: Id) -> Option<Flight> {
+        let peer = self.open[id.0].peer;
+        let is_shared = self.peers[peer].limits.shares_numbers;
+        match self.numbers(peer, is_shared).take(now) {
+            Ok(number) => {
+                self.peers[peer].in_flight += 1;
+                self.by_number.insert((number, id));
+                return Some(Flight::new(now, number, is_shared));
+            }
+            Err(Exhausted::Until(free_at)) => {
+                self.timers.insert((free_at, Timer::Peer(peer)));
+            }
+            Err(Exhausted::UntilReleased) if is_shared => {
+                self.awaiting_number.insert(peer);
+            }
+            Err(Exhausted::UntilReleased) => {}
+        }
+        None
+    }
+
+    fn begin_attempt(&mut self, now: Instant, id: Id, mut flight: Flight) {
+        let open = &mut self.open[id.0];
+        if flight.attempts == 0 {
+            flight.started = now;
+        }
+        flight.attempts += 1;
+        flight.departures += u16::from(flight.sent == Outgoing::Request);
+        flight.may_repeat &= open.is_repeatable();
+        let timeout = open.timeout_after(flight.attempts);
+        let deadline = now + timeout.mul_f64(1.0 + JITTER * self.random.f64());
+        let until = deadline.min(now + RESERVATION_TIME);
+        open.flight = Some(Flight { wait: Wait::Reserved { until, deadline }, ..flight });
+        self.timers.insert((until, Timer::Transaction(id)));
+        self.classes[open.class as usize].free_slots -= 1;
+
+        let peer = &mut self.peers[open.peer];
+        peer.queue.pop_front();
+        peer.next_send_at = now + peer.limits.gap;
+    }
+
+    /// Whether a new handshake would have to wait long for its turn.
+    pub(crate) fn has_handshake_backlog(&self, now: Instant) -> bool {
+        transaction::has_backlog(now, self.key_exchanges)
+    }
+
+    fn begin_keyed(&mut self, id: Id, session: Session) -> Box<Keyed> {
+        let mut token = session.channel().next_token();
+        while *self.by_token.entry(token).or_insert(id) != id {
+            token = session.channel().next_token();
+        }
+        Box::new(Keyed::new(session, token))
+    }
+
+    /// Queues `next`, the following step of a keyed transaction, to be sent at once.
+    fn take_step(&mut self, id: Id, next: Outgoing) {
+        let Some(flight) = self.open[id.0].begin_step(next) else { return };
+        let peer = self.open[id.0].peer;
+        self.stop_waiting(id);
+        self.open[id.0].flight = Some(Flight { wait: Wait::ToSend, ..flight });
+        self.peers[peer].queue.push_front(id);
+        self.mark_ready(peer);
+    }
+
+    /// Matches a datagram to its transaction. Discarding one costs no retry and moves no deadline.
+    /// `scratch` receives the deciphered packet.
+    pub(crate) fn handle_datagram<'a>(
+        &mut self,
+        now: Instant,
+        sender: SocketAddr,
+        datagram: &'a [u8],
+        scratch: &'a mut Vec<u8>,
+    ) -> Handled<'a, Tag> {
+        if secure::is_keyed(datagram) {
+            return self.handle_keyed(now, datagram, scratch);
+        }
+        self.handle_clear(now, sender, datagram, scratch).inspect_err(|reason| {
+            if let DiscardReason::Malformed(error) = *reason
+                && let Some(peer) = self.peers.find(sender)
+            {
+                self.peers[peer].likely_cause = Some(LikelyCause::Garbled(error));
+            }
+        })
+    }
+
+    fn handle_clear<'a>(
+        &mut self,
+        now: Instant,
+        sender: SocketAddr,
+        datagram: &'a [u8],
+        scratch: &'a mut Vec<u8>,
+    ) -> Handled<'a, Tag> {
+        let frame = answer_frame(datagram)?;
+        let id = self.find(now, sender, &frame).ok_or(DiscardReason::Unexpected)?;
+        let open = &self.open[id.0];
+        if open.keyed.is_some() {
+            return Err(DiscardReason::NotAuthentic);
+        }
+        let body = match KeyNeeded::parse(&frame) {
+            Some(KeyNeeded(name)) => Err(name),
+            None => {
+                let payload = frame.clear_payload(open.settings.xtea_key.as_ref(), scratch)?;
+                Ok(open.request.parse_answer(frame.command, payload)?)
+            }
+        };
+        let peer = &mut self.peers[open.peer];
+        if peer.address != sender && !open.settings.accept_any_source {
+            peer.likely_cause = Some(LikelyCause::OtherSource(sender));
+            return Err(DiscardReason::OtherSource(peer.address));
+        }
+        match body {
+            Ok(body) => self.complete(now, id, body),
+            Err(name) => {
+                peer.likely_cause = Some(LikelyCause::KeyNeeded(name.into()));
+                self.give_up(now, id);
+                Ok(None)
+            }
+        }
+    }
+
+    /// The key shows whose answer it is, so its source does not matter.
+    fn handle_keyed<'a>(
+        &mut self,
+        now: Instant,
+        datagram: &[u8],
+        scratch: &'a mut Vec<u8>,
+    ) -> Handled<'a, Tag> {
+        let Reply { token, kind } = Reply::parse(datagram).ok_or(DiscardReason::NotAuthentic)?;
+        let id = *self.by_token.get(&token).ok_or(DiscardReason::Unexpected)?;
+        let ReplyKind::Answer(sealed) = kind else {
+            let next = self.open[id.0].advance_handshake(now, &kind, &mut self.key_exchanges)?;
+            next.into_iter().for_each(|next| self.take_step(id, next));
+            return Ok(None);
+        };
+        let open = &self.open[id.0];
+        let keyed = open.keyed.as_ref().ok_or(DiscardReason::Unexpected)?;
+        let request = keyed.sealed.as_ref().ok_or(DiscardReason::Unexpected)?;
+        let frame =
+            answer_frame(request.open(&sealed, scratch).ok_or(DiscardReason::NotAuthentic)?)?;
+        if open.flight.is_none_or(|flight| flight.number != frame.header.number) {
+            return Err(DiscardReason::Unexpected);
+        }
+        let body = open.request.parse_answer(frame.command, frame.payload)?;
+        keyed.session.channel().handle_answer(now, request);
+        self.complete(now, id, body)
+    }
+
+    fn complete<'a>(&mut self, now: Instant, id: Id, mut body: Payload<'a>) -> Handled<'a, Tag> {
+        let open = &self.open[id.0];
+        let is_conclusive = open.has_left() && !open.may_have_been_applied_twice(now);
+        let flight = open.flight.filter(|_| is_conclusive).ok_or(DiscardReason::Unexpected)?;
+        let peer = &mut self.peers[open.peer];
+        if open.request.is_bound
+            && let Payload::Body(Body::WriteAnswer(codes)) = &mut body
+        {
+            let [Code::OK, own @ ..] = &codes[..] else {
+                peer.likely_cause = Some(LikelyCause::OtherDevice);
+                self.give_up(now, id);
+                return Ok(None);
+            };
+            *codes = Elements::new(own.iter().copied()).map_err(|_| DiscardReason::WrongShape)?;
+        }
+        peer.likely_cause = None;
+        // A slow device's gap starts when it has finished answering.
+        peer.next_send_at = now + peer.limits.gap;
+        let attempts = open.attempts();
+        let hold_down = if attempts == 1 { HoldDown::Short } else { HoldDown::Long };
+        let tag = self.close(now, id, hold_down);
+        Ok(Some(Answer { tag, body, attempts, elapsed: now - flight.started }))
+    }
+
+    /// Makes a transaction that has been sent fail at the next [`Self::poll_failure`].
+    fn give_up(&mut self, now: Instant, id: Id) {
+        if self.open[id.0].has_left() {
+            self.stop_repeating(id);
+            self.stop_waiting(id);
+            self.await_answer(id, now);
+            self.mark_ready(self.open[id.0].peer);
+        }
+    }
+
+    /// The transaction that has the frame's number and is likeliest to be meant.
+    fn find(&self, now: Instant, sender: SocketAddr, frame: &Frame<'_>) -> Option<Id> {
+        let number = frame.header.number;
+        let numbered =
+            || self.by_number.range((number, Id(0))..=(number, Id(usize::MAX))).map(|&(_, id)| id);
+        let peer_of = |id: Id| &self.peers[self.open[id.0].peer];
+        if let Some(id) = numbered().find(|&id| peer_of(id).address == sender) {
+            return Some(id);
+        }
+        // A sender that has numbers of its own, or had this one until a reload made it share, is
+        // answering an old request of its own. That must not pass for another device's answer.
+        if let Some(peer) = self.peers.find(sender).map(|id| &self.peers[id])
+            && (!peer.limits.shares_numbers || peer.numbers.may_be_held(now, number))
+        {
+            return None;
+        }
+        numbered().max_by_key(|id| self.open[id.0].settings.accept_any_source)
+    }
+
+    /// Panics if anything holds more than so many `transactions` with so many `peers` account for.
+    #[cfg(test)]
+    pub(crate) fn assert_within(&self, transactions: usize, peers: usize) {
+        let open = self.open.len();
+        let queued = self.peers.all.iter().map(|(_, peer)| peer.queue.len()).sum();
+        let ready = self.classes.iter().map(|class| class.ready.len()).max().unwrap_or(0);
+        for (what, held, bound) in [
+            ("open transactions", open, transactions),
+            ("queued transactions", queued, open),
+            ("numbers in use", self.by_number.len(), open),
+            ("tokens", self.by_token.len(), open),
+            // A peer's timer may outlive the gap that it was set for.
+            ("timers", self.timers.len(), transactions + peers),
+            ("peers", self.peers.all.len(), peers),
+            ("ready peers", ready, peers),
+            ("peers that await a number", self.awaiting_number.len(), peers),
+        ] {
+            assert!(held <= bound, "{held} {what}, where {bound} is the bound");
+        }
+    }
+}
+
+fn answer_frame(packet: &[u8]) -> Result<Frame<'_>, DiscardReason> {
+    Some(Frame::parse(packet)?)
+        .filter(|frame| frame.direction == Direction::Answer)
+        .ok_or(DiscardReason::NotAnswer)
 }

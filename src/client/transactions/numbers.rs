@@ -11,12 +11,12 @@ use crate::wire::TransactionNumber;
 
 const BLOCKS: usize = 4;
 const BLOCK_LENGTH: u16 = 1 << 14;
-/// Use is heavy from this many numbers in a minute or so.
+/// From so many numbers in about a minute, slow requests' numbers are set aside.
 const HEAVY_USE: u16 = 256;
-/// Leaves a block's worth, so that skipping always ends.
+/// Keeps a block's worth of numbers out of `set_aside`, so that a free one is always found.
 const MOST_SET_ASIDE: usize = (BLOCKS - 1) * BLOCK_LENGTH as usize;
 
-/// The most that one space of numbers carries: all blocks but one are passed in a short hold-down.
+/// The highest rate to one address: three of the four blocks of numbers in each short hold-down.
 pub(crate) const REQUESTS_PER_SECOND: u64 =
     (BLOCKS as u64 - 1) * BLOCK_LENGTH as u64 / HoldDown::Short.duration().as_secs();
 
@@ -44,21 +44,9 @@ pub(super) struct Numbers {
     /// For each block, how many of its numbers are in use, and when the used ones are free again.
     in_use: [u16; BLOCKS],
     free_at: [Instant; BLOCKS],
-    set_aside: Option<Box<SetAside>>,
+    /// Numbers that are held one by one, and that their blocks do not count.
+    set_aside: BTreeMap<u16, Hold>,
 }
-
-/// What is left of [`Numbers`] while none is in use.
-#[derive(Clone, Copy)]
-pub(super) struct IdleNumbers {
-    next: u16,
-    taken_lately: u16,
-    /// Of the block that the last number is in.
-    free_at: Instant,
-}
-
-/// Numbers that their blocks do not count.
-#[derive(Default)]
-struct SetAside(BTreeMap<u16, Hold>);
 
 #[derive(Clone, Copy)]
 enum Hold {
@@ -83,40 +71,10 @@ fn block_of(number: u16) -> usize {
     (number / BLOCK_LENGTH).into()
 }
 
-impl IdleNumbers {
-    pub(super) fn starting_at(next: u16, now: Instant) -> Self {
-        Self { next, taken_lately: 0, free_at: now }
-    }
-
-    pub(super) fn resume(self, now: Instant) -> Numbers {
-        let mut numbers =
-            Numbers { taken_lately: self.taken_lately, ..Numbers::starting_at(self.next, now) };
-        numbers.free_at[numbers.last_block()] = self.free_at;
-        numbers
-    }
-
-    /// As [`Numbers::age`]. Says whether they are all free.
-    pub(super) fn age(&mut self, now: Instant) -> bool {
-        self.taken_lately /= 2;
-        self.free_at <= now
-    }
-}
-
 impl Numbers {
     pub(super) fn starting_at(next: u16, now: Instant) -> Self {
-        Self { next, taken_lately: 0, in_use: [0; BLOCKS], free_at: [now; BLOCKS], set_aside: None }
-    }
-
-    /// `None` if that would lose something.
-    pub(super) fn to_idle(&self, now: Instant) -> Option<IdleNumbers> {
-        let Self { next, taken_lately, in_use, free_at, ref set_aside } = *self;
-        let is_free = |block| block == self.last_block() || free_at[block] <= now;
-        (in_use == [0; BLOCKS] && set_aside.is_none() && (0..BLOCKS).all(is_free))
-            .then(|| IdleNumbers { next, taken_lately, free_at: free_at[self.last_block()] })
-    }
-
-    fn last_block(&self) -> usize {
-        block_of(self.next.wrapping_sub(1))
+        let set_aside = BTreeMap::new();
+        Self { next, taken_lately: 0, in_use: [0; BLOCKS], free_at: [now; BLOCKS], set_aside }
     }
 
     pub(super) fn for_heavy_use(self) -> Self {
@@ -135,12 +93,10 @@ impl Numbers {
                 }
             }
             self.next = number.wrapping_add(1);
-            if let Some(set_aside) = &mut self.set_aside {
-                if set_aside.0.get(&number).is_some_and(|hold| !hold.is_over(now)) {
-                    continue;
-                }
-                set_aside.0.remove(&number);
+            if self.is_set_aside(now, number) {
+                continue;
             }
+            self.set_aside.remove(&number);
             self.in_use[block] += 1;
             self.taken_lately = self.taken_lately.saturating_add(1);
             return Ok(TransactionNumber(number));
@@ -149,11 +105,8 @@ impl Numbers {
 
     /// Under heavy use, keeps a number that is in use from holding up its block.
     pub(super) fn set_aside(&mut self, TransactionNumber(number): TransactionNumber) {
-        if self.taken_lately < HEAVY_USE {
-            return;
-        }
-        let SetAside(holds) = &mut **self.set_aside.get_or_insert_default();
-        if holds.len() < MOST_SET_ASIDE && holds.insert(number, Hold::InUse).is_none() {
+        let is_allowed = self.taken_lately >= HEAVY_USE && self.set_aside.len() < MOST_SET_ASIDE;
+        if is_allowed && self.set_aside.insert(number, Hold::InUse).is_none() {
             self.in_use[block_of(number)] -= 1;
         }
     }
@@ -163,13 +116,11 @@ impl Numbers {
             self.set_aside(number);
         }
         let (number, block, free_at) = (number.0, block_of(number.0), now + hold_down.duration());
-        if let Some(set_aside) = &mut self.set_aside
-            && set_aside.0.remove(&number).is_some()
-        {
-            // Only a block that was passed lately can take it back without holding up others.
+        if self.set_aside.remove(&number).is_some() {
+            // Holding down its whole block is harmless only if that block was used just now.
             let is_recent = (1..=BLOCK_LENGTH).contains(&self.next.wrapping_sub(number));
             if hold_down == HoldDown::Long || !is_recent {
-                set_aside.0.insert(number, Hold::Until(free_at));
+                self.set_aside.insert(number, Hold::Until(free_at));
                 return;
             }
         } else {
@@ -179,35 +130,30 @@ impl Numbers {
     }
 
     pub(super) fn forget_expired(&mut self, now: Instant) {
-        self.set_aside.take_if(|set_aside| {
-            set_aside.0.retain(|_, hold| !hold.is_over(now));
-            set_aside.0.is_empty()
-        });
+        self.set_aside.retain(|_, hold| !hold.is_over(now));
     }
 
-    /// To be called about once a minute.
+    /// Lets the measure of heavy use decay. Call it about once a minute.
     pub(super) fn age(&mut self, now: Instant) {
         self.taken_lately /= 2;
         self.forget_expired(now);
     }
 
     /// Whether `number` may be in use or held down. It errs towards yes.
-    pub(super) fn may_be_held(
-        &self,
-        now: Instant,
-        TransactionNumber(number): TransactionNumber,
-    ) -> bool {
-        let own_hold = self.set_aside.as_ref().and_then(|set_aside| set_aside.0.get(&number));
-        self.in_use[block_of(number)] > 0
-            || now < self.free_at[block_of(number)]
-            || own_hold.is_some_and(|hold| !hold.is_over(now))
+    pub(super) fn may_be_held(&self, now: Instant, number: TransactionNumber) -> bool {
+        let block = block_of(number.0);
+        self.in_use[block] > 0 || now < self.free_at[block] || self.is_set_aside(now, number.0)
+    }
+
+    fn is_set_aside(&self, now: Instant, number: u16) -> bool {
+        self.set_aside.get(&number).is_some_and(|hold| !hold.is_over(now))
     }
 
     /// Whether forgetting this record would do no harm.
     pub(super) fn are_all_free(&self, now: Instant) -> bool {
         self.in_use == [0; BLOCKS]
             && self.free_at.iter().all(|&at| at <= now)
-            && self.set_aside.is_none()
+            && self.set_aside.is_empty()
     }
 }
 

@@ -1,108 +1,123 @@
-//! The addresses that have been asked. Those with work lie together, and so stay in the cache.
+//! The state of each address that has been asked, however many devices share it.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::ops::{Index, IndexMut};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use slab::Slab;
 
-use super::id::{Id, PeerId};
-use super::numbers::IdleNumbers;
-use super::peer::{IdlePeer, Limits, Peer};
-use crate::wire::TransactionNumber;
+use super::numbers::Numbers;
+use crate::client::{LikelyCause, Settings, TrafficClass};
+
+/// Names an open transaction. It is used again once that has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Id(pub(super) usize);
+
+/// Names a peer. It is used again once that has been [pruned](Peers::prune).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct PeerId(usize);
+
+pub(super) struct Peer {
+    pub(super) address: SocketAddr,
+    pub(super) numbers: Numbers,
+    pub(super) limits: PeerLimits,
+    /// Transactions with a datagram to send: repeats first, then new writes, then new reads.
+    pub(super) queue: VecDeque<Id>,
+    pub(super) in_flight: u16,
+    pub(super) next_send_at: Instant,
+    /// For each class, whether this peer is in the class's queue of ready peers.
+    pub(super) is_ready: [bool; TrafficClass::COUNT],
+    /// Goes into the next failure at this address.
+    pub(super) likely_cause: Option<LikelyCause>,
+}
+
+/// The strictest settings among the devices at an address.
+pub(super) struct PeerLimits {
+    pub(super) in_flight: u16,
+    pub(super) gap: Duration,
+    /// Set by `accept-any-source`. Only its number tells whose such an answer is, so all such peers
+    /// draw their numbers from one space.
+    pub(super) shares_numbers: bool,
+}
+
+impl PeerLimits {
+    const NONE: Self = Self { in_flight: u16::MAX, gap: Duration::ZERO, shares_numbers: false };
+
+    pub(super) fn tighten(&mut self, settings: &Settings) {
+        self.in_flight = self.in_flight.min(settings.in_flight.get());
+        self.gap = self.gap.max(settings.gap);
+        self.shares_numbers |= settings.accept_any_source;
+    }
+}
+
+impl Peer {
+    pub(super) fn has_transactions(&self) -> bool {
+        !self.queue.is_empty() || self.in_flight > 0
+    }
+
+    fn may_be_forgotten(&self, now: Instant) -> bool {
+        let has_work = self.has_transactions() || self.is_ready.contains(&true);
+        !has_work && self.next_send_at <= now && self.numbers.are_all_free(now)
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Peers {
-    active: Slab<Peer>,
-    by_address: HashMap<SocketAddr, Record>,
-    /// The empty queues of suspended peers, which spare each poll an allocation.
+    pub(super) all: Slab<Peer>,
+    by_address: HashMap<SocketAddr, PeerId>,
+    /// Left by the last pruning. Most of those peers are polled again, and then allocate nothing.
     spare_queues: Vec<VecDeque<Id>>,
 }
 
-enum Record {
-    Active(PeerId),
-    Idle(IdlePeer),
-}
-
 impl Peers {
-    /// The id holds until the peer is [suspended](Self::suspend_if_idle).
-    pub(super) fn activate(
+    /// Adds a peer if there is none at `address`, whose numbers start at random.
+    pub(super) fn get_or_add(
         &mut self,
         now: Instant,
         address: SocketAddr,
         random: &mut fastrand::Rng,
     ) -> PeerId {
-        let new = || Record::Idle(IdlePeer::new(IdleNumbers::starting_at(random.u16(..), now)));
-        let record = self.by_address.entry(address).or_insert_with(new);
-        let id = match *record {
-            Record::Active(id) => id,
-            Record::Idle(_) => PeerId(self.active.vacant_key()),
-        };
-        if let Record::Idle(idle) = std::mem::replace(record, Record::Active(id)) {
-            let queue = self.spare_queues.pop().unwrap_or_default();
-            self.active.insert(idle.resume(now, address, queue));
-        }
-        id
-    }
-
-    pub(super) fn suspend_if_idle(&mut self, now: Instant, id: PeerId) {
-        if let Some(idle) = self[id].suspend(now) {
-            let Peer { address, queue, .. } = self.active.remove(id.0);
-            self.by_address.insert(address, Record::Idle(idle));
-            self.spare_queues.push(queue);
-        }
-    }
-
-    /// For an id that may be out of date.
-    pub(super) fn get_mut(&mut self, id: PeerId) -> Option<&mut Peer> {
-        self.active.get_mut(id.0)
-    }
-
-    pub(super) fn active_at(&mut self, address: SocketAddr) -> Option<&mut Peer> {
-        let &Record::Active(id) = self.by_address.get(&address)? else { return None };
-        self.get_mut(id)
-    }
-
-    pub(super) fn may_own(
-        &self,
-        now: Instant,
-        address: SocketAddr,
-        number: TransactionNumber,
-    ) -> bool {
-        self.by_address.get(&address).is_some_and(|record| match record {
-            &Record::Active(id) => self[id].may_own(now, number),
-            Record::Idle(idle) => idle.may_own(now, number),
+        *self.by_address.entry(address).or_insert_with(|| {
+            PeerId(self.all.insert(Peer {
+                address,
+                numbers: Numbers::starting_at(random.u16(..), now),
+                limits: PeerLimits::NONE,
+                queue: self.spare_queues.pop().unwrap_or_default(),
+                in_flight: 0,
+                next_send_at: now,
+                is_ready: [false; TrafficClass::COUNT],
+                likely_cause: None,
+            }))
         })
     }
 
-    /// Forgets the addresses that need no record any more.
+    /// For an id from a timer, whose peer may have been pruned.
+    pub(super) fn get_mut(&mut self, id: PeerId) -> Option<&mut Peer> {
+        self.all.get_mut(id.0)
+    }
+
+    pub(super) fn find(&self, address: SocketAddr) -> Option<PeerId> {
+        self.by_address.get(&address).copied()
+    }
+
+    /// Forgets the peers that have no work, and no number held down. Call it about once a minute.
     pub(super) fn prune(&mut self, now: Instant) {
         self.spare_queues.clear();
-        self.by_address.retain(|_, record| match record {
-            Record::Active(id) => {
-                !self.active[id.0].age(now) || self.active.try_remove(id.0).is_none()
+        self.all.retain(|_, peer| {
+            peer.numbers.age(now);
+            let is_kept = !peer.may_be_forgotten(now);
+            if !is_kept {
+                self.by_address.remove(&peer.address);
+                self.spare_queues.push(std::mem::take(&mut peer.queue));
             }
-            Record::Idle(idle) => !idle.age(now),
+            is_kept
         });
     }
 
     pub(super) fn reset_limits(&mut self) {
-        self.by_address.values_mut().for_each(|record| match record {
-            Record::Active(id) => self.active[id.0].limits = Limits::NONE,
-            Record::Idle(idle) => idle.reset_limits(),
-        });
-    }
-
-    #[cfg(test)]
-    pub(super) fn len(&self) -> usize {
-        self.active.len().max(self.by_address.len())
-    }
-
-    #[cfg(test)]
-    pub(super) fn queued(&self) -> usize {
-        self.active.iter().map(|(_, peer)| peer.queue.len()).sum()
+        self.all.iter_mut().for_each(|(_, peer)| peer.limits = PeerLimits::NONE);
     }
 }
 
@@ -110,12 +125,12 @@ impl Index<PeerId> for Peers {
     type Output = Peer;
 
     fn index(&self, id: PeerId) -> &Peer {
-        &self.active[id.0]
+        &self.all[id.0]
     }
 }
 
 impl IndexMut<PeerId> for Peers {
     fn index_mut(&mut self, id: PeerId) -> &mut Peer {
-        &mut self.active[id.0]
+        &mut self.all[id.0]
     }
 }

@@ -12,8 +12,13 @@ use crate::wire::{Body, Code, Frame, Index, NoValue, ParseError, Value};
 
 const MS: Duration = Duration::from_millis(1);
 
-fn device(number: u8) -> SocketAddr {
+pub(super) fn device(number: u8) -> SocketAddr {
     ([10, 0, 0, number], 50000).into()
+}
+
+pub(super) fn target(address: SocketAddr, settings: &Settings) -> Target {
+    let settings = Arc::new(settings.clone());
+    Target { address, settings, class: TrafficClass::Live, session: None }
 }
 
 /// Transactions on a virtual clock.
@@ -29,8 +34,16 @@ impl Bench {
         Self { transactions: Transactions::new(now, capacity, 7), start: now, now }
     }
 
-    fn submit(&mut self, tag: u32, address: SocketAddr, class: TrafficClass, settings: &Settings) {
-        let target = Target { address, settings: Arc::new(settings.clone()), class, session: None };
+    fn ping(&mut self, tag: u32, number: u8, settings: &Settings) {
+        self.ping_target(tag, target(device(number), settings));
+    }
+
+    fn probe(&mut self, number: u8, settings: &Settings) {
+        let class = TrafficClass::Probe;
+        self.ping_target(0, Target { class, ..target(device(number), settings) });
+    }
+
+    fn ping_target(&mut self, tag: u32, target: Target) {
         self.transactions.submit(self.now, target, Request::read([Index::PING]).unwrap(), tag);
     }
 
@@ -39,14 +52,8 @@ impl Bench {
     }
 
     fn submit_write_for(&mut self, run: Option<Run>, settings: Settings) {
-        let target = Target {
-            address: device(1),
-            settings: Arc::new(settings),
-            class: TrafficClass::Live,
-            session: None,
-        };
         let write = Request::write_values(run, &[(Index(100), Value::Byte(1))]).unwrap();
-        self.transactions.submit(self.now, target, write, 0);
+        self.transactions.submit(self.now, target(device(1), &settings), write, 0);
     }
 
     /// Lets time pass, and gives every datagram to a send buffer that is full.
@@ -74,10 +81,8 @@ impl Bench {
 
     /// The numbers of what is sent now.
     fn numbers(&mut self) -> Vec<u16> {
-        self.sent()
-            .iter()
-            .map(|(_, datagram)| Frame::parse(datagram).unwrap().header.number.0)
-            .collect()
+        let number = |datagram: &[u8]| Frame::parse(datagram).unwrap().header.number.0;
+        self.sent().iter().map(|(_, datagram)| number(datagram)).collect()
     }
 
     fn deliver(&mut self, sender: SocketAddr, datagram: &str) -> Result<u32, DiscardReason> {
@@ -108,7 +113,7 @@ fn pong(number: u16) -> String {
 #[test]
 fn the_same_bytes_go_out_again_after_a_timeout_that_doubles_with_jitter() {
     let mut bench = Bench::with_capacity(8);
-    bench.submit(1, device(1), TrafficClass::Live, &Settings { retries: 5, ..Settings::default() });
+    bench.ping(1, 1, &Settings { retries: 5, ..Settings::default() });
     let (sent, failures) = bench.run_out();
     assert!(sent.iter().all(|(_, datagram)| *datagram == sent[0].1));
     let waits: Vec<_> = sent.windows(2).map(|pair| pair[1].0 - pair[0].0).collect();
@@ -140,12 +145,8 @@ fn a_bound_write_names_its_run_first_and_only_that_run_confirms_it() {
         let Frame { header, payload, .. } = Frame::parse(&request).unwrap();
         assert_eq!(payload, b"99:7:100:1");
         let answer = format!("{{1.0:A:{}:2:{codes}}}", header.number.0);
-        let answer = bench.transactions.handle_datagram(
-            bench.now,
-            device(1),
-            answer.as_bytes(),
-            &mut scratch,
-        );
+        let Bench { transactions, now, .. } = &mut bench;
+        let answer = transactions.handle_datagram(*now, device(1), answer.as_bytes(), &mut scratch);
         let codes = answer.unwrap().map(|answer| match answer.body {
             Payload::Body(Body::WriteAnswer(codes)) => codes.to_vec(),
             _ => panic!("no answer to a write"),
@@ -160,7 +161,7 @@ fn a_bound_write_names_its_run_first_and_only_that_run_confirms_it() {
 fn writes_keep_their_order_and_go_ahead_of_reads_that_were_never_sent() {
     let mut bench = Bench::with_capacity(8);
     let settings = Settings { retries: 1, ..Settings::default() };
-    (0..2).for_each(|tag| bench.submit(tag, device(1), TrafficClass::Live, &settings));
+    (0..2).for_each(|tag| bench.ping(tag, 1, &settings));
     assert_eq!(bench.sent().len(), 1);
     bench.now += 2000 * MS;
     assert!(bench.transactions.poll_failure(bench.now).is_none());
@@ -217,7 +218,7 @@ fn a_write_that_the_send_buffer_holds_back_is_not_repeated_late() {
 fn a_full_send_buffer_costs_no_attempt_and_no_place_in_the_queue() {
     let mut bench = Bench::with_capacity(8);
     let settings = Settings { retries: 0, ..Settings::default() };
-    (1..=9).for_each(|number| bench.submit(0, device(number), TrafficClass::Probe, &settings));
+    (1..=9).for_each(|number| bench.probe(number, &settings));
     assert_eq!(bench.run_with_full_buffer(Duration::from_secs(5)), 0);
     assert!(bench.transactions.poll_failure(bench.now).is_none());
     let addresses: Vec<_> = bench.sent().into_iter().map(|(address, _)| address).collect();
@@ -230,7 +231,7 @@ fn a_full_send_buffer_costs_no_attempt_and_no_place_in_the_queue() {
 #[test]
 fn an_answer_must_match_in_sender_number_command_and_count() {
     let mut bench = Bench::with_capacity(8);
-    bench.submit(1, device(1), TrafficClass::Live, &Settings::default());
+    bench.ping(1, 1, &Settings::default());
     let number = bench.numbers()[0];
     let wake = bench.transactions.next_wake();
     for (sender, datagram, reason) in [
@@ -251,20 +252,13 @@ fn an_answer_must_match_in_sender_number_command_and_count() {
 #[test]
 fn an_answer_from_elsewhere_explains_the_failure_unless_it_is_accepted() {
     let mut bench = Bench::with_capacity(8);
-    bench.submit(1, device(1), TrafficClass::Live, &Settings::default());
-    bench.submit(
-        2,
-        device(2),
-        TrafficClass::Live,
-        &Settings { accept_any_source: true, ..Settings::default() },
-    );
+    bench.ping(1, 1, &Settings::default());
+    bench.ping(2, 2, &Settings { accept_any_source: true, ..Settings::default() });
     let numbers = bench.numbers();
     assert_eq!(bench.deliver(device(1), &pong(numbers[1])), Err(DiscardReason::Unexpected));
     assert_eq!(bench.deliver(device(9), &pong(numbers[1])), Ok(2));
-    assert_eq!(
-        bench.deliver(device(9), &pong(numbers[0])),
-        Err(DiscardReason::OtherSource(device(1)))
-    );
+    let from_elsewhere = bench.deliver(device(9), &pong(numbers[0]));
+    assert_eq!(from_elsewhere, Err(DiscardReason::OtherSource(device(1))));
     let message = bench.run_out().1[0].to_string();
     for part in ["10.0.0.1:50000", "10.0.0.9:50000", "accept-any-source"] {
         assert!(message.contains(part), "{message}");
@@ -274,15 +268,15 @@ fn an_answer_from_elsewhere_explains_the_failure_unless_it_is_accepted() {
 #[test]
 fn a_late_answer_from_before_an_address_shared_numbers_is_no_other_devices() {
     let mut bench = Bench::with_capacity(8);
-    bench.submit(1, device(1), TrafficClass::Live, &Settings::default());
+    bench.ping(1, 1, &Settings::default());
     let own = bench.numbers()[0];
     bench.run_out();
 
     let sharing = Settings { accept_any_source: true, ..Settings::default() };
     bench.transactions.reset_limits();
     bench.transactions.shared_numbers = Numbers::starting_at(own, bench.now);
-    bench.submit(2, device(2), TrafficClass::Live, &sharing);
-    bench.submit(1, device(1), TrafficClass::Live, &sharing);
+    bench.ping(2, 2, &sharing);
+    bench.ping(1, 1, &sharing);
     assert_eq!(bench.numbers()[0], own);
     assert_eq!(bench.deliver(device(1), &pong(own)), Err(DiscardReason::Unexpected));
     assert_eq!(bench.deliver(device(9), &pong(own)), Ok(2));
@@ -294,14 +288,14 @@ fn in_flight_and_gap_hold_for_an_address_retries_included() {
     let loose = Settings { in_flight: NonZeroU16::MAX, timeout: 10 * MS, ..Settings::default() };
     let strict = Settings { in_flight: NonZeroU16::new(2).unwrap(), gap: 40 * MS, ..loose.clone() };
     for (tag, settings) in [&loose, &strict, &loose].into_iter().enumerate() {
-        bench.submit(tag.try_into().unwrap(), device(1), TrafficClass::Live, settings);
+        bench.ping(tag.try_into().unwrap(), 1, settings);
     }
     let (sent, failures) = bench.run_out();
     assert_eq!((sent.len(), failures.len()), (9, 3));
     assert!(sent.windows(2).all(|pair| pair[1].0 - pair[0].0 >= 40));
 
     let ungapped = Settings { gap: Duration::ZERO, ..strict };
-    (0..5).for_each(|tag| bench.submit(tag, device(2), TrafficClass::Live, &ungapped));
+    (0..5).for_each(|tag| bench.ping(tag, 2, &ungapped));
     let numbers = bench.numbers();
     assert_eq!(numbers.len(), 2);
     assert_eq!(bench.deliver(device(2), &pong(numbers[1])), Ok(1));
@@ -311,11 +305,9 @@ fn in_flight_and_gap_hold_for_an_address_retries_included() {
 #[test]
 fn requests_fit_the_buffer_and_probes_leave_slots_for_live_devices() {
     let mut bench = Bench::with_capacity(20);
-    (1..=100).for_each(|number| {
-        bench.submit(0, device(number), TrafficClass::Probe, &Settings::default())
-    });
+    (1..=100).for_each(|number| bench.probe(number, &Settings::default()));
     assert_eq!(bench.sent().len(), 10);
-    bench.submit(1, device(200), TrafficClass::Live, &Settings::default());
+    bench.ping(1, 200, &Settings::default());
     assert_eq!(bench.sent()[0].0, device(200));
     bench.now += RESERVATION_TIME;
     assert!(bench.transactions.poll_failure(bench.now).is_none());
@@ -325,25 +317,21 @@ fn requests_fit_the_buffer_and_probes_leave_slots_for_live_devices() {
 #[test]
 fn numbers_start_at_random() {
     let mut bench = Bench::with_capacity(100);
-    (1..=20).for_each(|number| {
-        bench.submit(0, device(number), TrafficClass::Live, &Settings::default())
-    });
+    (1..=20).for_each(|number| bench.ping(0, number, &Settings::default()));
     assert_eq!(bench.numbers().into_iter().collect::<HashSet<_>>().len(), 20);
 }
 
 #[test]
 fn dropped_transactions_leave_nothing_behind_once_their_numbers_are_free() {
     let mut bench = Bench::with_capacity(4);
-    (0..12).for_each(|number| {
-        bench.submit(0, device(number % 6), TrafficClass::Live, &Settings::default())
-    });
+    (0..12).for_each(|number| bench.ping(0, number % 6, &Settings::default()));
     bench.sent();
     bench.transactions.retain(bench.now, |_| false);
     assert_eq!(bench.run_out(), (vec![], vec![]));
     bench.transactions.prune(bench.now);
-    assert_eq!(bench.transactions.peers.len(), 2);
+    assert_eq!(bench.transactions.peers.all.len(), 2);
     bench.transactions.prune(bench.now + HoldDown::Long.duration());
-    assert_eq!(bench.transactions.peers.len(), 0);
+    assert_eq!(bench.transactions.peers.all.len(), 0);
 }
 
 /// Loses, duplicates and reorders three datagrams in ten.
@@ -382,31 +370,23 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
     let mut network =
         BadNetwork { random: fastrand::Rng::with_seed(1), under_way: BTreeMap::new() };
     let in_flight = NonZeroU16::new(200).unwrap();
-    let settings =
-        Arc::new(Settings { in_flight, timeout: 200 * MS, retries: 5, ..Settings::default() });
+    let settings = Settings { in_flight, timeout: 200 * MS, retries: 5, ..Settings::default() };
 
-    // Each request has an answer that its neighbours, and its number's last holder, have not.
+    // Neighbouring requests, and those that share a number, differ in their answers.
     let offset = |tag: u32| u16::try_from(tag % u32::from(VALUES)).unwrap();
     let is_write = |tag: u32| tag.is_multiple_of(5);
     let is_valid = |tag: u32| tag.is_multiple_of(10);
-    let request = |tag: u32| match (is_write(tag), Index(100 + VALUES)) {
-        (true, target) if is_valid(tag) => {
-            Request::write_values(Some(Run(7)), &[(target, Value::Long(tag.into()))])
+    let request = |tag: u32| {
+        let value = Value::Long(if is_valid(tag) { tag.into() } else { -i64::from(tag) });
+        match is_write(tag) {
+            true => Request::write_values(Some(Run(7)), &[(Index(100 + VALUES), value)]),
+            false => Request::read([Index(100 + offset(tag)), Index(3)]),
         }
-        (true, target) => {
-            Request::write_values(Some(Run(7)), &[(target, Value::Long(-i64::from(tag)))])
-        }
-        (false, _) => Request::read([Index(100 + offset(tag)), Index(3)]),
     };
     let (mut submitted, mut answered, mut applied) = (0, 0, HashSet::new());
     while submitted < TOTAL || !bench.transactions.is_empty() {
         while submitted < TOTAL && bench.transactions.open.len() < 250 {
-            let target = Target {
-                address: device(1),
-                settings: settings.clone(),
-                class: TrafficClass::Live,
-                session: None,
-            };
+            let target = target(device(1), &settings);
             bench.transactions.submit(bench.now, target, request(submitted).unwrap(), submitted);
             submitted += 1;
         }
@@ -438,13 +418,10 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
                     assert!(codes[0] == Code::OK && applied.contains(&Some(answer.tag.into())));
                 }
                 Body::WriteAnswer(codes) => assert_eq!(codes[0], Code::REFUSED),
-                Body::ReadAnswer(readings) => assert_eq!(
-                    *readings,
-                    [
-                        Ok(Value::Long(offset(answer.tag).into())),
-                        Err(NoValue::Code(Code::NOT_FOUND))
-                    ]
-                ),
+                Body::ReadAnswer(readings) => {
+                    let own = Value::Long(offset(answer.tag).into());
+                    assert_eq!(*readings, [Ok(own), Err(NoValue::Code(Code::NOT_FOUND))]);
+                }
                 other => panic!("{other:?}"),
             }
         }

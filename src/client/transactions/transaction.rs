@@ -1,15 +1,26 @@
-//! One request, from its submission to its end.
+//! One request from its submission to its end: when it may be repeated and, under a key, when it
+//! makes a handshake first.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::id::PeerId;
-use crate::client::{LikelyCause, Request, Session, Settings, TrafficClass};
-use crate::secure::{SealedRequest, Token};
-use crate::wire::{Command, TransactionNumber, WRITE_REMEMBERED_FOR};
+use super::peers::{Id, PeerId};
+use crate::client::{DiscardReason, LikelyCause, Request, Session, Settings, TrafficClass};
+use crate::process::throttle::Bucket;
+use crate::secure::{ReplyKind, SealedRequest, SessionState, Token};
+use crate::wire::{Command, FormatError, TransactionNumber, WRITE_REMEMBERED_FOR};
 
 /// A later repeat might find the agent's record of the write gone, and be applied again.
 const WRITE_REPEATED_FOR: Duration = Duration::from_secs(50);
+/// Allows 2000 key exchanges a second, which take about a third of a core.
+const KEY_EXCHANGE_SPACING: Duration = Duration::from_micros(500);
+/// A key exchange may start this much before its turn, since timers are coarse.
+const KEY_EXCHANGE_BURST: Duration = Duration::from_millis(5);
+const BACKLOG: Duration = Duration::from_millis(100);
+/// Bounds the handshakes and re-sends that forged replies can cause in one transaction.
+const MOST_STEPS: u8 = 12;
+const RANDOMNESS_RETRIED_AFTER: Duration = Duration::from_secs(1);
 
 pub(super) struct Transaction<Tag> {
     pub(super) tag: Tag,
@@ -21,38 +32,38 @@ pub(super) struct Transaction<Tag> {
     pub(super) keyed: Option<Box<Keyed>>,
 }
 
-/// What a transaction with a key has besides. An attempt may take it several steps: a request in
-/// a session that has ended, a handshake, and the request again.
+/// The extra state of a transaction under a key. It may take several steps: a request in a session
+/// that has ended, a handshake, and the request again.
 pub(super) struct Keyed {
     pub(super) session: Session,
     pub(super) token: Token,
     /// What to send next. With `None`, the state of the session decides.
-    pub(super) next: Option<Message>,
+    pub(super) next: Option<Outgoing>,
     pub(super) steps: u8,
     /// The attempts that earlier steps have lost.
-    pub(super) earlier_attempts: u16,
+    earlier_attempts: u16,
     /// When its turn for a key exchange comes, if it has been given one.
     pub(super) turn: Option<Instant>,
-    /// Its latest request. A write keeps its first.
+    /// The request as it was last sealed. A write is sealed only once.
     pub(super) sealed: Option<SealedRequest>,
-    /// What the device has said against it, which anyone could have forged.
+    /// Why the device says that it refused. Anyone could forge that, so it only explains a failure.
     pub(super) hint: Option<LikelyCause>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Message {
+pub(super) enum Outgoing {
     Initiation,
     Request,
 }
 
-/// A transaction from when it has a number.
+/// The state of a transaction that has been given a number, and is being sent.
 #[derive(Clone, Copy)]
 pub(super) struct Flight {
     pub(super) number: TransactionNumber,
     pub(super) has_shared_number: bool,
     pub(super) attempts: u16,
     /// What its latest datagram was.
-    pub(super) sent: Message,
+    pub(super) sent: Outgoing,
     /// How often the request itself has got out of this host.
     pub(super) departures: u16,
     pub(super) may_repeat: bool,
@@ -80,7 +91,7 @@ impl<Tag> Transaction<Tag> {
         self.flight.is_some_and(|flight| flight.departures > 0)
     }
 
-    /// A forged hint may have taken back its only one.
+    /// The datagrams sent for it. At least 1, even if a forged reply has reset the count.
     pub(super) fn attempts(&self) -> u16 {
         let earlier = self.keyed.as_ref().map_or(0, |keyed| keyed.earlier_attempts);
         (self.flight.map_or(0, |flight| flight.attempts) + earlier).max(1)
@@ -90,8 +101,8 @@ impl<Tag> Transaction<Tag> {
         self.request.command == Command::Write
     }
 
-    /// An agent that restarts forgets which writes it has applied, and other devices never know.
-    /// Only a session or a run keeps a repeat from being applied again.
+    /// Whether it is safe to send twice. A write is only if a session or a run ties it to one life
+    /// of an agent: a restarted agent forgets its writes, and other devices keep no record.
     pub(super) fn is_repeatable(&self) -> bool {
         !self.is_write() || self.keyed.is_some() || self.request.is_bound
     }
@@ -121,6 +132,145 @@ impl<Tag> Transaction<Tag> {
         let is_too_late = self.is_write() && time > flight.started + WRITE_REPEATED_FOR;
         flight.may_repeat && flight.attempts <= self.settings.retries.into() && !is_too_late
     }
+
+    /// The datagram that [`prepare_message`](Self::prepare_message) has prepared.
+    pub(super) fn transmit(&self, id: Id, address: SocketAddr) -> Option<Transmit<'_>> {
+        let (Self { request, settings, class, .. }, flight) = (self, self.flight?);
+        let envelope = match (&self.keyed, flight.sent) {
+            (None, _) => Envelope::None,
+            (Some(keyed), Outgoing::Initiation) => {
+                Envelope::Initiation(keyed.token, &keyed.session)
+            }
+            (Some(keyed), Outgoing::Request) => Envelope::Sealed(keyed.sealed.as_ref()?),
+        };
+        let (class, number) = (*class, flight.number);
+        Some(Transmit { id, address, class, number, request, settings, envelope })
+    }
+
+    /// Decides whether the next datagram is a handshake or the request, and prepares it. `Err` has
+    /// the time to try again, since `key_exchanges` limits how fast handshakes begin.
+    pub(super) fn prepare_message(
+        &mut self,
+        now: Instant,
+        flight: Flight,
+        key_exchanges: &mut Bucket,
+    ) -> Result<Outgoing, Instant> {
+        let has_backlog = has_backlog(now, *key_exchanges);
+        let (is_write, is_first) = (self.is_write(), flight.attempts == 0);
+        let Some(keyed) = self.keyed.as_deref_mut() else {
+            return Ok(Outgoing::Request);
+        };
+        // A write is repeated as the very same datagram, which the agent knows for a replay, and
+        // which it cannot open after a restart.
+        if is_write && keyed.sealed.is_some() {
+            return Ok(Outgoing::Request);
+        }
+        let mut channel = keyed.session.channel();
+        let message = match (channel.state(now), keyed.next) {
+            (SessionState::None, _) => Outgoing::Initiation,
+            (_, Some(next)) => next,
+            // A write follows the read that checked its device in the same session, even an old
+            // one.
+            (_, None) if is_write && channel.is_fresh(now) => Outgoing::Request,
+            // The agent may have lost the session, and a write sent in it would end unconfirmed.
+            (_, None) if is_write => Outgoing::Initiation,
+            (SessionState::DueForRenewal, None) if is_first && !has_backlog => Outgoing::Initiation,
+            (SessionState::DueForRenewal | SessionState::Usable, None) => Outgoing::Request,
+        };
+        if message == Outgoing::Request {
+            let (header, mut packet) = (self.settings.header(flight.number), Vec::new());
+            let formatted = self.request.format(header, None, &mut packet).ok();
+            keyed.sealed = formatted.and_then(|()| channel.seal(now, keyed.token, &packet));
+            return Ok(message);
+        }
+
+        let turn = keyed.turn.or_else(|| {
+            (!channel.has_handshake()).then(|| {
+                let free_at = key_exchanges.full_at().unwrap_or(now);
+                key_exchanges.take(now, KEY_EXCHANGE_SPACING);
+                *keyed.turn.insert(free_at)
+            })
+        });
+        let wake = match turn.filter(|&turn| turn > now + KEY_EXCHANGE_BURST) {
+            Some(turn) => turn,
+            None if channel.ensure_handshake(now).is_ok() => return Ok(message),
+            None => now + RANDOMNESS_RETRIED_AFTER,
+        };
+        keyed.next = Some(message);
+        Err(wake)
+    }
+
+    /// Takes any keyed reply but an answer, and returns what to send at once, if anything.
+    pub(super) fn advance_handshake(
+        &mut self,
+        now: Instant,
+        reply: &ReplyKind<'_>,
+        key_exchanges: &mut Bucket,
+    ) -> Result<Option<Outgoing>, DiscardReason> {
+        let is_write = self.is_write();
+        let (keyed, flight) =
+            self.keyed.as_deref_mut().zip(self.flight).ok_or(DiscardReason::Unexpected)?;
+        let mut channel = keyed.session.channel();
+        Ok(match (reply, flight.sent) {
+            (ReplyKind::Response(message, check), sent) => {
+                // Another transaction may have made the same handshake, and finished it.
+                let is_awaited = channel.has_handshake();
+                if is_awaited {
+                    if !channel.take_response(now, message, check) {
+                        return Err(DiscardReason::NotAuthentic);
+                    }
+                    if keyed.turn.take().is_none() {
+                        key_exchanges.take(now, KEY_EXCHANGE_SPACING);
+                    }
+                }
+                keyed.hint = None;
+                // On a slow link a read may have fallen back to the old session, so resend it.
+                (sent == Outgoing::Initiation || (is_awaited && !is_write))
+                    .then_some(Outgoing::Request)
+            }
+            (ReplyKind::Challenge(..), Outgoing::Initiation) if !channel.has_handshake() => {
+                Some(Outgoing::Request)
+            }
+            (ReplyKind::Challenge(challenge, check), Outgoing::Initiation) => {
+                if !channel.take_challenge(*challenge, check) {
+                    return Err(DiscardReason::NotAuthentic);
+                }
+                Some(Outgoing::Initiation)
+            }
+            (&ReplyKind::WrongKey(claimed), Outgoing::Initiation) => {
+                let expected = Arc::clone(channel.name());
+                keyed.hint = Some(LikelyCause::WrongKey { expected, claimed: claimed.into() });
+                None
+            }
+            (ReplyKind::NoSession, Outgoing::Request) => {
+                keyed.hint = Some(LikelyCause::SessionLost);
+                // Another transaction may have had the same reply, and made a new session already.
+                let is_renewed = keyed.sealed.as_ref().is_some_and(|old| !channel.has_made(old));
+                (!is_write).then_some(if is_renewed {
+                    Outgoing::Request
+                } else {
+                    Outgoing::Initiation
+                })
+            }
+            _ => return Err(DiscardReason::Unexpected),
+        })
+    }
+
+    /// Makes `next` the datagram to send, and returns the flight with its attempts counted afresh,
+    /// as each step takes a round trip of its own. `None` once the steps are used up.
+    pub(super) fn begin_step(&mut self, next: Outgoing) -> Option<Flight> {
+        let (keyed, mut flight) = self.keyed.as_mut().zip(self.flight)?;
+        keyed.next = Some(next);
+        if keyed.steps == MOST_STEPS {
+            return None;
+        }
+        keyed.steps += 1;
+        flight.attempts -= u16::from(!matches!(flight.wait, Wait::ToSend));
+        if keyed.earlier_attempts <= self.settings.retries.into() {
+            keyed.earlier_attempts += std::mem::take(&mut flight.attempts);
+        }
+        Some(flight)
+    }
 }
 
 impl Flight {
@@ -129,7 +279,7 @@ impl Flight {
             number,
             has_shared_number,
             attempts: 0,
-            sent: Message::Request,
+            sent: Outgoing::Request,
             departures: 0,
             may_repeat: true,
             started: now,
@@ -137,8 +287,68 @@ impl Flight {
         }
     }
 
-    /// Its latest datagram did not get out after all.
+    /// Undoes the count of a departure, when the host has not sent the latest datagram after all.
     pub(super) fn cancel_departure(&mut self) {
-        self.departures -= u16::from(self.sent == Message::Request);
+        self.departures -= u16::from(self.sent == Outgoing::Request);
     }
+}
+
+impl Keyed {
+    pub(super) fn new(session: Session, token: Token) -> Self {
+        Self {
+            session,
+            token,
+            next: None,
+            steps: 0,
+            earlier_attempts: 0,
+            turn: None,
+            sealed: None,
+            hint: None,
+        }
+    }
+}
+
+/// A datagram to send now.
+pub(crate) struct Transmit<'a> {
+    pub(crate) id: Id,
+    pub(crate) address: SocketAddr,
+    pub(crate) class: TrafficClass,
+    number: TransactionNumber,
+    request: &'a Request,
+    settings: &'a Settings,
+    envelope: Envelope<'a>,
+}
+
+enum Envelope<'a> {
+    None,
+    /// A handshake's first message, sent in place of the request.
+    Initiation(Token, &'a Session),
+    Sealed(&'a SealedRequest),
+}
+
+impl Transmit<'_> {
+    /// The request as it would be without a key, unless a handshake goes in its place.
+    #[cfg(test)]
+    pub(crate) fn in_clear(&self) -> Option<Vec<u8>> {
+        let mut packet = Vec::new();
+        Transmit { envelope: Envelope::None, ..*self }.write(&mut packet).ok()?;
+        (!matches!(self.envelope, Envelope::Initiation(..))).then_some(packet)
+    }
+
+    pub(crate) fn write(&self, out: &mut Vec<u8>) -> Result<(), FormatError> {
+        match self.envelope {
+            Envelope::None => {
+                let header = self.settings.header(self.number);
+                self.request.format(header, self.settings.xtea_key.as_ref(), out)?;
+            }
+            Envelope::Initiation(token, session) => session.channel().write_initiation(token, out),
+            Envelope::Sealed(request) => out.extend_from_slice(request.datagram()),
+        }
+        Ok(())
+    }
+}
+
+/// Whether the handshakes that wait for their turn would hold up a new one for long.
+pub(super) fn has_backlog(now: Instant, key_exchanges: Bucket) -> bool {
+    !key_exchanges.has_room(now, BACKLOG)
 }

@@ -1,0 +1,198 @@
+//! Joins pages into a device's catalog, and makes long reads of its entries. The commands and the
+//! master share it, and it does no I/O.
+
+use super::Error;
+use crate::list::catalog::{CatalogError, decode};
+use crate::list::{ExchangeList, Position};
+use crate::wire::extension::{CatalogPage, LongRead, Query, Revision};
+use crate::wire::{Index, Reading};
+
+/// Every page but the last has at least so many bytes, which bounds the requests for a catalog.
+const SHORTEST_PAGE: usize = 64;
+
+/// A device's list, checked against its hash.
+#[derive(Debug)]
+pub(crate) struct DeviceCatalog {
+    pub(crate) revision: Revision,
+    pub(crate) list: ExchangeList,
+    /// The memory that it takes, in the measure that limits on catalogs use.
+    pub(crate) size: usize,
+}
+
+pub(crate) struct Download {
+    limit: usize,
+    /// The revision that the pages so far have named.
+    revision: Option<Revision>,
+    text: Vec<u8>,
+}
+
+pub(crate) enum Progress {
+    Incomplete,
+    /// The device's catalog has changed, so the pages so far are of no use.
+    OtherRevision,
+    Complete(Box<DeviceCatalog>),
+}
+
+impl Download {
+    /// Starts a download that fails if the catalog is larger than `limit`.
+    pub(crate) const fn new(limit: usize) -> Self {
+        Self { limit, revision: None, text: Vec::new() }
+    }
+
+    pub(crate) const fn bytes_held(&self) -> usize {
+        self.text.len()
+    }
+
+    pub(crate) fn query(&self) -> Query {
+        Query::CatalogPage { offset: self.text.len().try_into().unwrap_or(u32::MAX) }
+    }
+
+    /// Takes the answer to [`query`](Self::query).
+    pub(crate) fn take(&mut self, page: &CatalogPage<'_>) -> Result<Progress, CatalogError> {
+        if *self.revision.get_or_insert(page.revision) != page.revision {
+            return Ok(Progress::OtherRevision);
+        }
+        let (length, held) = (page.length as usize, self.text.len() + page.text.len());
+        if length > self.limit {
+            return Err(CatalogError::TooLarge(self.limit));
+        }
+        if held > length || page.offset as usize != self.text.len() {
+            return Err(CatalogError::Corrupt);
+        }
+        if held < length && page.text.len() < SHORTEST_PAGE {
+            return Err(CatalogError::ShortPage(page.text.len(), SHORTEST_PAGE));
+        }
+        self.text.extend_from_slice(page.text);
+        if held < length {
+            return Ok(Progress::Incomplete);
+        }
+        if Revision::of(&self.text) != page.revision {
+            return Err(CatalogError::Corrupt);
+        }
+        let (list, size) = decode(&self.text, self.limit)?;
+        Ok(Progress::Complete(Box::new(DeviceCatalog { revision: page.revision, list, size })))
+    }
+}
+
+/// A long read with the wrong number of values. Which is whose is unknown, so none is used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the device's long read has no value, or more than were asked for")]
+pub(crate) struct Miscounted;
+
+/// The long read that covers `wanted`, which are rising positions in `catalog`. If there are none,
+/// it still fetches the revision.
+pub(crate) fn long_query(catalog: &ExchangeList, wanted: &[Position]) -> Query {
+    let [first, last] = [wanted.first(), wanted.last()]
+        .map(|end| end.map_or(Index::PING, |&end| catalog.at(end).index()));
+    Query::LongRead { first, last }
+}
+
+/// Picks the readings of `wanted` from the answer to their [`long_query`], which may end early. The
+/// caller must have checked that the answer has the revision of `catalog`.
+pub(crate) fn long_readings<'a>(
+    catalog: &ExchangeList,
+    wanted: &[Position],
+    answer: LongRead<'a>,
+) -> Result<impl Iterator<Item = Reading<'a>>, Miscounted> {
+    let span = wanted.first().zip(wanted.last()).map_or(0..0, |(first, last)| first.0..last.0 + 1);
+    if !(span.len().min(1)..=span.len()).contains(&answer.fields().count()) {
+        return Err(Miscounted);
+    }
+    let mut wanted = wanted.iter().peekable();
+    Ok(span.zip(answer.fields()).filter_map(move |(at, field)| {
+        let &position = wanted.next_if_eq(&&Position(at))?;
+        Some(LongRead::reading(field, catalog.at(position).ty()))
+    }))
+}
+
+/// A fetch or a read starts again when the revision changes, and is made this often in all.
+pub(crate) const REVISIONS_TRIED: usize = 5;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum CatalogFailure {
+    #[error(transparent)]
+    Request(#[from] Error),
+    #[error(transparent)]
+    Unusable(#[from] CatalogError),
+    #[error(transparent)]
+    Miscounted(#[from] Miscounted),
+    /// The transactions match an answer's command to its request's, so this is never seen.
+    #[error("the device answered another command")]
+    OtherCommand,
+    #[error("the device's catalog changed during each of {REVISIONS_TRIED} tries")]
+    Unsettled,
+}
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::wire::Value;
+
+    const TEXT: &str =
+        "identifier=a;index=100&name=x&type=By;index=101&name=y&type=St;index=105&name=z&type=By;";
+    type Page = CatalogPage<'static>;
+
+    /// In pages of 64 bytes, each as `spoil` makes it. `None` if the revision changes.
+    fn fetch(spoil: fn(Page) -> Page) -> Result<Option<DeviceCatalog>, CatalogError> {
+        let (mut download, revision) = (Download::new(1000), Revision::of(TEXT.as_bytes()));
+        loop {
+            let Query::CatalogPage { offset } = download.query() else {
+                panic!("not a page's query")
+            };
+            let rest = &TEXT.as_bytes()[offset as usize..];
+            let (length, text) = (TEXT.len().try_into().unwrap(), &rest[..rest.len().min(64)]);
+            match download.take(&spoil(CatalogPage { revision, length, offset, text }))? {
+                Progress::Incomplete => {}
+                Progress::OtherRevision => return Ok(None),
+                Progress::Complete(catalog) => return Ok(Some(*catalog)),
+            }
+        }
+    }
+
+    #[test]
+    fn pages_of_two_revisions_are_never_joined() {
+        assert_eq!(fetch(|page| page).unwrap().unwrap().list.len(), 3);
+        let changing = |page: Page| Page { revision: Revision::of(page.text), ..page };
+        assert!(fetch(changing).unwrap().is_none());
+    }
+
+    #[test]
+    fn pages_that_lie_or_are_short_are_refused() {
+        let error = |spoil| fetch(spoil).unwrap_err();
+        assert_eq!(
+            error(|page| Page { revision: Revision::of(b""), ..page }),
+            CatalogError::Corrupt
+        );
+        assert_eq!(error(|page| Page { length: 20, ..page }), CatalogError::Corrupt);
+        assert_eq!(error(|page| Page { offset: 0, ..page }), CatalogError::Corrupt);
+        assert_eq!(error(|page| Page { length: 1001, ..page }), CatalogError::TooLarge(1000));
+        assert_eq!(
+            error(|page| Page { text: &page.text[1..], ..page }),
+            CatalogError::ShortPage(63, 64)
+        );
+    }
+
+    #[test]
+    fn long_reads_skip_what_is_not_wanted_and_take_nothing_from_a_miscounted_answer() {
+        let DeviceCatalog { list, revision, .. } = fetch(|page| page).unwrap().unwrap();
+        let wanted = [Position(0), Position(2)];
+        assert_eq!(
+            long_query(&list, &wanted),
+            Query::LongRead { first: Index(100), last: Index(105) }
+        );
+        let read = |wanted: &[Position], values: &str| {
+            let payload = format!("{revision}:{values}");
+            let readings =
+                long_readings(&list, wanted, LongRead::parse(payload.as_bytes()).unwrap())?;
+            Ok(readings.map(|reading| reading.unwrap().into_owned()).collect::<Vec<_>>())
+        };
+        assert_eq!(read(&wanted, "100:1:'a:5"), Ok(vec![Value::Byte(1), Value::Byte(5)]));
+        assert_eq!(read(&wanted, "100:1:'a"), Ok(vec![Value::Byte(1)]));
+        assert_eq!(read(&[], "0"), Ok(vec![]));
+        assert_eq!(
+            [read(&wanted, "100"), read(&wanted, "100:1:'a:2:3")],
+            [Err(Miscounted), Err(Miscounted)]
+        );
+    }
+}
