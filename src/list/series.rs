@@ -6,8 +6,10 @@ use crate::wire::Type;
 pub(super) const MAX_NAME: usize = 64;
 
 /// The master writes these for every device.
-const TAKEN: [&str; 13] = [
+const TAKEN: [&str; 15] = [
     "marathontp_up",
+    "marathontp_down_reason",
+    "marathontp_list_mismatch",
     "marathontp_entry_error",
     "marathontp_device_info",
     "marathontp_last_success_timestamp_seconds",
@@ -21,11 +23,6 @@ const TAKEN: [&str; 13] = [
     "marathontp_agent_retried_total",
     "marathontp_agent_successful_per_second",
 ];
-
-/// The master writes these too, unless an entry of a fleet's list has taken the name.
-pub(crate) const YIELDED: [&str; 2] = [LIST_MISMATCH, DOWN_REASON];
-pub(crate) const LIST_MISMATCH: &str = "marathontp_list_mismatch";
-pub(crate) const DOWN_REASON: &str = "marathontp_down_reason";
 
 /// Whether the master uses `series` itself, or keeps it for its own figures.
 pub(crate) fn is_taken(series: &str) -> bool {

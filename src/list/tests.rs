@@ -49,6 +49,9 @@ fn each_mistake_is_named_at_its_line_with_a_remedy() {
         ("long", &second(100, "flow", ""), "6: the index `100` is already used on line 2"),
         ("long", &second(101, "level", ""), "7: the name `level` is already used on line 3"),
         ("long", &second(99, "flow", ""), "6: index 99 is reserved"),
+        ("long", &second(65535, "flow", ""), "6: index 65535 is reserved for announcing"),
+        ("long", &second(101, "down_reason", ""), "7: the metric `marathontp_down_reason` is one"),
+        ("long", &second(101, "list_mismatch", ""), "7: the metric `marathontp_list_mismatch` is"),
         ("long", &second(65536, "flow", ""), "6: index 65536 is out of range"),
         ("long", &second(101, "flow rate", ""), "7: this name cannot be part of a metric"),
         ("long", &second(101, "up", ""), "7: the metric `marathontp_up` is one of the master's"),
@@ -170,7 +173,7 @@ fn each_mistake_is_named_at_its_line_with_a_remedy() {
             &format!("rows = 3\nsource.file = '{{a}}'\n{}", second(102, "flow", "")),
             "8: the index `102` is already used on line 2",
         ),
-        ("long", "rows = 65437\nsource.file = '{a}'", "5: there are not so many indices"),
+        ("long", "rows = 65436\nsource.file = '{a}'", "5: there are not so many indices"),
         ("long", "rows = 2\nsource.file = 'a*'", "5: nothing tells the rows apart"),
         ("long", "rows = 2\nsource.file = '{a}/{a}'", "5: the label `a` stands twice"),
         (

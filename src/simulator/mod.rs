@@ -89,7 +89,7 @@ impl Simulator {
             socket,
             conditions,
             shared: Shared {
-                catalog: Catalog::new(&list, &made_up::rows(&list)),
+                catalog: Some(Catalog::new(&list, &made_up::rows(&list))),
                 list: Arc::new(list),
                 rules,
                 key: None,

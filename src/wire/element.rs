@@ -53,7 +53,6 @@ pub enum Element<'a> {
 }
 
 impl<'a> Element<'a> {
-    #[inline(always)]
     pub(super) fn parse(field: &'a [u8]) -> Self {
         plain_index(field).map_or_else(|| Self::parse_unusual(field), Self::Index)
     }
@@ -189,7 +188,6 @@ pub(super) fn parse_reading<'a>(code: Code, tag: &[u8], text: &'a [u8]) -> Readi
     }
 }
 
-#[inline(always)]
 pub(super) fn write_reading(reading: &Reading<'_>, out: &mut Vec<u8>) -> Result<(), ValueError> {
     match reading {
         Ok(value) => {

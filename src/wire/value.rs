@@ -124,7 +124,6 @@ impl<'a> Value<'a> {
     }
 
     /// The same value, without copying a string.
-    #[inline(always)]
     pub(crate) fn borrowed(&self) -> Value<'_> {
         match self {
             Self::String(text) => Value::from(&**text),
@@ -133,7 +132,6 @@ impl<'a> Value<'a> {
     }
 
     /// As a plain read gives it, where a string has no reserved character.
-    #[inline(always)]
     pub(crate) fn into_plain(self) -> Self {
         match &self {
             Self::String(text) if self.check().is_err() => replace_reserved(text).into(),
@@ -142,7 +140,6 @@ impl<'a> Value<'a> {
     }
 
     /// Whether the value has a form on the wire.
-    #[inline(always)]
     pub(crate) fn check(&self) -> Result<(), ValueError> {
         match self {
             Self::String(text) => check_unreserved(text.as_bytes()),

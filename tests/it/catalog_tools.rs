@@ -318,16 +318,20 @@ fn a_string_is_the_same_by_index_as_by_name() {
 
 #[test]
 fn a_device_with_another_identifier_gives_no_values_and_takes_no_writes() {
-    // An entry at index 65535 leaves an agent without a catalog.
-    for rest in ["", "[[entry]]\nindex = 65535\nname = 'last'\ntype = 'byte'"] {
+    for shows_mark in [true, false] {
         let site = Site::new();
         let list = |identifier: &str| {
             format!("device.identifier = '{identifier}'\n{}", bytes_named(&["level"]))
         };
         site.write("pump.toml", list("pump"));
-        let agent = site.write("list.toml", list("weather") + rest).agent("list.toml");
+        let agent = site.write("list.toml", list("weather")).agent("list.toml");
+        let relay =
+            Relay::to(agent.address, move |request| shows_mark || !request.contains("65535"));
         let line = |verb: &str, items: &str| {
-            format!("marathontp {verb} {} --list pump.toml {items}", agent.address)
+            format!(
+                "marathontp {verb} {} --list pump.toml --timeout 300ms --retries 1 {items}",
+                relay.address
+            )
         };
         for (verb, items) in
             [("read", ""), ("read", "100"), ("write", "level=9"), ("write", "100=9")]
@@ -341,10 +345,10 @@ fn a_device_with_another_identifier_gives_no_values_and_takes_no_writes() {
         let watch = site.spawn(&line("read", "--watch 10ms"));
         watch.printed("`weather`");
         assert!(!watch.output().contains("level="));
-        site.write("list.toml", list("pump") + rest);
+        site.write("list.toml", list("pump"));
         agent.process.reload();
         watch.printed("level=5");
-        site.write("list.toml", list("boiler") + rest);
+        site.write("list.toml", list("boiler"));
         agent.process.reload();
         watch.printed("`boiler`");
     }

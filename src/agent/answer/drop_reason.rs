@@ -23,6 +23,8 @@ pub(crate) enum DropReason {
     Replayed,
     #[error("it is a write for another run of the agent, which may have applied it")]
     OtherRun,
+    #[error("it is a write that has come from another address before, as when a NAT changes ports")]
+    OtherAddress,
     #[error("it repeats a write that may have acted")]
     Unconfirmed,
     #[error("it is a write that has waited too long in the socket")]
@@ -41,6 +43,7 @@ impl DropReason {
             Self::Rejected(rejection) => rejection.label(),
             Self::Replayed => "replayed",
             Self::OtherRun => "other_run",
+            Self::OtherAddress => "other_address",
             Self::Unconfirmed => "write_unconfirmed",
             Self::Overdue => "write_overdue",
         }

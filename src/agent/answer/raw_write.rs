@@ -25,9 +25,7 @@ impl RawWrite {
         rights: WriteRights,
     ) -> Vec<Self> {
         let is_guard = |&Assignment { element, text }: &Assignment<'_>| {
-            element == Mark::INDEX.into()
-                && text.starts_with(b"name=")
-                && list.get(Mark::INDEX).is_none()
+            element == Mark::INDEX.into() && text.starts_with(b"name=")
         };
         let (mut rest, mut writes) = (assignments.iter(), Vec::new());
         while let Some(first) = rest.next() {

@@ -16,6 +16,7 @@ pub(super) fn read<'d>(
     version: Version,
     now: Instant,
 ) -> Reading<'d> {
+    const NOT_FOUND: NoValue = NoValue::Code(Code::NOT_FOUND);
     let list = device.list();
     let index = resolve(list, element, version).map_err(|error| NoValue::Code(error.code()))?;
     Ok(match index {
@@ -28,13 +29,8 @@ pub(super) fn read<'d>(
         Index::RETRIED => counters.retried.value(),
         Index::SUCCESSFUL_PER_SECOND => counters.answers_in_last_second(now).into(),
         Run::INDEX if device.catalog().is_some() => run.value(),
-        _ => {
-            let mark = || Some(device.catalog()?.mark.as_str().into());
-            let value = device.exact_value(index, now).map(Value::into_plain);
-            value
-                .or_else(|| (index == Mark::INDEX).then(mark)?)
-                .ok_or(NoValue::Code(Code::NOT_FOUND))?
-        }
+        Mark::INDEX => device.catalog().ok_or(NOT_FOUND)?.mark.as_str().into(),
+        _ => device.exact_value(index, now).ok_or(NOT_FOUND)?.into_plain(),
     })
 }
 

@@ -47,13 +47,16 @@ pub(crate) enum Share {
 
 #[derive(Default)]
 pub(crate) struct Replays {
-    records: HashMap<Key, Record>,
+    records: HashMap<Key, Remembered>,
+    /// The writes in clear that are bound to the run, by their digests. A NAT may give their sender
+    /// another address between two repeats.
+    run_bound: HashMap<u64, Ticket>,
     /// Each share's ended writes, oldest first. The write queue bounds the others.
     ended: [VecDeque<(Instant, Ticket)>; 2],
     serial: u64,
 }
 
-struct Record {
+struct Remembered {
     /// A keyed hash stands for the request, so that a record's size is fixed.
     digest: u64,
     serial: u64,
@@ -65,6 +68,7 @@ struct Record {
 pub(crate) struct Ticket {
     key: Key,
     serial: u64,
+    digest: u64,
     share: Share,
 }
 
@@ -82,21 +86,36 @@ pub(crate) enum Progress {
 }
 
 impl Replays {
-    pub(crate) fn look_up(&mut self, now: Instant, key: Key, share: Share, request: &[u8]) -> Seen {
+    /// Forgets the writes that ended too long ago.
+    pub(crate) fn expire(&mut self, now: Instant) {
         for share in [Share::OnlyLocalWrite, Share::Other] {
             while self.ended(share).front().is_some_and(|&(at, _)| now >= at + WRITE_REMEMBERED_FOR)
             {
                 self.forget_oldest(share);
             }
         }
+    }
+
+    /// Whether the very bytes of a run-bound write have come from an address other than `sender`.
+    pub(crate) fn came_from_another(&self, sender: SocketAddr, request: &[u8]) -> bool {
+        let first = self.run_bound.get(&self.records.hasher().hash_one(request));
+        first.is_some_and(|first| first.key.0 != Writer::Address(sender))
+    }
+
+    /// Has [`came_from_another`](Self::came_from_another) know of this write, until it is forgotten.
+    pub(crate) fn note_run_bound(&mut self, ticket: Ticket) {
+        self.run_bound.insert(ticket.digest, ticket);
+    }
+
+    pub(crate) fn look_up(&mut self, key: Key, share: Share, request: &[u8]) -> Seen {
         let digest = self.records.hasher().hash_one(request);
         if let Some(seen) = self.find(key, digest) {
             return seen;
         }
         self.serial += 1;
-        let record = Record { digest, serial: self.serial, progress: Progress::BeingApplied };
+        let record = Remembered { digest, serial: self.serial, progress: Progress::BeingApplied };
         self.records.insert(key, record);
-        Seen::Never(Ticket { key, serial: self.serial, share })
+        Seen::Never(Ticket { key, serial: self.serial, digest, share })
     }
 
     /// What has become of a write, if it is remembered.
@@ -112,22 +131,23 @@ impl Replays {
     /// Stores how a write ended. `false` if another request has taken the record's place: its sender
     /// would mistake an answer for that one's.
     pub(crate) fn end(&mut self, now: Instant, ticket: Ticket, progress: Progress) -> bool {
-        let Some(record) = self.record(ticket) else { return false };
-        record.progress = progress;
         if self.ended(ticket.share).len() == CAPACITY {
             self.forget_oldest(ticket.share);
         }
         self.ended(ticket.share).push_back((now, ticket));
-        true
+        self.record(ticket).map(|record| record.progress = progress).is_some()
     }
 
     pub(crate) fn forget(&mut self, ticket: Ticket) {
         if self.record(ticket).is_some() {
             self.records.remove(&ticket.key);
         }
+        if self.run_bound.get(&ticket.digest).is_some_and(|noted| noted.serial == ticket.serial) {
+            self.run_bound.remove(&ticket.digest);
+        }
     }
 
-    fn record(&mut self, ticket: Ticket) -> Option<&mut Record> {
+    fn record(&mut self, ticket: Ticket) -> Option<&mut Remembered> {
         self.records.get_mut(&ticket.key).filter(|record| record.serial == ticket.serial)
     }
 

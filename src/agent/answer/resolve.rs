@@ -22,7 +22,6 @@ impl Unresolved {
 }
 
 /// The index that `element` stands for. Names exist only in 1.1.
-#[inline(always)]
 pub(super) fn resolve(
     list: &ExchangeList,
     element: Element<'_>,

@@ -11,6 +11,7 @@ use crate::wire::{Index, Value};
 pub(crate) trait Device {
     fn list(&self) -> &Arc<ExchangeList>;
     fn serial(&self) -> &str;
+    /// `None` for a simulated device that knows only plain MarathonTP.
     fn catalog(&self) -> Option<&Catalog>;
 
     /// The value of an entry or a row. A string may hold any character.

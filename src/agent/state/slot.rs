@@ -46,7 +46,6 @@ impl Slot {
         self.written = old.written.clone().filter(|_| write_holds);
     }
 
-    #[inline(always)]
     pub(super) fn value(&self, binding: &Binding, now: Instant) -> Option<Value<'_>> {
         let is_too_old = binding.max_age.is_some_and(|age| now > self.as_of + age);
         let is_held_too_long = self.held_until.is_some_and(|until| now > until);

@@ -20,7 +20,7 @@ pub(crate) struct Table {
     /// For each entry with rows.
     rows: BTreeMap<Position, RowSet>,
     /// Made when it is first asked for after a change.
-    catalog: OnceCell<Option<Catalog>>,
+    catalog: OnceCell<Catalog>,
 }
 
 impl Table {
@@ -163,10 +163,9 @@ impl Device for Table {
     }
 
     fn catalog(&self) -> Option<&Catalog> {
-        self.catalog.get_or_init(|| Catalog::new(&self.list, &self.row_entries())).as_ref()
+        Some(self.catalog.get_or_init(|| Catalog::new(&self.list, &self.row_entries())))
     }
 
-    #[inline(always)]
     fn exact_value(&self, index: Index, now: Instant) -> Option<Value<'_>> {
         if let Some(position) = self.list.position(index) {
             return self.slots[position.0].value(self.list.binding(position), now);

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::list::{Kind, series};
+use crate::list::Kind;
 use crate::master::catalog::Heading;
 use crate::master::readings::Statistic;
 use crate::master::replace_control;
@@ -45,7 +45,7 @@ pub(super) enum Content {
     Entries(usize),
 }
 
-const COMMON: [(&str, Content, &str); 13] = [
+const COMMON: [(&str, Content, &str); 15] = [
     (
         "marathontp_up",
         Content::Up,
@@ -99,6 +99,16 @@ const COMMON: [(&str, Content, &str); 13] = [
         Content::Statistic(Statistic::SuccessfulPerSecond),
         "Requests that the device answered in one second",
     ),
+    (
+        "marathontp_down_reason",
+        Content::DownReason,
+        "Present while a device is down, with the reason",
+    ),
+    (
+        "marathontp_list_mismatch",
+        Content::ListMismatch,
+        "1 while the fleet's list disagrees with the device's catalog or identifier",
+    ),
 ];
 
 impl Family {
@@ -109,20 +119,8 @@ impl Family {
         })
     }
 
-    /// Without a `heading` from a list, it is one of [`series::YIELDED`].
-    pub(super) fn listed(name: &str, heading: Option<Arc<Heading>>, parts: Range<usize>) -> Self {
-        let heading = match (heading, name) {
-            (Some(heading), _) => FamilyHeading::Listed(heading),
-            (None, series::DOWN_REASON) => FamilyHeading::Own(
-                series::DOWN_REASON,
-                "Present while a device is down, with the reason",
-            ),
-            (None, _) => FamilyHeading::Own(
-                series::LIST_MISMATCH,
-                "1 while the fleet's list disagrees with the device's catalog or identifier",
-            ),
-        };
-        Self { heading, parts }
+    pub(super) fn listed(heading: Arc<Heading>, parts: Range<usize>) -> Self {
+        Self { heading: FamilyHeading::Listed(heading), parts }
     }
 
     pub(super) fn name(&self) -> &str {
@@ -159,6 +157,7 @@ fn escape_help(help: &str) -> Cow<'_, str> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::list::series;
 
     #[test]
     fn no_entry_can_take_a_common_name() {

@@ -12,7 +12,6 @@ use std::time::Instant;
 use self::family::{Content, Family, Part};
 use self::sample::Samples;
 use super::stream::{CHUNK, Progress};
-use crate::list::series::{DOWN_REASON, LIST_MISMATCH};
 use crate::master::readings::{DeviceIndex, FleetState, Status};
 
 /// The format wants each family's lines together, so a scrape passes over the devices many
@@ -64,7 +63,8 @@ impl Exposition {
         }
         for namesakes in listed.chunk_by(|(left, _), (right, _)| left == right) {
             let (name, places) = (namesakes[0].0, parts.len()..parts.len() + namesakes.len());
-            families.push(Family::listed(name, fleet_state.layouts.heading(name), places));
+            families
+                .extend(fleet_state.layouts.heading(name).map(|own| Family::listed(own, places)));
             parts.extend(namesakes.iter().map(|(_, part)| part.clone()));
         }
         Self { fleet_state, rows, families, parts }
@@ -125,13 +125,8 @@ fn listed_parts(rows: &[Row]) -> Vec<(&str, Part)> {
     for group in rows.chunk_by(|left, right| Arc::ptr_eq(&left.status.layout, &right.status.layout))
     {
         let (layout, rows) = (&group[0].status.layout, start..start + group.len());
-        let of_entries = layout.families.iter().enumerate();
-        let of_entries =
-            of_entries.map(|(number, family)| (family.name(), Content::Entries(number)));
-        let mismatch = layout.given.as_ref().map(|_| (LIST_MISMATCH, Content::ListMismatch));
-        let yielding = mismatch.into_iter().chain([(DOWN_REASON, Content::DownReason)]);
-        let is_free = |name| layout.families.iter().all(|family| family.name() != name);
-        let contents = of_entries.chain(yielding.filter(|&(name, _)| is_free(name)));
+        let families = layout.families.iter().enumerate();
+        let contents = families.map(|(number, family)| (family.name(), Content::Entries(number)));
         parts.extend(contents.map(|(name, content)| (name, Part { rows: rows.clone(), content })));
         start = rows.end;
     }

@@ -5,7 +5,7 @@ use std::time::Instant;
 use crate::link::session::Session;
 use crate::list::catalog::Catalog;
 use crate::list::{Entry, ExchangeList};
-use crate::wire::extension::{CatalogPage, Mark};
+use crate::wire::extension::CatalogPage;
 use crate::wire::{Code, Index, Value};
 
 /// With a link's own prefix, a page fits the 255 bytes of one frame.
@@ -57,8 +57,7 @@ pub(crate) struct RejectedWrite {
 
 /// The catalog that goes before a link's values. It has no rows, as no link carries them.
 pub(in crate::link) fn pages(list: &ExchangeList) -> Vec<Vec<u8>> {
-    let entries = list.entries().iter().filter(|entry| entry.index() != Mark::INDEX).cloned();
-    let Some(catalog) = Catalog::new(&list.with_entries(entries), &[]) else { return Vec::new() };
+    let catalog = Catalog::new(list, &[]);
     let (mut pages, mut sent) = (Vec::new(), 0);
     while sent < catalog.text.len() {
         let (mut page, offset) = (Vec::new(), sent.try_into().unwrap_or(u32::MAX));

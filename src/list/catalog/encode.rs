@@ -18,11 +18,8 @@ pub(crate) struct Catalog {
 }
 
 impl Catalog {
-    /// The catalog of `list` with these `rows`. A list that takes the mark's index has none.
-    pub(crate) fn new(list: &ExchangeList, rows: &[Entry]) -> Option<Self> {
-        if list.get(Mark::INDEX).is_some() || list.template_of(Mark::INDEX).is_some() {
-            return None;
-        }
+    /// The catalog of `list` with these `rows`.
+    pub(crate) fn new(list: &ExchangeList, rows: &[Entry]) -> Self {
         let mut entries: Vec<_> = list.entries().iter().chain(rows).collect();
         entries.sort_unstable_by_key(|entry| entry.index());
 
@@ -40,7 +37,7 @@ impl Catalog {
         }
         let revision = Revision::of(text.as_bytes());
         let indices = entries.iter().map(|entry| entry.index()).collect();
-        Some(Self { text, revision, mark: Mark(revision).to_string(), indices })
+        Self { text, revision, mark: Mark(revision).to_string(), indices }
     }
 }
 

@@ -27,21 +27,13 @@ fn a_catalog_has_the_schema_of_each_entry_and_row_and_nothing_else() {
     let (_, template, _) = list.templates().next().unwrap();
     let rows = [(102, "eth0"), (104, "eth1")]
         .map(|(index, link)| template.row(Index(index), &[("link", link)].into_iter().collect()));
-    assert_eq!(Catalog::new(&list, &rows).unwrap().text, TEXT);
+    assert_eq!(Catalog::new(&list, &rows).text, TEXT);
 
     let served: Vec<Entry> = list.entries().iter().chain(&rows).cloned().collect();
     assert_eq!(decode(TEXT.as_bytes(), usize::MAX).unwrap().0.entries(), served);
     assert_eq!(
         write_guard(&served[0], &crate::wire::Value::Byte(200)),
         "name=level&unit=meters&label.tank=a%26b"
-    );
-}
-
-#[test]
-fn a_list_that_takes_the_last_index_has_no_catalog() {
-    assert!(
-        Catalog::new(&list_of(&[("a", "byte", "rows = 65436\nsource.file = '{a}'")]), &[])
-            .is_none()
     );
 }
 

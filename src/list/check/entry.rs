@@ -13,6 +13,7 @@ use crate::list::entry::is_less;
 use crate::list::file::{EntryTable, Scalar};
 use crate::list::series::MAX_NAME;
 use crate::list::{Access, Binding, Encoding, Entry, Kind, ReadMode, Source, Topic, series};
+use crate::wire::extension::Mark;
 use crate::wire::{Index, Type, Value};
 
 /// For an entry of a stream without a `timeout`, so that a sensor which has died loses its value.
@@ -89,11 +90,19 @@ impl Checker<'_> {
     fn index(&self) -> Result<Index, FileError> {
         let place = &self.table.index;
         let problem = match u16::try_from(*place.get_ref()).map(Index) {
+            Ok(Mark::INDEX) => {
+                let problem = "index 65535 is reserved for announcing the catalog".to_owned();
+                return self.refuse(
+                    place,
+                    problem,
+                    "give the entry an unused index from 100 to 65534",
+                );
+            }
             Ok(index) if index >= Index::FIRST_USER => return Ok(index),
             Ok(index) => format!("index {index} is reserved by the protocol"),
             Err(_) => format!("index {} is out of range", place.get_ref()),
         };
-        self.refuse(place, problem, "use 100 to 65535")
+        self.refuse(place, problem, "use 100 to 65534")
     }
 
     fn identifier(

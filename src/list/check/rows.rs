@@ -8,6 +8,7 @@ use super::key::optional;
 use crate::input::{Document, FileError, Problem, one_of};
 use crate::list::file::EntryTable;
 use crate::list::{Access, Entry, EntryLabels, Input, Rows, Source, TextPattern, series};
+use crate::wire::extension::Mark;
 
 pub(super) fn labels(
     document: &Document,
@@ -69,11 +70,14 @@ pub(super) fn check(
         .flatten()
         .collect();
     check_entry(table, entry, &label_names).map_err(here)?;
-    let room = u16::MAX - entry.index().0 + 1;
+    let room = Mark::INDEX.0 - entry.index().0;
     let count = u16::try_from(*place.get_ref()).ok().filter(|count| (1..=room).contains(count));
     Ok(Some(Rows {
         count: count.ok_or_else(|| {
-            here(Problem::new("there are not so many indices", format!("use 1 to {room}")))
+            here(Problem::new(
+                "there are not so many indices",
+                format!("use 1 to {room}, since the last index is 65534"),
+            ))
         })?,
         exclude: optional(&table.exclude, |place| {
             exclusions(place.get_ref(), &label_names)

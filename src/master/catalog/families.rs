@@ -51,9 +51,7 @@ pub(super) fn of_list(
                     || first.name() != entry.name()
                     || !first.accepts_type(entry.ty())
             };
-            series::is_taken(&heading.name)
-                || series::YIELDED.contains(&heading.name.as_str())
-                || drafts.get(&heading.name).is_some_and(is_anothers)
+            series::is_taken(&heading.name) || drafts.get(&heading.name).is_some_and(is_anothers)
         };
         let clashes = |states: &(Heading, Form)| {
             is_taken(states) || states.0.name == value.0.name || repeats_a_state(entry)

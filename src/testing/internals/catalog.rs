@@ -11,7 +11,7 @@ const LIMIT: usize = 16 << 10;
 pub fn catalog(data: &[u8]) {
     if let Ok((list, size)) = decode(data, LIMIT) {
         assert!(size <= LIMIT);
-        let written = Catalog::new(&list, &[]).expect("no entry has the mark's index");
+        let written = Catalog::new(&list, &[]);
         assert!(
             written.text.bytes().all(|byte| byte.is_ascii_graphic() && !b"{}:".contains(&byte))
         );

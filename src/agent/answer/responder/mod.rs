@@ -294,6 +294,17 @@ impl Responder {
             }
             all => (false, all),
         };
+        self.replays.expire(now + self.suspended);
+        let is_bound_in_clear = match requester {
+            Requester::Address(sender) if names_run => {
+                // Not answered: another writer may have chanced on the same bytes.
+                if self.replays.came_from_another(sender, packet) {
+                    return Err(DropReason::OtherAddress);
+                }
+                true
+            }
+            _ => false,
+        };
         let rights = self.rules.write_rights(requester);
         let writes = RawWrite::all_of(assignments, list, header.version, rights);
         let is_local_write = |write: &RawWrite| {
@@ -307,7 +318,7 @@ impl Responder {
             if requester.is_replaying() {
                 self.replays.recall(key, packet).ok_or(DropReason::Replayed)
             } else {
-                Ok(self.replays.look_up(now + self.suspended, key, share, packet))
+                Ok(self.replays.look_up(key, share, packet))
             }
         });
         let ticket = match seen.transpose()? {
@@ -321,6 +332,9 @@ impl Responder {
                 return Ok(Outcome::Answered);
             }
         };
+        if let Some(ticket) = ticket.filter(|_| is_bound_in_clear) {
+            self.replays.note_run_bound(ticket);
+        }
         let guarded = writes.iter().map(|write| write.guard.is_some()).collect();
         Ok(Outcome::Write(PendingAnswer { requester, header, ticket, names_run, guarded }, writes))
     }
@@ -373,7 +387,6 @@ impl Responder {
     }
 }
 
-#[inline(always)]
 fn parse_request(packet: &[u8]) -> Result<Frame<'_>, DropReason> {
     let frame = Frame::parse(packet)?;
     if frame.direction == Direction::Answer { Err(DropReason::NotRequest) } else { Ok(frame) }

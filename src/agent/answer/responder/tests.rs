@@ -284,6 +284,25 @@ fn a_write_that_names_a_run_is_applied_by_that_run_alone() {
 }
 
 #[test]
+fn a_run_bound_write_acts_once_though_its_sender_changes_address() {
+    let mut bench = Bench::new();
+    bench.responder.set_run(Run(42));
+    let write = "{1.0:R:2:2:99:42:101:6}";
+    let answer = bench.ask(write);
+    bench.now += Duration::from_secs(59);
+    // The second may not write, but a refusal would deny what has been done.
+    for sender in ["127.0.0.1:4001", PRIVATE] {
+        assert_eq!(bench.ask_from(sender, write), Err(DropReason::OtherAddress));
+    }
+    assert_eq!((bench.ask(write), bench.applied), (answer, 1));
+    bench.ask_from("127.0.0.1:4001", "{1.0:R:2:2:99:42:101:7}").unwrap();
+    assert_eq!(bench.applied, 2, "other bytes");
+    bench.now += Duration::from_secs(1);
+    bench.ask_from("127.0.0.1:4001", write).unwrap();
+    assert_eq!(bench.applied, 3, "a minute later");
+}
+
+#[test]
 fn the_memory_of_writes_is_bounded_and_closed_to_readers() {
     let mut bench = Bench::new();
     bench.ask_from(PRIVATE, "{1.0:R:1:2:101:6}").unwrap();
@@ -374,16 +393,6 @@ fn the_mark_the_catalog_and_a_long_read_name_one_revision() {
     assert_eq!(bench.ask("{1.0:R:4:101:101:101}"), format!("{{1.0:A:4:101:{revision}:101:20}}"));
     assert_eq!(bench.ask("{1.0:R:5:101:104:200}"), format!("{{1.0:A:5:101:{revision}:104}}"));
     assert_eq!(bench.ask("{1.0:R:6:1:103}"), "{1.0:A:6:1:0:St:02：aa }");
-}
-
-#[test]
-fn a_list_with_index_65535_keeps_it_and_answers_no_new_command() {
-    let mut bench = Bench::new();
-    let text = "[[entry]]\nindex = 65535\nname = 'last'\ntype = 'string'\naccess = 'read-write'";
-    bench.table.reload(Arc::new(ExchangeList::parse("test", text).unwrap()), bench.now);
-    assert_eq!(bench.ask("{1.0:R:1:1:65535:99}"), "{1.0:A:1:1:1:Nil:0:1:Nil:0}");
-    assert_eq!(bench.ask("{1.0:R:2:2:65535:name=a:100:1}"), "{1.0:A:2:2:0:1}");
-    assert_eq!(bench.ask_from(LOCAL, "{1.0:R:3:100:0}"), Err(ParseError::Command.into()));
 }
 
 #[test]

@@ -50,7 +50,7 @@ impl Bench {
     }
 
     fn receive_catalog(&mut self, link: &Link, list: &str) {
-        let catalog = Catalog::new(&ExchangeList::parse("", list).unwrap(), &[]).unwrap();
+        let catalog = Catalog::new(&ExchangeList::parse("", list).unwrap(), &[]);
         let mut page = Vec::new();
         CatalogPage::write(catalog.revision, catalog.text.as_bytes(), 0, &mut page);
         self.receive(link, Received::Mark);

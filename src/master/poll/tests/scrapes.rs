@@ -95,18 +95,18 @@ fn mixed_versions_share_one_heading_whichever_came_first() {
 }
 
 #[test]
-fn a_fleets_list_sets_the_heading_and_may_have_an_entry_called_list_mismatch() {
+fn a_fleets_list_sets_the_heading() {
     let mut bench = Bench::with_catalogs("", &["", &longs(&["v0&description=A"]), ""]);
-    bench.files.write("own.toml", integers(2).replace("v1", "list_mismatch"));
+    bench.files.write("own.toml", integers(2));
     bench.files.write("other.toml", integers(1));
     let fleet = devices([0]) + "list = 'own.toml'\n" + &devices([1, 2]) + "list = 'other.toml'";
-    bench.serve(0, &longs(&["v0", "list_mismatch"]));
+    bench.serve(0, &longs(&["v0", "v1"]));
     bench.reload("", &fleet);
     bench.run(SECOND * 2);
     bench.assert_scrape_has(&[
         "# HELP v0 v0",
         "v0{device=d1} 100",
-        "list_mismatch{device=d0} 101",
+        "list_mismatch{device=d0} 0",
         "list_mismatch{device=d2} 1",
     ]);
 }
