@@ -1,39 +1,36 @@
-//! What a server asks of its clients: TLS, a certificate, a login.
+//! What a server asks of its clients (TLS, a certificate, a login), and the files that this takes.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use super::login::Users;
-use super::tls_files::{IdentityFiles, check_https_is_built};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::login::{Logins, Users};
+use super::message::{Request, Response};
 use crate::input::{FileError, Problem, read_pem};
-use crate::net::TlsServer;
+use crate::net::{Identity, TlsServer};
 
 /// The default asks for nothing.
 #[derive(Clone, Default)]
 pub(crate) struct Access {
-    pub(super) tls: Option<TlsServer>,
-    pub(super) users: Option<Users>,
+    tls: Option<TlsServer>,
+    users: Option<Users>,
     allows_clear: bool,
 }
 
 impl Access {
-    pub(super) fn has_tls(&self) -> bool {
-        self.tls.is_some()
-    }
-
-    pub(super) fn has_logins(&self) -> bool {
-        self.users.is_some()
-    }
-
-    /// What a server at `address` would take in clear from beyond loopback, and is not allowed to.
+    /// Names the secrets that would reach a server at `address` over a network without TLS.
+    /// `None` if there are none, or the settings allow it.
     pub(crate) fn secrets_in_clear(
         &self,
         address: SocketAddr,
         has_token: bool,
     ) -> Option<&'static str> {
-        match (has_token, self.has_logins()) {
+        match (has_token, self.users.is_some()) {
             _ if self.allows_clear => None,
-            _ if self.has_tls() || address.ip().to_canonical().is_loopback() => None,
+            _ if self.tls.is_some() || address.ip().to_canonical().is_loopback() => None,
             (true, true) => Some("the write token and passwords"),
             (true, false) => Some("the write token"),
             (false, true) => Some("passwords"),
@@ -41,14 +38,14 @@ impl Access {
         }
     }
 
-    /// The key of a setting that `before` has and this lacks.
+    /// The fleet file's key for a protection that `before` has and this lacks.
     pub(crate) fn lost_since(&self, before: &Self) -> Option<&'static str> {
         let checks_clients =
             |access: &Self| access.tls.as_ref().is_some_and(TlsServer::checks_clients);
         [
-            ("tls-cert-file", before.has_tls(), self.has_tls()),
+            ("tls-cert-file", before.tls.is_some(), self.tls.is_some()),
             ("tls-client-ca-file", checks_clients(before), checks_clients(self)),
-            ("users-file", before.has_logins(), self.has_logins()),
+            ("users-file", before.users.is_some(), self.users.is_some()),
         ]
         .into_iter()
         .find_map(|(key, had, has)| (had && !has).then_some(key))
@@ -66,7 +63,7 @@ pub(crate) struct AccessFiles {
 }
 
 impl AccessFiles {
-    /// `E` is for a problem with the settings themselves, or with one of the files.
+    /// Fails with a `Problem` if the settings do not go together, or a `FileError` for a bad file.
     pub(crate) fn read<E: From<Problem> + From<FileError>>(self) -> Result<Access, E> {
         let allows_clear = self.allows_clear;
         if self == (Self { allows_clear, ..Self::default() }) {
@@ -90,4 +87,78 @@ fn read_tls(files: &IdentityFiles, client_ca: Option<PathBuf>) -> Result<TlsServ
     let authorities = client_ca.as_deref().map(read_pem).transpose()?;
     TlsServer::with_client_ca(files.read()?, authorities.as_deref())
         .map_err(|error| FileError::new(client_ca.as_ref().unwrap_or(&files.certificate), error))
+}
+
+/// A certificate's file and its key's, which may be the same.
+#[derive(Clone)]
+pub(crate) struct IdentityFiles {
+    pub(crate) certificate: PathBuf,
+    pub(crate) key: PathBuf,
+}
+
+impl IdentityFiles {
+    pub(super) fn read(&self) -> Result<Identity, FileError> {
+        Identity::new(&read_pem(&self.certificate)?, &read_pem(&self.key)?)
+            .map_err(|error| FileError::new(&self.certificate, error))
+    }
+}
+
+pub(super) fn check_https_is_built() -> Result<(), Problem> {
+    match cfg!(feature = "https") {
+        true => Ok(()),
+        false => Err(Problem::new(
+            "this build has no TLS and no logins for HTTP",
+            "use one with the cargo feature `https`",
+        )),
+    }
+}
+
+/// The [`Access`] in effect, which a reload replaces while the server runs.
+#[derive(Clone, Default)]
+pub(crate) struct Gate(Arc<GateState>);
+
+#[derive(Default)]
+struct GateState {
+    access: Mutex<Access>,
+    replaced: Notify,
+    logins: Logins,
+}
+
+impl Gate {
+    pub(crate) fn new(access: Access) -> Self {
+        Self(Arc::new(GateState { access: Mutex::new(access), ..GateState::default() }))
+    }
+
+    pub(crate) fn replace(&self, access: Access) {
+        *self.0.access.lock() = access;
+        self.0.replaced.notify_waiters();
+    }
+
+    pub(crate) fn scheme(&self) -> &'static str {
+        if self.0.access.lock().tls.is_some() { "https" } else { "http" }
+    }
+
+    pub(crate) fn has_logins(&self) -> bool {
+        self.0.access.lock().users.is_some()
+    }
+
+    /// The response to a request that lacks the login it needs, or `None` if it may pass.
+    pub(crate) async fn refusal(&self, request: &Request) -> Option<Response> {
+        let users = self.0.access.lock().users.clone()?;
+        self.0.logins.refusal(&users, request).await
+    }
+
+    pub(super) fn tls(&self) -> Option<TlsServer> {
+        self.0.access.lock().tls.clone()
+    }
+
+    pub(super) async fn tls_changed_from(&self, tls: &Option<TlsServer>) {
+        loop {
+            let replaced = self.0.replaced.notified();
+            if self.0.access.lock().tls != *tls {
+                return;
+            }
+            replaced.await;
+        }
+    }
 }

@@ -16,8 +16,8 @@ use hyper::{HeaderMap, Method, Request};
 use hyper_util::rt::TokioIo;
 use tokio::time::{Instant, timeout_at};
 
+use super::access::{IdentityFiles, check_https_is_built};
 use super::message::JSON;
-use super::tls_files::{IdentityFiles, check_https_is_built};
 use super::url::Url;
 use crate::input::{FileError, Secret, read_pem};
 use crate::net::{self, Stream, TlsClient, is_certificate_refusal};
@@ -38,11 +38,11 @@ pub(crate) struct Options {
 pub(crate) struct Limits {
     /// From the name's lookup to the body's end.
     pub(crate) time: Duration,
-    /// Of the response's body, both as it comes and unpacked.
+    /// The most that the response's body may have, both as it comes and unpacked.
     pub(crate) bytes: usize,
 }
 
-/// Of any status, with its body unpacked.
+/// A response of any status, with its body unpacked.
 pub(crate) type Reply = hyper::Response<Bytes>;
 
 #[derive(Debug, thiserror::Error)]
@@ -179,7 +179,8 @@ async fn send(
     let handshake = builder.max_buf_size(MAX_HEAD).handshake(TokioIo::new(stream));
     let (mut sender, connection) = handshake.await.map_err(broken)?;
     let response = sender.send_request(request);
-    // Not a task, so that the connection ends when the caller gives up. Its errors reach the reply.
+    // The connection is driven here and not by a task, so that it closes when the caller gives up.
+    // `response` reports its errors too.
     let drive = async {
         let _ = connection.await;
         std::future::pending().await

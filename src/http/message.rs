@@ -20,6 +20,9 @@ pub(crate) type Request = hyper::Request<Incoming>;
 pub(crate) type Body = UnsyncBoxBody<Bytes, io::Error>;
 pub(crate) type Response = hyper::Response<Body>;
 
+/// A request that is turned down, with the status and the text to answer it with.
+pub(crate) struct HttpError(pub(crate) StatusCode, pub(crate) String);
+
 pub(crate) fn respond(status: StatusCode, content_type: &'static str, body: Body) -> Response {
     let mut response = Response::new(body);
     *response.status_mut() = status;

@@ -4,38 +4,38 @@
 //! sent to it, it looks the same as one that has gone.
 
 use std::future::poll_fn;
-use std::io::{self, IoSlice};
+use std::io;
 use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::io::{AsyncRead, Interest, ReadBuf, ReadHalf};
 
 use crate::net::{SharedSocket, Stream};
 
-/// Every request has its connection among its extensions.
+/// The reading half of one client's connection. Every request has it among its extensions.
 #[derive(Clone)]
-pub(crate) struct Connection(Arc<Shared>);
+pub(crate) struct Caller(Arc<CallerParts>);
 
-struct Shared {
+struct CallerParts {
     peer: IpAddr,
     socket: SharedSocket,
-    state: Mutex<State>,
+    state: Mutex<PeekedStream>,
 }
 
-struct State {
+struct PeekedStream {
     /// The socket, or TLS over it.
-    stream: Stream,
-    /// The first byte of the next request.
+    stream: ReadHalf<Stream>,
+    /// The first byte of the next request, if the check for a hang-up has read it.
     read_early: Option<u8>,
 }
 
-impl Connection {
-    pub(super) fn new(socket: SharedSocket, stream: Stream, peer: IpAddr) -> Self {
-        let state = Mutex::new(State { stream, read_early: None });
-        Self(Arc::new(Shared { peer, socket, state }))
+impl Caller {
+    pub(super) fn new(socket: SharedSocket, stream: ReadHalf<Stream>, peer: IpAddr) -> Self {
+        let state = Mutex::new(PeekedStream { stream, read_early: None });
+        Self(Arc::new(CallerParts { peer, socket, state }))
     }
 
     pub(super) fn peer(&self) -> IpAddr {
@@ -60,20 +60,20 @@ impl Connection {
     }
 }
 
-impl State {
+impl PeekedStream {
     /// Whether another request follows, rather than the stream's end.
     fn poll_has_more(&mut self, context: &mut Context<'_>) -> Poll<bool> {
         if self.read_early.is_none() {
             let mut room = [0];
             let mut buffer = ReadBuf::new(&mut room);
-            let _ = ready!(self.stream.as_mut().poll_read(context, &mut buffer));
+            let _ = ready!(Pin::new(&mut self.stream).poll_read(context, &mut buffer));
             self.read_early = buffer.filled().first().copied();
         }
         Poll::Ready(self.read_early.is_some())
     }
 }
 
-impl AsyncRead for Connection {
+impl AsyncRead for Caller {
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -82,38 +82,8 @@ impl AsyncRead for Connection {
         let mut state = self.0.state.lock();
         match state.read_early.take_if(|_| buffer.remaining() > 0) {
             Some(byte) => buffer.put_slice(&[byte]),
-            None => return state.stream.as_mut().poll_read(context, buffer),
+            None => return Pin::new(&mut state.stream).poll_read(context, buffer),
         }
         Poll::Ready(Ok(()))
-    }
-}
-
-impl AsyncWrite for Connection {
-    fn poll_write(
-        self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
-    }
-
-    fn poll_write_vectored(
-        self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        parts: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        self.0.state.lock().stream.as_mut().poll_write_vectored(context, parts)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.0.state.lock().stream.as_mut().poll_flush(context)
-    }
-
-    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.0.state.lock().stream.as_mut().poll_shutdown(context)
     }
 }
