@@ -42,7 +42,7 @@ impl<'de> Deserializer<'de> for Cell<'_> {
     }
 
     fn deserialize_u64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        // A table's tools write `7.0` where the column has gaps.
+        // Tools such as pandas write 7 as `7.0` if the column has empty cells.
         let number = self.0.strip_suffix(".0").unwrap_or(self.0).parse();
         visitor
             .visit_u64(number.map_err(|_| self.mismatch("write a whole number in plain digits"))?)

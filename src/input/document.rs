@@ -1,4 +1,4 @@
-//! A file's text, kept so that errors can point into it.
+//! Reads a file within a limit, decodes it, and keeps its text so that errors can point into it.
 
 use std::fmt::Display;
 use std::fs::File;
@@ -9,9 +9,8 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml_parser::lexer::TokenKind;
 
-use super::encoding::Encoding;
-use super::wording::reword;
-use super::{FileError, Problem, lookalike};
+use super::wording::{find_lookalike, reword};
+use super::{FileError, Problem};
 
 /// The first word of a key file.
 pub(crate) const KEY_FILE_MAGIC: &str = "marathontp-key";
@@ -59,7 +58,7 @@ impl Document {
         Self::decode(path, bytes, Encoding::default(), "save the file as UTF-8")
     }
 
-    /// `remedy` is for bytes that are not in `encoding`.
+    /// `remedy` goes in the error if `bytes` are not in `encoding`.
     pub(crate) fn decode(
         path: &Path,
         bytes: &[u8],
@@ -70,7 +69,7 @@ impl Document {
             let end = undecodable.before.len();
             Self::new(path, undecodable.before).error_at(end, undecodable.problem).remedy(remedy)
         })?;
-        // An error would show a line of it.
+        // A syntax error would quote a line of the file, and so show the key.
         if text.split_whitespace().next() == Some(KEY_FILE_MAGIC) {
             return Err(
                 FileError::new(path, "this is a key file").remedy("give it as the key-file")
@@ -98,7 +97,7 @@ impl Document {
             let problem = reword(error.message());
             match error.span() {
                 Some(span) => {
-                    let lookalike = lookalike::find(self.line_at(span.start).1);
+                    let lookalike = find_lookalike(self.line_at(span.start).1);
                     self.problem_at(span.start, lookalike.unwrap_or(problem))
                 }
                 None => FileError::from_problem(&self.path, problem),
@@ -139,10 +138,11 @@ impl Document {
         FileError::from_problem(&self.path, problem).at_line(number, line)
     }
 
-    /// For JSON and YAML, where a pasted character may be the cause and may be harmless.
+    /// For JSON and YAML. There a lookalike character may be harmless, so it is named in the remedy
+    /// and does not replace the cause.
     pub(crate) fn problem_on_line(&self, number: usize, problem: Problem) -> FileError {
         let line = self.text.lines().nth(number.saturating_sub(1)).unwrap_or_default();
-        let remedy = lookalike::find(line).map(|found| found.to_string()).or(problem.remedy);
+        let remedy = find_lookalike(line).map(|found| found.to_string()).or(problem.remedy);
         FileError::from_problem(&self.path, Problem { remedy, ..problem }).at_line(number, line)
     }
 
@@ -170,6 +170,57 @@ fn take_at_most(file: &File, limit: u64) -> io::Result<Option<Vec<u8>>> {
     Ok((length as u64 <= limit).then_some(bytes))
 }
 
+/// Nothing is guessed: a byte-order mark or a setting names the encoding, and otherwise it is UTF-8.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Encoding(#[cfg(feature = "encodings")] Option<&'static encoding_rs::Encoding>);
+
+/// Bytes that are not text in their encoding.
+pub(super) struct Undecodable {
+    /// The text up to the trouble.
+    pub(super) before: String,
+    pub(super) problem: String,
+}
+
+impl Encoding {
+    /// From a label of the WHATWG's Encoding Standard.
+    #[cfg(feature = "master")]
+    pub(crate) fn named(label: &str) -> Result<Self, Problem> {
+        let known = encoding_rs::Encoding::for_label_no_replacement(label.as_bytes());
+        known.map(|encoding| Self(Some(encoding))).ok_or_else(|| {
+            let remedy = "name one as browsers do, such as \"windows-1250\" or \"shift_jis\"";
+            Problem::new(format!("`{label:.80}` is no encoding"), remedy)
+        })
+    }
+
+    /// The text without its byte-order mark. If its lines end in CR alone, they end in LF instead.
+    pub(super) fn decode(self, bytes: &[u8]) -> Result<String, Undecodable> {
+        let (text, failed_as) = self.decode_lossily(bytes);
+        let refuse = |at, problem| {
+            let before = text.split(at).next().unwrap_or_default().to_owned();
+            Err(Undecodable { before, problem })
+        };
+        if text.contains('\0') {
+            return refuse('\0', "this is not a text file, or it is UTF-16".to_owned());
+        }
+        if let Some(name) = failed_as {
+            return refuse(char::REPLACEMENT_CHARACTER, format!("this line is not {name}"));
+        }
+        let text = text.trim_start_matches('\u{FEFF}');
+        Ok(if text.contains('\n') { text.to_owned() } else { text.replace('\r', "\n") })
+    }
+
+    /// The text, and the encoding's name if some bytes had to be replaced.
+    fn decode_lossily(self, bytes: &[u8]) -> (std::borrow::Cow<'_, str>, Option<&'static str>) {
+        #[cfg(feature = "encodings")]
+        {
+            let (text, used, has_errors) = self.0.unwrap_or(encoding_rs::UTF_8).decode(bytes);
+            (text, has_errors.then(|| used.name()))
+        }
+        #[cfg(not(feature = "encodings"))]
+        (String::from_utf8_lossy(bytes), str::from_utf8(bytes).is_err().then_some("UTF-8"))
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -178,5 +229,40 @@ mod tests {
     fn an_endless_file_is_refused_at_the_limit() {
         let error = Document::read(Path::new("/dev/zero"), SizeLimit { mebibytes: 1 }).unwrap_err();
         assert_eq!(error.to_string(), "/dev/zero: the file is over the limit of 1 MiB");
+    }
+
+    const TEXT: &str = "site = \"Québec – 5 €\"\n";
+
+    fn decode(bytes: impl AsRef<[u8]>) -> Result<String, String> {
+        Encoding::default().decode(bytes.as_ref()).map_err(|bad| bad.before)
+    }
+
+    #[test]
+    fn a_mark_and_the_kind_of_line_end_do_not_count() {
+        for saved in [TEXT.to_owned(), format!("\u{FEFF}{TEXT}"), TEXT.replace('\n', "\r")] {
+            assert_eq!(decode(saved).as_deref(), Ok(TEXT));
+        }
+    }
+
+    #[cfg(feature = "encodings")]
+    #[test]
+    fn a_mark_names_the_encoding() {
+        for to_bytes in [u16::to_le_bytes, u16::to_be_bytes] {
+            let saved: Vec<_> =
+                format!("\u{FEFF}{TEXT}").encode_utf16().flat_map(to_bytes).collect();
+            assert_eq!(decode(saved).as_deref(), Ok(TEXT));
+        }
+    }
+
+    #[test]
+    fn other_bytes_are_refused_where_they_start() {
+        for (bytes, before) in [
+            (&b"a\nPlze\xf2"[..], "a\nPlze"),
+            (b"caf\xc3\xa9\ncaf\xe9", "café\ncaf"),
+            (b"a\0\n\0", "a"),
+            (b"PK\x03\x04\0\0", "PK\x03\x04"),
+        ] {
+            assert_eq!(decode(bytes), Err(before.to_owned()));
+        }
     }
 }

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use super::secret::{read_secret, read_secret_text};
 use super::{FileError, Secret};
 
-/// Nothing on the wire tells the two apart.
+/// Which revision of ULEP a link speaks. It must be set, since nothing on the wire tells.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum UlepRevision {

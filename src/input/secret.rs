@@ -8,8 +8,7 @@ use std::sync::Arc;
 use subtle::ConstantTimeEq;
 
 use super::FileError;
-use super::document::read_at_most;
-use super::encoding::Encoding;
+use super::document::{Encoding, SizeLimit, read_at_most};
 use crate::wire::XteaKey;
 
 const MAX_SECRET: u64 = 1024;
@@ -92,10 +91,7 @@ pub(super) fn read_secret(path: &Path) -> Result<Vec<u8>, FileError> {
 
 /// The text of a file with keys, in any encoding that a list may have.
 pub(crate) fn read_secret_text(path: &Path, mebibytes: u64) -> Result<String, FileError> {
-    let bytes = read_at_most(path, mebibytes << 20)?;
-    let too_long =
-        || FileError::new(path, format!("the file is over the limit of {mebibytes} MiB"));
-    let decoded = Encoding::default().decode(&bytes.ok_or_else(too_long)?);
+    let decoded = Encoding::default().decode(&SizeLimit { mebibytes }.read(path)?);
     decoded.map_err(|bad| FileError::new(path, bad.problem).remedy("save it as UTF-8"))
 }
 

@@ -1,4 +1,4 @@
-//! Messages from serde and toml, without Rust's names for things.
+//! Says why a file does not parse, without Rust's names for things.
 
 use super::{Problem, one_of};
 
@@ -66,4 +66,36 @@ fn unquoted_kind(expected: &str) -> Option<String> {
         "a boolean" => "true or false".to_owned(),
         _ => return None,
     })
+}
+
+/// The first character on `line`, outside strings and comments, that only looks like one of TOML's.
+/// Such characters come with text pasted from a page or a document.
+pub(super) fn find_lookalike(line: &str) -> Option<Problem> {
+    let (mut characters, mut open_quote) = (line.chars(), None);
+    while let Some(character) = characters.next() {
+        match (open_quote, character) {
+            (None, '#') => break,
+            (None, '"' | '\'') => open_quote = Some(character),
+            (None, _) if !character.is_ascii() => return describe_lookalike(character),
+            (Some('"'), '\\') => _ = characters.next(),
+            (Some(quote), _) if quote == character => open_quote = None,
+            _ => {}
+        }
+    }
+    None
+}
+
+fn describe_lookalike(character: char) -> Option<Problem> {
+    let (name, remedy) = match character {
+        '\u{A0}' | '\u{2007}' | '\u{202F}' => ("a no-break space", "use a plain space"),
+        '\u{AD}' | '\u{200B}'..='\u{200F}' | '\u{2060}' | '\u{FEFF}' => {
+            ("an invisible character", "type the line again")
+        }
+        '‘'..='‟' | '«' | '»' | '´' => ("a typographic quote", "use a plain \""),
+        '‐'..='―' | '−' => ("a typographic dash", "use a plain -"),
+        '！'..='～' => ("a fullwidth character", "use its ASCII form"),
+        _ if character.is_whitespace() => ("a special space", "use a plain space"),
+        _ => return None,
+    };
+    Some(Problem::new(format!("the line has {name} (U+{:04X})", u32::from(character)), remedy))
 }

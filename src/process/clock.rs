@@ -35,7 +35,7 @@ pub(crate) fn time_in_suspend() -> Duration {
     Duration::from_secs(SECONDS.fetch_max(measured, Ordering::Relaxed).max(measured).into())
 }
 
-/// Linux has had both clocks since 2.6.39.
+/// This cannot fail: Linux has had both clocks since 2.6.39.
 fn read(clock: ClockId) -> Duration {
     clock.now().map(Duration::from).unwrap_or_default()
 }

@@ -31,7 +31,7 @@ pub(crate) mod watchdog {
     use std::convert::Infallible;
     use std::time::Duration;
 
-    /// Something to call from a serving loop's own task, to show that it still turns.
+    /// Something to call from a serving loop's own task, to show that the loop is not stuck.
     #[derive(Clone, Copy)]
     pub(crate) struct Watchdog {
         pub(crate) every: Duration,

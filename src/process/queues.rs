@@ -1,4 +1,4 @@
-//! A queue for each key, which exists while anyone stands in it.
+//! Lets tasks with the same key take turns. A key takes memory only while a task has or awaits it.
 
 use std::collections::HashMap;
 use std::hash::Hash;

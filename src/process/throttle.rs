@@ -12,7 +12,7 @@ pub(crate) struct Bucket {
 impl Bucket {
     pub(crate) const FULL: Self = Self { full_at: None };
 
-    /// Whether less than `depth` has been taken and not yet flowed back.
+    /// Whether the bucket will be full again in less than `depth`, which is its size as a time.
     pub(crate) fn has_room(self, now: Instant, depth: Duration) -> bool {
         self.full_at.is_none_or(|full_at| full_at.saturating_duration_since(now) < depth)
     }
@@ -26,7 +26,8 @@ impl Bucket {
     }
 }
 
-/// Lets a burst of log lines through and then a trickle, to spare the flash.
+/// Lets a burst of log lines through and then a trickle, so that a flood cannot wear out a
+/// device's flash.
 #[derive(Debug)]
 pub(crate) struct LogThrottle {
     burst: u32,
@@ -46,7 +47,7 @@ impl LogThrottle {
         Self { burst, spacing, bucket: Bucket::default(), skipped: 0 }
     }
 
-    /// Whether to log now; if so, the end of the line.
+    /// `None` if this line must be left out. Otherwise, a note of those left out, to end it with.
     pub(crate) fn admit(&mut self, now: Instant) -> Option<Skipped> {
         if !self.bucket.has_room(now, self.spacing * (self.burst - 1) + Duration::from_nanos(1)) {
             self.skipped += 1;
