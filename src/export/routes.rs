@@ -5,33 +5,32 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hyper::header::HOST;
+use hyper::header::{HOST, HeaderValue, LOCATION};
 use hyper::http::uri::Authority;
 use hyper::{Method, StatusCode};
+use tokio::sync::{mpsc, oneshot};
 
 use super::devices::{self, Selection};
-use super::discovery::Location;
 use super::exposition::{Cursor, Exposition};
-use super::idempotency::{Repeat, SeenKeys};
-use super::reload::Reloads;
-use super::snapshot::Snapshots;
-use super::stream::{self, Progress, whole};
-use super::targets::{TargetError, Targets};
-use super::{discovery, page, prefix, reload, write};
-use crate::http::{self, ExternalUrl, Gate, JSON, PROMETHEUS, Request, Response};
+use super::page;
+use super::stream::{self, Progress, Snapshots, whole};
+use super::targets::{Location, TargetError, Targets, write_discovery};
+use super::write::{self, Repeat, SeenKeys};
+use crate::http::{self, ExternalUrl, Gate, HttpError, JSON, PROMETHEUS, Request, Response};
 use crate::master::Master;
 use crate::master::readings::{DeviceIndex, FleetState};
 use crate::net::Listener;
 use crate::process::OwnMetrics;
 
-/// Of one device, in bytes.
+const RELOAD_PATH: &str = "/-/reload";
+/// The bytes to set aside for the scrape of one device.
 const USUAL_SCRAPE: usize = 8 << 10;
 const HEALTH_CHECK_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(crate) struct ServerOptions {
     pub(crate) gate: Gate,
-    /// It goes before the fleet's.
+    /// From the flag, which overrides the fleet's `external-url`.
     pub(crate) external_url: Option<ExternalUrl>,
     pub(crate) reloads: Option<Reloads>,
 }
@@ -71,17 +70,14 @@ pub(crate) async fn serve_master(
     }
 }
 
-/// A request that is turned down.
-struct HttpError(StatusCode, String);
-
 impl Routes {
     async fn route(self: Arc<Self>, request: Request) -> Response {
         let external_url = self.external_url();
         let prefix = external_url.as_ref().map_or("", |url| url.0.prefix());
-        let path = prefix::strip(request.uri().path(), prefix);
+        let path = strip_prefix(request.uri().path(), prefix);
         let refusal = match path {
             write::PATH => self.write_refusal(&request),
-            reload::PATH => self.token_refusal(&request),
+            RELOAD_PATH => self.token_refusal(&request),
             "/-/healthy" | "/-/ready" => None,
             _ => self.options.gate.refusal(&request).await,
         };
@@ -89,8 +85,8 @@ impl Routes {
             return refusal;
         }
         let response = match path {
-            write::PATH => Ok(write::respond(&self.master, request).await),
-            reload::PATH => Ok(reload::respond(self.options.reloads.as_ref()).await),
+            write::PATH => write::respond(&self.master, request).await,
+            RELOAD_PATH => Ok(reload(self.options.reloads.as_ref()).await),
             _ if !http::is_read(&request) => Ok(http::only("GET, HEAD")),
             "/metrics" => self.metrics(&request),
             "/metrics/master" => Ok(whole(&request, PROMETHEUS, self.own.render().into())),
@@ -106,9 +102,9 @@ impl Routes {
                     _ => http::message(StatusCode::SERVICE_UNAVAILABLE, "the poller is stuck"),
                 })
             }
-            _ if path == prefix => Ok(prefix::redirect_to_page(prefix)),
+            _ if path == prefix => Ok(redirect_to_page(prefix)),
             _ => Ok(match page::file_at(path) {
-                Some(file) => whole(&request, file.content_type, file.text.into()),
+                Some((content_type, text)) => whole(&request, content_type, text.into()),
                 None => http::not_found(),
             }),
         };
@@ -120,7 +116,8 @@ impl Routes {
         self.options.external_url.clone().or_else(in_fleet)
     }
 
-    /// A repeat is told as one even if the token has changed since, or it would pass for not sent.
+    /// A repeated request gets 409 even if the token has changed since. A refusal of its token would
+    /// tell the caller that nothing was sent, though the first copy may have been.
     fn write_refusal(&self, request: &Request) -> Option<Response> {
         let conflict = |repeat: Repeat| http::message(StatusCode::CONFLICT, &repeat.to_string());
         let headers = request.headers();
@@ -196,7 +193,7 @@ impl Routes {
             self.target_lists.take(Instant::now(), || self.master.readings.fleet_state());
         let mut next = 0;
         stream::respond(request, JSON, move |out| {
-            snapshot.read(|fleet_state| discovery::write(fleet_state, &master, &mut next, out))?
+            snapshot.read(|fleet_state| write_discovery(fleet_state, &master, &mut next, out))?
         })
     }
 
@@ -229,4 +226,59 @@ fn named_device(
 ) -> Result<Option<DeviceIndex>, HttpError> {
     let refusal = || HttpError(StatusCode::NOT_FOUND, "this master has no such device".to_owned());
     parameter(request, "device").map(|name| fleet_state.find(&name).ok_or_else(refusal)).transpose()
+}
+
+/// Asks for a reload by sending a channel, on which its outcome comes back.
+type Reloads = mpsc::Sender<oneshot::Sender<Result<(), String>>>;
+
+/// As SIGHUP, but the caller learns the outcome.
+async fn reload(reloads: Option<&Reloads>) -> Response {
+    let outcome = async {
+        let (tell, outcome) = oneshot::channel();
+        reloads?.send(tell).await.ok()?;
+        outcome.await.ok()
+    };
+    match outcome.await {
+        Some(Ok(())) => http::message(StatusCode::OK, "reloaded"),
+        Some(Err(cause)) => {
+            http::message(StatusCode::INTERNAL_SERVER_ERROR, &format!("not reloaded: {cause}"))
+        }
+        None => http::message(StatusCode::SERVICE_UNAVAILABLE, "this master does not reload"),
+    }
+}
+
+/// Routes start with these too, so as a prefix they are never stripped here: the proxy must do it.
+const OWN_FOLDERS: [&str; 3] = ["/metrics", "/api", "/-"];
+
+/// `path` without the path of `external-url`, which one proxy takes off a request and another leaves on.
+fn strip_prefix<'a>(path: &'a str, prefix: &str) -> &'a str {
+    let route = path.strip_prefix(prefix).filter(|route| route.starts_with('/'));
+    route.filter(|_| !OWN_FOLDERS.contains(&prefix)).unwrap_or(path)
+}
+
+/// Answers a request for the prefix without a final slash, where the page's relative links would break.
+fn redirect_to_page(prefix: &str) -> Response {
+    let page = format!("{prefix}/");
+    let mut response = http::message(StatusCode::FOUND, &format!("see {page}"));
+    response.headers_mut().extend(HeaderValue::try_from(page).map(|page| (LOCATION, page)));
+    response
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_whole_prefix_is_taken_off_and_never_a_part_of_a_route() {
+        for (path, prefix, route) in [
+            ("/a/b/metrics", "/a/b", "/metrics"),
+            ("/a/b/", "/a/b", "/"),
+            ("/metrics", "/a/b", "/metrics"),
+            ("/metrics", "/m", "/metrics"),
+            ("/metrics/master", "/metrics", "/metrics/master"),
+            ("/sd", "", "/sd"),
+        ] {
+            assert_eq!(strip_prefix(path, prefix), route);
+        }
+    }
 }

@@ -1,13 +1,70 @@
-//! `?target=`: a device by its name or its address, as users of snmp_exporter write it.
+//! Devices as Prometheus's targets: listing them at `/sd`, and finding the one that a scrape asks for.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::collections::HashMap;
+use std::io;
 use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
+use serde_json::json;
 
+use super::stream::{CHUNK, Progress};
+use crate::http::ExternalUrl;
 use crate::master::readings::{DeviceIndex, FleetState};
 use crate::net::Address;
+
+/// How Prometheus reaches this master. What is `None` is left to its scrape config.
+pub(super) struct Location {
+    pub(super) authority: String,
+    pub(super) scheme: Option<String>,
+    pub(super) metrics_path: Option<String>,
+}
+
+impl From<ExternalUrl> for Location {
+    fn from(ExternalUrl(url): ExternalUrl) -> Self {
+        Self {
+            authority: url.authority().to_owned(),
+            scheme: Some(url.scheme().to_owned()),
+            metrics_path: Some(format!("{}/metrics", url.prefix())),
+        }
+    }
+}
+
+/// Appends the next chunk of `/sd`, where each device is a target of its own, from device `next` on.
+pub(super) fn write_discovery(
+    fleet_state: &FleetState,
+    master: &Location,
+    next: &mut usize,
+    out: &mut Vec<u8>,
+) -> io::Result<Progress> {
+    if *next == 0 {
+        out.push(b'[');
+    }
+    for device in &fleet_state.fleet.devices[*next..] {
+        if out.len() >= CHUNK {
+            return Ok(Progress::More);
+        }
+        if *next > 0 {
+            out.push(b',');
+        }
+        let name = &*device.name;
+        let mut target = json!({
+            "targets": [master.authority],
+            "labels": { "__param_device": name, "instance": name },
+        });
+        for (label, value) in
+            [("__scheme__", &master.scheme), ("__metrics_path__", &master.metrics_path)]
+        {
+            if let Some(value) = value {
+                target["labels"][label] = json!(value);
+            }
+        }
+        serde_json::to_writer(&mut *out, &target)?;
+        *next += 1;
+    }
+    out.extend_from_slice(b"]\n");
+    Ok(Progress::Done)
+}
 
 /// A target with snmpd's port means the host, as one with no port does.
 const SNMP_PORT: u16 = 161;
@@ -20,6 +77,7 @@ pub(super) enum TargetError {
     Ambiguous(Arc<str>, Arc<str>),
 }
 
+/// Finds the device that `?target=` means: a name or an address, as users of snmp_exporter write it.
 #[derive(Default)]
 pub(super) struct Targets(Mutex<HostIndex>);
 
@@ -27,11 +85,11 @@ pub(super) struct Targets(Mutex<HostIndex>);
 #[derive(Default)]
 struct HostIndex {
     fleet_state: Weak<FleetState>,
-    /// Sorted. A hash of the host takes less room than the host.
-    devices: Vec<(u64, DeviceIndex)>,
+    /// Each device's port, by its host.
+    devices: HashMap<Host, Vec<(u16, DeviceIndex)>>,
 }
 
-#[derive(PartialEq, Hash)]
+#[derive(PartialEq, Eq, Hash)]
 enum Host {
     Ip(IpAddr),
     Name(String),
@@ -54,14 +112,11 @@ impl Targets {
         if index.fleet_state.as_ptr() != Arc::as_ptr(fleet_state) {
             *index = HostIndex::of(fleet_state);
         }
-        let is_meant =
-            |(own_host, own_port)| own_host == host && [own_port, SNMP_PORT].contains(&port);
-        let mut found = index
-            .candidates(&host)
-            .filter(|&index| fleet_state.device(index).address().map(split).is_some_and(is_meant));
-        let name = |index| Arc::clone(&fleet_state.device(index).name);
+        let on_host = index.devices.get(&host).into_iter().flatten();
+        let mut found = on_host.filter(|&&(own, _)| port == own || port == SNMP_PORT);
+        let name = |&(_, index): &_| Arc::clone(&fleet_state.device(index).name);
         match (found.next(), found.next()) {
-            (Some(only), None) => Ok(only),
+            (Some(&(_, only)), None) => Ok(only),
             (Some(first), Some(second)) => Err(TargetError::Ambiguous(name(first), name(second))),
             (None, _) => Err(TargetError::Unknown),
         }
@@ -70,26 +125,13 @@ impl Targets {
 
 impl HostIndex {
     fn of(fleet_state: &Arc<FleetState>) -> Self {
-        let mut devices: Vec<_> = fleet_state
-            .devices()
-            .filter_map(|(index, device)| Some((split(device.address()?).0.hashed(), index)))
-            .collect();
-        devices.sort_unstable();
+        let mut devices = HashMap::<_, Vec<_>>::new();
+        for (index, device) in fleet_state.devices() {
+            if let Some((host, port)) = device.address().map(split) {
+                devices.entry(host).or_default().push((port, index));
+            }
+        }
         Self { fleet_state: Arc::downgrade(fleet_state), devices }
-    }
-
-    fn candidates(&self, host: &Host) -> impl Iterator<Item = DeviceIndex> {
-        let wanted = host.hashed();
-        let rest = &self.devices[self.devices.partition_point(|&(hash, _)| hash < wanted)..];
-        rest.iter().take_while(move |&&(hash, _)| hash == wanted).map(|&(_, index)| index)
-    }
-}
-
-impl Host {
-    fn hashed(&self) -> u64 {
-        let mut hasher = DefaultHasher::new();
-        self.hash(&mut hasher);
-        hasher.finish()
     }
 }
 

@@ -1,11 +1,15 @@
-//! `/api/write`: writes to a device of the fleet, for whoever has the token.
+//! `/api/write`: writes to a device of the fleet, once, for whoever has the token.
+
+use std::collections::VecDeque;
 
 use http_body_util::{BodyExt, Limited};
-use hyper::StatusCode;
+use hyper::{HeaderMap, StatusCode};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_128;
 
-use super::fingerprint::fingerprint;
-use crate::http::{self, Connection, JSON, REQUEST_TIME, Request, Response};
+use super::devices::{RUN_ID, fingerprint};
+use crate::http::{self, Caller, HttpError, JSON, REQUEST_TIME, Request, Response};
 use crate::list::{Entry, Named};
 use crate::master::catalog::Layout;
 use crate::master::{Master, Recipient, WriteOutcome};
@@ -29,7 +33,7 @@ pub(crate) struct Assignment {
     /// A name or an index.
     pub(crate) entry: String,
     pub(crate) value: String,
-    /// The entry's, from `/api/devices`. Nothing is sent if it has changed since.
+    /// The entry's fingerprint, as `/api/devices` gave it. Nothing is sent if it has changed since.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) fingerprint: Option<String>,
 }
@@ -57,24 +61,15 @@ pub(crate) enum Outcome {
     NotSent,
 }
 
-type Rejection = (StatusCode, String);
-
 enum Checked {
     Ready(Recipient, Vec<(Entry, Value<'static>)>),
     /// The request is in order, but cannot be carried out.
     NotSent(&'static str),
 }
 
-pub(super) async fn respond(master: &Master, request: Request) -> Response {
-    match carry_out(master, request).await {
-        Ok(json) => http::respond(StatusCode::OK, JSON, http::whole(json)),
-        Err((status, reason)) => http::message(status, &reason),
-    }
-}
-
-async fn carry_out(master: &Master, request: Request) -> Result<Vec<u8>, Rejection> {
-    let bad = |error: &dyn ToString| (StatusCode::BAD_REQUEST, error.to_string());
-    let caller = request.extensions().get::<Connection>().cloned();
+pub(super) async fn respond(master: &Master, request: Request) -> Result<Response, HttpError> {
+    let bad = |error: &dyn ToString| HttpError(StatusCode::BAD_REQUEST, error.to_string());
+    let caller = request.extensions().get::<Caller>().cloned();
     let caller = caller.ok_or_else(|| bad(&"the request has no connection"))?;
     let body =
         tokio::time::timeout(REQUEST_TIME, Limited::new(request.into_body(), MAX_BODY).collect())
@@ -82,16 +77,25 @@ async fn carry_out(master: &Master, request: Request) -> Result<Vec<u8>, Rejecti
     let body = body.map_err(|error| bad(&error))?.map_err(|error| bad(&error))?.to_bytes();
     let request: WriteRequest = serde_json::from_slice(&body).map_err(|error| bad(&error))?;
 
-    let (recipient, values) = match check(master, &request)? {
-        Checked::Ready(recipient, values) => (recipient, values),
+    let results = match check(master, &request)? {
+        Checked::Ready(recipient, values) => carry_out(master, &caller, &recipient, values).await,
         Checked::NotSent(cause) => {
             let not_sent = |Assignment { entry, .. }| {
                 WriteResult::new(entry, WriteOutcome::NotSent(cause.to_owned()))
             };
-            let results = request.values.into_iter().map(not_sent).collect();
-            return serde_json::to_vec(&WriteResponse { results }).map_err(|error| bad(&error));
+            request.values.into_iter().map(not_sent).collect()
         }
     };
+    let json = serde_json::to_vec(&WriteResponse { results }).map_err(|error| bad(&error))?;
+    Ok(http::respond(StatusCode::OK, JSON, http::whole(json)))
+}
+
+async fn carry_out(
+    master: &Master,
+    caller: &Caller,
+    recipient: &Recipient,
+    values: Vec<(Entry, Value<'static>)>,
+) -> Vec<WriteResult> {
     let mut results = Vec::<WriteResult>::new();
     for (entry, value) in values {
         let name = entry.id();
@@ -104,23 +108,19 @@ async fn carry_out(master: &Master, request: Request) -> Result<Vec<u8>, Rejecti
             _ => tokio::select! {
                 biased;
                 () = caller.hung_up() => WriteOutcome::Unconfirmed("the caller hung up".to_owned()),
-                outcome = master.write(&recipient, entry, value) => outcome,
+                outcome = master.write(recipient, entry, value) => outcome,
             },
         };
         let result = WriteResult::new(name, outcome);
-        tracing::info!(
-            "wrote to `{}` of {}: {}",
-            result.entry,
-            Printable(&request.device),
-            result.message
-        );
+        let device = Printable(&recipient.device.name);
+        tracing::info!("wrote to `{}` of {device}: {}", result.entry, result.message);
         results.push(result);
     }
-    serde_json::to_vec(&WriteResponse { results }).map_err(|error| bad(&error))
+    results
 }
 
-fn check(master: &Master, request: &WriteRequest) -> Result<Checked, Rejection> {
-    let bad = |reason: String| (StatusCode::BAD_REQUEST, reason);
+fn check(master: &Master, request: &WriteRequest) -> Result<Checked, HttpError> {
+    let bad = |reason: String| HttpError(StatusCode::BAD_REQUEST, reason);
     if request.values.len() > MAX_VALUES {
         return Err(bad(format!("give {MAX_VALUES} values at most")));
     }
@@ -160,7 +160,7 @@ fn find_entry<'a>(layout: &'a Layout, text: &str) -> Result<&'a Entry, String> {
             Some(named) => named
                 .select_one(list.all_named(named.name).iter().map(|&at| list.at(at)))
                 .map_err(|error| format!("`{text}` {error}"))?,
-            // A row may have an index on the device that the fleet's list gives to another entry.
+            // The fleet's list goes first: on the device, the same index may be another entry's.
             None => text.parse().ok().map(Index).and_then(|index| {
                 given.and_then(|given| given.get(index)).or_else(|| list.get(index))
             }),
@@ -192,5 +192,70 @@ impl WriteResult {
             }
         };
         Self { entry, outcome, code, message }
+    }
+}
+
+const KEY_HEADER: &str = "idempotency-key";
+/// The header with the [`RUN_ID`] that the caller last saw. A proxy may hold a repeat until the
+/// master has restarted, and so has forgotten the key.
+const RUN_HEADER: &str = "marathontp-run-id";
+const REMEMBERED_KEYS: usize = 4096;
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub(super) enum Repeat {
+    #[error("this request has come before, and is not carried out again")]
+    Known,
+    #[error("the master has restarted, and may have carried out this request before")]
+    Possible,
+}
+
+/// Notices a write that arrives twice. A browser repeats even a POST, unasked, when a kept
+/// connection breaks before the response. It holds the hashes of the latest keys, oldest first.
+#[derive(Default)]
+pub(super) struct SeenKeys(Mutex<VecDeque<u128>>);
+
+impl SeenKeys {
+    pub(super) fn check(&self, headers: &HeaderMap) -> Result<(), Repeat> {
+        new_key(&self.0.lock(), headers).map(drop)
+    }
+
+    /// As [`check`](Self::check), and remembers the request's key if it has one.
+    pub(super) fn admit(&self, headers: &HeaderMap) -> Result<(), Repeat> {
+        let mut seen = self.0.lock();
+        let key = new_key(&seen, headers)?;
+        seen.extend(key);
+        if seen.len() > REMEMBERED_KEYS {
+            seen.pop_front();
+        }
+        Ok(())
+    }
+}
+
+fn new_key(seen: &VecDeque<u128>, headers: &HeaderMap) -> Result<Option<u128>, Repeat> {
+    if headers.get(RUN_HEADER).is_some_and(|run| *run != RUN_ID.to_string()) {
+        return Err(Repeat::Possible);
+    }
+    match headers.get(KEY_HEADER).map(|key| xxh3_128(key.as_bytes())) {
+        Some(key) if seen.contains(&key) => Err(Repeat::Known),
+        key => Ok(key),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hyper::header::HeaderName;
+
+    use super::*;
+
+    #[test]
+    fn a_key_is_admitted_once_until_it_is_the_oldest_of_too_many() {
+        let seen = SeenKeys::default();
+        let admit = |key: usize| {
+            seen.admit(&HeaderMap::from_iter([(HeaderName::from_static(KEY_HEADER), key.into())]))
+                .is_ok()
+        };
+        assert!((0..=REMEMBERED_KEYS).all(admit));
+        assert_eq!([REMEMBERED_KEYS, 1, 0].map(admit), [false, false, true]);
+        assert_eq!([(); 2].map(|()| seen.admit(&HeaderMap::new())), [Ok(()), Ok(())]);
     }
 }

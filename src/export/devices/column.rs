@@ -1,14 +1,14 @@
-//! One value for each device, taken from whatever list the device has.
+//! The column: one value for each device, taken from whatever list the device has, and the order of values.
 
-use std::cmp::Reverse;
+use std::borrow::Cow;
+use std::cmp::{Ordering, Reverse};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-use super::order::{Direction, SortKey};
-use super::shown::ShownValue;
+use super::device::ShownValue;
 use crate::list::{Entry, Kind, Named, Position};
 use crate::master::catalog::Layout;
 use crate::master::readings::Status;
@@ -42,7 +42,7 @@ struct Row<'a> {
 }
 
 #[derive(Serialize)]
-pub(super) struct Heading<'a> {
+pub(super) struct ColumnHeading<'a> {
     name: &'a str,
     per: Option<&'a str>,
     unit: Option<&'a str>,
@@ -55,7 +55,7 @@ pub(super) struct Cell<'a> {
     labels: BTreeMap<&'a str, &'a str>,
     r#type: &'static str,
     kind: &'static str,
-    /// How many values it was chosen from.
+    /// How many of the device's entries have a value for this column.
     rows: usize,
     #[serde(flatten)]
     shown: ShownValue<'a>,
@@ -80,9 +80,9 @@ impl<'a> Column<'a> {
         Self { choice, unit, direction, rows }
     }
 
-    pub(super) fn heading(&self) -> Heading<'a> {
+    pub(super) fn heading(&self) -> ColumnHeading<'a> {
         let unit = Some(self.unit).filter(|unit| !unit.is_empty());
-        Heading { name: self.choice.entries.text, per: self.choice.per, unit }
+        ColumnHeading { name: self.choice.entries.text, per: self.choice.per, unit }
     }
 
     pub(super) fn key(&self, status: &'a Status) -> SortKey<'a> {
@@ -181,7 +181,8 @@ impl<'a> Row<'a> {
     }
 }
 
-/// Given each layout's rows and how many devices have it. The alphabet settles a tie.
+/// The unit that most devices have, given each layout's rows and its number of devices. Of two as
+/// common, it is the first in the alphabet.
 fn commonest_unit<'r, 'a: 'r>(layouts: impl Iterator<Item = &'r (Vec<Row<'a>>, usize)>) -> &'a str {
     let mut counts = BTreeMap::<_, usize>::new();
     for (rows, devices) in layouts {
@@ -190,4 +191,77 @@ fn commonest_unit<'r, 'a: 'r>(layouts: impl Iterator<Item = &'r (Vec<Row<'a>>, u
         }
     }
     counts.into_iter().min_by_key(|&(_, devices)| Reverse(devices)).map_or("", |(unit, _)| unit)
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum SortBy {
+    #[default]
+    Condition,
+    Name,
+    Rtt,
+    Loss,
+    LastSuccess,
+    /// The value in the chosen column.
+    Value,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+pub(super) enum Direction {
+    #[default]
+    #[serde(rename = "asc")]
+    Ascending,
+    #[serde(rename = "desc")]
+    Descending,
+}
+
+/// In either direction, numbers come before text, and what is absent comes last.
+#[derive(Clone, Copy)]
+pub(super) enum SortKey<'a> {
+    /// `rest` is what rounding took from a long integer, so that all numbers compare exactly.
+    Number {
+        nearest: f64,
+        rest: i16,
+    },
+    Text(&'a str),
+    Absent,
+}
+
+impl Direction {
+    pub(super) fn compare(self, left: SortKey<'_>, right: SortKey<'_>) -> Ordering {
+        use SortKey::{Absent, Number, Text};
+        let ascending = match (left, right) {
+            (Number { nearest, rest }, Number { nearest: other, rest: other_rest }) => {
+                nearest.total_cmp(&other).then(rest.cmp(&other_rest))
+            }
+            (Text(left), Text(right)) => left.cmp(right),
+            (Absent, Absent) => return Ordering::Equal,
+            (Number { .. }, _) | (_, Absent) => return Ordering::Less,
+            (_, Number { .. }) | (Absent, _) => return Ordering::Greater,
+        };
+        match self {
+            Self::Ascending => ascending,
+            Self::Descending => ascending.reverse(),
+        }
+    }
+}
+
+impl<'a> SortKey<'a> {
+    pub(super) fn of_number(number: Option<f64>) -> Self {
+        // Adding zero turns -0 into 0.
+        number.map_or(Self::Absent, |number| Self::Number { nearest: number + 0.0, rest: 0 })
+    }
+
+    #[expect(clippy::cast_possible_truncation, reason = "rounding moves an i64 by 512 at most")]
+    pub(super) fn of_value(value: Value<'a>) -> Self {
+        match (&value, value.as_i64()) {
+            (&Value::String(Cow::Borrowed(text)), _) => Self::Text(text),
+            (Value::Boolean(is_set), _) => Self::of_number(Some(f64::from(*is_set))),
+            (_, Some(integer)) => {
+                let nearest = integer as f64;
+                Self::Number { nearest, rest: (i128::from(integer) - nearest as i128) as i16 }
+            }
+            (_, None) => Self::of_number(value.as_f64()),
+        }
+    }
 }

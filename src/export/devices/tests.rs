@@ -1,12 +1,9 @@
-use std::sync::Arc;
-
 use proptest::prelude::*;
 use serde_json::{Value as Json, json};
 
-use super::order::sorted_range;
 use super::*;
 use crate::list::Position;
-use crate::master::readings::{DownCause, FleetState, Now};
+use crate::master::readings::{DownCause, Now};
 use crate::testing::{Files, seeded};
 use crate::wire::Value;
 
@@ -24,7 +21,7 @@ const CABINET: &str = r#"entry = [
 const OVEN: &str = r#"entry = [{ index = 100, name = "heat", type = "long", unit = "kelvin" }]"#;
 const ROUNDED: i64 = 1 << 60;
 
-/// Of devices with a name, a list, a site and their first values. One with none is not polled yet.
+/// Each device has a name, a list, a site and its first values. One without values is not polled yet.
 fn fleet() -> Arc<FleetState> {
     let longs = |numbers: &[i64]| numbers.iter().map(|&number| Value::from(number)).collect();
     let devices: [(_, _, _, Vec<_>); 7] = [

@@ -4,45 +4,24 @@ const HTML: &str = "text/html; charset=utf-8";
 const CSS: &str = "text/css; charset=utf-8";
 const JAVASCRIPT: &str = "text/javascript; charset=utf-8";
 
-#[derive(Clone, Copy)]
-pub(super) struct File {
-    path: &'static str,
-    pub(super) content_type: &'static str,
-    pub(super) text: &'static str,
-}
-
-macro_rules! embedded {
-    ($name:literal, $content_type:expr) => {
-        File { path: concat!("/", $name), content_type: $content_type, text: include_str!($name) }
-    };
-}
-
-const FILES: &[File] = &[
-    File { path: "/", ..embedded!("index.html", HTML) },
-    embedded!("page.css", CSS),
-    embedded!("api.js", JAVASCRIPT),
-    embedded!("condition.js", JAVASCRIPT),
-    embedded!("device.js", JAVASCRIPT),
-    embedded!("dom.js", JAVASCRIPT),
-    embedded!("fleet-controls.js", JAVASCRIPT),
-    embedded!("fleet-table.js", JAVASCRIPT),
-    embedded!("fleet.js", JAVASCRIPT),
-    embedded!("format.js", JAVASCRIPT),
-    embedded!("history.js", JAVASCRIPT),
-    embedded!("numbers.js", JAVASCRIPT),
-    embedded!("page.js", JAVASCRIPT),
-    embedded!("plot.js", JAVASCRIPT),
-    embedded!("rate.js", JAVASCRIPT),
-    embedded!("units.js", JAVASCRIPT),
-    embedded!("values.js", JAVASCRIPT),
-    embedded!("view.js", JAVASCRIPT),
-    embedded!("write-control.js", JAVASCRIPT),
-    embedded!("write-dialog.js", JAVASCRIPT),
-    embedded!("write.js", JAVASCRIPT),
+/// Each file's path, content type and text.
+const FILES: &[(&str, &str, &str)] = &[
+    ("/", HTML, include_str!("index.html")),
+    ("/page.css", CSS, include_str!("page.css")),
+    ("/api.js", JAVASCRIPT, include_str!("api.js")),
+    ("/device.js", JAVASCRIPT, include_str!("device.js")),
+    ("/dom.js", JAVASCRIPT, include_str!("dom.js")),
+    ("/fleet.js", JAVASCRIPT, include_str!("fleet.js")),
+    ("/format.js", JAVASCRIPT, include_str!("format.js")),
+    ("/history.js", JAVASCRIPT, include_str!("history.js")),
+    ("/page.js", JAVASCRIPT, include_str!("page.js")),
+    ("/view.js", JAVASCRIPT, include_str!("view.js")),
+    ("/write.js", JAVASCRIPT, include_str!("write.js")),
 ];
 
-pub(super) fn file_at(path: &str) -> Option<File> {
-    FILES.iter().copied().find(|file| file.path == path)
+/// The content type and the text of the file at `path`.
+pub(super) fn file_at(path: &str) -> Option<(&'static str, &'static str)> {
+    FILES.iter().find(|(own, ..)| *own == path).map(|&(_, content_type, text)| (content_type, text))
 }
 
 #[cfg(test)]
@@ -51,7 +30,7 @@ mod tests {
 
     #[test]
     fn every_module_that_is_imported_is_served() {
-        let lines = FILES.iter().flat_map(|file| file.text.lines());
+        let lines = FILES.iter().flat_map(|(.., text)| text.lines());
         let imports: Vec<_> = lines.filter(|line| line.starts_with("import ")).collect();
         assert!(!imports.is_empty());
         for line in imports {

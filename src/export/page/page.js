@@ -1,18 +1,15 @@
 // @ts-check
 // The status page: keeps what is shown in step with the address bar and the master.
 
-/** @import { Details, Fleet } from "./types.js" */
-/** @import { Reply } from "./api.js" */
+/** @import { Details, Fleet, Reply } from "./api.js" */
 import { read } from "./api.js";
-import { showDevice } from "./device.js";
+import { listenToValueControls, showDevice, showValueControls } from "./device.js";
 import { byId, element, show } from "./dom.js";
-import { listenToControls, showControls, updateControls } from "./fleet-controls.js";
-import { showFleet } from "./fleet.js";
+import { listenToControls, showControls, showFleet, updateControls } from "./fleet.js";
 import { clock } from "./format.js";
 import { historyOf } from "./history.js";
-import { listenToValueControls, showValueControls } from "./values.js";
 import { view, viewQuery } from "./view.js";
-import { listenToWrites } from "./write-dialog.js";
+import { listenToWrites } from "./write.js";
 
 const REFRESH_MS = 2000;
 const TYPING_MS = 150;

@@ -1,5 +1,10 @@
 // @ts-check
-// The view is kept in the address bar, so that it can be shared and the back button works.
+// The view, which is kept in the address bar so that it can be shared and the back button works,
+// and the badges and label links that both the fleet and a device show.
+
+/** @import { Condition, Device } from "./api.js" */
+import { element } from "./dom.js";
+import { labelPairs } from "./format.js";
 
 /** @typedef {Record<string, string | string[] | null>} Changes `null` removes a parameter. */
 
@@ -30,7 +35,7 @@ export const fleetHash = (changes = {}) => hashWith({ ...DEVICE_PARAMETERS, ...c
 export const firstPageHash = (changes) => fleetHash({ offset: null, ...changes });
 
 /** @type {(label: string) => string} */
-export const labelHash = (label) => firstPageHash({ label: [...new Set([...view().getAll("label"), label])] });
+const labelHash = (label) => firstPageHash({ label: [...new Set([...view().getAll("label"), label])] });
 
 /** @type {(column: string, unit: ?string) => string} */
 export const columnHash = (column, unit) =>
@@ -54,3 +59,17 @@ export function replaceView(hash) {
   history.replaceState(null, "", hash);
   dispatchEvent(new Event("viewreplaced"));
 }
+
+/** @type {Map<Condition, string>} */
+export const CONDITIONS = new Map([["up", "Up"], ["down", "Down"], ["degraded", "Missing values"], ["pending", "Awaiting readings"]]);
+
+/** @type {(cause: string) => string} */
+export const causeName = (cause) => cause.replaceAll("_", " ");
+
+/** @type {(device: Device) => HTMLElement} */
+export const badge = ({ condition, cause }) =>
+  element("span", `badge ${condition}`, CONDITIONS.get(condition) ?? condition, cause && `: ${causeName(cause)}`);
+
+/** @type {(device: Device) => HTMLElement[]} */
+export const labelLinks = ({ labels }) => labelPairs(labels).map((label) =>
+  element("a", { class: "tag", href: labelHash(label), title: "Show the devices with this label", "data-key": label }, label));

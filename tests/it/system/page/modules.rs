@@ -103,10 +103,10 @@ fn units_are_readable(browser: &Browser) {
         ("1.5e-9", "liters_per_hour", "1.5e-9 liters per hour"),
     ] {
         let script = format!(
-            "return import('./units.js').then(({{ quantity }}) => quantity({number}, '{unit}'))"
+            "return import('./format.js').then(({{ quantity }}) => quantity({number}, '{unit}'))"
         );
         assert_eq!(browser.run(&script), expected);
     }
-    let rate = "return import('./units.js').then(({ rate }) => rate(102400, 'bytes'))";
+    let rate = "return import('./format.js').then(({ rate }) => rate(102400, 'bytes'))";
     assert_eq!(browser.run(rate), "100 KiB/s");
 }

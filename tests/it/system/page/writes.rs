@@ -159,7 +159,7 @@ fn a_slider_and_a_string_are_written_with_a_token_that_is_kept() {
 
         browser.press_on("[data-write=level_setpoint]", &format!("{ENTER}1,5"));
         assert_eq!(problem(), "Give a number such as 2.5, with a point and no comma.");
-        let rounded = "return import('./numbers.js').then(({ asSingle }) => \
+        let rounded = "return import('./format.js').then(({ asSingle }) => \
                        ['16777217', '0.10', '1e-60'].map(asSingle))";
         assert_eq!(browser.run(rounded), json!(["16777216", "0.1", "0"]));
         browser.press(&format!("{TAB}{END}{TAB}{TOKEN}{TAB} {TAB}{TAB}{ENTER}"));

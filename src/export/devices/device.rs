@@ -1,0 +1,233 @@
+//! One device as the API gives it: in summary, and in full with its entries and their values.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize, Serializer};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::list::{Access, Entry, Position};
+use crate::master::Device;
+use crate::master::readings::{DeviceIndex, FleetState, Health, PollTiming, Status, Timestamp};
+use crate::wire::{Json, Value};
+
+/// Lets a reader notice that the master has restarted.
+pub(crate) static RUN_ID: LazyLock<u32> = LazyLock::new(|| fastrand::u32(..));
+
+/// How a device is doing. The fleet is listed in this order unless another is asked for.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Condition {
+    Down,
+    /// Up, with entries that lack a value, or without its catalog.
+    Degraded,
+    /// Not polled yet, or its next readings are long overdue.
+    Pending,
+    Up,
+}
+
+/// What the fleet's listing says of one device.
+#[derive(Serialize)]
+pub(super) struct Summary<'a> {
+    name: &'a str,
+    up: bool,
+    condition: Condition,
+    cause: Option<&'static str>,
+    reason: Option<String>,
+    address: &'a str,
+    serial: &'a str,
+    identifier: &'a str,
+    labels: BTreeMap<&'a str, &'a str>,
+    last_success: Option<f64>,
+    rtt_seconds: Option<f64>,
+    loss: Option<f64>,
+    polls: u64,
+    poll_failures: u64,
+    retransmits: u64,
+    list_mismatch: Option<String>,
+    catalog_error: Option<&'a str>,
+}
+
+impl Condition {
+    pub(super) const ALL: [Self; 4] = [Self::Down, Self::Degraded, Self::Pending, Self::Up];
+
+    pub(super) fn of(status: &Status) -> Self {
+        match status.health {
+            Health::Down(..) => Self::Down,
+            Health::Unknown | Health::Overdue => Self::Pending,
+            Health::Up
+                if status.errors().next().is_some() || status.layout.catalog_error().is_some() =>
+            {
+                Self::Degraded
+            }
+            Health::Up => Self::Up,
+        }
+    }
+}
+
+impl<'a> Summary<'a> {
+    pub(super) fn new(device: &'a Device, status: &'a Status) -> Self {
+        let catalog_error = status.layout.catalog_error();
+        let reason = match (&status.health, catalog_error) {
+            (Health::Down(_, reason), _) => Some(reason.to_string()),
+            (Health::Overdue, _) => Some("its next readings are long overdue".to_owned()),
+            (_, Some(reason)) => Some(reason.to_owned()),
+            _ => status.errors().next().map(|(entry, error)| format!("{}: {error}", entry.id())),
+        };
+        Self {
+            name: &device.name,
+            up: status.health == Health::Up,
+            condition: Condition::of(status),
+            cause: status.health.cause(),
+            reason,
+            address: status.identity.address(),
+            serial: status.identity.serial(),
+            identifier: status.identity.identifier(),
+            labels: device.labels.pairs().collect(),
+            last_success: status.last_success.map(Timestamp::seconds),
+            rtt_seconds: status.round_trip.map(|time| time.seconds()),
+            loss: status.counts.loss(),
+            polls: status.counts.polls,
+            poll_failures: status.counts.failures,
+            retransmits: status.counts.retransmits,
+            list_mismatch: status.disagreement(),
+            catalog_error,
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct Details<'a> {
+    now: f64,
+    run_id: u32,
+    #[serde(flatten)]
+    summary: Summary<'a>,
+    /// `None` if it dials in.
+    interval_seconds: Option<f64>,
+    writes_enabled: bool,
+    entries: Vec<EntryView<'a>>,
+    recent_polls: Vec<PollView>,
+}
+
+/// Bounds and states come as text, since JavaScript would round a long integer.
+#[derive(Serialize)]
+struct EntryView<'a> {
+    index: u16,
+    id: String,
+    name: &'a str,
+    labels: BTreeMap<&'a str, &'a str>,
+    r#type: &'static str,
+    kind: &'static str,
+    access: &'static str,
+    /// Only an entry that the master may write has one.
+    fingerprint: Option<String>,
+    min: Option<String>,
+    max: Option<String>,
+    states: Vec<StateView<'a>>,
+    poll_interval_seconds: Option<f64>,
+    optional: bool,
+    description: Option<&'a str>,
+    unit: Option<&'a str>,
+    #[serde(flatten)]
+    shown: ShownValue<'a>,
+}
+
+#[derive(Serialize)]
+struct StateView<'a> {
+    text: String,
+    name: &'a str,
+}
+
+#[derive(Serialize)]
+struct PollView {
+    answered: bool,
+    rtt_seconds: Option<f64>,
+}
+
+pub(crate) fn details(fleet_state: &FleetState, index: DeviceIndex) -> serde_json::Result<Vec<u8>> {
+    let (device, status) = (fleet_state.device(index), fleet_state.status(index));
+    let entries =
+        status.layout.list.positions().map(|(position, _)| EntryView::new(&status, position));
+    serde_json::to_vec(&Details {
+        now: Timestamp::from(SystemTime::now()).seconds(),
+        run_id: *RUN_ID,
+        summary: Summary::new(device, &status),
+        interval_seconds: device.address().map(|_| device.profile.interval.as_secs_f64()),
+        writes_enabled: fleet_state.fleet.write_token.is_some(),
+        entries: entries.collect(),
+        recent_polls: fleet_state.rtt_history(index).iter().map(PollView::from).collect(),
+    })
+}
+
+impl<'a> EntryView<'a> {
+    fn new(status: &'a Status, position: Position) -> Self {
+        let entry = status.layout.list.at(position);
+        let error = status.error_at(position).map(|error| error.to_string());
+        let states =
+            entry.states.iter().map(|(number, name)| StateView { text: number.to_string(), name });
+        Self {
+            index: entry.index().0,
+            id: entry.id(),
+            name: entry.name(),
+            labels: entry.labels.pairs().collect(),
+            r#type: entry.ty().name(),
+            kind: entry.kind().name(),
+            access: entry.access().name(),
+            fingerprint: (entry.access() == Access::ReadWrite).then(|| fingerprint(status, entry)),
+            min: entry.min.as_ref().map(ToString::to_string),
+            max: entry.max.as_ref().map(ToString::to_string),
+            states: states.collect(),
+            poll_interval_seconds: entry.poll_interval.map(|time| time.as_secs_f64()),
+            optional: entry.is_optional,
+            description: entry.description(),
+            unit: entry.unit(),
+            shown: ShownValue::new(entry, status.values.value(position), error),
+        }
+    }
+}
+
+impl From<PollTiming> for PollView {
+    fn from(timing: PollTiming) -> Self {
+        match timing {
+            PollTiming::Timed(time) => Self { answered: true, rtt_seconds: Some(time.seconds()) },
+            PollTiming::Repeated | PollTiming::Failed => {
+                Self { answered: timing != PollTiming::Failed, rtt_seconds: None }
+            }
+        }
+    }
+}
+
+/// Ties a write to what its author was shown. It changes with the device's address or serial, and
+/// with the entry's id, type, unit or states.
+pub(crate) fn fingerprint(status: &Status, entry: &Entry) -> String {
+    let device = (status.identity.address(), status.identity.serial());
+    let meaning = (entry.id(), entry.ty(), entry.unit(), &entry.states);
+    format!("{:016x}", xxh3_64(format!("{device:?}{meaning:?}").as_bytes()))
+}
+
+/// An entry's value as the API gives it, or why it has none.
+#[derive(Serialize)]
+pub(super) struct ShownValue<'a> {
+    #[serde(serialize_with = "as_json")]
+    value: Option<Value<'a>>,
+    /// The value again, since JavaScript would round a long integer.
+    text: Option<String>,
+    state: Option<&'a str>,
+    error: Option<String>,
+}
+
+impl<'a> ShownValue<'a> {
+    pub(super) fn new(entry: &'a Entry, value: Option<Value<'a>>, error: Option<String>) -> Self {
+        Self {
+            text: value.as_ref().map(ToString::to_string),
+            state: value.as_ref().and_then(|value| entry.state_name(value)),
+            value,
+            error,
+        }
+    }
+}
+
+fn as_json<S: Serializer>(value: &Option<Value<'_>>, out: S) -> Result<S::Ok, S::Error> {
+    value.as_ref().map(Json).serialize(out)
+}
