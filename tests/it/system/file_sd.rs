@@ -59,7 +59,7 @@ fn prometheus_and_the_master_agree_on_targets_and_labels_as_files_change() {
                                 - targets: ['[::1]:7']\n  labels: { <<: *usual, device: named }\n");
         agree_on(4);
 
-        site.write("sd/b.yml", "- target: [127.0.0.4:7]\n");
+        site.write("sd/b.yml", "- targets: [127.0.0.4:7\n");
         site.write("sd/a.json", r#"[{"targets": ["127.0.0.3:7"], "labels": {"site": "south"}}]"#);
         master.until(r#"master_inventory_up{inventory="sd/*.yml"}"#, 0);
         agree_on(3);

@@ -34,14 +34,14 @@ fn send_all(packets: &[&str]) {
 fn the_dissector_reads_a_capture_of_our_own_traffic() {
     let site = Site::new();
     site.write("key", "a key");
-    Host::new().enter(|| {
+    let [mark, run] = Host::new().enter(|| {
         // Without a catalog, a name goes to the device.
         let _plain = site.simulate(1, "--plain --port 8384");
-        let _agents = [
+        let agents = [
             site.agent("pump-station --listen 127.0.0.1"),
             site.agent("pump-station --listen 127.0.0.1:7777 --xtea-key-file key"),
         ];
-        capture(&site, 14, || {
+        capture(&site, 16, || {
             for command in [
                 "write 127.0.0.1 112=café 5=1",
                 "read 127.0.0.1 112 5 --framing angle",
@@ -52,11 +52,14 @@ fn the_dissector_reads_a_capture_of_our_own_traffic() {
             }
             send_all(&["{1.1:R:1:1:0}xx", "{1.0:R:1:2:100}\r\n", "{1.0:R:1:1:", "hello"]);
         });
+        [65535, 99].map(|index| agents[0].read(index).rsplit(':').next().unwrap().to_owned())
     });
 
     let expected = [
-        "1.0|request|2|112,5||||café,1||",
-        "1.0|answer|2|||0,1||||",
+        "1.0|request|1|65535,99||||||",
+        &format!("1.0|answer|1|||0,0|St,Lo|{mark},{run}||"),
+        &format!("1.0|request|2|99,112,5||||{run},café,1||"),
+        "1.0|answer|2|||0,0,1||||",
         "1.0|request|1|112,5||||||",
         "1.0|answer|1|||0,1|St,Nil|café,0||",
         "1.1|request|1|65535||||||",

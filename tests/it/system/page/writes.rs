@@ -14,11 +14,13 @@ const RESULT: &str = "#write-result";
 
 fn start(site: &Site) -> (Agent, Master) {
     let writable = |keys| format!("access = 'read-write'\n{keys}");
+    let killed_sink = "sink = { command = ['sh', '-c', 'kill -9 $$'] }";
     site.write("token", TOKEN).list(&[
         ("limit", "long", &writable("value = 1\nmin = 0\nmax = 9007199254740993")),
         ("mode", "byte", &writable("value = 0\nstates = { 0 = 'off', 7 = 'auto' }")),
         ("valve", "boolean", &writable("value = false\nsink = { command = ['false'] }")),
         ("level", "single", "value = 2\naccess = 'local-write'"),
+        ("hatch", "boolean", &writable(&format!("value = false\n{killed_sink}"))),
     ]);
     let agent = site.agent("list.toml --metrics 127.0.0.1:0");
     let device = device_table("pump", &agent, "timeout = '1s'\nretries = 0");
@@ -48,7 +50,7 @@ fn a_write_by_keyboard_shows_what_became_of_it() {
         let (agent, master) = start(site);
         browser.open(&format!("{}#device=pump", master.url));
         browser.press_on("[data-write=limit]", &format!("{ENTER}9007199254740994"));
-        assert_eq!(browser.text("[data-write]"), "Set…|Set…|Set…");
+        assert_eq!(browser.text("[data-write]"), "Set…|Set…|Set…|Set…");
         await_refresh(browser);
         let problem = browser.run("return document.activeElement.validationMessage");
         assert_eq!(problem, "The maximum is 9007199254740993.");
@@ -76,7 +78,9 @@ fn a_write_by_keyboard_shows_what_became_of_it() {
         confirm(browser, "Done");
         assert_eq!(agent.read(101), "0:By:7");
         review(browser, "valve", "true", TOKEN);
-        confirm(browser, "may have acted");
+        confirm(browser, "Refused");
+        review(browser, "hatch", "true", TOKEN);
+        confirm(browser, "Not confirmed");
 
         review(browser, "limit", "6", TOKEN);
         site.write("list.toml", site.read("list.toml").replace("min = 0", "unit = 'volts'"));
@@ -88,7 +92,7 @@ fn a_write_by_keyboard_shows_what_became_of_it() {
 
         review(browser, "limit", "7", TOKEN);
         agent.process.signal(Signal::SIGSTOP);
-        confirm(browser, "Not confirmed");
+        confirm(browser, "Not sent");
     });
 }
 
