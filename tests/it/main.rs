@@ -10,6 +10,7 @@ mod catalog_tools;
 mod commands;
 #[cfg(feature = "client")]
 mod examples;
+mod fixtures;
 #[cfg(feature = "https")]
 mod https;
 #[cfg(all(feature = "master", feature = "keys"))]
@@ -21,7 +22,6 @@ mod lists;
 mod master;
 #[cfg(not(feature = "https"))]
 mod no_https;
-mod released;
 mod service;
 #[cfg_attr(
     not(all(feature = "ulep", feature = "iot-tls", feature = "utp")),

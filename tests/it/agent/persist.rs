@@ -226,7 +226,7 @@ fn after_damage_an_entry_has_no_value_until_it_is_written() {
 /// at 103 and had 40, and there was a `note`.
 fn site_of_version_1() -> (Site, String) {
     let read = |end| {
-        let path = shipped(&format!("tests/it/released/data/state-1-labelled.{end}"));
+        let path = shipped(&format!("tests/it/fixtures/data/state-1-labelled.{end}"));
         std::fs::read_to_string(path).unwrap()
     };
     let site = Site::new();

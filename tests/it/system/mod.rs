@@ -12,7 +12,6 @@ mod networks;
 mod page;
 mod paths;
 mod prometheus;
-mod released_binary;
 #[cfg(feature = "keys")]
 mod soak;
 mod stalled_link;
