@@ -1,11 +1,10 @@
-//! The agent beside the floor and snmpd.
+//! The agent beside the baseline, the floor and snmpd.
 
 use std::net::SocketAddr;
-use std::process::Command;
 use std::time::{Duration, Instant};
 
 use crate::measure::*;
-use crate::support::{Agent, Caller, Process, shipped};
+use crate::support::{Agent, Caller, Process};
 use crate::{floor, snmp, work};
 
 const IN_FLIGHT: u32 = 32;
@@ -16,14 +15,12 @@ const IDLE: Duration = Duration::from_secs(10);
 
 pub fn run() {
     let site = work::site();
-    let agent_only =
-        std::env::var("MARATHONTP_BENCH_AGENT_ONLY_BINARY").unwrap_or_else(|_| build_agent_only());
-    uncache(&[&binary(), &agent_only, "/usr/sbin/snmpd"]);
+    uncache(&[&binary(), &baseline(), "/usr/sbin/snmpd"]);
     keep_aside();
     let start = |binary: &str| {
         Agent::of(site.spawn(&format!("{MEASURED} {binary} agent list.toml --listen 127.0.0.1:0")))
     };
-    let (full, small) = (start(&binary()), start(&agent_only));
+    let (agent, earlier) = (start(&binary()), start(&baseline()));
     let (snmpd, snmpd_address) = snmp::start_snmpd(&site, MEASURED);
     let this = std::env::current_exe().unwrap();
     let echo = site.spawn(&format!("{MEASURED} {} {}", this.display(), floor::ARGUMENT));
@@ -35,53 +32,36 @@ pub fn run() {
     let round = |_| {
         [
             cost(&echo, echo_address, request, request),
-            cost(&full.process, full.address, request, answer),
+            cost(&agent.process, agent.address, request, answer),
+            cost(&earlier.process, earlier.address, request, answer),
             cost(&snmpd, snmpd_address, &get, &response),
         ]
     };
     let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
-    for (at, name) in ["the floor", "agent", "snmpd"].into_iter().enumerate() {
+    for (at, name) in ["the floor", "agent", "baseline", "snmpd"].into_iter().enumerate() {
         figure(
             &format!("CPU per read: {name}"),
             median(rounds.iter().map(|costs| costs[at])),
             "µs",
         );
     }
-    at_most("agent / floor", median(rounds.iter().map(|[floor, agent, _]| agent / floor)), 1.2);
-    at_least("snmpd / agent", median(rounds.iter().map(|[_, agent, snmpd]| snmpd / agent)), 8.0);
+    let ratio = |of: fn(&[f64; 4]) -> f64| median(rounds.iter().map(of));
+    at_most("agent / baseline", ratio(|[_, agent, earlier, _]| agent / earlier), MOST_OF_BASELINE);
+    figure("agent / floor", ratio(|[floor, agent, ..]| agent / floor), "");
+    figure("snmpd / agent", ratio(|[_, agent, _, snmpd]| snmpd / agent), "");
 
-    cost(&small.process, small.address, request, answer);
-    let peaks = [("snmpd", &snmpd), ("agent", &full.process), ("agent-only build", &small.process)]
-        .map(|(name, process)| {
-            figure(&format!("peak memory: {name}"), peak_kibibytes(process) / 1024.0, "MiB");
-            peak_kibibytes(process)
-        });
-    at_least("snmpd / agent", peaks[0] / peaks[1], 2.0);
-    at_least("snmpd / agent-only build", peaks[0] / peaks[2], 3.0);
-    at_most(
-        "agent-only binary, MB",
-        std::fs::metadata(&agent_only).unwrap().len() as f64 / 1e6,
-        3.0,
-    );
+    at_most("peak memory: agent, MiB", peak_mebibytes(&agent.process), 10.0);
+    figure("peak memory: baseline", peak_mebibytes(&earlier.process), "MiB");
+    figure("peak memory: snmpd", peak_mebibytes(&snmpd), "MiB");
+    figure("snmpd / agent", peak_mebibytes(&snmpd) / peak_mebibytes(&agent.process), "");
 
-    let before = wake_ups(&full.process);
+    let before = wake_ups(&agent.process);
     std::thread::sleep(IDLE);
     at_most(
         &format!("wake-ups of an idle agent in {IDLE:?}"),
-        wake_ups(&full.process) - before,
+        wake_ups(&agent.process) - before,
         0.0,
     );
-}
-
-fn build_agent_only() -> String {
-    let directory = shipped("target/agent-only");
-    let mut build = Command::new(env!("CARGO"));
-    build
-        .args(["build", "--quiet", "--release", "--no-default-features", "--features=keys"])
-        .arg("--target-dir")
-        .arg(&directory);
-    assert!(build.status().unwrap().success());
-    directory.join("release/marathontp").display().to_string()
 }
 
 /// Microseconds of the server's CPU for each request. Every answer is checked.

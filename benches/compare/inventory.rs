@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::measure::*;
 use crate::support::{Master, Scrape, Site, until};
-use crate::work;
+use crate::{master, work};
 
 const DEVICES: usize = 100_000;
 const INTERVAL: Duration = Duration::from_secs(5);
@@ -17,7 +17,7 @@ pub fn run() {
     keep_aside();
     let site = work::site();
     let (simulator, port) = site.simulate(DEVICES, "list.toml");
-    let rows = rows_of(&simulator.output());
+    let rows: String = master::rows_of(&simulator.output()).map(|row| row + ",east\n").collect();
     let save = |first_row: &str| {
         let first_row = first_row.replace("127.1.0.1", &format!("127.1.0.1:{port}"));
         site.write("devices.csv", format!("name,address,site\n{first_row}{rows}"));
@@ -49,7 +49,7 @@ pub fn run() {
     at_most("polls failed", rise("poll_failures_total"), 0.0);
     at_most("requests repeated", rise("retransmits_total"), 0.0);
     figure("CPU per change", cost / 1000.0, "ms");
-    figure("peak memory", peak_kibibytes(&master.process) / 1024.0, "MiB");
+    figure("peak memory", peak_mebibytes(&master.process), "MiB");
 }
 
 fn start(site: &Site) -> Master {
@@ -59,14 +59,6 @@ fn start(site: &Site) -> Master {
         format!("[[inventory]]\nfile = 'devices.csv'\nevery = '1s'\nlist = 'list.toml'\ninterval = '{interval}s'"),
     );
     Master::of(site.spawn(&format!("{MEASURED} marathontp master fleet.toml --listen 127.0.0.1:0")))
-}
-
-/// The simulator's fleet file as CSV.
-fn rows_of(fleet: &str) -> String {
-    let values =
-        |key| fleet.lines().filter_map(move |line| line.strip_prefix(key)?.strip_suffix('"'));
-    let row = |(name, address)| format!("{name},{address},east\n");
-    values("name = \"").zip(values("address = \"")).map(row).collect()
 }
 
 fn cpu_during(master: &Master, work: impl FnOnce()) -> f64 {

@@ -93,7 +93,7 @@ fn start_fleet(has_keys: bool) -> (Site, Process, Master) {
         let arguments = "list.toml --interval 5s --key-file fleet.key";
         let (simulator, port) = site.simulate(DEVICES as usize, arguments);
         scraped::pin_last_with_keys(&site, DEVICES, port);
-        site.write("fleet.toml", simulator.output());
+        master::write_csv_fleet(&site, &simulator);
         simulator
     } else {
         master::simulate(&site, DEVICES)

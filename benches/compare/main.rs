@@ -1,7 +1,8 @@
-//! Measures our release binaries beside the kernel's floor and their peers.
+//! Measures our release binaries beside an earlier build, the kernel's floor and their peers.
 //!
 //! `cargo bench --bench compare [-- PART…]`, with the parts named in [`PARTS`].
 //! It needs two cores and the Debian packages in docs/performance.md; `traffic` needs root.
+//! `agent` and `master` need the earlier build's path in `MARATHONTP_BENCH_BASELINE`.
 //! It fails if a target is missed.
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot measure should stop")]

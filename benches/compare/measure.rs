@@ -13,6 +13,9 @@ use crate::support::{BINARY, Process};
 /// Starts a command line on the core for what is measured.
 pub const MEASURED: &str = "taskset -c 0";
 
+/// The most CPU that a read or a poll may take, as a multiple of the baseline's.
+pub const MOST_OF_BASELINE: f64 = 1.2;
+
 static MISSED_TARGETS: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
 /// Moves this thread, and all that it starts, to the other core.
@@ -22,9 +25,15 @@ pub fn keep_aside() {
     sched_setaffinity(Pid::from_raw(0), &cores).unwrap();
 }
 
-/// Ours, or another build to compare with.
+/// The build that is measured: this checkout's, unless the environment names another.
 pub fn binary() -> String {
     std::env::var("MARATHONTP_BENCH_BINARY").unwrap_or(BINARY.to_owned())
+}
+
+/// The earlier build beside which it is measured.
+pub fn baseline() -> String {
+    std::env::var("MARATHONTP_BENCH_BASELINE")
+        .expect("set MARATHONTP_BENCH_BASELINE to the absolute path of an earlier release build")
 }
 
 /// Has the kernel read `programs` from disk again, as after a boot. A file that was just written is
@@ -45,6 +54,10 @@ pub fn cpu(process: &Process) -> f64 {
 
 pub fn peak_kibibytes(process: &Process) -> f64 {
     process.status("VmHWM") as f64
+}
+
+pub fn peak_mebibytes(process: &Process) -> f64 {
+    peak_kibibytes(process) / 1024.0
 }
 
 pub fn median(samples: impl IntoIterator<Item = f64>) -> f64 {
