@@ -8,10 +8,8 @@ mod connection;
 pub(crate) mod dial;
 #[cfg(feature = "iot")]
 pub(crate) mod iot;
-mod keep_alive;
 #[cfg(feature = "master")]
 pub(crate) mod listen;
-mod outgoing;
 mod redial;
 mod session;
 #[cfg(test)]

@@ -1,10 +1,12 @@
-//! One end of a link, free of sockets and clocks.
+//! One end of a link, free of sockets and clocks: its trait, the frames that it has queued, and its
+//! keep-alive.
 
+use std::collections::VecDeque;
 use std::fmt::Display;
 use std::io;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::outgoing::Outgoing;
 use crate::text::Printable;
 
 pub(crate) trait Session {
@@ -72,5 +74,176 @@ impl Ended {
             Self::Replaced | Self::ListChanged => "replaced",
             Self::Io(_) => "error",
         }
+    }
+}
+
+/// With this many frames unsent, input waits. A peer that never reads then costs no more memory.
+const BACKLOG: usize = 32;
+
+/// Frames to send. Unless packed, each gets a write of its own, as some peers take a read for a frame.
+#[derive(Default)]
+pub(crate) struct Outgoing {
+    frames: VecDeque<Vec<u8>>,
+    /// A write that is shorter than this takes the next frame along.
+    packed_to: usize,
+    /// Of the first frame.
+    written: usize,
+    /// The frames of the one message that can be taken back, as none of it has been written.
+    revocable: Option<Range<usize>>,
+    gap: Duration,
+    quiet_until: Option<Instant>,
+}
+
+impl Outgoing {
+    pub(super) fn with_gap(gap: Duration) -> Self {
+        Self { gap, ..Self::default() }
+    }
+
+    /// For frames of a few bytes, which would each pay for a hundred of TCP's.
+    pub(super) fn packed() -> Self {
+        Self { packed_to: 1024, ..Self::default() }
+    }
+
+    pub(super) fn push(&mut self, frame: Vec<u8>) {
+        let is_last_revocable =
+            self.revocable.as_ref().is_some_and(|range| range.end == self.frames.len());
+        match self.frames.back_mut() {
+            Some(last) if last.len() < self.packed_to && !is_last_revocable => last.extend(frame),
+            _ => self.frames.push_back(frame),
+        }
+    }
+
+    /// Queues a message that [`revoke`](Self::revoke) can take back.
+    pub(super) fn push_revocable(&mut self, frames: Vec<Vec<u8>>) {
+        let start = self.frames.len();
+        self.frames.extend(frames);
+        self.revocable = Some(start..self.frames.len());
+    }
+
+    /// `false` if it is too late, since a byte of the message has been written.
+    pub(super) fn revoke(&mut self) -> bool {
+        self.revocable.take().map(|range| self.frames.drain(range)).is_some()
+    }
+
+    /// Whether a frame pushed now goes out with the next write.
+    pub(super) fn has_room(&self) -> bool {
+        self.frames.front().is_none_or(|first| first.len() < self.packed_to)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.frames.is_empty()
+    }
+
+    pub(super) fn is_congested(&self) -> bool {
+        self.frames.len() >= BACKLOG
+    }
+
+    pub(super) fn holds(&self, frame: &[u8]) -> bool {
+        self.frames.iter().any(|queued| queued == frame)
+    }
+
+    /// What may be written now.
+    pub(super) fn due(&self, now: Instant) -> Option<&[u8]> {
+        self.frames.front().filter(|_| self.held_until(now).is_none())?.get(self.written..)
+    }
+
+    /// The end of the gap that the next frame waits for.
+    pub(super) fn held_until(&self, now: Instant) -> Option<Instant> {
+        self.quiet_until.filter(|&until| until > now && !self.is_empty())
+    }
+
+    pub(super) fn advance(&mut self, now: Instant, written: usize) {
+        self.written += written;
+        self.revocable.take_if(|range| range.start == 0);
+        if self.frames.front().is_some_and(|frame| self.written >= frame.len()) {
+            self.frames.pop_front();
+            self.revocable = self.revocable.take().map(|range| range.start - 1..range.end - 1);
+            (self.written, self.quiet_until) = (0, Some(now + self.gap));
+        }
+    }
+}
+
+/// How long an answer may take. TCP over a satellite needs several seconds for a retransmit.
+pub(super) const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub(super) struct KeepAlive {
+    interval: Duration,
+    probe_at: Instant,
+    give_up_at: Option<Instant>,
+}
+
+impl KeepAlive {
+    pub(super) fn new(now: Instant, interval: Duration) -> Self {
+        Self { interval, probe_at: now + interval, give_up_at: None }
+    }
+
+    /// Starts the interval anew. Protocols differ on whether sending or receiving does.
+    pub(super) fn restart(&mut self, now: Instant) {
+        self.probe_at = now + self.interval;
+    }
+
+    pub(super) fn expect_answer(&mut self, now: Instant) {
+        self.give_up_at.get_or_insert(now + ANSWER_TIMEOUT);
+    }
+
+    /// Any frame shows that the peer is there.
+    pub(super) fn frame_received(&mut self) {
+        self.give_up_at = None;
+    }
+
+    pub(super) fn longest_silence(&self) -> Duration {
+        self.interval + ANSWER_TIMEOUT
+    }
+
+    pub(super) fn deadline(&self) -> Instant {
+        self.give_up_at.map_or(self.probe_at, |give_up_at| give_up_at.min(self.probe_at))
+    }
+
+    /// Whether to send a probe now.
+    pub(super) fn is_probe_due(&mut self, now: Instant) -> Result<bool, Ended> {
+        if self.give_up_at.is_some_and(|give_up_at| give_up_at <= now) {
+            return Err(Ended::Silent(ANSWER_TIMEOUT));
+        }
+        let is_due = self.probe_at <= now;
+        if is_due {
+            self.restart(now);
+            self.expect_answer(now);
+        }
+        Ok(is_due)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn writes(mut outgoing: Outgoing, frames: usize) -> Vec<usize> {
+        let now = Instant::now();
+        (0..frames).for_each(|_| outgoing.push(vec![0; 100]));
+        let next_write = || {
+            let length = outgoing.due(now)?.len();
+            outgoing.advance(now, length);
+            Some(length)
+        };
+        std::iter::from_fn(next_write).collect()
+    }
+
+    #[test]
+    fn a_message_is_revoked_alone_and_only_before_its_first_byte() {
+        for (written, is_revoked, left) in [(0, true, "az"), (1, true, "z"), (2, false, "2z")] {
+            let (mut outgoing, now) = (Outgoing::packed(), Instant::now());
+            outgoing.push("a".into());
+            outgoing.push_revocable(vec!["1".into(), "2".into()]);
+            outgoing.push("z".into());
+            (0..written).for_each(|_| outgoing.advance(now, 1));
+            assert_eq!(outgoing.revoke(), is_revoked);
+            assert_eq!(outgoing.frames.make_contiguous().concat(), left.as_bytes());
+        }
+    }
+
+    #[test]
+    fn only_packed_frames_share_a_write() {
+        assert_eq!(writes(Outgoing::default(), 3), [100, 100, 100]);
+        assert_eq!(writes(Outgoing::packed(), 13), [1100, 200]);
     }
 }

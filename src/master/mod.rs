@@ -8,6 +8,7 @@ mod fleet;
 mod handle;
 mod poll;
 pub(crate) mod readings;
+mod schedule;
 mod sweep;
 mod watch;
 mod write;

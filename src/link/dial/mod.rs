@@ -1,12 +1,170 @@
 //! An agent that dials out: it reports changes, takes writes, and comes back after a break.
 
 mod caller;
-mod dialer;
-mod master_connection;
 mod reports;
 
-pub(crate) use caller::Caller;
-#[cfg(test)]
-pub(super) use caller::pages;
-pub(super) use caller::{RejectedWrite, Write};
-pub(crate) use dialer::Dialer;
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use metrics::{describe_gauge, gauge};
+use tokio::task::JoinSet;
+
+pub(crate) use self::caller::Caller;
+pub(super) use self::caller::{RejectedWrite, Write, pages};
+use self::reports::Reports;
+use super::connection::{Activity, Connection, sleep_until};
+use super::redial::Redial;
+use super::session::Ended;
+use crate::agent::Handle;
+use crate::list::ExchangeList;
+use crate::net::{self, Address, TlsClient};
+use crate::process::throttle::LogThrottle;
+use crate::wire::{Code, Index};
+
+const LINK_UP: &str = "marathontp_agent_link_up";
+
+pub(crate) struct Dialer {
+    pub(crate) agent: Handle,
+    pub(crate) master: Address,
+    pub(crate) tls: Option<TlsClient>,
+    /// How often an unchanged value is sent again.
+    pub(crate) heartbeat: Duration,
+}
+
+impl Dialer {
+    /// Keeps a link to the master until `stop`, with a session from `begin` for each connection.
+    pub(crate) async fn run<C: Caller>(self, begin: impl Fn(Instant) -> C, stop: impl Future) {
+        describe_gauge!(LINK_UP, "1 while the master has accepted the agent's connection");
+        let mut redial =
+            Redial::new(C::PROTOCOL, &self.master, gauge!(LINK_UP, "link" => C::LABEL));
+        let (mut stop, mut log) = (pin!(stop), LogThrottle::default());
+        while let Some(cause) = self.connect(&begin, &mut redial, &mut log, stop.as_mut()).await {
+            tokio::select! {
+                () = tokio::time::sleep(redial.ended(Instant::now(), &cause)) => {}
+                _ = &mut stop => return,
+            }
+        }
+    }
+
+    /// Runs one connection, and says why it ended. `None` if it was stopped.
+    async fn connect<C: Caller>(
+        &self,
+        begin: impl Fn(Instant) -> C,
+        redial: &mut Redial,
+        log: &mut LogThrottle,
+        mut stop: Pin<&mut impl Future>,
+    ) -> Option<Ended> {
+        let (stream, peer) = tokio::select! {
+            dialled = net::dial(&self.master, self.tls.as_ref()) => match dialled {
+                Ok(dialled) => dialled,
+                Err(error) => return Some(error.into()),
+            },
+            _ = &mut stop => return None,
+        };
+        let (connection, session) = (Connection::new(stream), begin(Instant::now()));
+        let reports = Reports::new(C::carries, self.heartbeat);
+        let mut master =
+            MasterConnection { agent: &self.agent, peer, connection, session, reports, log };
+        tokio::select! {
+            Err(cause) = master.run(redial) => return Some(cause),
+            _ = stop => {}
+        }
+        master.connection.close(&mut master.session).await;
+        None
+    }
+}
+
+/// Writes that may wait for their sinks or the disk. The master's further ones are refused.
+const MAX_PENDING_WRITES: usize = 16;
+
+struct MasterConnection<'a, C> {
+    agent: &'a Handle,
+    peer: IpAddr,
+    connection: Connection,
+    session: C,
+    reports: Reports,
+    log: &'a mut LogThrottle,
+}
+
+impl<C: Caller> MasterConnection<'_, C> {
+    async fn run(&mut self, redial: &mut Redial) -> Result<Infallible, Ended> {
+        while !self.session.is_logged_in() {
+            self.connection.drive(&mut self.session).await?;
+        }
+        redial.connected(Instant::now());
+        let (mut changes, mut writes) = (self.agent.changes(), JoinSet::new());
+        let mut list = self.agent.list();
+        for page in pages(&list) {
+            self.session.send_page(Instant::now(), page);
+        }
+        loop {
+            // No value of a new list may follow the catalog of the old one.
+            self.follow_reload(&mut list)?;
+            // One write at a time: on a slow link, what is sent is the latest and nothing piles up.
+            while self.session.outgoing().has_room() && self.report_next() {}
+            tokio::select! {
+                activity = self.connection.drive(&mut self.session) => {
+                    if let Activity::Received(Some(event)) = activity? {
+                        self.follow_reload(&mut list)?;
+                        self.begin_write(event, &mut writes).await;
+                    }
+                }
+                Some(Ok((id, index, code))) = writes.join_next() => {
+                    // Without a code it may have acted, and any answer would be a guess.
+                    if let Some(code) = code {
+                        self.session.answer(id, code);
+                    }
+                    self.reports.repeat(index);
+                }
+                Ok(()) = changes.changed() => self.reports.rescan(),
+                () = sleep_until(self.reports.next_scan()) => self.reports.rescan(),
+            }
+        }
+    }
+
+    /// Only a new connection gives the master the new catalog, and keeps a write for a topic from
+    /// reaching the entry that has it now.
+    fn follow_reload(&self, list: &mut Arc<ExchangeList>) -> Result<(), Ended> {
+        let before = std::mem::replace(list, self.agent.list());
+        let is_alike = Arc::ptr_eq(list, &before) || list.travels_like(&before);
+        if is_alike { Ok(()) } else { Err(Ended::ListChanged) }
+    }
+
+    fn report_next(&mut self) -> bool {
+        let now = Instant::now();
+        let Some((entry, value)) = self.agent.inspect(|table| self.reports.next(now, table)) else {
+            return false;
+        };
+        if let Err(cause) = self.session.report(now, entry, value)
+            && let Some(skipped) = self.log.admit(now)
+        {
+            tracing::warn!("`{}` cannot go over {}: {cause}{skipped}", entry.name(), C::PROTOCOL);
+        }
+        true
+    }
+
+    async fn begin_write(
+        &mut self,
+        event: C::Event,
+        writes: &mut JoinSet<(C::WriteId, Index, Option<Code>)>,
+    ) {
+        let (id, mut write) = C::parse_write(event, &self.agent.list());
+        if writes.len() >= MAX_PENDING_WRITES {
+            let cause = format!("{MAX_PENDING_WRITES} earlier ones are not done yet");
+            write = write.and(Err(RejectedWrite { code: Code::REFUSED, cause }));
+        }
+        match write {
+            Ok(Write { index, text }) => {
+                let pending = self.agent.begin_write(self.peer, index, &text).await;
+                writes.spawn(async move { (id, index, pending.code().await) });
+            }
+            Err(RejectedWrite { code, cause }) => {
+                tracing::warn!("a write over the link to {} is refused: {cause}", self.peer);
+                self.session.answer(id, code);
+            }
+        }
+    }
+}

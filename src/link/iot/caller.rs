@@ -8,8 +8,7 @@ use super::message::{
 use super::peer::{Peer, Resizing};
 use crate::input::Secret;
 use crate::link::dial::{Caller, RejectedWrite, Write};
-use crate::link::outgoing::Outgoing;
-use crate::link::session::{Ended, Session};
+use crate::link::session::{Ended, Outgoing, Session};
 use crate::list::{Entry, ExchangeList};
 use crate::wire::{Code, Value};
 

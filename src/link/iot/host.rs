@@ -8,8 +8,7 @@ use super::message::{
 };
 use super::peer::{Peer, Resizing};
 use crate::link::listen::{Departure, Host, LoginError, PendingWrite, Unlisted};
-use crate::link::outgoing::Outgoing;
-use crate::link::session::{Ended, Session};
+use crate::link::session::{Ended, Outgoing, Session};
 use crate::link::text;
 use crate::list::ExchangeList;
 use crate::master::readings::{DeviceIndex, FleetState};

@@ -4,9 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::decoder::{DecodeError, Decoder};
 use super::message::{BufferSize, EncodeError, Id, Message, Method};
-use crate::link::keep_alive::KeepAlive;
-use crate::link::outgoing::Outgoing;
-use crate::link::session::Ended;
+use crate::link::session::{Ended, KeepAlive, Outgoing};
 use crate::wire::Code;
 
 /// The reference libraries take one read for one frame, so frames must not run together.

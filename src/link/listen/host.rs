@@ -1,13 +1,11 @@
-//! What a protocol provides for the master's end of a link.
+//! What a protocol provides for the master's end of a link: a login, and one write at a time.
 
 use std::time::{Duration, Instant};
 
-use super::error::LoginError;
-use super::pending_write::Departure;
-use crate::link::session::Session;
+use crate::link::session::{Ended, Outgoing, Session};
 use crate::list::ExchangeList;
 use crate::master::readings::{DeviceIndex, FleetState};
-use crate::master::{Fleet, Received, WriteOrder};
+use crate::master::{Fleet, Received, WriteOrder, WriteOutcome};
 use crate::net::TlsServer;
 
 /// The master's end of a link. Its first event is the login.
@@ -41,3 +39,100 @@ pub(crate) trait Host: Session<Event: Send> + Send + Sized + 'static {
 /// Names the topic or path of a value that has no entry.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Unlisted(pub(in crate::link) String);
+
+pub(super) enum LoginFailure {
+    Refused(LoginError),
+    Ended(Ended),
+    /// Newer connections took its slot.
+    Evicted,
+}
+
+/// Why the master refuses a login.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum LoginError {
+    #[error("its first message is no login")]
+    NoLogin,
+    /// With who it claims to be.
+    #[error("{0} gave the wrong key")]
+    WrongKey(String),
+    #[error("{0} is not in the fleet")]
+    UnknownDevice(String),
+    #[error("the master is short of file descriptors; raise its limit (LimitNOFILE)")]
+    NoRoom,
+    #[error("a reload has just changed the device")]
+    Reloaded,
+}
+
+const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// `Id` is what the device's answer repeats.
+pub(in crate::link) struct PendingWrite<Id>(Option<Issued<Id>>);
+
+struct Issued<Id> {
+    id: Id,
+    order: Box<WriteOrder>,
+    answer_by: Instant,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Departure {
+    Withdrawn,
+    /// Some of it has been given to the kernel.
+    Left,
+}
+
+impl<Id: PartialEq> PendingWrite<Id> {
+    pub(in crate::link) const NONE: Self = Self(None);
+
+    /// For an order whose frames are the revocable ones in the connection's [`Outgoing`].
+    pub(in crate::link) fn new(now: Instant, id: Id, order: WriteOrder) -> Self {
+        Self(Some(Issued { id, order: Box::new(order), answer_by: now + WRITE_TIMEOUT }))
+    }
+
+    /// `None` if no write is under way.
+    pub(in crate::link) fn deadline(&self) -> Option<Instant> {
+        self.0.as_ref().map(|write| write.answer_by)
+    }
+
+    /// An answer to anything else is ignored.
+    pub(in crate::link) fn settle(&mut self, id: &Id, outcome: WriteOutcome) {
+        if self.0.as_ref().is_some_and(|write| write.id == *id) {
+            self.finish(outcome);
+        }
+    }
+
+    /// Takes the write back if it has not left, and its caller has gone or its time is up.
+    pub(in crate::link) fn withdraw_stale(
+        &mut self,
+        now: Instant,
+        outgoing: &mut Outgoing,
+    ) -> bool {
+        let is_stale =
+            |write: &Issued<Id>| write.order.done.is_closed() || write.order.deadline <= now;
+        let is_withdrawn = self.0.as_ref().is_some_and(is_stale) && outgoing.revoke();
+        if is_withdrawn {
+            self.finish(WriteOutcome::NotSent("it waited too long for the connection".to_owned()));
+        }
+        is_withdrawn
+    }
+
+    /// A write without an answer ends its connection, or TCP might deliver it much later.
+    pub(in crate::link) fn check_time(&self, now: Instant) -> Result<(), Ended> {
+        let is_overdue = self.deadline().is_some_and(|deadline| deadline <= now);
+        if is_overdue { Err(Ended::Unanswered(WRITE_TIMEOUT)) } else { Ok(()) }
+    }
+
+    pub(in crate::link) fn abort(
+        &mut self,
+        outgoing: &mut Outgoing,
+    ) -> Option<(WriteOrder, Departure)> {
+        let order = *self.0.take()?.order;
+        Some((order, if outgoing.revoke() { Departure::Withdrawn } else { Departure::Left }))
+    }
+
+    fn finish(&mut self, outcome: WriteOutcome) {
+        if let Some(write) = self.0.take() {
+            write.order.end(outcome);
+        }
+    }
+}

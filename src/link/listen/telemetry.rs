@@ -6,8 +6,7 @@ use std::time::Instant;
 use metrics::{Counter, Gauge, counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 
-use super::error::{LoginError, LoginFailure};
-use super::host::Unlisted;
+use super::host::{LoginError, LoginFailure, Unlisted};
 use crate::link::session::Ended;
 use crate::master::Device;
 use crate::process::throttle::LogThrottle;
@@ -18,7 +17,7 @@ const FAILED_LOGINS: &str = "marathontp_master_link_turned_away_total";
 const ENDED: &str = "marathontp_master_link_ended_total";
 const IGNORED: &str = "marathontp_master_link_ignored_total";
 
-pub(super) struct Telemetry {
+pub(super) struct ListenerMetrics {
     protocol: &'static str,
     link: &'static str,
     connections: Gauge,
@@ -28,7 +27,7 @@ pub(super) struct Telemetry {
     device_log: Mutex<LogThrottle>,
 }
 
-impl Telemetry {
+impl ListenerMetrics {
     pub(super) fn new(protocol: &'static str, link: &'static str) -> Self {
         describe_gauge!(CONNECTIONS, "Connections of devices that have logged in");
         describe_counter!(FAILED_LOGINS, "Connections that ended without a login, by reason");

@@ -8,9 +8,7 @@ use super::frame::{
 };
 use crate::input::{Secret, UlepDialect, UlepRevision};
 use crate::link::dial::{Caller, RejectedWrite, Write};
-use crate::link::keep_alive::KeepAlive;
-use crate::link::outgoing::Outgoing;
-use crate::link::session::{Ended, Session};
+use crate::link::session::{Ended, KeepAlive, Outgoing, Session};
 use crate::list::{Entry, ExchangeList, Topic};
 use crate::wire::{Code, Value};
 

@@ -8,8 +8,7 @@ use super::frame::{
     Connect, Data, Frame, LABEL, Mark, MessageId, Mode, PROTOCOL, ReturnCode, Sender,
 };
 use crate::link::listen::{Departure, Host, LoginError, PendingWrite, Unlisted};
-use crate::link::outgoing::Outgoing;
-use crate::link::session::{Ended, Session};
+use crate::link::session::{Ended, Outgoing, Session};
 use crate::list::ExchangeList;
 use crate::master::readings::{DeviceIndex, FleetState};
 use crate::master::{Fleet, Received, UlepSettings, WriteOrder, WriteOutcome};

@@ -6,13 +6,10 @@ use serde::Deserialize;
 
 use super::fetches::Fetches;
 use super::frame::{ConnAck, Connect, Frame, Kind, Message, MessageId, Publish, Step};
-use super::keys::{KEYGEN_TOPIC, Keys};
-use super::requests::{Request, Requests};
+use super::requests::{KEYGEN_TOPIC, Keys, Request, Requests};
 use super::{Pattern, topic};
 use crate::input::{Delivery, Secret, TopicKeys};
-use crate::link::keep_alive::{ANSWER_TIMEOUT, KeepAlive};
-use crate::link::outgoing::Outgoing;
-use crate::link::session::{Ended, Session};
+use crate::link::session::{ANSWER_TIMEOUT, Ended, KeepAlive, Outgoing, Session};
 
 /// Requests that may be unacknowledged at once.
 const WINDOW: usize = 64;

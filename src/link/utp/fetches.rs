@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::time::Instant;
 
 use super::frame::MessageId;
-use crate::link::keep_alive::ANSWER_TIMEOUT;
+use crate::link::session::ANSWER_TIMEOUT;
 
 /// By the 16 bits that the broker keeps of an id, which bounds the map.
 #[derive(Default)]

@@ -6,12 +6,10 @@ use proptest::prelude::*;
 
 use super::client::Client;
 use super::frame::*;
-use super::publisher::message_of;
-use super::queue::{Queue, Reading, Record};
+use super::publisher::{Queue, Reading, Record, message_of};
 use super::*;
 use crate::input::{Delivery, Secret, TopicKeys};
-use crate::link::keep_alive::ANSWER_TIMEOUT;
-use crate::link::session::Ended;
+use crate::link::session::{ANSWER_TIMEOUT, Ended};
 use crate::link::testing::Driven;
 use crate::list::Position;
 use crate::master::catalog::Layouts;

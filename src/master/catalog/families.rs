@@ -1,11 +1,15 @@
-//! A list's entries by the series that they become, worked out once for all scrapes.
+//! A list's entries by the series that they become, worked out once for all scrapes, and the one TYPE
+//! and HELP of a series that several lists describe.
 
 use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
 
-use super::headings::{Author, Claim, Heading, Headings};
+use parking_lot::Mutex;
+
 use super::{Source, Withheld};
-use crate::list::{Entry, ExchangeList, Position, series};
+use crate::list::{Entry, ExchangeList, Kind, Position, series};
 use crate::master::fleet::replace_control;
+use crate::wire::Type;
 
 pub(crate) struct Family {
     claim: Claim,
@@ -33,7 +37,7 @@ struct Draft {
 
 /// Withholds each of a device's own entries that would make one of the master's series, or repeat
 /// an earlier entry's. A fleet's list was checked for that as it loaded.
-pub(super) fn of_list(
+pub(super) fn families_of(
     list: &ExchangeList,
     author: Author,
     sources: &mut [Source],
@@ -84,4 +88,81 @@ pub(super) fn of_list(
 fn repeats_a_state(entry: &Entry) -> bool {
     let shown = |(_, name): &(i64, String)| name.chars().map(replace_control).collect::<String>();
     entry.states.iter().map(shown).collect::<HashSet<_>>().len() < entry.states.len()
+}
+
+/// The order of the fields ranks the headings of one name, and the first is exported: the fleet's
+/// before a device's, a counter before a gauge, and one with a description before one without.
+#[derive(Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Heading {
+    pub(crate) name: String,
+    author: Author,
+    is_gauge: bool,
+    is_undescribed: bool,
+    pub(crate) help: String,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Author {
+    #[default]
+    Fleet,
+    Device,
+}
+
+impl Heading {
+    pub(super) fn of_value(name: String, entry: &Entry, author: Author) -> Self {
+        let description = entry.description().map(str::trim).filter(|text| !text.is_empty());
+        Self {
+            name,
+            author,
+            is_gauge: entry.ty() == Type::String || entry.kind() == Kind::Gauge,
+            is_undescribed: description.is_none(),
+            help: description.unwrap_or(entry.name()).to_owned(),
+        }
+    }
+
+    pub(super) fn of_states(name: String, entry: &Entry, author: Author) -> Self {
+        let value = Self::of_value(name, entry, author);
+        Self { is_gauge: true, help: format!("{}, as a set of states", value.help), ..value }
+    }
+
+    pub(crate) const fn kind(&self) -> Kind {
+        if self.is_gauge { Kind::Gauge } else { Kind::Counter }
+    }
+}
+
+/// The headings in use, each with its number of claims.
+#[derive(Clone, Default)]
+pub(super) struct Headings(Arc<Mutex<BTreeMap<Arc<Heading>, usize>>>);
+
+/// Keeps a heading in use.
+pub(super) struct Claim {
+    pub(super) heading: Arc<Heading>,
+    headings: Headings,
+}
+
+impl Headings {
+    pub(super) fn claim(&self, heading: Heading) -> Claim {
+        let mut claims = self.0.lock();
+        let entry = claims.entry(Arc::new(heading));
+        let heading = Arc::clone(entry.key());
+        *entry.or_default() += 1;
+        Claim { heading, headings: self.clone() }
+    }
+
+    pub(super) fn settled(&self, name: &str) -> Option<Arc<Heading>> {
+        let least = Heading { name: name.to_owned(), ..Heading::default() };
+        let claims = self.0.lock();
+        let (first, _) = claims.range::<Heading, _>(&least..).next()?;
+        (first.name == name).then(|| Arc::clone(first))
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let mut claims = self.headings.0.lock();
+        match claims.get_mut(&self.heading) {
+            Some(count @ 2..) => *count -= 1,
+            _ => drop(claims.remove(&self.heading)),
+        }
+    }
 }

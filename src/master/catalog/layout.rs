@@ -6,11 +6,10 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 
-use super::families::{self, Family};
-use super::headings::{Author, Heading, Headings};
-use super::plan::{self, Packet, Packing};
+use super::families::{Author, Family, Heading, Headings, families_of};
+use super::plan::{Packet, Packing};
 use super::store::Catalog;
-use super::{Source, Withheld};
+use super::{Source, Withheld, plan};
 use crate::list::catalog::{Matcher, other_identifier};
 use crate::list::{Encoding, Entry, EntryLabels, ExchangeList, Position};
 use crate::master::fleet::{Device, Endpoint};
@@ -31,13 +30,13 @@ pub(crate) enum Basis {
 
 /// How a device's values arrive.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Transport {
+enum Carrier {
     Polls { reads_mark: bool },
     Ulep,
     Iot,
 }
 
-/// Devices with the same list in the fleet, the same basis and the same transport share one.
+/// Devices with the same list in the fleet, the same basis and the same carrier share one.
 pub(crate) struct Layout {
     /// The entries in effect, rows among them.
     pub(crate) list: Arc<ExchangeList>,
@@ -45,7 +44,7 @@ pub(crate) struct Layout {
     pub(crate) families: Box<[Family]>,
     /// The fleet's list, if it gives one.
     pub(crate) given: Option<Arc<ExchangeList>>,
-    transport: Transport,
+    carrier: Carrier,
     /// Laid out like `list`.
     sources: Box<[Source]>,
     disagreement: Option<String>,
@@ -71,7 +70,7 @@ pub(crate) struct Layouts {
 struct LayoutKey {
     /// The list's address, which no other can get while its layout lives.
     given: Option<usize>,
-    transport: Transport,
+    carrier: Carrier,
     basis: BasisKey,
 }
 
@@ -86,17 +85,17 @@ enum BasisKey {
 
 impl Layouts {
     pub(in crate::master) fn get(&self, device: &Device, basis: Basis) -> Arc<Layout> {
-        let transport = match device.endpoint {
-            Endpoint::Polled(_) => Transport::Polls { reads_mark: device.profile.uses_catalog },
-            Endpoint::Ulep { .. } => Transport::Ulep,
-            Endpoint::Iot { .. } => Transport::Iot,
+        let carrier = match device.endpoint {
+            Endpoint::Polled(_) => Carrier::Polls { reads_mark: device.profile.uses_catalog },
+            Endpoint::Ulep { .. } => Carrier::Ulep,
+            Endpoint::Iot { .. } => Carrier::Iot,
         };
-        self.share(device.given_list(), transport, basis)
+        self.share(device.given_list(), carrier, basis)
     }
 
     /// Gives `list` a say in the headings for as long as the layout is kept.
     pub(crate) fn of_list(&self, list: &Arc<ExchangeList>) -> Arc<Layout> {
-        self.share(Some(list), Transport::Polls { reads_mark: true }, Basis::List)
+        self.share(Some(list), Carrier::Polls { reads_mark: true }, Basis::List)
     }
 
     /// The one TYPE and HELP that the series `name` has in every scrape.
@@ -111,12 +110,12 @@ impl Layouts {
     fn share(
         &self,
         given: Option<&Arc<ExchangeList>>,
-        transport: Transport,
+        carrier: Carrier,
         basis: Basis,
     ) -> Arc<Layout> {
         let key = LayoutKey {
             given: given.map(|list| Arc::as_ptr(list).addr()),
-            transport,
+            carrier,
             basis: match &basis {
                 Basis::List => BasisKey::List,
                 Basis::OtherIdentifier => BasisKey::OtherIdentifier,
@@ -127,7 +126,7 @@ impl Layouts {
         let mut made = self.made.lock();
         let known = made.entry(key).or_default();
         known.upgrade().unwrap_or_else(|| {
-            let layout = Arc::new(Layout::new(given.cloned(), transport, basis, &self.headings));
+            let layout = Arc::new(Layout::new(given.cloned(), carrier, basis, &self.headings));
             *known = Arc::downgrade(&layout);
             layout
         })
@@ -137,20 +136,20 @@ impl Layouts {
 impl Layout {
     fn new(
         given: Option<Arc<ExchangeList>>,
-        transport: Transport,
+        carrier: Carrier,
         basis: Basis,
         headings: &Headings,
     ) -> Self {
         let catalog = if let Basis::Catalog(catalog) = &basis { Some(&catalog.list) } else { None };
         let matcher =
             given.as_ref().zip(catalog).map(|(given, catalog)| Matcher::new(given, catalog));
-        let list = match (&given, &matcher, transport) {
+        let list = match (&given, &matcher, carrier) {
             (None, ..) => catalog.cloned().unwrap_or_else(|| Arc::new(ExchangeList::empty())),
-            (Some(given), _, Transport::Ulep | Transport::Iot) => Arc::new(with_templates(given)),
+            (Some(given), _, Carrier::Ulep | Carrier::Iot) => Arc::new(with_templates(given)),
             (Some(_), Some(matcher), _) => Arc::new(matcher.list_with_rows()),
             (Some(given), None, _) => Arc::clone(given),
         };
-        let is_link = matches!(transport, Transport::Ulep | Transport::Iot);
+        let is_link = matches!(carrier, Carrier::Ulep | Carrier::Iot);
         let has_rows = |entry: &Entry| {
             given.as_ref().is_some_and(|given| given.template_of(entry.index()).is_some())
         };
@@ -162,7 +161,7 @@ impl Layout {
             (Basis::Catalog(_), None) => Source::Catalog(position),
             (Basis::Catalog(catalog), Some(matcher)) => match matcher.find(entry).into() {
                 Source::Catalog(found)
-                    if transport == Transport::Ulep
+                    if carrier == Carrier::Ulep
                         && !has_same_topic(entry, catalog.list.at(found)) =>
                 {
                     Source::Withheld(Withheld::Mismatch)
@@ -181,9 +180,9 @@ impl Layout {
                 Some(format!("`{}` has another topic, encoding or type on the device", entry.id()))
             });
         let author = if given.is_some() { Author::Fleet } else { Author::Device };
-        let families = families::of_list(&list, author, &mut sources, headings);
+        let families = families_of(&list, author, &mut sources, headings);
         let (names, packets) = Default::default();
-        Self { list, basis, families, given, transport, sources, disagreement, names, packets }
+        Self { list, basis, families, given, carrier, sources, disagreement, names, packets }
     }
 
     pub(crate) fn source(&self, position: Position) -> Source {
@@ -202,8 +201,8 @@ impl Layout {
         self.packets[packing as usize].get_or_init(|| match &self.basis {
             Basis::List => {
                 let identifier = self.list.stated_identifier().map(|_| Index::IDENTIFIER);
-                let mark = (self.transport == Transport::Polls { reads_mark: true })
-                    .then_some(Mark::INDEX);
+                let mark =
+                    (self.carrier == Carrier::Polls { reads_mark: true }).then_some(Mark::INDEX);
                 let identity: Vec<_> = identifier.into_iter().chain(mark).collect();
                 plan::plain_reads(&self.list, &identity, packing)
             }

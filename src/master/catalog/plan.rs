@@ -1,13 +1,48 @@
-//! The requests that read a list, made once for all the devices that have it.
+//! Where each entry's value comes from, and the requests that read them all. They are made once for
+//! all the devices that have the list.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::Source;
 use crate::client::{Request, batches, long_query, longest_reading};
+use crate::list::catalog::Match;
 use crate::list::{ExchangeList, Position};
 use crate::wire::extension::Mark;
 use crate::wire::{Direction, Index, MAX_ELEMENTS, Type};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Source {
+    /// The entry's own index, on a device without a catalog.
+    Index,
+    /// This entry of the device's catalog.
+    Catalog(Position),
+    Withheld(Withheld),
+}
+
+impl From<Match> for Source {
+    fn from(found: Match) -> Self {
+        match found {
+            Match::Entry(position) => Self::Catalog(position),
+            Match::NotFound => Self::Withheld(Withheld::NotFound),
+            Match::Mismatch => Self::Withheld(Withheld::Mismatch),
+        }
+    }
+}
+
+/// Why an entry is neither read nor written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Withheld {
+    #[error("the device has no such entry")]
+    NotFound,
+    #[error("the device has something else in its place")]
+    Mismatch,
+    #[error("its series is the master's or another entry's")]
+    SeriesTaken,
+    #[error("the master lacks the device's catalog")]
+    NoCatalog,
+    #[error("it has rows, which only polls carry")]
+    NoRows,
+}
 
 /// The most bytes that these take in an answer. With them, a device's identity and statistics fit
 /// one datagram.
@@ -60,14 +95,14 @@ impl Packing {
 }
 
 #[derive(Clone, Copy)]
-struct Element {
+struct PlannedElement {
     index: Index,
     item: Item,
     is_string: bool,
     longest: usize,
 }
 
-impl Element {
+impl PlannedElement {
     fn new(index: Index, ty: Type, item: Item) -> Self {
         Self { index, item, is_string: ty == Type::String, longest: longest_reading(ty) }
     }
@@ -89,7 +124,7 @@ pub(crate) fn reserved_reads(
     indices: impl IntoIterator<Item = Index>,
     packing: Packing,
 ) -> Vec<Packet> {
-    pack(None, indices.into_iter().map(Element::reserved).collect(), &[], packing)
+    pack(None, indices.into_iter().map(PlannedElement::reserved).collect(), &[], packing)
 }
 
 /// Reads by index. A value does not say whose it is, so each request also asks for `identity`.
@@ -98,12 +133,12 @@ pub(super) fn plain_reads(
     identity: &[Index],
     packing: Packing,
 ) -> Vec<Packet> {
-    let identity: Vec<_> = identity.iter().copied().map(Element::reserved).collect();
-    let element = |at| Element::new(list.at(at).index(), list.at(at).ty(), Item::Entry(at));
+    let identity: Vec<_> = identity.iter().copied().map(PlannedElement::reserved).collect();
+    let element = |at| PlannedElement::new(list.at(at).index(), list.at(at).ty(), Item::Entry(at));
     let packets = by_period(list).flat_map(|(period, positions)| {
         let mut elements: Vec<_> = positions.into_iter().map(element).collect();
         if elements.is_empty() {
-            elements.push(Element::reserved(Index::PING));
+            elements.push(PlannedElement::reserved(Index::PING));
         }
         pack(period, elements, &identity, packing)
     });
@@ -146,8 +181,8 @@ fn by_period(list: &ExchangeList) -> impl Iterator<Item = (Option<Duration>, Vec
 /// `identity` goes in each request, or in requests after them if it cannot share one.
 fn pack(
     period: Option<Duration>,
-    elements: Vec<Element>,
-    identity: &[Element],
+    elements: Vec<PlannedElement>,
+    identity: &[PlannedElement],
     packing: Packing,
 ) -> Vec<Packet> {
     let (alone, together): (Vec<_>, Vec<_>) =
@@ -169,7 +204,7 @@ fn pack(
         rest = &rest[count..];
     }
     groups.extend(alone.iter().chain(after).map(|&element| vec![element]));
-    let packet = |elements: Vec<Element>| {
+    let packet = |elements: Vec<PlannedElement>| {
         let request = Request::read(elements.iter().map(|element| element.index)).ok()?;
         let items = elements.iter().map(|element| element.item).collect();
         Some(Packet { period, request, items, wanted: Wanted::default() })

@@ -1,17 +1,20 @@
 //! Makes a checked device of what a table, a row or a target says.
 
-use std::path::Path;
+use std::collections::{HashMap, HashSet};
+use std::num::NonZeroU16;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::endpoints::{EndpointFields, Endpoints};
-use super::error::ConfigError;
+use ipnet::IpNet;
+
+use super::error::{ConfigError, Warnings};
 use super::file::{DefaultsTable, LabelTable, Overrides};
 use super::labels;
-use super::profiles::Profiles;
-use super::warnings::Warnings;
-use crate::input::check_device_name;
+use super::profiles::{Profiles, read_once};
+use crate::input::{Problem, Secret, check_device_name};
 use crate::list::{ExchangeList, advice};
-use crate::master::fleet::{Device, Labels, Links, Profile};
+use crate::master::fleet::{Device, Endpoint, Labels, Links, Profile, UlepSettings};
+use crate::net::Address;
 
 /// It reads each list and key once, so only a reload picks up a change to one that is in use.
 #[derive(Clone)]
@@ -105,4 +108,133 @@ impl DeviceBuilder {
         let endpoint = self.endpoints.get(name, fields, &profile)?;
         Ok(Device { name: name.into(), labels, endpoint, profile, list })
     }
+}
+
+/// What a table or a row says about reaching its device. It must give exactly one.
+#[derive(Default)]
+pub(super) struct EndpointFields<'a> {
+    pub(super) address: Option<&'a str>,
+    /// For an address that has none.
+    pub(super) port: Option<NonZeroU16>,
+    pub(super) ulep_id: Option<u64>,
+    pub(super) iot_key_file: Option<&'a Path>,
+}
+
+impl EndpointFields<'_> {
+    /// Refuses what the device itself states and would be ignored, since it dials in.
+    pub(super) fn check_settings(&self, own: &Overrides) -> Result<(), Problem> {
+        if self.address.is_some() || (self.ulep_id.is_none() && self.iot_key_file.is_none()) {
+            return Ok(());
+        }
+        let key = own.polling_key().or_else(|| self.port.map(|_| "port".to_owned()));
+        key.map_or(Ok(()), |key| Err(only_for_polling(&key, "this one dials in")))
+    }
+}
+
+pub(super) fn only_for_polling(key: &str, but: &str) -> Problem {
+    Problem::new(
+        format!("`{key}` is for devices that are polled, and {but}"),
+        "remove it: a device that dials in reports as its own list and its link have it",
+    )
+}
+
+#[derive(Clone)]
+pub(super) struct Endpoints {
+    directory: PathBuf,
+    ulep: Option<Arc<UlepSettings>>,
+    has_iot: bool,
+    iot_keys: HashMap<PathBuf, Secret>,
+}
+
+impl Endpoints {
+    pub(super) fn new(directory: &Path, links: &Links) -> Self {
+        Self {
+            directory: directory.to_owned(),
+            ulep: links.ulep.clone(),
+            has_iot: links.iot.is_some(),
+            iot_keys: HashMap::new(),
+        }
+    }
+
+    pub(super) fn get(
+        &mut self,
+        name: &str,
+        fields: &EndpointFields<'_>,
+        profile: &Profile,
+    ) -> Result<Endpoint, ConfigError> {
+        const REMEDY: &str = "give it one of `address`, `ulep-id` and `iot-key-file`";
+        match (fields.address, fields.ulep_id, fields.iot_key_file) {
+            (Some(text), None, None) => {
+                let usual = profile.settings.version.default_port();
+                let address = parse_address(text, fields.port.map_or(usual, NonZeroU16::get))?;
+                match fields.port.filter(|port| port.get() != address.port()) {
+                    Some(port) => {
+                        let cause = format!("the port is {port}, but the address is {address}");
+                        Err(ConfigError::new(cause, "keep one of the two ports"))
+                    }
+                    None => Ok(Endpoint::Polled(address)),
+                }
+            }
+            (None, Some(id), None) => self.by_ulep(id),
+            (None, None, Some(key_file)) => self.by_iot(key_file),
+            (None, None, None) => Err(ConfigError::new(
+                format!("`{name}` has no address"),
+                format!("{REMEDY}, or leave it out"),
+            )),
+            _ => Err(ConfigError::new(format!("`{name}` can be reached in several ways"), REMEDY)),
+        }
+    }
+
+    /// Forgets the keys that neither `fixed` nor one of `devices` has.
+    pub(super) fn keep_only<'a>(
+        &mut self,
+        fixed: &Self,
+        devices: impl Iterator<Item = &'a Device>,
+    ) {
+        let key_of = |device: &Device| match &device.endpoint {
+            Endpoint::Iot { key } => Some(key.reveal().as_ptr()),
+            _ => None,
+        };
+        let used: HashSet<_> = devices.filter_map(key_of).collect();
+        self.iot_keys.retain(|path, key| {
+            fixed.iot_keys.contains_key(path) || used.contains(&key.reveal().as_ptr())
+        });
+    }
+
+    fn by_ulep(&self, id: u64) -> Result<Endpoint, ConfigError> {
+        let Some(ulep) = &self.ulep else {
+            return Err(ConfigError::new("nothing listens for ULEP", "add a [ulep] table"));
+        };
+        let highest = u64::MAX >> (8 * (size_of::<u64>() - ulep.dialect.id_bytes));
+        if !(1..=highest).contains(&id) {
+            let cause = format!("the ULEP id {id} is out of range");
+            return Err(ConfigError::new(cause, format!("use 1 to {highest}")));
+        }
+        Ok(Endpoint::Ulep { id, key: ulep.key.clone() })
+    }
+
+    fn by_iot(&mut self, key_file: &Path) -> Result<Endpoint, ConfigError> {
+        if !self.has_iot {
+            return Err(ConfigError::new("nothing listens for IoT Protocol", "add an [iot] table"));
+        }
+        let read = || Secret::read_word(&self.directory.join(key_file));
+        Ok(Endpoint::Iot { key: read_once(&mut self.iot_keys, key_file, read)? })
+    }
+}
+
+pub(super) fn parse_address(text: &str, default_port: u16) -> Result<Address, Problem> {
+    Address::parse(text, Some(default_port))
+        .map_err(|error| Problem::without_remedy(format!("`{text:.80}` is no address: {error}")))
+}
+
+/// Address management writes a host with its network's size, as in `192.0.2.7/24`.
+pub(super) fn without_prefix_length(text: &str) -> Result<&str, Problem> {
+    let (Some((host, _)), Ok(network)) = (text.split_once('/'), text.parse::<IpNet>()) else {
+        return Ok(text);
+    };
+    if network.addr() == network.network() && network.prefix_len() + 1 < network.max_prefix_len() {
+        let remedy = "give a host's address, or sweep it with a [[network]]";
+        return Err(Problem::new(format!("`{text}` is a network"), remedy));
+    }
+    Ok(host)
 }

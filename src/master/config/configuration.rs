@@ -1,14 +1,17 @@
 //! What was last loaded, kept so that a part of it can change while all else stays as it was.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
+use toml::de::DeTable;
+
 use super::builder::DeviceBuilder;
+use super::error::{Cases, Warnings};
 use super::inventory::{Contents, Finding, Listed};
-use super::loader::Tables;
-use super::members::{AddressHash, Clash, Members};
-use super::mentions::Mentions;
-use super::warnings::{Cases, Warnings};
-use crate::input::FileError;
+use super::loader::{PollTarget, Tables};
+use super::members::{AddressHash, Clash, Roster};
+use crate::client::Subnet;
+use crate::input::{Document, FileError};
 use crate::list::advice;
 use crate::master::fleet::Fleet;
 
@@ -28,7 +31,7 @@ pub(crate) struct Loaded {
 }
 
 /// What has come of some findings.
-pub(in crate::master) struct Update {
+pub(in crate::master) struct Revised {
     pub(in crate::master) configuration: Configuration,
     /// `None` if nothing has changed.
     pub(in crate::master) fleet: Option<Fleet>,
@@ -67,7 +70,7 @@ impl Configuration {
     }
 
     /// With what was found about the inventory at `place`.
-    pub(in crate::master) fn updated(&self, place: usize, findings: Vec<Finding>) -> Update {
+    pub(in crate::master) fn updated(&self, place: usize, findings: Vec<Finding>) -> Revised {
         let (mut next, mut errors, mut has_changed) = (self.clone(), Vec::new(), false);
         let contents = &mut next.inventories[place];
         for finding in findings {
@@ -92,7 +95,7 @@ impl Configuration {
             None
         });
         let warnings = std::mem::take(&mut next.builder.warnings);
-        Update { configuration: next, fleet, warnings, errors }
+        Revised { configuration: next, fleet, warnings, errors }
     }
 
     /// For a reload that is refused: this without what the fleet file, if it has `mentions`, and
@@ -121,7 +124,7 @@ impl Configuration {
     /// Files change one at a time, so a device may be in two for a while. The first has it.
     fn assemble(&mut self) -> Result<Fleet, FileError> {
         let Tables { shard, devices, networks, polled } = &*self.tables;
-        let mut members = Members::new(*shard, networks.clone(), polled);
+        let mut members = Roster::new(*shard, networks.clone(), polled);
         // They were checked against each other as they were read.
         devices.iter().for_each(|device| drop(members.add(device)));
 
@@ -159,5 +162,49 @@ impl Configuration {
             Fleet { lists: self.builder.profiles.lists(), ..Fleet::clone(&self.settings) };
         members.join(&mut fleet)?;
         Ok(fleet)
+    }
+}
+
+pub(super) struct Mentions {
+    devices: HashSet<String>,
+    /// Each `file` and `url`, as it is written.
+    inventories: HashSet<String>,
+    networks: Vec<Subnet>,
+}
+
+impl Mentions {
+    /// With the networks of `--poll`. A file that is blank or is not TOML says nothing.
+    pub(super) fn read(document: &Document, poll: &[PollTarget]) -> Option<Self> {
+        if document.text().trim().is_empty() || document.check_toml_size().is_err() {
+            return None;
+        }
+        let file = DeTable::parse(document.text()).ok()?.into_inner();
+        let texts = |array: &str, key: &'static str| {
+            let tables = file.get(array).and_then(|tables| tables.get_ref().as_array());
+            let values = tables.into_iter().flatten().filter_map(move |one| one.get_ref().get(key));
+            values.filter_map(|value| value.get_ref().as_str().map(str::to_owned))
+        };
+        let polled = poll.iter().filter_map(|target| match target {
+            PollTarget::Network { subnet, .. } => Some(*subnet),
+            PollTarget::Device(_) => None,
+        });
+        let networks = texts("network", "cidr").filter_map(|cidr| cidr.parse().ok());
+        Some(Self {
+            devices: texts("device", "name").collect(),
+            inventories: texts("inventory", "file").chain(texts("inventory", "url")).collect(),
+            networks: networks.chain(polled).collect(),
+        })
+    }
+
+    pub(super) fn has_device(&self, name: &str) -> bool {
+        self.devices.contains(name)
+    }
+
+    pub(super) fn has_inventory(&self, source: &str) -> bool {
+        self.inventories.contains(source)
+    }
+
+    pub(super) fn has_network(&self, subnet: Subnet) -> bool {
+        self.networks.contains(&subnet)
     }
 }

@@ -1,9 +1,11 @@
-//! What is wrong with a table or a row, before it has a line.
+//! What a fleet is refused for, or warned of.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::path::Path;
 
-use crate::input::{Document, FileError, Problem};
+use crate::input::{Document, FileError, Problem, SizeLimit};
+use crate::text::Printable;
 
 pub(super) enum ConfigError {
     /// In the table or row itself.
@@ -42,5 +44,85 @@ impl From<Problem> for ConfigError {
 impl From<FileError> for ConfigError {
     fn from(error: FileError) -> Self {
         Self::InNamedFile(error)
+    }
+}
+
+/// TOML is parsed whole, which takes some thirty times its size.
+pub(super) const FLEET_SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 32 };
+pub(super) const SHEET_SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 512 };
+/// In bytes.
+pub(super) const MAX_ROW: usize = 1 << 20;
+/// As many as a spreadsheet has.
+pub(super) const MAX_COLUMNS: usize = 16_384;
+/// Of a file or an answer with target groups.
+pub(super) const GROUPS_SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 64 };
+/// In such a file or answer.
+pub(super) const MAX_TARGETS: usize = 1_000_000;
+/// Of YAML's lists and maps.
+pub(super) const MAX_DEPTH: usize = 32;
+/// In YAML, with its aliases written out.
+pub(super) const MAX_VALUES: usize = 8_000_000;
+/// That one `*` stands for.
+pub(super) const MAX_FILES: usize = 10_000;
+/// In all shards together.
+pub(super) const MAX_DEVICES: usize = 4_000_000;
+pub(super) const MAX_NETWORKS: usize = 256;
+
+pub(super) fn device_limit() -> Problem {
+    Problem::new(
+        format!("the fleet is over the limit of {MAX_DEVICES} devices"),
+        "divide it into several fleet files, each with masters of its own",
+    )
+}
+
+pub(super) fn too_many_devices(path: &Path) -> FileError {
+    FileError::from_problem(path, device_limit())
+}
+
+/// Each is there once.
+#[derive(Clone, Default)]
+pub(crate) struct Warnings(BTreeSet<String>);
+
+impl Warnings {
+    pub(super) fn add(&mut self, warning: String) {
+        self.0.insert(warning);
+    }
+
+    pub(super) fn add_about(&mut self, path: &Path, warning: impl Display) {
+        self.add(Printable(&format!("{}: {warning}", path.display())).to_string());
+    }
+
+    pub(crate) fn extend(&mut self, more: Self) {
+        self.0.extend(more.0);
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &String> {
+        self.0.iter()
+    }
+
+    pub(crate) fn since<'a>(&'a self, earlier: &'a Self) -> impl Iterator<Item = &'a String> {
+        self.0.difference(&earlier.0)
+    }
+}
+
+/// Many cases of one kind, which make one warning.
+#[derive(Default)]
+pub(super) struct Cases {
+    first: Option<String>,
+    count: usize,
+}
+
+impl Cases {
+    pub(super) fn note(&mut self, describe: impl FnOnce() -> String) {
+        self.first.get_or_insert_with(describe);
+        self.count += 1;
+    }
+
+    pub(super) fn report(self, path: &Path, warnings: &mut Warnings) {
+        let Some(first) = self.first else { return };
+        match self.count - 1 {
+            0 => warnings.add_about(path, first),
+            more => warnings.add_about(path, format_args!("{first} (and {more} more like this)")),
+        }
     }
 }

@@ -7,12 +7,11 @@ use std::num::{NonZeroU8, NonZeroU16, NonZeroU32};
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
-use serde::de::{self, Deserializer, Unexpected, Visitor};
+use serde::de::{self, Deserializer, IgnoredAny, Unexpected, Visitor};
 use toml::Spanned;
 
-use super::catalogs::CatalogsTable;
-use super::http::HttpTable;
 use crate::input::{Delivery, Listen, Period, Problem, UlepRevision, parse_cell};
+use crate::master::fleet::CatalogLimits;
 use crate::wire::{Framing, Version};
 
 #[derive(Deserialize)]
@@ -36,6 +35,18 @@ pub(super) struct FleetFile {
     pub(super) inventory: Vec<Spanned<InventoryTable>>,
     #[serde(default)]
     pub(super) network: Vec<Spanned<NetworkTable>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case", expecting = "an [http] table")]
+pub(super) struct HttpTable {
+    pub(super) tls_cert_file: Option<PathBuf>,
+    pub(super) tls_key_file: Option<PathBuf>,
+    pub(super) tls_client_ca_file: Option<PathBuf>,
+    pub(super) users_file: Option<PathBuf>,
+    pub(super) external_url: Option<String>,
+    #[serde(default)]
+    pub(super) allow_clear: bool,
 }
 
 #[derive(Deserialize)]
@@ -250,4 +261,32 @@ impl Visitor<'_> for KeyFileVisitor {
             _ => Ok(KeyFile::Path(path.into())),
         }
     }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case", expecting = "a [catalogs] table")]
+pub(super) struct CatalogsTable {
+    max_bytes: Option<usize>,
+    max_total_bytes: Option<usize>,
+    #[serde(default, rename = "max-entries", deserialize_with = "refuse_removed")]
+    #[serde(alias = "max-labels", alias = "max-total-entries", alias = "max-total-labels")]
+    _removed: (),
+}
+
+impl CatalogsTable {
+    pub(super) fn limits(&self) -> CatalogLimits {
+        let CatalogLimits { each, total } = CatalogLimits::default();
+        CatalogLimits {
+            each: self.max_bytes.unwrap_or(each),
+            total: self.max_total_bytes.unwrap_or(total),
+        }
+    }
+}
+
+fn refuse_removed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<(), D::Error> {
+    IgnoredAny::deserialize(deserializer)?;
+    Err(de::Error::custom(
+        "catalogs are limited by size alone: delete this key, and set `max-bytes` and \
+         `max-total-bytes`, where an entry counts 200 bytes more than its text",
+    ))
 }

@@ -1,17 +1,20 @@
-//! Checks the `[ulep]`, `[iot]` and `[utp]` tables.
+//! Checks the tables that say how the master is reached and where it publishes: `[http]`, `[ulep]`,
+//! `[iot]` and `[utp]`.
 
 use std::num::{NonZeroU8, NonZeroU32};
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use toml::Spanned;
 
-use super::endpoints::parse_address;
+use super::builder::parse_address;
 use super::error::ConfigError;
-use super::file::{FleetFile, IotTable, UlepTable, UtpTable};
+use super::file::{FleetFile, HttpTable, IotTable, UlepTable, UtpTable};
+use crate::http::{AccessFiles, ExternalUrl};
 use crate::input::{Document, FileError, TopicKeys, UlepDialect, read_pem};
-use crate::master::fleet::{IotSettings, Links, UlepSettings, UtpSettings};
+use crate::master::fleet::{HttpSettings, IotSettings, Links, UlepSettings, UtpSettings};
 use crate::net::TlsServer;
 
 /// Longer than the heartbeat of an agent that says nothing else.
@@ -23,7 +26,11 @@ const UTP_QUEUE_SIZE: u32 = 100_000;
 /// The broker takes 23 levels, and the device and the entry are two.
 const UTP_PREFIX_LEVELS: usize = 21;
 
-pub(super) fn read(document: &Document, file: &FleetFile) -> Result<Links, FileError> {
+pub(super) fn read_http(document: &Document, file: &FleetFile) -> Result<HttpSettings, FileError> {
+    Ok(check(document, &file.http, true, HttpTable::check)?.unwrap_or_default())
+}
+
+pub(super) fn read_links(document: &Document, file: &FleetFile) -> Result<Links, FileError> {
     let ulep = check(document, &file.ulep, cfg!(feature = "ulep"), UlepTable::check)?;
     let iot = check(document, &file.iot, cfg!(feature = "iot"), IotTable::check)?;
     let utp = check(document, &file.utp, cfg!(feature = "utp"), UtpTable::check)?;
@@ -45,6 +52,24 @@ fn check<Table, Settings>(
         )),
     };
     settings.map(Some).map_err(|error| error.at(document, table.span().start))
+}
+
+impl HttpTable {
+    fn check(&self, document: &Document) -> Result<HttpSettings, ConfigError> {
+        let beside = |path: &Option<PathBuf>| Some(document.directory().join(path.as_ref()?));
+        let files = AccessFiles {
+            certificate: beside(&self.tls_cert_file),
+            key: beside(&self.tls_key_file),
+            client_ca: beside(&self.tls_client_ca_file),
+            users: beside(&self.users_file),
+            allows_clear: self.allow_clear,
+        };
+        let external_url = self.external_url.as_deref().map(str::parse::<ExternalUrl>).transpose();
+        Ok(HttpSettings {
+            external_url: external_url.map_err(|problem| problem.prefixed("`external-url`: "))?,
+            access: files.read::<ConfigError>()?,
+        })
+    }
 }
 
 impl UlepTable {

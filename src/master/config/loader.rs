@@ -6,12 +6,10 @@ use std::time::Duration;
 
 use toml::Spanned;
 
-use super::builder::{DeviceBuilder, Resolved};
-use super::endpoints::EndpointFields;
-use super::error::ConfigError;
+use super::builder::{DeviceBuilder, EndpointFields, Resolved};
+use super::error::{ConfigError, MAX_NETWORKS};
 use super::file::{DeviceTable, FleetFile, LabelTable, NetworkTable, Overrides};
 use super::labels::SharedLabels;
-use super::limits::MAX_NETWORKS;
 use super::members::{Claims, Clash};
 use crate::client::Subnet;
 use crate::input::{Document, FileError, check_device_name};

@@ -7,13 +7,12 @@ use std::sync::Arc;
 use foldhash::quality::FixedState;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::error::ConfigError;
-use super::limits::{MAX_DEVICES, device_limit};
+use super::error::{ConfigError, MAX_DEVICES, device_limit};
 use crate::input::{FileError, Problem};
 use crate::master::fleet::{Device, Endpoint, Fleet, Networks, Shard};
 use crate::net::Address;
 
-pub(super) struct Members {
+pub(super) struct Roster {
     shard: Shard,
     claims: Claims,
     devices: Vec<Device>,
@@ -22,7 +21,7 @@ pub(super) struct Members {
     still_to_poll: HashMap<Address, Device>,
 }
 
-impl Members {
+impl Roster {
     /// The devices of `polled` join at the end, unless others have their addresses by then.
     pub(super) fn new(shard: Shard, networks: Networks, polled: &[Device]) -> Self {
         let by_address = |device: &Device| Some((device.address()?.clone(), device.clone()));

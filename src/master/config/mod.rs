@@ -1,23 +1,17 @@
 //! Reads a fleet from its file, and from the lists, inventories and keys that the file names.
 
 mod builder;
-mod catalogs;
 mod configuration;
-mod endpoints;
 mod error;
 mod file;
-mod http;
 mod inventory;
 mod labels;
-mod limits;
 mod links;
 mod loader;
 mod members;
-mod mentions;
 mod profiles;
 #[cfg(test)]
 mod tests;
-mod warnings;
 
 use std::collections::HashMap;
 use std::fs::Metadata;
@@ -25,16 +19,17 @@ use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use self::configuration::Mentions;
 pub(crate) use self::configuration::{Configuration, Loaded};
+use self::error::FLEET_SIZE_LIMIT;
+pub(super) use self::error::Warnings;
 use self::file::FleetFile;
 use self::inventory::Inventory;
 pub(super) use self::inventory::{Contents, Finding, in_background};
-use self::limits::FLEET_SIZE_LIMIT;
 pub(crate) use self::links::UTP_PORT;
+use self::links::{read_http, read_links};
 use self::loader::Loader;
 pub(crate) use self::loader::PollTarget;
-use self::mentions::Mentions;
-pub(super) use self::warnings::Warnings;
 use super::fleet::{Fleet, Networks, Shard};
 use crate::client::SourceAddresses;
 use crate::input::{Document, FileError, Secret};
@@ -149,7 +144,7 @@ impl FleetSource {
         let document = if is_inventory { &blank } else { given };
         document.check_toml_size().map_err(|error| error.remedy(USE_CSV))?;
         let file: FleetFile = document.parse_toml()?;
-        let links = links::read(document, &file)?;
+        let links = read_links(document, &file)?;
         let mut loader = Loader::new(document, &file, &links, self.shard)?;
         file.network.iter().try_for_each(|table| loader.add_network_table(document, table))?;
         let polled = self.poll.iter().try_for_each(|target| loader.add_poll_target(target));
@@ -176,7 +171,7 @@ impl FleetSource {
                 port: file.source_port,
             },
             write_token: token_file.as_deref().map(Secret::read_word).transpose()?,
-            http: http::read(document, file.http.as_ref())?,
+            http: read_http(document, &file)?,
             links,
             catalog_limits: file.catalogs.limits(),
             ulep_names: HashMap::new(),

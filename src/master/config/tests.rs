@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use super::limits::MAX_DEVICES;
+use super::error::MAX_DEVICES;
 use crate::master::{Device, Endpoint, Fleet};
 use crate::testing::Files;
 

@@ -3,7 +3,6 @@
 //! It is handed events and the time, and does no I/O. It submits requests to the transactions,
 //! publishes to its [`Report`], and says when to [wake](DeviceState::next_wake) it.
 
-mod cadence;
 mod context;
 mod dialled;
 mod identity;
@@ -14,7 +13,6 @@ mod writes;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub(super) use self::cadence::{Phase, Tick};
 use self::context::Context;
 pub(super) use self::context::{Purpose, Services, Tag};
 use self::dialled::Dialled;
@@ -26,6 +24,7 @@ use super::WriteOrder;
 use super::catalog::Basis;
 use super::fleet::{Device, DeviceId};
 use super::readings::{Now, Report, Status};
+use super::schedule::{Phase, Tick};
 use crate::client::{Answer, NoAnswer};
 
 pub(super) struct DeviceState {

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::cadence::{Phase, Tick};
 use super::context::{Context, PollId, Purpose};
 use super::identity::Shown;
 use crate::client::{
@@ -12,6 +11,7 @@ use crate::client::{
 use crate::list::Position;
 use crate::master::catalog::{Fetch, Item, Layout, Packet, Packing, Wanted};
 use crate::master::readings::{Counts, DownCause, PollTiming, RoundTrip, Slot, Update, slot_for};
+use crate::master::schedule::{Phase, Tick};
 use crate::wire::Reading;
 use crate::wire::extension::LongRead;
 
@@ -48,7 +48,7 @@ pub(super) enum Step {
 
 /// Whether an answer is from the device that the poll's layout is for.
 #[derive(PartialEq, Eq)]
-pub(super) enum Sender {
+pub(super) enum Answerer {
     AsExpected,
     Changed,
 }
@@ -136,7 +136,7 @@ impl Poll {
         packet: usize,
         packing: Packing,
         readings: &[Reading<'_>],
-    ) -> Sender {
+    ) -> Answerer {
         let mut with_values = Shown::default();
         let (packets, shown) = match (&self.step, &mut self.shown) {
             (Step::Identifying(packets), Some(shown)) => (&packets[..], &mut **shown),
@@ -153,7 +153,7 @@ impl Poll {
         let is_expected = matches!(self.step, Step::Identifying(_))
             || with_values.basis(cx.device, &cx.services.catalogs).as_ref()
                 == Some(&self.layout.basis);
-        if is_expected { Sender::AsExpected } else { Sender::Changed }
+        if is_expected { Answerer::AsExpected } else { Answerer::Changed }
     }
 
     /// Asks for the rest, if the answer had no room for all that the packet wants.
@@ -163,8 +163,8 @@ impl Poll {
         packet: usize,
         packing: Packing,
         read: LongRead<'_>,
-    ) -> Sender {
-        let Some(catalog) = self.layout.catalog_of(read.revision) else { return Sender::Changed };
+    ) -> Answerer {
+        let Some(catalog) = self.layout.catalog_of(read.revision) else { return Answerer::Changed };
         let Wanted { in_catalog, in_list } = &self.layout.packets(packing)[packet].wanted;
         let first = in_catalog.partition_point(|&at| catalog.at(at).index() < read.first);
         let (in_catalog, in_list, before) =
@@ -181,7 +181,7 @@ impl Poll {
         if let rest @ [_, ..] = &in_catalog[self.staged.len() - before..] {
             self.submit(cx, packet, Request::extension(long_query(catalog, rest)));
         }
-        Sender::AsExpected
+        Answerer::AsExpected
     }
 
     pub(super) fn succeed(mut self, cx: &Context<'_>) {

@@ -4,15 +4,15 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::cadence::{Phase, Tick};
 use super::context::{Context, PollId, Tag};
 use super::identity::Shown;
-use super::poll::{Poll, Sender, Step, record_failure};
+use super::poll::{Answerer, Poll, Step, record_failure};
 use crate::client::{Answer, NoAnswer, Payload, Request, Session, Target, TrafficClass};
 use crate::master::catalog::{Basis, Fetch, Fetched, Packing, Refusal};
 use crate::master::dns::Resolution;
 use crate::master::fleet::Device;
 use crate::master::readings::DownCause;
+use crate::master::schedule::{Phase, Tick};
 use crate::wire::Body;
 use crate::wire::extension::CatalogPage;
 
@@ -176,8 +176,8 @@ impl Polled {
             }
         };
         match sender {
-            Sender::AsExpected => self.proceed(cx, poll),
-            Sender::Changed => self.handle_surprise(cx, poll),
+            Answerer::AsExpected => self.proceed(cx, poll),
+            Answerer::Changed => self.handle_surprise(cx, poll),
         }
     }
 

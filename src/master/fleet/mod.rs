@@ -2,8 +2,6 @@
 
 mod device;
 mod found;
-mod labels;
-mod links;
 mod listed;
 mod membership;
 mod networks;
@@ -11,11 +9,13 @@ mod shard;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use self::device::{Device, Endpoint, Profile};
+pub(crate) use self::device::{
+    Device, Endpoint, Labels, Profile, replace_control, write_label, write_label_value,
+};
 pub(super) use self::found::FoundDevices;
-pub(crate) use self::labels::{Labels, replace_control, write_label, write_label_value};
-pub(crate) use self::links::{IotSettings, Links, UlepSettings, UtpSettings};
-pub(crate) use self::listed::{CatalogLimits, Fleet, HttpSettings};
+pub(crate) use self::listed::{
+    CatalogLimits, Fleet, HttpSettings, IotSettings, Links, UlepSettings, UtpSettings,
+};
 pub(crate) use self::membership::{Change, DeviceId, Members, Membership};
 pub(crate) use self::networks::{Network, Networks};
 pub(crate) use self::shard::Shard;

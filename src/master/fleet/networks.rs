@@ -5,8 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::device::{Device, Endpoint, Profile};
-use super::labels::Labels;
+use super::device::{Device, Endpoint, Labels, Profile};
 use super::shard::Shard;
 use crate::client::Subnet;
 use crate::list::ExchangeList;

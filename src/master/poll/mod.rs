@@ -1,13 +1,85 @@
-//! The schedule and the loop that drive all devices. They decide nothing about a single one.
+//! The loop that drives all devices: it joins the [`Poller`] to sockets, the resolver and the clock.
+//! Neither decides anything about a single device.
 
 mod poller;
-mod runner;
-mod schedule;
 #[cfg(test)]
 mod simulation;
-mod telemetry;
 #[cfg(test)]
 mod tests;
 
-pub(super) use poller::Poller;
-pub(super) use runner::{Message, run};
+use std::io;
+use std::pin::{Pin, pin};
+use std::time::{Duration, Instant};
+
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+use tokio::time::Sleep;
+
+pub(super) use self::poller::Poller;
+use self::poller::check_capacity;
+use super::WriteOrder;
+use super::device::{ConnectionId, Event, LinkEvent};
+use super::fleet::{Change, DeviceId, Members};
+use super::readings::Now;
+use crate::client::Transport;
+
+pub(in crate::master) enum Message {
+    Fleet((Members, Vec<Change>), oneshot::Sender<()>),
+    Write(DeviceId, Box<WriteOrder>),
+    Link(DeviceId, ConnectionId, LinkEvent),
+    Ping(oneshot::Sender<()>),
+}
+
+/// Polls until `messages` closes.
+pub(in crate::master) async fn run(
+    mut poller: Poller,
+    mut transport: Transport,
+    mut messages: mpsc::Receiver<Message>,
+) -> io::Result<()> {
+    check_capacity(&poller.readings.fleet_state().fleet, transport.receive_capacity());
+    let mut lookups = JoinSet::new();
+    let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
+    loop {
+        let now = Now::read();
+        poller.advance(now);
+        let errors = transport.transmit(Instant::now(), &mut poller.services.transactions);
+        poller.telemetry.count_send_errors(errors);
+        while let Some(address) = poller.services.names.next_lookup(now.instant) {
+            lookups.spawn(async move {
+                (address.resolve().await.map_err(|error| error.to_string()), address)
+            });
+        }
+
+        tokio::select! {
+            inbox = transport.receive(None) => {
+                let (now, Some(inbox)) = (Now::read(), inbox?) else { continue };
+                poller.telemetry.kernel_drops.increment(inbox.kernel_drops.into());
+                inbox.datagrams().for_each(|(route, datagram)| poller.handle_datagram(now, route.peer, datagram));
+            }
+            () = wait(timer.as_mut(), now.instant, poller.next_wake()) => {}
+            Some(Ok((found, address))) = lookups.join_next() => poller.handle_lookup(Now::read(), &address, found),
+            message = messages.recv() => match message {
+                Some(Message::Fleet(changes, done)) => {
+                    check_capacity(&changes.0.fleet, transport.receive_capacity());
+                    poller.change_fleet(Now::read(), changes);
+                    let _ = done.send(());
+                }
+                Some(Message::Write(device, order)) => poller.write(Now::read(), device, order),
+                Some(Message::Link(device, connection, event)) => poller.handle(Now::read(), device, Event::Link(connection, event)),
+                Some(Message::Ping(done)) => drop(done.send(())),
+                None => return Ok(()),
+            },
+        }
+    }
+}
+
+/// Even if `wake` has come, the runtime gets to look at the sockets first.
+async fn wait(mut timer: Pin<&mut Sleep>, now: Instant, wake: Instant) {
+    if wake <= now {
+        return tokio::task::yield_now().await;
+    }
+    if timer.deadline() != wake.into() {
+        timer.as_mut().reset(wake.into());
+    }
+    timer.await;
+}

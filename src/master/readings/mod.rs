@@ -1,20 +1,113 @@
-//! The latest readings: written by each device's state machine, read by the exporters.
+//! The latest readings: the fleet of one moment, and the status of each of its devices. Each device's
+//! state machine writes them, and the exporters read them.
 
-mod fleet_state;
-mod identity;
-mod notifier;
 mod report;
-mod rtt_history;
 mod slot;
 mod status;
-mod values;
 
-pub(crate) use self::fleet_state::{DeviceIndex, FleetState, Readings};
-pub(crate) use self::identity::{Identity, IdentityPart};
-pub(crate) use self::notifier::{Notifier, Now, Observer, StatusChange};
-pub(crate) use self::report::{Report, Update};
-pub(crate) use self::rtt_history::{PollTiming, RoundTrip, RttHistory};
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::RwLock;
+
+pub(crate) use self::report::{Notifier, Now, Observer, Report, StatusChange, Update};
 pub(crate) use self::slot::{EntryError, Slot, slot_for};
 pub(crate) use self::status::{
-    Counts, DownCause, Health, Statistic, Statistics, Status, Timestamp,
+    Counts, DownCause, Health, Identity, IdentityPart, PollTiming, RoundTrip, RttHistory,
+    Statistic, Statistics, Status, Timestamp,
 };
+use super::catalog::{Layout, Layouts};
+use super::fleet::{Device, DeviceId, Fleet, Members};
+
+/// Holds the newest fleet state.
+pub(crate) struct Readings(RwLock<Arc<FleetState>>);
+
+/// Its devices stay as they are, and their statuses go on changing.
+pub(crate) struct FleetState {
+    pub(crate) fleet: Arc<Fleet>,
+    pub(crate) layouts: Arc<Layouts>,
+    /// They give every shard's lists a say in the headings, whichever devices have them.
+    _of_lists: Vec<Arc<Layout>>,
+    /// For each of the fleet's devices.
+    ids: Arc<[DeviceId]>,
+    reports: Vec<Arc<Report>>,
+}
+
+/// A device's place in one fleet state, which is in the order of names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct DeviceIndex(pub(crate) usize);
+
+impl Readings {
+    pub(in crate::master) fn new(fleet_state: FleetState) -> Self {
+        Self(RwLock::new(Arc::new(fleet_state)))
+    }
+
+    pub(crate) fn fleet_state(&self) -> Arc<FleetState> {
+        Arc::clone(&self.0.read())
+    }
+
+    pub(in crate::master) fn replace(&self, fleet_state: FleetState) {
+        *self.0.write() = Arc::new(fleet_state);
+    }
+}
+
+impl FleetState {
+    /// `reports` has one for each of the fleet's devices.
+    pub(crate) fn new(
+        Members { fleet, ids }: Members,
+        reports: Vec<Arc<Report>>,
+        layouts: Arc<Layouts>,
+    ) -> Self {
+        let _of_lists = fleet.lists.values().map(|list| layouts.of_list(list)).collect();
+        Self { fleet, layouts, _of_lists, ids, reports }
+    }
+
+    pub(crate) fn devices(&self) -> impl ExactSizeIterator<Item = (DeviceIndex, &Device)> {
+        self.fleet.devices.iter().enumerate().map(|(index, device)| (DeviceIndex(index), device))
+    }
+
+    pub(crate) fn device(&self, index: DeviceIndex) -> &Device {
+        &self.fleet.devices[index.0]
+    }
+
+    pub(crate) fn id(&self, index: DeviceIndex) -> DeviceId {
+        self.ids[index.0]
+    }
+
+    pub(crate) fn find(&self, name: &str) -> Option<DeviceIndex> {
+        self.fleet.devices.binary_search_by(|device| (*device.name).cmp(name)).ok().map(DeviceIndex)
+    }
+
+    pub(crate) fn status(&self, index: DeviceIndex) -> Arc<Status> {
+        self.report(index).status_at(Instant::now())
+    }
+
+    pub(crate) fn report(&self, index: DeviceIndex) -> &Report {
+        &self.reports[index.0]
+    }
+
+    pub(crate) fn rtt_history(&self, index: DeviceIndex) -> RttHistory {
+        self.report(index).rtt_history()
+    }
+}
+
+/// Tests and benchmarks of the exporters need no poller.
+#[cfg(any(test, feature = "unstable-internals"))]
+impl FleetState {
+    pub(crate) fn unpolled(fleet: Fleet) -> Arc<Self> {
+        let (members, _) = crate::master::fleet::Membership::new(fleet).take_changes();
+        let layouts = Arc::new(Layouts::default());
+        let report = |device| Arc::new(Report::new(Status::new(device, &layouts)));
+        let reports = members.fleet.devices.iter().map(report).collect();
+        Arc::new(Self::new(members, reports, layouts))
+    }
+
+    pub(crate) fn update(
+        &self,
+        index: DeviceIndex,
+        now: Now,
+        change: impl FnOnce(&mut Update<'_>),
+    ) {
+        self.report(index).update(now, self.device(index), &Notifier::new(None), change);
+    }
+}

@@ -15,7 +15,7 @@ use super::service::in_background;
 use super::sheet::names_sheet;
 use crate::input::{Document, FileError};
 use crate::master::config::builder::DeviceBuilder;
-use crate::master::config::limits::MAX_FILES;
+use crate::master::config::error::MAX_FILES;
 use crate::master::fleet::Device;
 
 #[derive(Clone)]

@@ -5,18 +5,18 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::groups::{self, Syntax};
+use super::groups::Syntax;
 use super::service::Service;
-use super::sheet::{self, Columns, Dialect};
+use super::sheet::{Columns, Dialect};
+use super::{groups, sheet};
 use crate::input::{Document, Encoding, FileError, Problem};
-use crate::master::config::builder::{DeviceBuilder, Resolved};
-use crate::master::config::endpoints::{EndpointFields, only_for_polling, without_prefix_length};
-use crate::master::config::error::ConfigError;
+use crate::master::config::builder::{
+    DeviceBuilder, EndpointFields, Resolved, only_for_polling, without_prefix_length,
+};
+use crate::master::config::error::{Cases, ConfigError, GROUPS_SIZE_LIMIT, SHEET_SIZE_LIMIT};
 use crate::master::config::file::{InventoryTable, LabelTable, Overrides};
 use crate::master::config::labels::{SharedLabels, rename_taken};
-use crate::master::config::limits::{GROUPS_SIZE_LIMIT, SHEET_SIZE_LIMIT};
 use crate::master::config::members::{Claims, Clash};
-use crate::master::config::warnings::Cases;
 use crate::master::fleet::Device;
 
 const DEFAULT_EVERY: Duration = Duration::from_secs(30);

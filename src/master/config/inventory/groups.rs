@@ -10,10 +10,9 @@ use serde::de::{DeserializeOwned, Deserializer, Error, IgnoredAny, MapAccess, Se
 use serde_saphyr::budget::BudgetBreach;
 
 use crate::input::{Document, FileError, Problem};
-use crate::master::config::error::ConfigError;
+use crate::master::config::error::{ConfigError, MAX_DEPTH, MAX_TARGETS, MAX_VALUES};
 use crate::master::config::file::LabelTable;
 use crate::master::config::labels::MAX_LABELS;
-use crate::master::config::limits::{MAX_DEPTH, MAX_TARGETS, MAX_VALUES};
 
 const GROUPS: &str = r#"a list of target groups, as in [{"targets": ["192.0.2.7"]}]"#;
 

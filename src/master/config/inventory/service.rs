@@ -11,7 +11,7 @@ use hyper::{HeaderMap, StatusCode};
 use crate::http::client::{Client, Limits, Options, Reply};
 use crate::http::{JSON, Url};
 use crate::input::{Document, FileError, Problem, Secret};
-use crate::master::config::limits::GROUPS_SIZE_LIMIT;
+use crate::master::config::error::GROUPS_SIZE_LIMIT;
 
 const REFRESH_INTERVAL: HeaderName =
     HeaderName::from_static("x-prometheus-refresh-interval-seconds");

@@ -1,5 +1,6 @@
-//! The device that stands at an agent's address, until another is swapped in.
+//! The device that stands at an agent's address until another is swapped in, and the key that it has.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -7,6 +8,8 @@ use fastrand::Rng;
 use super::network::LONGEST_DELAY;
 use super::timeline::any_millis;
 use super::values::AgentId;
+use crate::agent::Keys;
+use crate::secure::FleetKey;
 
 pub(super) const TIME_TO_LEAVE: Duration = Duration::from_secs(10);
 /// A write is repeated for 50 s at most, and its last datagram then has to arrive.
@@ -92,5 +95,26 @@ impl Hardware {
         };
         let longest = if random.u8(..4) > 0 { 500 } else { 200_000 };
         least + any_millis(random, 1..longest)
+    }
+}
+
+/// There is none in a build without keys.
+pub(super) static FLEET_KEY: LazyLock<Option<FleetKey>> =
+    LazyLock::new(|| FleetKey::generate().ok());
+
+impl AgentId {
+    pub(super) fn is_keyed(self) -> bool {
+        FLEET_KEY.is_some() && self.0 % 2 == 1
+    }
+
+    pub(super) fn keys(self) -> Keys {
+        let key = FLEET_KEY.as_ref().filter(|_| self.is_keyed());
+        let device = key.iter().flat_map(|key| self.device_names().map(|name| key.device(&name)));
+        Keys { device: device.collect(), xtea: None }
+    }
+
+    /// Whether it answers the master's device `name`.
+    pub(super) fn admits(self, name: &str, has_key: bool) -> bool {
+        has_key == self.is_keyed() && (!has_key || self.device_names().any(|own| own == name))
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::keys::FLEET_KEY;
+use super::device::FLEET_KEY;
 use super::values::{AGENTS, AgentId, NAMES, any_fleet_list, device_name};
 use crate::master::Fleet;
 use crate::secure::Key;

@@ -11,8 +11,6 @@ mod agent;
 mod attacker;
 mod device;
 mod fleet;
-mod incident;
-mod keys;
 mod liveness;
 mod master;
 mod network;

@@ -1,20 +1,20 @@
-//! Reads CSV, as spreadsheets save it.
+//! Reads CSV, as spreadsheets save it. A row that could be misread is refused.
 
 mod header;
 mod records;
-mod row;
 
 use std::collections::HashSet;
 use std::path::Path;
 
+use csv::StringRecord;
+
 pub(super) use self::header::Columns;
 use self::header::{Header, Meaning};
-use self::records::{Record, Records, clean, is_comment};
-pub(super) use self::row::Row;
-use crate::input::{Document, Encoding, FileError, Problem};
-use crate::master::config::error::ConfigError;
-use crate::master::config::limits::{MAX_DEVICES, too_many_devices};
-use crate::master::config::warnings::{Cases, Warnings};
+use self::records::{Record, Records, clean, is_comment, is_ip_address};
+use crate::input::{Document, Encoding, FileError, Problem, parse_cell};
+use crate::master::config::builder::{EndpointFields, parse_address, without_prefix_length};
+use crate::master::config::error::{Cases, ConfigError, MAX_DEVICES, Warnings, too_many_devices};
+use crate::master::config::file::Overrides;
 
 const COMMENT_HINT: &str = "to skip such rows, give the [[inventory]] comment = \"#\"";
 
@@ -74,7 +74,7 @@ pub(super) fn names(sheet: &Document, dialect: &Dialect) -> Result<HashSet<Strin
     let mut names = HashSet::new();
     for_each_record(sheet, dialect, |header, Record { cells, .. }| {
         // Where cells have slipped, the name may be in any.
-        let has_slipped = row::check_shape(header, cells).is_err();
+        let has_slipped = check_shape(header, cells).is_err();
         let is_name = |at| has_slipped || header.meanings.contains(&(at, Meaning::Name));
         let cells = cells.iter().enumerate().filter(|&(at, _)| is_name(at));
         names.extend(cells.map(|(_, cell)| clean(cell).to_owned()));
@@ -101,7 +101,7 @@ fn for_each_record<'a>(
         if is_comment(first, comment) && !record.has_open_quote && !first.contains('\n') {
             continue;
         }
-        let whole = row::check_ends(&header, &record).map_err(ConfigError::from);
+        let whole = check_ends(&header, &record).map_err(ConfigError::from);
         let taken = whole.and_then(|()| take(&header, &record));
         taken.map_err(|error| in_row(error, sheet, record.offset))?;
     }
@@ -122,4 +122,125 @@ fn in_row(error: ConfigError, sheet: &Document, offset: usize) -> FileError {
         }
         ConfigError::InNamedFile(_) => error.at(sheet, offset),
     }
+}
+
+#[derive(Default)]
+pub(in crate::master::config) struct Row<'a> {
+    pub(in crate::master::config) name: &'a str,
+    pub(in crate::master::config) endpoint: EndpointFields<'a>,
+    pub(in crate::master::config) overrides: Overrides,
+    pub(in crate::master::config) labels: Vec<(String, String)>,
+}
+
+impl<'a> Row<'a> {
+    /// `None` for a blank row, and for the header or its repeat in files that were joined.
+    fn parse(header: &Header, record: &Record<'a>) -> Result<Option<Self>, Problem> {
+        match header.columns.titles_in(record.cells) {
+            Some(titles) if titles == header.titles => Ok(None),
+            Some(_) => {
+                let cause = "this header has other columns than the first";
+                Err(Problem::new(cause, "split the file here"))
+            }
+            None if record.cells.iter().all(|cell| clean(cell).is_empty()) => Ok(None),
+            None => {
+                check_shape(header, record.cells)?;
+                Self::from_cells(header, record.cells).map(Some)
+            }
+        }
+    }
+
+    fn from_cells(header: &Header, cells: &'a StringRecord) -> Result<Self, Problem> {
+        let mut row = Self::default();
+        for (at, meaning) in &header.meanings {
+            if let Some(cell) = cells.get(*at).map(clean).filter(|cell| !cell.is_empty()) {
+                let title = &header.titles[*at];
+                row.set(meaning, cell)
+                    .map_err(|problem| problem.prefixed(format_args!("`{title}`: ")))?;
+            }
+        }
+        Ok(row)
+    }
+
+    fn set(&mut self, meaning: &Meaning, cell: &'a str) -> Result<(), Problem> {
+        match meaning {
+            Meaning::Name => self.name = cell,
+            Meaning::Address => self.endpoint.address = Some(without_prefix_length(cell)?),
+            Meaning::Port => self.endpoint.port = Some(parse_cell(cell)?),
+            Meaning::UlepId => self.endpoint.ulep_id = Some(parse_cell(cell)?),
+            Meaning::IotKeyFile => self.endpoint.iot_key_file = Some(cell.as_ref()),
+            Meaning::Setting(key) => self.overrides.set(key, cell)?,
+            Meaning::Label(name) => self.labels.push((name.clone(), cell.to_owned())),
+        }
+        Ok(())
+    }
+}
+
+/// Refuses a record that may hide other rows, or be what is left of another.
+fn check_ends(header: &Header, record: &Record<'_>) -> Result<(), Problem> {
+    if record.has_open_quote {
+        return Err(Problem::new("the file ends inside a cell", "close its quotes"));
+    }
+    if runs_into_other_rows(record.cells, header.titles.len(), header.delimiter.into()) {
+        let remedy = "close its quotes, or put it on one line";
+        return Err(Problem::new("a cell runs on into other rows", remedy));
+    }
+    let last = record.cells.len().saturating_sub(1);
+    let may_go_on = |(at, meaning): &(usize, Meaning)| {
+        *at == last && may_go_on(meaning, record.cells.get(last).map(clean).unwrap_or_default())
+    };
+    if record.is_unended
+        && !record.cells.iter().all(|cell| clean(cell).is_empty())
+        && header.columns.titles_in(record.cells).is_none()
+        && header.meanings.iter().any(may_go_on)
+    {
+        let title = &header.titles[last];
+        let cause =
+            format!("the file ends in its `{title}` with no line break, so it may be cut short");
+        return Err(Problem::new(cause, "if it is whole, add a line break"));
+    }
+    Ok(())
+}
+
+/// Whether `cell` could be the start of one that stands for another device, or reads it otherwise.
+fn may_go_on(meaning: &Meaning, cell: &str) -> bool {
+    match meaning {
+        Meaning::Label(_) => false,
+        // A row with neither, or with a file's name that is cut, is refused anyway.
+        Meaning::Address | Meaning::UlepId if cell.is_empty() => false,
+        Meaning::IotKeyFile => false,
+        Meaning::Setting("list") => cell.is_empty(),
+        Meaning::Address => {
+            ["0", "1", ":1"].iter().any(|more| parse_address(&format!("{cell}{more}"), 1).is_ok())
+        }
+        Meaning::Port => cell.is_empty() || format!("{cell}0").parse::<u16>().is_ok(),
+        Meaning::Name | Meaning::UlepId | Meaning::Setting(_) => true,
+    }
+}
+
+fn check_shape(header: &Header, cells: &StringRecord) -> Result<(), Problem> {
+    let (wanted, delimiter) = (header.titles.len(), char::from(header.delimiter));
+    if cells.len() < wanted {
+        let cause = format!("it has {} of the header's {wanted} cells", cells.len());
+        return Err(Problem::new(cause, "keep the delimiters of empty ones"));
+    }
+    let is_untitled = |at: usize| header.titles.get(at).is_none_or(String::is_empty);
+    match cells.iter().enumerate().find(|&(at, cell)| is_untitled(at) && !clean(cell).is_empty()) {
+        Some((at, _)) => Err(Problem::new(
+            format!("column {} has no title", at + 1),
+            format!("give it one, or put quotes around a cell that holds `{delimiter}`"),
+        )),
+        None => Ok(()),
+    }
+}
+
+/// A stray quote opens a cell, which then takes in all up to the next.
+fn runs_into_other_rows(cells: &StringRecord, wanted: usize, delimiter: char) -> bool {
+    if !cells.as_slice().contains('\n') {
+        return false;
+    }
+    let is_full = |line: &str| line.split(delimiter).count() >= wanted;
+    let is_row = |line: &str| is_full(line) || line.split(delimiter).skip(1).any(is_ip_address);
+    let unquoted = Vec::from_iter(cells).join(&delimiter.to_string());
+    cells.iter().any(|cell| cell.lines().skip(1).any(is_row))
+        || unquoted.lines().filter(|line| is_full(line)).count() > 1
 }

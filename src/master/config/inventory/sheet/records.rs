@@ -7,7 +7,7 @@ use csv::StringRecord;
 use ipnet::IpNet;
 
 use crate::input::{Document, FileError, Problem};
-use crate::master::config::limits::{MAX_COLUMNS, MAX_ROW};
+use crate::master::config::error::{MAX_COLUMNS, MAX_ROW};
 
 pub(super) struct Records<'a> {
     sheet: &'a Document,

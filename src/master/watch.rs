@@ -1,23 +1,26 @@
-//! Looks at each watched inventory in its own time, and makes one change to the fleet at a time.
+//! Keeps the running fleet in line with its inventories, and reloads it. Each inventory is looked at in
+//! its own time, and the fleet gets one change at a time.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use metrics::{Counter, Gauge};
 use tokio::sync::{Mutex, Notify};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::health::Health;
-use crate::input::FileError;
-use crate::master::config::{
+use super::config::{
     Configuration, Contents, Finding, FleetSource, Loaded, Warnings, in_background,
 };
-use crate::master::fleet::Fleet;
-use crate::master::handle::Master;
+use super::fleet::{Fleet, replace_control};
+use super::handle::Master;
+use crate::input::FileError;
 use crate::process::OwnMetrics;
+use crate::process::metrics::label_value;
+use crate::process::throttle::LogThrottle;
 
 /// How long a start or a reload waits for a service that has never answered.
 const WAIT_FOR_FIRST_ANSWER: Duration = Duration::from_secs(3);
@@ -37,7 +40,7 @@ struct Running {
     /// What a look from before a reload has found is dropped.
     reloads: u64,
     /// For the watched inventories, by their place among all.
-    health: BTreeMap<usize, Health>,
+    health: BTreeMap<usize, InventoryHealth>,
     /// Those of the last change, which the next one does not repeat.
     warnings: Warnings,
 }
@@ -203,9 +206,12 @@ async fn with_first_answers(loaded: Loaded) -> (Fleet, Configuration) {
 }
 
 /// An inventory that stays over a reload keeps its count of failures from `earlier`.
-fn health_of(configuration: &Configuration, mut earlier: Vec<Health>) -> BTreeMap<usize, Health> {
+fn health_of(
+    configuration: &Configuration,
+    mut earlier: Vec<InventoryHealth>,
+) -> BTreeMap<usize, InventoryHealth> {
     let is_watched = |(_, contents): &(usize, &Contents)| contents.every().is_some();
-    let mut all = BTreeMap::<_, Health>::new();
+    let mut all = BTreeMap::<_, InventoryHealth>::new();
     for (place, contents) in configuration.inventories.iter().enumerate().filter(is_watched) {
         let mut name = contents.name().to_owned();
         // URLs may differ in their queries alone.
@@ -213,9 +219,79 @@ fn health_of(configuration: &Configuration, mut earlier: Vec<Health>) -> BTreeMa
             name = format!("{name} #{}", place + 1);
         }
         let kept = earlier.extract_if(.., |health| health.name == name).next();
-        let health = Health::new(name, kept);
+        let health = InventoryHealth::new(name, kept);
         health.show(contents);
         all.insert(place, health);
     }
     all
+}
+
+const UP: &str = "marathontp_master_inventory_up";
+const DEVICES: &str = "marathontp_master_inventory_devices";
+const FAILURES: &str = "marathontp_master_inventory_failures_total";
+
+struct InventoryHealth {
+    /// Unlike any other's.
+    name: String,
+    up: Gauge,
+    devices: Gauge,
+    failures: Counter,
+    past: Past,
+}
+
+/// What an inventory keeps over a reload, which registers its series anew.
+#[derive(Default)]
+struct Past {
+    failures: u64,
+    /// What the last look failed with.
+    causes: Vec<String>,
+    log: LogThrottle,
+}
+
+impl InventoryHealth {
+    /// Registers the series, and goes on from the inventory's health before a reload.
+    fn new(name: String, earlier: Option<Self>) -> Self {
+        metrics::describe_gauge!(
+            UP,
+            "0 if the inventory could not be read, and its last good devices are polled"
+        );
+        metrics::describe_gauge!(DEVICES, "Devices that the inventory lists, for all shards");
+        metrics::describe_counter!(FAILURES, "Times that the inventory could not be read");
+        let shown: String = name.chars().map(replace_control).collect();
+        let label = [("inventory", label_value(&shown))];
+        Self {
+            up: metrics::gauge!(UP, &label),
+            devices: metrics::gauge!(DEVICES, &label),
+            failures: metrics::counter!(FAILURES, &label),
+            name,
+            past: earlier.map(|earlier| earlier.past).unwrap_or_default(),
+        }
+    }
+
+    fn show(&self, contents: &Contents) {
+        self.up.set(u8::from(self.past.causes.is_empty() && !contents.awaits_first_answer()));
+        self.devices.set(contents.device_count() as f64);
+        self.failures.absolute(self.past.failures);
+    }
+
+    /// After a look. A cause that lasts is logged once.
+    fn record(&mut self, contents: &Contents, errors: &[FileError]) {
+        let causes: Vec<_> = errors.iter().map(ToString::to_string).collect();
+        for cause in causes.iter().filter(|cause| !self.past.causes.contains(cause)) {
+            let skipped = self.past.log.admit(Instant::now());
+            // The start of a failure is always logged.
+            if skipped.is_some() || (self.past.causes.is_empty() && *cause == causes[0]) {
+                let skipped = skipped.map(|skipped| skipped.to_string()).unwrap_or_default();
+                tracing::error!(
+                    "an inventory is not read, so its last good devices stay{skipped}: {cause}"
+                );
+            }
+        }
+        if causes.is_empty() && !self.past.causes.is_empty() {
+            tracing::info!("the inventory {} is good again", self.name);
+        }
+        self.past.failures += u64::from(!causes.is_empty());
+        self.past.causes = causes;
+        self.show(contents);
+    }
 }

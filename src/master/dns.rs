@@ -1,13 +1,10 @@
 //! The last good address of each host name, and when to ask for it again.
 
-mod lookups;
-
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use self::lookups::{Lookups, Priority};
-use crate::master::fleet::DeviceId;
+use super::fleet::DeviceId;
 use crate::net::Address;
 
 /// The system's resolver gives no TTL, and a name may move while its old address still answers.
@@ -19,12 +16,12 @@ const OVERDUE_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct DnsCache {
-    records: HashMap<Address, Name>,
+    records: HashMap<Address, HostName>,
     lookups: Lookups,
 }
 
 #[derive(Default)]
-struct Name {
+struct HostName {
     /// The one in use comes first.
     addresses: VecDeque<SocketAddr>,
     /// Of the last lookup.
@@ -115,7 +112,7 @@ impl DnsCache {
         self.lookups.retain(|address| self.records.contains_key(address));
     }
 
-    fn refresh(&mut self, now: Instant, address: &Address, spacing: Duration) -> &mut Name {
+    fn refresh(&mut self, now: Instant, address: &Address, spacing: Duration) -> &mut HostName {
         let record = self.records.entry(address.clone()).or_default();
         if !record.is_wanted && record.looked_up.is_none_or(|at| now >= at + spacing) {
             record.is_wanted = true;
@@ -123,5 +120,89 @@ impl DnsCache {
             self.lookups.push(address.clone(), priority);
         }
         record
+    }
+}
+
+/// How many lookups may run that have not stalled.
+const AT_ONCE: usize = 16;
+const STALLED_AFTER: Duration = Duration::from_millis(25);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Priority {
+    Normal,
+    /// For a name whose last lookup failed.
+    Retry,
+}
+
+impl Priority {
+    const ALL: [Self; 2] = [Self::Normal, Self::Retry];
+
+    const fn most_threads(self) -> usize {
+        match self {
+            Self::Normal => 256,
+            Self::Retry => 64,
+        }
+    }
+}
+
+#[derive(Default)]
+struct Lookups {
+    /// By priority.
+    queues: [VecDeque<Address>; Priority::ALL.len()],
+    /// Oldest first.
+    running: Vec<Lookup>,
+}
+
+struct Lookup {
+    address: Address,
+    priority: Priority,
+    started: Instant,
+}
+
+impl Lookups {
+    fn push(&mut self, address: Address, priority: Priority) {
+        self.queues[priority as usize].push_back(address);
+    }
+
+    fn start_next(&mut self, now: Instant) -> Option<Address> {
+        let priority =
+            self.next_priority().filter(|_| self.next_start().is_none_or(|at| at <= now))?;
+        let address = self.queues[priority as usize].pop_front()?;
+        self.running.push(Lookup { address: address.clone(), priority, started: now });
+        Some(address)
+    }
+
+    fn finish(&mut self, address: &Address) {
+        if let Some(position) = self.running.iter().position(|lookup| lookup.address == *address) {
+            self.running.remove(position);
+        }
+    }
+
+    fn running_since(&self, address: &Address) -> Option<Instant> {
+        self.running.iter().find(|lookup| lookup.address == *address).map(|lookup| lookup.started)
+    }
+
+    /// Drops the queued names that `keep` turns down.
+    fn retain(&mut self, keep: impl Fn(&Address) -> bool) {
+        self.queues.iter_mut().for_each(|queue| queue.retain(&keep));
+    }
+
+    fn next_wake(&self) -> Option<Instant> {
+        self.next_priority().and_then(|_| self.next_start())
+    }
+
+    /// The first priority with both a name to look up and a thread to spare.
+    fn next_priority(&self) -> Option<Priority> {
+        let threads =
+            |priority| self.running.iter().filter(|lookup| lookup.priority == priority).count();
+        Priority::ALL.into_iter().find(|&priority| {
+            !self.queues[priority as usize].is_empty()
+                && threads(priority) < priority.most_threads()
+        })
+    }
+
+    /// When enough of the running lookups will have stalled. `None` if few are running.
+    fn next_start(&self) -> Option<Instant> {
+        self.running.iter().nth_back(AT_ONCE - 1).map(|lookup| lookup.started + STALLED_AFTER)
     }
 }
