@@ -5,8 +5,14 @@
 mod captures;
 #[cfg(test)]
 mod helpers;
+/// What the fuzz targets and the micro-benchmarks need of the private parts. Not stable.
 #[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
-pub mod internals;
+pub mod internals {
+    pub mod fuzz;
+    mod picks;
+    pub mod scenes;
+    pub(crate) mod streams;
+}
 
 #[cfg(test)]
 pub(crate) use self::helpers::*;

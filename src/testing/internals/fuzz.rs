@@ -2,20 +2,19 @@
 
 use std::time::{Duration, Instant};
 
-pub use super::catalog::catalog;
 pub use super::picks::picks;
 use super::scenes::Answering;
-#[cfg(feature = "keys")]
-pub use super::session::session;
 use super::streams;
 use crate::agent::Keys;
 use crate::input::{UlepDialect, UlepRevision};
 use crate::link::iot::message::BufferSize;
 use crate::link::ulep::frame::Sender;
-use crate::wire::extension::{CatalogPage, LongRead};
-use crate::wire::{Body, Command, Direction, Frame, MAX_DATAGRAM, Packet, XteaKey};
+use crate::list::catalog::{Catalog, decode};
+use crate::secure::{Accepted, Acceptor, Channel, FleetKey, Key, Reply, ReplyKind, Token};
+use crate::wire::extension::{CatalogPage, LongRead, Mark, Query};
+use crate::wire::{Body, Command, Direction, Frame, MAX_DATAGRAM, Packet, Type, XteaKey};
 
-/// What parses and can be formatted comes back as the same bytes from then on.
+/// A packet that parses and can be formatted must then survive another round trip unchanged.
 pub fn parser(datagram: &[u8]) {
     let format = |packet: &Packet<'_>| {
         let mut out = Vec::new();
@@ -109,14 +108,106 @@ fn pieces(stream: &[u8], choice: u8) -> Vec<&[u8]> {
     stream.chunks(usize::from(choice % 7) + 1).collect()
 }
 
+/// A catalog that is taken keeps to its limit, and says the same once it is written again. The
+/// values of a long read come back as they were.
+pub fn catalog(data: &[u8]) {
+    const LIMIT: usize = 16 << 10;
+    if let Ok((list, size)) = decode(data, LIMIT) {
+        assert!(size <= LIMIT);
+        let written = Catalog::new(&list, &[]);
+        assert!(
+            written.text.bytes().all(|byte| byte.is_ascii_graphic() && !b"{}:".contains(&byte))
+        );
+        assert_eq!(decode(written.text.as_bytes(), usize::MAX).map(|(again, _)| again), Ok(list));
+    }
+    if let Ok(answer) = LongRead::parse(data) {
+        for (field, ty) in answer.fields().flat_map(|field| Type::ALL.map(|ty| (field, ty))) {
+            let Ok(value) = LongRead::reading(field, ty) else { continue };
+            let (values, mut payload) = ([Some(value.clone())].into_iter(), Vec::new());
+            LongRead::write(answer.revision, answer.first, values, &mut payload);
+            let again = LongRead::parse(&payload).expect("what is written parses").fields();
+            let again: Vec<_> = again.map(|field| LongRead::reading(field, ty)).collect();
+            assert_eq!(again, [Ok(value)]);
+        }
+    }
+    if let Ok(page) = CatalogPage::parse(data) {
+        assert!(data.ends_with(page.text));
+    }
+    if let Some(mark) = str::from_utf8(data).ok().and_then(Mark::parse) {
+        assert!(mark.to_string().as_bytes().eq_ignore_ascii_case(data));
+    }
+    let commands = [Command::CatalogPage, Command::LongRead];
+    for query in commands.into_iter().flat_map(|command| Query::parse(command, data)) {
+        let mut payload = Vec::new();
+        query.write(&mut payload);
+        assert_eq!(Query::parse(query.command(), &payload), Ok(query));
+    }
+}
+
+/// Runs a real handshake and request, and sends forgeries made from `data` before each datagram.
+/// None may be accepted or get a reply longer than itself, and the real exchange must succeed.
+#[cfg(feature = "keys")]
+pub fn session(data: &[u8]) {
+    const TOKEN: Token = Token(7);
+    const PACKET: &[u8] = b"{1.0:R:7:2:100:1}";
+    let key = FleetKey::generate().expect("there are random numbers").device("pump");
+    let Some((&offset, data)) = data.split_first() else { return };
+    let forgeries = |original: &[u8]| {
+        let mut overlaid = original.to_vec();
+        overlaid.iter_mut().skip(offset.into()).zip(data).for_each(|(byte, mask)| *byte ^= mask);
+        let spliced = [&original[..original.len().min(offset.into())], data].concat();
+        let all = [data.to_vec(), overlaid, spliced];
+        all.into_iter().filter(|forged| forged != original).collect::<Vec<_>>()
+    };
+    let (now, mut scratch, mut agent) = (Instant::now(), Vec::new(), Acceptor::default());
+    agent.set_keys(vec![key.clone()]);
+    let mut to_agent = |original: &[u8]| {
+        let mut reply = Vec::new();
+        for forged in forgeries(original) {
+            assert!(agent.accept(now, &forged, &mut scratch, &mut reply).is_err());
+            assert!(std::mem::take(&mut reply).len() <= forged.len());
+        }
+        let accepted = agent.accept(now, original, &mut scratch, &mut reply);
+        if let Accepted::Request(opened, packet) = accepted.expect("it is true") {
+            assert!(packet == PACKET && !opened.is_replay);
+            agent.take(now, opened);
+            agent.seal(now, opened, &mut reply, |out| out.extend(PACKET));
+        }
+        reply
+    };
+
+    let mut channel = Channel::new(now, Key::Device(key), "pump".into());
+    let mut initiation = Vec::new();
+    channel.ensure_handshake(now).expect("there are random numbers");
+    channel.write_initiation(TOKEN, &mut initiation);
+    let mut advances = |datagram: &[u8]| match Reply::parse(datagram).map(|reply| reply.kind) {
+        Some(ReplyKind::Response(message, check)) => channel.take_response(now, &message, &check),
+        Some(ReplyKind::Challenge(challenge, check)) => channel.take_challenge(challenge, &check),
+        _ => false,
+    };
+    let response = to_agent(&initiation);
+    assert!(!forgeries(&response).iter().any(|forged| advances(forged)) && advances(&response));
+
+    let later = now + Duration::from_secs(1);
+    let request = channel.seal(later, TOKEN, PACKET).expect("there is a session");
+    let open = |datagram: &[u8]| match Reply::parse(datagram)?.kind {
+        ReplyKind::Answer(sealed) => request.open(&sealed, &mut Vec::new()).map(<[u8]>::to_vec),
+        _ => None,
+    };
+    let answer = to_agent(request.datagram());
+    assert!(forgeries(&answer).iter().all(|forged| open(forged).is_none()));
+    assert_eq!(open(&answer).as_deref(), Some(PACKET));
+}
+
 #[cfg(test)]
 mod tests {
+
     use proptest::collection::vec;
     use proptest::prelude::*;
 
     use crate::testing::seeded;
 
-    /// Small bytes are the ones that these protocols give meaning to.
+    /// Mostly small bytes, since those are the protocols' types and lengths.
     fn stream() -> impl Strategy<Value = Vec<u8>> {
         vec(prop_oneof![6 => 0..9_u8, 1 => Just(0x1E), 1 => Just(0x18), 2 => any::<u8>()], 0..200)
     }
@@ -137,6 +228,29 @@ mod tests {
         ) {
             text.lines().for_each(|line| super::parser(line.as_bytes()));
             super::responder(text.as_bytes());
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded(1000))]
+
+        #[test]
+        fn near_catalogs_and_answers_hold(
+            text in r"identifier=a%3A;(index=[1-9]0[0-9](&name=[ab]&type=(By|St|Do))?(&(label\.[ab]|state\.[01]|min|unit|description)=(1|a|%0A|\+)){0,2};){0,3}",
+            answer in r"0{32}:100(:(1|2\.5|True|'(a|\\[;_x\\]| ){0,3}|)){0,4}",
+        ) {
+            super::catalog(text.as_bytes());
+            super::catalog(answer.as_bytes());
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded(200))]
+
+        #[test]
+        #[cfg(feature = "keys")]
+        fn no_forgery_is_taken(offset in 0..80_u8, kind in 0xF1..=0xF7_u8, rest in vec(any::<u8>(), 0..80)) {
+            super::session(&[&[offset, kind], &rest[..]].concat());
         }
     }
 }

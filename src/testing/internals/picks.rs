@@ -8,7 +8,7 @@ use crate::list::ExchangeList;
 use crate::text::json::printable;
 use crate::wire::{MAX_STRING, Type, Value, replace_reserved};
 
-/// A stream gives no more at once.
+/// The most that a streaming source delivers in one read.
 const MAX_INPUT: usize = 64 << 10;
 
 /// A value fits its type and `valid`, a JSON pick agrees with `serde_json`, and a stream ends on
@@ -22,7 +22,7 @@ pub fn picks(data: &[u8]) {
     };
     let Some(end) = rest.iter().position(|&byte| byte == b'\n') else { return };
     let (keys, text) = (String::from_utf8_lossy(&rest[..end]), &rest[end + 1..]);
-    let keys = Keys(&keys);
+    let keys = SourceKeys(&keys);
     if let Some(pointer) = keys.get('j') {
         assert_json_agrees(pointer, text);
     }
@@ -37,9 +37,9 @@ pub fn picks(data: &[u8]) {
     }
 }
 
-struct Keys<'a>(&'a str);
+struct SourceKeys<'a>(&'a str);
 
-impl Keys<'_> {
+impl SourceKeys<'_> {
     fn get(&self, mark: char) -> Option<&str> {
         self.0.split('\t').find_map(|key| key.strip_prefix(mark))
     }
@@ -69,7 +69,7 @@ fn source(ty: Type, keys: &str) -> Option<InMemorySource> {
     InMemorySource::new(ExchangeList::parse("list", &toml).ok()?)
 }
 
-fn assert_fits(value: &Value<'_>, ty: Type, keys: &Keys<'_>) {
+fn assert_fits(value: &Value<'_>, ty: Type, keys: &SourceKeys<'_>) {
     assert_eq!(value.ty(), ty);
     let plain = value.clone().into_plain();
     assert!(plain.as_str().is_none_or(|text| text.len() <= MAX_STRING));
@@ -122,6 +122,7 @@ fn assert_json_agrees(pointer: &str, bytes: &[u8]) {
 
 #[cfg(test)]
 mod tests {
+
     use proptest::prelude::*;
 
     use super::*;
@@ -129,7 +130,7 @@ mod tests {
 
     #[test]
     fn every_mark_reaches_the_list() {
-        let keys = Keys("\tka\tf2\tp(.+)C\ti7\ts2\to1\t>0\t<9");
+        let keys = SourceKeys("\tka\tf2\tp(.+)C\ti7\ts2\to1\t>0\t<9");
         let source = source(Type::Long, &keys.to_toml()).unwrap();
         let values = ["a: x 3C", "a: x 5C"].map(|text| source.read(text.as_bytes()).unwrap().ok());
         assert_eq!(values, [Some(Value::Long(7)), None]);

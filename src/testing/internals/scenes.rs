@@ -32,11 +32,8 @@ impl Default for Answering {
 impl Answering {
     pub(super) fn with_keys(keys: Keys) -> Self {
         let table = Table::new(Arc::clone(&LIST), "host".to_owned(), Instant::now());
-        Self {
-            responder: Responder::new(Arc::default(), keys, Instant::now()),
-            table,
-            answer: Vec::new(),
-        }
+        let responder = Responder::new(Arc::default(), keys, Instant::now());
+        Self { responder, table, answer: Vec::new() }
     }
 
     /// The answer to a datagram from loopback.
