@@ -1,23 +1,30 @@
 //! `marathontp agent`
 
+use std::convert::Infallible;
 use std::future::pending;
+use std::io;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::agent_keys::AgentKeyFlags;
-use super::agent_metrics::MetricsFlags;
-use super::daemon::{self, ReloadFlags, ReloadMetrics, systemd};
-use super::dial::{DialFlags, Link, RunningLinks};
-use super::failure::Outcome;
+use hyper::StatusCode;
+
+use super::dial::{DialFlags, PreparedLink, RunningLinks};
+use super::outcome::{Failure, Outcome, Stop};
 use super::output::counted;
-use super::stop::Stop;
-use crate::agent::{self, Agent, Builder, Handle, LOOPBACK, Network, RateLimit};
-use crate::http::{Access, Gate};
-use crate::input::parse_listen;
+use super::reload::{ReloadFlags, ReloadMetrics};
+use super::systemd;
+use crate::agent::{Agent, Builder, Handle, Keys, LOOPBACK, Network, RateLimit};
+use crate::http::{self, Access, AccessFiles, Gate, PROMETHEUS, Request, Response};
+use crate::input::{FileError, parse_listen, read_xtea_key};
 use crate::list::ExchangeList;
+use crate::net::Listener;
+use crate::process::OwnMetrics;
+use crate::secure::DeviceKey;
 use crate::wire::Version;
 
+/// While keys are changed, an agent has the old one and the new one.
+const MOST_KEYS: usize = 2;
 const RELOAD_METRICS: ReloadMetrics = ReloadMetrics {
     reloads: "marathontp_agent_reloads_total",
     last_successful: "marathontp_agent_last_reload_successful",
@@ -57,10 +64,10 @@ pub(super) struct Arguments {
     dial: DialFlags,
 }
 
-/// What the files hold that the flags name, besides the list.
-struct Keys {
-    own: agent::Keys,
-    links: Vec<Link>,
+/// The keys, certificates and logins from the files that the flags name.
+struct Credentials {
+    own: Keys,
+    links: Vec<PreparedLink>,
     http: Access,
 }
 
@@ -70,7 +77,7 @@ impl Arguments {
         let reloads = self.reload.listen()?;
         let flags = Arc::new(self);
         let list = ExchangeList::load(&flags.list)?;
-        let Keys { own, links, http } = flags.keys(&list)?;
+        let Credentials { own, links, http } = flags.keys(&list)?;
         let summary = summary_of(&list);
         let mut builder = inherited.into_iter().fold(flags.builder(list, own), Builder::inherit);
         // A device that dials out is often on a carrier's network, whose addresses are private.
@@ -106,7 +113,8 @@ impl Arguments {
         Ok(agent.run_until(shutdown).await?)
     }
 
-    /// A link keeps the name that `first_list` gave it.
+    /// Reads all files again. Links log in under the serial of `first_list`, even if it has
+    /// changed.
     async fn reload(
         self: &Arc<Self>,
         first_list: &Arc<ExchangeList>,
@@ -116,25 +124,31 @@ impl Arguments {
     ) -> Outcome<String> {
         let (flags, first_list) = (Arc::clone(self), Arc::clone(first_list));
         let running = agent.list();
-        let read = move |path: &Path| {
+        let read = move || {
+            let (path, remedy) = (&flags.list, "to serve nothing, restart the agent");
+            // A save that failed halfway must not wipe out what is running.
+            if path.metadata().is_ok_and(|file| file.is_file() && file.len() == 0) {
+                return Err(FileError::new(path, "the file is empty").remedy(remedy).into());
+            }
             let list = ExchangeList::load(path)?;
-            list.check_not_emptied(&running, path, "to serve nothing, restart the agent")?;
-            Ok((list, flags.keys(&first_list)))
+            list.check_not_emptied(&running, path, remedy)?;
+            Outcome::Ok((list, flags.keys(&first_list)?))
         };
-        let (list, keys) = daemon::load_again(&self.list, read).await?;
-        let (summary, keys) = (summary_of(&list), keys?);
+        // On another thread, so that serving goes on meanwhile.
+        let (list, keys) = tokio::task::spawn_blocking(read).await.map_err(io::Error::from)??;
+        let summary = summary_of(&list);
         agent.reload(list, keys.own).await?;
         gate.replace(keys.http);
         links.renew(keys.links, agent).await;
         Ok(summary)
     }
 
-    fn keys(&self, list: &ExchangeList) -> Outcome<Keys> {
+    fn keys(&self, list: &ExchangeList) -> Outcome<Credentials> {
         let (own, links) = (self.keys.load()?, self.dial.links(list)?);
-        Ok(Keys { own, links, http: self.metrics.read_access()? })
+        Ok(Credentials { own, links, http: self.metrics.read_access()? })
     }
 
-    fn builder(&self, list: ExchangeList, keys: agent::Keys) -> Builder {
+    fn builder(&self, list: ExchangeList, keys: Keys) -> Builder {
         let mut builder = Agent::builder(list)
             .rate_limit(RateLimit(self.rate_limit))
             .watchdog(systemd::watchdog());
@@ -148,10 +162,135 @@ impl Arguments {
         if let Some(directory) = self.state_dir.clone().or_else(systemd::state_directory) {
             builder = builder.state_dir(directory);
         }
-        self.keys.apply(builder, keys)
+        if !self.keys.key_file.is_empty() {
+            builder = builder.allow_clear(self.keys.allow_clear.clone());
+        }
+        builder.keys(keys)
     }
 }
 
 fn summary_of(list: &ExchangeList) -> String {
     format!("{} ({})", list.identifier().escape_debug(), counted(list.len(), "entry", "entries"))
+}
+
+#[derive(clap::Args)]
+struct AgentKeyFlags {
+    /// Answer only those who have this device's key; give it twice to change keys by SIGHUP
+    ///
+    /// A file may be missing, as long as the other is there or --allow-clear is given.
+    #[arg(long, value_name = "FILE", env = "MARATHONTP_KEY_FILE", value_delimiter = ',')]
+    key_file: Vec<PathBuf>,
+    /// Answer these senders without a key too; may be repeated [default: nobody]
+    #[arg(long, value_name = "CIDR", env = "MARATHONTP_ALLOW_CLEAR", value_delimiter = ',')]
+    #[arg(requires = "key_file")]
+    allow_clear: Vec<Network>,
+    /// Speak only protocol 1.1, enciphered with the key in this file
+    #[arg(long, value_name = "FILE", env = "MARATHONTP_XTEA_KEY_FILE")]
+    xtea_key_file: Option<PathBuf>,
+}
+
+impl AgentKeyFlags {
+    fn load(&self) -> Outcome<Keys> {
+        if self.key_file.len() > MOST_KEYS {
+            let cause = format!("--key-file may be given {MOST_KEYS} times at most");
+            return Err(Failure::Usage(cause));
+        }
+        let (missing, present): (Vec<_>, Vec<_>) =
+            self.key_file.iter().partition(|path| matches!(path.try_exists(), Ok(false)));
+        if present.is_empty() && !missing.is_empty() && self.allow_clear.is_empty() {
+            let paths: Vec<_> = missing.iter().map(|path| path.display().to_string()).collect();
+            return Err(Failure::Usage(format!("there is no key file at {}", paths.join(" or "))));
+        }
+        let device = present.iter().map(DeviceKey::load).collect::<Result<Vec<_>, _>>()?;
+        let xtea = self.xtea_key_file.as_deref().map(read_xtea_key).transpose()?;
+        for (path, key) in present.iter().zip(&device) {
+            tracing::info!("{} is a key for `{}`", path.display(), key.name());
+        }
+        if let Some(path) = missing.first().filter(|_| device.is_empty()) {
+            tracing::warn!("{} is missing, so only --allow-clear lets anyone in", path.display());
+        }
+        Ok(Keys { device, xtea })
+    }
+}
+
+/// A build without the feature knows the flags only to refuse them.
+const LACKS_HTTPS: bool = !cfg!(feature = "https");
+
+#[derive(clap::Args)]
+struct MetricsFlags {
+    /// Serve the agent's own counters at http://ADDR/metrics
+    #[arg(long, value_name = "ADDR", env = "MARATHONTP_METRICS")]
+    #[arg(value_parser = |text: &str| parse_listen(text, None))]
+    metrics: Option<SocketAddr>,
+    /// Serve them over TLS, with this certificate in PEM
+    #[arg(long, value_name = "FILE", env = "MARATHONTP_TLS_CERT_FILE", requires = "metrics", hide = LACKS_HTTPS)]
+    tls_cert_file: Option<PathBuf>,
+    /// That certificate's key
+    #[arg(long, value_name = "FILE", env = "MARATHONTP_TLS_KEY_FILE", requires = "metrics", hide = LACKS_HTTPS)]
+    tls_key_file: Option<PathBuf>,
+    /// Serve them only to clients with a certificate from an authority in this file
+    #[arg(long, value_name = "FILE", env = "MARATHONTP_TLS_CLIENT_CA_FILE", requires = "metrics", hide = LACKS_HTTPS)]
+    tls_client_ca_file: Option<PathBuf>,
+    /// Serve them only to the users in this file, as `htpasswd -B` writes it
+    #[arg(long, value_name = "FILE", env = "MARATHONTP_USERS_FILE", requires = "metrics", hide = LACKS_HTTPS)]
+    users_file: Option<PathBuf>,
+    /// Take those users' passwords beyond loopback without TLS
+    #[arg(long, env = "MARATHONTP_METRICS_ALLOW_CLEAR", value_parser = clap::builder::BoolishValueParser::new(), hide = LACKS_HTTPS)]
+    metrics_allow_clear: bool,
+}
+
+struct MetricsServer {
+    metrics: OwnMetrics,
+    listener: Listener,
+}
+
+impl MetricsFlags {
+    fn read_access(&self) -> Outcome<Access> {
+        let files = AccessFiles {
+            certificate: self.tls_cert_file.clone(),
+            key: self.tls_key_file.clone(),
+            client_ca: self.tls_client_ca_file.clone(),
+            users: self.users_file.clone(),
+            allows_clear: self.metrics_allow_clear,
+        };
+        files.read()
+    }
+
+    /// `None` without `--metrics`.
+    fn bind(&self, access: &Access) -> Outcome<Option<MetricsServer>> {
+        let Some(address) = self.metrics else { return Ok(None) };
+        if let Some(secret) = access.secrets_in_clear(address, false) {
+            return Err(Failure::Usage(format!(
+                "{address} would take {secret} in clear\n  \
+                 help: add --tls-cert-file and --tls-key-file, or --metrics-allow-clear if the network is trusted"
+            )));
+        }
+        let metrics = OwnMetrics::install("marathontp_agent_build_info")?;
+        Ok(Some(MetricsServer { metrics, listener: Listener::bind(address)? }))
+    }
+}
+
+impl MetricsServer {
+    async fn serve(self, gate: Gate) -> Infallible {
+        tracing::info!("metrics at {}://{}/metrics", gate.scheme(), self.listener.address());
+        let routes = Arc::new(Routes { metrics: self.metrics, gate: gate.clone() });
+        http::serve(self.listener, gate, move |request| Arc::clone(&routes).route(request)).await
+    }
+}
+
+struct Routes {
+    metrics: OwnMetrics,
+    gate: Gate,
+}
+
+impl Routes {
+    async fn route(self: Arc<Self>, request: Request) -> Response {
+        self.gate.refusal(&request).await.unwrap_or_else(|| match request.uri().path() {
+            _ if !http::is_read(&request) => http::only("GET, HEAD"),
+            "/metrics" => {
+                http::respond(StatusCode::OK, PROMETHEUS, http::whole(self.metrics.render()))
+            }
+            _ => http::not_found(),
+        })
+    }
 }

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use super::failure::{Failure, Outcome};
+use super::outcome::{Failure, Outcome};
 use super::output::note;
 use crate::input::parse_device_name;
 use crate::secure::{FleetKey, Key};
@@ -62,14 +62,16 @@ impl Arguments {
                 (Key::Fleet(key), out, "it reads every device, and writes to none")
             }
         };
-        create(&path, &key.to_text()).map_err(|error| match error.kind() {
-            io::ErrorKind::AlreadyExists => Failure::Usage(format!(
-                "{} exists, and a key never overwrites a file",
-                path.display()
-            )),
-            _ => Failure::Usage(format!("cannot write {}: {error}", path.display())),
+        let shown = path.display();
+        create(&path, &key.to_text()).map_err(|error| {
+            Failure::Usage(match error.kind() {
+                io::ErrorKind::AlreadyExists => {
+                    format!("{shown} exists, and a key never overwrites a file")
+                }
+                _ => format!("cannot write {shown}: {error}"),
+            })
         })?;
-        note(format_args!("made {}: {advice}", path.display()));
+        note(format_args!("made {shown}: {advice}"));
         Ok(())
     }
 }

@@ -1,33 +1,32 @@
 //! The command line: wiring and printing. Public only so that the binary can reach it.
 
 mod agent;
-mod agent_keys;
-mod agent_metrics;
 mod check;
-mod daemon;
-mod describe;
-#[cfg_attr(not(any(feature = "ulep", feature = "iot")), path = "no_dial.rs")]
-mod dial;
-mod environment;
-mod failure;
 #[cfg(feature = "master")]
-mod fleet;
+mod demo;
+mod describe;
+mod dial;
 #[cfg(feature = "keys")]
 mod key;
-#[cfg(feature = "client")]
-mod key_flags;
-mod logging;
+#[cfg(feature = "master")]
+mod master;
+mod outcome;
 mod output;
 mod reload;
-mod stop;
+#[cfg(feature = "master")]
+mod simulate;
+mod systemd;
+#[cfg(feature = "utp")]
+mod tail;
 #[cfg(feature = "client")]
 mod tools;
 
+use std::ffi::OsStr;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use self::failure::{Failure, Outcome};
+use self::outcome::{Failure, Outcome};
 use crate::process::allocator;
 
 /// MarathonTP: read and write a device's numbered values over UDP
@@ -48,8 +47,13 @@ Exit status: 0 done, 1 the device refused or did not answer, 2 bad usage or a ba
 enum Command {
     Agent(Box<agent::Arguments>),
     #[cfg(feature = "master")]
-    #[command(flatten)]
-    Fleet(fleet::FleetCommand),
+    Master(master::Arguments),
+    #[cfg(feature = "master")]
+    Demo(demo::Arguments),
+    #[cfg(feature = "master")]
+    Simulate(simulate::Arguments),
+    #[cfg(feature = "utp")]
+    Tail(tail::Arguments),
     #[cfg(feature = "client")]
     #[command(flatten)]
     Tool(tools::Tool),
@@ -67,22 +71,28 @@ pub fn command() -> clap::Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let matches = environment::ignore_empty(command()).try_get_matches();
+    let matches = ignore_empty_variables(command()).try_get_matches();
     let Arguments { command, verbose } =
         match matches.and_then(|matches| Arguments::from_arg_matches(&matches)) {
             Ok(arguments) => arguments,
             Err(help) if !help.use_stderr() => help.exit(),
             Err(error) => {
-                logging::fatal(error);
+                output::fatal(error);
                 return ExitCode::from(2);
             }
         };
     allocator::keep_heap_compact();
-    logging::start(verbose);
+    output::start_logging(verbose);
     let outcome = match command {
         Command::Agent(arguments) => block_on(arguments.run()),
         #[cfg(feature = "master")]
-        Command::Fleet(command) => block_on(command.run()),
+        Command::Master(arguments) => block_on(arguments.run()),
+        #[cfg(feature = "master")]
+        Command::Demo(arguments) => block_on(arguments.run()),
+        #[cfg(feature = "master")]
+        Command::Simulate(arguments) => block_on(arguments.run()),
+        #[cfg(feature = "utp")]
+        Command::Tail(arguments) => block_on(arguments.run()),
         #[cfg(feature = "client")]
         Command::Tool(tool) => block_on(tool.run()),
         #[cfg(feature = "keys")]
@@ -94,13 +104,21 @@ pub fn main() -> ExitCode {
     outcome.map_or_else(report, |()| ExitCode::SUCCESS)
 }
 
+/// A variable that is set but empty, as in a unit's or a container's template, counts as unset.
+fn ignore_empty_variables(command: clap::Command) -> clap::Command {
+    let is_empty = |name: &OsStr| std::env::var_os(name).is_some_and(|value| value.is_empty());
+    let ignore =
+        |flag: Arg| if flag.get_env().is_some_and(is_empty) { flag.env(None) } else { flag };
+    command.mut_args(ignore).mut_subcommands(ignore_empty_variables)
+}
+
 fn report(failure: Failure) -> ExitCode {
     let (status, message) = match failure {
         Failure::Usage(message) => (2, message),
         Failure::Failed(message) => (1, message),
         Failure::OutputClosed => return ExitCode::SUCCESS,
     };
-    logging::fatal(format_args!("error: {message}"));
+    output::fatal(format_args!("error: {message}"));
     ExitCode::from(status)
 }
 
@@ -114,6 +132,7 @@ fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
 
 #[cfg(test)]
 mod tests {
+
     #[test]
     fn the_definition_is_consistent() {
         super::command().debug_assert();

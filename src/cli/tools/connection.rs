@@ -6,19 +6,19 @@ use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use crate::cli::failure::{Failure, Outcome};
-use crate::cli::key_flags::KeyFlags;
+use crate::cli::outcome::{Failure, Outcome};
 use crate::client::{
     Builder, CatalogFailure, Client, DeviceCatalog, Error, Settings, SourceAddresses,
 };
-use crate::input::{parse_period, read_xtea_key};
+use crate::input::{parse_device_name, parse_period, read_xtea_key};
 use crate::net::Address;
 use crate::secure::Key;
+use crate::text::Printable;
 use crate::wire::{Framing, Version};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Talking to the device")]
-pub(in crate::cli) struct Connection {
+pub(in crate::cli) struct ConnectionFlags {
     /// The protocol version; 1.0 has port 50000 by default, and 1.1 port 8384
     #[arg(long, value_name = "VERSION", default_value_t)]
     #[arg(value_parser = PossibleValuesParser::new(["1.0", "1.1"]).map(|text| if text == "1.0" { Version::V1_0 } else { Version::V1_1 }))]
@@ -46,7 +46,7 @@ pub(in crate::cli) struct Connection {
     source_port: Option<NonZeroU16>,
 }
 
-impl Connection {
+impl ConnectionFlags {
     pub(super) fn settings(&self) -> Outcome<Settings> {
         if self.xtea_key_file.is_some() && self.protocol == Version::V1_0 {
             return Err(Failure::Usage("--xtea-key-file needs --protocol 1.1".to_owned()));
@@ -71,7 +71,7 @@ impl Connection {
     pub(in crate::cli) async fn open(&self, address: &str) -> Outcome<Client> {
         let is_malformed = Address::parse(address, Some(self.protocol.default_port())).is_err();
         let settings = self.settings()?;
-        // Going by the name that the device claims would take any device for the one that is meant.
+        // The device could tell its name, but then any device of the fleet would pass for this one.
         if let Some(Key::Fleet(_)) = settings.key {
             let cause =
                 "this key is for a whole fleet: say with --device NAME which device is meant";
@@ -134,5 +134,31 @@ impl Connection {
              or --framing {other_framing}\n  \
              help: on protocol 1.1, it may {key}, or keep to one --source-port"
         )
+    }
+}
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct KeyFlags {
+    /// Use the key in this file: a device's, the fleet's or a read-only one
+    #[arg(long, value_name = "FILE")]
+    pub(in crate::cli) key_file: Option<PathBuf>,
+    /// With the fleet's key or a read-only one: the device's name
+    #[arg(long, value_name = "NAME", requires = "key_file", value_parser = parse_device_name)]
+    pub(in crate::cli) device: Option<String>,
+}
+
+impl KeyFlags {
+    /// Reads the key. With `--device`, a fleet's key is narrowed to that device's.
+    pub(super) fn load(&self) -> Outcome<Option<Key>> {
+        let Some(path) = &self.key_file else { return Ok(None) };
+        Ok(Some(match (Key::load(path)?, &self.device) {
+            (Key::Fleet(key), Some(name)) => Key::Device(key.device(name)),
+            (Key::Device(key), Some(name)) if key.name() != name => {
+                let (path, own) = (path.display(), Printable(key.name()));
+                let cause = format!("{path} is the key of `{own}`, not of `{name}`");
+                return Err(Failure::Usage(cause));
+            }
+            (key, _) => key,
+        }))
     }
 }

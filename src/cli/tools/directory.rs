@@ -1,12 +1,13 @@
-//! Which values a device has, by the user's list, its own catalog, or both.
+//! Finds the values that the user names, in the user's list, the device's catalog, or both.
 
-use super::item::{Counterpart, Item};
-use super::selector::Selector;
-use crate::cli::failure::{Failure, Outcome};
+use std::fmt;
+use std::ops::RangeInclusive;
+
+use crate::cli::outcome::{Failure, Outcome};
 use crate::client::{Client, DeviceCatalog, Error};
 use crate::input::did_you_mean;
 use crate::list::catalog::{Match, Matcher, other_identifier};
-use crate::list::{ExchangeList, Named, reserved};
+use crate::list::{Entry, ExchangeList, Named, reserved};
 use crate::text::Printable;
 use crate::wire::extension::Mark;
 use crate::wire::{Element, Index, Value, Version};
@@ -43,16 +44,15 @@ impl<'a> Directory<'a> {
                 };
                 let entries =
                     list.entries().iter().map(|entry| Item::of(entry, counterpart(entry)));
-                entries
-                    .chain(matcher.rows().into_iter().map(|(_, row)| Item::described(row)))
-                    .collect()
+                let rows = matcher.rows().into_iter().map(|(_, row)| Item::described(row));
+                entries.chain(rows).collect()
             }
         };
         items.sort_by_key(Item::index);
         Self { list, catalog, version, items }
     }
 
-    /// One item at least.
+    /// The items that `selector` names, or an error if there is none.
     pub(super) fn select<'s>(&self, selector: &Selector<'s>) -> Outcome<Vec<Item<'s>>> {
         let named = match selector {
             Selector::Indices(range) => {
@@ -93,38 +93,41 @@ impl<'a> Directory<'a> {
         let meant = named
             .select_one(items.iter().filter_map(|item| item.entry.as_ref()))
             .map_err(|error| Failure::Usage(format!("`{}` {error}", Printable(named.text))))?;
-        // An item that is no entry comes alone.
+        // If no item has an entry, there is only one.
         let at = items.iter().position(|item| item.entry.as_ref() == meant).unwrap_or(0);
         Ok(items.swap_remove(at))
     }
 
-    /// Refuses the names that `list` cannot have, whatever the device says.
+    /// Refuses names that `list` lacks, before any device is asked.
     pub(super) fn check_names(
         list: &ExchangeList,
         selectors: &[Selector<'_>],
         version: Version,
     ) -> Outcome {
         let directory = Directory::new(Some(list), None, version);
-        let is_settled = |selector: &&Selector<'_>| matches!(selector, Selector::Named(named) if !has_rows(list, named.name));
-        selectors
-            .iter()
-            .filter(is_settled)
-            .try_for_each(|selector| directory.select(selector).map(drop))
+        for selector in selectors {
+            // Only the device's catalog knows an entry's rows.
+            if let Selector::Named(named) = selector
+                && !has_rows(list, named.name)
+            {
+                directory.select(selector)?;
+            }
+        }
+        Ok(())
     }
 
     fn at(&self, index: Index) -> Item<'static> {
         let there = &self.items[self.items.partition_point(|item| item.index() < Some(index))..];
         let mut there = there.iter().take_while(|item| item.index() == Some(index));
-        let is_described = |item: &&Item<'_>| matches!(item.counterpart, Counterpart::Entry(_));
+        let is_described = |item: &&Item<'_>| item.on_device().is_some();
         match self.catalog.and_then(|catalog| catalog.get(index)) {
             Some(own) => there.find(is_described).cloned().unwrap_or_else(|| Item::described(own)),
             None => there.next().cloned().unwrap_or_else(|| {
                 let is_missing =
                     self.catalog.is_some() && (Index::FIRST_USER..Mark::INDEX).contains(&index);
-                Item::bare(
-                    index,
-                    if is_missing { Counterpart::Missing } else { Counterpart::Unknown },
-                )
+                let counterpart =
+                    if is_missing { Counterpart::Missing } else { Counterpart::Unknown };
+                Item::bare(index, counterpart)
             }),
         }
     }
@@ -154,14 +157,12 @@ impl<'a> Directory<'a> {
             }
             None => did_you_mean(name, known.all_positions().map(|(_, entry)| entry.name())),
         };
-        format!(
-            "the {owner} has no entry `{text}`{}",
-            hint.map(|hint| format!(": {hint}")).unwrap_or_default()
-        )
+        let hint = hint.map(|hint| format!(": {hint}")).unwrap_or_default();
+        format!("the {owner} has no entry `{text}`{hint}")
     }
 }
 
-/// What says that the device is not the one that `list` is for, if anything does.
+/// A message, if the device's identifier is not the one that `list` states.
 pub(super) async fn other_device(
     client: &mut Client,
     list: Option<&ExchangeList>,
@@ -169,7 +170,7 @@ pub(super) async fn other_device(
 ) -> Result<Option<String>, Error> {
     let Some(stated) = list.and_then(ExchangeList::stated_identifier) else { return Ok(None) };
     let compare = |found: &str| {
-        // XTEA's padding takes a last string's spaces with it.
+        // XTEA pads with spaces, so a string at a packet's end loses its own trailing ones.
         (!found.is_empty() && found.trim_end() != stated.trim_end())
             .then(|| Printable(&other_identifier(stated, found)).to_string())
     };
@@ -184,4 +185,124 @@ pub(super) async fn other_device(
 
 fn has_rows(list: &ExchangeList, name: &str) -> bool {
     list.templates().any(|(_, entry, _)| entry.name() == name)
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Selector<'a> {
+    Indices(RangeInclusive<u16>),
+    Named(Named<'a>),
+}
+
+impl<'a> Selector<'a> {
+    pub(super) fn parse_without_range(text: &'a str) -> Result<Self, String> {
+        if let Some(named) = Named::parse(text) {
+            return Ok(Self::Named(named));
+        }
+        let index = text.parse().map_err(|_| {
+            format!("`{}` is neither a name nor an index from 0 to 65535", Printable(text))
+        })?;
+        Ok(Self::Indices(index..=index))
+    }
+
+    pub(super) fn parse(text: &'a str) -> Result<Self, String> {
+        if text.contains('-') && !text.contains('{') {
+            return parse_range(text).map(Self::Indices);
+        }
+        Self::parse_without_range(text)
+    }
+
+    pub(super) fn is_name(&self) -> bool {
+        matches!(self, Self::Named(_))
+    }
+}
+
+pub(super) fn parse_range(text: &str) -> Result<RangeInclusive<u16>, String> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    match (first.parse(), last.parse()) {
+        (Ok(first), Ok(last)) if first <= last => Ok(first..=last),
+        _ => Err(format!(
+            "`{}` is no range of indices; write one such as 100-120, up to 65535",
+            Printable(text)
+        )),
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Item<'a> {
+    pub(super) element: Element<'a>,
+    /// From the user's list if there is one, and else from the device's catalog.
+    pub(super) entry: Option<Entry>,
+    pub(super) counterpart: Counterpart,
+}
+
+/// What the device's catalog has for an item.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Counterpart {
+    /// The device has no catalog, or the item is one that catalogs omit, such as a reserved index.
+    Unknown,
+    Entry(Box<Entry>),
+    Missing,
+    /// The catalog has an entry that disagrees with the user's list.
+    Mismatch,
+}
+
+pub(super) const MISMATCH: &str = "the device disagrees with the list";
+
+impl<'a> Item<'a> {
+    pub(super) fn bare(element: impl Into<Element<'a>>, counterpart: Counterpart) -> Self {
+        Self { element: element.into(), entry: None, counterpart }
+    }
+
+    /// `entry`, at the index that it has on the device.
+    pub(super) fn of(entry: &Entry, counterpart: Counterpart) -> Self {
+        let index =
+            if let Counterpart::Entry(own) = &counterpart { own.index() } else { entry.index() };
+        Self { element: index.into(), entry: Some(entry.clone()), counterpart }
+    }
+
+    /// An entry of the device's catalog.
+    pub(super) fn described(entry: &Entry) -> Self {
+        Self::of(entry, Counterpart::Entry(Box::new(entry.clone())))
+    }
+
+    pub(super) fn index(&self) -> Option<Index> {
+        if let Element::Index(index) = self.element { Some(index) } else { None }
+    }
+
+    /// The catalog's entry for it, if the device has a catalog that agrees with the list.
+    pub(super) fn on_device(&self) -> Option<&Entry> {
+        if let Counterpart::Entry(own) = &self.counterpart { Some(own) } else { None }
+    }
+
+    /// Its name without labels.
+    pub(super) fn name(&self) -> Option<&str> {
+        self.entry.as_ref().map(Entry::name).or(match self.element {
+            Element::Index(index) => reserved::name_of(index),
+            Element::Name(name) | Element::OutOfRange(name) => Some(name),
+        })
+    }
+
+    /// Its name with its labels.
+    pub(super) fn id(&self) -> Option<String> {
+        self.entry.as_ref().map(Entry::id).or_else(|| self.name().map(str::to_owned))
+    }
+
+    /// Whether having no value is no error.
+    pub(super) fn is_optional(&self) -> bool {
+        self.on_device().into_iter().chain(&self.entry).any(|entry| entry.is_optional)
+    }
+}
+
+impl fmt::Display for Item<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.id() {
+            Some(id) => f.write_str(&id),
+            None => self.element.fmt(f),
+        }
+    }
+}
+
+/// The vendor's devices take names or indices in one request, but not both.
+pub(super) fn are_of_a_kind(left: &Item<'_>, right: &Item<'_>) -> bool {
+    left.index().is_some() == right.index().is_some()
 }

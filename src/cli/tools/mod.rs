@@ -3,17 +3,13 @@
 mod connection;
 mod directory;
 mod discover;
-mod item;
 mod ping;
-mod progress;
 mod read;
 mod scan;
-mod selector;
 mod write;
 
-pub(super) use self::connection::Connection;
-use super::failure::Outcome;
-use super::stop::Stop;
+pub(super) use self::connection::{ConnectionFlags, KeyFlags};
+use super::outcome::{Outcome, Stop};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Tool {

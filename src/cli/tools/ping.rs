@@ -5,10 +5,9 @@ use std::time::Duration;
 
 use tokio::time::MissedTickBehavior;
 
-use super::connection::Connection;
-use crate::cli::failure::{Failure, Outcome};
+use super::connection::ConnectionFlags;
+use crate::cli::outcome::{Failure, Outcome, Stop};
 use crate::cli::output::print;
-use crate::cli::stop::Stop;
 use crate::client::{Client, Error};
 use crate::input::parse_period;
 
@@ -25,7 +24,7 @@ pub(in crate::cli) struct Arguments {
     #[arg(short, long, value_name = "TIME", default_value = "250ms", value_parser = parse_period)]
     interval: Duration,
     #[command(flatten)]
-    connection: Connection,
+    connection: ConnectionFlags,
 }
 
 #[derive(Default)]
@@ -49,11 +48,8 @@ impl Arguments {
         let loss = 100.0 * f64::from(lost) / f64::from((lost + answered).max(1));
         print(format_args!("{} sent, {answered} answered, {loss:.0}% loss", lost + answered))?;
         let Some((fastest, slowest)) = extremes else {
-            return Err(Failure::Failed(format!(
-                "no answer from {}\n{}",
-                client.address(),
-                self.connection.advice()
-            )));
+            let (address, advice) = (client.address(), self.connection.advice());
+            return Err(Failure::Failed(format!("no answer from {address}\n{advice}")));
         };
         let [fastest, mean, slowest] = [fastest, total / answered, slowest].map(milliseconds);
         print(format_args!("round trip: min {fastest}, mean {mean}, max {slowest}"))
@@ -69,11 +65,8 @@ impl Arguments {
                     let (fastest, slowest) = tally.extremes.unwrap_or((time, time));
                     tally.extremes = Some((fastest.min(time), slowest.max(time)));
                     (tally.answered, tally.total) = (tally.answered + 1, tally.total + time);
-                    print(format_args!(
-                        "{number}: answer from {} in {}",
-                        client.address(),
-                        milliseconds(time)
-                    ))?;
+                    let (address, time) = (client.address(), milliseconds(time));
+                    print(format_args!("{number}: answer from {address} in {time}"))?;
                 }
                 Err(Error::NoAnswer(silence)) => {
                     tally.lost += 1;

@@ -1,31 +1,23 @@
 //! `marathontp read`
 
-mod live;
-mod reader;
 mod sample;
+mod sampler;
 
 use std::io::IsTerminal;
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use tokio::time::MissedTickBehavior;
 
-use self::live::LiveTable;
-use self::reader::{CatalogState, Reader, SampleError};
-use super::connection::Connection;
-use super::directory::Directory;
-use super::selector::Selector;
-use crate::cli::failure::{Failure, Outcome};
+use self::sample::LiveTable;
+use self::sampler::{CatalogState, SampleError, Sampler};
+use super::connection::ConnectionFlags;
+use super::directory::{Directory, Selector};
+use crate::cli::outcome::{Failure, Outcome, Stop};
 use crate::cli::output::{counted, note, print, print_all};
-use crate::cli::stop::Stop;
-use crate::client::{CatalogFailure, Client, Error};
+use crate::client::{CatalogFailure, Error};
 use crate::input::parse_period;
 use crate::list::ExchangeList;
-use crate::wire::{Index, Value};
-
-/// What an agent serves when it is given no list.
-const DEFAULT_LIST: &str = "linux-host";
 
 /// Read values from a device
 #[derive(clap::Args)]
@@ -46,7 +38,7 @@ pub(in crate::cli) struct Arguments {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    connection: Connection,
+    connection: ConnectionFlags,
 }
 
 impl Arguments {
@@ -58,7 +50,7 @@ impl Arguments {
     }
 
     async fn read(&self) -> Outcome {
-        let mut list = self.list.as_ref().map(ExchangeList::load).transpose()?;
+        let list = self.list.as_ref().map(ExchangeList::load).transpose()?;
         let selectors = self.items.iter().map(|text| Selector::parse(text).map_err(Failure::Usage));
         let selectors = selectors.collect::<Outcome<Vec<_>>>()?;
         if let Some(list) = &list {
@@ -72,15 +64,17 @@ impl Arguments {
         } else if let Some(catalog) = self.connection.catalog(&mut client).await? {
             CatalogState::Fresh(catalog)
         } else {
-            list = self.recognize(&mut client).await?;
+            note(
+                "These are the reserved indices. For the rest, give --list, or find them with `marathontp scan`.",
+            );
             CatalogState::Absent { ask_at: Instant::now() }
         };
-        let address = client.address();
-        let mut reader = Reader::new(client, self.connection.protocol, list, selectors, catalog);
+
+        let mut sampler = Sampler::new(client, self.connection.protocol, list, selectors, catalog);
         if let Some(interval) = self.watch {
-            return self.watch(interval, address, &mut reader).await;
+            return self.watch(interval, &mut sampler).await;
         }
-        let sample = reader.sample().await.map_err(|error| self.explain(error))?;
+        let sample = sampler.sample().await.map_err(|error| self.explain(error))?;
         if self.json { print(sample.json()) } else { print_all(sample.table()) }?;
         match sample.missing() {
             0 => Ok(()),
@@ -90,40 +84,20 @@ impl Arguments {
         }
     }
 
-    /// The one list that can be told from the identifier of a device without a catalog.
-    async fn recognize(&self, client: &mut Client) -> Outcome<Option<ExchangeList>> {
-        let identifier = client
-            .read(&[Index::IDENTIFIER])
-            .await
-            .map_err(|error| self.connection.explain(error))?;
-        if identifier == [Ok(Value::from(DEFAULT_LIST))] {
-            return Ok(Some(ExchangeList::load(DEFAULT_LIST)?));
-        }
-        note(
-            "These are the reserved indices. For the rest, give --list, or find them with `marathontp scan`.",
-        );
-        Ok(None)
-    }
-
-    async fn watch(
-        &self,
-        interval: Duration,
-        address: SocketAddr,
-        reader: &mut Reader<'_>,
-    ) -> Outcome {
-        let mut table =
-            (std::io::stdout().is_terminal() && !self.json).then(|| LiveTable::new(address));
+    async fn watch(&self, interval: Duration, sampler: &mut Sampler<'_>) -> Outcome {
+        let mut table = (std::io::stdout().is_terminal() && !self.json)
+            .then(|| LiveTable::new(sampler.client.address()));
         let mut ticks = tokio::time::interval(interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         loop {
             ticks.tick().await;
-            let sample = match reader.sample().await {
+            let sample = match sampler.sample().await {
                 Ok(sample) => sample,
                 Err(SampleError::Device(
                     cause @ (CatalogFailure::Request(Error::NoAnswer(_))
                     | CatalogFailure::Unsettled),
-                )) => reader.failed_sample(cause.to_string()),
-                Err(SampleError::OtherDevice(cause)) => reader.failed_sample(cause),
+                )) => sampler.failed_sample(cause.to_string()),
+                Err(SampleError::OtherDevice(cause)) => sampler.failed_sample(cause),
                 Err(error) => return Err(self.explain(error)),
             };
             print(match &mut table {

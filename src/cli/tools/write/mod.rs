@@ -1,26 +1,21 @@
 //! `marathontp write`
 
-mod assignment;
-mod summary;
-#[cfg_attr(not(feature = "master"), path = "no_via.rs")]
+#[cfg(feature = "master")]
 mod via;
 
 use std::path::PathBuf;
 
-use self::assignment::{Write, likely_cause, send, wrong_list};
-use self::summary::{not_written, note_unconfirmed};
-use self::via::Via;
-use super::connection::Connection;
-use super::directory::{Directory, other_device};
-use super::selector::Selector;
-use crate::cli::failure::{Failure, Outcome};
-use crate::cli::output::{note, print_all};
-use crate::cli::stop::Stop;
+use super::connection::ConnectionFlags;
+use super::directory::{
+    Counterpart, Directory, Item, MISMATCH, Selector, are_of_a_kind, other_device,
+};
+use crate::cli::outcome::{Failure, Outcome, Stop};
+use crate::cli::output::{not_written, note, note_unconfirmed, print_all};
 use crate::client::{Client, DeviceCatalog, Error};
-use crate::list::ExchangeList;
 use crate::list::catalog::GUARD_IGNORED;
+use crate::list::{Access, ExchangeList};
 use crate::text::Printable;
-use crate::wire::Code;
+use crate::wire::{Code, MAX_ELEMENTS, MAX_STRING, Value, ValueError};
 
 const SILENCE_AFTER_WRITE: &str = "read the value before writing it again. A datagram was lost, the device restarted, or a sink gave no verdict, which the agent logs";
 
@@ -36,15 +31,16 @@ pub(in crate::cli) struct Arguments {
     /// A list's path, or the name of a built-in list [default: the device's catalog]
     #[arg(long)]
     list: Option<PathBuf>,
+    #[cfg(feature = "master")]
     #[command(flatten)]
-    via: Via,
+    via: via::Via,
     #[command(flatten)]
-    connection: Connection,
+    connection: ConnectionFlags,
 }
 
 fn parse_assignment(text: &str) -> Result<(String, String), &'static str> {
     let first_sign = text.find('=').ok_or("write ITEM=VALUE, as in 101=21.5")?;
-    // Labels have such signs too, and no value has a brace.
+    // Labels contain `=` too, so after a `{` the split is at the last `}=`. No value has a brace.
     let sign = match text[..first_sign].contains('{') {
         true => text.rfind("}=").ok_or("write NAME{LABEL=TEXT}=VALUE")? + 1,
         false => first_sign,
@@ -54,30 +50,26 @@ fn parse_assignment(text: &str) -> Result<(String, String), &'static str> {
 
 impl Arguments {
     pub(super) async fn run(self, stop: &mut Stop) -> Outcome {
-        let via = async { Ok(self.via.write(&self.address, &self.assignments).await) };
-        if let Some(outcome) = stop.interrupts(via).await? {
-            return outcome;
+        #[cfg(feature = "master")]
+        if let Some(url) = &self.via.via {
+            return stop.interrupts(self.via.write(url, &self.address, &self.assignments)).await;
         }
         let (mut client, writes) = stop.interrupts(self.prepare()).await?;
         self.send_all(&mut client, &writes, stop).await
     }
 
     /// Finds each item on the device, and writes nothing yet.
-    async fn prepare(&self) -> Outcome<(Client, Vec<Write<'_>>)> {
+    async fn prepare(&self) -> Outcome<(Client, Vec<PlannedWrite<'_>>)> {
         let list = self.list.as_ref().map(ExchangeList::load).transpose()?;
-        let selectors = self
-            .assignments
-            .iter()
-            .map(|(item, _)| Selector::parse_without_range(item).map_err(Failure::Usage));
-        let selectors = selectors.collect::<Outcome<Vec<_>>>()?;
+        let selectors =
+            self.assignments.iter().map(|(item, _)| Selector::parse_without_range(item));
+        let selectors = selectors.collect::<Result<Vec<_>, _>>().map_err(Failure::Usage)?;
         let writes_under = |catalog: Option<&DeviceCatalog>| {
             let directory = Directory::new(list.as_ref(), catalog, self.connection.protocol);
-            let texts = self.assignments.iter().map(|(_, text)| text);
-            selectors
-                .iter()
-                .zip(texts)
-                .map(|(selector, text)| Write::new(directory.select_one(selector)?, text))
-                .collect::<Outcome<Vec<_>>>()
+            let plan = |(selector, (_, text)): (_, &(String, String))| {
+                PlannedWrite::new(directory.select_one(selector)?, text)
+            };
+            selectors.iter().zip(&self.assignments).map(plan).collect::<Outcome<Vec<_>>>()
         };
 
         if list.is_some() {
@@ -99,11 +91,11 @@ impl Arguments {
     async fn send_all(
         &self,
         client: &mut Client,
-        writes: &[Write<'_>],
+        writes: &[PlannedWrite<'_>],
         stop: &mut Stop,
     ) -> Outcome {
         let (mut refused, mut shown) = (0, Ok(()));
-        let runs = writes.chunk_by(Write::may_share_a_request);
+        let runs = writes.chunk_by(PlannedWrite::may_share_a_request);
         for packet in runs.flat_map(|run| run.chunks(run[0].most_in_a_request())) {
             let first = &packet[0].item;
             let sent = stop.interrupts(async { Ok(send(client, packet).await) }).await;
@@ -122,17 +114,95 @@ impl Arguments {
             };
             let codes = codes.inspect_err(|_| note_unconfirmed(first))?;
             refused += codes.iter().filter(|&&code| code != Code::OK).count();
+            let lines = packet.iter().zip(codes).map(|(PlannedWrite { item, value }, code)| {
+                let cause = likely_cause(item, value, code);
+                format!("{item} = {}: {code}{cause}", Printable(&value.to_string()))
+            });
             // A closed pipe must not leave the writes half done.
-            shown = shown.and(print_all(packet.iter().zip(codes).map(
-                |(Write { item, value }, code)| {
-                    format!(
-                        "{item} = {}: {code}{}",
-                        Printable(&value.to_string()),
-                        likely_cause(item, value, code)
-                    )
-                },
-            )));
+            shown = shown.and(print_all(lines));
         }
         if refused == 0 { shown } else { Err(not_written(refused)) }
+    }
+}
+
+struct PlannedWrite<'a> {
+    item: Item<'a>,
+    value: Value<'static>,
+}
+
+impl<'a> PlannedWrite<'a> {
+    fn new(item: Item<'a>, text: &str) -> Outcome<Self> {
+        if item.entry.is_some()
+            && matches!(item.counterpart, Counterpart::Mismatch | Counterpart::Missing)
+        {
+            return Err(wrong_list(&format!("{MISMATCH} about `{item}`")));
+        }
+        Ok(Self { value: value_for(&item, text)?, item })
+    }
+
+    /// Whether the device has a catalog, and so can check that the index still means this entry.
+    fn is_guarded(&self) -> bool {
+        self.item.on_device().is_some()
+    }
+
+    fn may_share_a_request(&self, other: &Self) -> bool {
+        are_of_a_kind(&self.item, &other.item) && self.is_guarded() == other.is_guarded()
+    }
+
+    /// One element is left for the device's run.
+    fn most_in_a_request(&self) -> usize {
+        (MAX_ELEMENTS - 1) / if self.is_guarded() { 2 } else { 1 }
+    }
+}
+
+fn wrong_list(cause: &str) -> Failure {
+    let help = "leave --list out, or see `marathontp describe ADDR`";
+    Failure::Failed(format!("nothing was written: {cause}\n  help: {help}"))
+}
+
+/// Sends one request's writes. `None` if the device applied a value without checking its guard.
+async fn send(
+    client: &mut Client,
+    packet: &[PlannedWrite<'_>],
+) -> Result<Option<Vec<Code>>, Error> {
+    let guarded =
+        packet.iter().map(|write| Some((write.item.on_device()?, write.value.borrowed())));
+    if let Some(guarded) = guarded.collect::<Option<Vec<_>>>() {
+        return client.write_guarded(&guarded).await;
+    }
+    let plain = packet.iter().map(|write| (write.item.element, write.value.borrowed()));
+    client.write(&plain.collect::<Vec<_>>()).await.map(Some)
+}
+
+/// Without an entry, the text goes as it is, and the device reads it as its entry's type.
+fn value_for(item: &Item<'_>, text: &str) -> Outcome<Value<'static>> {
+    let is_numeral = |character: char| character.is_ascii_digit() || ",.+-eE".contains(character);
+    let is_number_with_comma = text.contains(',')
+        && text.contains(|c: char| c.is_ascii_digit())
+        && text.chars().all(is_numeral);
+    let untyped = Value::from(text.to_owned());
+    let value = match &item.entry {
+        Some(entry) => entry.parse_typed(text),
+        None if is_number_with_comma => Err(ValueError::Comma),
+        None if text.len() > MAX_STRING => Err(ValueError::TooLong),
+        None => untyped.check().map(|()| untyped),
+    };
+    value.map_err(|error| {
+        let help = "\n  help: write 1234 or 1.234; for a string entry, give its name or --list";
+        let help = if error == ValueError::Comma { help } else { "" };
+        let text = Printable(text).to_string();
+        Failure::Usage(format!("`{text:.80}` cannot be written to `{item}`: {error}{help}"))
+    })
+}
+
+fn likely_cause(item: &Item<'_>, value: &Value<'_>, code: Code) -> String {
+    match item.entry.as_ref().map(|entry| (entry.access(), entry.check_bounds(value))) {
+        _ if code != Code::REFUSED => String::new(),
+        Some((Access::ReadOnly, _)) => ": the list has it as read-only".to_owned(),
+        Some((_, Err(misfit))) => format!(": {misfit}"),
+        _ => {
+            ": the agent's log has the cause, such as type, bounds, access, --allow-write, a read-only key, a sink or a reload"
+                .to_owned()
+        }
     }
 }

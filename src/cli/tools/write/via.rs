@@ -8,9 +8,8 @@ use std::time::Duration;
 use hyper::StatusCode;
 use hyper::header::LOCATION;
 
-use super::summary::{not_written, note_unconfirmed};
-use crate::cli::failure::{Failure, Outcome};
-use crate::cli::output::{counted, print_all};
+use crate::cli::outcome::{Failure, Outcome};
+use crate::cli::output::{counted, not_written, note_unconfirmed, print_all};
 use crate::export::write::{self, Assignment, WriteRequest, WriteResponse, WriteResult};
 use crate::http::client::{Client, ClientError, Limits, Options, Reply};
 use crate::http::{IdentityFiles, Url};
@@ -24,9 +23,9 @@ pub(super) struct Via {
     /// Write through the master at this URL, to any device of its fleet
     #[arg(long, value_name = "URL", requires = "token_file")]
     #[arg(conflicts_with_all = ["list", "protocol", "framing", "timeout", "retries", "key_file", "device", "xtea_key_file", "accept_any_source", "source_port"])]
-    via: Option<Url>,
+    pub(super) via: Option<Url>,
     /// For --via: a file with the token of the fleet's write-token-file
-    #[arg(long, alias = "write-token-file", value_name = "FILE", env = "MARATHONTP_TOKEN_FILE")]
+    #[arg(long, value_name = "FILE", env = "MARATHONTP_TOKEN_FILE")]
     token_file: Option<PathBuf>,
     /// For --via https: trust the certificates in this PEM file [default: the system's]
     #[arg(long, value_name = "FILE", env = "MARATHONTP_CA_FILE")]
@@ -51,26 +50,22 @@ enum NoResults {
 }
 
 impl Via {
-    /// `None` without `--via`.
-    pub(super) async fn write(&self, device: &str, values: &[(String, String)]) -> Option<Outcome> {
-        Some(self.write_at(self.via.as_ref()?, device, values).await)
-    }
-
-    async fn write_at(&self, url: &Url, device: &str, values: &[(String, String)]) -> Outcome {
-        let values = values
-            .iter()
-            .cloned()
-            .map(|(entry, value)| Assignment { entry, value, fingerprint: None })
-            .collect();
+    pub(super) async fn write(
+        &self,
+        url: &Url,
+        device: &str,
+        values: &[(String, String)],
+    ) -> Outcome {
+        let assignment = |(entry, value)| Assignment { entry, value, fingerprint: None };
+        let values = values.iter().cloned().map(assignment).collect();
         let request = WriteRequest { device: device.to_owned(), values };
         let json = serde_json::to_vec(&request).map_err(io::Error::from)?;
         let results = match results_of(url, self.client(url)?.post_json(json, LIMITS).await) {
             Ok(results) => results,
             Err(NoResults::NotWritten(failure)) => return Err(failure),
             Err(NoResults::Uncertain(cause)) => {
-                note_unconfirmed(Printable(
-                    request.values.first().map_or("", |first| &first.entry),
-                ));
+                let first = request.values.first().map_or("", |first| &first.entry);
+                note_unconfirmed(Printable(first));
                 return Err(Failure::Failed(cause));
             }
         };
@@ -135,7 +130,7 @@ fn excerpt(text: &[u8]) -> String {
     format!("{:.300}", Printable(String::from_utf8_lossy(text).trim()).to_string())
 }
 
-/// What became of those of `sent` values that are not known to be done.
+/// The failure to end with, unless all `sent` values are known to be written.
 fn shortfall(sent: usize, results: &[WriteResult]) -> Option<Failure> {
     let (mut turned_down, mut unconfirmed) = (0, sent.saturating_sub(results.len()));
     for result in results {

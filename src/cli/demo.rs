@@ -5,10 +5,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use super::master::{BUILD_INFO, parse_http_address};
+use super::outcome::{Outcome, Stop};
+use super::output::print;
 use crate::agent::Agent;
-use crate::cli::failure::Outcome;
-use crate::cli::output::print;
-use crate::cli::stop::Stop;
 use crate::export::{ServerOptions, serve_master};
 use crate::input::Document;
 use crate::list::ExchangeList;
@@ -21,7 +20,7 @@ const SITES: [&str; 3] = ["north", "east", "harbour"];
 
 /// Try it all with no set-up: an agent for this host, simulated devices and a master, on loopback
 #[derive(clap::Args)]
-pub(in crate::cli) struct Arguments {
+pub(super) struct Arguments {
     /// Serve HTTP here
     #[arg(long, value_name = "ADDR", env = "MARATHONTP_LISTEN", default_value_t = DEFAULT_LISTEN)]
     #[arg(value_parser = parse_http_address)]
@@ -52,10 +51,8 @@ impl Arguments {
                 fleet += &device(&format!("{kind}-{number}"), address, site);
             }
         }
-        let (master, failure) = Master::start(
-            Fleet::from_document(&Document::new("demo", fleet), Shard::WHOLE)?,
-            None,
-        )?;
+        let fleet = Fleet::from_document(&Document::new("demo", fleet), Shard::WHOLE)?;
+        let (master, failure) = Master::start(fleet, None)?;
 
         let (page, program) = (listener.address(), std::env::args().next().unwrap_or_default());
         print(format_args!(

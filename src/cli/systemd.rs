@@ -1,6 +1,6 @@
 //! Talking to systemd. Without it, none of this does anything.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io;
 use std::net::UdpSocket;
 use std::os::linux::net::SocketAddrExt;
@@ -13,29 +13,28 @@ use listenfd::ListenFd;
 use nix::time::ClockId;
 use sd_notify::NotifyState;
 
-use crate::cli::environment;
 use crate::process::watchdog::Watchdog;
 
 /// The sockets of a socket unit. This edits the environment, so it goes before any thread starts.
-pub(in crate::cli) fn inherited_sockets() -> io::Result<Vec<UdpSocket>> {
+pub(super) fn inherited_sockets() -> io::Result<Vec<UdpSocket>> {
     let mut passed = ListenFd::from_env();
     (0..passed.len()).filter_map(|at| passed.take_udp_socket(at).transpose()).collect()
 }
 
-pub(in crate::cli) fn state_directory() -> Option<PathBuf> {
-    std::env::split_paths(&environment::variable("STATE_DIRECTORY")?).next()
+pub(super) fn state_directory() -> Option<PathBuf> {
+    std::env::split_paths(&variable("STATE_DIRECTORY")?).next()
 }
 
-pub(in crate::cli) fn watchdog() -> Option<Watchdog> {
+pub(super) fn watchdog() -> Option<Watchdog> {
     let limit = sd_notify::watchdog_enabled()?;
     Some(Watchdog { every: limit / 3, feed: || notify(&[NotifyState::Watchdog]) })
 }
 
-pub(in crate::cli) fn ready() {
+pub(super) fn ready() {
     notify(&[NotifyState::Ready]);
 }
 
-pub(in crate::cli) fn stopping() {
+pub(super) fn stopping() {
     notify(&[NotifyState::Stopping]);
 }
 
@@ -48,7 +47,7 @@ pub(super) fn reloading() {
 }
 
 fn notify(states: &[NotifyState<'_>]) {
-    let Some(socket) = environment::variable("NOTIFY_SOCKET") else { return };
+    let Some(socket) = variable("NOTIFY_SOCKET") else { return };
     let message: String = states.iter().map(|state| format!("{state}\n")).collect();
     if let Err(error) = send(&message, &socket) {
         tracing::debug!("cannot notify systemd: {error}");
@@ -62,4 +61,9 @@ fn send(message: &str, socket: &OsStr) -> io::Result<usize> {
         None => SocketAddr::from_pathname(socket),
     };
     UnixDatagram::unbound()?.send_to_addr(message.as_bytes(), &address?)
+}
+
+/// An empty one counts as unset.
+fn variable(name: &str) -> Option<OsString> {
+    std::env::var_os(name).filter(|value| !value.is_empty())
 }

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::sample::Sample;
-use crate::cli::failure::Failure;
-use crate::cli::tools::directory::{Directory, other_device};
-use crate::cli::tools::item::{Counterpart, Item, are_of_a_kind};
-use crate::cli::tools::selector::Selector;
+use crate::cli::outcome::Failure;
+use crate::cli::tools::directory::{
+    Counterpart, Directory, Item, Selector, are_of_a_kind, other_device,
+};
 use crate::client::{
     CatalogFailure, Client, DeviceCatalog, Error, REVISIONS_TRIED, batches, longest_reading,
 };
@@ -18,22 +18,23 @@ use crate::wire::{Code, Direction, Element, NoValue, Reading, Version};
 /// A device without a catalog is asked again after this many times as long as the asking took.
 /// That is at nearly every sample, and seldom for a device that lets the request time out.
 const PAUSE_FACTOR: u32 = 10;
+const NOT_FOUND: Reading<'static> = Err(NoValue::Code(Code::NOT_FOUND));
 
-pub(super) struct Reader<'a> {
-    client: Client,
+pub(super) struct Sampler<'a> {
+    pub(super) client: Client,
     version: Version,
     list: Option<ExchangeList>,
     /// With none, everything is read.
     selectors: Vec<Selector<'a>>,
     catalog: CatalogState,
-    /// Of the latest sample.
+    /// The items of the latest sample, which a failed one shows without values.
     items: Vec<Item<'a>>,
     has_sampled: bool,
 }
 
 pub(super) enum CatalogState {
     NotAsked,
-    /// None is needed.
+    /// Only indices were asked for, and no list given, so no catalog is needed.
     Unused,
     /// The device had none, but an upgrade may give it one.
     Absent {
@@ -41,15 +42,15 @@ pub(super) enum CatalogState {
     },
     /// Just fetched.
     Fresh(DeviceCatalog),
-    /// The device has shown the mark, and is asked for it again before it gets anything else.
+    /// Fetched for an earlier sample. Its revision is checked before it is used again.
     Stale(DeviceCatalog),
 }
 
 pub(super) enum SampleError {
-    /// In what the user asked for.
+    /// The user has named something that does not exist.
     Selection(Failure),
     Device(CatalogFailure),
-    /// It is not the one that the list is for.
+    /// The device's identifier is not the one that the list states.
     OtherDevice(String),
 }
 
@@ -59,7 +60,7 @@ impl<T: Into<CatalogFailure>> From<T> for SampleError {
     }
 }
 
-impl<'a> Reader<'a> {
+impl<'a> Sampler<'a> {
     pub(super) fn new(
         client: Client,
         version: Version,
@@ -67,18 +68,11 @@ impl<'a> Reader<'a> {
         selectors: Vec<Selector<'a>>,
         catalog: CatalogState,
     ) -> Self {
-        let mut reader = Self {
-            client,
-            version,
-            list,
-            selectors,
-            catalog,
-            items: Vec::new(),
-            has_sampled: false,
-        };
+        let (items, has_sampled) = (Vec::new(), false);
+        let mut sampler = Self { client, version, list, selectors, catalog, items, has_sampled };
         // What is shown if the device is silent from the start.
-        reader.items = reader.select(None).unwrap_or_default();
-        reader
+        sampler.items = sampler.select(None).unwrap_or_default();
+        sampler
     }
 
     pub(super) async fn sample(&mut self) -> Result<Sample<'a>, SampleError> {
@@ -100,9 +94,9 @@ impl<'a> Reader<'a> {
             self.items = self.select(catalog).map_err(SampleError::Selection)?;
             self.has_sampled = true;
             if let Some(readings) = read(&mut self.client, catalog, &self.items).await? {
-                // Nothing in a plain answer says whose it is, so the device is asked on both sides of it.
+                // Checked again, since another device may have taken the address meanwhile.
                 check_identifier(&mut self.client, self.list.as_ref(), catalog).await?;
-                // Asked after the values, so that it also tells of a restart while they were read.
+                // A device that has restarted with a catalog may have moved its entries.
                 if !is_first && self.has_gained_catalog().await? {
                     continue;
                 }
@@ -111,9 +105,7 @@ impl<'a> Reader<'a> {
                 if self.selectors.is_empty() {
                     // A list may have optional entries that this device has never heard of.
                     rows.retain(|(item, reading)| {
-                        reading.is_ok()
-                            || !item.is_optional()
-                            || matches!(item.counterpart, Counterpart::Entry(_))
+                        reading.is_ok() || !item.is_optional() || item.on_device().is_some()
                     });
                 }
                 return Ok(Sample::new(rows));
@@ -144,7 +136,7 @@ impl<'a> Reader<'a> {
         Ok(matches!(self.catalog, CatalogState::Fresh(_)))
     }
 
-    /// Leaves it unused, absent, or stale for the next time.
+    /// Fetches the catalog if it is needed and unknown or changed. It is never left `Fresh`.
     async fn refresh_catalog(&mut self) -> Result<(), CatalogFailure> {
         if let CatalogState::NotAsked = self.catalog {
             self.ask_for_catalog().await?;
@@ -165,16 +157,15 @@ impl<'a> Reader<'a> {
     fn select(&self, catalog: Option<&DeviceCatalog>) -> Result<Vec<Item<'a>>, Failure> {
         let directory = Directory::new(self.list.as_ref(), catalog, self.version);
         if self.selectors.is_empty() && directory.items.is_empty() {
-            return Ok(reserved::all()
-                .map(|(index, _)| Item::bare(index, Counterpart::Unknown))
-                .collect());
+            let bare = |(index, _)| Item::bare(index, Counterpart::Unknown);
+            return Ok(reserved::all().map(bare).collect());
         }
         if self.selectors.is_empty() {
             return Ok(directory.items);
         }
         let selected =
             self.selectors.iter().map(|selector| match (directory.select(selector), selector) {
-                // It was there at first, so it is no slip: its rows have gone, and may come back.
+                // The name matched in an earlier sample, so it is no typo: its rows may come back.
                 (Err(_), Selector::Named(named)) if self.has_sampled => {
                     Ok(vec![Item::bare(Element::Name(named.text), Counterpart::Missing)])
                 }
@@ -192,13 +183,12 @@ async fn check_identifier(
     other_device(client, list, catalog).await?.map(SampleError::OtherDevice).map_or(Ok(()), Err)
 }
 
-/// A value that the item's entry cannot have is some other entry's.
+/// Drops a value of the wrong type, which shows that the list does not fit the device.
 fn check_type<'a>((item, reading): (Item<'a>, Reading<'static>)) -> (Item<'a>, Reading<'static>) {
     match item.entry.as_ref().zip(reading.as_ref().ok()) {
-        Some((entry, value)) if !entry.accepts_type(value.ty()) => (
-            Item { counterpart: Counterpart::Mismatch, ..item },
-            Err(NoValue::Code(Code::NOT_FOUND)),
-        ),
+        Some((entry, value)) if !entry.accepts_type(value.ty()) => {
+            (Item { counterpart: Counterpart::Mismatch, ..item }, NOT_FOUND)
+        }
         _ => (item, reading),
     }
 }
@@ -209,9 +199,7 @@ async fn read(
     catalog: Option<&DeviceCatalog>,
     items: &[Item<'_>],
 ) -> Result<Option<Vec<Reading<'static>>>, CatalogFailure> {
-    let own_index = |item: &Item<'_>| {
-        if let Counterpart::Entry(own) = &item.counterpart { Some(own.index()) } else { None }
-    };
+    let own_index = |item: &Item<'_>| Some(item.on_device()?.index());
     let described = match catalog {
         Some(catalog) => {
             client.long_read(catalog, items.iter().filter_map(own_index).collect()).await?
@@ -222,16 +210,10 @@ async fn read(
     let is_plain = |item: &&Item<'_>| item.counterpart == Counterpart::Unknown;
     let mut plain =
         read_plainly(client, &items.iter().filter(is_plain).collect::<Vec<_>>()).await?.into_iter();
-    let reading = |item: &Item<'_>| {
+    let mut reading = |item: &Item<'_>| {
         if is_plain(&item) { plain.next() } else { described.get(&own_index(item)?).cloned() }
     };
-    Ok(Some(
-        items
-            .iter()
-            .map(reading)
-            .map(|reading| reading.unwrap_or(Err(NoValue::Code(Code::NOT_FOUND))))
-            .collect(),
-    ))
+    Ok(Some(items.iter().map(|item| reading(item).unwrap_or(NOT_FOUND)).collect()))
 }
 
 async fn read_plainly(

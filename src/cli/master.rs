@@ -1,21 +1,27 @@
 //! `marathontp master`
 
+use std::convert::Infallible;
+use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::shard_port::bind_for_shard;
-use crate::cli::daemon::{ReloadFlags, ReloadMetrics, ReloadRequests, systemd};
-use crate::cli::failure::Outcome;
-use crate::cli::output::counted;
-use crate::cli::stop::Stop;
+use tokio::task::JoinSet;
+
+use super::outcome::{Failure, Outcome, Stop};
+use super::output::counted;
+use super::reload::{ReloadFlags, ReloadMetrics, ReloadRequests};
+use super::systemd;
 use crate::export::{ServerOptions, serve_master};
 use crate::http::{ExternalUrl, Gate};
 use crate::input::{Problem, parse_listen};
+#[cfg(any(feature = "ulep", feature = "iot"))]
+use crate::link::{self, listen};
 use crate::master::readings::Observer;
 use crate::master::{
     Configuration, DEFAULT_LISTEN, Fleet, FleetSource, Master, PollTarget, Shard, Sweeper, Watcher,
 };
+use crate::net::Listener;
 use crate::process::OwnMetrics;
 
 pub(super) const BUILD_INFO: &str = "marathontp_master_build_info";
@@ -28,7 +34,7 @@ const RELOAD_METRICS: ReloadMetrics = ReloadMetrics {
 ///
 /// SIGHUP reloads the fleet file, and the lists, inventories, keys and certificates that it names.
 #[derive(clap::Args)]
-pub(in crate::cli) struct Arguments {
+pub(super) struct Arguments {
     /// A fleet file, or an inventory: CSV, file_sd, or the URL of an http_sd service
     #[arg(env = "MARATHONTP_FLEET", required_unless_present = "poll")]
     fleet: Option<PathBuf>,
@@ -44,9 +50,14 @@ pub(in crate::cli) struct Arguments {
     /// Take only share I of N, counting from 0
     #[arg(long, value_name = "I/N", env = "MARATHONTP_SHARD", default_value = "0/1")]
     shard: Shard,
-    #[cfg(any(feature = "ulep", feature = "iot"))]
-    #[command(flatten)]
-    links: super::listen::LinkFlags,
+    /// Listen for ULEP here [default: `listen` in the fleet's `[ulep]`]
+    #[cfg(feature = "ulep")]
+    #[arg(long, value_name = "ADDR", env = "MARATHONTP_ULEP_LISTEN", value_parser = parse_link_address)]
+    ulep_listen: Option<SocketAddr>,
+    /// Listen for IoT Protocol here [default: `listen` in the fleet's `[iot]`]
+    #[cfg(feature = "iot")]
+    #[arg(long, value_name = "ADDR", env = "MARATHONTP_IOT_LISTEN", value_parser = parse_link_address)]
+    iot_listen: Option<SocketAddr>,
     #[command(flatten)]
     reload: ReloadFlags,
 }
@@ -68,14 +79,11 @@ impl Arguments {
             let publisher = crate::link::utp::Publisher::new(settings)?;
             let serving =
                 self.serve(fleet, configuration, Some(publisher.observer()), own, reloads);
-            return publisher
-                .run_during(stop.ends(serving))
-                .await
-                .inspect(|()| systemd::stopping());
+            let outcome = publisher.run_during(stop.ends(serving)).await;
+            return outcome.inspect(|()| systemd::stopping());
         }
-        stop.ends(self.serve(fleet, configuration, None, own, reloads))
-            .await
-            .inspect(|()| systemd::stopping())
+        let outcome = stop.ends(self.serve(fleet, configuration, None, own, reloads)).await;
+        outcome.inspect(|()| systemd::stopping())
     }
 
     async fn serve(
@@ -88,12 +96,12 @@ impl Arguments {
     ) -> Outcome {
         let listen = self.listen.unwrap_or(fleet.listen);
         self.source().check_secrets(&fleet, listen)?;
-        let listener = bind_for_shard(listen, self.shard, "--listen")?;
+        let listener = self.bind(listen, "--listen")?;
         let (address, gate) = (listener.address(), Gate::new(fleet.http.access.clone()));
         let summary = summary_of(&fleet);
         let (master, failure) = Master::start(fleet, observer)?;
         #[cfg(any(feature = "ulep", feature = "iot"))]
-        let _listeners = self.links.listen(&master, self.shard)?;
+        let _listeners = self.listen_for_links(&master)?;
         let sweeper = Sweeper::new(master.clone());
         let watcher = Watcher::new(self.source(), configuration, &master, own.clone());
         let options = ServerOptions {
@@ -124,13 +132,70 @@ impl Arguments {
     fn source(&self) -> FleetSource {
         FleetSource { file: self.fleet.clone(), poll: self.poll.clone(), shard: self.shard }
     }
+
+    /// Listens for the devices that dial in, until the set is dropped.
+    #[cfg(any(feature = "ulep", feature = "iot"))]
+    fn listen_for_links(&self, master: &Master) -> Outcome<JoinSet<Infallible>> {
+        let fleet_state = master.readings.fleet_state();
+        let (links, descriptors) = (&fleet_state.fleet.links, listen::Descriptors::claim()?);
+        let mut tasks = JoinSet::new();
+        #[cfg(feature = "ulep")]
+        {
+            type Ulep = link::ulep::host::UlepHost;
+            let in_file = links.ulep.as_ref().map(|ulep| ulep.listen);
+            if let Some(listener) = self.bind_link::<Ulep>("ulep", in_file, self.ulep_listen)? {
+                tasks.spawn(listen::serve::<Ulep>(listener, master.clone(), descriptors.clone()));
+            }
+        }
+        #[cfg(feature = "iot")]
+        {
+            type Iot = link::iot::host::IotHost;
+            let in_file = links.iot.as_ref().map(|iot| iot.listen);
+            if let Some(listener) = self.bind_link::<Iot>("iot", in_file, self.iot_listen)? {
+                tasks.spawn(listen::serve::<Iot>(listener, master.clone(), descriptors.clone()));
+            }
+        }
+        Ok(tasks)
+    }
+
+    /// `None` if the fleet file has no such `table`. The flag lets shards on one host share a file.
+    #[cfg(any(feature = "ulep", feature = "iot"))]
+    fn bind_link<H: listen::Host>(
+        &self,
+        table: &str,
+        in_file: Option<SocketAddr>,
+        in_flag: Option<SocketAddr>,
+    ) -> Outcome<Option<Listener>> {
+        let flag = format!("--{table}-listen");
+        let Some(in_file) = in_file else {
+            let needless = Failure::Usage(format!("{flag} needs [{table}] in the fleet file"));
+            return if in_flag.is_some() { Err(needless) } else { Ok(None) };
+        };
+        let listener = self.bind(in_flag.unwrap_or(in_file), &flag)?;
+        tracing::info!("listening for {} on {}", H::PROTOCOL, listener.address());
+        Ok(Some(listener))
+    }
+
+    /// If another shard on this host may have taken `address`, the error points to `flag`.
+    fn bind(&self, address: SocketAddr, flag: &str) -> Outcome<Listener> {
+        Listener::bind(address).map_err(|error| match error.kind() {
+            io::ErrorKind::AddrInUse if self.shard != Shard::WHOLE => Failure::Failed(format!(
+                "{error}; give each shard on this host a port of its own with {flag}"
+            )),
+            _ => error.into(),
+        })
+    }
 }
 
-pub(in crate::cli) fn summary_of(fleet: &Fleet) -> String {
+pub(super) fn summary_of(fleet: &Fleet) -> String {
     let devices = counted(fleet.devices.len(), "device", "devices");
     match fleet.networks.all.len() {
         0 => devices,
         networks if fleet.devices.is_empty() => counted(networks, "network", "networks"),
         networks => format!("{devices} and {}", counted(networks, "network", "networks")),
     }
+}
+
+fn parse_link_address(text: &str) -> Result<SocketAddr, Problem> {
+    parse_listen(text, None)
 }

@@ -3,10 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use crate::cli::failure::{Failure, Outcome};
-use crate::cli::key_flags::KeyFlags;
-use crate::cli::output::{counted, print, print_all};
-use crate::cli::stop::Stop;
+use super::outcome::{Failure, Outcome, Stop};
+use super::output::{counted, print, print_all};
+use super::tools::KeyFlags;
 use crate::input::{parse_duration, parse_period};
 use crate::list::ExchangeList;
 use crate::secure::{FleetKey, Key};
@@ -18,7 +17,7 @@ use crate::text::json;
 #[command(mut_arg("key_file", |flag| flag.help("Give each device the key that follows from this fleet key")))]
 #[command(mut_arg("device", |flag| flag.help("With --key-file and --devices 1: the device's name")))]
 #[command(after_help = "Example: marathontp simulate --devices 1000 --loss 5% > fleet.toml")]
-pub(in crate::cli) struct Arguments {
+pub(super) struct Arguments {
     /// A list's path, or the name of a built-in list; its sources and sinks are not run
     #[arg(default_value = "pump-station")]
     list: PathBuf,
@@ -55,15 +54,9 @@ impl Arguments {
         let list = ExchangeList::load(&self.list)?;
         let key = self.key()?;
         let mut stop = Stop::listen()?;
-        let mut simulator = Simulator::bind(
-            list,
-            self.devices,
-            self.port,
-            Conditions { loss: self.loss, delay: self.delay },
-        )
-        .map_err(|cause| {
-            Failure::Failed(format!("cannot listen on port {}: {cause}", self.port))
-        })?;
+        let (port, conditions) = (self.port, Conditions { loss: self.loss, delay: self.delay });
+        let mut simulator = Simulator::bind(list, self.devices, port, conditions)
+            .map_err(|cause| Failure::Failed(format!("cannot listen on port {port}: {cause}")))?;
         if self.plain {
             simulator.drop_catalog();
         }
@@ -81,16 +74,14 @@ impl Arguments {
             format!("\n[[device]]\nname = {}\naddress = \"{address}\"", json::printable(&name))
         }))?;
 
-        tracing::info!(
-            "simulating {}",
-            counted(simulator.addresses().count(), "device", "devices")
-        );
+        let count = simulator.addresses().count();
+        tracing::info!("simulating {}", counted(count, "device", "devices"));
         stop.ends(async { Err(simulator.run().await.into()) }).await
     }
 
     fn key(&self) -> Outcome<Option<Key>> {
         let Some(path) = &self.key.key_file else { return Ok(None) };
-        // The devices need their write keys, and the fleet file needs a fleet's.
+        // Only a whole fleet key will do: the devices need write keys, and the fleet file names it.
         let key = FleetKey::load_whole(path)?;
         match &self.key.device {
             Some(_) if self.devices > 1 => {

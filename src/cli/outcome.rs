@@ -1,0 +1,97 @@
+//! How a command ends: its failures, and the signals that stop it.
+
+use std::io;
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use crate::agent;
+use crate::input::{FileError, Problem};
+
+pub(super) type Outcome<T = ()> = Result<T, Failure>;
+
+#[derive(Debug)]
+pub(super) enum Failure {
+    /// Bad usage or a bad file.
+    Usage(String),
+    /// A device, a peer or the system would not do it.
+    Failed(String),
+    /// Whoever read the output has gone, which is no fault.
+    OutputClosed,
+}
+
+impl Failure {
+    pub(super) fn into_cause(self) -> String {
+        match self {
+            Self::Usage(cause) | Self::Failed(cause) => cause,
+            Self::OutputClosed => "the output is closed".to_owned(),
+        }
+    }
+}
+
+impl From<FileError> for Failure {
+    fn from(error: FileError) -> Self {
+        Self::Usage(error.to_string())
+    }
+}
+
+impl From<Problem> for Failure {
+    fn from(problem: Problem) -> Self {
+        Self::Usage(problem.to_string())
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
+impl From<agent::Error> for Failure {
+    fn from(error: agent::Error) -> Self {
+        match error {
+            agent::Error::NoStateDirectory(_) => Self::Usage(error.to_string()),
+            _ => Self::Failed(error.to_string()),
+        }
+    }
+}
+
+/// Catches SIGINT and SIGTERM, which from then on no longer end the process by themselves.
+pub(super) struct Stop {
+    interrupt: Signal,
+    terminate: Signal,
+}
+
+impl Stop {
+    pub(super) fn listen() -> io::Result<Self> {
+        Ok(Self {
+            interrupt: signal(SignalKind::interrupt())?,
+            terminate: signal(SignalKind::terminate())?,
+        })
+    }
+
+    pub(super) async fn requested(&mut self) {
+        tokio::select! {
+            _ = self.interrupt.recv() => {}
+            _ = self.terminate.recv() => {}
+        }
+    }
+
+    /// Runs `work` until a signal comes, which is its normal end.
+    pub(super) async fn ends(&mut self, work: impl Future<Output = Outcome>) -> Outcome {
+        tokio::select! {
+            outcome = work => outcome,
+            () = self.requested() => Ok(()),
+        }
+    }
+
+    /// Runs `work`, and fails with "interrupted" if a signal comes first.
+    pub(super) async fn interrupts<T>(
+        &mut self,
+        work: impl Future<Output = Outcome<T>>,
+    ) -> Outcome<T> {
+        tokio::select! {
+            outcome = work => outcome,
+            () = self.requested() => Err(Failure::Failed("interrupted".to_owned())),
+        }
+    }
+}
