@@ -13,16 +13,19 @@
 //! ```
 
 mod answer;
-mod error;
 mod io;
 mod server;
 mod source;
 mod state;
 mod write;
 
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
 pub(crate) use answer::{Keys, LOOPBACK, RateLimit, Request, Responder, Rules};
 pub use answer::{Network, NetworkError};
-pub use error::Error;
+#[cfg(test)]
+pub(crate) use answer::{Outcome, PendingAnswer};
 pub(crate) use server::host_name;
 pub use server::{Agent, Builder, Handle, SetError};
 #[cfg(any(test, feature = "unstable-internals"))]
@@ -32,9 +35,34 @@ pub(crate) use source::{SourceError, Trial, try_sources};
 pub(crate) use state::Device;
 #[cfg(any(test, feature = "unstable-internals"))]
 pub(crate) use state::Table;
-pub(crate) use write::respond_in_memory;
 #[cfg(test)]
-pub(crate) use {
-    answer::{Outcome, PendingAnswer},
-    write::CheckedWrite,
-};
+pub(crate) use write::CheckedWrite;
+pub(crate) use write::respond_in_memory;
+
+/// Why an agent cannot start or go on.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// An address cannot be listened on.
+    #[error("cannot listen on {address}: {cause}")]
+    Bind {
+        /// The address.
+        address: SocketAddr,
+        /// What the system said.
+        cause: std::io::Error,
+    },
+    /// A socket failed.
+    #[error("cannot receive: {0}")]
+    Socket(std::io::Error),
+    /// The named entry has `persist`, but there is no place to keep its value.
+    #[error("`{0}` has persist = true, which needs a state directory (--state-dir)")]
+    NoStateDirectory(String),
+    /// The state directory cannot be used.
+    #[error("cannot keep state in {}: {cause}", .directory.display())]
+    State {
+        /// The directory.
+        directory: PathBuf,
+        /// What is wrong with it.
+        cause: std::io::Error,
+    },
+}

@@ -1,11 +1,11 @@
 //! An entry's schema: what a master is told of it, and which values fit it.
 
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::{EntryLabels, Topic};
 use crate::wire::{Index, Type, Value, ValueError};
 
 /// A numbered value of a device.
@@ -80,7 +80,7 @@ impl Entry {
     /// The name that the entry's `states` give to `value`.
     pub fn state_name(&self, value: &Value<'_>) -> Option<&str> {
         let number = value.as_i64()?;
-        self.states.iter().find(|(state, _)| *state == number).map(|(_, name)| name.as_str())
+        Some(&self.states[self.states.binary_search_by_key(&number, |state| state.0).ok()?].1)
     }
 
     /// `value` with the name of its state, or with its unit.
@@ -127,13 +127,13 @@ impl Entry {
         }
     }
 
-    /// Whether a value says the same of `other`, wherever the two stand in their lists.
+    /// Whether a value means the same in `other`, whatever their indices.
     pub(crate) fn has_same_meaning(&self, other: &Self) -> bool {
         (&self.name, &self.labels, self.ty, &self.unit, &self.states)
             == (&other.name, &other.labels, other.ty, &other.unit, &other.states)
     }
 
-    /// Whether a value held for `other` means the same for this entry.
+    /// Whether `other`, from another version of the list, is this entry at the same index.
     pub(crate) fn same_identity(&self, other: &Self) -> bool {
         (self.index, &self.name, &self.labels, self.ty)
             == (other.index, &other.name, &other.labels, other.ty)
@@ -224,5 +224,105 @@ impl Kind {
 impl fmt::Display for Kind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.name())
+    }
+}
+
+/// By name, each name once.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct EntryLabels(Vec<(String, String)>);
+
+impl EntryLabels {
+    pub(crate) const MAX_COUNT: usize = 16;
+    const MAX_VALUE: usize = 255;
+
+    /// Prometheus takes an empty value for no label, and a scrape has no control characters.
+    pub(crate) fn check_value(value: &str) -> Result<(), &'static str> {
+        match value.len() {
+            0 => Err("is empty"),
+            length if length > Self::MAX_VALUE => Err("is longer than 255 bytes"),
+            _ if value.contains(crate::text::is_unprintable) => Err("has a control character"),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn are_usable(&self) -> bool {
+        self.pairs().all(|(_, value)| Self::check_value(value).is_ok())
+    }
+
+    pub(crate) fn pairs(&self) -> impl ExactSizeIterator<Item = (&str, &str)> + Clone {
+        self.0.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Option<&str> {
+        self.pairs().find(|&(own, _)| own == name).map(|(_, value)| value)
+    }
+
+    /// Adds the label, or changes its value.
+    pub(crate) fn set(&mut self, name: &str, value: &str) {
+        match self.0.binary_search_by(|(own, _)| own.as_str().cmp(name)) {
+            Ok(at) => self.0[at].1 = value.to_owned(),
+            Err(at) => self.0.insert(at, (name.to_owned(), value.to_owned())),
+        }
+    }
+
+    pub(crate) fn joined(&self, other: &Self) -> Self {
+        self.pairs().chain(other.pairs()).collect()
+    }
+}
+
+impl<'a> FromIterator<(&'a str, &'a str)> for EntryLabels {
+    fn from_iter<I: IntoIterator<Item = (&'a str, &'a str)>>(pairs: I) -> Self {
+        let mut labels = Self::default();
+        pairs.into_iter().for_each(|(name, value)| labels.set(name, value));
+        labels
+    }
+}
+
+/// `{phase="L1"}`, or nothing. `{:#}` leaves the quotes out, as people may.
+impl fmt::Display for EntryLabels {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (at, (name, value)) in self.pairs().enumerate() {
+            let before = if at == 0 { '{' } else { ',' };
+            match f.alternate() {
+                true => write!(f, "{before}{name}={value}")?,
+                false => write!(f, "{before}{name}={value:?}")?,
+            }
+        }
+        if self.is_empty() { Ok(()) } else { f.write_str("}") }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Topic {
+    pub(crate) number: u8,
+    pub(crate) encoding: Encoding,
+}
+
+impl Topic {
+    pub(crate) const NUMBERS: RangeInclusive<u8> = 1..=63;
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Encoding {
+    /// As in a MarathonTP packet.
+    #[default]
+    Text,
+    BigEndian,
+    LittleEndian,
+}
+
+impl Encoding {
+    pub(super) const ALL: [Self; 3] = [Self::Text, Self::BigEndian, Self::LittleEndian];
+
+    pub(super) const fn name(self) -> &'static str {
+        match self {
+            Self::Text => "text",
+            Self::BigEndian => "be",
+            Self::LittleEndian => "le",
+        }
     }
 }

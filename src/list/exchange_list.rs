@@ -1,6 +1,7 @@
 //! A list's entries, and finding one.
 
-use super::includes::Includes;
+use std::path::PathBuf;
+
 use super::{Binding, Entry, Rows};
 use crate::wire::Index;
 
@@ -15,9 +16,21 @@ pub struct ExchangeList {
     bindings: Vec<Binding>,
     /// The indices of the entries without rows again, packed tightly for searching.
     indices: Vec<Index>,
-    /// Those entries, in the order of their names and labels.
+    /// The entries without rows, in the order of their names and labels.
     by_name: Vec<Position>,
     pub(super) includes: Includes,
+}
+
+/// The path of each file that a list includes, at any depth, and whether it has entries. By these a
+/// reload tells that one has been emptied.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Includes(pub(super) Vec<(PathBuf, bool)>);
+
+/// Lists with the same content are equal, whichever files it came from.
+impl PartialEq for Includes {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -42,18 +55,9 @@ impl ExchangeList {
         let indices: Vec<_> = plain.map(|(entry, _)| entry.index()).collect();
         let (entries, bindings): (Vec<_>, Vec<_>) = entries.into_iter().unzip();
         let mut by_name: Vec<_> = (0..indices.len()).map(Position).collect();
-        by_name.sort_unstable_by_key(|position| {
-            (entries[position.0].name(), &entries[position.0].labels)
-        });
-        Self {
-            serial,
-            identifier,
-            entries,
-            bindings,
-            indices,
-            by_name,
-            includes: Includes::default(),
-        }
+        by_name.sort_unstable_by_key(|at| (entries[at.0].name(), &entries[at.0].labels));
+        let includes = Includes::default();
+        Self { serial, identifier, entries, bindings, indices, by_name, includes }
     }
 
     pub(crate) fn empty() -> Self {
@@ -99,12 +103,8 @@ impl ExchangeList {
     /// The entry whose rows take `index`, and which of them it is.
     pub(crate) fn template_of(&self, index: Index) -> Option<(Position, u16)> {
         let first = self.indices.len();
-        let position = Position(
-            first
-                + self.entries[first..]
-                    .partition_point(|entry| entry.index() <= index)
-                    .checked_sub(1)?,
-        );
+        let up_to_it = self.entries[first..].partition_point(|entry| entry.index() <= index);
+        let position = Position(first + up_to_it.checked_sub(1)?);
         let row = index.0 - self.at(position).index().0;
         (row < self.binding(position).rows.as_ref()?.count).then_some((position, row))
     }
@@ -124,7 +124,7 @@ impl ExchangeList {
         self.position_of_name(name).map(|position| self.at(position))
     }
 
-    /// Whether what a link has carried under `other` is all there is, and means the same, here.
+    /// Whether a link would carry the same under both lists, so that a reload need not end it.
     pub(crate) fn travels_like(&self, other: &Self) -> bool {
         let is_alike = |(own, other): (&Entry, &Entry)| {
             own.has_same_meaning(other) && (own.index(), own.topic) == (other.index(), other.topic)
@@ -178,7 +178,7 @@ impl ExchangeList {
             .is_some_and(|at| other.at(at) == entry && other.binding(at) == binding)
     }
 
-    /// As [`position`](Self::position), for an entry with rows too.
+    /// The entry that takes `index`, as its own or for one of its rows.
     pub(crate) fn declared_at(&self, index: Index) -> Option<Position> {
         self.position(index).or_else(|| Some(self.template_of(index)?.0))
     }

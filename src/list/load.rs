@@ -1,13 +1,19 @@
 //! Loading a list: from a file, from text, or one that is built in.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use super::{ExchangeList, check};
+use super::check::{
+    Checked, Fault, ListClaims, ListFile, Places, SourceChecker, check_entry, device_text,
+};
+use super::{ExchangeList, Identifier};
 use crate::input::{Document, FileError, SizeLimit};
+use crate::wire::replace_reserved;
 
+/// For a list together with all that it includes.
 const SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 32 };
-
 const MAX_INCLUDE_DEPTH: usize = 4;
+/// At any depth. Otherwise four levels of a few hundred each would take days to load.
+const MAX_INCLUDES: usize = 64;
 
 const BUILT_IN: [(&str, &str); 7] = [
     ("linux-host", include_str!("../../exchange-lists/linux-host.toml")),
@@ -27,32 +33,7 @@ impl ExchangeList {
 
     /// As [`load`](Self::load), with a relative path starting at `directory`.
     pub(crate) fn load_from(directory: &Path, list: &Path) -> Result<Self, FileError> {
-        Self::load_included(directory, list, 0)
-    }
-
-    /// `depth` lists lead to this one.
-    fn load_included(directory: &Path, list: &Path, depth: usize) -> Result<Self, FileError> {
-        let path = directory.join(list);
-        if depth > MAX_INCLUDE_DEPTH {
-            let error = FileError::new(
-                &path,
-                format!("lists include each other more than {MAX_INCLUDE_DEPTH} deep"),
-            );
-            return Err(error.remedy("see that none includes itself"));
-        }
-        if let Some((name, text)) = BUILT_IN.iter().find(|(name, _)| list == Path::new(name))
-            && !path.is_file()
-        {
-            return Self::parse(name, text);
-        }
-        let document = Document::read(&path, SIZE_LIMIT).map_err(|error| {
-            if path.exists() || list.extension().is_some() {
-                return error;
-            }
-            let names = BUILT_IN.map(|(name, _)| name).join(", ");
-            error.remedy(format!("give the path of a list, or one of the built-in: {names}"))
-        })?;
-        Self::check(&document, depth)
+        Self::from_document(&open(directory, list)?)
     }
 
     /// Refuses to follow `running` if this list, from `path`, or one that it includes has lost all
@@ -63,11 +44,12 @@ impl ExchangeList {
         path: &Path,
         remedy: &str,
     ) -> Result<(), FileError> {
-        let emptied = |path| FileError::new(path, "the list has lost all its entries");
-        match self.includes.emptied_since(&running.includes) {
-            Some(included) => {
-                Err(emptied(included)
-                    .remedy("if that is meant, take it out of `include`, or restart"))
+        let emptied = |path: &Path| FileError::new(path, "the list has lost all its entries");
+        let had_entries = |path: &PathBuf| running.includes.0.contains(&(path.clone(), true));
+        match self.includes.0.iter().find(|(path, has_entries)| !has_entries && had_entries(path)) {
+            Some((included, _)) => {
+                let remedy = "if that is meant, take it out of `include`, or restart";
+                Err(emptied(included).remedy(remedy))
             }
             None if self.len() == 0 && running.len() > 0 => Err(emptied(path).remedy(remedy)),
             None => Ok(()),
@@ -75,18 +57,102 @@ impl ExchangeList {
     }
 
     pub(crate) fn from_document(document: &Document) -> Result<Self, FileError> {
-        Self::check(document, 0)
-    }
-
-    fn check(document: &Document, depth: usize) -> Result<Self, FileError> {
-        SIZE_LIMIT.check(document)?;
-        check::list(document, |list| Self::load_included(document.directory(), list, depth + 1))
+        Loader::default().load(document, 0)
     }
 
     /// Reads a list from TOML text. `name` stands for the file's name.
     pub fn parse(name: &str, toml: &str) -> Result<Self, FileError> {
         Self::from_document(&Document::new(name, toml))
     }
+}
+
+/// The file at `list`, or else the built-in list of that name.
+fn open(directory: &Path, list: &Path) -> Result<Document, FileError> {
+    let path = directory.join(list);
+    if let Some(&(name, text)) = BUILT_IN.iter().find(|(name, _)| list == Path::new(name))
+        && !path.is_file()
+    {
+        return Ok(Document::new(name, text));
+    }
+    Document::read(&path, SIZE_LIMIT).map_err(|error| {
+        if path.exists() || list.extension().is_some() {
+            return error;
+        }
+        let names = BUILT_IN.map(|(name, _)| name).join(", ");
+        error.remedy(format!("give the path of a list, or one of the built-in: {names}"))
+    })
+}
+
+/// Counts what one list and those that it includes have taken of their limits.
+#[derive(Default)]
+struct Loader {
+    includes: usize,
+    bytes: u64,
+}
+
+impl Loader {
+    /// `depth` lists lead to this one.
+    fn load(&mut self, document: &Document, depth: usize) -> Result<ExchangeList, FileError> {
+        self.admit(document, depth)?;
+        let file: ListFile = document.parse_toml()?;
+        let mut included = Vec::new();
+        for name in &file.include {
+            self.includes += 1;
+            let list = open(document.directory(), name.get_ref())
+                .and_then(|inner| self.load(&inner, depth + 1));
+            let line = || document.line_at(name.span().start).0;
+            included.push(list.map_err(|error| error.named_in(document.path(), line()))?);
+        }
+        check(document, &file, included)
+            .map_err(|Fault(at, problem)| document.problem_at(at, problem))
+    }
+
+    fn admit(&mut self, document: &Document, depth: usize) -> Result<(), FileError> {
+        SIZE_LIMIT.check(document)?;
+        self.bytes += document.text().len() as u64;
+        let cause = if depth > MAX_INCLUDE_DEPTH {
+            format!("lists include each other more than {MAX_INCLUDE_DEPTH} deep")
+        } else if self.includes > MAX_INCLUDES {
+            format!("more than {MAX_INCLUDES} lists are included")
+        } else if self.bytes > SIZE_LIMIT.mebibytes << 20 {
+            format!("the lists together are over the limit of {} MiB", SIZE_LIMIT.mebibytes)
+        } else {
+            return Ok(());
+        };
+        Err(FileError::new(document.path(), cause).remedy("see that none includes itself"))
+    }
+}
+
+/// `included` has a list for each name in the file's `include`.
+fn check(
+    document: &Document,
+    file: &ListFile,
+    included: Vec<ExchangeList>,
+) -> Checked<ExchangeList> {
+    let serial = device_text(&file.device.serial)?;
+    let stem = document.path().file_stem().unwrap_or_default().to_string_lossy();
+    let implied = Identifier::Implied(replace_reserved(&stem));
+    let identifier = device_text(&file.device.identifier)?.map_or(implied, Identifier::Stated);
+
+    let (mut claims, mut entries, mut includes) = (ListClaims::default(), Vec::new(), Vec::new());
+    for (name, mut list) in file.include.iter().zip(included) {
+        includes.append(&mut list.includes.0);
+        includes.push((document.directory().join(name.get_ref()), list.len() > 0));
+        let at = name.span().start;
+        for (entry, binding) in list.with_bindings() {
+            claims.add(document, (entry, binding), Places { index: at, name: at, topic: at })?;
+            entries.push((entry.clone(), binding.clone()));
+        }
+    }
+    let mut sources = SourceChecker::new(document, &file.source)?;
+    for table in &file.entry {
+        let (entry, binding) = check_entry(table, &mut sources)?;
+        claims.add(document, (&entry, &binding), Places::of(table))?;
+        entries.push((entry, binding));
+    }
+    let mut list = ExchangeList::new(serial, identifier, entries);
+    list.includes.0 = includes;
+    Ok(list)
 }
 
 #[cfg(test)]

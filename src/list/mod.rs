@@ -21,25 +21,21 @@ pub(crate) mod catalog;
 mod check;
 mod entry;
 mod exchange_list;
-mod file;
-mod includes;
-mod labels;
 mod load;
 mod named;
+mod pick;
 pub(crate) mod reserved;
 pub(crate) mod series;
 #[cfg(test)]
 mod tests;
-mod topic;
 
 pub(crate) use binding::{
-    Baud, Binding, BuiltIn, Input, Locator, PathPattern, Pick, Pointer, Program, ReadMode,
-    Resource, Rows, Scaling, Sink, Source, SourceReader, TextPattern, Valid,
+    Baud, Binding, BuiltIn, Input, PathPattern, Program, ReadMode, Resource, Rows, Sink, Source,
+    SourceReader,
 };
-pub(crate) use entry::is_less;
 pub use entry::{Access, Entry, Kind, Misfit};
+pub(crate) use entry::{Encoding, EntryLabels, Topic, is_less};
 pub use exchange_list::ExchangeList;
 pub(crate) use exchange_list::{Identifier, Position};
-pub(crate) use labels::EntryLabels;
 pub(crate) use named::Named;
-pub(crate) use topic::{Encoding, Topic};
+pub(crate) use pick::{Locator, Pick, Pointer, Scaling, TextPattern, Valid};

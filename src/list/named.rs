@@ -66,7 +66,7 @@ impl<'a> Named<'a> {
     }
 }
 
-/// How many labels `wanted` lists, if each is another of `labels`. Matching against the labels, in
+/// How many labels `wanted` lists, if `labels` has each of them. Matching against the labels, in
 /// place of parsing, lets a value hold any character, with quotes or without.
 fn count_labels(wanted: &str, labels: &[(&str, &str)]) -> Option<usize> {
     if wanted.is_empty() {

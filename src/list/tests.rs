@@ -41,42 +41,24 @@ fn an_error_shows_file_line_text_and_remedy() {
     assert!(parse("double", "max_age = \"1s\"").unwrap_err().ends_with("did you mean `max-age`?"));
 }
 
+/// `expected` is the line's number and the start of the message.
+#[track_caller]
+fn assert_refused(ty: &str, rest: &str, expected: &str) {
+    let error = parse(ty, rest).unwrap_err();
+    assert!(error.starts_with(&format!("pump.toml:{expected}")), "{error}");
+    assert!(error.contains("\n  help: "), "{error}");
+}
+
 #[test]
-fn each_mistake_is_named_at_its_line_with_a_remedy() {
-    let writable = "access = \"read-write\"\n";
+fn a_key_that_does_not_suit_the_type_is_named_at_its_line_with_a_remedy() {
     for (ty, rest, expected) in [
         ("float", "", "4: unknown type `float`"),
-        ("long", &second(100, "flow", ""), "6: the index `100` is already used on line 2"),
-        ("long", &second(101, "level", ""), "7: the name `level` is already used on line 3"),
-        ("long", &second(99, "flow", ""), "6: index 99 is reserved"),
-        ("long", &second(65535, "flow", ""), "6: index 65535 is reserved for announcing"),
-        ("long", &second(101, "down_reason", ""), "7: the metric `marathontp_down_reason` is one"),
-        ("long", &second(101, "list_mismatch", ""), "7: the metric `marathontp_list_mismatch` is"),
-        ("long", &second(65536, "flow", ""), "6: index 65536 is out of range"),
-        ("long", &second(101, "flow rate", ""), "7: this name cannot be part of a metric"),
-        ("long", &second(101, "up", ""), "7: the metric `marathontp_up` is one of the master's"),
-        (
-            "long",
-            &second(101, "polls", "kind = \"counter\""),
-            "7: the metric `marathontp_polls_total`",
-        ),
-        ("long", &second(101, "master_valve", ""), "7: the metric `marathontp_master_valve`"),
-        (
-            "long",
-            &format!("unit = \"meters\"\n{}", second(101, "level_meters", "")),
-            "8: the metric `marathontp_level_meters` is already used on line 3",
-        ),
         ("string", &second(101, "level_info", ""), "7: the metric `marathontp_level_info`"),
-        ("long", "[[entry]]\nindex = 101", "5: the key `name` is missing"),
-        ("long", "unit = \"°C\"", "5: this unit cannot be part"),
-        ("long", "access = \"rw\"", "5: `rw` is not a choice here"),
         (
             "byte",
             "value = 256",
             "5: this is not a valid byte: it is outside the range of byte (0 to 255)",
         ),
-        ("long", "value = 9223372036854775808", "5: this is not a valid long: it is outside"),
-        ("long", "value = 1.5", "5: this is not a valid long: it is not a whole number"),
         ("double", "value = nan", "5: this is not a valid double: it is not finite"),
         ("double", "value = \"1,234\"", "5: this is not a valid double: a comma"),
         (
@@ -85,27 +67,8 @@ fn each_mistake_is_named_at_its_line_with_a_remedy() {
             "5: this is not a valid string: it holds the reserved character `:`",
         ),
         ("string", "value = 1.10", "5: this is not a string"),
-        ("long", "[device]\nserial = \"{1}\"", "6: this text cannot be sent"),
-        (
-            "long",
-            "value = 31\nmax = 30",
-            "5: the value 31 is out of bounds: it is above the maximum of 30",
-        ),
-        ("long", "min = 2\nmax = 1", "6: `max` is below"),
         ("string", "min = 2", "5: `min` is for numbers"),
         ("boolean", "kind = \"counter\"", "5: `counter` is for numbers"),
-        ("long", "persist = true", "5: `persist` keeps written values"),
-        ("long", &format!("{writable}persist = true\nmax-age = \"1m\""), "6: a value's age"),
-        ("long", "sink = { file = \"x\" }", "5: a read-only entry never uses its sink"),
-        ("long", "source = \"/proc/uptime\"", "5: invalid type"),
-        ("long", "source = { every = \"1s\" }", "5: this needs either"),
-        ("long", "source = { command = \"ls -l\" }", "5: no shell runs a command"),
-        ("long", "source = { command = [] }", "5: the command is empty"),
-        ("long", "source = { file = \"x\", field = 0 }", "5: there is no such field"),
-        ("long", "source = { file = \"x\", every = 5 }", "5: invalid type: integer `5`"),
-        ("long", "source = { file = \"x\", every = \"0s\" }", "5: `0s` is too short"),
-        ("long", "max-age = \"500years\"", "5: `500years` is too long"),
-        ("long", "source = { file = \"x\" }\nmax-age = \"1s\"", "6: the value would expire"),
         (
             "string",
             "source = { file = \"x\", scale = 2 }",
@@ -114,91 +77,111 @@ fn each_mistake_is_named_at_its_line_with_a_remedy() {
         ("double", "states = { 0 = \"off\" }", "5: `states` is for integers"),
         ("byte", "states = { 256 = \"off\" }", "5: the state `256` is not a byte"),
         ("byte", "states = { 0 = \"off\", 1 = \"off\" }", "5: the state 1 = \"off\""),
-        ("long", "topic = 64", "5: topic 64 is out of range"),
-        ("long", &format!("topic = 1\n{}", second(101, "flow", "topic = 1")), "10: the topic `1`"),
-        ("long", "encoding = \"be\"", "5: `encoding` belongs to a topic"),
-        ("long", "unit =\u{A0}\"meters\"", "5: the line has a no-break space (U+00A0)"),
-        ("long", "min = 1\u{200B}", "5: the line has an invisible character (U+200B)"),
-        ("long", "unit = “meters”", "5: the line has a typographic quote (U+201C)"),
-        ("long", "untis = '“é”' # –", "5: unknown key"),
-        ("long", "source = { from = 'ups' }", "5: there is no source `ups`"),
-        ("long", "source = { from = 'a', every = '1s' }", "5: `every` cannot stand beside `from`"),
-        ("long", "[source.a]\nfile = 'x'\nkey = 'b'", "5: `key` is not for a named source"),
-        ("long", "source = { file = 'x', json = 'a.b[0]' }", "5: `a.b[0]` is no JSON pointer"),
-        ("long", "source = { file = 'x', json = '/a~b' }", "5: this pointer has a stray ~"),
-        ("long", "source = { file = 'x', pattern = '(a' }", "5: this pattern cannot be used"),
-        (
-            "long",
-            "source = { file = 'x', pattern = '(a{999}){999}' }",
-            "5: this pattern cannot be used",
-        ),
-        ("long", "source = { file = 'x', pattern = 'a' }", "5: this pattern has no group"),
-        ("long", "source = { file = 'x', key = ': ' }", "5: the key is empty"),
-        ("long", "source = { file = 'x', key = 'a', json = '/a' }", "5: `line`, `key` and `json`"),
-        ("long", "source = { file = 'x', valid = { min = 2, max = 1 } }", "5: `max` is below"),
         ("string", "source = { file = 'x', valid = { min = 2 } }", "5: `valid` is for numbers"),
-        ("long", "source = { file = 'x', exit-codes = [1] }", "5: `exit-codes` is for a command"),
-        ("long", "source = { command = ['x'], exit-codes = [256] }", "5: these are no exit codes"),
-        ("long", "source = { file = 'x', baud = 9600 }", "5: `baud` is for a serial port"),
-        ("long", "source = { file = 'x', follow = true, baud = 9601 }", "5: a port cannot be set"),
-        ("long", "source = { file = 'x', follow = true, every = '1s' }", "5: a followed source"),
+        ("byte", &second(101, "level", "labels.a = 'x'"), "7: the name `level` is already"),
+    ] {
+        assert_refused(ty, rest, expected);
+    }
+}
+
+#[test]
+fn each_other_mistake_is_named_at_its_line_with_a_remedy() {
+    let writable = "access = \"read-write\"\n";
+    let rows = |rest: &str| format!("rows = 2\nsource.file = '{{a}}'\n{rest}");
+    let namesake = |rest: &str| format!("labels.a = 'x'\n{}", second(101, "level", rest));
+    let crowd =
+        |at| second(at, "flow", &format!("labels.b = '{at}'\nrows = 1\nsource.file = '{{a}}'\n"));
+    for (rest, expected) in [
+        (&*second(100, "flow", ""), "6: the index `100` is already used on line 2"),
+        (&second(101, "level", ""), "7: the name `level` is already used on line 3"),
+        (&second(99, "flow", ""), "6: index 99 is reserved"),
+        (&second(65535, "flow", ""), "6: index 65535 is reserved for announcing"),
+        (&second(101, "down_reason", ""), "7: the metric `marathontp_down_reason` is one"),
+        (&second(101, "list_mismatch", ""), "7: the metric `marathontp_list_mismatch` is"),
+        (&second(65536, "flow", ""), "6: index 65536 is out of range"),
+        (&second(101, "flow rate", ""), "7: this name cannot be part of a metric"),
+        (&second(101, "up", ""), "7: the metric `marathontp_up` is one of the master's"),
+        (&second(101, "polls", "kind = \"counter\""), "7: the metric `marathontp_polls_total`"),
+        (&second(101, "master_valve", ""), "7: the metric `marathontp_master_valve`"),
         (
-            "long",
+            &format!("unit = \"meters\"\n{}", second(101, "level_meters", "")),
+            "8: the metric `marathontp_level_meters` is already used on line 3",
+        ),
+        ("[[entry]]\nindex = 101", "5: the key `name` is missing"),
+        ("unit = \"°C\"", "5: this unit cannot be part"),
+        ("access = \"rw\"", "5: `rw` is not a choice here"),
+        ("value = 9223372036854775808", "5: this is not a valid long: it is outside"),
+        ("value = 1.5", "5: this is not a valid long: it is not a whole number"),
+        ("[device]\nserial = \"{1}\"", "6: this text cannot be sent"),
+        ("value = 31\nmax = 30", "5: the value 31 is out of bounds: it is above the maximum of 30"),
+        ("min = 2\nmax = 1", "6: `max` is below"),
+        ("persist = true", "5: `persist` keeps written values"),
+        (&format!("{writable}persist = true\nmax-age = \"1m\""), "6: a value's age"),
+        ("sink = { file = \"x\" }", "5: a read-only entry never uses its sink"),
+        ("source = \"/proc/uptime\"", "5: invalid type"),
+        ("source = { every = \"1s\" }", "5: this needs either"),
+        ("source = { command = \"ls -l\" }", "5: no shell runs a command"),
+        ("source = { command = [] }", "5: the command is empty"),
+        ("source = { file = \"x\", field = 0 }", "5: there is no such field"),
+        ("source = { file = \"x\", every = 5 }", "5: invalid type: integer `5`"),
+        ("source = { file = \"x\", every = \"0s\" }", "5: `0s` is too short"),
+        ("max-age = \"500years\"", "5: `500years` is too long"),
+        ("source = { file = \"x\" }\nmax-age = \"1s\"", "6: the value would expire"),
+        ("topic = 64", "5: topic 64 is out of range"),
+        (&format!("topic = 1\n{}", second(101, "flow", "topic = 1")), "10: the topic `1`"),
+        ("encoding = \"be\"", "5: `encoding` belongs to a topic"),
+        ("unit =\u{A0}\"meters\"", "5: the line has a no-break space (U+00A0)"),
+        ("min = 1\u{200B}", "5: the line has an invisible character (U+200B)"),
+        ("unit = “meters”", "5: the line has a typographic quote (U+201C)"),
+        ("untis = '“é”' # –", "5: unknown key"),
+        ("source = { from = 'ups' }", "5: there is no source `ups`"),
+        ("source = { from = 'a', every = '1s' }", "5: `every` cannot stand beside `from`"),
+        ("[source.a]\nfile = 'x'\nkey = 'b'", "5: `key` is not for a named source"),
+        ("source = { file = 'x', json = 'a.b[0]' }", "5: `a.b[0]` is no JSON pointer"),
+        ("source = { file = 'x', json = '/a~b' }", "5: this pointer has a stray ~"),
+        ("source = { file = 'x', pattern = '(a' }", "5: this pattern cannot be used"),
+        ("source = { file = 'x', pattern = '(a{999}){999}' }", "5: this pattern cannot be used"),
+        ("source = { file = 'x', pattern = 'a' }", "5: this pattern has no group"),
+        ("source = { file = 'x', key = ': ' }", "5: the key is empty"),
+        ("source = { file = 'x', key = 'a', json = '/a' }", "5: `line`, `key` and `json`"),
+        ("source = { file = 'x', valid = { min = 2, max = 1 } }", "5: `max` is below"),
+        ("source = { file = 'x', exit-codes = [1] }", "5: `exit-codes` is for a command"),
+        ("source = { command = ['x'], exit-codes = [256] }", "5: these are no exit codes"),
+        ("source = { file = 'x', baud = 9600 }", "5: `baud` is for a serial port"),
+        ("source = { file = 'x', follow = true, baud = 9601 }", "5: a port cannot be set"),
+        ("source = { file = 'x', follow = true, every = '1s' }", "5: a followed source"),
+        (
             "source = { file = './x' }\n[source.a]\nfile = 'x'\nfollow = true",
             "5: line 6 reads this file in another way",
         ),
-        ("long", "sink = { file = 'x', scale = 0 }", "5: a scale of 0"),
-        ("long", "sink = { file = 'x', argument = '{}' }", "5: `argument` is for a command"),
-        ("long", "sink = { command = ['x'], argument = '17=' }", "5: the argument has no place"),
+        ("sink = { file = 'x', scale = 0 }", "5: a scale of 0"),
+        ("sink = { file = 'x', argument = '{}' }", "5: `argument` is for a command"),
+        ("sink = { command = ['x'], argument = '17=' }", "5: the argument has no place"),
+        ("sink = { command = ['x'], argument = '--{}' }", "5: this would let a writer choose"),
+        ("labels = { 'a-b' = 'x' }", "5: `a-b` cannot be a label"),
+        ("labels = { a = '' }", "5: the label `a` is empty"),
+        (&namesake("labels.a = 'x'"), "8: the name `level{a=\"x\"}` is already"),
+        (&namesake(&rows("")), "8: the name `level` is already"),
         (
-            "long",
-            "sink = { command = ['x'], argument = '--{}' }",
-            "5: this would let a writer choose",
-        ),
-        ("long", "labels = { 'a-b' = 'x' }", "5: `a-b` cannot be a label"),
-        ("long", "labels = { a = '' }", "5: the label `a` is empty"),
-        (
-            "long",
-            &format!("labels.a = 'x'\n{}", second(101, "level", "labels.a = 'x'")),
-            "8: the name `level{a=\"x\"}` is already",
-        ),
-        ("byte", &second(101, "level", "labels.a = 'x'"), "7: the name `level` is already"),
-        (
-            "long",
-            &format!("labels.a = 'x'\n{}", second(101, "level", "rows = 2\nsource.file = '{a}'")),
-            "8: the name `level` is already",
-        ),
-        (
-            "long",
             &format!("rows = 3\nsource.file = '{{a}}'\n{}", second(102, "flow", "")),
             "8: the index `102` is already used on line 2",
         ),
-        ("long", "rows = 65436\nsource.file = '{a}'", "5: there are not so many indices"),
-        ("long", "rows = 2\nsource.file = 'a*'", "5: nothing tells the rows apart"),
-        ("long", "rows = 2\nsource.file = '{a}/{a}'", "5: the label `a` stands twice"),
+        ("rows = 65436\nsource.file = '{a}'", "5: there are not so many indices"),
+        ("rows = 2\nsource.file = 'a*'", "5: nothing tells the rows apart"),
+        ("rows = 2\nsource.file = '{a}/{a}'", "5: the label `a` stands twice"),
+        (&rows("access = 'read-write'"), "5: an entry with rows cannot have `access`"),
+        (&rows("exclude.b = 'x'"), "7: the rows have no label `b`"),
+        (&rows("exclude.a = 'x)(y'"), "7: this pattern cannot be used"),
+        ("rows = 2\nsource = { file = '{a}', follow = true }", "6: only one file"),
         (
-            "long",
-            "rows = 2\nsource.file = '{a}'\naccess = 'read-write'",
-            "5: an entry with rows cannot have `access`",
-        ),
-        ("long", "rows = 2\nsource.file = '{a}'\nexclude.b = 'x'", "7: the rows have no label `b`"),
-        (
-            "long",
-            "rows = 2\nsource.file = '{a}'\nexclude.a = 'x)(y'",
-            "7: this pattern cannot be used",
-        ),
-        ("long", "rows = 2\nsource = { file = '{a}', follow = true }", "6: only one file"),
-        (
-            "long",
             "rows = 2\nsource = { file = 'f', pattern = '(?<a>.)' }",
             "6: each group of this pattern is a label",
         ),
-        ("long", "source.builtin = 'temperatures'", "5: this is for an entry with rows"),
-        ("long", "deadband = -1", "5: this deadband"),
+        ("source.builtin = 'temperatures'", "5: this is for an entry with rows"),
+        ("deadband = -1", "5: this deadband"),
+        (&(101..358).map(crowd).collect::<String>(), "1799: more than 256 entries with rows share"),
     ] {
-        let error = parse(ty, rest).unwrap_err();
-        assert!(error.starts_with(&format!("pump.toml:{expected}")), "{error}");
-        assert!(error.contains("\n  help: "), "{error}");
+        assert_refused("long", rest, expected);
     }
 }
 
@@ -206,10 +189,8 @@ fn each_mistake_is_named_at_its_line_with_a_remedy() {
 fn a_choice_may_have_any_letter_case() {
     let list = parse("DOUBLE", "access = 'Read-Write'\nkind = 'COUNTER'").unwrap();
     let entry = &list.entries()[0];
-    assert_eq!(
-        (entry.ty(), entry.access(), entry.kind()),
-        (Type::Double, Access::ReadWrite, Kind::Counter)
-    );
+    let chosen = (entry.ty(), entry.access(), entry.kind());
+    assert_eq!(chosen, (Type::Double, Access::ReadWrite, Kind::Counter));
 }
 
 #[test]
@@ -269,11 +250,8 @@ fn an_unknown_list_name_brings_up_the_built_in_ones() {
 
 #[test]
 fn entries_of_one_name_are_found_by_their_labels() {
-    let list = parse(
-        "long",
-        &format!("labels.phase = 'L1'\n{}", second(101, "level", "labels.phase = 'L2'")),
-    )
-    .unwrap();
+    let other = second(101, "level", "labels.phase = 'L2'");
+    let list = parse("long", &format!("labels.phase = 'L1'\n{other}")).unwrap();
     let found = ["level", "level{phase=L1}", r#"level{phase="L2"}"#, "level{phase=L3}"]
         .map(|id| list.by_name(id).map(|entry| entry.index().0));
     assert_eq!(found, [None, Some(100), Some(101), None]);
@@ -302,4 +280,13 @@ fn a_list_builds_on_those_that_it_includes() {
     let clash = load(format!("include = ['linux-host']\n{}", second(100, "fan", ""))).unwrap_err();
     assert!(clash.contains(":3: the index `100` is already used on line 1"), "{clash}");
     assert!(load("include = ['own.toml']".into()).unwrap_err().contains("none includes itself"));
+
+    files.write("empty.toml", "");
+    files.write("nine.toml", format!("include = {:?}", ["empty.toml"; 8]));
+    assert!(load(format!("include = {:?}", ["nine.toml"; 7])).is_ok());
+    let many = load(format!("include = {:?}", ["nine.toml"; 8])).unwrap_err();
+    assert!(many.contains("more than 64 lists are included"), "{many}");
+    files.write("large.toml", "#".repeat(17 << 20));
+    let large = load(format!("include = {:?}", ["large.toml"; 2])).unwrap_err();
+    assert!(large.contains("together are over the limit of 32 MiB"), "{large}");
 }

@@ -1,13 +1,11 @@
-//! `recvmmsg` and `sendmmsg`, with the local address of each datagram; a static build's name services;
-//! a connection's idle time.
+//! The system calls that take `unsafe`: above all `recvmmsg` and `sendmmsg`, with their buffers,
+//! which allocate only while they grow.
 
-use std::io;
-use std::mem;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
-use std::ptr;
 use std::time::{Duration, SystemTime};
+use std::{io, mem, ptr};
 
 use arrayvec::ArrayVec;
 use libc::{
@@ -16,19 +14,115 @@ use libc::{
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use super::batch::{BATCH, Inbox, Local, Received, Route, SLOT};
+/// Datagrams in one system call.
+pub(crate) const BATCH: usize = 32;
+
+/// Space for one datagram: a little more than the protocol allows, so that one cut short here is
+/// still seen to be too long.
+const SLOT: usize = 8192 + 64;
+
+/// The two ends of a datagram.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Route {
+    /// Never an IPv4-mapped address.
+    pub(crate) peer: SocketAddr,
+    /// The address that was asked, and so the one to answer from.
+    pub(crate) local: Option<Local>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Local {
+    pub(crate) address: IpAddr,
+    /// 0 leaves the choice to the routing table.
+    pub(super) interface: u32,
+}
+
+impl Local {
+    /// Every interface may have a route to 169.254/16, so an answer to there must leave where the
+    /// request came in. Other IPv4 answers may have to take another way back.
+    fn towards(self, peer: SocketAddr) -> Self {
+        match peer {
+            SocketAddr::V4(peer) if !peer.ip().is_link_local() => Self { interface: 0, ..self },
+            _ => self,
+        }
+    }
+}
+
+impl From<SocketAddr> for Route {
+    fn from(peer: SocketAddr) -> Self {
+        Self { peer, local: None }
+    }
+}
+
+/// What the kernel says of one datagram.
+pub(super) struct DatagramInfo {
+    route: Route,
+    pub(super) length: usize,
+    arrived: Option<SystemTime>,
+}
+
+/// The last batch received.
+pub(crate) struct Inbox {
+    pub(super) slots: Vec<u8>,
+    pub(super) received: ArrayVec<DatagramInfo, BATCH>,
+    /// How many datagrams the kernel threw away before this batch, since its buffer was full.
+    pub(crate) kernel_drops: u32,
+}
+
+impl Inbox {
+    pub(crate) fn new() -> Self {
+        Self { slots: vec![0; BATCH * SLOT], received: ArrayVec::new(), kernel_drops: 0 }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.received.len()
+    }
+
+    pub(crate) fn datagrams(&self) -> impl Iterator<Item = (Route, &[u8])> {
+        let slots = self.slots.chunks_exact(SLOT);
+        self.received.iter().zip(slots).map(|(each, slot)| (each.route, &slot[..each.length]))
+    }
+
+    /// When each datagram reached the kernel, if its socket [notes that](super::Socket::note_arrivals).
+    pub(crate) fn arrivals(&self) -> impl Iterator<Item = Option<SystemTime>> {
+        self.received.iter().map(|each| each.arrived)
+    }
+}
+
+/// Datagrams waiting to be sent.
+#[derive(Default)]
+pub(crate) struct Outbox {
+    pub(super) bytes: Vec<u8>,
+    pub(super) queued: Vec<(Route, Range<usize>)>,
+}
+
+impl Outbox {
+    pub(crate) fn len(&self) -> usize {
+        self.queued.len()
+    }
+
+    /// Queues what `write` appends as one datagram, if it appends anything.
+    pub(crate) fn push<T>(&mut self, route: Route, write: impl FnOnce(&mut Vec<u8>) -> T) -> T {
+        let start = self.bytes.len();
+        let outcome = write(&mut self.bytes);
+        if self.bytes.len() > start {
+            self.queued.push((route, start..self.bytes.len()));
+        }
+        outcome
+    }
+}
 
 /// What one message's header points to.
 #[repr(C)]
 struct Envelope {
     /// Space for both kinds of packet info, the drop counter and the time, aligned for `cmsghdr`.
     control: [u64; 16],
-    address: Address,
+    address: RawAddress,
     payload: iovec,
 }
 
 #[repr(C)]
-union Address {
+union RawAddress {
     v4: sockaddr_in,
     v6: sockaddr_in6,
 }
@@ -46,7 +140,7 @@ impl Envelope {
         // SAFETY: as in `new`. Some C libraries have private padding here, so no literal will do.
         let mut header: mmsghdr = unsafe { mem::zeroed() };
         header.msg_hdr.msg_name = (&raw mut self.address).cast();
-        header.msg_hdr.msg_namelen = size_of::<Address>() as _;
+        header.msg_hdr.msg_namelen = size_of::<RawAddress>() as _;
         header.msg_hdr.msg_iov = &raw mut self.payload;
         header.msg_hdr.msg_iovlen = 1;
         header.msg_hdr.msg_control = (&raw mut self.control).cast();
@@ -72,7 +166,7 @@ pub(super) fn use_built_in_name_services() {
     }
 }
 
-/// Sending never waits, and without an interest in it no finished send wakes the task.
+/// For reading alone: sending never waits, and would only wake the task after each datagram.
 pub(super) fn watch_for_reading(socket: UdpSocket) -> io::Result<AsyncFd<UdpSocket>> {
     // SAFETY: a `UdpSocket` owns its descriptor and keeps it open until it is dropped.
     Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
@@ -82,11 +176,10 @@ pub(super) fn watch_for_reading(socket: UdpSocket) -> io::Result<AsyncFd<UdpSock
 #[allow(clippy::cast_possible_truncation, reason = "a batch is small")]
 pub(super) fn receive(socket: BorrowedFd<'_>, inbox: &mut Inbox) -> io::Result<Option<u32>> {
     inbox.received.clear();
-    // Filled in place: `collect` would copy them.
-    let (mut envelopes, mut headers) = (ArrayVec::<_, BATCH>::new(), ArrayVec::<_, BATCH>::new());
     let slots = inbox.slots.chunks_exact_mut(SLOT);
-    envelopes.extend(slots.map(|slot| Envelope::new(slot.as_mut_ptr(), SLOT)));
-    headers.extend(envelopes.iter_mut().map(Envelope::header));
+    let mut envelopes: ArrayVec<_, BATCH> =
+        slots.map(|slot| Envelope::new(slot.as_mut_ptr(), SLOT)).collect();
+    let mut headers: ArrayVec<_, BATCH> = envelopes.iter_mut().map(Envelope::header).collect();
 
     // SAFETY: each header points into its envelope, and each envelope to its own slot, with their
     // true lengths. None of them moves or is borrowed until the call returns.
@@ -102,11 +195,8 @@ pub(super) fn receive(socket: BorrowedFd<'_>, inbox: &mut Inbox) -> io::Result<O
         let local = unsafe { read_control(&header.msg_hdr, &mut drops, &mut arrived) };
         let peer = read_address(&envelope.address);
         let route = Route { peer, local: local.map(|local| local.towards(peer)) };
-        inbox.received.push(Received {
-            route,
-            length: (header.msg_len as usize).min(SLOT),
-            arrived,
-        });
+        let length = (header.msg_len as usize).min(SLOT);
+        inbox.received.push(DatagramInfo { route, length, arrived });
     }
     Ok(drops)
 }
@@ -144,7 +234,7 @@ fn checked(result: c_int) -> io::Result<usize> {
     usize::try_from(result).map_err(|_| io::Error::last_os_error())
 }
 
-fn read_address(address: &Address) -> SocketAddr {
+fn read_address(address: &RawAddress) -> SocketAddr {
     // SAFETY: the union is all integers and was zeroed whole, so either member may be read.
     let (v4, v6) = unsafe { (address.v4, address.v6) };
     if c_int::from(v4.sin_family) == libc::AF_INET {
@@ -158,7 +248,7 @@ fn read_address(address: &Address) -> SocketAddr {
 }
 
 #[allow(clippy::cast_possible_truncation, reason = "address families are small constants")]
-fn write_address(address: &mut Address, peer: SocketAddr, is_ipv6: bool) {
+fn write_address(address: &mut RawAddress, peer: SocketAddr, is_ipv6: bool) {
     let (ip, scope) = match peer {
         SocketAddr::V4(peer) if !is_ipv6 => {
             address.v4 = sockaddr_in {
@@ -232,7 +322,7 @@ fn time_of(time: libc::timeval) -> Option<SystemTime> {
 }
 
 /// For a broadcast, `ipi_spec_dst` is the interface's own address, which the destination is not.
-/// A datagram that came before packet info was asked for, as one that activates us, lacks it.
+/// A datagram that came before packet info was asked for, as under socket activation, lacks it.
 fn local_v4(info: in_pktinfo) -> Option<Local> {
     let candidates = [info.ipi_spec_dst, info.ipi_addr].map(|ip| ip.s_addr.to_ne_bytes().into());
     let is_own = |ip: &Ipv4Addr| !(ip.is_unspecified() || ip.is_broadcast() || ip.is_multicast());
@@ -291,9 +381,7 @@ unsafe fn put_control<T>(header: &mut msghdr, level: c_int, kind: c_int, data: T
 }
 
 /// How long ago data was last sent on a connection, or else it was established.
-pub(crate) fn time_since_sending(
-    stream: &tokio::net::TcpStream,
-) -> io::Result<std::time::Duration> {
+pub(crate) fn time_since_sending(stream: &tokio::net::TcpStream) -> io::Result<Duration> {
     // SAFETY: `tcp_info` is all integers, and the kernel writes no more than `length` bytes of it.
     let info = unsafe {
         let mut info: libc::tcp_info = mem::zeroed();
@@ -302,5 +390,5 @@ pub(crate) fn time_since_sending(
         checked(libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, place, &mut length))?;
         info
     };
-    Ok(std::time::Duration::from_millis(info.tcpi_last_data_sent.into()))
+    Ok(Duration::from_millis(info.tcpi_last_data_sent.into()))
 }

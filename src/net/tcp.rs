@@ -1,11 +1,19 @@
-//! Accepting TCP connections, for HTTP and for devices that dial in.
+//! TCP connections, with or without TLS: accepting them, dialling, and a cap on their number.
 
+use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+use socket2::SockRef;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::oneshot;
+use tokio::time::timeout;
 
+use super::{Address, SharedSocket, Stream, TlsClient, TlsServer};
 use crate::process::throttle::LogThrottle;
 
 /// Room for a whole fleet that dials in at once. The kernel caps it at `somaxconn`.
@@ -55,5 +63,91 @@ impl Listener {
                 }
             }
         }
+    }
+}
+
+/// For each of a name's addresses, TLS included.
+const DIAL_TIME: Duration = Duration::from_secs(20);
+/// How long sent bytes may go unacknowledged. A one-way link has no other sign of a dead peer.
+const DELIVERY_TIME: Duration = Duration::from_secs(120);
+
+/// Connects to the first of the peer's addresses that answers, and says which that was.
+pub(crate) async fn dial(peer: &Address, tls: Option<&TlsClient>) -> io::Result<(Stream, IpAddr)> {
+    let mut first_error = None;
+    for address in peer.resolve().await? {
+        let dialled = timeout(DIAL_TIME, dial_one(address, tls)).await;
+        match dialled.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
+            Ok(stream) => return Ok((stream, address.ip())),
+            Err(error) => first_error = first_error.or(Some(error)),
+        }
+    }
+    Err(first_error.unwrap_or_else(|| io::ErrorKind::NotFound.into()))
+}
+
+async fn dial_one(address: SocketAddr, tls: Option<&TlsClient>) -> io::Result<Stream> {
+    let stream = TcpStream::connect(address).await?;
+    stream.set_nodelay(true)?;
+    // Emulators lack this option, and a link can do without.
+    let _ = SockRef::from(&stream).set_tcp_user_timeout(Some(DELIVERY_TIME));
+    match tls {
+        Some(tls) => tls.connect(stream).await,
+        None => Ok(Box::pin(stream)),
+    }
+}
+
+/// The other side of [`dial`].
+pub(crate) async fn accept(stream: SharedSocket, tls: Option<TlsServer>) -> io::Result<Stream> {
+    match tls {
+        Some(tls) => tls.accept(stream).await,
+        None => Ok(Box::pin(stream)),
+    }
+}
+
+/// By order of arrival.
+type Slots = Arc<Mutex<BTreeMap<u64, oneshot::Sender<Infallible>>>>;
+
+pub(crate) struct ConnectionLimit {
+    capacity: usize,
+    arrivals: u64,
+    slots: Slots,
+}
+
+/// A slot under a limit, given up when dropped.
+pub(crate) struct ConnectionSlot {
+    arrival: u64,
+    slots: Slots,
+    lost: oneshot::Receiver<Infallible>,
+}
+
+impl ConnectionLimit {
+    pub(crate) fn new(capacity: usize) -> Self {
+        Self { capacity, arrivals: 0, slots: Slots::default() }
+    }
+
+    pub(crate) fn admit(&mut self) -> ConnectionSlot {
+        let (held, lost) = oneshot::channel();
+        let mut slots = self.slots.lock();
+        if slots.len() >= self.capacity {
+            slots.pop_first();
+        }
+        self.arrivals += 1;
+        slots.insert(self.arrivals, held);
+        ConnectionSlot { arrival: self.arrivals, slots: Arc::clone(&self.slots), lost }
+    }
+}
+
+impl ConnectionSlot {
+    /// The outcome of `work`, or `None` if a newcomer takes this slot first.
+    pub(crate) async fn hold_during<T>(mut self, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            outcome = work => Some(outcome),
+            _ = &mut self.lost => None,
+        }
+    }
+}
+
+impl Drop for ConnectionSlot {
+    fn drop(&mut self) {
+        self.slots.lock().remove(&self.arrival);
     }
 }

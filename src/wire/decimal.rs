@@ -89,7 +89,7 @@ impl Decimal {
         Some(Self::new(sum, exponent))
     }
 
-    /// `(self − offset) ÷ scale`, if that has an end and can be held exactly.
+    /// `(self − offset) ÷ scale`, if that has finitely many digits and they fit.
     pub(crate) fn unscaled(self, scale: Self, offset: Self) -> Option<Self> {
         let Self { mut digits, mut exponent } =
             self.scaled(Self::ONE, Self { digits: -offset.digits, ..offset })?;

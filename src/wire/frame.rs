@@ -3,12 +3,15 @@
 //! The descriptor is never enciphered, so a frame can be matched to its key before its payload
 //! is read.
 
-use crc::{CRC_16_ARC, Crc};
+use std::fmt;
 
-use super::number::write_integer;
-use super::{
-    FormatError, Framing, Header, MAX_DATAGRAM, ParseError, TransactionNumber, Version, XteaKey,
-};
+use crc::{CRC_16_ARC, Crc};
+use serde::Deserialize;
+use xtea::Xtea;
+use xtea::cipher::{BlockCipherDecrypt, BlockCipherEncrypt, KeyInit};
+
+use super::value::write_integer;
+use super::{MAX_DATAGRAM, MAX_ELEMENTS, ValueError};
 
 static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_ARC);
 
@@ -163,4 +166,245 @@ fn without_checksum(datagram: &[u8]) -> Result<&[u8], ParseError> {
         }
         _ => Err(ParseError::Checksum),
     }
+}
+
+/// How a packet is framed and which transaction it belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    /// The protocol version.
+    pub version: Version,
+    /// The first and last character.
+    pub framing: Framing,
+    /// Ties an answer to its request.
+    pub number: TransactionNumber,
+}
+
+/// The TNS field.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TransactionNumber(pub u16);
+
+/// A version of the protocol.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Deserialize)]
+#[non_exhaustive]
+pub enum Version {
+    /// Plain text.
+    #[default]
+    #[serde(rename = "1.0")]
+    V1_0,
+    /// Adds a CRC, discovery, entry names and optional XTEA.
+    #[serde(rename = "1.1")]
+    V1_1,
+}
+
+impl Version {
+    /// The UDP port on which devices of this version usually listen.
+    pub const fn default_port(self) -> u16 {
+        match self {
+            Self::V1_0 => 50000,
+            Self::V1_1 => 8384,
+        }
+    }
+
+    pub(crate) const fn as_str(self) -> &'static str {
+        match self {
+            Self::V1_0 => "1.0",
+            Self::V1_1 => "1.1",
+        }
+    }
+}
+
+impl fmt::Display for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+/// The pair of characters around a packet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Framing {
+    /// `{…}`
+    #[default]
+    Braces,
+    /// `<…>`
+    Angle,
+}
+
+impl Framing {
+    pub(super) const fn markers(self) -> (u8, u8) {
+        match self {
+            Self::Braces => (b'{', b'}'),
+            Self::Angle => (b'<', b'>'),
+        }
+    }
+}
+
+impl fmt::Display for Framing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Braces => "braces",
+            Self::Angle => "angle",
+        })
+    }
+}
+
+const KEY_LENGTH: usize = 16;
+const BLOCK: usize = 8;
+const PADDING: u8 = b' ';
+
+/// A key for the XTEA mode of protocol 1.1.
+///
+/// The mode is there for compatibility: it authenticates nothing and stops no replay.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct XteaKey([u8; KEY_LENGTH]);
+
+/// Why a password is no [`XteaKey`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum KeyError {
+    /// The password is empty.
+    #[error("the key is empty")]
+    Empty,
+    /// The password is longer than 16 bytes.
+    #[error("the key is longer than {KEY_LENGTH} bytes")]
+    TooLong,
+}
+
+impl XteaKey {
+    /// The key for a password of 1 to 16 bytes.
+    pub fn new(password: &[u8]) -> Result<Self, KeyError> {
+        if password.is_empty() {
+            return Err(KeyError::Empty);
+        }
+        let mut key = [PADDING; KEY_LENGTH];
+        key.get_mut(..password.len()).ok_or(KeyError::TooLong)?.copy_from_slice(password);
+        Ok(Self(key))
+    }
+
+    /// Pads and enciphers all of `buffer` from `start` on.
+    fn encipher(&self, buffer: &mut Vec<u8>, start: usize) {
+        buffer.resize(start + (buffer.len() - start).next_multiple_of(BLOCK), PADDING);
+        let cipher = Xtea::new(&self.0.into());
+        for block in buffer[start..].as_chunks_mut::<BLOCK>().0 {
+            cipher.encrypt_block(block.into());
+        }
+    }
+
+    /// The clear text of `payload`, without its padding.
+    fn decipher<'a>(
+        &self,
+        payload: &[u8],
+        scratch: &'a mut Vec<u8>,
+    ) -> Result<&'a [u8], ParseError> {
+        scratch.clear();
+        let (whole_blocks, rest) = payload.as_chunks::<BLOCK>();
+        scratch.extend_from_slice(whole_blocks.as_flattened());
+
+        let cipher = Xtea::new(&self.0.into());
+        for block in scratch.as_chunks_mut::<BLOCK>().0 {
+            cipher.decrypt_block(block.into());
+        }
+        while scratch.pop_if(|byte| *byte == PADDING).is_some() {}
+
+        // Nothing marks a wrong key, but every payload starts with a number or a name.
+        let first_field = scratch.split(|&byte| byte == b':').next().unwrap_or_default();
+        let is_plausible = |byte: &u8| byte.is_ascii_alphanumeric() || b"_-+.".contains(byte);
+        if first_field.is_empty() || !first_field.iter().all(is_plausible) {
+            return Err(ParseError::Cipher);
+        }
+        if rest.is_empty() { Ok(scratch) } else { Err(ParseError::CipherLength) }
+    }
+}
+
+impl fmt::Debug for XteaKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("XteaKey(…)")
+    }
+}
+
+/// Why a datagram is not a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ParseError {
+    /// Longer than [`MAX_DATAGRAM`].
+    #[error("it is longer than {MAX_DATAGRAM} bytes")]
+    TooLong,
+    /// The first and last character are not a pair.
+    #[error("it is not enclosed in {{…}} or <…>")]
+    Framing,
+    /// Neither 1.0 nor 1.1.
+    #[error("its version is neither 1.0 nor 1.1")]
+    Version,
+    /// The CRC of a 1.1 packet is wrong or missing.
+    #[error("its CRC is wrong or missing")]
+    Checksum,
+    /// The marker is neither `R` nor `A`.
+    #[error("it is marked neither R nor A")]
+    Direction,
+    /// The transaction number is not 0 to 65535.
+    #[error("its transaction number is not 0 to 65535")]
+    TransactionNumber,
+    /// The command does not exist in the packet's version.
+    #[error("its command is unknown")]
+    Command,
+    /// The payload is empty.
+    #[error("it has no elements")]
+    NoElements,
+    /// More than [`MAX_ELEMENTS`] elements.
+    #[error("it has more than {MAX_ELEMENTS} elements")]
+    TooManyElements,
+    /// The last element lacks a field, as an index without its value does.
+    #[error("its last element is incomplete")]
+    IncompleteElement,
+    /// An answer code is not a number from 0 to 255.
+    #[error("an answer code is not a number")]
+    Code,
+    /// The payload was not enciphered with the key given.
+    #[error("it is not enciphered with this key")]
+    Cipher,
+    /// The key fits, but the payload ends in a part of a block.
+    #[error(
+        "its enciphered part is not a multiple of 8 bytes, as when the vendor's library sends text that is not ASCII"
+    )]
+    CipherLength,
+}
+
+impl ParseError {
+    /// The `reason` label under which such datagrams are counted.
+    pub(crate) const fn label(self) -> &'static str {
+        match self {
+            Self::TooLong => "too_long",
+            Self::Framing => "bad_framing",
+            Self::Version => "unknown_version",
+            Self::Checksum => "bad_crc",
+            Self::Direction => "bad_marker",
+            Self::TransactionNumber => "bad_number",
+            Self::Command => "unknown_command",
+            Self::NoElements => "no_elements",
+            Self::TooManyElements => "too_many_elements",
+            Self::IncompleteElement => "incomplete_element",
+            Self::Code => "bad_code",
+            Self::Cipher => "wrong_key",
+            Self::CipherLength => "bad_cipher_length",
+        }
+    }
+}
+
+/// Why a packet cannot be put on the wire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum FormatError {
+    /// No elements, or more than [`MAX_ELEMENTS`].
+    #[error("a packet holds 1 to {MAX_ELEMENTS} elements")]
+    ElementCount,
+    /// Longer than [`MAX_DATAGRAM`].
+    #[error("the packet would be longer than {MAX_DATAGRAM} bytes")]
+    TooLong,
+    /// A value or a name has no form on the wire.
+    #[error("a value cannot be sent: {0}")]
+    Value(#[from] ValueError),
+    /// Discovery or encryption in a 1.0 packet.
+    #[error("discovery and XTEA need protocol 1.1")]
+    NeedsVersion1_1,
 }

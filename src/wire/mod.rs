@@ -16,32 +16,22 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod cipher;
 mod decimal;
-mod element;
-mod error;
 pub(crate) mod extension;
 pub(crate) mod frame;
-mod header;
-mod json;
-pub(crate) mod number;
 mod packet;
 #[cfg(test)]
 mod tests;
 mod value;
-mod value_type;
 
-pub use cipher::{KeyError, XteaKey};
 pub(crate) use decimal::Decimal;
-pub use element::{Assignment, Code, Element, Elements, Index, NoValue, Reading};
-pub use error::{FormatError, ParseError, ValueError};
 pub(crate) use frame::{Command, Direction, Frame};
-pub use header::{Framing, Header, TransactionNumber, Version};
-pub(crate) use json::Json;
-pub use packet::{Body, Packet};
-pub use value::Value;
-pub(crate) use value::{cut_to_limit, replace_reserved};
-pub use value_type::Type;
+pub use frame::{
+    FormatError, Framing, Header, KeyError, ParseError, TransactionNumber, Version, XteaKey,
+};
+pub use packet::{Assignment, Body, Code, Element, Elements, Index, NoValue, Packet, Reading};
+pub(crate) use value::{Json, cut_to_limit, replace_reserved, write_float, write_integer};
+pub use value::{Type, Value, ValueError};
 
 /// The most elements that one packet carries.
 pub const MAX_ELEMENTS: usize = 10;

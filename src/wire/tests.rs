@@ -74,10 +74,8 @@ fn each_rejection_has_its_reason() {
 #[test]
 fn a_1_0_packet_may_have_a_line_end() {
     for end in ["\n", "\r\n", "\0", "\r"] {
-        assert_eq!(
-            Packet::parse(format!("{{1.0:R:1:1:0}}{end}").as_bytes()),
-            Ok(Packet::parse(b"{1.0:R:1:1:0}").unwrap())
-        );
+        let (ended, bare) = (format!("{{1.0:R:1:1:0}}{end}"), b"{1.0:R:1:1:0}");
+        assert_eq!(Packet::parse(ended.as_bytes()), Ok(Packet::parse(bare).unwrap()));
     }
 }
 
@@ -173,11 +171,8 @@ fn one_bad_reading_spares_the_others() {
 #[test]
 fn what_cannot_be_sent_leaves_the_buffer_alone() {
     let long_text = vec![b'x'; MAX_DATAGRAM];
-    let write = |text| {
-        Body::WriteRequest(
-            Elements::new([Assignment { element: Index(100).into(), text }]).unwrap(),
-        )
-    };
+    let write =
+        |text| Body::WriteRequest(Elements::one(Assignment { element: Index(100).into(), text }));
     for (body, error) in [
         (write(b"12:30"), FormatError::Value(ValueError::Reserved(':'))),
         (write(&long_text), FormatError::TooLong),
@@ -193,31 +188,21 @@ fn what_cannot_be_sent_leaves_the_buffer_alone() {
 /// The expected bytes come from a separate bitwise model of CRC-16/ARC and XTEA.
 #[test]
 fn version_1_1_has_a_crc_and_may_be_enciphered() {
-    let packet = Packet {
-        header: header(Version::V1_1, Framing::Braces, 4242),
-        body: Body::ReadRequest(
-            Elements::new([Index(100).into(), Element::Name("flow_rate")]).unwrap(),
-        ),
-    };
-    assert_eq!(
-        hex::encode(formatted(&packet)),
-        "7b312e313a523a343234323a313a3130303a666c6f775f726174657d3f5a"
-    );
+    let body = Body::ReadRequest(Elements::pair(Index(100).into(), Element::Name("flow_rate")));
+    let packet = Packet { header: header(Version::V1_1, Framing::Braces, 4242), body };
+    let clear = "7b312e313a523a343234323a313a3130303a666c6f775f726174657d3f5a";
+    assert_eq!(hex::encode(formatted(&packet)), clear);
 
     let key = XteaKey::new(b"pump house").unwrap();
     let mut datagram = Vec::new();
     packet.format_enciphered(&key, &mut datagram).unwrap();
-    assert_eq!(
-        hex::encode(&datagram),
-        "7b312e313a523a343234323a313a3ab5b3ccfca44aa3a798b0868263c3a07d6d80"
-    );
+    let enciphered = "7b312e313a523a343234323a313a3ab5b3ccfca44aa3a798b0868263c3a07d6d80";
+    assert_eq!(hex::encode(&datagram), enciphered);
     assert_eq!(Packet::parse_enciphered(&datagram, &key, &mut Vec::new()), Ok(packet));
 
     let other = XteaKey::new(b"boiler room").unwrap();
-    assert_eq!(
-        Packet::parse_enciphered(&datagram, &other, &mut Vec::new()),
-        Err(ParseError::Cipher)
-    );
+    let error = Packet::parse_enciphered(&datagram, &other, &mut Vec::new()).unwrap_err();
+    assert_eq!(error, ParseError::Cipher);
 }
 
 #[test]

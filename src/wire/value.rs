@@ -1,10 +1,17 @@
-//! Typed values and their text.
+//! The types of the protocol, their values, and the text of those on the wire and in JSON.
 
 use std::borrow::Cow;
 use std::fmt;
 
-use super::number::{parse_float, parse_integer, write_float, write_integer};
-use super::{MAX_STRING, Type, ValueError};
+use lexical_core::format::STANDARD;
+use lexical_core::{
+    BUFFER_SIZE, FromLexical, FromLexicalWithOptions, ParseFloatOptions, ToLexical,
+    ToLexicalWithOptions, WriteFloatOptions,
+};
+use serde::{Serialize, Serializer};
+
+use super::MAX_STRING;
+use super::decimal::{Decimal, Inexact};
 
 /// A value. `Display` gives its text on the wire.
 #[derive(Clone, Debug, PartialEq)]
@@ -131,7 +138,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// As a plain read gives it, where a string has no reserved character.
+    /// As the protocol's own read gives it: with `{`, `}` and `:` in a string in fullwidth form.
     pub(crate) fn into_plain(self) -> Self {
         match &self {
             Self::String(text) if self.check().is_err() => replace_reserved(text).into(),
@@ -149,7 +156,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// Whether [`into_plain`](Self::into_plain) could have made it of another value.
+    /// Whether it is a string in which [`into_plain`](Self::into_plain) may have replaced a character.
     pub(crate) fn may_be_plain_form(&self) -> bool {
         matches!(self, Self::String(text) if text.contains(['｛', '｝', '：']))
     }
@@ -178,7 +185,7 @@ impl fmt::Display for Value<'_> {
             match (self, self.as_i64()) {
                 (Self::Single(number), _) => return number.fmt(f),
                 (Self::Double(number), _) => return number.fmt(f),
-                (_, Some(number)) if self.ty().is_integer() => return number.fmt(f),
+                (_, Some(number)) => return number.fmt(f),
                 _ => {}
             }
         }
@@ -226,5 +233,193 @@ pub(super) fn check_unreserved(text: &[u8]) -> Result<(), ValueError> {
     match text.iter().find(|byte| matches!(byte, b'{' | b'}' | b':')) {
         Some(&reserved) => Err(ValueError::Reserved(reserved.into())),
         None => Ok(()),
+    }
+}
+
+/// Why text is not a value of the type wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ValueError {
+    /// Neither `True` nor `False`.
+    #[error("it is neither true nor false")]
+    NotBoolean,
+    /// No number at all.
+    #[error("it is not a number")]
+    NotNumber,
+    /// A number with a comma, anywhere but on the wire.
+    #[error("a comma in a number is ambiguous")]
+    Comma,
+    /// A number with a fraction, where an integer is wanted.
+    #[error("it is not a whole number")]
+    NotWhole,
+    /// A number that the type cannot hold.
+    #[error("it is outside the range of {0} ({range})", range = .0.range_text())]
+    OutOfRange(Type),
+    /// Infinity or NaN.
+    #[error("it is not finite")]
+    NotFinite,
+    /// A string with `{`, `}` or `:` in it.
+    #[error("it holds the reserved character `{0}`")]
+    Reserved(char),
+    /// A string longer than [`MAX_STRING`].
+    #[error("it is longer than {MAX_STRING} bytes")]
+    TooLong,
+    /// A string that is not UTF-8.
+    #[error("it is not UTF-8")]
+    NotUtf8,
+}
+
+/// The type of a value. The tenth type, `Nil`, marks the lack of one: see [`NoValue`].
+///
+/// [`NoValue`]: super::NoValue
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Type {
+    /// `Bo`
+    Boolean,
+    /// `By`, a `u8`.
+    Byte,
+    /// `Sh`, an `i16`.
+    Short,
+    /// `USh`, a `u16`.
+    UShort,
+    /// `In`, an `i32`.
+    Integer,
+    /// `Lo`, an `i64`.
+    Long,
+    /// `Si`, an `f32`.
+    Single,
+    /// `Do`, an `f64`.
+    Double,
+    /// `St`, UTF-8 without `{`, `}` or `:`.
+    String,
+}
+
+impl Type {
+    pub(crate) const ALL: [Self; 9] = [
+        Self::Boolean,
+        Self::Byte,
+        Self::Short,
+        Self::UShort,
+        Self::Integer,
+        Self::Long,
+        Self::Single,
+        Self::Double,
+        Self::String,
+    ];
+
+    /// The type's mark on the wire, such as `USh`.
+    pub const fn tag(self) -> &'static str {
+        self.spellings().0
+    }
+
+    /// The type's name in exchange lists, such as `ushort`.
+    pub const fn name(self) -> &'static str {
+        self.spellings().1
+    }
+
+    const fn spellings(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Boolean => ("Bo", "boolean"),
+            Self::Byte => ("By", "byte"),
+            Self::Short => ("Sh", "short"),
+            Self::UShort => ("USh", "ushort"),
+            Self::Integer => ("In", "integer"),
+            Self::Long => ("Lo", "long"),
+            Self::Single => ("Si", "single"),
+            Self::Double => ("Do", "double"),
+            Self::String => ("St", "string"),
+        }
+    }
+
+    pub(crate) fn from_tag(tag: &[u8]) -> Option<Self> {
+        Self::ALL.into_iter().find(|ty| ty.tag().as_bytes() == tag)
+    }
+
+    pub(crate) const fn is_integer(self) -> bool {
+        matches!(self, Self::Byte | Self::Short | Self::UShort | Self::Integer | Self::Long)
+    }
+
+    pub(crate) const fn is_number(self) -> bool {
+        !matches!(self, Self::Boolean | Self::String)
+    }
+
+    const fn range_text(self) -> &'static str {
+        match self {
+            Self::Boolean => "false or true",
+            Self::Byte => "0 to 255",
+            Self::Short => "-32768 to 32767",
+            Self::UShort => "0 to 65535",
+            Self::Integer => "-2147483648 to 2147483647",
+            Self::Long => "-9223372036854775808 to 9223372036854775807",
+            Self::Single => "about ±3.4e38",
+            Self::Double => "about ±1.8e308",
+            Self::String => "text",
+        }
+    }
+}
+
+impl fmt::Display for Type {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+pub(super) fn parse_integer(ty: Type, text: &[u8]) -> Result<i128, ValueError> {
+    if let Ok(plain) = lexical_core::parse::<i64>(text) {
+        return Ok(plain.into());
+    }
+    match Decimal::parse(text) {
+        Ok(number) if number.is_whole() => number.round().ok_or(ValueError::OutOfRange(ty)),
+        Ok(_) => Err(ValueError::NotWhole),
+        Err(Inexact::TooManyDigits) => Err(ValueError::OutOfRange(ty)),
+        Err(Inexact::NotNumber) => Err(ValueError::NotNumber),
+    }
+}
+
+fn parse_float<F>(ty: Type, text: &[u8]) -> Result<F, ValueError>
+where
+    F: FromLexical + FromLexicalWithOptions<Options = ParseFloatOptions> + Into<f64>,
+{
+    const COMMA: ParseFloatOptions =
+        ParseFloatOptions::builder().decimal_point(b',').build_strict();
+    let number = F::from_lexical(text)
+        .or_else(|_| F::from_lexical_with_options::<STANDARD>(text, &COMMA))
+        .map_err(|_| ValueError::NotNumber)?;
+    match number.into().is_finite() {
+        true => Ok(number),
+        // The parser turns an overflow into infinity; the words for it have no digits.
+        false if text.iter().any(u8::is_ascii_digit) => Err(ValueError::OutOfRange(ty)),
+        false => Err(ValueError::NotFinite),
+    }
+}
+
+pub(crate) fn write_integer(number: impl ToLexical, out: &mut Vec<u8>) {
+    out.extend_from_slice(lexical_core::write(number, &mut [0; BUFFER_SIZE]));
+}
+
+/// Appends the shortest text that reads back as `number`.
+pub(crate) fn write_float(
+    number: impl ToLexicalWithOptions<Options = WriteFloatOptions>,
+    out: &mut Vec<u8>,
+) {
+    const TRIMMED: WriteFloatOptions =
+        WriteFloatOptions::builder().trim_floats(true).build_strict();
+    let mut buffer = [0; BUFFER_SIZE];
+    out.extend_from_slice(number.to_lexical_with_options::<STANDARD>(&mut buffer, &TRIMMED));
+}
+
+/// A JSON boolean, string or number, with every digit of an integer and no extra ones in a float.
+pub(crate) struct Json<'a>(pub(crate) &'a Value<'a>);
+
+impl Serialize for Json<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.0 {
+            Value::Boolean(flag) => flag.serialize(serializer),
+            Value::Single(number) => number.serialize(serializer),
+            Value::Double(number) => number.serialize(serializer),
+            Value::String(text) => text.serialize(serializer),
+            integer => integer.as_i64().serialize(serializer),
+        }
     }
 }

@@ -1,14 +1,16 @@
-//! Who may read and who may write.
+//! Who may read and who may write, how often, and why a datagram gets no answer.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::hash::{BuildHasher, RandomState};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
+use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 
-use super::{RateLimit, Requester};
-use crate::secure::{DeviceKey, Role};
-use crate::wire::XteaKey;
+use crate::process::throttle::Bucket;
+use crate::secure::{DeviceKey, Opened, Rejection, Role};
+use crate::wire::{ParseError, XteaKey};
 
 const fn v4(a: u8, b: u8, prefix: u8) -> Network {
     Network(IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(a, b, 0, 0)), prefix))
@@ -105,4 +107,179 @@ impl Rules {
 
 fn covers(networks: &[Network], sender: IpAddr) -> bool {
     networks.iter().any(|network| network.0.contains(&sender))
+}
+
+/// Who is asking, which decides what may be written and which writes count as repeats.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Requester {
+    /// The sender of a datagram in clear.
+    Address(SocketAddr),
+    /// The holder of a key. Nothing vouches for the address.
+    Keyed(SocketAddr, Opened),
+    /// The master that the agent has dialled at this address.
+    Link(IpAddr),
+}
+
+impl Requester {
+    pub(super) fn ip(self) -> IpAddr {
+        match self {
+            Self::Address(address) | Self::Keyed(address, _) => address.ip(),
+            Self::Link(ip) => ip,
+        }
+    }
+
+    /// Whether it is a program on the device itself. A link or a session from loopback is not,
+    /// since it may be the end of a tunnel from elsewhere.
+    fn is_local(self) -> bool {
+        matches!(self, Self::Address(sender) if sender.ip().is_loopback())
+    }
+
+    pub(super) fn session(self) -> Option<Opened> {
+        match self {
+            Self::Keyed(_, opened) => Some(opened),
+            Self::Address(_) | Self::Link(_) => None,
+        }
+    }
+
+    pub(super) fn role(self) -> Option<Role> {
+        self.session().map(|opened| opened.role)
+    }
+
+    pub(super) fn is_replaying(self) -> bool {
+        self.session().is_some_and(|opened| opened.is_replay)
+    }
+}
+
+impl fmt::Display for Requester {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Address(address) => address.fmt(f),
+            Self::Keyed(address, Opened { role: Role::Read, .. }) => {
+                write!(f, "{address} with a read-only key")
+            }
+            Self::Keyed(address, _) => write!(f, "{address} with a key"),
+            Self::Link(ip) => ip.fmt(f),
+        }
+    }
+}
+
+/// A keyed hash spreads senders over this many buckets, so memory is fixed and nobody can choose
+/// whose bucket to share.
+const BUCKETS: u16 = 1024;
+/// An answer counts once for each this many bytes, or part of them.
+const ANSWER_BYTES: usize = 256;
+const BURST: Duration = Duration::from_secs(1);
+
+/// Answers a second to one sender; 0 sets no limit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct RateLimit(pub(crate) u32);
+
+impl RateLimit {
+    pub(crate) const DEFAULT: Self = Self(1000);
+}
+
+/// Caps what one sender can draw from the agent, so that forged requests make it a poor weapon.
+#[derive(Default)]
+pub(crate) struct RateLimiter {
+    /// For requests in clear, and for those in a session. Apart, so that nobody can use up the
+    /// allowance of a key's holder by forging its address. Empty until a sender needs limiting.
+    buckets: [Vec<Bucket>; 2],
+    hasher: RandomState,
+}
+
+/// A sender's bucket, and what an answer takes of it.
+pub(super) struct Allowance {
+    set: usize,
+    bucket: usize,
+    per_answer: Duration,
+}
+
+impl RateLimiter {
+    /// Fails if `requester` has used up its allowance. `None` if it has no limit.
+    pub(super) fn admit(
+        &mut self,
+        now: Instant,
+        requester: Requester,
+        limit: RateLimit,
+    ) -> Result<Option<Allowance>, DropReason> {
+        let sender = requester.ip();
+        // A replayed datagram may come from anyone, so it must not use up the key holder's allowance.
+        // At most it gets a write's answer again, which is shorter than the request.
+        if limit.0 == 0 || sender.is_loopback() || requester.is_replaying() {
+            return Ok(None);
+        }
+        let hash = match sender {
+            // A /64 is one site's link, whichever address in it is forged.
+            IpAddr::V6(ip) if !ip.is_unicast_link_local() => {
+                self.hasher.hash_one(ip.to_bits() >> 64)
+            }
+            _ => self.hasher.hash_one(sender),
+        };
+        let set = usize::from(requester.session().is_some());
+        let bucket = usize::try_from(hash % u64::from(BUCKETS)).unwrap_or(0);
+        self.buckets[set].resize(BUCKETS.into(), Bucket::default());
+        if !self.buckets[set][bucket].has_room(now, BURST) {
+            return Err(DropReason::RateLimited);
+        }
+        Ok(Some(Allowance { set, bucket, per_answer: Duration::from_secs(1) / limit.0 }))
+    }
+
+    pub(super) fn charge(&mut self, now: Instant, allowance: Allowance, answer_bytes: usize) {
+        let Allowance { set, bucket, per_answer } = allowance;
+        let units = u32::try_from(answer_bytes.div_ceil(ANSWER_BYTES)).unwrap_or(u32::MAX);
+        self.buckets[set][bucket].take(now, per_answer * units.max(1));
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum DropReason {
+    #[error("the sender is not covered by --allow-read")]
+    NotAllowed,
+    #[error("the sender is over the rate limit")]
+    RateLimited,
+    #[error(transparent)]
+    Malformed(#[from] ParseError),
+    #[error("it is an answer")]
+    NotRequest,
+    #[error("it repeats a write that is still being applied")]
+    BeingApplied,
+    #[error("it is in clear, and the sender is not covered by --allow-clear")]
+    KeyNeeded,
+    #[error(transparent)]
+    Rejected(#[from] Rejection),
+    #[error("it has come before")]
+    Replayed,
+    #[error("it is a write for another run of the agent, which may have applied it")]
+    OtherRun,
+    #[error("it is a write that has come from another address before, as when a NAT changes ports")]
+    OtherAddress,
+    #[error("it repeats a write that may have acted")]
+    Unconfirmed,
+    #[error("it is a write that has waited too long in the socket")]
+    Overdue,
+}
+
+impl DropReason {
+    pub(crate) const fn label(self) -> &'static str {
+        match self {
+            Self::NotAllowed => "not_allowed",
+            Self::RateLimited => "rate_limited",
+            Self::Malformed(error) => error.label(),
+            Self::NotRequest => "not_a_request",
+            Self::BeingApplied => "write_in_progress",
+            Self::KeyNeeded => "key_needed",
+            Self::Rejected(rejection) => rejection.label(),
+            Self::Replayed => "replayed",
+            Self::OtherRun => "other_run",
+            Self::OtherAddress => "other_address",
+            Self::Unconfirmed => "write_unconfirmed",
+            Self::Overdue => "write_overdue",
+        }
+    }
+
+    /// Whether it is not worth a log line: a slow or failed sink, a restart or a duplicate causes it.
+    pub(crate) const fn is_usual(self) -> bool {
+        matches!(self, Self::BeingApplied | Self::Unconfirmed | Self::Replayed)
+            || matches!(self, Self::Rejected(Rejection::NoSession))
+    }
 }

@@ -1,21 +1,362 @@
-//! Decides what a datagram gets for an answer. It is handed bytes and the time, and does no I/O.
+//! From a datagram to its answer: who is let in, in clear or in a session, and what they are told.
+//! It is handed bytes and the time, and does no I/O.
 
 mod access;
-mod drop_reason;
-mod rate_limit;
-mod raw_write;
-mod reading;
+mod elements;
 mod replays;
-mod requester;
-mod resolve;
-mod responder;
+#[cfg(test)]
+mod tests;
 
-pub(super) use access::WriteRights;
-pub(crate) use access::{Keys, LOOPBACK, Rules};
+use std::hash::{BuildHasher, RandomState};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use arrayvec::ArrayVec;
+
+use self::access::RateLimiter;
+use self::elements::{Counters, answer_query, read};
+use self::replays::{Replays, Seen, Share, Ticket, WriteProgress, Writer};
+use super::state::Device;
+use crate::list::{Access, ExchangeList};
+use crate::secure::{self, Accepted, Acceptor, Rejection};
+use crate::wire::extension::{KeyNeeded, Query, Run};
+use crate::wire::{
+    Assignment, Body, Code, Command, Direction, Elements, FormatError, Frame, Header, MAX_ELEMENTS,
+    ParseError, Type, Value, XteaKey,
+};
+pub(super) use access::{DropReason, Requester, WriteRights};
+pub(crate) use access::{Keys, LOOPBACK, RateLimit, Rules};
 pub use access::{Network, NetworkError};
-pub(super) use drop_reason::DropReason;
-pub(crate) use rate_limit::RateLimit;
-pub(super) use raw_write::RawWrite;
-pub(super) use requester::Requester;
-pub(super) use resolve::Unresolved;
-pub(crate) use responder::{Outcome, PendingAnswer, Request, Responder};
+pub(super) use elements::{RawWrite, Unresolved};
+
+pub(crate) struct Responder {
+    rules: Arc<Rules>,
+    acceptor: Acceptor,
+    xtea_key: Option<XteaKey>,
+    limiter: RateLimiter,
+    counters: Counters,
+    replays: Replays,
+    run: Run,
+    /// The time that the host has spent in suspend. `Instant` leaves it out, but it must count
+    /// towards the ages of sessions and remembered writes.
+    suspended: Duration,
+    /// Hold a request that was sealed in a session, and a payload that was under XTEA.
+    scratch: [Vec<u8>; 2],
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Request<'a> {
+    pub(crate) now: Instant,
+    pub(crate) sender: SocketAddr,
+    pub(crate) datagram: &'a [u8],
+}
+
+/// Whom an answer is for, and what it repeats of the request.
+#[derive(Clone, Copy)]
+struct ReplyTo {
+    now: Instant,
+    requester: Requester,
+    header: Header,
+}
+
+pub(crate) enum Outcome {
+    /// The answer is in the buffer.
+    Answered,
+    /// The caller applies the writes in order, then has the responder answer.
+    Write(PendingAnswer, Vec<RawWrite>),
+}
+
+/// What it takes to answer a write later.
+#[derive(Debug)]
+pub(crate) struct PendingAnswer {
+    pub(crate) requester: Requester,
+    header: Header,
+    ticket: Option<Ticket>,
+    names_run: bool,
+    /// For each write of the request, whether it has a guard.
+    guarded: ArrayVec<bool, MAX_ELEMENTS>,
+}
+
+impl Responder {
+    pub(crate) fn new(rules: Arc<Rules>, keys: Keys, now: Instant) -> Self {
+        let mut responder = Self {
+            rules,
+            acceptor: Acceptor::default(),
+            xtea_key: None,
+            limiter: RateLimiter::default(),
+            counters: Counters::new(now),
+            replays: Replays::default(),
+            // The hasher's keys are random. The time helps a device that has just booted without entropy.
+            run: Run(RandomState::new().hash_one(SystemTime::now()).cast_signed() & i64::MAX),
+            suspended: Duration::ZERO,
+            scratch: Default::default(),
+        };
+        responder.set_keys(keys);
+        responder
+    }
+
+    pub(crate) fn set_keys(&mut self, Keys { device, xtea }: Keys) {
+        self.acceptor.set_keys(device);
+        self.xtea_key = xtea;
+    }
+
+    /// `total` must never fall.
+    pub(crate) fn set_time_in_suspend(&mut self, total: Duration) {
+        self.suspended = total;
+    }
+
+    /// Appends the answer to `out`, if there is one yet. A datagram that is dropped for want of a
+    /// key or a session gets a hint in its place.
+    pub(crate) fn respond(
+        &mut self,
+        device: &impl Device,
+        request: Request<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome, DropReason> {
+        self.counters.received.increment();
+        if !self.rules.may_read(request.sender.ip()) {
+            return Err(DropReason::NotAllowed);
+        }
+        let (start, mut scratch) = (out.len(), std::mem::take(&mut self.scratch));
+        let outcome = self.admit(device, request, &mut scratch, out);
+        self.scratch = scratch;
+        if let Err(reason) = outcome {
+            if out.len() > start {
+                self.counters.sent.increment();
+            }
+            if let DropReason::Malformed(_)
+            | DropReason::NotRequest
+            | DropReason::Rejected(Rejection::Malformed | Rejection::Forged) = reason
+            {
+                self.counters.failed.increment();
+            }
+        }
+        outcome
+    }
+
+    /// Appends the answer to a write, given a code for each of its values. If one has none,
+    /// neither the write nor a repeat of it is answered.
+    pub(crate) fn answer_write(
+        &mut self,
+        now: Instant,
+        PendingAnswer { requester, header, ticket, names_run, guarded }: PendingAnswer,
+        codes: impl IntoIterator<Item = Option<Code>>,
+        out: &mut Vec<u8>,
+    ) {
+        let codes = codes.into_iter().zip(guarded);
+        let codes = codes
+            .flat_map(|(code, has_guard)| std::iter::repeat_n(code, 1 + usize::from(has_guard)));
+        let codes: Option<Vec<_>> =
+            names_run.then_some(Some(Code::OK)).into_iter().chain(codes).collect();
+        let codes = codes.and_then(|codes| Elements::new(codes).ok());
+        let progress = codes.clone().map_or(WriteProgress::Unconfirmed, WriteProgress::Answered);
+        if ticket.is_none_or(|ticket| self.replays.end(now + self.suspended, ticket, progress))
+            && let Some(codes) = codes
+        {
+            self.answer(ReplyTo { now, requester, header }, &Body::WriteAnswer(codes), out);
+        }
+    }
+
+    /// Treats a write that has not been applied as lost on its way, so that a repeat is a new one.
+    pub(crate) fn abandon_write(&mut self, pending: PendingAnswer) {
+        pending.ticket.into_iter().for_each(|ticket| self.replays.forget(ticket));
+    }
+
+    /// In place of the random one, for a test that must repeat exactly.
+    #[cfg(test)]
+    pub(crate) fn set_run(&mut self, run: Run) {
+        self.run = run;
+    }
+
+    #[cfg(test)]
+    pub(crate) fn remembered_writes(&self) -> usize {
+        self.replays.len()
+    }
+
+    #[cfg(test)]
+    pub(crate) fn sessions(&self) -> usize {
+        self.acceptor.sessions()
+    }
+
+    /// Opens the datagram if it is sealed, and has it interpreted within its sender's rate limit.
+    fn admit(
+        &mut self,
+        device: &impl Device,
+        Request { now, sender, datagram }: Request<'_>,
+        [unsealed, scratch]: &mut [Vec<u8>; 2],
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome, DropReason> {
+        let (mut requester, mut packet) = (Requester::Address(sender), datagram);
+        if secure::is_keyed(datagram) {
+            let accepted = self.acceptor.accept(now + self.suspended, datagram, unsealed, out)?;
+            let Accepted::Request(opened, inner) = accepted else {
+                self.counters.sent.increment();
+                return Ok(Outcome::Answered);
+            };
+            (requester, packet) = (Requester::Keyed(sender, opened), inner);
+        }
+        let allowance = self.limiter.admit(now, requester, self.rules.rate_limit)?;
+        if let Some(opened) = requester.session().filter(|opened| !opened.is_replay) {
+            self.acceptor.take(now + self.suspended, opened);
+        }
+        let start = out.len();
+        let outcome = self.interpret(device, (now, requester), packet, scratch, out);
+        if let (Some(opened), Ok(Outcome::Write(..))) = (requester.session(), &outcome) {
+            self.acceptor.hold_for_write(now + self.suspended, opened);
+        }
+        if let Some(allowance) = allowance.filter(|_| outcome.is_ok() || out.len() > start) {
+            self.limiter.charge(now, allowance, out.len() - start);
+        }
+        outcome
+    }
+
+    fn interpret(
+        &mut self,
+        device: &impl Device,
+        (now, requester): (Instant, Requester),
+        packet: &[u8],
+        scratch: &mut Vec<u8>,
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome, DropReason> {
+        let frame = Frame::parse(packet)?;
+        if frame.direction == Direction::Answer {
+            return Err(DropReason::NotRequest);
+        }
+        if requester.session().is_none() && !self.rules.may_use_clear(requester.ip()) {
+            self.acceptor.name().into_iter().for_each(|name| KeyNeeded::write(name, &frame, out));
+            return Err(DropReason::KeyNeeded);
+        }
+        if requester.is_replaying() && frame.command != Command::Write {
+            return Err(DropReason::Replayed);
+        }
+        let to = ReplyTo { now, requester, header: frame.header };
+        let key = cipher_for(&self.xtea_key, requester);
+        if let Command::CatalogPage | Command::LongRead = frame.command {
+            let query = Query::parse(frame.command, frame.clear_payload(key, scratch)?)?;
+            let catalog = device.catalog().ok_or(ParseError::Command)?;
+            self.answer_with(to, frame.command, out, |out| {
+                answer_query(query, catalog, device, now, out);
+                Ok(())
+            });
+            return Ok(Outcome::Answered);
+        }
+        let answer = match &frame.body(key, scratch)? {
+            Body::ReadRequest(elements) => {
+                let (counters, version) = (&self.counters, to.header.version);
+                Body::ReadAnswer(
+                    elements.map(|&it| read(device, counters, self.run, it, version, now)),
+                )
+            }
+            Body::WriteRequest(items) => return self.write(device.list(), to, packet, items, out),
+            Body::DiscoverRequest => self.introduce(device, requester),
+            _ => return Err(DropReason::NotRequest),
+        };
+        self.answer(to, &answer, out);
+        Ok(Outcome::Answered)
+    }
+
+    fn write(
+        &mut self,
+        list: &ExchangeList,
+        to: ReplyTo,
+        packet: &[u8],
+        assignments: &[Assignment<'_>],
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome, DropReason> {
+        let ReplyTo { now, requester, header } = to;
+        let (names_run, assignments) = match assignments {
+            [Assignment { element, text }, rest @ ..] if *element == Run::INDEX.into() => {
+                if Value::parse(Type::Long, text) != Ok(self.run.value()) {
+                    return Err(DropReason::OtherRun);
+                }
+                (true, rest)
+            }
+            all => (false, all),
+        };
+        self.replays.expire(now + self.suspended);
+        let is_bound_in_clear = match requester {
+            Requester::Address(sender) if names_run => {
+                // Not answered: another writer may have chanced on the same bytes.
+                if self.replays.came_from_another(sender, packet) {
+                    return Err(DropReason::OtherAddress);
+                }
+                true
+            }
+            _ => false,
+        };
+        let rights = self.rules.write_rights(requester);
+        let writes = RawWrite::all_of(assignments, list, header.version, rights);
+        let is_local_write = |write: &RawWrite| {
+            let entry = write.index.ok().and_then(|index| list.get(index));
+            entry.is_some_and(|entry| entry.access() == Access::LocalWrite)
+        };
+        let share =
+            if writes.iter().all(is_local_write) { Share::OnlyLocalWrite } else { Share::Other };
+        let seen = Writer::of(requester, rights).map(|writer| {
+            let key = (writer, header.number);
+            if requester.is_replaying() {
+                self.replays.recall(key, packet).ok_or(DropReason::Replayed)
+            } else {
+                Ok(self.replays.look_up(key, share, packet))
+            }
+        });
+        let ticket = match seen.transpose()? {
+            None => None,
+            Some(Seen::Never(ticket)) => Some(ticket),
+            Some(Seen::Before(WriteProgress::BeingApplied)) => {
+                return Err(DropReason::BeingApplied);
+            }
+            Some(Seen::Before(WriteProgress::Unconfirmed)) => return Err(DropReason::Unconfirmed),
+            Some(Seen::Before(WriteProgress::Answered(codes))) => {
+                self.counters.retried.increment();
+                self.answer(to, &Body::WriteAnswer(codes), out);
+                return Ok(Outcome::Answered);
+            }
+        };
+        if let Some(ticket) = ticket.filter(|_| is_bound_in_clear) {
+            self.replays.note_run_bound(ticket);
+        }
+        let guarded = writes.iter().map(|write| write.guard.is_some()).collect();
+        Ok(Outcome::Write(PendingAnswer { requester, header, ticket, names_run, guarded }, writes))
+    }
+
+    /// Discovery is never under XTEA, so it gives these two values and never another.
+    fn introduce<'d>(&self, device: &'d impl Device, requester: Requester) -> Body<'d> {
+        let security_mode = Value::Byte(match requester.session() {
+            Some(_) => KeyNeeded::SECURITY_MODE,
+            None => self.xtea_key.is_some().into(),
+        });
+        let identifier = device.list().identifier().into();
+        Body::DiscoverAnswer(Elements::pair(Ok(identifier), Ok(security_mode)))
+    }
+
+    fn answer(&mut self, to: ReplyTo, body: &Body<'_>, out: &mut Vec<u8>) {
+        self.answer_with(to, body.shape().1, out, |out| body.write_payload(out));
+    }
+
+    /// Appends an answer around what `payload` appends, sealed if the request was.
+    fn answer_with(
+        &mut self,
+        ReplyTo { now, requester, header }: ReplyTo,
+        command: Command,
+        out: &mut Vec<u8>,
+        payload: impl FnOnce(&mut Vec<u8>) -> Result<(), FormatError>,
+    ) {
+        let (shape, key) = ((Direction::Answer, command), cipher_for(&self.xtea_key, requester));
+        let packet = |out: &mut Vec<u8>| Frame::write(header, shape, key, out, payload);
+        let written = match requester.session() {
+            Some(request) => self.acceptor.seal(now + self.suspended, request, out, packet),
+            None => packet(out),
+        };
+        // This cannot fail: values are checked on their way in, and ten of the longest fit.
+        if written.is_ok() {
+            self.counters.count_answer(now);
+        }
+    }
+}
+
+/// XTEA is for packets outside a session.
+fn cipher_for(key: &Option<XteaKey>, requester: Requester) -> Option<&XteaKey> {
+    key.as_ref().filter(|_| requester.session().is_none())
+}

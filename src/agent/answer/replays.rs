@@ -12,9 +12,9 @@ use crate::wire::{Code, Elements, TransactionNumber, WRITE_REMEMBERED_FOR};
 /// Past this many ended writes of one [`Share`], its oldest are forgotten early.
 pub(crate) const CAPACITY: usize = 16384;
 
-type Key = (Writer, TransactionNumber);
+type WriteKey = (Writer, TransactionNumber);
 
-/// Whose transaction numbers a write has.
+/// Who sent a write. Each has transaction numbers of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Writer {
     Address(SocketAddr),
@@ -22,8 +22,8 @@ pub(crate) enum Writer {
 }
 
 impl Writer {
-    /// One who can change nothing gets no records, and so cannot crowd out those who can. A write
-    /// key always does: a refusal for its address must stand if a repeat comes from another.
+    /// `None` for a sender who may write nothing, so that its requests cannot fill the memory.
+    /// A write key is always remembered: if its address was refused, a repeat from another must be too.
     pub(crate) fn of(requester: Requester, rights: WriteRights) -> Option<Self> {
         match requester {
             Requester::Address(sender) if rights.read_write || rights.local_write => {
@@ -37,6 +37,7 @@ impl Writer {
     }
 }
 
+/// Which half of the memory a write goes to.
 /// Programs on the device may write thousands of readings a second, which must not push out a
 /// master's command.
 #[derive(Clone, Copy, Debug)]
@@ -47,7 +48,7 @@ pub(crate) enum Share {
 
 #[derive(Default)]
 pub(crate) struct Replays {
-    records: HashMap<Key, Remembered>,
+    records: HashMap<WriteKey, Remembered>,
     /// The writes in clear that are bound to the run, by their digests. A NAT may give their sender
     /// another address between two repeats.
     run_bound: HashMap<u64, Ticket>,
@@ -60,13 +61,13 @@ struct Remembered {
     /// A keyed hash stands for the request, so that a record's size is fixed.
     digest: u64,
     serial: u64,
-    progress: Progress,
+    progress: WriteProgress,
 }
 
 /// Names one record, and not a later one under the same key.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Ticket {
-    key: Key,
+    key: WriteKey,
     serial: u64,
     digest: u64,
     share: Share,
@@ -74,11 +75,11 @@ pub(crate) struct Ticket {
 
 pub(crate) enum Seen {
     Never(Ticket),
-    Before(Progress),
+    Before(WriteProgress),
 }
 
 #[derive(Clone)]
-pub(crate) enum Progress {
+pub(crate) enum WriteProgress {
     BeingApplied,
     Answered(Elements<Code>),
     /// It has ended, and may have acted. No code says that.
@@ -107,30 +108,31 @@ impl Replays {
         self.run_bound.insert(ticket.digest, ticket);
     }
 
-    pub(crate) fn look_up(&mut self, key: Key, share: Share, request: &[u8]) -> Seen {
+    pub(crate) fn look_up(&mut self, key: WriteKey, share: Share, request: &[u8]) -> Seen {
         let digest = self.records.hasher().hash_one(request);
         if let Some(seen) = self.find(key, digest) {
             return seen;
         }
         self.serial += 1;
-        let record = Remembered { digest, serial: self.serial, progress: Progress::BeingApplied };
+        let record =
+            Remembered { digest, serial: self.serial, progress: WriteProgress::BeingApplied };
         self.records.insert(key, record);
         Seen::Never(Ticket { key, serial: self.serial, digest, share })
     }
 
     /// What has become of a write, if it is remembered.
-    pub(crate) fn recall(&self, key: Key, request: &[u8]) -> Option<Seen> {
+    pub(crate) fn recall(&self, key: WriteKey, request: &[u8]) -> Option<Seen> {
         self.find(key, self.records.hasher().hash_one(request))
     }
 
-    fn find(&self, key: Key, digest: u64) -> Option<Seen> {
+    fn find(&self, key: WriteKey, digest: u64) -> Option<Seen> {
         let record = self.records.get(&key).filter(|record| record.digest == digest)?;
         Some(Seen::Before(record.progress.clone()))
     }
 
     /// Stores how a write ended. `false` if another request has taken the record's place: its sender
     /// would mistake an answer for that one's.
-    pub(crate) fn end(&mut self, now: Instant, ticket: Ticket, progress: Progress) -> bool {
+    pub(crate) fn end(&mut self, now: Instant, ticket: Ticket, progress: WriteProgress) -> bool {
         if self.ended(ticket.share).len() == CAPACITY {
             self.forget_oldest(ticket.share);
         }

@@ -1,10 +1,12 @@
-//! The limits on commands and file accesses: how many run at once, for how long, and how much they give.
+//! The limits on commands and file accesses: how many run at once, on which threads, for how long,
+//! and how much they give.
 
 use std::io::{self, Read};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
 
 /// The most that is read from a file or from one of a command's outputs.
@@ -16,7 +18,9 @@ const DESCRIPTORS_PER_JOB: u64 = 3;
 /// A source's last value is still served while it waits, so it cannot wait for long.
 const LONGEST_SOURCE_WAIT: Duration = Duration::from_secs(5);
 
-/// Where a job takes its place. Sinks have their own, so that hung sources hold up no write.
+const ALL_BUSY: &str = "too many commands and files are busy; raise the limit on open files";
+
+/// Each running job has a place in one of these. Sinks have their own, so that hung sources hold up no write.
 #[derive(Clone, Copy)]
 pub(crate) enum Pool {
     Sources,
@@ -54,9 +58,7 @@ impl Pools {
         };
         match timeout(longest_wait, Arc::clone(places).acquire_owned()).await {
             Ok(Ok(place)) => Ok(Some(place)),
-            _ => Err(io::Error::other(
-                "too many commands and files are busy; raise the limit on open files",
-            )),
+            _ => Err(io::Error::other(ALL_BUSY)),
         }
     }
 }
@@ -83,4 +85,66 @@ pub(super) fn within_cap(output: Vec<u8>) -> io::Result<Vec<u8>> {
         return Err(io::Error::new(io::ErrorKind::FileTooLarge, cause));
     }
     Ok(output)
+}
+
+/// Starting a thread costs more than most reads, and keeping one costs a few pages.
+const MAX_IDLE: usize = 8;
+const STACK_SIZE: usize = 128 << 10;
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// A thread, which ends once this is dropped and its job is done. Nothing waits for that.
+struct Worker(mpsc::Sender<Job>);
+
+/// Threads for file access that may never return, as with a wedged driver.
+#[derive(Default)]
+pub(super) struct Workers {
+    idle: Mutex<Vec<Worker>>,
+}
+
+impl Worker {
+    fn start() -> io::Result<Self> {
+        let (sender, mut jobs) = mpsc::channel::<Job>(1);
+        let thread = std::thread::Builder::new().name("file".to_owned()).stack_size(STACK_SIZE);
+        thread.spawn(move || std::iter::from_fn(|| jobs.blocking_recv()).for_each(|job| job()))?;
+        Ok(Self(sender))
+    }
+}
+
+impl Workers {
+    /// Runs `access` on a thread that has no other job. If the future is dropped, so is the thread.
+    pub(super) async fn run<T: Send + 'static>(
+        &self,
+        access: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let idle = self.idle.lock().pop();
+        let worker = idle.map_or_else(Worker::start, Ok)?;
+        let (done, outcome) = oneshot::channel();
+        // A job that is not taken is dropped, and `outcome` says so.
+        let _ = worker.0.try_send(Box::new(move || drop(done.send(access()))));
+        let outcome = outcome.await.map_err(io::Error::other)?;
+        let mut idle = self.idle.lock();
+        if idle.len() < MAX_IDLE {
+            idle.push(worker);
+        }
+        outcome
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_thread_is_used_again_unless_its_job_was_given_up() {
+        let workers = Workers::default();
+        let thread = async || workers.run(|| Ok(std::thread::current().id())).await.unwrap();
+        let first = thread().await;
+        assert_eq!(thread().await, first);
+
+        let (_release, released) = std::sync::mpsc::channel::<()>();
+        let stuck = workers.run(move || released.recv().map_err(io::Error::other));
+        assert!(tokio::time::timeout(Duration::ZERO, stuck).await.is_err());
+        assert_ne!(thread().await, first);
+    }
 }

@@ -2,17 +2,108 @@
 
 mod command;
 mod limit;
-mod mountinfo;
-mod process;
-mod runner;
-mod serial;
 mod stream;
 mod wildcard;
-mod workers;
 
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::sys::resource::Resource::RLIMIT_NOFILE;
+use nix::sys::resource::getrlimit;
+use tokio::sync::OwnedMutexGuard;
+
+use self::limit::{Pools, Workers, within};
+use crate::list::{Program, Resource};
+use crate::process::queues::Queues;
 pub(super) use command::Exit;
 pub(super) use limit::{Pool, read_capped};
-pub(super) use mountinfo::Mount;
-pub(super) use runner::{Io, remedy_for_refusal};
-pub(super) use stream::{Received, SourceStream};
+pub(super) use stream::{SourceStream, StreamRead};
 pub(super) use wildcard::Search;
+
+/// Clones share the pools.
+#[derive(Clone)]
+pub(crate) struct Io {
+    pools: Arc<Pools>,
+    /// One access at a time to each file or command. So a source never sees its sink's file half written, a script
+    /// that takes a lock never meets itself, and a file that is stuck takes one thread, across
+    /// reloads too.
+    queues: Arc<Queues<Resource>>,
+    workers: Arc<Workers>,
+}
+
+impl Io {
+    pub(crate) fn new() -> Self {
+        let descriptors = getrlimit(RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft as _);
+        let pools = Arc::new(Pools::new(descriptors));
+        Self { pools, queues: Arc::default(), workers: Arc::default() }
+    }
+
+    /// Returns the standard output of a source's command.
+    pub(crate) async fn read_command(
+        &self,
+        program: &Program,
+        timeout: Duration,
+    ) -> io::Result<(Vec<u8>, Exit)> {
+        // After the wait it runs anyway, so that slow runs of the same command do not cost it its value.
+        let _turn = self.turn(Resource::Command(program.clone()), timeout).await.ok();
+        let _place = self.pools.admit(Pool::Sources, timeout).await?;
+        command::run(program, b"", timeout).await
+    }
+
+    /// Runs a sink's command, with `input` on its standard input, if `may_start` still allows it.
+    pub(crate) async fn write_command(
+        &self,
+        program: &Program,
+        input: &[u8],
+        timeout: Duration,
+        may_start: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<Exit> {
+        let _place = self.pools.admit(Pool::Sinks, timeout).await?;
+        may_start()?;
+        Ok(command::run(program, input, timeout).await?.1)
+    }
+
+    /// Calls `access`, on a thread, with the file that `path` stands for.
+    pub(crate) async fn access<T: Send + 'static>(
+        &self,
+        pool: Pool,
+        path: &Path,
+        timeout: Duration,
+        access: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let written = path.to_owned();
+        self.run_blocking(pool, path, timeout, move || access(&wildcard::resolve(written)?)).await
+    }
+
+    /// Calls `access` on a thread, once no other access to `path` is under way.
+    pub(crate) async fn run_blocking<T: Send + 'static>(
+        &self,
+        pool: Pool,
+        path: &Path,
+        timeout: Duration,
+        access: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        // The place comes first, or a source that waits for one would keep a sink from its file.
+        let place = self.pools.admit(pool, timeout).await?;
+        let turn = self.turn(Resource::File(path.to_owned()), timeout).await?;
+        let job = move || {
+            // A thread that is stuck keeps its place in the pool and its turn at the file.
+            let _held = (place, turn);
+            access()
+        };
+        within(timeout, self.workers.run(job)).await
+    }
+
+    async fn turn(&self, resource: Resource, timeout: Duration) -> io::Result<OwnedMutexGuard<()>> {
+        let turn = tokio::time::timeout(timeout, self.queues.turn(resource)).await;
+        turn.map_err(|_| io::Error::other("an earlier access is still blocked"))
+    }
+}
+
+/// What to do about `error`, if it says that the agent may not use a file or a program.
+pub(crate) fn remedy_for_refusal(error: &io::Error) -> Option<&'static str> {
+    matches!(error.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem)
+        .then_some("let the agent's user use it; under systemd, see /usr/share/marathontp/drop-ins")
+}

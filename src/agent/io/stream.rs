@@ -6,12 +6,15 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use nix::sys::termios::{
+    self, ControlFlags, FlushArg, InputFlags, LocalFlags, SetArg, SpecialCharacterIndices,
+};
 use tokio::io::AsyncReadExt;
 use tokio::net::unix::pipe::Receiver;
 use tokio::process::{ChildStderr, ChildStdin, ChildStdout};
 
-use super::process::{Pipes, Process};
-use super::{Exit, Io, Pool, serial};
+use super::command::{Pipes, Process};
+use super::{Exit, Io, Pool};
 use crate::list::{Baud, Resource};
 
 const OPEN_TIME: Duration = Duration::from_secs(5);
@@ -25,7 +28,7 @@ pub(crate) enum SourceStream {
     Device(Box<OpenDevice>),
 }
 
-pub(crate) enum Received {
+pub(crate) enum StreamRead {
     /// How many were put in the buffer.
     Bytes(usize),
     /// A FIFO's last writer has gone, and the next starts a line of its own.
@@ -63,9 +66,9 @@ impl SourceStream {
     }
 
     /// An error is the stream's end.
-    pub(crate) async fn read(&mut self, buffer: &mut [u8]) -> io::Result<Received> {
+    pub(crate) async fn read(&mut self, buffer: &mut [u8]) -> io::Result<StreamRead> {
         match self {
-            Self::Command(command) => command.read(buffer).await.map(Received::Bytes),
+            Self::Command(command) => command.read(buffer).await.map(StreamRead::Bytes),
             Self::Device(device) => device.read(buffer).await,
         }
     }
@@ -148,11 +151,10 @@ impl OpenDevice {
         Ok(Self { io: io.clone(), path: path.to_owned(), receiver, metadata })
     }
 
-    async fn read(&mut self, buffer: &mut [u8]) -> io::Result<Received> {
+    async fn read(&mut self, buffer: &mut [u8]) -> io::Result<StreamRead> {
         loop {
-            let Ok(readable) =
-                tokio::time::timeout(PATH_CHECK_EVERY, self.receiver.readable()).await
-            else {
+            let readable = tokio::time::timeout(PATH_CHECK_EVERY, self.receiver.readable());
+            let Ok(readable) = readable.await else {
                 self.check_path().await?;
                 continue;
             };
@@ -161,10 +163,10 @@ impl OpenDevice {
                 Ok(0) if self.metadata.file_type().is_fifo() => {
                     // The old one stays open until then, so that no writer finds the FIFO unread.
                     *self = Self::open(&self.io, &self.path, None).await?;
-                    return Ok(Received::Break);
+                    return Ok(StreamRead::Break);
                 }
                 Ok(0) => return Err(io::Error::other("it has hung up")),
-                read => return read.map(Received::Bytes),
+                read => return read.map(StreamRead::Bytes),
             }
         }
     }
@@ -181,16 +183,35 @@ fn open_device(path: &Path, baud: Option<Baud>) -> io::Result<(File, Metadata)> 
         File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path)?;
     let metadata = file.metadata()?;
     if !metadata.file_type().is_fifo() && !metadata.file_type().is_char_device() {
-        return Err(io::Error::other(
-            "only a FIFO or a device can be followed; for a log, follow the command `tail -F`",
-        ));
+        let cause =
+            "only a FIFO or a device can be followed; for a log, follow the command `tail -F`";
+        return Err(io::Error::other(cause));
     }
     match (file.is_terminal(), baud) {
-        (true, _) => serial::configure(&file, baud)?,
-        (false, Some(_)) => {
-            return Err(io::Error::other("it is no serial port, so it has no `baud`"));
-        }
+        (true, _) => configure_port(&file, baud)?,
+        (false, Some(_)) => Err(io::Error::other("it is no serial port, so it has no `baud`"))?,
         (false, None) => {}
     }
     Ok((file, metadata))
+}
+
+/// With `baud` the port is raw 8N1. Without, its speed and framing stay as `stty` left them.
+fn configure_port(port: &File, baud: Option<Baud>) -> io::Result<()> {
+    let mut settings = termios::tcgetattr(port)?;
+    if let Some(baud) = baud {
+        termios::cfmakeraw(&mut settings);
+        // Not `cfsetspeed`: the `libc` crate asks for a symbol version, which a static build lacks.
+        settings.control_flags -= ControlFlags::CBAUD | ControlFlags::CIBAUD;
+        settings.control_flags |= ControlFlags::from_bits_retain(baud.rate() as _);
+        settings.control_flags -= ControlFlags::CSTOPB | ControlFlags::CRTSCTS;
+        settings.input_flags -= InputFlags::IXOFF | InputFlags::IGNPAR;
+    }
+    settings.control_flags |= ControlFlags::CLOCAL | ControlFlags::CREAD;
+    // A terminal would edit the lines, and send them back to the device.
+    settings.local_flags -=
+        LocalFlags::ICANON | LocalFlags::ECHO | LocalFlags::ISIG | LocalFlags::IEXTEN;
+    settings.control_chars[SpecialCharacterIndices::VMIN as usize] = 1;
+    settings.control_chars[SpecialCharacterIndices::VTIME as usize] = 0;
+    termios::tcflush(port, FlushArg::TCIFLUSH)?;
+    Ok(termios::tcsetattr(port, SetArg::TCSANOW, &settings)?)
 }

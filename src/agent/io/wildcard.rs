@@ -22,9 +22,8 @@ pub(super) fn resolve(path: PathBuf) -> io::Result<PathBuf> {
         [(_, only)] => Ok(only.clone()),
         all @ [(_, first), (_, second), ..] => {
             let (count, first, second) = (all.len(), first.display(), second.display());
-            Err(io::Error::other(format!(
-                "{count} files match where one must, such as {first} and {second}"
-            )))
+            let cause = format!("{count} files match where one must, such as {first} and {second}");
+            Err(io::Error::other(cause))
         }
     }
 }
@@ -81,21 +80,17 @@ impl Search {
                 for entry in entries {
                     looked_at += 1;
                     if looked_at > MAX_LOOKED_AT {
-                        return Err(io::Error::other(format!(
-                            "the path leads through more than {MAX_LOOKED_AT} files"
-                        )));
+                        let cause =
+                            format!("the path leads through more than {MAX_LOOKED_AT} files");
+                        return Err(io::Error::other(cause));
                     }
                     let file_name = entry?.file_name();
                     let name = file_name.to_string_lossy();
-                    let Some(groups) =
-                        matcher.captures(&name).filter(|_| name.starts_with('.') == is_dotted)
-                    else {
-                        continue;
-                    };
-                    let own = matcher
-                        .capture_names()
-                        .flatten()
-                        .filter_map(|label| Some((label, groups.name(label)?.as_str())));
+                    let groups =
+                        matcher.captures(&name).filter(|_| name.starts_with('.') == is_dotted);
+                    let Some(groups) = groups else { continue };
+                    let names = matcher.capture_names().flatten();
+                    let own = names.filter_map(|label| Some((label, groups.name(label)?.as_str())));
                     found.push((labels.pairs().chain(own).collect(), directory.join(&file_name)));
                 }
             }

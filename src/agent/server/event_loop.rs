@@ -1,6 +1,7 @@
 //! The serving loop: joins sockets, responder, writer and sources.
 
-use std::net::SocketAddr;
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,38 +10,39 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::handle::{Handle, Reload};
-use super::sockets::Sockets;
-use super::telemetry::Telemetry;
+use super::handle::{Handle, Reload, Telemetry};
 use crate::agent::answer::{DropReason, Outcome, PendingAnswer, Request, Responder};
 use crate::agent::source::Readers;
 use crate::agent::state::{Device, FirstAttempt};
 use crate::agent::write::{
-    Arrival, CheckedWrite, Done, OnDone, Step, Submission, WriteApplier, WriteScheduler, code_of,
-    restore,
+    Arrival, CheckedWrite, Done, OnDone, Submission, WriteApplier, WriteScheduler, WriteStep,
+    code_of, start_restores,
 };
 use crate::agent::{Error, Keys, Rules};
 use crate::net::{self, Inbox, Outbox, Route, Socket};
 use crate::process::clock::time_in_suspend;
 use crate::process::watchdog::Watchdog;
+use crate::wire::Version;
 
 /// How long the first requests wait for sources and restored values.
 const WARM_UP: Duration = Duration::from_millis(500);
 /// How long writes under way get to finish at shutdown.
 const GRACE: Duration = Duration::from_secs(1);
 
-enum Origin {
+/// Who waits for a write: the sender of a datagram, or a link or a restore in this process.
+enum WriteOrigin {
     Peer { socket: usize, route: Route, answer: PendingAnswer },
     Task(OnDone),
 }
 
-pub(super) struct EventLoop {
+/// An agent with its sockets bound. It answers once it [runs](Self::run_until).
+pub struct Agent {
     sockets: Sockets,
     inbox: Inbox,
     outbox: Outbox,
     responder: Responder,
     applier: Arc<WriteApplier>,
-    writer: WriteScheduler<Origin>,
+    writer: WriteScheduler<WriteOrigin>,
     sources: Readers,
     restores: JoinSet<()>,
     handle: Handle,
@@ -50,7 +52,7 @@ pub(super) struct EventLoop {
     watchdog: Option<Watchdog>,
 }
 
-impl EventLoop {
+impl Agent {
     pub(super) fn new(
         sockets: Sockets,
         rules: Rules,
@@ -85,15 +87,18 @@ impl EventLoop {
         }
     }
 
-    pub(super) fn addresses(&self) -> Vec<SocketAddr> {
+    /// The addresses that it listens on.
+    pub fn addresses(&self) -> Vec<SocketAddr> {
         self.sockets.all.iter().map(Socket::address).collect()
     }
 
-    pub(super) fn handle(&self) -> Handle {
+    /// A way to read and set its values, from any thread.
+    pub fn handle(&self) -> Handle {
         self.handle.clone()
     }
 
-    pub(super) async fn run(mut self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
+    /// Serves until `shutdown` completes, then ends its sources and sinks.
+    pub async fn run_until(mut self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
         let watchdog = Watchdog::keep_fed(self.watchdog);
         let outcome = tokio::select! {
             error = self.serve() => Err(error),
@@ -126,7 +131,7 @@ impl EventLoop {
                 }
                 Some(done) = self.writer.next() => self.conclude(done),
                 Some(Submission(step, done)) = self.submissions.recv() => {
-                    if let Some(done) = self.writer.submit(Origin::Task(done), vec![step]) {
+                    if let Some(done) = self.writer.submit(WriteOrigin::Task(done), vec![step]) {
                         self.conclude(done);
                     }
                 }
@@ -139,11 +144,11 @@ impl EventLoop {
         }
     }
 
-    /// Starts what the table's list calls for. The future completes once each has had its first try.
+    /// Starts the list's sources and restores. The future completes once each has had its first try.
     fn follow_list(&mut self) -> impl Future + use<> {
         let list = self.handle.table.list();
         let (first, first_attempts) = FirstAttempt::begin();
-        self.restores = restore::start(&list, &self.applier, &self.handle.writes, &first);
+        self.restores = start_restores(&list, &self.applier, &self.handle.writes, &first);
         self.sources.follow(&list, &first);
         first_attempts
     }
@@ -167,11 +172,11 @@ impl EventLoop {
                         telemetry.dropped(now, route.peer, DropReason::Overdue);
                         continue;
                     }
-                    let step = |raw| Step::new(CheckedWrite::new(table.list(), raw), arrival);
+                    let step = |raw| WriteStep::new(CheckedWrite::new(table.list(), raw), arrival);
                     let steps = writes.iter().map(step).collect();
                     drop(table);
-                    if let Some(done) = writer.submit(Origin::Peer { socket, route, answer }, steps)
-                    {
+                    let origin = WriteOrigin::Peer { socket, route, answer };
+                    if let Some(done) = writer.submit(origin, steps) {
                         queue_answer(done, responder, outbox, telemetry);
                     }
                     table = handle.table.lock();
@@ -205,7 +210,7 @@ impl EventLoop {
         let _ = done.send(Ok(()));
     }
 
-    fn conclude(&mut self, done: Done<Origin>) {
+    fn conclude(&mut self, done: Done<WriteOrigin>) {
         let telemetry = &self.handle.telemetry;
         if let Some(socket) = queue_answer(done, &mut self.responder, &mut self.outbox, telemetry) {
             self.flush(socket);
@@ -222,22 +227,104 @@ impl EventLoop {
 
 /// Tells the origin how its write went. Returns the socket to flush, if that takes a datagram.
 fn queue_answer(
-    (origin, mut results): Done<Origin>,
+    (origin, mut results): Done<WriteOrigin>,
     responder: &mut Responder,
     outbox: &mut Outbox,
     telemetry: &Telemetry,
 ) -> Option<usize> {
     match origin {
-        Origin::Peer { socket, route, answer } => {
+        WriteOrigin::Peer { socket, route, answer } => {
             results.iter().for_each(|result| telemetry.written(answer.requester, result));
             outbox.push(route, |out| {
                 responder.answer_write(Instant::now(), answer, results.iter().map(code_of), out)
             });
             Some(socket)
         }
-        Origin::Task(done) => {
+        WriteOrigin::Task(done) => {
             done(results.pop()?);
             None
         }
     }
+}
+
+pub(super) struct Sockets {
+    pub(super) all: Vec<Socket>,
+    /// The addresses to serve, if a socket from systemd may receive on others too.
+    only: Option<Vec<SocketAddr>>,
+}
+
+impl Sockets {
+    pub(super) fn open(
+        inherited: Vec<UdpSocket>,
+        addresses: Vec<SocketAddr>,
+    ) -> Result<Self, Error> {
+        if inherited.is_empty() && addresses.is_empty() {
+            return Self::new(listen_everywhere()?, None);
+        }
+        let adopted: io::Result<Vec<_>> = inherited.into_iter().map(Socket::adopt).collect();
+        let mut all = adopted.map_err(Error::Socket)?;
+        let inherited_ports: Vec<_> = all.iter().map(|socket| socket.address().port()).collect();
+        for &address in &addresses {
+            match listen(address) {
+                Err(Error::Bind { cause, .. })
+                    if cause.kind() == io::ErrorKind::AddrInUse
+                        && inherited_ports.contains(&address.port()) =>
+                {
+                    tracing::info!("the socket unit's socket stands in for {address}");
+                }
+                socket => all.push(socket?),
+            }
+        }
+        let is_narrowed = !inherited_ports.is_empty() && !addresses.is_empty();
+        Self::new(all, is_narrowed.then_some(addresses))
+    }
+
+    fn new(all: Vec<Socket>, only: Option<Vec<SocketAddr>>) -> Result<Self, Error> {
+        all.iter().try_for_each(Socket::note_arrivals).map_err(Error::Socket)?;
+        Ok(Self { all, only })
+    }
+
+    /// Whether a datagram came to an address that the agent was told to listen on.
+    pub(super) fn serve(&self, route: &Route) -> bool {
+        self.only
+            .as_ref()
+            .is_none_or(|only| only.iter().any(|&address| is_addressed_to(address, route)))
+    }
+}
+
+fn is_addressed_to(listened: SocketAddr, Route { peer, local }: &Route) -> bool {
+    if listened.ip().is_unspecified() {
+        return listened.is_ipv4() == peer.is_ipv4();
+    }
+    let is_in_zone = match (listened, peer) {
+        (SocketAddr::V6(own), SocketAddr::V6(peer)) => {
+            [0, peer.scope_id()].contains(&own.scope_id())
+        }
+        _ => true,
+    };
+    is_in_zone && local.is_some_and(|local| local.address == listened.ip())
+}
+
+fn listen_everywhere() -> Result<Vec<Socket>, Error> {
+    let port = Version::V1_0.default_port();
+    let v4 = listen((Ipv4Addr::UNSPECIFIED, port).into())?;
+    match listen((Ipv6Addr::UNSPECIFIED, port).into()) {
+        Err(Error::Bind { cause, .. }) if lacks_ipv6(&cause) => Ok(vec![v4]),
+        v6 => Ok(vec![v4, v6?]),
+    }
+}
+
+fn lacks_ipv6(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EAFNOSUPPORT | libc::EADDRNOTAVAIL))
+}
+
+fn listen(address: SocketAddr) -> Result<Socket, Error> {
+    let socket = Socket::listen(address).map_err(|cause| Error::Bind { address, cause })?;
+    if !socket.has_its_address() {
+        tracing::warn!(
+            "this host does not have the address {} yet; it is served once it appears",
+            address.ip()
+        );
+    }
+    Ok(socket)
 }

@@ -1,17 +1,24 @@
-//! Reaching a running agent from outside its task.
+//! Reaching a running agent from outside its task, and what it tells of itself in metrics and the log.
 
-use std::net::IpAddr;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
+use ::metrics::{Counter, counter, describe_counter};
+use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::telemetry::Telemetry;
-use crate::agent::answer::{RawWrite, Requester};
+use crate::agent::answer::{DropReason, RawWrite, Requester};
 use crate::agent::state::{Device, SharedTable, Table};
-use crate::agent::write::{Arrival, CheckedWrite, Step, Submission, WriteResult, code_of};
+use crate::agent::write::{
+    Arrival, CheckedWrite, Submission, WriteError, WriteResult, WriteStep, code_of,
+};
 use crate::agent::{Error, Keys, Rules};
 use crate::list::{Entry, ExchangeList, Misfit};
+use crate::process::metrics;
+use crate::process::throttle::LogThrottle;
+use crate::text::Printable;
 use crate::wire::{Code, Index, MAX_STRING, Value};
 
 /// What a reload brings, and where its outcome goes.
@@ -84,7 +91,7 @@ impl Handle {
         self.table.list()
     }
 
-    /// Requests wait meanwhile.
+    /// Holds the table still for `look`, so requests wait meanwhile.
     pub(crate) fn inspect<T>(&self, look: impl FnOnce(&Table) -> T) -> T {
         look(&self.table.lock())
     }
@@ -116,7 +123,7 @@ impl Handle {
             telemetry.written_over_link(master, &assignment, &result);
             let _ = sender.send(code_of(&result));
         });
-        let step = Step::new(CheckedWrite::new(&list, &raw), Arrival::now());
+        let step = WriteStep::new(CheckedWrite::new(&list, &raw), Arrival::now());
         let _ = self.writes.send(Submission(step, done)).await;
         PendingWrite(code)
     }
@@ -128,5 +135,109 @@ impl PendingWrite {
     /// `None` if the write may have acted: its sender must then get no answer.
     pub(crate) async fn code(self) -> Option<Code> {
         self.0.await.ok()?
+    }
+}
+
+const DROPPED: &str = "marathontp_agent_dropped_total";
+
+/// The agent's own metrics and its throttled log lines.
+pub(super) struct Telemetry {
+    pub(super) datagrams: Counter,
+    pub(super) answers: Counter,
+    pub(super) kernel_drops: Counter,
+    writes: Counter,
+    refused_writes: Counter,
+    unconfirmed_writes: Counter,
+    send_errors: Counter,
+    /// Each has a throttle of its own, so that a flood of noise cannot hide why a write was refused.
+    drop_log: Mutex<LogThrottle>,
+    refusal_log: Mutex<LogThrottle>,
+}
+
+impl Telemetry {
+    pub(super) fn new() -> Self {
+        describe_counter!(DROPPED, "Datagrams that got no answer, by reason");
+        Self {
+            datagrams: metrics::counter(
+                "marathontp_agent_datagrams_total",
+                "Datagrams received, good or bad",
+            ),
+            answers: metrics::counter(
+                "marathontp_agent_answers_total",
+                "Answers handed to the kernel",
+            ),
+            kernel_drops: metrics::counter(
+                "marathontp_agent_kernel_drops_total",
+                "Datagrams lost to a full receive buffer",
+            ),
+            writes: metrics::counter("marathontp_agent_writes_total", "Values written"),
+            refused_writes: metrics::counter(
+                "marathontp_agent_refused_writes_total",
+                "Values not written",
+            ),
+            unconfirmed_writes: metrics::counter(
+                "marathontp_agent_unconfirmed_writes_total",
+                "Writes that failed but may have acted, and so got no answer",
+            ),
+            send_errors: metrics::counter(
+                "marathontp_agent_send_errors_total",
+                "Answers that the kernel would not send",
+            ),
+            drop_log: Mutex::default(),
+            refusal_log: Mutex::default(),
+        }
+    }
+
+    pub(super) fn dropped(&self, now: Instant, sender: SocketAddr, reason: DropReason) {
+        counter!(DROPPED, "reason" => reason.label()).increment(1);
+        if !reason.is_usual()
+            && let Some(skipped) = self.drop_log.lock().admit(now)
+        {
+            tracing::warn!("dropped a datagram from {sender}: {reason}{skipped}");
+        }
+    }
+
+    pub(super) fn unsent(&self, peer: SocketAddr, error: &io::Error) {
+        self.send_errors.increment(1);
+        if let Some(skipped) = self.drop_log.lock().admit(Instant::now()) {
+            tracing::warn!("cannot answer {peer}: {error}{skipped}");
+        }
+    }
+
+    pub(super) fn written(&self, sender: Requester, result: &WriteResult) {
+        self.counter_of(result).increment(1);
+        match result {
+            Ok(()) => {}
+            // Never throttled, since its sender is told nothing.
+            Err(error @ WriteError::Unconfirmed { .. }) => {
+                tracing::warn!("gave no answer to a write from {sender}: {error}");
+            }
+            Err(error) => {
+                if let Some(skipped) = self.refusal_log.lock().admit(Instant::now()) {
+                    tracing::warn!("refused a write from {sender}: {error}{skipped}");
+                }
+            }
+        }
+    }
+
+    /// Never throttled: a link may deliver a write after the master has given up on it.
+    fn written_over_link(&self, master: IpAddr, assignment: &str, result: &WriteResult) {
+        self.counter_of(result).increment(1);
+        let write = format!("a write of {} over the link to {master}", Printable(assignment));
+        match result {
+            Ok(()) => tracing::info!("{write} is done"),
+            Err(error @ WriteError::Unconfirmed { .. }) => {
+                tracing::warn!("{write} is unconfirmed: {error}");
+            }
+            Err(error) => tracing::warn!("{write} is refused: {error}"),
+        }
+    }
+
+    fn counter_of(&self, result: &WriteResult) -> &Counter {
+        match result {
+            Ok(()) => &self.writes,
+            Err(WriteError::Unconfirmed { .. }) => &self.unconfirmed_writes,
+            Err(_) => &self.refused_writes,
+        }
     }
 }

@@ -1,13 +1,156 @@
-//! The only part that knows all the others: it joins them to sockets and the clock.
+//! Sets an agent up. This folder joins all the others to sockets and the clock.
 
-mod agent;
-mod builder;
 mod event_loop;
 mod handle;
-mod sockets;
-mod telemetry;
 
-pub use agent::Agent;
-pub use builder::Builder;
-pub(crate) use builder::host_name;
+use std::net::{SocketAddr, UdpSocket};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Instant;
+
+use self::event_loop::Sockets;
+use super::io::Io;
+use super::state::{SharedTable, Table};
+use super::write::{Store, WriteApplier, WriteHook};
+use super::{Error, Keys, Network, RateLimit, Rules};
+use crate::list::{Entry, ExchangeList};
+use crate::process::watchdog::Watchdog;
+#[cfg(feature = "keys")]
+use crate::secure::DeviceKey;
+use crate::wire::{Value, XteaKey, replace_reserved};
+pub use event_loop::Agent;
 pub use handle::{Handle, SetError};
+
+/// An [`Agent`] that is not bound yet.
+#[must_use]
+pub struct Builder {
+    list: ExchangeList,
+    addresses: Vec<SocketAddr>,
+    inherited: Vec<UdpSocket>,
+    rules: Rules,
+    keys: Keys,
+    state_directory: Option<PathBuf>,
+    hook: Option<WriteHook>,
+    watchdog: Option<Watchdog>,
+}
+
+impl Agent {
+    /// Starts to set up an agent for `list`.
+    pub fn builder(list: ExchangeList) -> Builder {
+        Builder {
+            list,
+            addresses: Vec::new(),
+            inherited: Vec::new(),
+            rules: Rules::default(),
+            keys: Keys::default(),
+            state_directory: None,
+            hook: None,
+            watchdog: None,
+        }
+    }
+}
+
+impl Builder {
+    /// Adds an address to listen on. With none, it is port 50000 on IPv4 and IPv6.
+    pub fn listen(mut self, address: SocketAddr) -> Self {
+        self.addresses.push(address);
+        self
+    }
+
+    /// Answers only these senders, in place of loopback, private and link-local ones.
+    pub fn allow_read(mut self, networks: impl IntoIterator<Item = Network>) -> Self {
+        self.rules.readers = networks.into_iter().collect();
+        self
+    }
+
+    /// Takes writes from these senders, in place of loopback. They must be allowed to read, too.
+    /// Without this, a write key is good from anywhere.
+    pub fn allow_write(mut self, networks: impl IntoIterator<Item = Network>) -> Self {
+        self.rules.writers = Some(networks.into_iter().collect());
+        self
+    }
+
+    /// Keeps the values of `persist` entries in `directory`.
+    pub fn state_dir(mut self, directory: impl Into<PathBuf>) -> Self {
+        self.state_directory = Some(directory.into());
+        self
+    }
+
+    /// Answers only those who have `key`. While keys change, call it for the old and the new one.
+    #[cfg(feature = "keys")]
+    pub fn key(mut self, key: DeviceKey) -> Self {
+        self.rules.clear_senders.get_or_insert_default();
+        self.keys.device.push(key);
+        self
+    }
+
+    /// Answers these senders without a key too, and no others.
+    pub fn allow_clear(mut self, networks: impl IntoIterator<Item = Network>) -> Self {
+        self.rules.clear_senders = Some(networks.into_iter().collect());
+        self
+    }
+
+    /// Speaks only protocol 1.1 under `key`. Discovery is still answered in clear.
+    pub fn xtea_key(mut self, key: XteaKey) -> Self {
+        self.keys.xtea = Some(key);
+        self
+    }
+
+    /// Has `decide` accept or refuse each write that passes the list's own checks, and each
+    /// persisted value as it is restored. The reason for a refusal goes to the log.
+    ///
+    /// It runs on a thread of its own, so it may block. A write that has waited 3 s, for it or for
+    /// earlier writes to the entry, is refused.
+    pub fn on_write(
+        mut self,
+        decide: impl Fn(&Entry, &Value<'_>) -> Result<(), String> + Send + Sync + 'static,
+    ) -> Self {
+        self.hook = Some(Arc::new(decide));
+        self
+    }
+
+    pub(crate) fn keys(mut self, keys: Keys) -> Self {
+        self.keys = keys;
+        self
+    }
+
+    pub(crate) fn inherit(mut self, socket: UdpSocket) -> Self {
+        self.inherited.push(socket);
+        self
+    }
+
+    pub(crate) fn rate_limit(mut self, limit: RateLimit) -> Self {
+        self.rules.rate_limit = limit;
+        self
+    }
+
+    pub(crate) fn watchdog(mut self, watchdog: Option<Watchdog>) -> Self {
+        self.watchdog = watchdog;
+        self
+    }
+
+    /// Opens the state directory and the sockets.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime.
+    pub fn bind(self) -> Result<Agent, Error> {
+        let store = match self.state_directory {
+            Some(directory) => match Store::open(&directory) {
+                Ok(store) => Some(Arc::new(store)),
+                Err(cause) => return Err(Error::State { directory, cause }),
+            },
+            None => None,
+        };
+        let list = Arc::new(self.list);
+        let table = SharedTable::new(Table::new(Arc::clone(&list), host_name(), Instant::now()));
+        let applier = WriteApplier { table, store, hook: self.hook, io: Io::new() };
+        applier.check_supports(&list)?;
+        let sockets = Sockets::open(self.inherited, self.addresses)?;
+        Ok(Agent::new(sockets, self.rules, self.keys, applier, self.watchdog))
+    }
+}
+
+pub(crate) fn host_name() -> String {
+    replace_reserved(&nix::unistd::gethostname().unwrap_or_default().to_string_lossy())
+}

@@ -1,24 +1,28 @@
-//! Brings one reader's readings into the table.
+//! Brings one reader's readings into the table, and logs when an entry loses its value.
 
+use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use ::metrics::Counter;
 use tokio::sync::watch;
 
-use super::error::SourceError;
-use super::feeds::{EntrySamples, Feeds};
-use super::log::SourceLog;
+use super::SourceError;
+use super::feeds::{EntrySample, EntrySamples, Feeds};
 use super::round::Round;
-use super::sample::EntrySample;
 use crate::agent::state::{SharedTable, Table};
-use crate::list::Position;
+use crate::list::{ExchangeList, Position};
+use crate::process::metrics;
+use crate::process::throttle::LogThrottle;
+use crate::text::Printable;
+use crate::wire::Index;
 
 /// Picks that pass over more bytes than this run on another thread, where they delay no answer.
 const MAX_INLINE_WORK: usize = 32 << 10;
 /// The last values are served while a pick runs, so after this long they are taken away.
 const LONGEST_PICK: Duration = Duration::from_secs(5);
-/// Each line of a stream is parsed by itself, which costs more for each byte.
+/// A stream's bytes count this many times towards that work, since each line is parsed by itself.
 const LINE_PASSES: usize = 16;
 
 pub(super) struct Feeder {
@@ -89,11 +93,8 @@ impl Feeder {
             let (feeds, pick) = (self.feeds.clone(), Arc::clone(&pick));
             let mut picking = tokio::task::spawn_blocking(move || pick(&feeds));
             let Ok(picked) = tokio::time::timeout(LONGEST_PICK, &mut picking).await else {
-                self.fail(
-                    begun,
-                    &SourceError::new("picking from its text takes too long")
-                        .remedy("keep `.*` out of a pattern with rows"),
-                );
+                let error = SourceError::new("picking from its text takes too long");
+                self.fail(begun, &error.remedy("keep `.*` out of a pattern with rows"));
                 return drop(picking.await);
             };
             let Ok(samples) = picked else { return };
@@ -121,7 +122,7 @@ impl Feeder {
         self.feeds.reload(successor)
     }
 
-    /// A request sees all of a reading, or none of it.
+    /// Under one lock, so that a request sees all values of a reading or none of them.
     fn commit(&mut self, begun: Instant, samples: EntrySamples) {
         if samples.is_empty() {
             return;
@@ -135,9 +136,8 @@ impl Feeder {
                 }
                 EntrySample::Value(Err(_)) => table.fail(entry, begun, now),
                 EntrySample::Rows(sample) => {
-                    return table
-                        .update_rows(entry, |rows, binding| sample.apply(rows, binding, now))
-                        .unwrap_or(0);
+                    let apply = |rows: &mut _, binding: &_| sample.apply(rows, binding, now);
+                    return table.update_rows(entry, apply).unwrap_or(0);
                 }
             }
             0
@@ -147,5 +147,113 @@ impl Feeder {
         for ((position, sample), dropped) in samples.iter().zip(dropped) {
             self.log.report(list, *position, sample, dropped);
         }
+    }
+}
+
+/// Logs when an entry of one reader loses its value, and when it has one again.
+pub(super) struct SourceLog {
+    failures: Counter,
+    dropped_rows: Counter,
+    /// The entries that have been logged as having no value.
+    failing: HashSet<Index>,
+    /// The entries that have been logged as having too many rows.
+    overflowing: HashSet<Index>,
+    /// When each entry of a stream passes its `max-age`, unless a line renews it.
+    expiries: HashMap<Index, Instant>,
+    /// A stream may fail and recover with every line.
+    throttle: LogThrottle,
+}
+
+impl SourceLog {
+    pub(super) fn new(entries: usize) -> Self {
+        let burst = u32::try_from(entries).unwrap_or(0) * 4 + 20;
+        let (failures, dropped_rows) = Self::counters();
+        let throttle = LogThrottle::new(burst, Duration::from_secs(10));
+        let (failing, overflowing, expiries) = Default::default();
+        Self { failures, dropped_rows, failing, overflowing, expiries, throttle }
+    }
+
+    /// The counters of failures and of dropped rows. The first call has them exported, at 0.
+    pub(super) fn counters() -> (Counter, Counter) {
+        (
+            metrics::counter(
+                "marathontp_agent_source_failures_total",
+                "Reads of a source that failed",
+            ),
+            metrics::counter(
+                "marathontp_agent_dropped_rows_total",
+                "Rows left out of a reading, for want of room or for an unusable label",
+            ),
+        )
+    }
+
+    /// Forgets the entries that a reload has changed, so that their trouble is logged again.
+    pub(super) fn reload(&mut self, old: &ExchangeList, new: &ExchangeList) {
+        let is_unchanged =
+            |&index: &Index| old.declared_at(index).is_some_and(|at| old.is_unchanged_in(new, at));
+        self.failing.retain(is_unchanged);
+        self.overflowing.retain(is_unchanged);
+        self.expiries.retain(|index, _| is_unchanged(index));
+    }
+
+    fn next_expiry(&self) -> Option<Instant> {
+        self.expiries.values().min().copied()
+    }
+
+    /// The table ends a value at its `max-age` by itself. This only gives the reason.
+    fn report_expired(&mut self, list: &ExchangeList, now: Instant) {
+        let expired: Vec<_> = self.expiries.extract_if(|_, expiry| *expiry <= now).collect();
+        for position in expired.into_iter().filter_map(|(index, _)| list.declared_at(index)) {
+            let max_age = list.binding(position).max_age.unwrap_or_default();
+            let max_age = humantime::format_duration(max_age);
+            let error =
+                SourceError::new(format!("no line gave one within the max-age of {max_age}"))
+                    .remedy("if it speaks less often, raise `max-age`, or make that \"never\"");
+            self.report(list, position, &EntrySample::Value(Err(error)), 0);
+        }
+    }
+
+    fn report(
+        &mut self,
+        list: &ExchangeList,
+        position: Position,
+        sample: &EntrySample,
+        dropped: usize,
+    ) {
+        let (entry, binding) = (list.at(position), list.binding(position));
+        let (index, Some(source)) = (entry.index(), &binding.source) else { return };
+        if let Some(rows) = &binding.rows {
+            self.dropped_rows.increment(dropped as u64);
+            if dropped > 0 && self.overflowing.insert(index) {
+                tracing::warn!(
+                    "`{}` leaves out {dropped} rows: they are beyond rows = {}, or have an empty or unusable label",
+                    entry.id(),
+                    rows.count
+                );
+            }
+        }
+        if let Some(max_age) = binding.max_age
+            && source.reader.is_stream()
+            && sample.has_value()
+        {
+            self.expiries.insert(index, Instant::now() + max_age);
+        }
+
+        let error = sample.error().filter(|_| !entry.is_optional);
+        self.failures.increment(error.is_some().into());
+        if error.is_some() == self.failing.contains(&index) {
+            return;
+        }
+        let Some(skipped) = self.throttle.admit(Instant::now()) else { return };
+        let Some((row, error)) = error else {
+            self.failing.remove(&index);
+            return tracing::info!("`{}` has a value again{skipped}", entry.id());
+        };
+        self.failing.insert(index);
+        let id = row.map_or_else(|| entry.id(), |labels| entry.row(index, labels).id());
+        let hold = source.hold.map(humantime::format_duration);
+        let held = hold.map(|hold| format!(" after its hold of {hold}")).unwrap_or_default();
+        let (id, input) = (Printable(&id), &source.reader.input);
+        tracing::warn!("`{id}` has no value{held}: {input}: {error}{skipped}");
     }
 }

@@ -1,18 +1,18 @@
 //! The entries of one reader, and what a reading gives each. It does no I/O.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::error::SourceError;
-use super::item::ItemSelection;
-use super::lines::newest_first;
+use super::follow::newest_first;
 use super::pick::{Miss, Picker, Text};
 use super::poll::Readout;
 use super::round::{Listing, Round};
-use super::sample::{EntrySample, RowsSample, Timed};
+use super::{ItemSelection, SourceError};
+use crate::agent::state::RowSet;
 use crate::list::{Binding, EntryLabels, ExchangeList, Position, Rows, Source, SourceReader};
+use crate::wire::Value;
 
 /// A pattern takes about this many times as long as a plain pass over a text.
 const PATTERN_PASSES: usize = 32;
@@ -56,11 +56,8 @@ impl Feeds {
             (None, None) => 1,
             (_, Some(_)) => PATTERN_PASSES,
         };
-        1 + self
-            .positions()
-            .filter_map(|position| self.list.binding(position).source.as_ref())
-            .map(passes)
-            .sum::<usize>()
+        let sources = self.positions().filter_map(|at| self.list.binding(at).source.as_ref());
+        1 + sources.map(passes).sum::<usize>()
     }
 
     pub(super) fn selection(&self) -> ItemSelection {
@@ -219,10 +216,96 @@ fn usable_as_of(
     }
     let Some(max_age) = binding.max_age else { return Ok(now) };
     reading.as_of.filter(|&as_of| now <= as_of + max_age).ok_or_else(|| {
-        SourceError::new(format!(
-            "not written within the max-age of {}",
-            humantime::format_duration(max_age)
-        ))
-        .remedy("check the program that writes it")
+        let max_age = humantime::format_duration(max_age);
+        SourceError::new(format!("not written within the max-age of {max_age}"))
+            .remedy("check the program that writes it")
     })
+}
+
+/// A value, with the time at which it was true.
+pub(super) type Timed = Result<(Value<'static>, Instant), SourceError>;
+
+pub(super) enum EntrySample {
+    Value(Timed),
+    Rows(RowsSample),
+}
+
+#[derive(Default)]
+pub(super) struct RowsSample {
+    /// The labels of all the items that are read, if they were looked for.
+    pub(super) items: Option<BTreeSet<EntryLabels>>,
+    /// The items that were read whole, so that a row of theirs which is not in `rows` has gone.
+    pub(super) read: BTreeSet<EntryLabels>,
+    pub(super) failed: BTreeMap<EntryLabels, SourceError>,
+    pub(super) rows: BTreeMap<EntryLabels, Timed>,
+    /// Rows and items that were left out, for want of room or for an unusable label.
+    pub(super) dropped: usize,
+}
+
+impl EntrySample {
+    pub(super) fn has_value(&self) -> bool {
+        match self {
+            Self::Value(value) => value.is_ok(),
+            Self::Rows(sample) => sample.rows.values().any(Result::is_ok),
+        }
+    }
+
+    /// The first thing that went wrong, and in which row.
+    pub(super) fn error(&self) -> Option<(Option<&EntryLabels>, &SourceError)> {
+        match self {
+            Self::Value(value) => value.as_ref().err().map(|error| (None, error)),
+            Self::Rows(RowsSample { failed, rows, .. }) => {
+                let in_rows =
+                    rows.iter().filter_map(|(labels, value)| Some((labels, value.as_ref().err()?)));
+                failed.iter().chain(in_rows).next().map(|(labels, error)| (Some(labels), error))
+            }
+        }
+    }
+}
+
+impl RowsSample {
+    pub(super) fn add(&mut self, labels: EntryLabels, value: Timed) {
+        if !labels.are_usable() {
+            self.dropped += 1;
+            return;
+        }
+        let twins = || {
+            Err(SourceError::new("several rows have these labels")
+                .remedy("add a label that tells them apart"))
+        };
+        self.rows.entry(labels).and_modify(|first| *first = twins()).or_insert(value);
+    }
+
+    /// Adds the rows of an earlier line that no later one has spoken of.
+    fn add_older(&mut self, older: Self) {
+        for (labels, value) in older.rows {
+            self.rows.entry(labels).or_insert(value);
+        }
+    }
+
+    /// Returns how many rows are left out.
+    pub(super) fn apply(&self, rows: &mut RowSet, binding: &Binding, now: Instant) -> usize {
+        let Some(Source { reader, .. }) = &binding.source else { return 0 };
+        let item_labels = reader.input.label_names();
+        let item_of = |row: &EntryLabels| -> EntryLabels {
+            row.pairs().filter(|(name, _)| item_labels.iter().any(|own| own == name)).collect()
+        };
+        rows.remove(|row| {
+            let item = item_of(row);
+            self.items.as_ref().is_some_and(|items| !items.contains(&item))
+                || (self.read.contains(&item) && !self.rows.contains_key(row))
+        });
+        if !self.failed.is_empty() {
+            let has_all_failed = self.failed.contains_key(&EntryLabels::default());
+            let has_failed = |row: &_| has_all_failed || self.failed.contains_key(&item_of(row));
+            rows.fail(has_failed, binding, now);
+        }
+        if reader.is_stream() && self.rows.values().any(Result::is_ok) {
+            rows.make_room(binding, now);
+        }
+        let is_left_out = |(labels, value): &(&EntryLabels, &Timed)| {
+            !rows.set(labels, value.as_ref().ok().cloned(), binding, now)
+        };
+        self.dropped + self.rows.iter().filter(is_left_out).count()
+    }
 }

@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::error::SourceError;
-use super::lines::{Completed, LineBuffer, MAX_LINE};
-use crate::agent::io::{Io, Received, SourceStream};
+use super::SourceError;
+use crate::agent::io::{Io, SourceStream, StreamRead};
 use crate::list::{Baud, Resource};
 
 /// Between reads, so that a flood waits in its pipe and does not keep the agent busy.
@@ -38,14 +37,8 @@ impl Follower {
     ) -> Result<Self, SourceError> {
         let stream = SourceStream::open(io, resource, baud).await?;
         let lines = LineBuffer::new(stream.may_start_in_mid_line());
-        Ok(Self {
-            stream,
-            chunk: vec![0; MAX_LINE],
-            lines,
-            completed: Vec::new(),
-            timeout,
-            next_read: Instant::now(),
-        })
+        let (chunk, next_read) = (vec![0; MAX_LINE], Instant::now());
+        Ok(Self { stream, chunk, lines, completed: Vec::new(), timeout, next_read })
     }
 
     pub(super) async fn next(&mut self) -> StreamEvent {
@@ -74,8 +67,8 @@ impl Follower {
             }
             tokio::time::sleep_until(self.next_read).await;
             let length = match self.stream.read(&mut self.chunk).await {
-                Ok(Received::Bytes(length)) => length,
-                Ok(Received::Break) => {
+                Ok(StreamRead::Bytes(length)) => length,
+                Ok(StreamRead::Break) => {
                     self.lines = LineBuffer::new(false);
                     continue;
                 }
@@ -85,10 +78,8 @@ impl Follower {
             let Completed { lost, lines } = self.lines.push(&self.chunk[..length]);
             self.completed = lines;
             if let Some(lost) = lost {
-                return StreamEvent::Lost(
-                    SourceError::new(lost)
-                        .remedy("have it send text, with a newline after each reading"),
-                );
+                let remedy = "have it send text, with a newline after each reading";
+                return StreamEvent::Lost(SourceError::new(lost).remedy(remedy));
             }
         }
     }
@@ -97,4 +88,115 @@ impl Follower {
 pub(super) fn silent_for(time: Duration) -> SourceError {
     SourceError::new(format!("no whole line came in {}", humantime::format_duration(time)))
         .remedy("check `baud`; a command may hold its output back unless `stdbuf -oL` runs it")
+}
+
+/// The longest line of a stream, in bytes.
+const MAX_LINE: usize = 64 << 10;
+/// Serial devices end their lines with either, or both.
+pub(super) const LINE_ENDS: [char; 2] = ['\n', '\r'];
+
+pub(super) struct LineBuffer {
+    unfinished: Vec<u8>,
+    /// The current line has lost its start, and is dropped up to its end.
+    is_skipping: bool,
+}
+
+/// What some bytes of a stream have completed.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Completed {
+    /// A line before `lines` that cannot be read. It may have held any value.
+    pub(super) lost: Option<LostLine>,
+    pub(super) lines: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(super) enum LostLine {
+    #[error("a line is longer than {} KiB", MAX_LINE >> 10)]
+    TooLong,
+    #[error("a line has a NUL, which is how a serial port shows a damaged byte")]
+    Damaged,
+}
+
+impl LineBuffer {
+    pub(super) fn new(starts_in_mid_line: bool) -> Self {
+        Self { unfinished: Vec::new(), is_skipping: starts_in_mid_line }
+    }
+
+    /// The lines that `bytes` completes. It may have [`MAX_LINE`] bytes at most.
+    pub(super) fn push(&mut self, mut bytes: &[u8]) -> Completed {
+        let first_end = bytes.iter().position(|&byte| is_line_end(byte));
+        let is_too_long = !self.is_skipping
+            && self.unfinished.len() + first_end.unwrap_or(bytes.len()) > MAX_LINE;
+        if is_too_long || self.is_skipping {
+            self.unfinished = Vec::new();
+            self.is_skipping = first_end.is_none();
+            bytes = &bytes[first_end.unwrap_or(bytes.len())..];
+        }
+        let (whole, rest) = bytes
+            .split_at(bytes.iter().rposition(|&byte| is_line_end(byte)).map_or(0, |end| end + 1));
+        let mut lines = Vec::new();
+        if !whole.is_empty() {
+            lines = std::mem::take(&mut self.unfinished);
+            lines.extend_from_slice(whole);
+        }
+        self.unfinished.extend_from_slice(rest);
+        let Some(nul) = lines.iter().rposition(|&byte| byte == 0) else {
+            return Completed { lost: is_too_long.then_some(LostLine::TooLong), lines };
+        };
+        let after_its_line = lines[nul..].iter().copied().skip_while(|&byte| !is_line_end(byte));
+        Completed { lost: Some(LostLine::Damaged), lines: after_its_line.collect() }
+    }
+}
+
+fn is_line_end(byte: u8) -> bool {
+    LINE_ENDS.contains(&byte.into())
+}
+
+/// The lines that are not blank, from the last to the first.
+pub(super) fn newest_first(lines: &str) -> impl Iterator<Item = &str> {
+    lines.rsplit(LINE_ENDS).filter(|line| !line.trim().is_empty())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(512))]
+
+        #[test]
+        fn only_whole_lines_come_out_however_the_stream_is_cut(
+            stream in "[0-9.\r\n]{0,60}", size in 1..9_usize, starts_in_mid_line: bool,
+        ) {
+            let mut buffer = LineBuffer::new(starts_in_mid_line);
+            let lines: Vec<_> = stream.as_bytes().chunks(size).flat_map(|chunk| buffer.push(chunk).lines).collect();
+            let mut whole: Vec<_> = stream.split(['\r', '\n']).skip(starts_in_mid_line.into()).collect();
+            whole.pop();
+            whole.retain(|line| !line.is_empty());
+            whole.reverse();
+            prop_assert_eq!(newest_first(str::from_utf8(&lines).unwrap()).collect::<Vec<_>>(), whole);
+        }
+    }
+
+    #[test]
+    fn a_line_with_no_end_is_reported_once_and_takes_no_memory() {
+        let mut buffer = LineBuffer::new(false);
+        let lost: Vec<_> = (0..4).map(|_| buffer.push(&[b'1'; MAX_LINE]).lost).collect();
+        assert_eq!(lost, [None, Some(LostLine::TooLong), None, None]);
+        assert_eq!(buffer.unfinished.capacity(), 0);
+        assert_eq!(buffer.push(b"1\n2\n3"), Completed { lost: None, lines: b"\n2\n".into() });
+    }
+
+    #[test]
+    fn a_line_that_cannot_be_read_is_reported_before_those_after_it() {
+        let mut buffer = LineBuffer::new(false);
+        buffer.push(&[b'1'; MAX_LINE]);
+        let expected = Completed { lost: Some(LostLine::TooLong), lines: b"\n2\n".into() };
+        assert_eq!(buffer.push(b"1\n2\n"), expected);
+        let expected = Completed { lost: Some(LostLine::Damaged), lines: b"\n5\n".into() };
+        assert_eq!(buffer.push(b"3\n\x004\n5\n"), expected);
+    }
 }

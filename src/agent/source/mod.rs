@@ -1,27 +1,130 @@
 //! Keeps entries fed: one reader for each file or command, and a pick for each entry.
 
-mod age;
 mod builtin;
-mod error;
 mod feeder;
 mod feeds;
 mod follow;
-#[cfg(any(test, feature = "unstable-internals"))]
-#[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
-mod in_memory;
-mod item;
-mod lines;
-mod log;
+
 mod pick;
 mod poll;
 mod readers;
 mod round;
-mod sample;
 mod trial;
 
-pub(crate) use error::SourceError;
+use std::collections::BTreeSet;
+use std::fmt::{self, Display};
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::io::remedy_for_refusal;
+use crate::list::{EntryLabels, ExchangeList, Position, Rows};
+use crate::text::Printable;
+pub(super) use readers::Readers;
 #[cfg(any(test, feature = "unstable-internals"))]
 #[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
-pub(crate) use in_memory::InMemorySource;
-pub(super) use readers::Readers;
+pub(crate) use trial::in_memory::InMemorySource;
 pub(crate) use trial::{Trial, try_sources};
+
+/// How much of a source's text is shown.
+const EXCERPT_CHARS: usize = 100;
+
+/// Why an entry has no value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct SourceError {
+    pub(crate) cause: String,
+    /// The start of the text that did not do.
+    pub(crate) seen: Option<String>,
+    pub(crate) remedy: Option<String>,
+}
+
+impl SourceError {
+    fn new(cause: impl Display) -> Self {
+        Self { cause: cause.to_string(), seen: None, remedy: None }
+    }
+
+    fn seen(self, text: &str) -> Self {
+        let mut excerpt: String = text.chars().take(EXCERPT_CHARS).collect();
+        if excerpt.len() < text.len() {
+            excerpt.push('…');
+        }
+        Self { seen: Some(excerpt), ..self }
+    }
+
+    fn remedy(self, remedy: impl Display) -> Self {
+        Self { remedy: Some(remedy.to_string()), ..self }
+    }
+}
+
+impl From<io::Error> for SourceError {
+    fn from(error: io::Error) -> Self {
+        let remedy = match error.kind() {
+            io::ErrorKind::NotFound => {
+                Some("check the path, and that the device or the program is there")
+            }
+            io::ErrorKind::TimedOut => {
+                Some("raise `timeout`, or add follow = true if it never ends")
+            }
+            _ => remedy_for_refusal(&error),
+        };
+        Self { remedy: remedy.map(str::to_owned), ..Self::new(error) }
+    }
+}
+
+/// On one line, for the log.
+impl Display for SourceError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Printable(&self.cause).fmt(f)?;
+        self.seen.iter().try_for_each(|seen| write!(f, " (saw `{}`)", Printable(seen)))?;
+        self.remedy.iter().try_for_each(|remedy| write!(f, "; {}", Printable(remedy)))
+    }
+}
+
+/// One of the files or mounts that a source with labels stands for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct SourceItem {
+    labels: EntryLabels,
+    path: PathBuf,
+    kind: ItemKind,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum ItemKind {
+    File,
+    /// The file system that is mounted there under one of these ids.
+    Mount(Vec<u64>),
+}
+
+/// Which items are read: those that some entry has a row for.
+#[derive(Clone)]
+struct ItemSelection {
+    list: Arc<ExchangeList>,
+    positions: Vec<Position>,
+}
+
+impl ItemSelection {
+    /// For the entries at `positions`.
+    fn new(list: &Arc<ExchangeList>, mut positions: Vec<Position>) -> Self {
+        // Entries on one source mostly have the same rows, and `exclude` is slow to match.
+        positions.dedup_by_key(|position| &list.binding(*position).rows);
+        Self { list: Arc::clone(list), positions }
+    }
+
+    /// Whether some entry does not exclude `item`.
+    fn allows(&self, item: &EntryLabels) -> bool {
+        self.rows().any(|rows| !rows.excludes(item))
+    }
+
+    /// Of `items`, the first with usable labels that each entry has room for and does not exclude.
+    fn among(&self, items: &[EntryLabels]) -> BTreeSet<EntryLabels> {
+        let wanted = self.rows().flat_map(|rows| {
+            let usable = items.iter().filter(|item| item.are_usable());
+            usable.filter(|item| !rows.excludes(item)).take(rows.count.into())
+        });
+        wanted.cloned().collect()
+    }
+
+    fn rows(&self) -> impl Iterator<Item = &Rows> {
+        self.positions.iter().filter_map(|&position| self.list.binding(position).rows.as_ref())
+    }
+}

@@ -1,4 +1,4 @@
-//! One read of a file or a command.
+//! One read of a file or a command, and how old its content is.
 
 use std::fs::File;
 use std::hash::{DefaultHasher, Hasher};
@@ -9,10 +9,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use nix::sys::statfs::{self, FsType, fstatfs};
 
-use super::age::{Age, FileStamp};
-use super::builtin::filesystems;
-use super::error::SourceError;
-use super::item::{ItemKind, SourceItem};
+use super::builtin::read_filesystem;
+use super::{ItemKind, SourceError, SourceItem};
 use crate::agent::io::{Exit, Io, Pool, read_capped};
 use crate::list::Resource;
 
@@ -59,17 +57,15 @@ impl PolledSource {
     }
 
     pub(super) fn of_item(io: Io, item: &SourceItem, timeout: Duration) -> Self {
-        Self {
-            kind: item.kind.clone(),
-            ..Self::new(io, Resource::File(item.path.clone()), timeout)
-        }
+        let file = Resource::File(item.path.clone());
+        Self { kind: item.kind.clone(), ..Self::new(io, file, timeout) }
     }
 
     pub(super) async fn read(&mut self) -> Result<Readout, SourceError> {
         match (self.resource.clone(), self.kind.clone()) {
             (Resource::File(path), ItemKind::File) => self.read_file(&path).await,
             (Resource::File(point), ItemKind::Mount(ids)) => {
-                let read = move |point: &Path| filesystems::read(point, &ids);
+                let read = move |point: &Path| read_filesystem(point, &ids);
                 let output = self.io.access(Pool::Sources, &point, self.timeout, read).await?;
                 Ok(Readout::live(output))
             }
@@ -125,8 +121,111 @@ fn read_stamped(path: &Path) -> io::Result<(Vec<u8>, Option<FileStamp>)> {
     let modified = if content.is_empty() { file.metadata()? } else { metadata }.modified()?;
     let mut hasher = DefaultHasher::new();
     hasher.write(&content);
-    Ok((
-        content,
-        Some(FileStamp { modified, content_hash: hasher.finish(), read: SystemTime::now() }),
-    ))
+    let stamp = FileStamp { modified, content_hash: hasher.finish(), read: SystemTime::now() };
+    Ok((content, Some(stamp)))
+}
+
+/// File systems round their times, by as much as this.
+const STAMP_SLACK: Duration = Duration::from_secs(2);
+
+/// What a file was like, and what the wall clock said as it was read.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct FileStamp {
+    modified: SystemTime,
+    content_hash: u64,
+    pub(super) read: SystemTime,
+}
+
+/// How old a file's content is, on the monotonic clock. The wall clock is asked once for each content.
+#[derive(Default)]
+pub(super) struct Age(Option<LastRead>);
+
+#[derive(Clone, Copy)]
+struct LastRead {
+    stamp: FileStamp,
+    at: Instant,
+    /// The instant that the modification time stands for, if that is known.
+    written: Option<Instant>,
+}
+
+impl FileStamp {
+    /// When the file was written, going by the wall clock. A time from the future stands for now.
+    fn written(self, now: Instant) -> Option<Instant> {
+        now.checked_sub(self.read.duration_since(self.modified).unwrap_or_default())
+    }
+}
+
+impl LastRead {
+    fn next(self, stamp: FileStamp, now: Instant) -> Self {
+        let written = if stamp.modified == self.stamp.modified {
+            if stamp.content_hash == self.stamp.content_hash { self.written } else { Some(now) }
+        } else if self.has_clock_jumped(stamp.read, now) {
+            // All that is certain is that it changed since it was last seen.
+            stamp.written(now).max(Some(self.at))
+        } else {
+            stamp.written(now)
+        };
+        Self { stamp, at: now, written }
+    }
+
+    fn has_clock_jumped(self, wall: SystemTime, now: Instant) -> bool {
+        let expected = self.stamp.read + (now - self.at);
+        wall > expected + STAMP_SLACK || wall + STAMP_SLACK < expected
+    }
+}
+
+impl Age {
+    /// When the content with this stamp was written, if that is known.
+    pub(super) fn as_of(&mut self, stamp: FileStamp, now: Instant) -> Option<Instant> {
+        let sighting = match self.0 {
+            Some(last) => last.next(stamp, now),
+            None => LastRead { stamp, at: now, written: stamp.written(now) },
+        };
+        self.0.insert(sighting).written
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const YEAR: u64 = 365 * 24 * 3600;
+
+    /// Whether the file is fresh at each `(modified, wall clock, monotonic clock)`, in seconds.
+    fn freshness(reads: &[(u64, u64, u64)]) -> Vec<bool> {
+        let (mut age, start) = (Age::default(), Instant::now());
+        let wall = |seconds| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
+        let is_fresh = |&(modified, read, now): &(u64, u64, u64)| {
+            let stamp = FileStamp { modified: wall(modified), content_hash: 0, read: wall(read) };
+            let now = start + Duration::from_secs(now);
+            age.as_of(stamp, now).is_some_and(|written| now - written <= Duration::from_secs(60))
+        };
+        reads.iter().map(is_fresh).collect()
+    }
+
+    #[test]
+    fn a_file_whose_writer_died_is_stale_until_it_is_written() {
+        let reads = &[(0, 7200, 0), (7201, 7201, 1), (7201, 7262, 62)];
+        assert_eq!(freshness(reads), [false, true, false]);
+    }
+
+    #[test]
+    fn a_jump_of_the_wall_clock_changes_no_age() {
+        let reads = &[(100, 110, 0), (100, 50 * YEAR, 1), (100, 0, 51)];
+        assert_eq!(freshness(reads), [true, true, false]);
+    }
+
+    #[test]
+    fn a_change_is_as_old_as_its_time_unless_the_clock_jumped_meanwhile() {
+        let fresh = (9000, 9000, 0);
+        assert_eq!(freshness(&[fresh, (9001, 9050, 50), (9001, 9062, 62)]), [true, true, false]);
+        assert_eq!(freshness(&[fresh, (10, 9001, 1)]), [true, false]);
+        assert_eq!(freshness(&[fresh, (9001, 50 * YEAR, 2)]), [true, true]);
+    }
+
+    #[test]
+    fn a_file_from_the_future_ages_from_when_it_was_seen_to_change() {
+        let reads = &[(YEAR, 10, 0), (YEAR, 71, 61), (YEAR + 62, 72, 62)];
+        assert_eq!(freshness(reads), [true, false, true]);
+    }
 }

@@ -8,10 +8,9 @@ use tokio::sync::watch;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Interval, MissedTickBehavior};
 
-use super::feeder::Feeder;
+use super::feeder::{Feeder, SourceLog};
 use super::feeds::Feeds;
 use super::follow::{Follower, StreamEvent};
-use super::log::SourceLog;
 use super::round::Rounds;
 use crate::agent::io::Io;
 use crate::agent::state::{FirstAttempt, SharedTable};
@@ -54,12 +53,15 @@ impl Readers {
             let (reloads, receiver) = watch::channel(feeds);
             let (feeder, io) = (Feeder::new(receiver, self.table.clone()), self.io.clone());
             let task = match (reader.mode, reader.input.clone()) {
-                (ReadMode::Poll { every, timeout }, input) => self.tasks.spawn(poll(
-                    Rounds::new(io, input, timeout),
-                    tokio::time::interval_at(self.epoch.into(), every),
-                    feeder,
-                    first.clone(),
-                )),
+                (ReadMode::Poll { every, timeout }, input) => {
+                    let ticks = tokio::time::interval_at(self.epoch.into(), every);
+                    self.tasks.spawn(poll(
+                        Rounds::new(io, input, timeout),
+                        ticks,
+                        feeder,
+                        first.clone(),
+                    ))
+                }
                 (ReadMode::Follow { baud, timeout }, Input::One(resource)) => {
                     self.tasks.spawn(follow(io, resource, baud, timeout, feeder))
                 }

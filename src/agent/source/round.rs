@@ -9,11 +9,10 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 
-use super::builtin::{filesystems, temperatures};
-use super::error::SourceError;
-use super::item::{ItemKind, ItemSelection, SourceItem};
+use super::builtin::{HWMON, Mount, list_filesystems, list_sensors, search_sensors};
 use super::poll::{PolledSource, Readout};
-use crate::agent::io::{Io, Mount, Pool, Search};
+use super::{ItemKind, ItemSelection, SourceError, SourceItem};
+use crate::agent::io::{Io, Pool, Search};
 use crate::list::{BuiltIn, EntryLabels, Input};
 
 pub(super) type ItemReadout = (EntryLabels, Result<Readout, SourceError>);
@@ -33,17 +32,14 @@ pub(super) struct Listing {
 }
 
 impl Round {
-    /// Of an input that is one file or command, or that could not be listed.
+    /// The round of an input that is one file or command, or that could not be listed.
     pub(super) fn single(reading: Result<Readout, SourceError>) -> Self {
         Self { listed: None, readings: vec![(EntryLabels::default(), reading)] }
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.readings
-            .iter()
-            .filter_map(|(_, reading)| reading.as_ref().ok())
-            .map(|reading| reading.output.len())
-            .sum()
+        let read = self.readings.iter().filter_map(|(_, reading)| reading.as_ref().ok());
+        read.map(|reading| reading.output.len()).sum()
     }
 }
 
@@ -58,7 +54,7 @@ impl Rounds {
             Input::One(resource) => return Self::One(PolledSource::new(io, resource, timeout)),
             Input::Files(pattern) => Finder::Files(Search::new(pattern)),
             Input::BuiltIn(BuiltIn::Temperatures) => {
-                Finder::Temperatures(temperatures::search(Path::new(temperatures::ROOT)))
+                Finder::Temperatures(search_sensors(Path::new(HWMON)))
             }
             Input::BuiltIn(BuiltIn::Filesystems) => Finder::Filesystems,
         };
@@ -130,11 +126,11 @@ impl Items {
         for labels in selected.iter().cloned() {
             match found[&labels].as_slice() {
                 [item] => self.begin(item),
-                twins => readings.push((
-                    labels,
-                    Err(SourceError::new(format!("{} files have these labels", twins.len()))
-                        .remedy("put a {label} in place of the `*`")),
-                )),
+                twins => {
+                    let error =
+                        SourceError::new(format!("{} files have these labels", twins.len()));
+                    readings.push((labels, Err(error.remedy("put a {label} in place of the `*`"))));
+                }
             }
         }
         let deadline = Instant::now() + patience;
@@ -215,8 +211,8 @@ impl Finder {
                 let item = |(labels, path)| SourceItem { labels, path, kind: ItemKind::File };
                 Ok(files.into_iter().map(item).collect())
             }
-            Self::Temperatures(search) => temperatures::list(search),
-            Self::Filesystems => Ok(filesystems::list(&Mount::read_all()?)),
+            Self::Temperatures(search) => list_sensors(search),
+            Self::Filesystems => Ok(list_filesystems(&Mount::read_all()?)),
         }
     }
 }

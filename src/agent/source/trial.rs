@@ -6,13 +6,11 @@ use std::time::{Duration, Instant};
 
 use tokio::task::JoinSet;
 
-use super::error::SourceError;
-use super::feeds::{EntrySamples, Feeds, picker};
-use super::follow::{Follower, StreamEvent, silent_for};
-use super::lines::newest_first;
+use super::SourceError;
+use super::feeds::{EntrySample, EntrySamples, Feeds, RowsSample, Timed, picker};
+use super::follow::{Follower, StreamEvent, newest_first, silent_for};
 use super::pick::{Miss, Text};
 use super::round::Rounds;
-use super::sample::{EntrySample, RowsSample, Timed};
 use crate::agent::io::Io;
 use crate::input::LONGEST_DURATION;
 use crate::list::{EntryLabels, ExchangeList, Input, Position, ReadMode, SourceReader};
@@ -86,12 +84,8 @@ async fn try_stream(mut follower: Follower, feeds: &Feeds, time: Duration) -> Tr
     follower.close().await;
 
     for position in feeds.positions() {
-        let unmatched = || {
-            Some(
-                picker(&feeds.list, position)?
-                    .explain(Miss::Absent, &Text::new(last_line.as_ref()?)),
-            )
-        };
+        let picker = picker(&feeds.list, position).zip(last_line.as_ref());
+        let unmatched = || picker.map(|(it, line)| it.explain(Miss::Absent, &Text::new(line)));
         let failure = || end.clone().or_else(unmatched).unwrap_or_else(|| silent_for(time));
         found
             .entry(position)
@@ -113,22 +107,63 @@ fn trials(feeds: &Feeds, samples: EntrySamples, text: &str) -> Trials {
                 let dropped = dropped + rows.len().saturating_sub(room);
                 doubts.extend((dropped > 0).then(|| format!("{dropped} more are beyond rows = {room}, or have an empty or unusable label")));
                 let failed = failed.into_iter().map(|(item, error)| (item, Err(error)));
-                failed
-                    .chain(rows.into_iter().take(room))
-                    .map(|(row, value)| Trial::new(row, value))
-                    .collect()
+                let all = failed.chain(rows.into_iter().take(room));
+                all.map(|(row, value)| Trial::new(row, value)).collect()
             }
         };
         if trials.is_empty() {
             let error = SourceError::new("it has no rows")
                 .remedy("check the path, the pointer or the pattern, and `exclude`");
-            trials.push(Trial::new(
-                EntryLabels::default(),
-                Err(if text.is_empty() { error } else { error.seen(text.trim()) }),
-            ));
+            let error = if text.is_empty() { error } else { error.seen(text.trim()) };
+            trials.push(Trial::new(EntryLabels::default(), Err(error)));
         }
         trials.last_mut().into_iter().for_each(|last| last.doubts.append(&mut doubts));
         (position, trials)
     };
     samples.into_iter().map(trials).collect()
+}
+
+/// What given bytes make of a list's one entry, for fuzzing.
+#[cfg(any(test, feature = "unstable-internals"))]
+#[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
+pub(super) mod in_memory {
+    use super::*;
+    use crate::agent::source::follow::{Completed, LineBuffer};
+    use crate::agent::source::poll::Readout;
+    use crate::agent::source::round::Round;
+
+    type Picked = Result<Value<'static>, SourceError>;
+
+    pub(crate) struct InMemorySource(Feeds);
+
+    impl InMemorySource {
+        /// `None` if the list has no source.
+        pub(crate) fn new(list: ExchangeList) -> Option<Self> {
+            Feeds::by_reader(&Arc::new(list)).into_values().next().map(Self)
+        }
+
+        /// With `output` as a file's content.
+        pub(crate) fn read(&self, output: &[u8]) -> Option<Picked> {
+            let now = Instant::now();
+            let reading = Readout { output: output.to_vec(), exit: None, as_of: Some(now) };
+            last(self.0.pick_from_round(&Round::single(Ok(reading)), now))
+        }
+
+        /// After a stream has brought `chunks`. `None` if no line spoke of the entry.
+        pub(crate) fn follow(&self, chunks: &[&[u8]]) -> Option<Picked> {
+            let (mut buffer, now) = (LineBuffer::new(false), Instant::now());
+            last(chunks.iter().map(|chunk| buffer.push(chunk)).flat_map(
+                |Completed { lost, lines }| {
+                    let failures =
+                        lost.into_iter().flat_map(|lost| self.0.fail(&SourceError::new(lost)));
+                    failures.chain(self.0.pick_from_lines(&lines, now))
+                },
+            ))
+        }
+    }
+
+    fn last(samples: impl IntoIterator<Item = (Position, EntrySample)>) -> Option<Picked> {
+        let (_, EntrySample::Value(value)) = samples.into_iter().last()? else { return None };
+        Some(value.map(|(value, _)| value))
+    }
 }

@@ -1,18 +1,332 @@
-//! What an agent knows at the moment.
+//! What an agent knows at the moment: the current value of each entry.
 
-mod counters;
-mod device;
-mod rows;
-mod shared;
 mod slot;
-mod table;
-mod warm_up;
+
+use std::cell::OnceCell;
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use tokio::sync::{mpsc, watch};
+
+use self::slot::Slot;
+use crate::list::catalog::Catalog;
+use crate::list::{Binding, Entry, ExchangeList, Position};
+use crate::process::clock::time_in_suspend;
+use crate::wire::{Index, Value};
+pub(super) use slot::RowSet;
+
+/// What a responder reads from.
+pub(crate) trait Device {
+    fn list(&self) -> &Arc<ExchangeList>;
+    fn serial(&self) -> &str;
+    /// `None` for a simulated device that knows only plain MarathonTP.
+    fn catalog(&self) -> Option<&Catalog>;
+
+    /// The value of an entry or a row. A string may hold any character.
+    fn exact_value(&self, index: Index, now: Instant) -> Option<Value<'_>>;
+
+    /// An entry's value, as a plain read gives it.
+    fn value(&self, position: Position, now: Instant) -> Option<Value<'_>> {
+        self.exact_value(self.list().at(position).index(), now).map(Value::into_plain)
+    }
+}
+
+pub(crate) struct Table {
+    list: Arc<ExchangeList>,
+    /// The serial number, unless the list has one.
+    host_name: String,
+    /// For each entry without rows.
+    slots: Vec<Slot>,
+    /// For each entry with rows.
+    rows: BTreeMap<Position, RowSet>,
+    /// Made when it is first asked for after a change.
+    catalog: OnceCell<Catalog>,
+}
+
+impl Table {
+    pub(crate) fn new(list: Arc<ExchangeList>, host_name: String, now: Instant) -> Self {
+        // The list cannot know what a sink has.
+        let initial =
+            |binding: &Binding| binding.initial.clone().filter(|_| binding.sink.is_none());
+        let slots =
+            list.positions().map(|(at, _)| Slot::new(initial(list.binding(at)), now)).collect();
+        let rows = list.templates().map(|(at, _, rows)| (at, RowSet::new(rows.count))).collect();
+        Self { list, host_name, slots, rows, catalog: OnceCell::new() }
+    }
+
+    /// Changes to `list`, keeping each value that means the same under it.
+    pub(crate) fn reload(&mut self, list: Arc<ExchangeList>, now: Instant) {
+        let new = Self::new(list, self.host_name.clone(), now);
+        let mut old = std::mem::replace(self, new);
+        for (position, entry) in self.list.all_positions() {
+            let found = old.list.position_of(entry).or_else(|| old.list.namesake(entry));
+            let Some(old_position) = found else { continue };
+            let old_entry = old.list.at(old_position);
+            let counts_alike = (entry.ty(), entry.unit()) == (old_entry.ty(), old_entry.unit());
+            let (binding, old_binding) =
+                (self.list.binding(position), old.list.binding(old_position));
+            let reads_alike = counts_alike
+                && (&binding.source, &binding.rows, &entry.states)
+                    == (&old_binding.source, &old_binding.rows, &old_entry.states);
+            if let (Some(slot), Some(old_slot)) =
+                (self.slots.get_mut(position.0), old.slots.get(old_position.0))
+            {
+                let is_other_state = old_slot.written.as_ref().is_some_and(|value| {
+                    let names = entry.state_name(value).zip(old_entry.state_name(value));
+                    names.is_some_and(|(new, old)| new != old)
+                });
+                let write_holds =
+                    counts_alike && !is_other_state && binding.has_sink_of(old_binding);
+                slot.inherit(old_slot, reads_alike, write_holds);
+            } else if reads_alike && let Some(rows) = old.rows.remove(&old_position) {
+                self.rows.insert(position, rows);
+            }
+        }
+    }
+
+    pub(crate) fn write(&mut self, entry: &Entry, value: Value<'static>, now: Instant) {
+        if let Some(slot) = self.slot_mut(entry) {
+            slot.write(value, now);
+        }
+    }
+
+    /// Makes every value older by `age`.
+    fn backdate_all(&mut self, age: Duration) {
+        let rows = self.rows.values_mut().flat_map(RowSet::slots_mut);
+        self.slots.iter_mut().chain(rows).for_each(|slot| slot.backdate(age));
+    }
+
+    /// Takes what a source gave, unless a write has overtaken the read that began at `begun`.
+    pub(crate) fn sample(
+        &mut self,
+        entry: &Entry,
+        value: Option<Value<'static>>,
+        begun: Instant,
+        as_of: Instant,
+    ) {
+        if let Some(slot) = self.slot_mut(entry) {
+            slot.sample(value, begun, as_of);
+        }
+    }
+
+    /// As [`sample`](Self::sample), for a read that gave no value.
+    pub(crate) fn fail(&mut self, entry: &Entry, begun: Instant, now: Instant) {
+        if let Some(at) = self.list.position_of(entry)
+            && let Some(slot) = self.slots.get_mut(at.0)
+        {
+            slot.fail(self.list.binding(at), begun, now);
+        }
+    }
+
+    /// Changes the rows of `entry`, if it has any.
+    pub(crate) fn update_rows<T>(
+        &mut self,
+        entry: &Entry,
+        update: impl FnOnce(&mut RowSet, &Binding) -> T,
+    ) -> Option<T> {
+        let position = self.list.position_of(entry)?;
+        let rows = self.rows.get_mut(&position)?;
+        let outcome = update(rows, self.list.binding(position));
+        if rows.take_change() {
+            self.catalog.take();
+        }
+        Some(outcome)
+    }
+
+    pub(crate) fn last_written(&self, entry: &Entry) -> Option<Value<'static>> {
+        self.slots.get(self.list.position_of(entry)?.0)?.written.clone()
+    }
+
+    /// `None` if a reload has taken `entry` away, or if it has rows.
+    pub(crate) fn slot_mut(&mut self, entry: &Entry) -> Option<&mut Slot> {
+        self.slots.get_mut(self.list.position_of(entry)?.0)
+    }
+
+    fn row_entries(&self) -> Vec<Entry> {
+        let rows = self.rows.iter().flat_map(|(&position, rows)| {
+            let entry = self.list.at(position);
+            rows.labels().map(|(number, labels)| entry.row(Index(entry.index().0 + number), labels))
+        });
+        rows.collect()
+    }
+}
+
+impl Device for Table {
+    fn list(&self) -> &Arc<ExchangeList> {
+        &self.list
+    }
+
+    fn serial(&self) -> &str {
+        self.list.serial().unwrap_or(&self.host_name)
+    }
+
+    fn catalog(&self) -> Option<&Catalog> {
+        Some(self.catalog.get_or_init(|| Catalog::new(&self.list, &self.row_entries())))
+    }
+
+    fn exact_value(&self, index: Index, now: Instant) -> Option<Value<'_>> {
+        if let Some(position) = self.list.position(index) {
+            return self.slots[position.0].value(self.list.binding(position), now);
+        }
+        let (position, number) = self.list.template_of(index)?;
+        self.rows.get(&position)?.slot(number)?.value(self.list.binding(position), now)
+    }
+}
+
+/// Clones refer to the same table.
+#[derive(Clone)]
+pub(crate) struct SharedTable {
+    /// With the time in suspend that its values have been aged by.
+    table: Arc<Mutex<(Table, Duration)>>,
+    changes: watch::Sender<()>,
+}
+
+impl SharedTable {
+    pub(crate) fn new(table: Table) -> Self {
+        Self {
+            table: Arc::new(Mutex::new((table, time_in_suspend()))),
+            changes: watch::Sender::new(()),
+        }
+    }
+
+    /// For reading; requests wait meanwhile. To change the table, use [`update`](Self::update).
+    pub(crate) fn lock(&self) -> MappedMutexGuard<'_, Table> {
+        MutexGuard::map(self.table.lock(), |(table, counted)| {
+            // The table's times are `Instant`s, which stand still in suspend.
+            let suspended = time_in_suspend();
+            if suspended > *counted {
+                table.backdate_all(suspended - std::mem::replace(counted, suspended));
+            }
+            table
+        })
+    }
+
+    pub(crate) fn list(&self) -> Arc<ExchangeList> {
+        Arc::clone(self.lock().list())
+    }
+
+    /// Changes the table, and tells whoever watches it.
+    pub(crate) fn update<T>(&self, change: impl FnOnce(&mut Table) -> T) -> T {
+        let outcome = change(&mut self.lock());
+        self.changes.send_replace(());
+        outcome
+    }
+
+    /// Wakes when a value or the list may have changed.
+    pub(crate) fn changes(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
+    }
+}
+
+/// Held by each source and restore until its first attempt has ended.
+#[derive(Clone)]
+pub(crate) struct FirstAttempt {
+    _held: mpsc::Sender<Infallible>,
+}
+
+impl FirstAttempt {
+    /// The future completes once all clones are dropped.
+    pub(crate) fn begin() -> (Self, impl Future) {
+        let (held, mut all_ended) = mpsc::channel(1);
+        (Self { _held: held }, async move { all_ended.recv().await })
+    }
+}
 
 #[cfg(test)]
-pub(super) use counters::Count;
-pub(super) use counters::Counters;
-pub(crate) use device::Device;
-pub(super) use rows::RowSet;
-pub(super) use shared::SharedTable;
-pub(crate) use table::Table;
-pub(super) use warm_up::FirstAttempt;
+mod tests {
+    use super::*;
+    use crate::testing::list_of;
+
+    fn values(table: &Table, now: Instant) -> Vec<Option<i64>> {
+        table.list.positions().map(|(position, _)| table.value(position, now)?.as_i64()).collect()
+    }
+
+    #[test]
+    fn a_value_expires_at_its_max_age() {
+        let (list, start) = (list_of(&[("level", "long", "max-age = '1m'")]), Instant::now());
+        let mut table = Table::new(list.clone(), String::new(), start);
+        table.write(&list.entries()[0], Value::Long(1), start);
+        assert_eq!(values(&table, start + Duration::from_secs(60)), [Some(1)]);
+        assert_eq!(values(&table, start + Duration::from_secs(61)), [None]);
+    }
+
+    #[test]
+    fn a_value_is_held_from_the_first_failure_on() {
+        let list =
+            list_of(&[("level", "long", "value = 0\nsource = { file = 'f', hold = '30s' }")]);
+        let (entry, start) = (&list.entries()[0], Instant::now());
+        let at = |seconds| start + Duration::from_secs(seconds);
+        let mut table = Table::new(list.clone(), String::new(), start);
+        table.fail(entry, start, start);
+        assert_eq!(values(&table, start), [None], "the list's value is no reading");
+        table.sample(entry, Some(Value::Long(1)), at(1), at(1));
+        [60, 80].into_iter().for_each(|seconds| table.fail(entry, at(seconds), at(seconds)));
+        assert_eq!([values(&table, at(90)), values(&table, at(91))], [[Some(1)], [None]]);
+        table.sample(entry, Some(Value::Long(2)), at(100), at(100));
+        assert_eq!(values(&table, at(200)), [Some(2)]);
+    }
+
+    #[test]
+    fn time_in_suspend_counts_towards_max_age_and_hold() {
+        let list = list_of(&[
+            ("aging", "long", "max-age = '1m'"),
+            ("held", "long", "source = { file = 'f', hold = '30s' }"),
+            ("lasting", "long", ""),
+        ]);
+        let now = Instant::now();
+        let mut table = Table::new(list.clone(), String::new(), now);
+        list.entries().iter().for_each(|entry| table.sample(entry, Some(Value::Long(1)), now, now));
+        table.fail(&list.entries()[1], now, now);
+        let mut after_suspend = |seconds| {
+            table.backdate_all(Duration::from_secs(seconds));
+            values(&table, now)
+        };
+        assert_eq!(after_suspend(30), [Some(1); 3]);
+        assert_eq!(after_suspend(1), [Some(1), None, Some(1)]);
+        assert_eq!(after_suspend(10 * 365 * 86_400), [None, None, Some(1)]);
+    }
+
+    #[test]
+    fn a_slow_read_does_not_undo_a_write() {
+        let (list, begun) = (list_of(&[("level", "long", "")]), Instant::now());
+        let (entry, later) = (&list.entries()[0], begun + Duration::from_secs(1));
+        let mut table = Table::new(list.clone(), String::new(), begun);
+        table.write(entry, Value::Long(2), later);
+        table.sample(entry, Some(Value::Long(1)), begun, later);
+        assert_eq!(values(&table, later), [Some(2)]);
+        table.sample(entry, Some(Value::Long(3)), later, later);
+        assert_eq!(values(&table, later), [Some(3)]);
+    }
+
+    #[test]
+    fn a_reload_keeps_only_values_that_mean_the_same() {
+        let now = Instant::now();
+        let old = list_of(&[
+            ("same", "long", ""),
+            ("retyped", "long", ""),
+            ("renamed", "long", ""),
+            ("narrowed", "long", ""),
+            ("moved", "long", "source = { file = 'a' }"),
+            ("untouched", "long", "value = 1"),
+        ]);
+        let mut table = Table::new(old.clone(), String::new(), now);
+        for entry in &old.entries()[..4] {
+            table.write(entry, Value::Long(7), now);
+        }
+        table.sample(&old.entries()[4], Some(Value::Long(7)), now, now);
+
+        let new = list_of(&[
+            ("same", "long", "value = 0"),
+            ("retyped", "short", ""),
+            ("other", "long", ""),
+            ("narrowed", "long", "max = 5"),
+            ("moved", "long", "source = { file = 'b' }"),
+            ("untouched", "long", "value = 2"),
+        ]);
+        table.reload(new, now);
+        assert_eq!(values(&table, now), [Some(7), None, None, Some(7), None, Some(2)]);
+    }
+}

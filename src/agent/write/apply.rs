@@ -1,20 +1,22 @@
 //! Applies a checked write: the embedding program's say, the sink, the disk, then the table.
 
-use std::io;
+use std::fs::File;
+use std::io::{self, ErrorKind, Write};
+use std::ops::RangeInclusive;
+use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::task::spawn_blocking;
 
-use super::error::{Cause, WriteError, WriteResult};
-use super::sink::{self, Failure};
-use super::store::{Record, Store};
-use super::{Arrival, CheckedWrite};
+use super::state_file::StoredValue;
+use super::store::Store;
+use super::{Arrival, Cause, CheckedWrite, WriteError, WriteResult};
 use crate::agent::Error;
-use crate::agent::io::Io;
+use crate::agent::io::{Io, Pool, remedy_for_refusal};
 use crate::agent::state::SharedTable;
-use crate::list::{Binding, Entry, ExchangeList};
-use crate::wire::Value;
+use crate::list::{Binding, Entry, ExchangeList, Program, Resource, Sink};
+use crate::wire::{Decimal, Value};
 
 pub(crate) type WriteHook = Arc<dyn Fn(&Entry, &Value<'_>) -> Result<(), String> + Send + Sync>;
 
@@ -63,7 +65,8 @@ impl WriteApplier {
         stored.map_err(|cause| write.doubt(cause))
     }
 
-    /// As [`apply`](Self::apply), for a value from the disk. A later write is stored in its place.
+    /// As [`apply`](Self::apply), for a value from the disk. If the entry has been written
+    /// meanwhile, that value is stored instead.
     pub(crate) async fn restore(&self, write: &CheckedWrite) -> WriteResult {
         write.check_current(&self.table.list())?;
         let written = self.table.lock().last_written(write.entry());
@@ -80,16 +83,16 @@ impl WriteApplier {
     fn commit(&self, write: &CheckedWrite, age: Duration) {
         self.table.update(|table| {
             table.write(write.entry(), write.value.clone(), Instant::now());
-            table.backdate(write.entry(), age);
+            table.slot_mut(write.entry()).map(|slot| slot.backdate(age))
         });
     }
 
-    /// The store, if it has a value from when the entry was persisted.
+    /// The store, if the entry no longer has `persist` and a value from before is still in it.
     fn outdated_store(&self, write: &CheckedWrite) -> Option<&Arc<Store>> {
         self.store.as_ref().filter(|store| !write.binding().persist && store.has(write.entry()))
     }
 
-    /// Otherwise the older value would come back if the entry were persisted again.
+    /// Removes such a value, which would come back if the entry were given `persist` again.
     async fn forget_stored(&self, write: &CheckedWrite) {
         let Some(store) = self.outdated_store(write).cloned() else { return };
         let entry = write.entry().clone();
@@ -110,16 +113,15 @@ impl WriteApplier {
     async fn persist(
         &self,
         write: &CheckedWrite,
-        action: fn(&Store, Record) -> io::Result<()>,
+        action: fn(&Store, StoredValue) -> io::Result<()>,
     ) -> Result<(), Cause> {
         let Some(store) = self.store.clone().filter(|_| write.binding().persist) else {
             return Ok(());
         };
-        let record = Record::new(write.entry(), write.binding(), &write.value);
+        let record = StoredValue::new(write.entry(), write.binding(), &write.value);
         let stored = spawn_blocking(move || action(&store, record)).await;
-        stored
-            .unwrap_or_else(|panic| Err(panic.into()))
-            .map_err(|error| Cause::Store(error.to_string()))
+        let stored = stored.unwrap_or_else(|panic| Err(panic.into()));
+        stored.map_err(|error| Cause::Store(error.to_string()))
     }
 
     async fn deliver(&self, write: &CheckedWrite, arrival: Option<Arrival>) -> WriteResult {
@@ -129,16 +131,120 @@ impl WriteApplier {
             _ => Ok(()),
         };
         let cause = |error| Cause::Sink(format!("{}: {error}", sink.resource));
-        let delivered = sink::deliver(&self.io, sink, &write.value, may_start).await;
+        let delivered = hand_to_sink(&self.io, sink, &write.value, may_start).await;
         delivered.map_err(|failure| match failure {
-            Failure::NotTaken(error) => write.refuse(cause(error)),
-            Failure::NoVerdict(error) => self.lose_value(write, cause(error)),
+            SinkFailure::NotTaken(error) => write.refuse(cause(error)),
+            SinkFailure::NoVerdict(error) => self.lose_value(write, cause(error)),
         })
     }
 
-    /// Nobody can say whether the device has the old value or the new one.
+    /// Leaves the entry without a value, since the device may have the old one or the new one.
     fn lose_value(&self, write: &CheckedWrite, cause: Cause) -> WriteError {
-        self.table.update(|table| table.mark_unknown(write.entry(), Instant::now()));
+        let now = Instant::now();
+        self.table.update(|table| table.slot_mut(write.entry()).map(|slot| slot.mark_unknown(now)));
         write.doubt(cause)
     }
+}
+
+/// How a shell exits when a signal has ended its last command.
+const SIGNALLED: RangeInclusive<u8> = 129..=192;
+
+pub(super) enum SinkFailure {
+    /// The sink never started, or has itself refused the value.
+    NotTaken(io::Error),
+    /// It may have acted.
+    NoVerdict(io::Error),
+}
+
+/// A timeout, too much output or a lost child means that the sink had started. Others come before.
+impl From<io::Error> for SinkFailure {
+    fn from(error: io::Error) -> Self {
+        let was_cut_short = matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::FileTooLarge)
+            || error.raw_os_error() == Some(libc::ECHILD);
+        if was_cut_short { Self::NoVerdict(error) } else { Self::NotTaken(error) }
+    }
+}
+
+/// `may_start` is asked at the last moment, after any wait for the file or for a place in the pool.
+async fn hand_to_sink(
+    io: &Io,
+    sink: &Sink,
+    value: &Value<'_>,
+    may_start: impl FnOnce() -> io::Result<()> + Send + 'static,
+) -> Result<(), SinkFailure> {
+    let text = text_of(value, sink)?;
+    let line = format!("{text}\n");
+    match &sink.resource {
+        Resource::Command(program) => {
+            let mut program = program.clone();
+            if let Some(template) = &sink.argument {
+                program.arguments.push(argument(template, &text, &program)?);
+            }
+            let exit = io.write_command(&program, line.as_bytes(), sink.timeout, may_start).await?;
+            match exit.code() {
+                Some(0) => Ok(()),
+                Some(code) if !SIGNALLED.contains(&code) => {
+                    Err(SinkFailure::NotTaken(exit.to_error()))
+                }
+                _ => Err(SinkFailure::NoVerdict(exit.to_error())),
+            }
+        }
+        Resource::File(path) => {
+            let mut options = File::options();
+            // A file in an unplugged device's place would swallow the value.
+            let is_device = path.starts_with("/dev") && !path.starts_with("/dev/shm");
+            // A FIFO without a reader fails at once, where it would deliver a refused value later.
+            options.custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
+            options.write(true).create(!is_device).truncate(true);
+            io.access(Pool::Sinks, path, sink.timeout, move |path| {
+                may_start()?;
+                Ok(write_line(options.open(path).map_err(with_remedy)?, line.as_bytes()))
+            })
+            .await?
+        }
+    }
+}
+
+/// A driver refuses a value by failing the first call with one of a few errors. After any other,
+/// such as a full disk or a bus error, it may have taken some or all of it.
+fn write_line(mut file: File, line: &[u8]) -> Result<(), SinkFailure> {
+    use libc::{EACCES, EAGAIN, EBUSY, EINVAL, ENODEV, EOPNOTSUPP, EPERM, EPIPE, ERANGE};
+    const REFUSALS: [i32; 9] =
+        [EACCES, EAGAIN, EBUSY, EINVAL, ENODEV, EOPNOTSUPP, EPERM, EPIPE, ERANGE];
+    match file.write(line) {
+        Ok(taken) => file.write_all(&line[taken..]).map_err(SinkFailure::NoVerdict),
+        Err(error) if error.raw_os_error().is_some_and(|number| REFUSALS.contains(&number)) => {
+            Err(SinkFailure::NotTaken(error))
+        }
+        Err(error) => Err(SinkFailure::NoVerdict(error)),
+    }
+}
+
+fn with_remedy(error: io::Error) -> io::Error {
+    let Some(remedy) = remedy_for_refusal(&error) else { return error };
+    io::Error::new(error.kind(), format!("{error}; {remedy}"))
+}
+
+fn text_of(value: &Value<'_>, sink: &Sink) -> io::Result<String> {
+    match (value, sink.scaling) {
+        (Value::Boolean(flag), _) => Ok(u8::from(*flag).to_string()),
+        (_, None) => Ok(value.to_string()),
+        (_, Some(scaling)) => {
+            let number = Decimal::parse(value.to_string().as_bytes()).ok();
+            let raw = number.and_then(|number| scaling.reverse(number)).map(Decimal::plain);
+            raw.ok_or_else(|| io::Error::other("the value is too large to scale"))
+        }
+    }
+}
+
+/// A writer must not be able to hand the command an option.
+fn argument(template: &str, text: &str, program: &Program) -> io::Result<String> {
+    let argument = template.replace(Sink::PLACEHOLDER, text);
+    let options_are_over = program.arguments.iter().any(|earlier| earlier == "--");
+    if argument.starts_with('-') && !template.starts_with('-') && !options_are_over {
+        return Err(io::Error::other(
+            "the value would pass for an option; if the command takes `--`, end it with that",
+        ));
+    }
+    Ok(argument)
 }

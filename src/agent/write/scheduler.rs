@@ -1,22 +1,26 @@
 //! Carries writes out: at once where only memory changes, else in tasks, in order for each entry.
 
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
-use tokio::sync::watch;
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
-use super::error::{Cause, WriteError, WriteResult};
-use super::queue::{Claim, WriteQueue};
-use super::{Arrival, CheckedWrite, WriteApplier};
+use super::store::Lookup;
+use super::{Arrival, Cause, CheckedWrite, WriteApplier, WriteError, WriteResult};
+use crate::agent::state::FirstAttempt;
 use crate::list::ExchangeList;
+use crate::wire::Index;
 
-pub(crate) enum Step {
+/// One value of a request, or one to restore.
+pub(crate) enum WriteStep {
     Refused(WriteError),
     Write(CheckedWrite, Arrival),
     Restore(CheckedWrite),
 }
 
-impl Step {
+impl WriteStep {
     pub(crate) fn new(checked: Result<CheckedWrite, WriteError>, arrival: Arrival) -> Self {
         checked.map_or_else(Self::Refused, |write| Self::Write(write, arrival))
     }
@@ -51,7 +55,7 @@ impl Step {
 }
 
 /// A step from another task, and where its result goes.
-pub(crate) struct Submission(pub(crate) Step, pub(crate) OnDone);
+pub(crate) struct Submission(pub(crate) WriteStep, pub(crate) OnDone);
 
 pub(crate) type OnDone = Box<dyn FnOnce(WriteResult) + Send + Sync>;
 
@@ -60,37 +64,33 @@ pub(crate) type Done<Origin> = (Origin, Vec<WriteResult>);
 
 pub(crate) struct WriteScheduler<Origin> {
     applier: Arc<WriteApplier>,
-    queue: WriteQueue<(Origin, Vec<Step>)>,
+    queue: WriteQueue<(Origin, Vec<WriteStep>)>,
     running: JoinSet<(Claim, Done<Origin>)>,
     stopping: watch::Sender<bool>,
 }
 
 impl<Origin: Send + 'static> WriteScheduler<Origin> {
     pub(crate) fn new(applier: Arc<WriteApplier>) -> Self {
-        Self {
-            applier,
-            queue: WriteQueue::new(),
-            running: JoinSet::new(),
-            stopping: watch::Sender::new(false),
-        }
+        let (queue, stopping) = (WriteQueue::new(), watch::Sender::new(false));
+        Self { applier, queue, running: JoinSet::new(), stopping }
     }
 
     /// Takes the steps in order. If they are not done at once, [`next`](Self::next) gives them.
-    pub(crate) fn submit(&mut self, origin: Origin, steps: Vec<Step>) -> Option<Done<Origin>> {
+    pub(crate) fn submit(&mut self, origin: Origin, steps: Vec<WriteStep>) -> Option<Done<Origin>> {
         let writes = || steps.iter().filter_map(|step| step.checked().ok());
         if writes().all(|write| {
             self.applier.is_immediate(write) && self.queue.is_idle(write.entry().index())
         }) {
-            let apply = |step: &Step| match step {
-                Step::Refused(error) => Err(error.clone()),
-                Step::Write(write, arrival) => self.applier.apply_at_once(write, *arrival),
-                Step::Restore(write) => self.applier.apply_at_once(write, Arrival::now()),
+            let apply = |step: &WriteStep| match step {
+                WriteStep::Refused(error) => Err(error.clone()),
+                WriteStep::Write(write, arrival) => self.applier.apply_at_once(write, *arrival),
+                WriteStep::Restore(write) => self.applier.apply_at_once(write, Arrival::now()),
             };
             return Some((origin, steps.iter().map(apply).collect()));
         }
         let claim = writes().map(|write| write.entry().index()).collect();
         if let Err((origin, steps)) = self.queue.push(claim, (origin, steps)) {
-            let refuse = |step: &Step| Err(step.checked()?.refuse(Cause::QueueFull));
+            let refuse = |step: &WriteStep| Err(step.checked()?.refuse(Cause::QueueFull));
             return Some((origin, steps.iter().map(refuse).collect()));
         }
         self.start_ready();
@@ -140,5 +140,175 @@ impl<Origin: Send + 'static> WriteScheduler<Origin> {
                 (claim, (origin, results))
             });
         }
+    }
+}
+
+/// At boot, a sink's device may not be there yet.
+const RETRY: Duration = Duration::from_secs(5);
+
+/// Starts to restore each persisted entry of `list` that has no value in effect yet. Until
+/// its sink has taken the value, such an entry has none. An entry that was written before a reload
+/// made it persist is stored instead. Dropping the tasks ends the attempts.
+pub(crate) fn start_restores(
+    list: &Arc<ExchangeList>,
+    applier: &WriteApplier,
+    scheduler: &mpsc::Sender<Submission>,
+    first: &FirstAttempt,
+) -> JoinSet<()> {
+    let mut tasks = JoinSet::new();
+    let Some(store) = &applier.store else { return tasks };
+    let (migrating, list_now, attempt) = (Arc::clone(store), Arc::clone(list), first.clone());
+    tasks.spawn_blocking(move || {
+        if let Err(error) = migrating.migrate(&list_now) {
+            tracing::warn!("the state file keeps its old format until the next write: {error}");
+        }
+        drop(attempt);
+    });
+    for (position, entry) in list.positions().filter(|&(at, _)| list.binding(at).persist) {
+        let written = applier.table.lock().last_written(entry);
+        let stored = store.get(entry, list.binding(position));
+        if written.is_none() && !matches!(stored, Lookup::Nothing) {
+            applier.table.update(|table| table.slot_mut(entry).map(|slot| slot.withhold()));
+        }
+        let value = match (written, stored) {
+            (Some(written), Lookup::Value(stored)) if written == stored => continue,
+            (Some(value), _) | (None, Lookup::Value(value)) => value,
+            (None, Lookup::Nothing) => continue,
+            (None, Lookup::Unusable(reason)) => {
+                tracing::warn!("`{}` is not restored, and has no value: {reason}", entry.id());
+                continue;
+            }
+        };
+        let write = CheckedWrite { list: Arc::clone(list), position, value };
+        tasks.spawn(restore_until_done(write, scheduler.clone(), first.clone()));
+    }
+    tasks
+}
+
+async fn restore_until_done(
+    write: CheckedWrite,
+    scheduler: mpsc::Sender<Submission>,
+    first: FirstAttempt,
+) {
+    let attempt = async || {
+        let (done, result) = oneshot::channel();
+        let done = Box::new(|outcome| drop(done.send(outcome)));
+        scheduler.send(Submission(WriteStep::Restore(write.clone()), done)).await.ok()?;
+        result.await.ok()
+    };
+    let Some(Err(error)) = attempt().await else { return };
+    drop(first);
+    tracing::warn!("cannot restore a value yet, and will keep trying: {error}");
+    loop {
+        tokio::time::sleep(RETRY).await;
+        if let Some(Ok(())) = attempt().await {
+            return tracing::info!("`{}` has a value again", write.entry().name());
+        }
+    }
+}
+
+const CAPACITY: usize = 256;
+/// So that the writes to one stuck sink cannot fill the queue.
+const CAPACITY_PER_ENTRY: usize = 32;
+
+/// Orders the writes that take time: each waits only for earlier ones to the same entries.
+pub(super) struct WriteQueue<Job> {
+    waiting: VecDeque<(Claim, Job)>,
+    /// How many waiting or running jobs there are in all, and for each entry.
+    jobs: usize,
+    load: HashMap<Index, usize>,
+    running: HashSet<Index>,
+    /// No job on these may start.
+    paused: HashSet<Index>,
+}
+
+/// The entries that a job writes.
+type Claim = HashSet<Index>;
+
+impl<Job> WriteQueue<Job> {
+    fn new() -> Self {
+        let (waiting, jobs, load, running, paused) = Default::default();
+        Self { waiting, jobs, load, running, paused }
+    }
+
+    /// Whether a write to `index` would overtake none.
+    fn is_idle(&self, index: Index) -> bool {
+        !self.load.contains_key(&index)
+    }
+
+    /// Starts no job on these entries, until the next call.
+    fn pause(&mut self, entries: Claim) {
+        self.paused = entries;
+    }
+
+    /// Whether the jobs that were running on the paused entries have ended.
+    fn is_paused(&self) -> bool {
+        self.running.is_disjoint(&self.paused)
+    }
+
+    /// Gives the job back if there is no room for it.
+    pub(super) fn push(&mut self, claim: Claim, job: Job) -> Result<(), Job> {
+        let is_full = |index| self.load.get(index).is_some_and(|&load| load >= CAPACITY_PER_ENTRY);
+        if self.jobs >= CAPACITY || claim.iter().any(is_full) {
+            return Err(job);
+        }
+        self.jobs += 1;
+        claim.iter().for_each(|&index| *self.load.entry(index).or_default() += 1);
+        self.waiting.push_back((claim, job));
+        Ok(())
+    }
+
+    /// A job that may start now. Its claim goes to [`finish`](Self::finish) afterwards.
+    pub(super) fn next(&mut self) -> Option<(Claim, Job)> {
+        let mut taken = &self.running | &self.paused;
+        let ready = self.waiting.iter().position(|(claim, _)| {
+            let is_free = claim.is_disjoint(&taken);
+            taken.extend(claim);
+            is_free
+        })?;
+        self.waiting.remove(ready).inspect(|(claim, _)| self.running.extend(claim))
+    }
+
+    fn finish(&mut self, claim: Claim) {
+        self.jobs -= 1;
+        for index in claim {
+            self.running.remove(&index);
+            self.load.entry(index).and_modify(|load| *load -= 1);
+        }
+        self.load.retain(|_, load| *load > 0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn claim(indices: &[u16]) -> Claim {
+        indices.iter().copied().map(Index).collect()
+    }
+
+    #[test]
+    fn a_job_waits_only_for_earlier_jobs_on_its_entries() {
+        let mut queue = WriteQueue::new();
+        for (job, indices) in [("a", &[1][..]), ("b", &[1, 2]), ("c", &[2]), ("d", &[3])] {
+            queue.push(claim(indices), job).unwrap();
+        }
+        let (a, d) = (queue.next().unwrap(), queue.next().unwrap());
+        assert_eq!((a.1, d.1, queue.next().is_none()), ("a", "d", true));
+        queue.finish(a.0);
+        let b = queue.next().unwrap();
+        assert_eq!((b.1, queue.next().is_none()), ("b", true));
+        queue.finish(b.0);
+        assert_eq!(queue.next().unwrap().1, "c");
+        assert!(queue.is_idle(Index(1)) && !queue.is_idle(Index(2)));
+    }
+
+    #[test]
+    fn one_entry_cannot_fill_the_queue_and_all_together_can() {
+        let mut queue = WriteQueue::new();
+        let taken = (0..100).filter(|_| queue.push(claim(&[1]), ()).is_ok()).count();
+        assert_eq!(taken, CAPACITY_PER_ENTRY);
+        let others = (2..1000).filter(|&index| queue.push(claim(&[index]), ()).is_ok()).count();
+        assert_eq!(others, CAPACITY - CAPACITY_PER_ENTRY);
     }
 }

@@ -7,7 +7,7 @@ use crate::master::catalog::{Form, Withheld};
 use crate::master::readings::{EntryError, Health, RoundTrip, Status, Timestamp};
 use crate::master::{Device, write_label, write_label_value};
 use crate::wire::Value;
-use crate::wire::number::{write_float, write_integer};
+use crate::wire::{write_float, write_integer};
 
 pub(super) struct Samples<'a> {
     pub(super) name: &'a str,

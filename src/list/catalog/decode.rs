@@ -24,6 +24,8 @@ pub(crate) enum CatalogError {
     ShortPage(usize, usize),
 }
 
+/// The error says what is wrong with the record.
+type Decoded<T> = Result<T, &'static str>;
 type Fields<'a> = BTreeMap<Cow<'a, str>, Cow<'a, str>>;
 
 /// The list that `text` describes, and its size, which `limit` bounds: the text with what its
@@ -35,11 +37,8 @@ pub(crate) fn decode(text: &[u8], limit: usize) -> Result<(ExchangeList, usize),
     let within_limit = |size| (size <= limit).then_some(size).ok_or(CatalogError::TooLarge(limit));
     let malformed = |record| move |cause| CatalogError::Malformed { record, cause };
     let mut size = within_limit(text.len())?;
-    let mut records = text
-        .strip_suffix(b";")
-        .ok_or("it has no end")
-        .map_err(malformed(0))?
-        .split(|&byte| byte == b';');
+    let text = text.strip_suffix(b";").ok_or("it has no end").map_err(malformed(0))?;
+    let mut records = text.split(|&byte| byte == b';');
     let head = fields(records.next().unwrap_or_default()).map_err(malformed(0))?;
     let identifier = text_field(&head, "identifier")
         .and_then(|text| text.ok_or("it has no identifier"))
@@ -48,6 +47,7 @@ pub(crate) fn decode(text: &[u8], limit: usize) -> Result<(ExchangeList, usize),
     let (mut entries, mut ids, mut schema_size) = (Vec::<Entry>::new(), HashSet::new(), 0);
     for (number, record) in (1..).zip(records) {
         let fields = fields(record).map_err(malformed(number))?;
+        // A record without a name repeats the schema of the one before it.
         if fields.contains_key("name") {
             schema_size = record.len()
         } else {
@@ -70,7 +70,7 @@ fn series_size(entry: &Entry) -> usize {
     entry.states.len().saturating_mul(SERIES_SIZE + labels).saturating_add(SERIES_SIZE)
 }
 
-fn fields(record: &[u8]) -> Result<Fields<'_>, &'static str> {
+fn fields(record: &[u8]) -> Decoded<Fields<'_>> {
     let mut fields = Fields::new();
     let are_distinct =
         form_urlencoded::parse(record).all(|(key, value)| fields.insert(key, value).is_none());
@@ -81,12 +81,10 @@ fn prefixed<'f>(fields: &'f Fields<'_>, prefix: &str) -> impl Iterator<Item = (&
     fields.iter().filter_map(move |(key, value)| Some((key.strip_prefix(prefix)?, &**value)))
 }
 
-fn entry(fields: &Fields<'_>, previous: Option<&Entry>) -> Result<Entry, &'static str> {
+fn entry(fields: &Fields<'_>, previous: Option<&Entry>) -> Decoded<Entry> {
     let lowest = previous.map_or(Index::FIRST_USER.0, |previous| previous.index.0 + 1);
-    let index = fields
-        .get("index")
-        .and_then(|text| text.parse().ok())
-        .filter(|index| (lowest..Mark::INDEX.0).contains(index));
+    let index = fields.get("index").and_then(|text| text.parse().ok());
+    let index = index.filter(|index| (lowest..Mark::INDEX.0).contains(index));
     let index = Index(index.ok_or("its index is missing, reserved or not above the last")?);
     let is_label = |(name, value)| series::is_name(name) && EntryLabels::check_value(value).is_ok();
     if !prefixed(fields, "label.").all(is_label) {
@@ -108,11 +106,9 @@ fn described(
     index: Index,
     name: String,
     labels: EntryLabels,
-) -> Result<Entry, &'static str> {
-    let ty = fields
-        .get("type")
-        .and_then(|tag| Type::from_tag(tag.as_bytes()))
-        .ok_or("its type is missing or unknown")?;
+) -> Decoded<Entry> {
+    let ty = fields.get("type").and_then(|tag| Type::from_tag(tag.as_bytes()));
+    let ty = ty.ok_or("its type is missing or unknown")?;
     let number = |text: &str| {
         Value::parse(ty, text.as_bytes()).ok().filter(|_| ty.is_number()).map(Value::into_owned)
     };
@@ -120,10 +116,8 @@ fn described(
         fields.get(key).map(|text| number(text).ok_or("a bound does not fit its type")).transpose()
     };
     let state = |(key, name): (&str, &str)| Some((number(key)?.as_i64()?, name.to_owned()));
-    let mut states: Vec<_> = prefixed(fields, "state.")
-        .map(state)
-        .collect::<Option<_>>()
-        .ok_or("a state does not fit its type")?;
+    let states: Option<Vec<_>> = prefixed(fields, "state.").map(state).collect();
+    let mut states = states.ok_or("a state does not fit its type")?;
     states.sort();
     let (numbers, names): (HashSet<&i64>, HashSet<&String>) =
         states.iter().map(|(number, name)| (number, name)).unzip();
@@ -151,29 +145,25 @@ fn described(
     })
 }
 
-fn topic(fields: &Fields<'_>) -> Result<Option<Topic>, &'static str> {
+fn topic(fields: &Fields<'_>) -> Decoded<Option<Topic>> {
     let Some(number) = fields.get("topic") else { return Ok(None) };
     let number = number.parse().ok().filter(|number| Topic::NUMBERS.contains(number));
     let encoding = choice(fields, "encoding", &Encoding::ALL, Encoding::name)?;
     Ok(Some(Topic { number: number.ok_or("its topic is out of range")?, encoding }))
 }
 
-fn text_field(fields: &Fields<'_>, key: &str) -> Result<Option<String>, &'static str> {
-    fields
-        .get(key)
-        .map(|text| {
-            (text.len() <= MAX_STRING).then(|| text.to_string()).ok_or("a text is too long")
-        })
-        .transpose()
+fn text_field(fields: &Fields<'_>, key: &str) -> Decoded<Option<String>> {
+    match fields.get(key) {
+        Some(text) if text.len() > MAX_STRING => Err("a text is too long"),
+        text => Ok(text.map(|text| text.to_string())),
+    }
 }
 
-fn name_field(fields: &Fields<'_>, key: &str) -> Result<Option<String>, &'static str> {
-    let name = |text: &Cow<'_, str>| {
-        series::is_name(text)
-            .then(|| text.to_string())
-            .ok_or("its name or unit cannot be part of a series")
-    };
-    fields.get(key).map(name).transpose()
+fn name_field(fields: &Fields<'_>, key: &str) -> Decoded<Option<String>> {
+    match fields.get(key) {
+        Some(text) if !series::is_name(text) => Err("its name or unit cannot be part of a series"),
+        text => Ok(text.map(|text| text.to_string())),
+    }
 }
 
 fn choice<T: Copy + Default>(
@@ -181,10 +171,8 @@ fn choice<T: Copy + Default>(
     key: &str,
     all: &[T],
     name: fn(T) -> &'static str,
-) -> Result<T, &'static str> {
+) -> Decoded<T> {
     let Some(text) = fields.get(key) else { return Ok(T::default()) };
-    all.iter()
-        .copied()
-        .find(|&each| name(each) == text)
-        .ok_or("its kind, access or encoding is unknown")
+    let named = all.iter().copied().find(|&each| name(each) == text);
+    named.ok_or("its kind, access or encoding is unknown")
 }

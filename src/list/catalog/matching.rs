@@ -10,7 +10,7 @@ use crate::wire::Index;
 pub(crate) enum Match {
     Entry(Position),
     NotFound,
-    /// Something else is in its place, or it means something else there.
+    /// Another entry has its index, or the device has another identifier, unit or states.
     Mismatch,
 }
 
@@ -94,7 +94,7 @@ pub(crate) fn other_identifier(stated: &str, found: &str) -> String {
 }
 
 fn difference(entry: &Entry, found: &Entry) -> Option<String> {
-    // A row has whichever index was free.
+    // An entry with labels may be a row, whose index is whichever was free.
     let moved = Some(found.index()).filter(|&at| at != entry.index() && entry.labels.is_empty());
     if found.unit() != entry.unit() {
         Some(found.unit().map_or("has no unit".to_owned(), |unit| format!("is in {unit}")))

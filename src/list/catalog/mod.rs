@@ -7,13 +7,178 @@
 //! ```
 
 mod decode;
-mod encode;
-mod guard;
 mod matching;
-#[cfg(test)]
-mod tests;
 
+use form_urlencoded::Serializer;
+
+use super::{Access, Encoding, Entry, ExchangeList, Kind};
+use crate::wire::extension::{Mark, Revision};
+use crate::wire::{Code, Index, Value, cut_to_limit};
 pub(crate) use decode::{CatalogError, decode};
-pub(crate) use encode::Catalog;
-pub(crate) use guard::{GUARD_IGNORED, guard_holds, was_guard_ignored, write_guard};
 pub(crate) use matching::{Match, Matcher, other_identifier};
+
+pub(crate) struct Catalog {
+    pub(crate) text: String,
+    pub(crate) revision: Revision,
+    /// The value of [`Mark::INDEX`].
+    pub(crate) mark: String,
+    /// The indices of its entries and rows, rising.
+    pub(crate) indices: Vec<Index>,
+}
+
+impl Catalog {
+    /// The catalog of `list` with these `rows`.
+    pub(crate) fn new(list: &ExchangeList, rows: &[Entry]) -> Self {
+        let mut entries: Vec<_> = list.entries().iter().chain(rows).collect();
+        entries.sort_unstable_by_key(|entry| entry.index());
+
+        let mut text =
+            Serializer::new(String::new()).append_pair("identifier", list.identifier()).finish()
+                + ";";
+        let mut last_schema = String::new();
+        for entry in &entries {
+            text += &format!("index={}", entry.index());
+            let schema = schema(entry);
+            if schema != last_schema {
+                text += &format!("&{schema}");
+            }
+            last_schema = schema;
+            text = with_labels(Serializer::for_suffix(text, 0), entry) + ";";
+        }
+        let revision = Revision::of(text.as_bytes());
+        let indices = entries.iter().map(|entry| entry.index()).collect();
+        Self { text, revision, mark: Mark(revision).to_string(), indices }
+    }
+}
+
+/// All but the index and the labels. What is the default is left out.
+fn schema(entry: &Entry) -> String {
+    let encoding =
+        entry.topic.map(|topic| topic.encoding).filter(|&own| own != Encoding::default());
+    let fields = [
+        ("name", Some(entry.name().to_owned())),
+        ("type", Some(entry.ty().tag().to_owned())),
+        ("unit", entry.unit().map(str::to_owned)),
+        ("description", entry.description().map(|text| cut_to_limit(text.to_owned()))),
+        ("kind", (entry.kind() != Kind::default()).then(|| entry.kind().to_string())),
+        ("access", (entry.access() != Access::default()).then(|| entry.access().to_string())),
+        ("min", entry.min.as_ref().map(ToString::to_string)),
+        ("max", entry.max.as_ref().map(ToString::to_string)),
+        ("optional", entry.is_optional.then(|| "1".to_owned())),
+        ("topic", entry.topic.map(|topic| topic.number.to_string())),
+        ("encoding", encoding.map(|encoding| encoding.name().to_owned())),
+    ];
+    let mut record = Serializer::new(String::new());
+    record.extend_pairs(fields.into_iter().filter_map(|(key, value)| Some((key, value?))));
+    record
+        .extend_pairs(entry.states.iter().map(|(number, name)| (format!("state.{number}"), name)))
+        .finish()
+}
+
+fn with_labels(mut record: Serializer<'_, String>, entry: &Entry) -> String {
+    record
+        .extend_pairs(entry.labels.pairs().map(|(name, value)| (format!("label.{name}"), value)))
+        .finish()
+}
+
+/// A guard is what a writer assigns to the mark's index first, to have the next assignment refused
+/// unless its index still stands for `entry`. It also names the state that `value` stands for, if there is one.
+pub(crate) fn write_guard(entry: &Entry, value: &Value<'_>) -> String {
+    let state = entry.states.iter().find(|(number, _)| Some(*number) == value.as_i64());
+    identity(entry) + &state.map(state_suffix).unwrap_or_default()
+}
+
+/// Whether all that `guard` says is true of `entry`.
+pub(crate) fn guard_holds(guard: &[u8], entry: &Entry) -> bool {
+    guard.strip_prefix(identity(entry).as_bytes()).is_some_and(|rest| {
+        rest.is_empty() || entry.states.iter().any(|state| state_suffix(state).as_bytes() == rest)
+    })
+}
+
+/// Whether a device took a value without knowing of guards, as after a return to an older release.
+pub(crate) fn was_guard_ignored(guard: Code, assignment: Code) -> bool {
+    assignment == Code::OK && guard != Code::OK
+}
+
+pub(crate) const GUARD_IGNORED: &str =
+    "the device no longer checks guards, so the value may have gone to another entry";
+
+fn identity(entry: &Entry) -> String {
+    let mut record = Serializer::new(String::new());
+    record.append_pair("name", entry.name()).extend_pairs(entry.unit().map(|unit| ("unit", unit)));
+    with_labels(record, entry)
+}
+
+fn state_suffix((number, name): &(i64, String)) -> String {
+    let pair =
+        Serializer::new(String::new()).append_pair(&format!("state.{number}"), name).finish();
+    format!("&{pair}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::list_of;
+
+    const TEXT: &str = "identifier=test;\
+        index=100&name=level&type=Si&unit=meters&description=a%3Ab%3B+%7B%C3%A9%7D&access=read-write&min=0&max=2.5&label.tank=a%26b;\
+        index=101&name=pump&type=Sh&optional=1&topic=7&encoding=le&state.-1=failed&state.2=on;\
+        index=102&name=sent&type=Lo&kind=counter&label.link=eth0;\
+        index=104&label.link=eth1;";
+
+    #[test]
+    fn a_catalog_has_the_schema_of_each_entry_and_row_and_nothing_else() {
+        let list = list_of(&[
+            (
+                "level",
+                "single",
+                "unit = 'meters'\ndescription = 'a:b; {é}'\naccess = 'read-write'\nmin = 0\nmax = 2.5\nlabels.tank = 'a&b'\nsink.file = 'secret'",
+            ),
+            (
+                "pump",
+                "short",
+                "optional = true\ntopic = 7\nencoding = 'le'\nstates = { 2 = 'on', -1 = 'failed' }",
+            ),
+            ("sent", "long", "kind = 'counter'\nrows = 9\nsource.file = 'secret/{link}'"),
+        ]);
+        let (_, template, _) = list.templates().next().unwrap();
+        let rows = [(102, "eth0"), (104, "eth1")].map(|(index, link)| {
+            template.row(Index(index), &[("link", link)].into_iter().collect())
+        });
+        assert_eq!(Catalog::new(&list, &rows).text, TEXT);
+
+        let served: Vec<Entry> = list.entries().iter().chain(&rows).cloned().collect();
+        assert_eq!(decode(TEXT.as_bytes(), usize::MAX).unwrap().0.entries(), served);
+        let guard = write_guard(&served[0], &Value::Byte(200));
+        assert_eq!(guard, "name=level&unit=meters&label.tank=a%26b");
+    }
+
+    #[test]
+    fn a_bad_or_large_catalog_is_refused_with_its_cause() {
+        let refusal = |text: &str, limits| decode(text.as_bytes(), limits).unwrap_err().to_string();
+        for (old, new, cause) in [
+            ("eth1;", "eth1", "no end"),
+            ("eth1", "eth0", "same name and labels"),
+            ("eth1", "%0A", "a label has a bad name or value"),
+            ("label.tank", "label.__name__", "a label has a bad name or value"),
+            ("104", "102", "not above the last"),
+            ("104", "65535", "reserved"),
+            ("name=level", "name=a+b", "cannot be part of a series"),
+            ("type=Si", "type=Nil", "type is missing or unknown"),
+            ("topic=7", "topic=64", "topic is out of range"),
+            ("max=2.5", "max=2.5&max=3", "a key stands twice"),
+            ("state.2=on", "state.2=failed", "a state is empty or stands twice"),
+        ] {
+            assert!(refusal(&TEXT.replace(old, new), usize::MAX).contains(cause), "{new}");
+        }
+        let labels: String = (0..16).map(|number| format!("&label.n{number}=a")).collect();
+        let crowded = TEXT.replace("eth1", &format!("eth1{labels}"));
+        assert!(refusal(&crowded, usize::MAX).contains("too many"));
+        // Four entries and two states, and a row that repeats the record before it.
+        let size =
+            TEXT.len() + 6 * 200 + "index=102&name=sent&type=Lo&kind=counter&label.link=eth0".len();
+        assert_eq!(decode(TEXT.as_bytes(), size).unwrap().1, size);
+        assert!(refusal(TEXT, size - 1).ends_with("bytes"));
+        assert!(decode(TEXT.replace("min=0", "later=1").as_bytes(), usize::MAX).is_ok());
+    }
+}

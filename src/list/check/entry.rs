@@ -5,272 +5,256 @@ use std::time::Duration;
 
 use toml::Spanned;
 
-use super::key::{choice, is_spelled, optional};
-use super::source::SourceChecker;
-use super::{number, rows, sink};
-use crate::input::{Document, FileError, one_of, parse_period};
-use crate::list::entry::is_less;
-use crate::list::file::{EntryTable, Scalar};
-use crate::list::series::MAX_NAME;
-use crate::list::{Access, Binding, Encoding, Entry, Kind, ReadMode, Source, Topic, series};
+use super::{
+    Checked, EntryTable, RETYPE, SourceChecker, at, choice, fault, is_spelled, needs_number,
+    optional, value,
+};
+use crate::input::{Problem, one_of, parse_period};
+use crate::list::series::{self, MAX_NAME};
+use crate::list::{
+    Access, Binding, Encoding, Entry, EntryLabels, Input, Kind, ReadMode, Rows, Source,
+    TextPattern, Topic, is_less,
+};
 use crate::wire::extension::Mark;
 use crate::wire::{Index, Type, Value};
 
 /// For an entry of a stream without a `timeout`, so that a sensor which has died loses its value.
 const STREAM_MAX_AGE: Duration = Duration::from_secs(120);
 
-pub(super) fn check(
-    document: &Document,
+type TextTable = Spanned<BTreeMap<String, String>>;
+
+pub(crate) fn check_entry(
     table: &EntryTable,
     sources: &mut SourceChecker<'_>,
-) -> Result<(Entry, Binding), FileError> {
-    let checker = Checker { document, table, ty: ty(document, &table.ty)? };
-    let ty = checker.ty;
+) -> Checked<(Entry, Binding)> {
+    let ty = ty(&table.ty)?;
+    let bound = |subject, key| {
+        optional(key, |place| needs_number(subject, place, ty).and_then(|()| value(place, ty)))
+    };
     let entry = Entry {
-        index: checker.index()?,
-        name: checker.identifier("name", &table.name, "tank_level")?,
-        labels: optional(&table.labels, |labels| rows::labels(document, labels))?
-            .unwrap_or_default(),
+        index: index(&table.index)?,
+        name: identifier("name", &table.name, "tank_level")?,
+        labels: optional(&table.labels, labels)?.unwrap_or_default(),
         is_optional: table.optional,
         ty,
-        unit: optional(&table.unit, |unit| checker.identifier("unit", unit, "celsius"))?,
+        unit: optional(&table.unit, |unit| identifier("unit", unit, "celsius"))?,
         description: table.description.clone().filter(|text| !text.trim().is_empty()),
-        access: choice(
-            document,
-            &table.access,
-            &Access::ALL.map(|access| (access.name(), access)),
-        )?,
-        kind: choice(document, &table.kind, &Kind::ALL.map(|kind| (kind.name(), kind)))?,
-        min: optional(&table.min, |min| checker.bound("min", min))?,
-        max: optional(&table.max, |max| checker.bound("max", max))?,
+        access: choice(&table.access, &Access::ALL, Access::name)?,
+        kind: choice(&table.kind, &Kind::ALL, Kind::name)?,
+        min: bound("`min` is", &table.min)?,
+        max: bound("`max` is", &table.max)?,
         poll_interval: table.poll_interval.map(|interval| interval.0),
-        states: optional(&table.states, |states| checker.states(states))?.unwrap_or_default(),
-        topic: checker.topic()?,
-        deadband: optional(&table.deadband, |band| checker.deadband(band))?.unwrap_or_default(),
+        states: optional(&table.states, |place| states(place, ty))?.unwrap_or_default(),
+        topic: topic(table)?,
+        deadband: optional(&table.deadband, |place| deadband(place, ty))?.unwrap_or_default(),
     };
-    let source = optional(&table.source, |source| sources.check(source, ty, table.rows.is_some()))?;
+    let source = optional(&table.source, |place| sources.source(place, ty, table.rows.is_some()))?;
     let binding = Binding {
-        initial: optional(&table.value, |value| number::value(document, value, ty))?,
+        initial: optional(&table.value, |place| value(place, ty))?,
         persist: table.persist.as_ref().is_some_and(|persist| *persist.get_ref()),
-        sink: optional(&table.sink, |sink| sink::check(document, sink, ty, source.as_ref()))?,
-        rows: rows::check(document, table, &entry, source.as_ref())?,
-        max_age: checker.max_age(source.as_ref())?,
+        sink: optional(&table.sink, |place| sources.sink(place, ty, source.as_ref()))?,
+        rows: rows(table, &entry, source.as_ref())?,
+        max_age: max_age(table, source.as_ref())?,
         source,
     };
-    checker.values_agree(&entry, &binding)?;
-    checker.settings_agree(&entry, &binding)?;
+    keys_agree(table, &entry, &binding)?;
     Ok((entry, binding))
 }
 
-fn ty(document: &Document, word: &Spanned<String>) -> Result<Type, FileError> {
-    let text = word.get_ref();
-    let is_meant = |ty: &Type| [ty.name(), ty.tag()].iter().any(|name| is_spelled(text, name));
+fn ty(place: &Spanned<String>) -> Checked<Type> {
+    let text = place.get_ref();
+    let is_meant = |ty: &Type| is_spelled(text, ty.name()) || is_spelled(text, ty.tag());
     Type::ALL.into_iter().find(is_meant).ok_or_else(|| {
-        let remedy = one_of(text, &Type::ALL.map(Type::name));
-        document.error(word, format!("unknown type `{text}`")).remedy(remedy)
+        fault(place, format!("unknown type `{text}`"), one_of(text, &Type::ALL.map(Type::name)))
     })
 }
 
-struct Checker<'a> {
-    document: &'a Document,
-    table: &'a EntryTable,
-    ty: Type,
+fn index(place: &Spanned<i64>) -> Checked<Index> {
+    let cause = match u16::try_from(*place.get_ref()).map(Index) {
+        Ok(Mark::INDEX) => "is reserved for announcing the catalog",
+        Ok(index) if index >= Index::FIRST_USER => return Ok(index),
+        Ok(_) => "is reserved by the protocol",
+        Err(_) => "is out of range",
+    };
+    let remedy = "give the entry an unused index from 100 to 65534";
+    Err(fault(place, format!("index {} {cause}", place.get_ref()), remedy))
 }
 
-impl Checker<'_> {
-    fn refuse<T, U>(
-        &self,
-        place: &Spanned<T>,
-        problem: String,
-        remedy: &str,
-    ) -> Result<U, FileError> {
-        Err(self.document.error(place, problem).remedy(remedy))
+fn identifier(key: &str, place: &Spanned<String>, example: &str) -> Checked<String> {
+    if series::is_name(place.get_ref()) {
+        return Ok(place.get_ref().clone());
     }
+    let remedy = format!(
+        "start with a letter and use at most {MAX_NAME} of a-z, A-Z, 0-9 and _, as in `{example}`"
+    );
+    Err(fault(place, format!("this {key} cannot be part of a metric's name"), remedy))
+}
 
-    fn index(&self) -> Result<Index, FileError> {
-        let place = &self.table.index;
-        let problem = match u16::try_from(*place.get_ref()).map(Index) {
-            Ok(Mark::INDEX) => {
-                let problem = "index 65535 is reserved for announcing the catalog".to_owned();
-                return self.refuse(
-                    place,
-                    problem,
-                    "give the entry an unused index from 100 to 65534",
-                );
-            }
-            Ok(index) if index >= Index::FIRST_USER => return Ok(index),
-            Ok(index) => format!("index {index} is reserved by the protocol"),
-            Err(_) => format!("index {} is out of range", place.get_ref()),
+fn states(place: &TextTable, ty: Type) -> Checked<Vec<(i64, String)>> {
+    if !ty.is_integer() {
+        let cause = format!("`states` is for integers, and this entry is a {ty}");
+        return Err(fault(place, cause, RETYPE));
+    }
+    let (mut states, mut names) = (BTreeMap::new(), HashSet::new());
+    for (key, name) in place.get_ref() {
+        let Some(number) = Value::parse_unambiguous(ty, key).ok().and_then(|it| it.as_i64()) else {
+            let remedy = "write states = { 0 = \"off\", 1 = \"running\" }";
+            return Err(fault(place, format!("the state `{key}` is not a {ty}"), remedy));
         };
-        self.refuse(place, problem, "use 100 to 65534")
-    }
-
-    fn identifier(
-        &self,
-        key: &str,
-        place: &Spanned<String>,
-        example: &str,
-    ) -> Result<String, FileError> {
-        let text = place.get_ref();
-        if series::is_name(text) {
-            return Ok(text.clone());
+        if name.is_empty() || !names.insert(name) || states.insert(number, name.clone()).is_some() {
+            let cause = format!("the state {key} = \"{name}\" is empty or repeats another");
+            return Err(fault(place, cause, "give each number once, with a name of its own"));
         }
-        let remedy = format!(
-            "start with a letter and use at most {MAX_NAME} of a-z, A-Z, 0-9 and _, as in `{example}`"
-        );
-        self.refuse(place, format!("this {key} cannot be part of a metric's name"), &remedy)
     }
+    Ok(states.into_iter().collect())
+}
 
-    fn bound(&self, key: &str, place: &Spanned<Scalar>) -> Result<Value<'static>, FileError> {
-        self.needs_number(key, place)?;
-        number::value(self.document, place, self.ty)
+fn topic(table: &EntryTable) -> Checked<Option<Topic>> {
+    if let (None, Some(place)) = (&table.topic, &table.encoding) {
+        return Err(fault(place, "`encoding` belongs to a topic", "add `topic`, or remove it"));
     }
-
-    fn needs_number<T>(&self, key: &str, place: &Spanned<T>) -> Result<(), FileError> {
-        number::needed(self.document, key, place, self.ty)
-    }
-
-    fn states(
-        &self,
-        place: &Spanned<BTreeMap<String, String>>,
-    ) -> Result<Vec<(i64, String)>, FileError> {
-        if !self.ty.is_integer() {
-            let problem = format!("`states` is for integers, and this entry is a {}", self.ty);
-            return self.refuse(place, problem, "remove it, or change the type");
+    optional(&table.topic, |place| match u8::try_from(*place.get_ref()) {
+        Ok(number) if Topic::NUMBERS.contains(&number) => {
+            Ok(Topic { number, encoding: choice(&table.encoding, &Encoding::ALL, Encoding::name)? })
         }
-        let mut states = BTreeMap::new();
-        let mut names = HashSet::new();
-        for (key, name) in place.get_ref() {
-            let number =
-                Value::parse_unambiguous(self.ty, key).ok().and_then(|value| value.as_i64());
-            let Some(number) = number else {
-                let problem = format!("the state `{key}` is not a {}", self.ty);
-                return self.refuse(
-                    place,
-                    problem,
-                    "write states = { 0 = \"off\", 1 = \"running\" }",
-                );
-            };
-            if name.is_empty()
-                || !names.insert(name)
-                || states.insert(number, name.clone()).is_some()
-            {
-                let problem = format!("the state {key} = \"{name}\" is empty or repeats another");
-                return self.refuse(
-                    place,
-                    problem,
-                    "give each number once, with a name of its own",
-                );
-            }
-        }
-        Ok(states.into_iter().collect())
-    }
+        _ => Err(fault(place, format!("topic {} is out of range", place.get_ref()), "use 1 to 63")),
+    })
+}
 
-    fn topic(&self) -> Result<Option<Topic>, FileError> {
-        let encoding = self.table.encoding.as_ref();
-        let Some(place) = &self.table.topic else {
-            return encoding.map_or(Ok(None), |encoding| {
-                self.refuse(
-                    encoding,
-                    "`encoding` belongs to a topic".to_owned(),
-                    "add `topic`, or remove it",
-                )
-            });
+fn deadband(place: &Spanned<f64>, ty: Type) -> Checked<f64> {
+    needs_number("`deadband` is", place, ty)?;
+    let band = Some(*place.get_ref()).filter(|&band| band.is_finite() && band >= 0.0);
+    band.ok_or_else(|| fault(place, "this deadband is no distance", "use a number from 0 up"))
+}
+
+fn max_age(table: &EntryTable, source: Option<&Source>) -> Checked<Option<Duration>> {
+    match &table.max_age {
+        Some(place) if is_spelled(&place.get_ref().text, "never") => Ok(None),
+        Some(place) => parse_period(&place.get_ref().text).map(Some).map_err(at(place)),
+        None => Ok(source.and_then(|source| {
+            let ReadMode::Follow { timeout, .. } = source.reader.mode else { return None };
+            // A stream fails once it has been silent for that long, and `hold` counts from then.
+            Some(timeout.unwrap_or(STREAM_MAX_AGE) + source.hold.unwrap_or_default())
+        })),
+    }
+}
+
+fn labels(place: &TextTable) -> Checked<EntryLabels> {
+    let labels = place.get_ref();
+    check_label_names(labels.keys().collect()).map_err(at(place))?;
+    for (name, value) in labels {
+        if let Err(cause) = EntryLabels::check_value(value) {
+            let cause = format!("the label `{name}` {cause}");
+            return Err(fault(place, cause, "give it a short text"));
+        }
+    }
+    Ok(labels.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect())
+}
+
+fn check_label_names(names: Vec<&String>) -> Result<(), Problem> {
+    if names.len() > EntryLabels::MAX_COUNT {
+        let remedy = format!("keep {} at most", EntryLabels::MAX_COUNT);
+        return Err(Problem::new("the entry has too many labels", remedy));
+    }
+    for (at, name) in names.iter().enumerate() {
+        if !series::is_name(name) {
+            let remedy = "start with a letter, and use only a-z, 0-9 and _";
+            return Err(Problem::new(format!("`{name:.80}` cannot be a label"), remedy));
+        }
+        if names[..at].contains(name) {
+            return Err(Problem::new(format!("the label `{name}` stands twice"), "rename one"));
+        }
+    }
+    Ok(())
+}
+
+fn rows(table: &EntryTable, entry: &Entry, source: Option<&Source>) -> Checked<Option<Rows>> {
+    let Some(place) = &table.rows else {
+        let (cause, remedy) =
+            ("this is for an entry with rows", "add the most that it may have, as in rows = 64");
+        let has_labels = |source: &Source| !matches!(source.reader.input, Input::One(_));
+        return match (&table.exclude, &table.source) {
+            (Some(place), _) => Err(fault(place, cause, remedy)),
+            (_, Some(place)) if source.is_some_and(has_labels) => Err(fault(place, cause, remedy)),
+            _ => Ok(None),
         };
-        match u8::try_from(*place.get_ref()) {
-            Ok(number) if Topic::NUMBERS.contains(&number) => {
-                let encoding = choice(
-                    self.document,
-                    &self.table.encoding,
-                    &Encoding::ALL.map(|own| (own.name(), own)),
-                )?;
-                Ok(Some(Topic { number, encoding }))
-            }
-            _ => self.refuse(
-                place,
-                format!("topic {} is out of range", place.get_ref()),
-                "use 1 to 63",
-            ),
-        }
+    };
+    let of_source =
+        |source: &Source| [source.reader.input.label_names(), source.pick.label_names()];
+    let label_names = source.map(of_source).unwrap_or_default().concat();
+    if label_names.is_empty() {
+        let remedy = "give it a source with a {label} in its path, pointer or key, or a (?<label>…) in its pattern";
+        return Err(fault(place, "nothing tells the rows apart", remedy));
     }
+    let unfit = [
+        ("access", entry.access() != Access::ReadOnly),
+        ("value", table.value.is_some()),
+        ("topic", table.topic.is_some()),
+    ];
+    if let Some(key) = super::first_given(unfit) {
+        let remedy = "remove it, or write the rows out as entries with `labels`";
+        return Err(fault(place, format!("an entry with rows cannot have `{key}`"), remedy));
+    }
+    let fixed = table.labels.iter().flat_map(|labels| labels.get_ref().keys());
+    check_label_names(fixed.chain(&label_names).collect()).map_err(at(place))?;
+    let room = Mark::INDEX.0 - entry.index().0;
+    let Some(count) = u16::try_from(*place.get_ref()).ok().filter(|it| (1..=room).contains(it))
+    else {
+        let remedy = format!("use 1 to {room}, since the last index is 65534");
+        return Err(fault(place, "there are not so many indices", remedy));
+    };
+    let exclude = optional(&table.exclude, |place| exclusions(place, &label_names))?;
+    Ok(Some(Rows { count, exclude: exclude.unwrap_or_default(), label_names }))
+}
 
-    fn deadband(&self, place: &Spanned<f64>) -> Result<f64, FileError> {
-        self.needs_number("deadband", place)?;
-        match *place.get_ref() {
-            band if band.is_finite() && band >= 0.0 => Ok(band),
-            _ => self.refuse(
-                place,
-                "this deadband is no distance".to_owned(),
-                "use a number from 0 up",
-            ),
+fn exclusions(place: &TextTable, label_names: &[String]) -> Checked<Vec<(String, TextPattern)>> {
+    let known: Vec<_> = label_names.iter().map(String::as_str).collect();
+    let exclusion = |(name, pattern): (&String, &String)| match label_names.contains(name) {
+        true => Ok((name.clone(), TextPattern::whole(pattern).map_err(at(place))?)),
+        false => {
+            Err(fault(place, format!("the rows have no label `{name}`"), one_of(name, &known)))
         }
-    }
+    };
+    place.get_ref().iter().map(exclusion).collect()
+}
 
-    fn max_age(&self, source: Option<&Source>) -> Result<Option<Duration>, FileError> {
-        let Some(place) = &self.table.max_age else {
-            return Ok(source.and_then(|source| {
-                let ReadMode::Follow { timeout, .. } = source.reader.mode else { return None };
-                // The silence is the failure from which a `hold` counts.
-                Some(timeout.unwrap_or(STREAM_MAX_AGE) + source.hold.unwrap_or_default())
-            }));
-        };
-        let text = &place.get_ref().text;
-        if is_spelled(text, "never") {
-            return Ok(None);
-        }
-        let max_age = parse_period(text);
-        max_age.map(Some).map_err(|problem| self.document.problem_at(place.span().start, problem))
+/// Refuses keys that are each sound, but contradict each other.
+fn keys_agree(table: &EntryTable, entry: &Entry, binding: &Binding) -> Checked<()> {
+    const MAKE_WRITABLE: &str = "add access = \"read-write\" or \"local-write\"";
+    if let (Some(min), Some(max), Some(place)) = (&entry.min, &entry.max, &table.max)
+        && is_less(max, min)
+    {
+        return Err(fault(place, format!("`max` is below the `min` of {min}"), "swap them"));
     }
-
-    fn values_agree(&self, entry: &Entry, binding: &Binding) -> Result<(), FileError> {
-        if let (Some(min), Some(max), Some(place)) = (&entry.min, &entry.max, &self.table.max)
-            && is_less(max, min)
-        {
-            return self.refuse(place, format!("`max` is below the `min` of {min}"), "swap them");
-        }
-        if let (Some(value), Some(place)) = (&binding.initial, &self.table.value)
-            && let Err(misfit) = entry.check_bounds(value)
-        {
-            let problem = format!("the value {value} is out of bounds: {misfit}");
-            return self.refuse(place, problem, "change the value or the bound");
-        }
-        Ok(())
+    if let (Some(value), Some(place)) = (&binding.initial, &table.value)
+        && let Err(misfit) = entry.check_bounds(value)
+    {
+        let cause = format!("the value {value} is out of bounds: {misfit}");
+        return Err(fault(place, cause, "change the value or the bound"));
     }
-
-    fn settings_agree(&self, entry: &Entry, binding: &Binding) -> Result<(), FileError> {
-        const MAKE_WRITABLE: &str = "add access = \"read-write\" or \"local-write\"";
-        let table = self.table;
-        let read_only = entry.access == Access::ReadOnly;
-        if let Some(kind) = &table.kind
-            && entry.kind == Kind::Counter
-        {
-            self.needs_number("counter", kind)?;
-        }
-        if let Some(sink) = table.sink.as_ref().filter(|_| read_only) {
-            return self.refuse(
-                sink,
-                "a read-only entry never uses its sink".to_owned(),
-                MAKE_WRITABLE,
-            );
-        }
-        if let Some(persist) = table.persist.as_ref().filter(|_| binding.persist) {
-            if read_only {
-                let problem = "`persist` keeps written values, and this entry is read-only";
-                return self.refuse(persist, problem.to_owned(), MAKE_WRITABLE);
-            }
-            if table.max_age.is_some() && binding.max_age.is_some() {
-                let problem = "a value's age is not known after a restart";
-                return self.refuse(persist, problem.to_owned(), "remove `persist` or `max-age`");
-            }
-        }
-        if let (Some(source), Some(place)) = (&binding.source, &table.max_age)
-            && let ReadMode::Poll { every, .. } = source.reader.mode
-            && binding.max_age.is_some_and(|max_age| max_age <= every)
-        {
-            let every = humantime::format_duration(every);
-            let problem = format!("the value would expire between reads, which are {every} apart");
-            return self.refuse(place, problem, "make `max-age` longer than the source's `every`");
-        }
-        Ok(())
+    if let (Kind::Counter, Some(place)) = (entry.kind, &table.kind) {
+        needs_number("`counter` is", place, entry.ty)?;
     }
+    if let (Access::ReadOnly, Some(place)) = (entry.access, &table.sink) {
+        return Err(fault(place, "a read-only entry never uses its sink", MAKE_WRITABLE));
+    }
+    if let Some(place) = table.persist.as_ref().filter(|_| binding.persist) {
+        if entry.access == Access::ReadOnly {
+            let cause = "`persist` keeps written values, and this entry is read-only";
+            return Err(fault(place, cause, MAKE_WRITABLE));
+        }
+        if table.max_age.is_some() && binding.max_age.is_some() {
+            let cause = "a value's age is not known after a restart";
+            return Err(fault(place, cause, "remove `persist` or `max-age`"));
+        }
+    }
+    if let (Some(source), Some(place)) = (&binding.source, &table.max_age)
+        && let ReadMode::Poll { every, .. } = source.reader.mode
+        && binding.max_age.is_some_and(|max_age| max_age <= every)
+    {
+        let every = humantime::format_duration(every);
+        let cause = format!("the value would expire between reads, which are {every} apart");
+        return Err(fault(place, cause, "make `max-age` longer than the source's `every`"));
+    }
+    Ok(())
 }

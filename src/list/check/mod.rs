@@ -1,73 +1,304 @@
-//! Turns a list's file into a list, or says what is wrong with it.
+//! An exchange list as TOML has it, and what the checks on its keys share.
 
 mod claims;
 mod entry;
-mod key;
-mod number;
-mod pick;
-mod resource;
-mod rows;
-mod sink;
 mod source;
 
-use std::path::Path;
+use std::collections::BTreeMap;
+use std::fmt::{self, Display};
+use std::path::PathBuf;
 
+use serde::Deserialize;
+use serde::de::{self, Deserializer, Visitor};
 use toml::Spanned;
 
-use self::claims::{ListClaims, Places};
-use self::key::remedy_for;
-use self::source::SourceChecker;
-use super::file::ListFile;
-use super::includes::Includes;
-use super::{ExchangeList, Identifier};
-use crate::input::{Document, FileError};
-use crate::wire::{Type, Value, replace_reserved};
+use super::Scaling;
+use crate::input::{Period, Problem, one_of};
+use crate::wire::{Decimal, MAX_STRING, Type, Value, ValueError};
+pub(super) use claims::{ListClaims, Places};
+pub(super) use entry::check_entry;
+pub(super) use source::SourceChecker;
 
-/// `include` loads a list that this one builds on.
-pub(super) fn list(
-    document: &Document,
-    include: impl Fn(&Path) -> Result<ExchangeList, FileError>,
-) -> Result<ExchangeList, FileError> {
-    let file: ListFile = document.parse_toml()?;
-    let serial = device_text(document, file.device.serial)?;
-    let stem =
-        || replace_reserved(&document.path().file_stem().unwrap_or_default().to_string_lossy());
-    let identifier = device_text(document, file.device.identifier)?
-        .map_or_else(|| Identifier::Implied(stem()), Identifier::Stated);
-
-    let (mut claims, mut entries) = (ListClaims::new(document), Vec::new());
-    let mut includes = Includes::default();
-    for name in &file.include {
-        let offset = name.span().start;
-        let included = include(name.get_ref())
-            .map_err(|error| error.named_in(document.path(), document.line_at(offset).0))?;
-        let path = document.directory().join(name.get_ref());
-        includes.add(path, included.len() > 0, &included.includes);
-        for (entry, binding) in included.with_bindings() {
-            claims.add(entry, binding, Places { index: offset, name: offset, topic: offset })?;
-            entries.push((entry.clone(), binding.clone()));
-        }
-    }
-    let mut sources = SourceChecker::new(document, &file.source)?;
-    for table in &file.entry {
-        let (entry, binding) = entry::check(document, table, &mut sources)?;
-        claims.add(&entry, &binding, Places::of(table))?;
-        entries.push((entry, binding));
-    }
-    let mut list = ExchangeList::new(serial, identifier, entries);
-    list.includes = includes;
-    Ok(list)
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ListFile {
+    #[serde(default)]
+    pub(super) include: Vec<Spanned<PathBuf>>,
+    #[serde(default)]
+    pub(super) device: IdentityTable,
+    #[serde(default)]
+    pub(super) source: BTreeMap<String, Spanned<SourceTable>>,
+    #[serde(default)]
+    pub(super) entry: Vec<EntryTable>,
 }
 
-fn device_text(
-    document: &Document,
-    text: Option<Spanned<String>>,
-) -> Result<Option<String>, FileError> {
-    let Some(text) = text else { return Ok(None) };
-    match Value::parse(Type::String, text.get_ref().as_bytes()) {
-        Ok(_) => Ok(Some(text.into_inner())),
-        Err(error) => Err(document
-            .error(&text, format!("this text cannot be sent: {error}"))
-            .remedy(remedy_for(error))),
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [device] table")]
+pub(super) struct IdentityTable {
+    pub(super) serial: Option<Spanned<String>>,
+    pub(super) identifier: Option<Spanned<String>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case", expecting = "an [[entry]] table")]
+pub(crate) struct EntryTable {
+    index: Spanned<i64>,
+    name: Spanned<String>,
+    #[serde(rename = "type")]
+    ty: Spanned<String>,
+    unit: Option<Spanned<String>>,
+    description: Option<String>,
+    access: Option<Spanned<String>>,
+    kind: Option<Spanned<String>>,
+    value: Option<Spanned<Scalar>>,
+    min: Option<Spanned<Scalar>>,
+    max: Option<Spanned<Scalar>>,
+    persist: Option<Spanned<bool>>,
+    source: Option<Spanned<SourceTable>>,
+    sink: Option<Spanned<SinkTable>>,
+    /// A duration, or `never`.
+    max_age: Option<Spanned<Scalar>>,
+    poll_interval: Option<Period>,
+    states: Option<Spanned<BTreeMap<String, String>>>,
+    topic: Option<Spanned<i64>>,
+    encoding: Option<Spanned<String>>,
+    deadband: Option<Spanned<f64>>,
+    labels: Option<Spanned<BTreeMap<String, String>>>,
+    #[serde(default)]
+    optional: bool,
+    rows: Option<Spanned<i64>>,
+    exclude: Option<Spanned<BTreeMap<String, String>>>,
+}
+
+/// An entry's `source`, or a `[source.NAME]`, which has only the keys up to `baud`.
+#[derive(Deserialize)]
+#[serde(
+    deny_unknown_fields,
+    rename_all = "kebab-case",
+    expecting = "a table, as in { file = \"…\" } or { command = [\"…\"] }"
+)]
+pub(crate) struct SourceTable {
+    file: Option<PathBuf>,
+    command: Option<Spanned<CommandLine>>,
+    builtin: Option<Spanned<String>>,
+    every: Option<Spanned<Period>>,
+    timeout: Option<Period>,
+    exit_codes: Option<Spanned<Vec<i64>>>,
+    follow: Option<bool>,
+    baud: Option<Spanned<i64>>,
+    from: Option<Spanned<String>>,
+    line: Option<String>,
+    key: Option<Spanned<String>>,
+    json: Option<Spanned<String>>,
+    field: Option<Spanned<i64>>,
+    pattern: Option<Spanned<String>>,
+    invalid: Option<Vec<Scalar>>,
+    scale: Option<Spanned<Scalar>>,
+    offset: Option<Spanned<Scalar>>,
+    valid: Option<Spanned<ValidTable>>,
+    hold: Option<Period>,
+}
+
+impl SourceTable {
+    /// One of its keys that say what is read.
+    fn read_key(&self) -> Option<&'static str> {
+        first_given([
+            ("file", self.file.is_some()),
+            ("command", self.command.is_some()),
+            ("builtin", self.builtin.is_some()),
+            ("every", self.every.is_some()),
+            ("timeout", self.timeout.is_some()),
+            ("exit-codes", self.exit_codes.is_some()),
+            ("follow", self.follow.is_some()),
+            ("baud", self.baud.is_some()),
+        ])
     }
+
+    /// One of its keys that concern one entry alone.
+    fn pick_key(&self) -> Option<&'static str> {
+        first_given([
+            ("from", self.from.is_some()),
+            ("line", self.line.is_some()),
+            ("key", self.key.is_some()),
+            ("json", self.json.is_some()),
+            ("field", self.field.is_some()),
+            ("pattern", self.pattern.is_some()),
+            ("invalid", self.invalid.is_some()),
+            ("scale", self.scale.is_some()),
+            ("offset", self.offset.is_some()),
+            ("valid", self.valid.is_some()),
+            ("hold", self.hold.is_some()),
+        ])
+    }
+}
+
+fn first_given<const N: usize>(keys: [(&'static str, bool); N]) -> Option<&'static str> {
+    keys.into_iter().find_map(|(key, is_given)| is_given.then_some(key))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as in { min = 0, max = 100 }")]
+struct ValidTable {
+    min: Option<Spanned<Scalar>>,
+    max: Option<Spanned<Scalar>>,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    deny_unknown_fields,
+    expecting = "a table, as in { file = \"…\" } or { command = [\"…\"] }"
+)]
+struct SinkTable {
+    file: Option<PathBuf>,
+    command: Option<Spanned<CommandLine>>,
+    argument: Option<Spanned<String>>,
+    scale: Option<Spanned<Scalar>>,
+    offset: Option<Spanned<Scalar>>,
+    timeout: Option<Period>,
+}
+
+/// A program and its arguments.
+struct CommandLine(Vec<String>);
+
+impl<'de> Deserialize<'de> for CommandLine {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        const REMEDY: &str = "list its words, as in [\"pumpctl\", \"starts\"]";
+        Vec::deserialize(deserializer)
+            .map(Self)
+            .map_err(|_| Problem::new("no shell runs a command", REMEDY).raise())
+    }
+}
+
+/// A value of any type, as text, so that no digit is lost before the entry's type is known.
+struct Scalar {
+    text: String,
+    quoted: bool,
+}
+
+impl<'de> Deserialize<'de> for Scalar {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(AnyScalar)
+    }
+}
+
+struct AnyScalar;
+
+macro_rules! visit_unquoted {
+    ($($method:ident: $source:ty),*) => {$(
+        fn $method<E: de::Error>(self, value: $source) -> Result<Scalar, E> {
+            Ok(Scalar { text: format!("{value:?}"), quoted: false })
+        }
+    )*};
+}
+
+impl Visitor<'_> for AnyScalar {
+    type Value = Scalar;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a number, a boolean or a string")
+    }
+
+    visit_unquoted!(visit_bool: bool, visit_i64: i64, visit_u64: u64, visit_i128: i128, visit_f64: f64);
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Scalar, E> {
+        Ok(Scalar { text: text.to_owned(), quoted: true })
+    }
+}
+
+/// What is wrong with a list, and at which byte of its file.
+pub(crate) struct Fault(pub(super) usize, pub(super) Problem);
+
+pub(crate) type Checked<T> = Result<T, Fault>;
+
+fn fault<T>(place: &Spanned<T>, cause: impl Display, remedy: impl Display) -> Fault {
+    Fault(place.span().start, Problem::new(cause, remedy))
+}
+
+/// For `map_err`: puts a problem at `place`.
+fn at<T>(place: &Spanned<T>) -> impl Fn(Problem) -> Fault {
+    move |problem| Fault(place.span().start, problem)
+}
+
+fn optional<T, U>(key: &Option<T>, check: impl FnOnce(&T) -> Checked<U>) -> Checked<Option<U>> {
+    key.as_ref().map(check).transpose()
+}
+
+/// Whether `text` is `name`, in any letter case.
+fn is_spelled(text: &str, name: &str) -> bool {
+    text.trim().eq_ignore_ascii_case(name)
+}
+
+/// The one of `all` that a key names, or the default.
+fn choice<T: Copy + Default>(
+    key: &Option<Spanned<String>>,
+    all: &[T],
+    name: fn(T) -> &'static str,
+) -> Checked<T> {
+    let Some(word) = key else { return Ok(T::default()) };
+    let text = word.get_ref();
+    all.iter().copied().find(|&each| is_spelled(text, name(each))).ok_or_else(|| {
+        let names: Vec<_> = all.iter().copied().map(name).collect();
+        fault(word, format!("`{text}` is not a choice here"), one_of(text, &names))
+    })
+}
+
+/// The text of a key in `[device]`.
+pub(super) fn device_text(place: &Option<Spanned<String>>) -> Checked<Option<String>> {
+    optional(place, |place| match Value::parse(Type::String, place.get_ref().as_bytes()) {
+        Ok(_) => Ok(place.get_ref().clone()),
+        Err(error) => {
+            Err(fault(place, format!("this text cannot be sent: {error}"), remedy_for(error)))
+        }
+    })
+}
+
+fn value(place: &Spanned<Scalar>, ty: Type) -> Checked<Value<'static>> {
+    let Scalar { text, quoted } = place.get_ref();
+    if ty == Type::String && !quoted {
+        return Err(fault(place, "this is not a string", "put it in quotes"));
+    }
+    let unfit =
+        |error| fault(place, format!("this is not a valid {ty}: {error}"), remedy_for(error));
+    Value::parse_unambiguous(ty, text).map(Value::into_owned).map_err(unfit)
+}
+
+/// `subject` is the key with its verb, as in "`min` is".
+fn needs_number<T>(subject: &str, place: &Spanned<T>, ty: Type) -> Checked<()> {
+    let cause = || format!("{subject} for numbers, and this entry is a {ty}");
+    ty.is_number().then_some(()).ok_or_else(|| fault(place, cause(), RETYPE))
+}
+
+const RETYPE: &str = "remove it, or change the type";
+
+/// What the keys `scale` and `offset` say, each in place of its part of `usual`.
+fn scaling(
+    keys: [&Option<Spanned<Scalar>>; 2],
+    ty: Type,
+    usual: Option<Scaling>,
+) -> Checked<Option<Scaling>> {
+    let number = |place: &Spanned<Scalar>| {
+        needs_number("`scale` and `offset` are", place, ty)?;
+        let text = &place.get_ref().text;
+        let number = Decimal::parse(text.as_bytes()).ok().filter(|_| !text.contains(','));
+        let cause = || format!("`{text}` is not a number");
+        number.ok_or_else(|| fault(place, cause(), "write one such as 0.001"))
+    };
+    let (scale, offset) = (optional(keys[0], number)?, optional(keys[1], number)?);
+    let base = usual.unwrap_or(Scaling::NONE);
+    let stated =
+        Scaling { scale: scale.unwrap_or(base.scale), offset: offset.unwrap_or(base.offset) };
+    Ok(if scale.or(offset).is_some() { Some(stated) } else { usual })
+}
+
+fn remedy_for(error: ValueError) -> String {
+    let remedy = match error {
+        ValueError::NotBoolean => "write true or false",
+        ValueError::Comma => "write a decimal point, and no thousands separator",
+        ValueError::NotWhole => "write a whole number, or make the type single or double",
+        ValueError::OutOfRange(_) => "change the number, or take a wider type",
+        ValueError::Reserved(_) => "the protocol has no escape for { } and : so leave it out",
+        ValueError::TooLong => &format!("shorten it to {MAX_STRING} bytes"),
+        _ => "write a number, or change the type",
+    };
+    remedy.to_owned()
 }

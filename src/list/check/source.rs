@@ -1,221 +1,326 @@
-//! The checks on what sources read, and their defaults.
+//! The checks on sources and sinks, and their defaults.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::num::NonZeroUsize;
+use std::path::{self, Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use toml::Spanned;
 
-use super::key::{choice, optional};
-use super::{pick, resource};
-use crate::input::{Document, FileError, one_of};
-use crate::list::file::SourceTable;
-use crate::list::{Baud, BuiltIn, Input, PathPattern, ReadMode, Resource, Source, SourceReader};
-use crate::wire::Type;
+use super::{
+    Checked, CommandLine, SinkTable, SourceTable, ValidTable, at, choice, fault, needs_number,
+    optional, scaling, value,
+};
+use crate::input::{Document, one_of};
+use crate::list::{
+    Baud, BuiltIn, Input, Locator, PathPattern, Pick, Pointer, Program, ReadMode, Resource,
+    Scaling, Sink, Source, SourceReader, TextPattern, Valid, is_less,
+};
+use crate::wire::{Decimal, Type};
 
 const FILE_EVERY: Duration = Duration::from_secs(1);
 const COMMAND_EVERY: Duration = Duration::from_secs(10);
-const TIMEOUT: Duration = Duration::from_secs(5);
+const SOURCE_TIMEOUT: Duration = Duration::from_secs(5);
+/// Well inside the seven seconds that a client waits by default.
+const SINK_TIMEOUT: Duration = Duration::from_secs(2);
 /// Each stream holds its descriptors for as long as the agent runs.
 const MAX_FOLLOWED: usize = 64;
 
-#[derive(Clone)]
-struct Read {
-    reader: Arc<SourceReader>,
-    exit_codes: Vec<u8>,
-}
+type SourceKeys = Spanned<SourceTable>;
+/// A reader, and the exit codes with which its output counts.
+type ReaderAndCodes = (Arc<SourceReader>, Vec<u8>);
 
 /// The sources of one list.
-pub(super) struct SourceChecker<'a> {
+pub(crate) struct SourceChecker<'a> {
     document: &'a Document,
-    named: BTreeMap<&'a str, Read>,
-    /// How each resource is read so far, and where that first stands.
-    readers: HashMap<Input, Vec<(Arc<SourceReader>, usize)>>,
+    named: BTreeMap<&'a str, ReaderAndCodes>,
+    readers: HashSet<Arc<SourceReader>>,
+    /// For each file, whether it is followed, and the offset at which it is first named.
+    files: HashMap<PathBuf, (bool, usize)>,
     followed: usize,
 }
 
 impl<'a> SourceChecker<'a> {
-    pub(super) fn new(
+    pub(crate) fn new(
         document: &'a Document,
-        named: &'a BTreeMap<String, Spanned<SourceTable>>,
-    ) -> Result<Self, FileError> {
-        let mut checker =
-            Self { document, named: BTreeMap::new(), readers: HashMap::new(), followed: 0 };
-        for (name, place) in named {
+        tables: &'a BTreeMap<String, SourceKeys>,
+    ) -> Checked<Self> {
+        let (named, readers, files) = Default::default();
+        let mut checker = Self { document, named, readers, files, followed: 0 };
+        for (name, place) in tables {
             if let Some(key) = place.get_ref().pick_key() {
-                let error = document.error(place, format!("`{key}` is not for a named source"));
-                return Err(error.remedy(format!(
-                    "put it in each entry's source = {{ from = \"{name}\", … }}"
-                )));
+                let remedy = format!("put it in each entry's source = {{ from = \"{name}\", … }}");
+                return Err(fault(place, format!("`{key}` is not for a named source"), remedy));
             }
-            let read = checker.read(place)?;
+            let read = checker.reader(place)?;
             checker.named.insert(name, read);
         }
         Ok(checker)
     }
 
-    pub(super) fn check(
+    pub(super) fn source(
         &mut self,
-        place: &Spanned<SourceTable>,
+        place: &SourceKeys,
         ty: Type,
         has_rows: bool,
-    ) -> Result<Source, FileError> {
+    ) -> Checked<Source> {
         let table = place.get_ref();
-        let Read { mut reader, exit_codes } = match &table.from {
+        let (mut reader, exit_codes) = match &table.from {
             Some(name) => self.look_up(name, table)?,
-            None => self.read(place)?,
+            None => self.reader(place)?,
         };
         if has_rows && let Input::One(Resource::File(path)) = &reader.input {
             let pattern = PathPattern { path: path.clone(), has_labels: true };
             if !pattern.label_names().is_empty() {
-                reader = self.share(
-                    SourceReader { input: Input::Files(pattern), mode: reader.mode },
-                    place,
-                )?;
+                let input = Input::Files(pattern);
+                reader = self.share(SourceReader { input, mode: reader.mode }, place)?;
             }
         }
-        let pick = pick::check(self.document, place, ty, has_rows)?;
-        Ok(Source { reader, exit_codes, pick, hold: table.hold.map(|hold| hold.0) })
+        let (pick, hold) = (pick(place, ty, has_rows)?, table.hold.map(|hold| hold.0));
+        Ok(Source { reader, exit_codes, pick, hold })
     }
 
-    fn look_up(&self, place: &Spanned<String>, table: &SourceTable) -> Result<Read, FileError> {
+    pub(super) fn sink(
+        &self,
+        place: &Spanned<SinkTable>,
+        ty: Type,
+        source: Option<&Source>,
+    ) -> Checked<Sink> {
+        let table = place.get_ref();
+        let resource = self.resource(place, &table.file, &table.command)?;
+        let usual = inherited_scaling(place, source, &resource)?;
+        let scaling = scaling([&table.scale, &table.offset], ty, usual)?;
+        if scaling.is_some_and(|scaling| scaling.scale == Decimal::ZERO) {
+            return Err(fault(place, "a scale of 0 cannot be undone", "use another"));
+        }
+        let argument = optional(&table.argument, |place| argument(place, &resource))?;
+        let timeout = table.timeout.map_or(SINK_TIMEOUT, |timeout| timeout.0);
+        Ok(Sink { resource, scaling, argument, timeout })
+    }
+
+    fn look_up(&self, place: &Spanned<String>, table: &SourceTable) -> Checked<ReaderAndCodes> {
         let name = place.get_ref();
         if let Some(key) = table.read_key() {
-            let error = self.document.error(place, format!("`{key}` cannot stand beside `from`"));
-            return Err(error.remedy(format!("put it in [source.{name}]")));
+            let remedy = format!("put it in [source.{name}]");
+            return Err(fault(place, format!("`{key}` cannot stand beside `from`"), remedy));
         }
         self.named.get(name.as_str()).cloned().ok_or_else(|| {
             let remedy = match self.named.keys().copied().collect::<Vec<_>>().as_slice() {
                 [] => format!("add a table [source.{name}] with a `file` or a `command`"),
                 names => one_of(name, names),
             };
-            self.document.error(place, format!("there is no source `{name}`")).remedy(remedy)
+            fault(place, format!("there is no source `{name}`"), remedy)
         })
     }
 
-    fn read(&mut self, place: &Spanned<SourceTable>) -> Result<Read, FileError> {
+    fn reader(&mut self, place: &SourceKeys) -> Checked<ReaderAndCodes> {
         let table = place.get_ref();
         let input = match &table.builtin {
             Some(name) if table.file.is_some() || table.command.is_some() => {
-                return Err(self
-                    .document
-                    .error(name, "a built-in source has no `file` or `command`")
-                    .remedy("keep one of them"));
+                let cause = "a built-in source has no `file` or `command`";
+                return Err(fault(name, cause, "keep one of them"));
             }
-            Some(_) => Input::BuiltIn(choice(
-                self.document,
-                &table.builtin,
-                &BuiltIn::ALL.map(|each| (each.name(), each)),
-            )?),
-            None => Input::One(resource::check(
-                self.document,
-                place,
-                table.file.as_ref(),
-                table.command.as_ref(),
-            )?),
+            Some(_) => Input::BuiltIn(choice(&table.builtin, &BuiltIn::ALL, BuiltIn::name)?),
+            None => Input::One(self.resource(place, &table.file, &table.command)?),
         };
-        let reader = SourceReader { mode: self.mode(table, &input)?, input };
-        let exit_codes = optional(&table.exit_codes, |codes| self.exit_codes(codes, &reader))?;
-        Ok(Read {
-            reader: self.share(reader, place)?,
-            exit_codes: exit_codes.unwrap_or_else(|| vec![0]),
-        })
+        let reader = SourceReader { mode: mode(table, &input)?, input };
+        let exit_codes = optional(&table.exit_codes, |codes| exit_codes(codes, &reader))?;
+        Ok((self.share(reader, place)?, exit_codes.unwrap_or_else(|| vec![0])))
     }
 
-    fn mode(&self, table: &SourceTable, input: &Input) -> Result<ReadMode, FileError> {
-        let (follows, is_file) =
-            (table.follow == Some(true), !matches!(input, Input::One(Resource::Command(_))));
-        let timeout = table.timeout.map(|timeout| timeout.0);
-        match (&table.every, &table.baud) {
-            (Some(every), _) if follows => Err(self
-                .document
-                .error(every, "a followed source is read as it speaks")
-                .remedy("remove `every`")),
-            (_, Some(baud)) if !(follows && is_file) => Err(self
-                .document
-                .error(baud, "`baud` is for a serial port")
-                .remedy("give the port as `file`, with follow = true")),
-            (_, baud) if follows => {
-                Ok(ReadMode::Follow { baud: optional(baud, |baud| self.baud(baud))?, timeout })
-            }
-            (every, _) => {
-                let usual = if is_file { FILE_EVERY } else { COMMAND_EVERY };
-                let every = every.as_ref().map_or(usual, |every| every.get_ref().0);
-                Ok(ReadMode::Poll { every, timeout: timeout.unwrap_or(TIMEOUT) })
-            }
-        }
-    }
-
-    fn baud(&self, place: &Spanned<i64>) -> Result<Baud, FileError> {
-        Baud::new(*place.get_ref()).ok_or_else(|| {
-            let rates = Baud::RATES.map(|(rate, _)| rate.to_string()).join(", ");
-            self.document
-                .error(place, "a port cannot be set to this speed")
-                .remedy(format!("use one of: {rates}"))
-        })
-    }
-
-    fn exit_codes(
+    fn resource<T>(
         &self,
-        place: &Spanned<Vec<i64>>,
-        reader: &SourceReader,
-    ) -> Result<Vec<u8>, FileError> {
-        if !matches!(
-            reader,
-            SourceReader { input: Input::One(Resource::Command(_)), mode: ReadMode::Poll { .. } }
-        ) {
-            return Err(self
-                .document
-                .error(place, "`exit-codes` is for a command that ends")
-                .remedy("remove it"));
-        }
-        let codes: Option<Vec<u8>> =
-            place.get_ref().iter().map(|&code| code.try_into().ok()).collect();
-        codes.filter(|codes| !codes.is_empty()).ok_or_else(|| {
-            self.document
-                .error(place, "these are no exit codes")
-                .remedy("list some from 0 to 255, as in [0, 64]")
-        })
+        place: &Spanned<T>,
+        file: &Option<PathBuf>,
+        command: &Option<Spanned<CommandLine>>,
+    ) -> Checked<Resource> {
+        let command = match (file, command) {
+            (Some(file), None) => return Ok(Resource::file(self.document.directory().join(file))),
+            (None, Some(command)) => command,
+            _ => {
+                let cause = "this needs either `file` or `command`";
+                return Err(fault(place, cause, "give exactly one of the two"));
+            }
+        };
+        let words = command.get_ref().0.split_first().filter(|(name, _)| !name.is_empty());
+        let Some((name, arguments)) = words else {
+            return Err(fault(command, "the command is empty", "name a program first"));
+        };
+        let directory = path::absolute(self.document.directory()).ok();
+        let path = match &directory {
+            // A bare name is looked up in PATH.
+            Some(directory) if name.contains('/') => directory.join(name),
+            _ => name.into(),
+        };
+        Ok(Resource::Command(Program { path, arguments: arguments.to_vec(), directory }))
     }
 
     /// The one reader that stands for all that are equal to `reader`.
-    fn share(
-        &mut self,
-        reader: SourceReader,
-        place: &Spanned<SourceTable>,
-    ) -> Result<Arc<SourceReader>, FileError> {
-        let others = self.readers.entry(reader.input.clone()).or_default();
-        if let Some((equal, _)) = others.iter().find(|(other, _)| **other == reader) {
+    fn share(&mut self, reader: SourceReader, place: &SourceKeys) -> Checked<Arc<SourceReader>> {
+        if let Some(equal) = self.readers.get(&reader) {
             return Ok(Arc::clone(equal));
         }
-        if let (Input::One(Resource::File(_)), Some((other, offset))) =
-            (&reader.input, others.first())
-            && (reader.is_stream() || other.is_stream())
-        {
-            let line = self.document.line_at(*offset).0;
-            let problem = format!(
-                "line {line} reads this file in another way, and each would take the other's lines"
-            );
-            return Err(self
-                .document
-                .error(place, problem)
-                .remedy("name it once in a [source.NAME], and use `from`"));
+        let is_stream = reader.is_stream();
+        if let Input::One(Resource::File(path)) = &reader.input {
+            if let Some(first) = self.files.get(path).filter(|first| is_stream || first.0) {
+                let (line, _) = self.document.line_at(first.1);
+                let cause = format!(
+                    "line {line} reads this file in another way, and each would take the other's lines"
+                );
+                return Err(fault(place, cause, "name it once in a [source.NAME], and use `from`"));
+            }
+            self.files.entry(path.clone()).or_insert((is_stream, place.span().start));
         }
-        if reader.is_stream() && !matches!(reader.input, Input::One(_)) {
-            return Err(self
-                .document
-                .error(place, "only one file or command can be followed")
-                .remedy("remove `follow`"));
+        if is_stream && !matches!(reader.input, Input::One(_)) {
+            return Err(fault(
+                place,
+                "only one file or command can be followed",
+                "remove `follow`",
+            ));
         }
-        self.followed += usize::from(reader.is_stream());
+        self.followed += usize::from(is_stream);
         if self.followed > MAX_FOLLOWED {
-            let error = self
-                .document
-                .error(place, format!("the list follows more than {MAX_FOLLOWED} sources"));
-            return Err(error.remedy("have one command print the lines of several"));
+            let cause = format!("the list follows more than {MAX_FOLLOWED} sources");
+            return Err(fault(place, cause, "have one command print the lines of several"));
         }
         let reader = Arc::new(reader);
-        others.push((Arc::clone(&reader), place.span().start));
+        self.readers.insert(Arc::clone(&reader));
         Ok(reader)
     }
+}
+
+fn mode(table: &SourceTable, input: &Input) -> Checked<ReadMode> {
+    let follows = table.follow == Some(true);
+    let is_file = !matches!(input, Input::One(Resource::Command(_)));
+    let timeout = table.timeout.map(|timeout| timeout.0);
+    match (&table.every, &table.baud) {
+        (Some(place), _) if follows => {
+            Err(fault(place, "a followed source is read as it speaks", "remove `every`"))
+        }
+        (_, Some(place)) if !(follows && is_file) => {
+            let remedy = "give the port as `file`, with follow = true";
+            Err(fault(place, "`baud` is for a serial port", remedy))
+        }
+        _ if follows => Ok(ReadMode::Follow { baud: optional(&table.baud, baud)?, timeout }),
+        (every, _) => {
+            let usual = if is_file { FILE_EVERY } else { COMMAND_EVERY };
+            let every = every.as_ref().map_or(usual, |every| every.get_ref().0);
+            Ok(ReadMode::Poll { every, timeout: timeout.unwrap_or(SOURCE_TIMEOUT) })
+        }
+    }
+}
+
+fn baud(place: &Spanned<i64>) -> Checked<Baud> {
+    Baud::new(*place.get_ref()).ok_or_else(|| {
+        let rates = Baud::RATES.map(|(rate, _)| rate.to_string()).join(", ");
+        fault(place, "a port cannot be set to this speed", format!("use one of: {rates}"))
+    })
+}
+
+fn exit_codes(place: &Spanned<Vec<i64>>, reader: &SourceReader) -> Checked<Vec<u8>> {
+    if reader.is_stream() || !matches!(reader.input, Input::One(Resource::Command(_))) {
+        return Err(fault(place, "`exit-codes` is for a command that ends", "remove it"));
+    }
+    let codes = place.get_ref().iter().map(|&code| u8::try_from(code).ok());
+    let codes = codes.collect::<Option<BTreeSet<_>>>().filter(|codes| !codes.is_empty());
+    let remedy = "list some from 0 to 255, as in [0, 64]";
+    codes.map(Vec::from_iter).ok_or_else(|| fault(place, "these are no exit codes", remedy))
+}
+
+fn pick(place: &SourceKeys, ty: Type, has_rows: bool) -> Checked<Pick> {
+    let table = place.get_ref();
+    let pattern = if has_rows { TextPattern::for_rows } else { TextPattern::new };
+    Ok(Pick {
+        field: optional(&table.field, |field| {
+            let number = usize::try_from(*field.get_ref()).ok().and_then(NonZeroUsize::new);
+            number.ok_or_else(|| fault(field, "there is no such field", "count from 1"))
+        })?,
+        locator: locator(place)?,
+        pattern: optional(&table.pattern, |text| pattern(text.get_ref()).map_err(at(text)))?,
+        invalid: table.invalid.iter().flatten().map(|reading| reading.text.clone()).collect(),
+        scaling: scaling([&table.scale, &table.offset], ty, None)?,
+        valid: optional(&table.valid, |place| valid(place, ty))?.unwrap_or_default(),
+    })
+}
+
+fn locator(place: &SourceKeys) -> Checked<Option<Locator>> {
+    let table = place.get_ref();
+    Ok(Some(match (&table.line, &table.key, &table.json) {
+        (None, None, None) => return Ok(None),
+        (Some(start), None, None) => Locator::Line(start.trim_start().to_owned()),
+        (None, Some(text), None) => match text.get_ref().trim().trim_end_matches([':', '=']) {
+            "" => return Err(fault(text, "the key is empty", "give the word before the value")),
+            key => Locator::Key(key.trim_end().to_owned()),
+        },
+        (None, None, Some(text)) => {
+            Locator::Json(Pointer::parse(text.get_ref()).map_err(at(text))?)
+        }
+        _ => {
+            let cause = "`line`, `key` and `json` each find the value by themselves";
+            return Err(fault(place, cause, "keep one of them"));
+        }
+    }))
+}
+
+fn valid(place: &Spanned<ValidTable>, ty: Type) -> Checked<Valid> {
+    needs_number("`valid` is", place, ty)?;
+    let bound = |key| optional(key, |bound| value(bound, ty));
+    match (bound(&place.get_ref().min)?, bound(&place.get_ref().max)?) {
+        (Some(min), Some(max)) if is_less(&max, &min) => {
+            Err(fault(place, format!("`max` is below the `min` of {min}"), "swap them"))
+        }
+        (min, max) => Ok(Valid { min, max }),
+    }
+}
+
+/// A written value must read back as itself. So a sink on the source's own file inherits the
+/// source's scaling. Any other must state its own, since only the list's author knows what it takes.
+fn inherited_scaling(
+    place: &Spanned<SinkTable>,
+    source: Option<&Source>,
+    sink: &Resource,
+) -> Checked<Option<Scaling>> {
+    let Some(source) = source else { return Ok(None) };
+    if is_same_file(&source.reader.input, sink) {
+        return Ok(source.pick.scaling);
+    }
+    let (SinkTable { scale, offset, .. }, none) = (place.get_ref(), Scaling::NONE);
+    let read = source.pick.scaling.unwrap_or(none);
+    for (key, stated, read, neutral) in
+        [("scale", scale, read.scale, none.scale), ("offset", offset, read.offset, none.offset)]
+    {
+        if stated.is_none() && read != neutral {
+            let (read, neutral) = (read.plain(), neutral.plain());
+            let cause = format!("the source has {key} = {read}, and the sink states no `{key}`");
+            let remedy = format!(
+                "add {key} = {read} if it takes the source's raw numbers, or {key} = {neutral} if it takes the entry's"
+            );
+            return Err(fault(place, cause, remedy));
+        }
+    }
+    Ok(None)
+}
+
+/// Compares paths, either of which may have a `*`. Links are not followed, since a list must load
+/// alike on a master, which does not have them.
+fn is_same_file(input: &Input, resource: &Resource) -> bool {
+    let (Input::One(Resource::File(read)), Resource::File(written)) = (input, resource) else {
+        return false;
+    };
+    let pattern = |path: &Path| PathPattern { path: path.to_owned(), has_labels: false };
+    pattern(read).covers(written) || pattern(written).covers(read)
+}
+
+fn argument(place: &Spanned<String>, resource: &Resource) -> Checked<String> {
+    let text = place.get_ref();
+    let (cause, remedy) = match (resource, text.split_once(Sink::PLACEHOLDER)) {
+        (Resource::File(_), _) => ("`argument` is for a command", "remove it"),
+        (_, None) => ("the argument has no place for the value", "put {} there, as in \"17={}\""),
+        (_, Some(("-" | "--", _))) => {
+            ("this would let a writer choose an option", "name the option, as in \"--level={}\"")
+        }
+        _ => return Ok(text.clone()),
+    };
+    Err(fault(place, cause, remedy))
 }

@@ -1,6 +1,6 @@
 //! From the text that was picked to a value of the entry's type.
 
-use crate::agent::source::error::SourceError;
+use crate::agent::source::SourceError;
 use crate::input::one_of;
 use crate::list::{Entry, Kind, Pick, Scaling, Valid, is_less};
 use crate::wire::{Decimal, MAX_STRING, Type, Value, ValueError, replace_reserved};
@@ -49,10 +49,8 @@ fn decimal(text: &str) -> Result<Decimal, ValueError> {
         return Ok(number.into());
     }
     let approximate = Value::parse_unambiguous(Type::Double, text)?.as_f64();
-    Decimal::parse(text.as_bytes())
-        .ok()
-        .or_else(|| Decimal::nearest(approximate?))
-        .ok_or(ValueError::NotNumber)
+    let exact = Decimal::parse(text.as_bytes()).ok();
+    exact.or_else(|| Decimal::nearest(approximate?)).ok_or(ValueError::NotNumber)
 }
 
 /// Whether `text` is one of the readings that stand for a failure, however a number is spelled.

@@ -10,7 +10,7 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use crate::agent::source::error::SourceError;
+use crate::agent::source::SourceError;
 use crate::input::one_of;
 use crate::list::{EntryLabels, Pointer};
 
@@ -99,7 +99,7 @@ impl<'a> JsonText<'a> {
         Some(found.into_iter().map(|(labels, path, _)| (labels, Pointer(path))).collect())
     }
 
-    pub(super) fn explain(&self, pointer: &Pointer) -> SourceError {
+    pub(super) fn explain(&self, pointer: &Pointer, may_suggest: bool) -> SourceError {
         let mut node = match &self.root {
             Ok(root) => root,
             Err(unusable) => return SourceError::new(unusable).seen(self.text.trim()),
@@ -108,6 +108,7 @@ impl<'a> JsonText<'a> {
         for token in &pointer.0 {
             match node.child(token) {
                 Some(child) => node = child,
+                None if !may_suggest => return failure.seen(node.text),
                 None => return failure.seen(node.text).remedy(node.remedy_for(token)),
             }
         }

@@ -1,40 +1,87 @@
-//! `key`: the value in `key: value`, `key=value` or `key value`, or among `a=1 b=2` pairs.
+//! `line` takes the first line that starts with the given words. `key` takes the value in
+//! `key: value`, `key=value` or `key value`, or among `a=1 b=2` pairs.
 
 use std::cell::OnceCell;
 use std::collections::HashMap;
 
-use crate::agent::source::lines::LINE_ENDS;
+use crate::agent::source::follow::LINE_ENDS;
+
+/// The lines of a text with their numbers, sorted so that each of many picks need not scan them all.
+pub(super) struct SortedLines<'a>(Vec<(&'a str, usize)>);
+
+pub(super) struct FoundLine<'a> {
+    pub(super) whole: &'a str,
+    /// What follows the start, and a `:` or `=` after it.
+    pub(super) rest: &'a str,
+}
+
+impl<'a> SortedLines<'a> {
+    pub(super) fn new(text: &'a str) -> Self {
+        let mut lines: Vec<_> = text.split(LINE_ENDS).map(str::trim_start).zip(0..).collect();
+        lines.sort_unstable();
+        Self(lines)
+    }
+
+    /// `start` never ends in the middle of a word: `temp` does not find `temp_max`.
+    pub(super) fn find(&self, start: &str) -> Option<FoundLine<'a>> {
+        let is_whole_word = |rest: &str| {
+            !start.ends_with(is_in_word) || rest.chars().next().is_none_or(ends_a_word)
+        };
+        let (_, whole, rest) = self.starting_with(start).filter(|it| is_whole_word(it.2)).min()?;
+        Some(FoundLine { whole, rest: after_start(start, rest) })
+    }
+
+    /// The number of each line that starts with `start`, the line, and the rest of it.
+    fn starting_with(&self, start: &str) -> impl Iterator<Item = (usize, &'a str, &'a str)> {
+        let lines = self.0[self.0.partition_point(|&(line, _)| line < start)..].iter();
+        lines.map_while(move |&(line, number)| Some((number, line, line.strip_prefix(start)?)))
+    }
+}
+
+fn is_in_word(character: char) -> bool {
+    character.is_alphanumeric() || "_.-".contains(character)
+}
+
+fn ends_a_word(character: char) -> bool {
+    character.is_whitespace() || ":=,;\0".contains(character)
+}
+
+fn after_start<'a>(start: &str, rest: &'a str) -> &'a str {
+    let has_its_own = start.is_empty() || start.trim_end().ends_with([':', '=']);
+    match rest.trim_start().strip_prefix([':', '=']) {
+        // The colons of `::1` are its own.
+        Some(value) if !has_its_own && !value.starts_with(':') => value,
+        _ => rest,
+    }
+}
 
 const SEPARATORS: [char; 2] = [':', '='];
 const QUOTES: [char; 2] = ['"', '\''];
 
 pub(super) struct KeyValues<'a> {
     text: &'a str,
-    lines_by_first_word: HashMap<&'a str, Vec<&'a str>>,
+    pub(super) lines: SortedLines<'a>,
     pairs: OnceCell<HashMap<&'a str, &'a str>>,
 }
 
 impl<'a> KeyValues<'a> {
     pub(super) fn new(text: &'a str) -> Self {
-        let mut lines_by_first_word = HashMap::<_, Vec<_>>::new();
-        for line in text.split(LINE_ENDS).map(str::trim) {
-            lines_by_first_word.entry(first_word(line)).or_default().push(line);
-        }
-        Self { text, lines_by_first_word, pairs: OnceCell::new() }
+        Self { text, lines: SortedLines::new(text), pairs: OnceCell::new() }
     }
 
     /// The first value of `key`. A line's own key wins over a pair, and a separator over a space.
     pub(super) fn get(&self, key: &str) -> Option<&'a str> {
-        let lines = self.lines_by_first_word.get(first_word(key)).into_iter().flatten();
-        let mut rests = lines.filter_map(|line| line.strip_prefix(key));
-        let value = rests.clone().find_map(after_separator).or_else(|| rests.find_map(after_space));
+        let first = |value_in: fn(&str) -> Option<&str>| {
+            let lines = self.lines.starting_with(key);
+            lines.filter_map(|(number, _, rest)| Some((number, value_in(rest.trim_end())?))).min()
+        };
+        let value = first(after_separator).or_else(|| first(after_space)).map(|(_, value)| value);
         value.or_else(|| self.pairs().get(key).copied()).map(unquote)
     }
 
     /// Whether the lines that start with `key` disagree, as those of two sections may.
     pub(super) fn has_several(&self, key: &str) -> bool {
-        let lines = self.lines_by_first_word.get(first_word(key)).into_iter().flatten();
-        let mut values = lines.filter_map(|line| after_separator(line.strip_prefix(key)?));
+        let mut values = self.lines.starting_with(key).filter_map(|it| after_separator(it.2));
         values.next().is_some_and(|first| values.any(|other| other != first))
     }
 
@@ -44,21 +91,19 @@ impl<'a> KeyValues<'a> {
         pairs.map(|(key, value)| (key.trim(), unquote(value.trim())))
     }
 
-    /// For a person who has mistyped one.
+    /// All that could be a key, to suggest one in place of a mistyped one.
     pub(super) fn names(&self) -> impl Iterator<Item = &str> {
         let before_separator = |line: &'a str| Some(line.split_once(SEPARATORS)?.0.trim());
         let own = self.text.split(LINE_ENDS).filter_map(before_separator);
-        own.chain(self.lines_by_first_word.keys().copied()).chain(self.pairs().keys().copied())
+        let first_words = self.lines.0.iter().map(|&(line, _)| first_word(line));
+        own.chain(first_words).chain(self.pairs().keys().copied())
     }
 
     fn pairs(&self) -> &HashMap<&'a str, &'a str> {
         self.pairs.get_or_init(|| {
             let mut pairs = HashMap::new();
-            for line in self
-                .text
-                .split(LINE_ENDS)
-                .filter(|line| !is_comment(line) && !is_one_long_key(line))
-            {
+            let lines = self.text.split(LINE_ENDS);
+            for line in lines.filter(|line| !is_comment(line) && !is_one_long_key(line)) {
                 let mut rest = line;
                 while let (_, Some((key, after))) = split_at_pair(rest) {
                     rest = after;
@@ -121,7 +166,7 @@ fn split_at_pair(text: &str) -> (&str, Option<(&str, &str)>) {
                 open_quote = open_quote.filter(|&quote| quote != character)
             }
             '#' if key_start == Some(at) => break,
-            // The mark in `48.3'C` opens nothing.
+            // A quote opens only at a value's start, so not in `48.3'C`.
             '"' | '\'' if text[..at].trim_end().is_empty() || text[..at].ends_with([' ', '=']) => {
                 (key_start, open_quote) = (None, Some(character));
             }

@@ -3,11 +3,264 @@
 mod convert;
 mod json;
 mod key;
-mod line;
-mod picker;
 #[cfg(test)]
 mod tests;
-mod text;
 
-pub(super) use picker::{Miss, Picker};
-pub(super) use text::Text;
+use std::borrow::Cow;
+use std::cell::{Cell, OnceCell};
+
+use self::json::JsonText;
+use self::key::KeyValues;
+use super::SourceError;
+use crate::input::did_you_mean;
+use crate::list::{Entry, EntryLabels, Locator, Pick};
+use crate::wire::{Type, Value, ValueError};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Picker<'a> {
+    pub(crate) entry: &'a Entry,
+    pub(crate) pick: &'a Pick,
+}
+
+pub(crate) type PickedRow = (EntryLabels, Result<Value<'static>, SourceError>);
+
+/// Why a reading gives an entry no value.
+#[derive(Debug)]
+pub(crate) enum Miss {
+    /// It says nothing about the entry. That is so of most lines of a stream, so no message is made.
+    Absent,
+    Unfit(SourceError),
+}
+
+/// The step of a pick that found nothing.
+enum FailedStep<'t> {
+    Locator,
+    /// With the text that it was given.
+    Field(Cow<'t, str>),
+    Pattern(Cow<'t, str>),
+    Failed(SourceError),
+}
+
+impl Picker<'_> {
+    pub(crate) fn value(self, text: &Text<'_>) -> Result<Value<'static>, Miss> {
+        let found = self.narrow(text).map_err(|step| match step {
+            FailedStep::Failed(failure) => Miss::Unfit(failure),
+            // The text speaks of the entry, and gives it no value.
+            FailedStep::Field(_) | FailedStep::Pattern(_) if self.pick.locator.is_some() => {
+                Miss::Unfit(self.explain(Miss::Absent, text))
+            }
+            _ => Miss::Absent,
+        })?;
+        self.convert(&found)
+    }
+
+    /// The rows that a pick with labels finds in `text`.
+    pub(crate) fn rows(self, text: &Text<'_>) -> Result<Vec<PickedRow>, Miss> {
+        let places: Vec<_> = match (&self.pick.locator, self.pick.key_label()) {
+            (_, Some(label)) => KeyValues::before_colons(text.whole)
+                .map(|(key, value)| ([(label, key)].into_iter().collect(), Ok(value.into())))
+                .collect(),
+            (Some(Locator::Json(pointer)), _) => {
+                let pointers = text.json().expand(pointer).ok_or(Miss::Absent)?.into_iter();
+                pointers
+                    .filter_map(|(labels, pointer)| Some((labels, text.json().get(&pointer)?)))
+                    .collect()
+            }
+            _ => vec![(EntryLabels::default(), Ok(self.locate(text).map_err(|_| Miss::Absent)?))],
+        };
+        let convert = |found: &str| self.convert(found).map_err(|miss| self.explain(miss, text));
+        let mut rows = Vec::new();
+        for (labels, found) in places {
+            match (found.map(|found| self.field(found)), &self.pick.pattern) {
+                (Err(error), _) => rows.push((labels, Err(error))),
+                (Ok(Err(_)), _) => {}
+                (Ok(Ok(found)), None) => rows.push((labels, convert(&found))),
+                (Ok(Ok(found)), Some(pattern)) => {
+                    let matches = pattern.find_rows(&found);
+                    rows.extend(matches.map(|(own, found)| (labels.joined(&own), convert(found))));
+                }
+            }
+        }
+        Ok(rows)
+    }
+
+    fn convert(self, found: &str) -> Result<Value<'static>, Miss> {
+        let Self { entry, pick, .. } = self;
+        if convert::is_invalid(found, pick) {
+            let error = SourceError::new("the reading is listed as invalid");
+            return Err(Miss::Unfit(error.seen(found)));
+        }
+        if entry.ty() == Type::String && found.contains(char::REPLACEMENT_CHARACTER) {
+            return Err(Miss::Unfit(not_utf_8(found)));
+        }
+        let value = convert::value(found, entry, pick).map_err(|error| match error {
+            // With no locator or pattern, text of another form is taken to be about something else.
+            ValueError::NotNumber | ValueError::NotBoolean
+                if pick.locator.is_none() && pick.pattern.is_none() =>
+            {
+                Miss::Absent
+            }
+            _ => Miss::Unfit(convert::explain(found, error, entry, pick)),
+        })?;
+        convert::check_range(&value, entry, &pick.valid).map_err(Miss::Unfit)?;
+        Ok(value)
+    }
+
+    pub(crate) fn explain(self, miss: Miss, text: &Text<'_>) -> SourceError {
+        let Self { entry, pick, .. } = self;
+        if let Miss::Unfit(failure) = miss {
+            return failure;
+        }
+        // UTF-16's byte order mark, read as UTF-8, gives two replacement characters.
+        if text.whole.starts_with("\u{FFFD}\u{FFFD}") {
+            return not_utf_8(text.whole);
+        }
+        match self.narrow(text) {
+            Ok(found) => {
+                let error =
+                    convert::value(&found, entry, pick).err().unwrap_or(ValueError::NotNumber);
+                convert::explain(&found, error, entry, pick)
+            }
+            Err(FailedStep::Locator) => self.explain_locator(text),
+            Err(FailedStep::Field(given)) => {
+                let count = given.split_whitespace().count();
+                let field = pick.field.map_or(0, usize::from);
+                let failure = SourceError::new(format!("there is no field {field}"));
+                failure.seen(given.trim()).remedy(format!("count from 1 to {count}"))
+            }
+            Err(FailedStep::Pattern(given)) => SourceError::new("the pattern does not match")
+                .seen(given.trim())
+                .remedy("compare it with the text; ^ and $ stand for a line's ends"),
+            Err(FailedStep::Failed(failure)) => failure,
+        }
+    }
+
+    /// What makes the value from `text` doubtful.
+    pub(crate) fn doubts(self, text: &Text<'_>) -> Vec<String> {
+        let mut doubts = Vec::new();
+        if let Some(Locator::Line(start)) = &self.pick.locator
+            && let Some(key) = start.strip_suffix([':', '='])
+            && let Some(field @ 2..) = self.pick.field.map(usize::from)
+        {
+            let field = field.saturating_sub(start.split_whitespace().count()).max(1);
+            doubts.push(format!(
+                "where no space follows `{start}`, as a long number may cause, this takes the next column; use key = \"{key}\", field = {field}"
+            ));
+        }
+        if let Some(Locator::Key(key)) = &self.pick.locator
+            && text.keys().has_several(key)
+        {
+            doubts.push(format!(
+                "`{key}` has several values, and this is the first; a `pattern` can take another"
+            ));
+        }
+        if let Ok(found) = self.narrow(text)
+            && convert::drops_a_fraction(&found, self.entry, self.pick)
+        {
+            doubts.push(format!("`{found:.60}` is rounded; if its point groups thousands, have it print plain digits"));
+        }
+        doubts
+    }
+
+    fn narrow<'t>(self, text: &Text<'t>) -> Result<Cow<'t, str>, FailedStep<'t>> {
+        let found = self.field(self.locate(text)?).map_err(FailedStep::Field)?;
+        let Some(pattern) = &self.pick.pattern else { return Ok(found) };
+        part(found, |text| pattern.find(text)).map_err(FailedStep::Pattern)
+    }
+
+    fn field(self, found: Cow<'_, str>) -> Result<Cow<'_, str>, Cow<'_, str>> {
+        let Some(field) = self.pick.field else { return Ok(found) };
+        part(found, |text| text.split_whitespace().nth(field.get() - 1))
+    }
+
+    fn locate<'t>(self, text: &Text<'t>) -> Result<Cow<'t, str>, FailedStep<'t>> {
+        // Device trees end their strings with a NUL.
+        let trim =
+            |text: &'t str| text.trim_matches(|edge: char| edge.is_whitespace() || edge == '\0');
+        let found = match &self.pick.locator {
+            None if self.pick.pattern.is_some() => Some(text.whole),
+            None => Some(trim(text.whole)),
+            // Its fields count from the line's start.
+            Some(Locator::Line(start)) => {
+                let line = text.keys().lines.find(start);
+                line.map(
+                    |line| if self.pick.field.is_some() { line.whole } else { trim(line.rest) },
+                )
+            }
+            Some(Locator::Key(key)) => text.keys().get(key),
+            Some(Locator::Json(pointer)) => {
+                let found = text.json().get(pointer).ok_or(FailedStep::Locator)?;
+                return found.map_err(FailedStep::Failed);
+            }
+        };
+        found.map(Cow::from).ok_or(FailedStep::Locator)
+    }
+
+    fn explain_locator(self, text: &Text<'_>) -> SourceError {
+        let (cause, remedy) = match &self.pick.locator {
+            Some(Locator::Json(pointer)) => {
+                return text.json().explain(pointer, text.may_suggest());
+            }
+            Some(Locator::Key(key)) => {
+                let names = text.keys().names().filter(|name| name.len() <= 2 * key.len());
+                let meant = text.may_suggest().then(|| did_you_mean(key, names));
+                (format!("there is no key `{key}`"), meant.flatten())
+            }
+            Some(Locator::Line(start)) => {
+                (format!("no line starts with the whole word `{start}`"), None)
+            }
+            None => ("there is no text".to_owned(), None),
+        };
+        let remedy = remedy.unwrap_or_else(|| {
+            "give a whole word from a line's start, or use a `pattern`".to_owned()
+        });
+        SourceError::new(cause).seen(text.whole.trim()).remedy(remedy)
+    }
+}
+
+fn not_utf_8(text: &str) -> SourceError {
+    SourceError::new("the text is not UTF-8").seen(text).remedy("convert it, as with `iconv`")
+}
+
+/// The part of `text` that `find` gives, or else `text` again.
+fn part<'t>(
+    text: Cow<'t, str>,
+    find: impl Fn(&str) -> Option<&str>,
+) -> Result<Cow<'t, str>, Cow<'t, str>> {
+    let found = match &text {
+        Cow::Borrowed(text) => find(text).map(Cow::from),
+        Cow::Owned(text) => find(text).map(|found| found.to_owned().into()),
+    };
+    found.ok_or(text)
+}
+
+/// For one reading. Each takes a pass over all its names, and thousands of picks may fail at once.
+const MAX_SUGGESTIONS: usize = 32;
+
+/// One reading of a source. It is parsed once, and only as far as its entries need.
+pub(crate) struct Text<'a> {
+    whole: &'a str,
+    keys: OnceCell<KeyValues<'a>>,
+    json: OnceCell<JsonText<'a>>,
+    suggestions: Cell<usize>,
+}
+
+impl<'a> Text<'a> {
+    pub(crate) fn new(text: &'a str) -> Self {
+        let whole = text.trim_start_matches('\u{FEFF}');
+        Self { whole, keys: OnceCell::new(), json: OnceCell::new(), suggestions: Cell::new(0) }
+    }
+
+    fn keys(&self) -> &KeyValues<'a> {
+        self.keys.get_or_init(|| KeyValues::new(self.whole))
+    }
+
+    /// Whether to look for the name that a failed pick may have meant.
+    fn may_suggest(&self) -> bool {
+        self.suggestions.replace(self.suggestions.get() + 1) < MAX_SUGGESTIONS
+    }
+
+    fn json(&self) -> &JsonText<'a> {
+        self.json.get_or_init(|| JsonText::new(self.whole))
+    }
+}

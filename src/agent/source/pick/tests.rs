@@ -79,23 +79,15 @@ fn numbers_are_converted_and_scaled_exactly() {
 
 #[test]
 fn a_line_is_the_first_that_starts_with_the_whole_word() {
+    let (memory, battery) =
+        ("MemTotal: 8 kB\nMemFree: 3 kB\n", "battery.charge.low: 20\nbattery.charge: 95");
     assert_picks(&[
-        (
-            "long",
-            "line = 'MemFree:', field = 2, scale = 1024",
-            "MemTotal: 8 kB\nMemFree: 3 kB\n",
-            "3072",
-        ),
+        ("long", "line = 'MemFree:', field = 2, scale = 1024", memory, "3072"),
         ("short", "line = 'signal:', field = 2", "\tsignal: -52 dBm", "-52"),
         ("string", "line = 'NAME='", "ID=x\nNAME=Pump 2\r\n", "Pump 2"),
         ("single", "field = 3", "0.5 0.25\t0.125 1/99", "0.125"),
         ("long", "line = 'cpu1', field = 2", "cpu10 10\ncpu1 1", "1"),
-        (
-            "long",
-            "line = 'battery.charge', field = 2",
-            "battery.charge.low: 20\nbattery.charge: 95",
-            "95",
-        ),
+        ("long", "line = 'battery.charge', field = 2", battery, "95"),
         ("long", "line = 'Mem', field = 2", "MemTotal: 8\nMem: 5\nMem 3", "5"),
         ("long", "line = 'fan 1'", "fan 10 7\nfan 1 900", "900"),
         ("long", "line = ''", "9\n1", "9"),
@@ -127,15 +119,11 @@ fn a_key_is_whole_and_its_value_ends_at_the_next_pair() {
 
 #[test]
 fn pointers_and_patterns_reach_the_rest() {
+    let escaped = r#"{"a/b": [0, {"\u007e": 9007199254740993.0}]}"#;
     let diskstats = "   8       1 sda1 5 6\r\n   8       0 sda 77 88\r\n";
     assert_picks(&[
         ("single", "json = '/t'", r#"{"t":21.5}"#, "21.5"),
-        (
-            "long",
-            "json = '/a~1b/1/~0'",
-            r#"{"a/b": [0, {"\u007e": 9007199254740993.0}]}"#,
-            "9007199254740993",
-        ),
+        ("long", "json = '/a~1b/1/~0'", escaped, "9007199254740993"),
         ("long", "json = '/n'", r#"{"n":" 42 "}"#, "42"),
         ("boolean", "json = ''", "\u{FEFF}true\n", "True"),
         ("string", "json = '/s'", r#"{"s":"[[\"é\""}"#, "[[\"é\""),
@@ -147,20 +135,11 @@ fn pointers_and_patterns_reach_the_rest() {
 
 #[test]
 fn what_does_not_fit_is_explained_and_never_guessed_at() {
+    let no_line = |rest| format!("no line starts with the whole word {rest}");
     let deep = format!("{}1{}", "[".repeat(65), "]".repeat(65));
     for (ty, keys, text, expected) in [
-        (
-            "long",
-            "line = 'Swap'",
-            "Mem: 1",
-            "no line starts with the whole word `Swap` (saw `Mem: 1`)",
-        ),
-        (
-            "long",
-            "line = 'cpu1', field = 2",
-            "cpu10 10",
-            "no line starts with the whole word `cpu1`",
-        ),
+        ("long", "line = 'Swap'", "Mem: 1", &*no_line("`Swap` (saw `Mem: 1`)")),
+        ("long", "line = 'cpu1', field = 2", "cpu10 10", &no_line("`cpu1`")),
         ("long", "line = 'Mem', field = 2", "MemTotal: 8", "no line starts with"),
         ("single", "line = 'T'", "T21.5", "no line starts with"),
         ("string", "", &"€".repeat(171), "it is longer than 512 bytes"),

@@ -1,14 +1,11 @@
 use proptest::prelude::*;
 
+use super::elements::Count;
+use super::replays::CAPACITY;
 use super::*;
-use crate::agent::answer::replays::CAPACITY;
-use crate::agent::state::Count;
 use crate::agent::{Table, respond_in_memory};
 use crate::testing::{list_of, seeded};
-use crate::wire::{
-    Command, Framing, Header, MAX_DATAGRAM, MAX_STRING, Packet, ParseError, TransactionNumber,
-    Version, XteaKey,
-};
+use crate::wire::{Framing, MAX_DATAGRAM, MAX_STRING, Packet, TransactionNumber, Version};
 
 const LOCAL: &str = "127.0.0.1:4000";
 const PRIVATE: &str = "192.168.1.9:4000";
@@ -35,22 +32,23 @@ impl Bench {
         ]);
         let now = Instant::now();
         let table = Table::new(list, "host-7".to_owned(), now);
-        Self {
-            responder: Responder::new(Arc::new(rules), Keys::default(), now),
-            table,
-            now,
-            applied: 0,
+        let responder = Responder::new(Arc::new(rules), Keys::default(), now);
+        Self { responder, table, now, applied: 0 }
+    }
+
+    /// Takes `write` in, and leaves it being applied.
+    fn begin_write(&mut self, write: &str) -> PendingAnswer {
+        let request =
+            Request { now: self.now, sender: LOCAL.parse().unwrap(), datagram: write.as_bytes() };
+        match self.responder.respond(&self.table, request, &mut Vec::new()) {
+            Ok(Outcome::Write(pending, _)) => pending,
+            _ => panic!("not a write"),
         }
     }
 
-    fn respond(
-        &mut self,
-        sender: &str,
-        datagram: &[u8],
-        out: &mut Vec<u8>,
-    ) -> Result<Outcome, DropReason> {
-        let request = Request { now: self.now, sender: sender.parse().unwrap(), datagram };
-        self.responder.respond(&self.table, request, out)
+    #[track_caller]
+    fn expect(&mut self, request: &str, answer: &str) {
+        assert_eq!(self.ask(request), answer, "{request}");
     }
 
     fn exchange(&mut self, sender: &str, datagram: &[u8]) -> Result<Vec<u8>, DropReason> {
@@ -78,11 +76,8 @@ impl Bench {
         payload: &str,
         key: Option<&XteaKey>,
     ) -> Result<Vec<u8>, DropReason> {
-        let header = Header {
-            version: Version::V1_1,
-            framing: Framing::Braces,
-            number: TransactionNumber(1),
-        };
+        let number = TransactionNumber(1);
+        let header = Header { version: Version::V1_1, framing: Framing::Braces, number };
         let mut request = Vec::new();
         let write = |out: &mut Vec<u8>| {
             out.extend_from_slice(payload.as_bytes());
@@ -96,8 +91,8 @@ impl Bench {
 #[test]
 fn it_answers_in_the_framing_it_was_asked_in() {
     let mut bench = Bench::new();
-    assert_eq!(bench.ask("{1.0:R:1:1:0}\n"), "{1.0:A:1:1:0:Bo:True}");
-    assert_eq!(bench.ask("<1.0:R:65535:1:0:100>"), "<1.0:A:65535:1:0:Bo:True:0:Do:1.5>");
+    bench.expect("{1.0:R:1:1:0}\n", "{1.0:A:1:1:0:Bo:True}");
+    bench.expect("<1.0:R:65535:1:0:100>", "<1.0:A:65535:1:0:Bo:True:0:Do:1.5>");
 }
 
 #[test]
@@ -108,20 +103,16 @@ fn indices_1_and_2_are_serial_and_identifier() {
     let list =
         ExchangeList::parse("test", "[device]\nserial = 'P-42'\nidentifier = 'acme'").unwrap();
     bench.table.reload(Arc::new(list), bench.now);
-    assert_eq!(bench.ask("{1.0:R:1:1:1:2}"), "{1.0:A:1:1:0:St:P-42:0:St:acme}");
+    bench.expect("{1.0:R:1:1:1:2}", "{1.0:A:1:1:0:St:P-42:0:St:acme}");
 }
 
 #[test]
 fn code_1_is_for_what_is_unlisted_no_number_or_without_a_value() {
     let mut bench = Bench::new();
     for element in ["3", "9", "15", "98", "104", "65534", "fixed", "1.5", "102"] {
-        assert_eq!(
-            bench.ask(&format!("{{1.0:R:1:1:{element}}}")),
-            "{1.0:A:1:1:1:Nil:0}",
-            "{element}"
-        );
+        bench.expect(&format!("{{1.0:R:1:1:{element}}}"), "{1.0:A:1:1:1:Nil:0}");
     }
-    assert_eq!(bench.ask("{1.0:R:1:2:3:1:104:1:setpoint:9}"), "{1.0:A:1:2:1:1:1}");
+    bench.expect("{1.0:R:1:2:3:1:104:1:setpoint:9}", "{1.0:A:1:2:1:1:1}");
 }
 
 #[test]
@@ -142,15 +133,15 @@ fn code_2_is_for_every_refused_write_to_an_index_that_exists() {
 #[test]
 fn code_3_is_for_integers_outside_the_index_range() {
     let mut bench = Bench::new();
-    assert_eq!(bench.ask("{1.0:R:1:1:65536:-1:1e60}"), "{1.0:A:1:1:3:Nil:0:3:Nil:0:3:Nil:0}");
-    assert_eq!(bench.ask("{1.0:R:1:2:65536:1}"), "{1.0:A:1:2:3}");
+    bench.expect("{1.0:R:1:1:65536:-1:1e60}", "{1.0:A:1:1:3:Nil:0:3:Nil:0:3:Nil:0}");
+    bench.expect("{1.0:R:1:2:65536:1}", "{1.0:A:1:2:3}");
 }
 
 #[test]
 fn several_writes_are_applied_in_order_each_on_its_own() {
     let mut bench = Bench::new();
-    assert_eq!(bench.ask("{1.0:R:1:2:101:6:101:99:101:7,5:103:}"), "{1.0:A:1:2:0:2:0:0}");
-    assert_eq!(bench.ask("{1.0:R:2:1:101:103}"), "{1.0:A:2:1:0:Si:7.5:0:St:}");
+    bench.expect("{1.0:R:1:2:101:6:101:99:101:7,5:103:}", "{1.0:A:1:2:0:2:0:0}");
+    bench.expect("{1.0:R:2:1:101:103}", "{1.0:A:2:1:0:Si:7.5:0:St:}");
 }
 
 #[test]
@@ -169,7 +160,7 @@ fn bad_packets_and_answers_get_silence_and_are_counted() {
     assert_eq!(bench.ask_from(LOCAL, "{1.1:R:1:1:0}xx"), Err(ParseError::Checksum.into()));
     bench.ask("{1.0:R:1:1:0}");
     // One sent before this answer; five received with this request; three not understood.
-    assert_eq!(bench.ask("{1.0:R:2:1:10:11:12:13}"), "{1.0:A:2:1:0:In:1:0:In:5:0:In:3:0:In:0}");
+    bench.expect("{1.0:R:2:1:10:11:12:13}", "{1.0:A:2:1:0:In:1:0:In:5:0:In:3:0:In:0}");
 }
 
 #[test]
@@ -179,14 +170,14 @@ fn counters_go_from_the_largest_integer_back_to_zero() {
     let counters = &mut bench.responder.counters;
     (counters.sent, counters.received) = (Count(i32::MAX), Count(i32::MAX - 1));
     (counters.failed, counters.retried) = (Count(i32::MAX), Count(i32::MAX));
-    assert_eq!(
-        bench.ask("{1.0:R:2:1:10:11:12:13}"),
-        format!("{{1.0:A:2:1{}}}", ":0:In:2147483647".repeat(4))
+    bench.expect(
+        "{1.0:R:2:1:10:11:12:13}",
+        &format!("{{1.0:A:2:1{}}}", ":0:In:2147483647".repeat(4)),
     );
 
     bench.ask("{1.0:R:1:2:101:6}");
     bench.ask_from(LOCAL, "noise").unwrap_err();
-    assert_eq!(bench.ask("{1.0:R:3:1:10:11:12:13}"), "{1.0:A:3:1:0:In:1:0:In:2:0:In:0:0:In:0}");
+    bench.expect("{1.0:R:3:1:10:11:12:13}", "{1.0:A:3:1:0:In:1:0:In:2:0:In:0:0:In:0}");
 }
 
 #[test]
@@ -210,7 +201,7 @@ fn a_repeated_write_is_applied_once_within_a_minute() {
     let answer = bench.ask(write);
     bench.now += Duration::from_secs(59);
     assert_eq!((bench.ask(write), bench.applied), (answer, 1));
-    assert_eq!(bench.ask("{1.0:R:8:1:13}"), "{1.0:A:8:1:0:In:1}");
+    bench.expect("{1.0:R:8:1:13}", "{1.0:A:8:1:0:In:1}");
 
     bench.ask_from("127.0.0.1:4001", write).unwrap();
     assert_eq!(bench.applied, 2, "another sender");
@@ -226,14 +217,11 @@ fn a_repeated_write_is_applied_once_within_a_minute() {
 fn a_write_that_is_being_applied_is_neither_repeated_nor_answered_for_another() {
     let mut bench = Bench::new();
     let mut out = Vec::new();
-    let Ok(Outcome::Write(pending, _)) = bench.respond(LOCAL, b"{1.0:R:7:2:101:6}", &mut out)
-    else {
-        panic!("not a write");
-    };
+    let pending = bench.begin_write("{1.0:R:7:2:101:6}");
     bench.now += Duration::from_secs(600);
     assert_eq!(bench.ask_from(LOCAL, "{1.0:R:7:2:101:6}"), Err(DropReason::BeingApplied));
 
-    assert_eq!(bench.ask("{1.0:R:7:2:101:99}"), "{1.0:A:7:2:2}");
+    bench.expect("{1.0:R:7:2:101:99}", "{1.0:A:7:2:2}");
     bench.responder.answer_write(bench.now, pending, [Some(Code::OK)], &mut out);
     assert_eq!(out, b"");
 }
@@ -242,9 +230,7 @@ fn a_write_that_is_being_applied_is_neither_repeated_nor_answered_for_another() 
 fn a_write_that_may_have_acted_is_never_answered_and_never_applied_again() {
     let (mut bench, mut out) = (Bench::new(), Vec::new());
     let write = "{1.0:R:7:2:101:6:103:a}";
-    let Ok(Outcome::Write(pending, _)) = bench.respond(LOCAL, write.as_bytes(), &mut out) else {
-        panic!("not a write");
-    };
+    let pending = bench.begin_write(write);
     bench.responder.answer_write(bench.now, pending, [Some(Code::OK), None], &mut out);
     assert_eq!(out, b"");
     bench.now += Duration::from_secs(59);
@@ -254,9 +240,8 @@ fn a_write_that_may_have_acted_is_never_answered_and_never_applied_again() {
 #[test]
 fn time_in_suspend_ages_remembered_writes_and_leaves_values_to_the_table() {
     let mut bench = Bench::new();
-    bench
-        .table
-        .reload(list_of(&[("fed", "long", "access = 'local-write'\nmax-age = '9s'")]), bench.now);
+    let list = list_of(&[("fed", "long", "access = 'local-write'\nmax-age = '9s'")]);
+    bench.table.reload(list, bench.now);
     let write = "{1.0:R:1:2:100:6}";
     bench.ask(write);
     bench.responder.set_time_in_suspend(Duration::from_secs(60));
@@ -347,10 +332,8 @@ fn given_networks_replace_the_defaults_and_never_open_local_write() {
     let network = vec!["203.0.113.0/24".parse().unwrap()];
     let mut bench =
         Bench::with(Rules { readers: network.clone(), writers: Some(network), ..Rules::default() });
-    assert_eq!(
-        bench.ask_from("203.0.113.5:1", "{1.0:R:1:2:101:6:102:6}").unwrap(),
-        "{1.0:A:1:2:0:2}"
-    );
+    let answer = bench.ask_from("203.0.113.5:1", "{1.0:R:1:2:101:6:102:6}").unwrap();
+    assert_eq!(answer, "{1.0:A:1:2:0:2}");
     assert_eq!(bench.ask_from(LOCAL, "{1.0:R:1:1:0}"), Err(DropReason::NotAllowed));
 }
 
@@ -375,53 +358,49 @@ fn the_mark_the_catalog_and_a_long_read_name_one_revision() {
         index=101&name=setpoint&type=Si&access=read-write&min=5&max=30;\
         index=102&name=fed&type=Lo&access=local-write;index=103&name=note&type=St&access=read-write;";
     let revision = crate::wire::extension::Revision::of(catalog.as_bytes());
-    assert_eq!(
-        bench.ask("{1.0:R:1:1:65535}"),
-        format!("{{1.0:A:1:1:0:St:marathontp-catalog 1 {revision}}}")
+    bench.expect(
+        "{1.0:R:1:1:65535}",
+        &format!("{{1.0:A:1:1:0:St:marathontp-catalog 1 {revision}}}"),
     );
-    assert_eq!(
-        bench.ask("{1.0:R:2:100:0}"),
-        format!("{{1.0:A:2:100:{revision}:{}:0:{catalog}}}", catalog.len())
+    bench.expect(
+        "{1.0:R:2:100:0}",
+        &format!("{{1.0:A:2:100:{revision}:{}:0:{catalog}}}", catalog.len()),
     );
 
     let note = bench.table.list().by_name("note").unwrap().clone();
     bench.table.sample(&note, Some("02:aa ".into()), bench.now, bench.now);
-    assert_eq!(
-        bench.ask("{1.0:R:3:101:0:65535}"),
-        format!(r"{{1.0:A:3:101:{revision}:0:1.5:20::'02\;aa\_}}")
+    bench.expect(
+        "{1.0:R:3:101:0:65535}",
+        &format!(r"{{1.0:A:3:101:{revision}:0:1.5:20::'02\;aa\_}}"),
     );
-    assert_eq!(bench.ask("{1.0:R:4:101:101:101}"), format!("{{1.0:A:4:101:{revision}:101:20}}"));
-    assert_eq!(bench.ask("{1.0:R:5:101:104:200}"), format!("{{1.0:A:5:101:{revision}:104}}"));
-    assert_eq!(bench.ask("{1.0:R:6:1:103}"), "{1.0:A:6:1:0:St:02：aa }");
+    bench.expect("{1.0:R:4:101:101:101}", &format!("{{1.0:A:4:101:{revision}:101:20}}"));
+    bench.expect("{1.0:R:5:101:104:200}", &format!("{{1.0:A:5:101:{revision}:104}}"));
+    bench.expect("{1.0:R:6:1:103}", "{1.0:A:6:1:0:St:02：aa }");
 }
 
 #[test]
 fn a_guarded_write_reaches_only_the_entry_that_it_names() {
     let mut bench = Bench::new();
-    assert_eq!(
-        bench.ask("{1.0:R:1:2:65535:name=setpoint:101:6:65535:name=level:101:7:102:8}"),
-        "{1.0:A:1:2:0:0:2:2:0}"
+    bench.expect(
+        "{1.0:R:1:2:65535:name=setpoint:101:6:65535:name=level:101:7:102:8}",
+        "{1.0:A:1:2:0:0:2:2:0}",
     );
-    assert_eq!(bench.ask("{1.0:R:2:1:101}"), "{1.0:A:2:1:0:Si:6}");
+    bench.expect("{1.0:R:2:1:101}", "{1.0:A:2:1:0:Si:6}");
 }
 
 #[test]
 fn version_1_1_takes_names() {
     let mut bench = Bench::new();
     assert_eq!(bench.ask_1_1(Command::Write, "setpoint:9:serial:x", None).unwrap(), b"0:2");
-    assert_eq!(
-        bench.ask_1_1(Command::Read, "setpoint:ping:nope", None).unwrap(),
-        b"0:Si:9:0:Bo:True:1:Nil:0"
-    );
+    let answer = bench.ask_1_1(Command::Read, "setpoint:ping:nope", None).unwrap();
+    assert_eq!(answer, b"0:Si:9:0:Bo:True:1:Nil:0");
 }
 
 #[test]
 fn discovery_gives_identifier_and_security_mode_whatever_it_asks() {
     for payload in ["2:3", "100:101", ""] {
-        assert_eq!(
-            Bench::new().ask_1_1(Command::Discover, payload, None).unwrap(),
-            b"0:St:test:0:By:0"
-        );
+        let answer = Bench::new().ask_1_1(Command::Discover, payload, None).unwrap();
+        assert_eq!(answer, b"0:St:test:0:By:0");
     }
 }
 
@@ -436,10 +415,8 @@ fn with_a_key_only_discovery_is_answered_in_clear() {
     assert_eq!(bench.ask_from(LOCAL, "{1.0:R:1:1:0}").err(), wrong_key);
     assert_eq!(bench.ask_1_1(Command::Read, "100", None).err(), wrong_key);
     assert_eq!(bench.ask_1_1(Command::Write, "101:6.25", None).err(), wrong_key);
-    assert_eq!(
-        bench.ask_1_1(Command::Read, "100", Some(&XteaKey::new(b"other").unwrap())).err(),
-        wrong_key
-    );
+    let other = XteaKey::new(b"other").unwrap();
+    assert_eq!(bench.ask_1_1(Command::Read, "100", Some(&other)).err(), wrong_key);
 
     let answer = bench.ask_1_1(Command::Read, "100", Some(&key)).unwrap();
     assert!(answer.len() == 8 && answer != b"0:Do:1.5");

@@ -1,18 +1,13 @@
 //! Keeps persisted values on disk, in one file that is replaced atomically.
 
-mod format;
-mod record;
-
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use atomic_write_file::AtomicWriteFile;
-use format::{Records, Unreadable};
 use parking_lot::Mutex;
-use record::Key;
-pub(super) use record::Record;
 
+use super::state_file::{EntryKey, StoredValue, StoredValues, Unreadable, format_file, parse_file};
 use crate::list::{Binding, Entry, ExchangeList};
 use crate::wire::Value;
 
@@ -28,8 +23,8 @@ pub(crate) struct Store {
     directory: PathBuf,
     /// The directory itself is locked, which works on a read-only disk too.
     _lock: File,
-    /// Records that no entry claims stay, so that a wrong list loses nothing.
-    records: Mutex<Records>,
+    /// StoredValues that no entry claims stay, so that a wrong list loses nothing.
+    records: Mutex<StoredValues>,
     /// Held for the whole of a save, so that looking a record up never waits for one.
     disk: Mutex<Disk>,
     /// Whether a damaged file lies in the directory. It may hold a value of any entry.
@@ -37,7 +32,7 @@ pub(crate) struct Store {
 }
 
 /// What the store has for an entry.
-pub(super) enum Stored {
+pub(super) enum Lookup {
     Nothing,
     Value(Value<'static>),
     /// A value has been written, or may have been, and this is why it cannot be had.
@@ -80,20 +75,20 @@ impl Store {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(store),
             file => file?.take(MAX_FILE).read_to_end(&mut bytes)?,
         };
-        match format::read(&bytes) {
+        match parse_file(&bytes) {
             Ok(records) => store.records = records.into(),
             Err(Unreadable::Version(version)) => {
-                return Err(io::Error::other(format!(
-                    "its format is version {version}; run a later release"
-                )));
+                let cause = format!("its format is version {version}; run a later release");
+                return Err(io::Error::other(cause));
             }
             Err(Unreadable::Damaged) => {
                 store.has_lost_values = true;
                 if let Err(error) = store.set_aside() {
                     store.disk = Disk::Damaged.into();
+                    let path = store.path();
                     tracing::error!(
                         "{} is damaged and cannot be set aside: {error}",
-                        store.path().display()
+                        path.display()
                     );
                 }
             }
@@ -101,24 +96,24 @@ impl Store {
         Ok(store)
     }
 
-    pub(super) fn get(&self, entry: &Entry, binding: &Binding) -> Stored {
-        let value = match self.records.lock().get(&Key::of(entry)) {
-            Some(records) => Record::claim(records, entry)
+    pub(super) fn get(&self, entry: &Entry, binding: &Binding) -> Lookup {
+        let value = match self.records.lock().get(&EntryKey::of(entry)) {
+            Some(records) => StoredValue::claim(records, entry)
                 .ok_or_else(|| "it has values at several other indices".to_owned())
                 .and_then(|record| record.value_for(entry, binding)),
             None if self.has_lost_values => Err(format!("it may be in a {DAMAGED_PREFIX}* file")),
-            None => return Stored::Nothing,
+            None => return Lookup::Nothing,
         };
-        value.map_or_else(Stored::Unusable, Stored::Value)
+        value.map_or_else(Lookup::Unusable, Lookup::Value)
     }
 
     pub(super) fn has(&self, entry: &Entry) -> bool {
         let records = self.records.lock();
-        !records.is_empty() && records.contains_key(&Key::of(entry))
+        !records.is_empty() && records.contains_key(&EntryKey::of(entry))
     }
 
     /// Finds out whether the disk would take `record`. Nothing is synced, so flash does not wear.
-    pub(super) fn rehearse(&self, record: Record) -> io::Result<()> {
+    pub(super) fn rehearse(&self, record: StoredValue) -> io::Result<()> {
         let disk = self.disk.lock();
         let Some(records) = self.changed(*disk, |records| put(records, record)) else {
             return Ok(());
@@ -130,23 +125,24 @@ impl Store {
     }
 
     /// Stores `record` durably. On an error, the file may or may not have it.
-    pub(super) fn replace(&self, record: Record) -> io::Result<()> {
+    pub(super) fn replace(&self, record: StoredValue) -> io::Result<()> {
         self.save(|records| put(records, record))
     }
 
     pub(super) fn remove(&self, entry: &Entry) -> io::Result<()> {
-        self.save(|records| drop(records.remove(&Key::of(entry))))
+        self.save(|records| drop(records.remove(&EntryKey::of(entry))))
     }
 
-    /// Gives the values from version 1 that `list` claims its units, before a later list changes them.
+    /// Version 1 of the file has no units. This gives its values those of `list`, before a later
+    /// list can change them.
     pub(super) fn migrate(&self, list: &ExchangeList) -> io::Result<()> {
         if self.records.lock().values().flatten().all(|record| record.index.is_none()) {
             return Ok(());
         }
         self.save(|records| {
             for entry in list.entries() {
-                let own = records.get(&Key::of(entry));
-                if let Some(record) = own.and_then(|own| Record::claim(own, entry)) {
+                let own = records.get(&EntryKey::of(entry));
+                if let Some(record) = own.and_then(|own| StoredValue::claim(own, entry)) {
                     put(records, record);
                 }
             }
@@ -154,7 +150,7 @@ impl Store {
     }
 
     /// The change holds in memory even if the disk fails, so that the next save makes up for it.
-    fn save(&self, change: impl FnOnce(&mut Records)) -> io::Result<()> {
+    fn save(&self, change: impl FnOnce(&mut StoredValues)) -> io::Result<()> {
         let mut disk = self.disk.lock();
         let Some(records) = self.changed(*disk, change) else { return Ok(()) };
         self.records.lock().clone_from(&records);
@@ -171,7 +167,7 @@ impl Store {
     }
 
     /// All records after `change`, unless the file is like that already.
-    fn changed(&self, disk: Disk, change: impl FnOnce(&mut Records)) -> Option<Records> {
+    fn changed(&self, disk: Disk, change: impl FnOnce(&mut StoredValues)) -> Option<StoredValues> {
         let current = self.records.lock();
         let mut records = current.clone();
         change(&mut records);
@@ -195,12 +191,12 @@ impl Store {
     }
 }
 
-fn text_of(records: &Records) -> io::Result<String> {
-    let text = format::write(records)?;
+fn text_of(records: &StoredValues) -> io::Result<String> {
+    let text = format_file(records)?;
     if text.len() as u64 > MAX_FILE { Err(io::ErrorKind::FileTooLarge.into()) } else { Ok(text) }
 }
 
-fn put(records: &mut Records, record: Record) {
+fn put(records: &mut StoredValues, record: StoredValue) {
     records.insert(record.key.clone(), vec![record]);
 }
 
@@ -209,21 +205,15 @@ fn create_durably(directory: &Path) -> io::Result<()> {
     let directory = std::path::absolute(directory)?;
     let missing: Vec<_> = directory.ancestors().take_while(|path| !path.exists()).collect();
     fs::create_dir_all(&directory)?;
-    missing
-        .iter()
-        .filter_map(|path| path.parent())
-        .try_for_each(|parent| File::open(parent)?.sync_all())
+    let mut parents = missing.iter().filter_map(|path| path.parent());
+    parents.try_for_each(|parent| File::open(parent)?.sync_all())
 }
 
 /// Each crash in mid-save leaves one behind.
 fn remove_temporaries(directory: &Path) -> io::Result<()> {
     for file in fs::read_dir(directory)?.flatten() {
-        if file
-            .file_name()
-            .to_string_lossy()
-            .strip_prefix(TEMPORARY_PREFIX)
-            .is_some_and(|suffix| suffix.len() == 6)
-        {
+        let name = file.file_name().to_string_lossy().into_owned();
+        if name.strip_prefix(TEMPORARY_PREFIX).is_some_and(|suffix| suffix.len() == 6) {
             let _ = fs::remove_file(file.path());
         }
     }

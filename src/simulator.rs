@@ -1,8 +1,7 @@
 //! Many devices behind one socket, each at a loopback address of its own.
 
-mod made_up;
-
 use std::collections::{HashMap, VecDeque};
+use std::f64::consts::TAU;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -10,10 +9,10 @@ use std::time::{Duration, Instant};
 
 use crate::agent::{Device, Keys, LOOPBACK, Request, Responder, Rules, respond_in_memory};
 use crate::list::catalog::Catalog;
-use crate::list::{Access, ExchangeList, Position};
+use crate::list::{Access, Entry, EntryLabels, ExchangeList, Kind, Position};
 use crate::net::{self, Inbox, Outbox, Route, Socket};
 use crate::secure::Key;
-use crate::wire::{Index, Value};
+use crate::wire::{Index, Type, Value};
 
 /// Device 0 is here, and the rest follow.
 const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 1, 0, 1);
@@ -33,15 +32,15 @@ pub(crate) struct Conditions {
 pub(crate) struct Simulator {
     socket: Socket,
     conditions: Conditions,
-    shared: Shared,
+    common: Common,
     /// A device takes memory only once it has been asked.
-    devices: Vec<Option<Box<(Responder, State)>>>,
+    devices: Vec<Option<Box<(Responder, DeviceState)>>>,
     delayed: VecDeque<(Instant, Route, Vec<u8>)>,
     random: fastrand::Rng,
 }
 
 /// What all devices have in common.
-struct Shared {
+struct Common {
     list: Arc<ExchangeList>,
     catalog: Option<Catalog>,
     rules: Arc<Rules>,
@@ -50,7 +49,7 @@ struct Shared {
     epoch: Instant,
 }
 
-impl Shared {
+impl Common {
     fn name_of(&self, number: u32) -> String {
         match self.key.as_ref().and_then(Key::device_name) {
             Some(name) => name.to_string(),
@@ -67,7 +66,7 @@ impl Shared {
     }
 }
 
-struct State {
+struct DeviceState {
     number: u32,
     serial: String,
     written: HashMap<Position, Value<'static>>,
@@ -88,8 +87,8 @@ impl Simulator {
         Ok(Self {
             socket,
             conditions,
-            shared: Shared {
-                catalog: Some(Catalog::new(&list, &made_up::rows(&list))),
+            common: Common {
+                catalog: Some(Catalog::new(&list, &made_up_rows(&list))),
                 list: Arc::new(list),
                 rules,
                 key: None,
@@ -104,23 +103,23 @@ impl Simulator {
 
     /// Makes them plain devices, which know nothing beyond MarathonTP.
     pub(crate) fn drop_catalog(&mut self) {
-        self.shared.catalog = None;
+        self.common.catalog = None;
     }
 
     /// Has each device answer only under its key, which follows from its name.
     pub(crate) fn require_key(&mut self, key: Key) {
-        Arc::make_mut(&mut self.shared.rules).clear_senders = Some(Vec::new());
-        self.shared.key = Some(key);
+        Arc::make_mut(&mut self.common.rules).clear_senders = Some(Vec::new());
+        self.common.key = Some(key);
     }
 
     /// In the order of their addresses.
     pub(crate) fn names(&self) -> impl Iterator<Item = String> {
-        (0..self.shared.count).map(|number| self.shared.name_of(number))
+        (0..self.common.count).map(|number| self.common.name_of(number))
     }
 
     pub(crate) fn addresses(&self) -> impl Iterator<Item = SocketAddr> + use<> {
         let port = self.socket.address().port();
-        (0..self.shared.count)
+        (0..self.common.count)
             .map(move |number| (Ipv4Addr::from_bits(FIRST_ADDRESS.to_bits() + number), port).into())
     }
 
@@ -135,10 +134,9 @@ impl Simulator {
                 None => {}
             }
             let now = Instant::now();
-            while self.delayed.front().is_some_and(|&(due, ..)| due <= now) {
-                if let Some((_, route, answer)) = self.delayed.pop_front() {
-                    outbox.push(route, |out| out.extend(answer));
-                }
+            let due = self.delayed.partition_point(|&(due, ..)| due <= now);
+            for (_, route, answer) in self.delayed.drain(..due) {
+                outbox.push(route, |out| out.extend(answer));
             }
             self.socket.send(&mut outbox, |_, _| {});
         }
@@ -167,30 +165,28 @@ impl Simulator {
         let Some(IpAddr::V4(asked)) = route.local.map(|local| local.address) else { return };
         let number = asked.to_bits().wrapping_sub(FIRST_ADDRESS.to_bits());
         let Some(slot) = self.devices.get_mut(number as usize) else { return };
-        let shared = &self.shared;
+        let common = &self.common;
         let (responder, state) = &mut **slot.get_or_insert_with(|| {
-            let state =
-                State { number, serial: format!("SIM-{:07}", number + 1), written: HashMap::new() };
-            Box::new((
-                Responder::new(Arc::clone(&shared.rules), shared.keys_of(number), shared.epoch),
-                state,
-            ))
+            let (rules, keys) = (Arc::clone(&common.rules), common.keys_of(number));
+            let serial = format!("SIM-{:07}", number + 1);
+            let state = DeviceState { number, serial, written: HashMap::new() };
+            Box::new((Responder::new(rules, keys, common.epoch), state))
         });
-        let writes = respond_in_memory(responder, &Simulated { shared, state }, request, out);
-        state
-            .written
-            .extend(writes.into_iter().flatten().map(|write| (write.position, write.value)));
+        let writes = respond_in_memory(responder, &Simulated { common, state }, request, out);
+        for write in writes.unwrap_or_default() {
+            state.written.insert(write.position, write.value);
+        }
     }
 }
 
 struct Simulated<'a> {
-    shared: &'a Shared,
-    state: &'a State,
+    common: &'a Common,
+    state: &'a DeviceState,
 }
 
 impl Device for Simulated<'_> {
     fn list(&self) -> &Arc<ExchangeList> {
-        &self.shared.list
+        &self.common.list
     }
 
     fn serial(&self) -> &str {
@@ -198,25 +194,68 @@ impl Device for Simulated<'_> {
     }
 
     fn catalog(&self) -> Option<&Catalog> {
-        self.shared.catalog.as_ref()
+        self.common.catalog.as_ref()
     }
 
     fn exact_value(&self, index: Index, now: Instant) -> Option<Value<'_>> {
-        let row = || self.shared.list.template_of(index).filter(|&(_, row)| row < made_up::ROWS);
-        let position = self.shared.list.position(index).or_else(|| Some(row()?.0))?;
-        let entry = self.shared.list.at(position);
+        let row = || self.common.list.template_of(index).filter(|&(_, row)| row < ROWS);
+        let position = self.common.list.position(index).or_else(|| Some(row()?.0))?;
+        let entry = self.common.list.at(position);
         // A setting stays put until it is written; a measurement moves.
-        let initial = &self.shared.list.binding(position).initial;
+        let initial = &self.common.list.binding(position).initial;
         let setting = initial.as_ref().filter(|_| entry.access() == Access::ReadWrite);
         if let Some(value) = self.state.written.get(&position).or(setting) {
             return Some(value.borrowed());
         }
         let phase = f64::from(self.state.number) * 0.618 + f64::from(index.0) * 0.137;
-        made_up::moving_value(
-            entry,
-            initial,
-            now.duration_since(self.shared.epoch).as_secs_f64(),
-            phase,
-        )
+        let seconds = now.duration_since(self.common.epoch).as_secs_f64();
+        moving_value(entry, initial, seconds, phase)
     }
+}
+
+/// How many rows an entry with `rows` gets, if it has room for them.
+const ROWS: u16 = 3;
+
+/// Their labels are `disk="disk0"`, `disk="disk1"` and so on.
+fn made_up_rows(list: &ExchangeList) -> Vec<Entry> {
+    let templates = list.templates();
+    let rows = templates.flat_map(|(_, entry, rows)| {
+        (0..rows.count.min(ROWS)).map(move |number| {
+            let mut labels = EntryLabels::default();
+            rows.label_names.iter().for_each(|name| labels.set(name, &format!("{name}{number}")));
+            entry.row(Index(entry.index().0 + number), &labels)
+        })
+    });
+    rows.collect()
+}
+
+/// A value that drifts within the entry's bounds, once round in a minute.
+#[expect(clippy::cast_possible_truncation, reason = "made-up values may be rounded")]
+fn moving_value(
+    entry: &Entry,
+    initial: &Option<Value<'_>>,
+    seconds: f64,
+    phase: f64,
+) -> Option<Value<'static>> {
+    let turns = seconds / 60.0 + phase;
+    let swing = (turns * TAU).sin() / 2.0 + 0.5;
+    let number_of = |value: &Option<Value<'_>>| value.as_ref().and_then(Value::as_f64);
+    let usual = number_of(initial).filter(|&usual| usual > 0.0).unwrap_or(50.0);
+    let (min, max) = (number_of(&entry.min), number_of(&entry.max));
+    let low = min.unwrap_or(max.map_or(usual * 0.8, |max| (max - usual).min(0.0)));
+    let high = max.unwrap_or(low + usual * 0.4);
+    let number = match entry.kind() {
+        Kind::Counter => seconds + phase.fract() * 1000.0,
+        Kind::Gauge => low + (high - low) * swing,
+    };
+    let hundredths = (number * 100.0).round() / 100.0;
+    match entry.ty() {
+        Type::Boolean => Some(Value::Boolean(swing > 0.5)),
+        Type::String => Some(Value::from(format!("step {}", (turns * 12.0) as u64))),
+        Type::Single => Some(Value::Single(hundredths as f32)),
+        Type::Double => Some(Value::Double(hundredths)),
+        ty if entry.states.is_empty() => Value::integer(ty, (number as i64).into()).ok(),
+        ty => Value::integer(ty, entry.states[turns as usize % entry.states.len()].0.into()).ok(),
+    }
+    .filter(|value| value.check().is_ok())
 }

@@ -5,9 +5,9 @@ use std::num::NonZeroUsize;
 
 use regex_lite::{Regex, RegexBuilder};
 
+use super::EntryLabels;
+use super::series::is_identifier;
 use crate::input::Problem;
-use crate::list::EntryLabels;
-use crate::list::series::is_identifier;
 use crate::wire::{Decimal, Value};
 
 /// The steps, in the order in which they narrow the text down.
@@ -36,13 +36,8 @@ impl Pick {
             _ => &[],
         };
         let groups = self.pattern.iter().flat_map(TextPattern::label_names);
-        steps
-            .iter()
-            .filter_map(|step| Pointer::label_of(step))
-            .chain(self.key_label())
-            .chain(groups)
-            .map(str::to_owned)
-            .collect()
+        let in_steps = steps.iter().filter_map(|step| Pointer::label_of(step));
+        in_steps.chain(self.key_label()).chain(groups).map(str::to_owned).collect()
     }
 }
 
@@ -104,14 +99,11 @@ impl Pointer {
             return Err(Problem::new(format!("`{text:.80}` is no JSON pointer"), remedy));
         };
         if tokens.split('~').skip(1).any(|escaped| !escaped.starts_with(['0', '1'])) {
-            return Err(Problem::new(
-                "this pointer has a stray ~",
-                "write ~0 for a ~ in a name, and ~1 for a /",
-            ));
+            let remedy = "write ~0 for a ~ in a name, and ~1 for a /";
+            return Err(Problem::new("this pointer has a stray ~", remedy));
         }
-        Ok(Self(
-            tokens.split('/').map(|token| token.replace("~1", "/").replace("~0", "~")).collect(),
-        ))
+        let unescape = |token: &str| token.replace("~1", "/").replace("~0", "~");
+        Ok(Self(tokens.split('/').map(unescape).collect()))
     }
 
     /// The label that a step such as `{disk}` stands for, in an entry with rows.
@@ -122,9 +114,8 @@ impl Pointer {
 
 impl fmt::Display for Pointer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0
-            .iter()
-            .try_for_each(|token| write!(f, "/{}", token.replace('~', "~0").replace('/', "~1")))
+        let escape = |token: &str| token.replace('~', "~0").replace('/', "~1");
+        self.0.iter().try_for_each(|token| write!(f, "/{}", escape(token)))
     }
 }
 
@@ -140,11 +131,9 @@ impl TextPattern {
     const MAX_COMPILED_BYTES: usize = 64 << 10;
 
     pub(crate) fn new(text: &str) -> Result<Self, Problem> {
-        let built = RegexBuilder::new(text)
-            .multi_line(true)
-            .crlf(true)
-            .size_limit(Self::MAX_COMPILED_BYTES)
-            .build();
+        let mut builder = RegexBuilder::new(text);
+        let built =
+            builder.multi_line(true).crlf(true).size_limit(Self::MAX_COMPILED_BYTES).build();
         let regex = built.map_err(|error| {
             Problem::new(
                 format!("this pattern cannot be used: {error}"),
@@ -152,10 +141,8 @@ impl TextPattern {
             )
         })?;
         if regex.captures_len() < 2 {
-            return Err(Problem::new(
-                "this pattern has no group",
-                "put the value in parentheses, as in 'temp=([0-9.]+)'",
-            ));
+            let remedy = "put the value in parentheses, as in 'temp=([0-9.]+)'";
+            return Err(Problem::new("this pattern has no group", remedy));
         }
         let value_group = regex.capture_names().position(|name| name == Some("value")).unwrap_or(1);
         Ok(Self { regex, value_group })
@@ -173,7 +160,7 @@ impl TextPattern {
         Ok(Self { value_group: value_group.ok_or_else(no_value)?, ..pattern })
     }
 
-    /// One that matches only a whole text, and finds that.
+    /// A pattern that must match all of a text, as those in `exclude` do.
     pub(crate) fn whole(text: &str) -> Result<Self, Problem> {
         // Checked by itself first, since `a)(b` would pass inside the group below.
         Self::new(&format!("(){text}"))?;

@@ -1,0 +1,299 @@
+//! Where an entry's value comes from, and where a written one goes.
+
+use std::ffi::OsStr;
+use std::fmt;
+use std::path::{self, Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::sys::termios::BaudRate;
+use regex_lite::Regex;
+
+use super::series::is_identifier;
+use super::{EntryLabels, Pick, Scaling, TextPattern};
+use crate::wire::Value;
+
+/// What ties an entry to the device that it is on. Only an agent needs it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Binding {
+    pub(crate) initial: Option<Value<'static>>,
+    pub(crate) persist: bool,
+    pub(crate) source: Option<Source>,
+    pub(crate) rows: Option<Rows>,
+    pub(crate) sink: Option<Sink>,
+    pub(crate) max_age: Option<Duration>,
+}
+
+impl Binding {
+    /// Whether a value that was written under `old` has reached this binding's sink, if it has one.
+    pub(crate) fn has_sink_of(&self, old: &Self) -> bool {
+        let Some(sink) = &self.sink else { return true };
+        old.sink.as_ref().is_some_and(|old| old.has_same_effect(sink))
+    }
+
+    /// Whether time alone can take its value away.
+    pub(crate) fn may_expire(&self) -> bool {
+        self.max_age.is_some() || self.source.as_ref().is_some_and(|source| source.hold.is_some())
+    }
+}
+
+/// Where a written value goes.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Sink {
+    pub(crate) resource: Resource,
+    pub(crate) scaling: Option<Scaling>,
+    /// A command's last argument, with [`PLACEHOLDER`](Self::PLACEHOLDER) for the value.
+    pub(crate) argument: Option<String>,
+    pub(crate) timeout: Duration,
+}
+
+impl Sink {
+    pub(crate) const PLACEHOLDER: &str = "{}";
+
+    fn has_same_effect(&self, other: &Self) -> bool {
+        (&self.resource, self.scaling, &self.argument)
+            == (&other.resource, other.scaling, &other.argument)
+    }
+}
+
+/// Makes an entry stand for many: one for each file, member or match that its source finds.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Rows {
+    /// How many indices it takes, from its own on.
+    pub(crate) count: u16,
+    /// Of the labels that its source gives each row.
+    pub(crate) label_names: Vec<String>,
+    /// For a label's name, the values that make no row.
+    pub(crate) exclude: Vec<(String, TextPattern)>,
+}
+
+impl Rows {
+    pub(crate) fn excludes(&self, labels: &EntryLabels) -> bool {
+        self.exclude
+            .iter()
+            .any(|(name, pattern)| labels.get(name).is_some_and(|value| pattern.matches(value)))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Source {
+    pub(crate) reader: Arc<SourceReader>,
+    /// The statuses with which a command's output counts.
+    pub(crate) exit_codes: Vec<u8>,
+    pub(crate) pick: Pick,
+    /// How long the last good value outlasts a failure.
+    pub(crate) hold: Option<Duration>,
+}
+
+/// What is read, and when. Entries with equal readers share each reading.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct SourceReader {
+    pub(crate) input: Input,
+    pub(crate) mode: ReadMode,
+}
+
+impl SourceReader {
+    pub(crate) fn is_stream(&self) -> bool {
+        matches!(self.mode, ReadMode::Follow { .. })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Input {
+    One(Resource),
+    /// Each match is read by itself, and has labels.
+    Files(PathPattern),
+    BuiltIn(BuiltIn),
+}
+
+impl Input {
+    pub(crate) fn label_names(&self) -> Vec<String> {
+        match self {
+            Self::One(_) => Vec::new(),
+            Self::Files(pattern) => pattern.label_names(),
+            Self::BuiltIn(BuiltIn::Filesystems) => vec!["mountpoint".to_owned()],
+            Self::BuiltIn(BuiltIn::Temperatures) => vec!["chip".to_owned(), "sensor".to_owned()],
+        }
+    }
+}
+
+impl fmt::Display for Input {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::One(resource) => resource.fmt(f),
+            Self::Files(pattern) => pattern.path.display().fmt(f),
+            Self::BuiltIn(built_in) => write!(f, "the built-in source `{}`", built_in.name()),
+        }
+    }
+}
+
+/// A source for figures that no one file holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) enum BuiltIn {
+    #[default]
+    Filesystems,
+    Temperatures,
+}
+
+impl BuiltIn {
+    pub(crate) const ALL: [Self; 2] = [Self::Filesystems, Self::Temperatures];
+
+    pub(crate) const fn name(self) -> &'static str {
+        match self {
+            Self::Filesystems => "filesystems",
+            Self::Temperatures => "temperatures",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum ReadMode {
+    Poll {
+        every: Duration,
+        timeout: Duration,
+    },
+    /// Each line is a reading. `timeout` is the longest wait for one.
+    Follow {
+        baud: Option<Baud>,
+        timeout: Option<Duration>,
+    },
+}
+
+/// A speed that a serial port can be set to, as a position in [`RATES`](Self::RATES).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Baud(usize);
+
+impl Baud {
+    pub(crate) const RATES: [(u32, BaudRate); 24] = {
+        use BaudRate::*;
+        [
+            (110, B110),
+            (150, B150),
+            (200, B200),
+            (300, B300),
+            (600, B600),
+            (1200, B1200),
+            (1800, B1800),
+            (2400, B2400),
+            (4800, B4800),
+            (9600, B9600),
+            (19_200, B19200),
+            (38_400, B38400),
+            (57_600, B57600),
+            (115_200, B115200),
+            (230_400, B230400),
+            (460_800, B460800),
+            (500_000, B500000),
+            (576_000, B576000),
+            (921_600, B921600),
+            (1_000_000, B1000000),
+            (1_152_000, B1152000),
+            (1_500_000, B1500000),
+            (2_000_000, B2000000),
+            (3_000_000, B3000000),
+        ]
+    };
+
+    pub(crate) fn new(bits_per_second: i64) -> Option<Self> {
+        Self::RATES.iter().position(|&(rate, _)| i64::from(rate) == bits_per_second).map(Self)
+    }
+
+    pub(crate) fn rate(self) -> BaudRate {
+        Self::RATES[self.0].1
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Resource {
+    /// It may have a `*`.
+    File(PathBuf),
+    Command(Program),
+}
+
+/// A command, run without a shell.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Program {
+    pub(crate) path: PathBuf,
+    pub(crate) arguments: Vec<String>,
+    /// The list's directory, so that paths among the arguments are relative to the list too.
+    pub(crate) directory: Option<PathBuf>,
+}
+
+impl Resource {
+    /// The same file, however its path is spelled. Links are not followed.
+    pub(crate) fn file(path: PathBuf) -> Self {
+        Self::File(path::absolute(&path).unwrap_or(path))
+    }
+}
+
+impl fmt::Display for Resource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::File(path) | Self::Command(Program { path, .. }) => path.display().fmt(f),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct PathPattern {
+    pub(crate) path: PathBuf,
+    /// Without this, braces stand for themselves.
+    pub(crate) has_labels: bool,
+}
+
+enum PathPiece<'a> {
+    Literal(&'a str),
+    Star,
+    Label(&'a str),
+}
+
+impl PathPattern {
+    pub(crate) fn label_names(&self) -> Vec<String> {
+        let path = self.path.to_string_lossy();
+        let labels = self.pieces(&path).filter_map(|piece| match piece {
+            PathPiece::Label(name) => Some(name.to_owned()),
+            _ => None,
+        });
+        labels.collect()
+    }
+
+    /// The regular expression for one `component` of the path, with a group for each label. `None`
+    /// if the component has neither a `*` nor a label.
+    pub(crate) fn matcher(&self, component: &str) -> Option<Regex> {
+        if self.pieces(component).all(|piece| matches!(piece, PathPiece::Literal(_))) {
+            return None;
+        }
+        let regex_of = |piece| match piece {
+            PathPiece::Literal(text) => regex_lite::escape(text),
+            PathPiece::Star => ".*".to_owned(),
+            PathPiece::Label(name) => format!("(?<{name}>.+)"),
+        };
+        Regex::new(&format!("^{}$", self.pieces(component).map(regex_of).collect::<String>())).ok()
+    }
+
+    /// Whether `path` is one of those that it stands for.
+    pub(crate) fn covers(&self, path: &Path) -> bool {
+        let is_match = |(own, name): (&OsStr, &OsStr)| {
+            let matcher = || self.matcher(&own.to_string_lossy());
+            own == name || matcher().is_some_and(|it| it.is_match(&name.to_string_lossy()))
+        };
+        self.path.iter().count() == path.iter().count() && self.path.iter().zip(path).all(is_match)
+    }
+
+    fn pieces<'a>(&self, mut rest: &'a str) -> impl Iterator<Item = PathPiece<'a>> {
+        std::iter::from_fn(move || {
+            let braced = rest.strip_prefix('{').and_then(|inside| inside.split_once('}'));
+            let piece;
+            (piece, rest) = match braced {
+                Some((name, after)) if self.has_labels && is_identifier(name) => {
+                    (PathPiece::Label(name), after)
+                }
+                _ => match rest.split_at(rest.chars().next()?.len_utf8()) {
+                    ("*", after) => (PathPiece::Star, after),
+                    (character, after) => (PathPiece::Literal(character), after),
+                },
+            };
+            Some(piece)
+        })
+    }
+}
