@@ -1,7 +1,6 @@
 //! The metric families that devices have.
 
 use std::borrow::Cow;
-use std::ops::Range;
 use std::sync::Arc;
 
 use crate::list::Kind;
@@ -9,25 +8,15 @@ use crate::master::catalog::Heading;
 use crate::master::readings::Statistic;
 use crate::master::replace_control;
 
-pub(super) struct Family {
-    heading: FamilyHeading,
-    /// Where they are among those of all families.
-    pub(super) parts: Range<usize>,
-}
-
-enum FamilyHeading {
-    /// The name and the help.
-    Own(&'static str, &'static str),
+#[derive(Clone)]
+pub(super) enum Family {
+    /// One that every device has, with its name and its help.
+    Common(&'static str, &'static str),
+    /// One that comes from the entries of lists.
     Listed(Arc<Heading>),
 }
 
-/// Rows of the snapshot that have a family's samples in the same place.
-#[derive(Clone)]
-pub(super) struct Part {
-    pub(super) rows: Range<usize>,
-    pub(super) content: Content,
-}
-
+/// What of a device's status a family's samples show.
 #[derive(Clone, Copy)]
 pub(super) enum Content {
     Up,
@@ -41,7 +30,7 @@ pub(super) enum Content {
     Statistic(Statistic),
     ListMismatch,
     DownReason,
-    /// The family with this number in the rows' layout.
+    /// The entries of the family with this number in the device's layout.
     Entries(usize),
 }
 
@@ -112,32 +101,23 @@ const COMMON: [(&str, Content, &str); 15] = [
 ];
 
 impl Family {
-    /// The families that every device has. They come first, and each has one part.
-    pub(super) fn common() -> impl ExactSizeIterator<Item = (Self, Content)> {
-        COMMON.iter().enumerate().map(|(at, &(name, content, help))| {
-            (Self { heading: FamilyHeading::Own(name, help), parts: at..at + 1 }, content)
-        })
-    }
-
-    pub(super) fn listed(heading: Arc<Heading>, parts: Range<usize>) -> Self {
-        Self { heading: FamilyHeading::Listed(heading), parts }
+    pub(super) fn common() -> impl Iterator<Item = (Self, Content)> {
+        COMMON.iter().map(|&(name, content, help)| (Self::Common(name, help), content))
     }
 
     pub(super) fn name(&self) -> &str {
-        match &self.heading {
-            FamilyHeading::Own(name, _) => name,
-            FamilyHeading::Listed(heading) => &heading.name,
+        match self {
+            Self::Common(name, _) => name,
+            Self::Listed(heading) => &heading.name,
         }
     }
 
     /// Appends the HELP and TYPE lines.
     pub(super) fn write_header(&self, out: &mut Vec<u8>) {
-        let (help, kind) = match &self.heading {
-            FamilyHeading::Own(name, help) if name.ends_with("_total") => {
-                ((*help).into(), Kind::Counter)
-            }
-            FamilyHeading::Own(_, help) => ((*help).into(), Kind::Gauge),
-            FamilyHeading::Listed(heading) => (escape_help(&heading.help), heading.kind()),
+        let (help, kind) = match self {
+            Self::Common(name, help) if name.ends_with("_total") => ((*help).into(), Kind::Counter),
+            Self::Common(_, help) => ((*help).into(), Kind::Gauge),
+            Self::Listed(heading) => (escape_help(&heading.help), heading.kind()),
         };
         let name = self.name();
         for text in ["# HELP ", name, " ", &help, "\n# TYPE ", name, " ", kind.name(), "\n"] {

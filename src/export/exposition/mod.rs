@@ -1,28 +1,35 @@
 //! Device series in Prometheus's text format, written from the readings at scrape time.
 
 mod family;
-mod label_names;
 mod sample;
 #[cfg(test)]
 mod tests;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use self::family::{Content, Family, Part};
+use self::family::{Content, Family};
 use self::sample::Samples;
 use super::stream::{CHUNK, Progress};
 use crate::master::readings::{DeviceIndex, FleetState, Status};
 
 /// The format wants each family's lines together, so a scrape passes over the devices many
-/// times. Holding their statuses keeps all passes to the same poll.
+/// times. Holding their statuses makes every pass see the same poll of a device.
 pub(crate) struct Exposition {
     fleet_state: Arc<FleetState>,
     /// Devices with the same layout stand together.
     rows: Vec<Row>,
-    families: Vec<Family>,
-    /// Those of a family stand together.
+    /// In the order of the text. Those of one family stand together.
     parts: Vec<Part>,
+}
+
+/// A family's samples from a run of rows. A family that comes from lists has a part for each
+/// layout that has it.
+struct Part {
+    family: Family,
+    rows: Range<usize>,
+    content: Content,
 }
 
 struct Row {
@@ -33,9 +40,9 @@ struct Row {
 /// How far an exposition has been written.
 #[derive(Default)]
 pub(crate) struct Cursor {
-    family: usize,
     part: usize,
     row: usize,
+    /// Whether the current family's HELP and TYPE lines are written.
     has_header: bool,
 }
 
@@ -54,92 +61,65 @@ impl Exposition {
 
     fn new(fleet_state: Arc<FleetState>, mut rows: Vec<Row>) -> Self {
         rows.sort_by_key(|row| Arc::as_ptr(&row.status.layout));
-        let listed = listed_parts(&rows);
-        let count = Family::common().len() + listed.len();
-        let (mut families, mut parts) = (Vec::with_capacity(count), Vec::with_capacity(count));
-        for (family, content) in Family::common() {
-            families.push(family);
-            parts.push(Part { rows: 0..rows.len(), content });
+        let for_all = |(family, content)| Part { family, rows: 0..rows.len(), content };
+        let mut parts: Vec<_> = Family::common().map(for_all).collect();
+        for namesakes in listed_families(&rows).chunk_by(|left, right| left.0 == right.0) {
+            let Some(heading) = fleet_state.layouts.heading(namesakes[0].0) else { continue };
+            parts.extend(namesakes.iter().map(|(_, rows, content)| Part {
+                family: Family::Listed(Arc::clone(&heading)),
+                rows: rows.clone(),
+                content: *content,
+            }));
         }
-        for namesakes in listed.chunk_by(|(left, _), (right, _)| left == right) {
-            let (name, places) = (namesakes[0].0, parts.len()..parts.len() + namesakes.len());
-            families
-                .extend(fleet_state.layouts.heading(name).map(|own| Family::listed(own, places)));
-            parts.extend(namesakes.iter().map(|(_, part)| part.clone()));
-        }
-        Self { fleet_state, rows, families, parts }
+        Self { fleet_state, rows, parts }
     }
 
     /// Appends the next chunk.
     pub(crate) fn write(&self, cursor: &mut Cursor, out: &mut Vec<u8>) -> Progress {
         let full = out.len() + CHUNK;
-        while let Some(family) = self.families.get(cursor.family) {
-            let Some(part) = self.parts[family.parts.clone()].get(cursor.part) else {
-                cursor.next_family();
-                continue;
-            };
-            let start = out.len();
+        while let Some(Part { family, rows, content }) = self.parts.get(cursor.part) {
+            let (name, start) = (family.name(), out.len());
+            if start >= full {
+                return Progress::More;
+            }
             if !cursor.has_header {
                 family.write_header(out);
             }
-            let (rows, header_end) = (&self.rows[part.rows.clone()][cursor.row..], out.len());
-            let written =
-                self.write_rows(family.name(), part.content, rows, full + header_end - start, out);
+            let header_end = out.len();
+            for Row { index, status } in &self.rows[rows.clone()][cursor.row..] {
+                Samples { name, device: self.fleet_state.device(*index), out }
+                    .write(*content, status);
+                cursor.row += 1;
+                if out.len() > header_end.max(full) {
+                    break;
+                }
+            }
             if out.len() > header_end {
                 cursor.has_header = true;
             } else {
-                // A family without samples leaves no trace.
+                // A family without samples gets no header either.
                 out.truncate(start);
             }
-            if written < rows.len() {
-                cursor.row += written;
-                return Progress::More;
+            if cursor.row == rows.len() {
+                (cursor.part, cursor.row) = (cursor.part + 1, 0);
+                let next = self.parts.get(cursor.part);
+                cursor.has_header &= next.is_some_and(|next| next.family.name() == name);
             }
-            cursor.next_part();
         }
         Progress::Done
     }
-
-    /// Appends the samples of `rows` until `out` has `full` bytes. Says how many rows that took.
-    fn write_rows(
-        &self,
-        name: &str,
-        content: Content,
-        rows: &[Row],
-        full: usize,
-        out: &mut Vec<u8>,
-    ) -> usize {
-        for (written, Row { index, status }) in rows.iter().enumerate() {
-            if out.len() >= full {
-                return written;
-            }
-            Samples { name, device: self.fleet_state.device(*index), out }.write(content, status);
-        }
-        rows.len()
-    }
 }
 
-/// The parts that depend on a layout, sorted by their families' names.
-fn listed_parts(rows: &[Row]) -> Vec<(&str, Part)> {
-    let (mut parts, mut start) = (Vec::new(), 0);
+/// Each family of each layout, with the rows that have that layout, sorted by the family's name.
+fn listed_families(rows: &[Row]) -> Vec<(&str, Range<usize>, Content)> {
+    let (mut found, mut start) = (Vec::new(), 0);
     for group in rows.chunk_by(|left, right| Arc::ptr_eq(&left.status.layout, &right.status.layout))
     {
-        let (layout, rows) = (&group[0].status.layout, start..start + group.len());
-        let families = layout.families.iter().enumerate();
-        let contents = families.map(|(number, family)| (family.name(), Content::Entries(number)));
-        parts.extend(contents.map(|(name, content)| (name, Part { rows: rows.clone(), content })));
-        start = rows.end;
+        for (number, family) in group[0].status.layout.families.iter().enumerate() {
+            found.push((family.name(), start..start + group.len(), Content::Entries(number)));
+        }
+        start += group.len();
     }
-    parts.sort_unstable_by_key(|(name, part)| (*name, part.rows.start));
-    parts
-}
-
-impl Cursor {
-    fn next_part(&mut self) {
-        (self.part, self.row) = (self.part + 1, 0);
-    }
-
-    fn next_family(&mut self) {
-        *self = Self { family: self.family + 1, ..Self::default() };
-    }
+    found.sort_unstable_by_key(|(name, rows, _)| (*name, rows.start));
+    found
 }

@@ -1,7 +1,6 @@
 //! One device's lines in one family.
 
 use super::family::Content;
-use super::label_names::{PREFIX, prefixes};
 use crate::list::{Entry, EntryLabels};
 use crate::master::catalog::{Form, Withheld};
 use crate::master::readings::{EntryError, Health, RoundTrip, Status, Timestamp};
@@ -26,7 +25,8 @@ impl Samples<'_> {
             _ if matches!(status.health, Health::Unknown | Health::Overdue) => {}
             Content::Up => self.integer(&[], (status.health == Health::Up).into()),
             Content::EntryErrors => {
-                // Without a list, or with only optional entries, no entry tells of it.
+                // A missing catalog shows as errors of entries. A device without a list, or with
+                // only optional entries, has none, and gets this series in their place.
                 if status.health == Health::Up
                     && status.layout.catalog_error().is_some()
                     && status.errors().next().is_none()
@@ -119,11 +119,12 @@ impl Samples<'_> {
         self.out.push(b'\n');
     }
 
-    /// Where names meet, the device's label keeps its own; then the master's `own`; then the entry's.
+    /// Writes the labels that the master adds (`own`), and the entry's. If names clash, the device's
+    /// label keeps its name, then the master's, and the other gets a prefix.
     fn further_labels(&mut self, own: &[(&str, &str)], of_entry: &EntryLabels) {
         let (out, device) = (&mut *self.out, self.device);
         let of_device = device.labels.pairs().map(|(name, _)| (name, 0)).chain([("device", 0)]);
-        // A device can have none of the master's other labels.
+        // The master's other label names are refused in a fleet file, so only these can clash.
         let own_prefixes = |name| match name {
             "value" | "state" => prefixes(name, of_device.clone()),
             _ => 0,
@@ -142,4 +143,29 @@ fn write_prefixed(prefixes: usize, name: &str, value: &str, out: &mut Vec<u8>) {
     out.push(b',');
     (0..prefixes).for_each(|_| out.extend_from_slice(PREFIX.as_bytes()));
     write_label(name, value, out);
+}
+
+/// Goes before a label whose name is taken, as Prometheus does with one that a target has too.
+const PREFIX: &str = "exported_";
+
+/// How many times `name` gets the prefix, so as to be none of the names that are `taken`, each of
+/// which comes with the number of prefixes that it got itself.
+///
+/// No two names end up the same: if `site` must become `exported_site`, then an `exported_site`
+/// beside it becomes `exported_exported_site`.
+fn prefixes<'a>(name: &str, taken: impl Iterator<Item = (&'a str, usize)> + Clone) -> usize {
+    let (stem, own) = split(name);
+    let is_free = |&depth: &usize| {
+        !taken.clone().any(|(other, added)| {
+            let (other_stem, other_depth) = split(other);
+            (other_stem, other_depth + added) == (stem, depth)
+        })
+    };
+    (0..).filter(is_free).nth(own).map_or(0, |depth| depth - own)
+}
+
+/// The name without its prefixes, and their number.
+fn split(name: &str) -> (&str, usize) {
+    let stem = name.trim_start_matches(PREFIX);
+    (stem, (name.len() - stem.len()) / PREFIX.len())
 }

@@ -33,6 +33,14 @@ fn files_come_break_and_go_while_the_others_keep_their_counters() {
     std::fs::remove_file(site.path("sd/b.yml")).unwrap();
     assert!(polls(&master.until_devices(&["a", "c"])) >= before);
     assert_eq!(master.until("master_inventory_up", 1).sum("master_inventory_devices"), Some(2.0));
+
+    master.process.reload();
+    assert!(master.scrape().sum("master_inventory_failures_total") > Some(3.0));
+    site.write("fleet.toml", format!("[[inventory]]\nfile = 'sd/a*.yml'\n{FAST}"));
+    master.process.reload();
+    let scrape = master.scrape();
+    assert_eq!(scrape.sum(r#"master_inventory_up{inventory="sd/*.yml"}"#), None);
+    assert_eq!(scrape.sum("master_inventory_failures_total"), Some(0.0));
 }
 
 #[test]
