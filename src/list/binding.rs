@@ -61,7 +61,7 @@ impl Sink {
 pub(crate) struct Rows {
     /// How many indices it takes, from its own on.
     pub(crate) count: u16,
-    /// Of the labels that its source gives each row.
+    /// The names of the labels that its source gives each row.
     pub(crate) label_names: Vec<String>,
     /// For a label's name, the values that make no row.
     pub(crate) exclude: Vec<(String, TextPattern)>,
@@ -101,7 +101,7 @@ impl SourceReader {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Input {
     One(Resource),
-    /// Each match is read by itself, and has labels.
+    /// Many files, each read by itself, with labels from its path.
     Files(PathPattern),
     BuiltIn(BuiltIn),
 }
@@ -203,9 +203,10 @@ impl Baud {
     }
 }
 
+/// What a source reads and a sink writes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Resource {
-    /// It may have a `*`.
+    /// A path, in which a `*` must match exactly one file.
     File(PathBuf),
     Command(Program),
 }
@@ -234,10 +235,11 @@ impl fmt::Display for Resource {
     }
 }
 
+/// A path with `*` or `{label}` in it, which stands for the files that match.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct PathPattern {
     pub(crate) path: PathBuf,
-    /// Without this, braces stand for themselves.
+    /// Whether `{name}` stands for a label. Otherwise braces are part of the file name.
     pub(crate) has_labels: bool,
 }
 

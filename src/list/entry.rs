@@ -21,7 +21,7 @@ pub struct Entry {
     pub(super) kind: Kind,
     pub(crate) min: Option<Value<'static>>,
     pub(crate) max: Option<Value<'static>>,
-    /// Having no value is no error.
+    /// Whether it may be without a value, with no error logged or exported.
     pub(crate) is_optional: bool,
     pub(crate) poll_interval: Option<Duration>,
     /// Names for values, by rising value.
@@ -227,7 +227,7 @@ impl fmt::Display for Kind {
     }
 }
 
-/// By name, each name once.
+/// The labels that tell entries of one name apart, sorted by their names.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct EntryLabels(Vec<(String, String)>);
 
@@ -235,7 +235,7 @@ impl EntryLabels {
     pub(crate) const MAX_COUNT: usize = 16;
     const MAX_VALUE: usize = 255;
 
-    /// Prometheus takes an empty value for no label, and a scrape has no control characters.
+    /// Refuses an empty value, which Prometheus treats as no label, and what a scrape cannot show.
     pub(crate) fn check_value(value: &str) -> Result<(), &'static str> {
         match value.len() {
             0 => Err("is empty"),
@@ -296,6 +296,7 @@ impl fmt::Display for EntryLabels {
     }
 }
 
+/// How an entry travels over ULEP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Topic {
     pub(crate) number: u8,

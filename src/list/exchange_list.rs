@@ -10,9 +10,9 @@ use crate::wire::Index;
 pub struct ExchangeList {
     serial: Option<String>,
     identifier: Identifier,
-    /// In the order of their indices; then, likewise, those that have rows.
+    /// First those without rows, then those with rows, each part by rising index.
     entries: Vec<Entry>,
-    /// For each entry.
+    /// The binding of each of `entries`, at the same position.
     bindings: Vec<Binding>,
     /// The indices of the entries without rows again, packed tightly for searching.
     indices: Vec<Index>,
@@ -36,7 +36,7 @@ impl PartialEq for Includes {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Identifier {
     Stated(String),
-    /// From the file's name, which a copy need not share.
+    /// Taken from the file's name. It is not compared with a device's, since a copy may be renamed.
     Implied(String),
 }
 
@@ -142,7 +142,7 @@ impl ExchangeList {
         &self.bindings[position.0]
     }
 
-    /// With rows or without.
+    /// Every entry with its binding, those with rows included.
     pub(crate) fn with_bindings(&self) -> impl Iterator<Item = (&Entry, &Binding)> {
         self.entries.iter().zip(&self.bindings)
     }
@@ -151,13 +151,13 @@ impl ExchangeList {
         self.all_positions().take(self.indices.len())
     }
 
-    /// With rows or without.
+    /// Every entry with its position, those with rows included.
     pub(crate) fn all_positions(&self) -> impl Iterator<Item = (Position, &Entry)> {
         self.entries.iter().enumerate().map(|(position, entry)| (Position(position), entry))
     }
 
     pub(crate) fn position(&self, index: Index) -> Option<Position> {
-        // Most lists count up without gaps.
+        // Most lists number their entries without gaps, which spares the search.
         let guess = usize::from(index.0.wrapping_sub(self.indices.first()?.0));
         if self.indices.get(guess) == Some(&index) {
             return Some(Position(guess));

@@ -2,6 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
+use serde::Deserialize;
+use toml::Spanned;
+
 use super::check::{
     Checked, Fault, ListClaims, ListFile, Places, SourceChecker, check_entry, device_text,
 };
@@ -12,7 +15,8 @@ use crate::wire::replace_reserved;
 /// For a list together with all that it includes.
 const SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 32 };
 const MAX_INCLUDE_DEPTH: usize = 4;
-/// At any depth. Otherwise four levels of a few hundred each would take days to load.
+/// The most included lists, at all depths together.
+/// Otherwise four levels of a few hundred each would take days to load.
 const MAX_INCLUDES: usize = 64;
 
 const BUILT_IN: [(&str, &str); 7] = [
@@ -83,6 +87,25 @@ fn open(directory: &Path, list: &Path) -> Result<Document, FileError> {
     })
 }
 
+/// `include` stands before the first table, so lists that are nested too deep are refused before
+/// any of their entries is parsed.
+fn included_names(document: &Document) -> Result<Vec<Spanned<PathBuf>>, FileError> {
+    #[derive(Deserialize)]
+    struct Head {
+        #[serde(default)]
+        include: Vec<Spanned<PathBuf>>,
+    }
+    let lines = document.text().split_inclusive('\n');
+    let head: String = lines.take_while(|line| !line.trim_start().starts_with('[')).collect();
+    let is_whole = head.len() == document.text().len();
+    let head = match Document::new(document.path(), head).parse_toml::<Head>() {
+        // The bracket may have been inside a value.
+        Err(_) if !is_whole => document.parse_toml(),
+        head => head,
+    };
+    Ok(head?.include)
+}
+
 /// Counts what one list and those that it includes have taken of their limits.
 #[derive(Default)]
 struct Loader {
@@ -91,19 +114,18 @@ struct Loader {
 }
 
 impl Loader {
-    /// `depth` lists lead to this one.
+    /// `depth` is 0 for the list itself, 1 for one that it includes, and so on.
     fn load(&mut self, document: &Document, depth: usize) -> Result<ExchangeList, FileError> {
         self.admit(document, depth)?;
-        let file: ListFile = document.parse_toml()?;
         let mut included = Vec::new();
-        for name in &file.include {
+        for name in &included_names(document)? {
             self.includes += 1;
             let list = open(document.directory(), name.get_ref())
                 .and_then(|inner| self.load(&inner, depth + 1));
             let line = || document.line_at(name.span().start).0;
             included.push(list.map_err(|error| error.named_in(document.path(), line()))?);
         }
-        check(document, &file, included)
+        check(document, &document.parse_toml()?, included)
             .map_err(|Fault(at, problem)| document.problem_at(at, problem))
     }
 

@@ -10,7 +10,7 @@ use super::series::is_identifier;
 use crate::input::Problem;
 use crate::wire::{Decimal, Value};
 
-/// The steps, in the order in which they narrow the text down.
+/// How a value is found in a source's text. Its fields are applied in this order.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Pick {
     pub(crate) locator: Option<Locator>,
@@ -43,13 +43,13 @@ impl Pick {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Locator {
-    /// The line that starts so.
+    /// The first line that starts with this text.
     Line(String),
     Key(String),
     Json(Pointer),
 }
 
-/// Between a sensor's numbers and an entry's. It is decimal, so that 3 × 0.1 is 0.3 and a long
+/// An entry's value is `raw × scale + offset`. It is decimal, so that 3 × 0.1 is 0.3 and a long
 /// keeps every digit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Scaling {
@@ -127,7 +127,7 @@ pub(crate) struct TextPattern {
 }
 
 impl TextPattern {
-    /// Matching takes time in proportion to this, times the text's length.
+    /// Bounds the time to match, which grows with the compiled size times the text's length.
     const MAX_COMPILED_BYTES: usize = 64 << 10;
 
     pub(crate) fn new(text: &str) -> Result<Self, Problem> {

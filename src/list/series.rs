@@ -5,7 +5,7 @@ use crate::wire::Type;
 
 pub(super) const MAX_NAME: usize = 64;
 
-/// The master writes these for every device.
+/// The series that the master makes for every device, which no entry may make too.
 const TAKEN: [&str; 15] = [
     "marathontp_up",
     "marathontp_down_reason",

@@ -20,6 +20,7 @@ pub(crate) use tls::{Identity, TlsClient, TlsServer, is_certificate_refusal};
 
 const MAX_NAME: usize = 253;
 
+/// A peer's address as people write it: a host or an IP address, with or without a port.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Address {
     Ip(SocketAddr),

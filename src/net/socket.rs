@@ -25,7 +25,7 @@ pub(crate) struct Socket {
 }
 
 impl Socket {
-    /// A socket that is asked at `address`. The address need not exist yet.
+    /// A socket that receives requests at `address`. The address need not exist yet.
     pub(crate) fn listen(address: SocketAddr) -> io::Result<Self> {
         let socket = unbound(address)?;
         match address {
@@ -46,7 +46,7 @@ impl Socket {
         Self::register(socket)
     }
 
-    /// A socket that asks from `source`.
+    /// A socket that sends requests from `source`.
     pub(crate) fn bind(source: SocketAddr) -> io::Result<Self> {
         let socket = unbound(source)?;
         socket.bind(&source.into())?;
@@ -73,7 +73,7 @@ impl Socket {
             self.options().set_reuse_address(shared)?;
             second.set_reuse_address(shared)
         };
-        // Only for this one call, so that no other process can join them.
+        // The port is open to sharing only during this call, so that no other process can bind it.
         share(true)?;
         second.bind(&self.address.into())?;
         share(false)?;

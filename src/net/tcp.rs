@@ -103,16 +103,18 @@ pub(crate) async fn accept(stream: SharedSocket, tls: Option<TlsServer>) -> io::
     }
 }
 
-/// By order of arrival.
+/// The connections by order of arrival. Dropping a sender tells its connection to end.
 type Slots = Arc<Mutex<BTreeMap<u64, oneshot::Sender<Infallible>>>>;
 
+/// A cap on connections under which the oldest gives way. Were the newest refused instead, a few
+/// idle connections could lock everyone out.
 pub(crate) struct ConnectionLimit {
     capacity: usize,
     arrivals: u64,
     slots: Slots,
 }
 
-/// A slot under a limit, given up when dropped.
+/// One connection's place under a [`ConnectionLimit`], given up when dropped.
 pub(crate) struct ConnectionSlot {
     arrival: u64,
     slots: Slots,

@@ -59,13 +59,14 @@ impl fmt::Display for Mark {
     }
 }
 
-/// An agent draws it as it starts. A write request whose first assignment gives it to
+/// A random number that an agent draws as it starts, to tell this run from the next.
+/// A write request whose first assignment gives it to
 /// [`Run::INDEX`] is applied by that run alone, so it can be repeated across a restart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Run(pub(crate) i64);
 
 impl Run {
-    /// It has this meaning only on a device that shows the [`Mark`](super::Mark).
+    /// Where the run is read and assigned, on a device that shows the [`Mark`].
     pub(crate) const INDEX: Index = Index(99);
 
     pub(crate) fn from_reading(reading: &Reading<'_>) -> Option<Self> {
@@ -135,7 +136,7 @@ const ESCAPES: [(u8, u8); 5] =
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct CatalogPage<'a> {
     pub(crate) revision: Revision,
-    /// Of the whole catalog, in bytes.
+    /// The length of the whole catalog, in bytes.
     pub(crate) length: u32,
     pub(crate) offset: u32,
     pub(crate) text: &'a [u8],
@@ -252,11 +253,12 @@ fn unescape(text: &[u8]) -> Result<String, ValueError> {
     String::from_utf8(plain).map_err(|_| ValueError::NotUtf8)
 }
 
+/// All that a keyed agent says in clear: that it needs a key, and for which name.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct KeyNeeded(pub(crate) String);
 
 impl KeyNeeded {
-    /// For index 3 in the answer to a discovery. The vendor's devices use 0 to 2.
+    /// The security mode that a discovery reports for a keyed agent. The vendor's devices use 0 to 2.
     pub(crate) const SECURITY_MODE: u8 = 3;
 
     /// Appends the answer to `request`.

@@ -26,7 +26,7 @@ pub(crate) enum Command {
     Read,
     Write,
     Discover,
-    /// These three are [our own](super::extension).
+    /// This and the next two belong to [our extension](super::extension), not to the protocol.
     CatalogPage,
     LongRead,
     /// Only as an answer.
@@ -144,13 +144,13 @@ impl<'a> Frame<'a> {
     }
 }
 
-/// Ends the packet that starts at `start`.
+/// Appends the CRC of the packet that starts at `start`.
 pub(crate) fn append_checksum(out: &mut Vec<u8>, start: usize) {
     let checksum = CRC.checksum(&out[start..]);
     out.extend_from_slice(&checksum.to_le_bytes());
 }
 
-/// `nc` and C firmware end a packet with these.
+/// Strips the line end or NUL that `nc` and C firmware put after a packet.
 fn without_line_end(mut datagram: &[u8]) -> &[u8] {
     while let [rest @ .., b'\r' | b'\n' | b'\0'] = datagram {
         datagram = rest;
@@ -179,7 +179,7 @@ pub struct Header {
     pub number: TransactionNumber,
 }
 
-/// The TNS field.
+/// The number by which an answer is matched to its request: TNS in the specification.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TransactionNumber(pub u16);
 
@@ -253,7 +253,7 @@ const KEY_LENGTH: usize = 16;
 const BLOCK: usize = 8;
 const PADDING: u8 = b' ';
 
-/// A key for the XTEA mode of protocol 1.1.
+/// A key for the XTEA mode of protocol 1.1: ECB over the payload, padded with spaces.
 ///
 /// The mode is there for compatibility: it authenticates nothing and stops no replay.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -307,7 +307,7 @@ impl XteaKey {
         }
         while scratch.pop_if(|byte| *byte == PADDING).is_some() {}
 
-        // Nothing marks a wrong key, but every payload starts with a number or a name.
+        // A wrong key shows only in that the text does not start with a number or a name.
         let first_field = scratch.split(|&byte| byte == b':').next().unwrap_or_default();
         let is_plausible = |byte: &u8| byte.is_ascii_alphanumeric() || b"_-+.".contains(byte);
         if first_field.is_empty() || !first_field.iter().all(is_plausible) {

@@ -53,7 +53,7 @@ impl fmt::Display for Network {
 #[derive(Clone, Debug)]
 pub(crate) struct Rules {
     pub(crate) readers: Vec<Network>,
-    /// With `None`, loopback and whoever has a write key.
+    /// Who may write. With `None`, it is loopback and whoever has a write key.
     pub(crate) writers: Option<Vec<Network>>,
     /// Who needs no key. With `None`, the agent is not keyed.
     pub(crate) clear_senders: Option<Vec<Network>>,
@@ -114,7 +114,7 @@ fn covers(networks: &[Network], sender: IpAddr) -> bool {
 pub(crate) enum Requester {
     /// The sender of a datagram in clear.
     Address(SocketAddr),
-    /// The holder of a key. Nothing vouches for the address.
+    /// The holder of a key, whose source address may still be forged.
     Keyed(SocketAddr, Opened),
     /// The master that the agent has dialled at this address.
     Link(IpAddr),
@@ -181,7 +181,7 @@ impl RateLimit {
 /// Caps what one sender can draw from the agent, so that forged requests make it a poor weapon.
 #[derive(Default)]
 pub(crate) struct RateLimiter {
-    /// For requests in clear, and for those in a session. Apart, so that nobody can use up the
+    /// One set for requests in clear, and one for those in a session, so that nobody can use up the
     /// allowance of a key's holder by forging its address. Empty until a sender needs limiting.
     buckets: [Vec<Bucket>; 2],
     hasher: RandomState,

@@ -101,7 +101,7 @@ impl Responder {
         self.xtea_key = xtea;
     }
 
-    /// `total` must never fall.
+    /// `total` is all the time that the host has spent in suspend, and must never fall.
     pub(crate) fn set_time_in_suspend(&mut self, total: Duration) {
         self.suspended = total;
     }
@@ -163,7 +163,7 @@ impl Responder {
         pending.ticket.into_iter().for_each(|ticket| self.replays.forget(ticket));
     }
 
-    /// In place of the random one, for a test that must repeat exactly.
+    /// Replaces the random run, for a test that must repeat exactly.
     #[cfg(test)]
     pub(crate) fn set_run(&mut self, run: Run) {
         self.run = run;

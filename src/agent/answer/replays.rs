@@ -64,7 +64,7 @@ struct Remembered {
     progress: WriteProgress,
 }
 
-/// Names one record, and not a later one under the same key.
+/// Refers to one remembered write, and not to a later one with the same sender and number.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Ticket {
     key: WriteKey,
@@ -82,7 +82,7 @@ pub(crate) enum Seen {
 pub(crate) enum WriteProgress {
     BeingApplied,
     Answered(Elements<Code>),
-    /// It has ended, and may have acted. No code says that.
+    /// It has failed but may have acted, for which the protocol has no code.
     Unconfirmed,
 }
 

@@ -16,7 +16,7 @@ use crate::list::Resource;
 
 /// How often a file that was caught empty is looked at again.
 const REFILL_PAUSE: Duration = Duration::from_millis(25);
-/// Their files are made up at each read, so their times say nothing.
+/// The kernel makes their files up at each read, so modification times there mean nothing.
 const KERNEL_FILE_SYSTEMS: [FsType; 6] = [
     statfs::PROC_SUPER_MAGIC,
     statfs::SYSFS_MAGIC,
@@ -35,7 +35,7 @@ pub(super) struct Readout {
 }
 
 impl Readout {
-    /// Of a file that is made up at each read.
+    /// The readout of a file that the kernel makes up at each read, and so is never old.
     fn live(output: Vec<u8>) -> Self {
         Self { output, exit: None, as_of: Some(Instant::now()) }
     }

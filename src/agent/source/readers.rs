@@ -16,7 +16,7 @@ use crate::agent::io::Io;
 use crate::agent::state::{FirstAttempt, SharedTable};
 use crate::list::{Baud, ExchangeList, Input, ReadMode, Resource, SourceReader};
 
-/// The rows of files that are read within this time change together. Slower ones follow one by one.
+/// A round waits this long for its files, and updates their rows together. Slower ones follow singly.
 const STRAGGLER_AFTER: Duration = Duration::from_millis(100);
 /// The pause before a stream is opened again doubles from the first to the second.
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);

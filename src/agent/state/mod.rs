@@ -38,7 +38,7 @@ pub(crate) struct Table {
     list: Arc<ExchangeList>,
     /// The serial number, unless the list has one.
     host_name: String,
-    /// For each entry without rows.
+    /// One for each entry without rows, at its position in the list.
     slots: Vec<Slot>,
     /// For each entry with rows.
     rows: BTreeMap<Position, RowSet>,
@@ -48,7 +48,7 @@ pub(crate) struct Table {
 
 impl Table {
     pub(crate) fn new(list: Arc<ExchangeList>, host_name: String, now: Instant) -> Self {
-        // The list cannot know what a sink has.
+        // An entry with a sink starts without the list's `value`, since the device may have another.
         let initial =
             |binding: &Binding| binding.initial.clone().filter(|_| binding.sink.is_none());
         let slots =
@@ -179,7 +179,7 @@ impl Device for Table {
 /// Clones refer to the same table.
 #[derive(Clone)]
 pub(crate) struct SharedTable {
-    /// With the time in suspend that its values have been aged by.
+    /// The table, and how much time in suspend has been added to the ages of its values.
     table: Arc<Mutex<(Table, Duration)>>,
     changes: watch::Sender<()>,
 }

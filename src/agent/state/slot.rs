@@ -12,7 +12,7 @@ pub(crate) struct Slot {
     /// When the value was known to be true.
     as_of: Instant,
     origin: ValueOrigin,
-    /// Set while its source fails, and the value is held.
+    /// While its source fails, the time until which the source's `hold` keeps the last value.
     held_until: Option<Instant>,
     /// What the last write or restore put in effect, whatever a source has said since.
     pub(super) written: Option<Value<'static>>,
@@ -22,7 +22,7 @@ pub(crate) struct Slot {
 enum ValueOrigin {
     List,
     Source,
-    /// With the time at which the write ended.
+    /// A write, which ended at this time.
     Write(Instant),
 }
 
@@ -107,7 +107,7 @@ impl Slot {
     }
 }
 
-/// A row keeps its number for as long as it exists.
+/// The rows of one entry. A row keeps its number for as long as it exists.
 #[derive(Default)]
 pub(crate) struct RowSet {
     capacity: u16,

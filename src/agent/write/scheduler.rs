@@ -218,7 +218,7 @@ pub(super) struct WriteQueue<Job> {
     jobs: usize,
     load: HashMap<Index, usize>,
     running: HashSet<Index>,
-    /// No job on these may start.
+    /// The entries on which no job may start, while a reload waits.
     paused: HashSet<Index>,
 }
 

@@ -1,4 +1,4 @@
-//! The state file's text.
+//! The state file's text, and whether a value in it still means the same for its entry.
 //!
 //! ```text
 //! marathontp-state 2

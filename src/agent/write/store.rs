@@ -23,7 +23,7 @@ pub(crate) struct Store {
     directory: PathBuf,
     /// The directory itself is locked, which works on a read-only disk too.
     _lock: File,
-    /// StoredValues that no entry claims stay, so that a wrong list loses nothing.
+    /// Values for which the list has no entry stay, so that starting with a wrong list loses nothing.
     records: Mutex<StoredValues>,
     /// Held for the whole of a save, so that looking a record up never waits for one.
     disk: Mutex<Disk>,
@@ -209,7 +209,7 @@ fn create_durably(directory: &Path) -> io::Result<()> {
     parents.try_for_each(|parent| File::open(parent)?.sync_all())
 }
 
-/// Each crash in mid-save leaves one behind.
+/// Removes the temporary files that a crash in the middle of a save leaves behind.
 fn remove_temporaries(directory: &Path) -> io::Result<()> {
     for file in fs::read_dir(directory)?.flatten() {
         let name = file.file_name().to_string_lossy().into_owned();

@@ -6,7 +6,7 @@ use super::{Checked, EntryTable, Fault};
 use crate::input::{Document, Problem};
 use crate::list::{Binding, Entry, EntryLabels, series};
 
-/// Each is compared with all other entries of its name.
+/// An entry with rows is compared with every other of its name, so their number is capped.
 const MAX_NAMESAKES_WITH_ROWS: usize = 256;
 
 /// The offsets of an entry's keys in its file.
@@ -37,7 +37,7 @@ pub(crate) struct ListClaims {
 struct Namesakes {
     first: (Entry, usize),
     without_rows: HashMap<EntryLabels, usize>,
-    /// Their fixed labels, and the names of all their labels.
+    /// For each with rows: its fixed labels, the names of all its labels, and its offset.
     with_rows: Vec<(EntryLabels, BTreeSet<String>, usize)>,
 }
 

@@ -35,7 +35,7 @@ pub(crate) enum Miss {
 /// The step of a pick that found nothing.
 enum FailedStep<'t> {
     Locator,
-    /// With the text that it was given.
+    /// These two have the text in which they looked.
     Field(Cow<'t, str>),
     Pattern(Cow<'t, str>),
     Failed(SourceError),
@@ -45,7 +45,7 @@ impl Picker<'_> {
     pub(crate) fn value(self, text: &Text<'_>) -> Result<Value<'static>, Miss> {
         let found = self.narrow(text).map_err(|step| match step {
             FailedStep::Failed(failure) => Miss::Unfit(failure),
-            // The text speaks of the entry, and gives it no value.
+            // The locator has found the entry's line or key, so a value that is missing there is an error.
             FailedStep::Field(_) | FailedStep::Pattern(_) if self.pick.locator.is_some() => {
                 Miss::Unfit(self.explain(Miss::Absent, text))
             }
@@ -180,7 +180,7 @@ impl Picker<'_> {
         let found = match &self.pick.locator {
             None if self.pick.pattern.is_some() => Some(text.whole),
             None => Some(trim(text.whole)),
-            // Its fields count from the line's start.
+            // With `line`, `field` counts from the line's start, not from the end of the match.
             Some(Locator::Line(start)) => {
                 let line = text.keys().lines.find(start);
                 line.map(
@@ -234,7 +234,7 @@ fn part<'t>(
     found.ok_or(text)
 }
 
-/// For one reading. Each takes a pass over all its names, and thousands of picks may fail at once.
+/// How many failed picks of one reading get a "did you mean". Each takes a pass over all its names.
 const MAX_SUGGESTIONS: usize = 32;
 
 /// One reading of a source. It is parsed once, and only as far as its entries need.
