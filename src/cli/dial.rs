@@ -36,6 +36,7 @@ pub(super) struct DialFlags {
 
 impl DialFlags {
     /// Reads the files that the flags name. The links come in the same order each time.
+    #[cfg_attr(not(any(feature = "ulep", feature = "iot")), allow(unused_variables))]
     pub(super) fn links(&self, list: &ExchangeList) -> Outcome<Vec<PreparedLink>> {
         let links: [Option<PreparedLink>; _] = [
             #[cfg(feature = "ulep")]
