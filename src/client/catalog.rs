@@ -119,6 +119,8 @@ pub(crate) enum CatalogFailure {
     /// The transactions match an answer's command to its request's, so this is never seen.
     #[error("the device answered another command")]
     OtherCommand,
+    #[error("the device answers a ping, but not the question whether it has a catalog")]
+    Undisclosed,
     #[error("the device's catalog changed during each of {REVISIONS_TRIED} tries")]
     Unsettled,
 }

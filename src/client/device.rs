@@ -104,10 +104,7 @@ impl Client {
     }
 
     /// `None` if the device ignores reads of `index`, as some do for one that they lack.
-    pub(crate) async fn read_optional(
-        &mut self,
-        index: Index,
-    ) -> Result<Option<Reading<'static>>, Error> {
+    async fn read_optional(&mut self, index: Index) -> Result<Option<Reading<'static>>, Error> {
         if self.ignored.contains(&index) {
             return Ok(None);
         }
@@ -285,6 +282,19 @@ impl Client {
     pub(crate) async fn catalog(&mut self) -> Result<Option<DeviceCatalog>, CatalogFailure> {
         self.ignored.remove(&Mark::INDEX);
         if self.has_mark().await? { self.fetch_catalog().await.map(Some) } else { Ok(None) }
+    }
+
+    /// As [`catalog`](Self::catalog), for a caller that would go by a list's indices without one.
+    /// Silence may be loss, so the device must say that it has none.
+    pub(crate) async fn catalog_for_list(
+        &mut self,
+    ) -> Result<Option<DeviceCatalog>, CatalogFailure> {
+        let catalog = self.catalog().await?;
+        if self.ignored.contains(&Mark::INDEX) {
+            Err(CatalogFailure::Undisclosed)
+        } else {
+            Ok(catalog)
+        }
     }
 
     pub(crate) async fn read_mark(&mut self) -> Result<Option<Mark>, Error> {

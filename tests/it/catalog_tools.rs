@@ -1,6 +1,7 @@
 //! The tools against devices that describe themselves, and against those that do not.
 
 use std::net::{SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -41,6 +42,8 @@ fn greenhouse(site: &Site) -> Agent {
 struct Relay {
     address: SocketAddr,
     requests: Arc<Mutex<Vec<String>>>,
+    /// Makes a read of the mark one of an index that the device lacks.
+    hides_mark: Arc<AtomicBool>,
     /// The thread never ends, so it must not be what keeps an agent alive.
     _agent: Option<Arc<Agent>>,
 }
@@ -49,8 +52,9 @@ impl Relay {
     fn to(device: SocketAddr, mut pass: impl FnMut(&str) -> bool + Send + 'static) -> Self {
         let (socket, device) =
             (UdpSocket::bind("127.0.0.1:0").unwrap(), Caller::new("127.0.0.1", device));
-        let relay =
-            Self { address: socket.local_addr().unwrap(), requests: Arc::default(), _agent: None };
+        let (address, (requests, hides_mark)) = (socket.local_addr().unwrap(), Default::default());
+        let relay = Self { address, requests, hides_mark, _agent: None };
+        let hides_mark = Arc::clone(&relay.hides_mark);
         let (requests, mut room) = (Arc::clone(&relay.requests), [0; 2000]);
         std::thread::spawn(move || {
             while let Ok((length, sender)) = socket.recv_from(&mut room) {
@@ -58,6 +62,9 @@ impl Relay {
                 let from_command = request.splitn(4, ':').last().unwrap();
                 requests.lock().unwrap().push(from_command.to_owned());
                 if pass(from_command) {
+                    let mark =
+                        if hides_mark.load(Ordering::SeqCst) { ":1:65534}" } else { ":1:65535}" };
+                    let request = &request.replace(":1:65535}", mark);
                     socket.send_to(device.ask(request).as_bytes(), sender).unwrap();
                 }
             }
@@ -153,21 +160,22 @@ fn watch_notices_that_a_device_has_gained_a_catalog() {
         let site = Site::new();
         site.write("old.toml", bytes_named(&["a", "bb"]));
         let agent = site.write("list.toml", bytes_named(&["bb", "a"])).agent("list.toml");
-        let dropped = Arc::new(Mutex::new(Some("1:65535}")));
+        let is_down = Arc::new(AtomicBool::new(false));
         let relay = Relay::to(agent.address, {
-            let dropped = Arc::clone(&dropped);
-            move |request| dropped.lock().unwrap().is_none_or(|start| !request.starts_with(start))
+            let is_down = Arc::clone(&is_down);
+            move |_| !is_down.load(Ordering::SeqCst)
         });
+        relay.hides_mark.store(true, Ordering::SeqCst);
         let flags = "--list old.toml --watch 10ms --timeout 200ms --retries 0";
         let watch = site.spawn(&format!("marathontp read {} a {flags}", relay.address));
         watch.printed(" a=2");
         if has_outage {
-            let asked = relay.count("1:65535}");
-            *dropped.lock().unwrap() = Some("");
-            until("a request for the mark", || (relay.count("1:65535}") > asked).then_some(()));
+            is_down.store(true, Ordering::SeqCst);
+            watch.printed("no answer");
         }
         let by_index = watch.output().matches(" a=2").count();
-        *dropped.lock().unwrap() = None;
+        relay.hides_mark.store(false, Ordering::SeqCst);
+        is_down.store(false, Ordering::SeqCst);
         watch.printed(" a=1");
         if has_outage {
             assert_eq!(watch.output().matches(" a=2").count(), by_index);
@@ -279,14 +287,16 @@ fn a_plain_device_gets_no_new_command_even_if_it_ignores_the_mark() {
         let relay = Relay::to(([127, 1, 0, 1], port).into(), move |request| {
             answers_mark || request != "1:65535}"
         });
-        let run = |verb, rest| {
+        let run = |verb: &str, rest: &str| {
             site.run(&format!(
                 "marathontp {verb} {} {rest} --timeout 300ms --retries 1",
                 relay.address
             ))
         };
-        run("write", "level_setpoint=4 --list pump-station").ok();
-        assert!(run("read", "--list pump-station").ok().contains("level_setpoint  4 meters"));
+        let list =
+            if answers_mark { "--list pump-station" } else { "--list pump-station --no-catalog" };
+        run("write", &format!("level_setpoint=4 {list}")).ok();
+        assert!(run("read", list).ok().contains("level_setpoint  4 meters"));
         if answers_mark {
             assert!(run("read", "").ok().contains("SIM-0000001"));
             assert!(run("scan", "100-120").ok().contains("entry_110"));
@@ -295,6 +305,19 @@ fn a_plain_device_gets_no_new_command_even_if_it_ignores_the_mark() {
         }
         assert_eq!(["100:", "101:", "2:65535"].map(|start| relay.count(start)), [0; 3]);
     }
+}
+
+#[test]
+fn a_lost_question_for_the_catalog_is_not_taken_to_mean_that_there_is_none() {
+    let site = Site::new();
+    let agent = site.list(&[("door", "byte", SETTING)]).agent("list.toml");
+    site.write("heater.toml", site.read("list.toml").replace("door", "heater"));
+    let relay = Relay::to(agent.address, |request| !request.contains("65535"));
+    for (verb, item) in [("write", "heater=2"), ("read", "heater")] {
+        let command = format!("marathontp {verb} {} {item} --list heater.toml", relay.address);
+        site.run(&format!("{command} --timeout 300ms --retries 0")).fails(1, &["help:"]);
+    }
+    assert_eq!(agent.read(100), "0:By:1");
 }
 
 #[test]
@@ -318,20 +341,16 @@ fn a_string_is_the_same_by_index_as_by_name() {
 
 #[test]
 fn a_device_with_another_identifier_gives_no_values_and_takes_no_writes() {
-    for shows_mark in [true, false] {
+    for asks_catalog in [true, false] {
         let site = Site::new();
         let list = |identifier: &str| {
             format!("device.identifier = '{identifier}'\n{}", bytes_named(&["level"]))
         };
         site.write("pump.toml", list("pump"));
         let agent = site.write("list.toml", list("weather")).agent("list.toml");
-        let relay =
-            Relay::to(agent.address, move |request| shows_mark || !request.contains("65535"));
+        let flag = if asks_catalog { "" } else { "--no-catalog" };
         let line = |verb: &str, items: &str| {
-            format!(
-                "marathontp {verb} {} --list pump.toml --timeout 300ms --retries 1 {items}",
-                relay.address
-            )
+            format!("marathontp {verb} {} --list pump.toml {flag} {items}", agent.address)
         };
         for (verb, items) in
             [("read", ""), ("read", "100"), ("write", "level=9"), ("write", "100=9")]

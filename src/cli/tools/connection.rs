@@ -104,6 +104,9 @@ impl ConnectionFlags {
     pub(super) fn explain_catalog(&self, failure: CatalogFailure) -> Failure {
         match failure {
             CatalogFailure::Request(error) => self.explain(error),
+            CatalogFailure::Undisclosed => Failure::Failed(format!(
+                "{failure}\n  help: try again, or add --no-catalog if it ignores reads of indices that it lacks"
+            )),
             _ => Failure::Failed(format!(
                 "{failure}\n  help: `read` and `write` do without the catalog if they are given only indices, and no --list"
             )),

@@ -176,7 +176,7 @@ pub(super) async fn other_device(
     };
     Ok(match catalog {
         Some(catalog) => compare(catalog.list.identifier()),
-        None => match client.read_optional(Index::IDENTIFIER).await? {
+        None => match client.read(&[Index::IDENTIFIER]).await?.pop() {
             Some(Ok(Value::String(found))) => compare(&found),
             _ => None,
         },

@@ -27,7 +27,7 @@ pub(in crate::cli) struct Arguments {
     #[arg(value_name = "ADDR")]
     address: String,
     /// The indices to try
-    #[arg(default_value = "100-65535", value_parser = parse_range)]
+    #[arg(default_value = "100-65534", value_parser = parse_range)]
     range: RangeInclusive<u16>,
     /// Requests a second, each for ten indices [default: 500, and no limit on loopback]
     #[arg(long, value_name = "N")]

@@ -31,6 +31,9 @@ pub(in crate::cli) struct Arguments {
     /// A list's path, or the name of a built-in list [default: the device's catalog]
     #[arg(long)]
     list: Option<PathBuf>,
+    /// Go by the list's indices, and do not ask the device whether it has a catalog
+    #[arg(long, requires = "list")]
+    no_catalog: bool,
     /// Read again at this interval: a live table on a terminal, else a line per sample
     #[arg(long, value_name = "TIME", value_parser = parse_period)]
     watch: Option<Duration>,
@@ -57,7 +60,9 @@ impl Arguments {
             Directory::check_names(list, &selectors, self.connection.protocol)?;
         }
         let mut client = self.connection.open(&self.address).await?;
-        let catalog = if list.is_some() || selectors.iter().any(Selector::is_name) {
+        let catalog = if self.no_catalog {
+            CatalogState::Unused
+        } else if list.is_some() || selectors.iter().any(Selector::is_name) {
             CatalogState::NotAsked
         } else if !selectors.is_empty() {
             CatalogState::Unused

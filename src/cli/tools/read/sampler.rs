@@ -34,7 +34,7 @@ pub(super) struct Sampler<'a> {
 
 pub(super) enum CatalogState {
     NotAsked,
-    /// Only indices were asked for, and no list given, so no catalog is needed.
+    /// The user goes by indices: with `--no-catalog`, or by giving nothing else.
     Unused,
     /// The device had none, but an upgrade may give it one.
     Absent {
@@ -120,7 +120,11 @@ impl<'a> Sampler<'a> {
 
     async fn ask_for_catalog(&mut self) -> Result<(), CatalogFailure> {
         let start = Instant::now();
-        self.catalog = match self.client.catalog().await? {
+        let catalog = match self.list {
+            Some(_) => self.client.catalog_for_list().await?,
+            None => self.client.catalog().await?,
+        };
+        self.catalog = match catalog {
             Some(catalog) => CatalogState::Fresh(catalog),
             None => {
                 CatalogState::Absent { ask_at: Instant::now() + start.elapsed() * PAUSE_FACTOR }

@@ -31,6 +31,9 @@ pub(in crate::cli) struct Arguments {
     /// A list's path, or the name of a built-in list [default: the device's catalog]
     #[arg(long)]
     list: Option<PathBuf>,
+    /// Go by the list's indices, and do not ask the device whether it has a catalog
+    #[arg(long, requires = "list")]
+    no_catalog: bool,
     #[cfg(feature = "master")]
     #[command(flatten)]
     via: via::Via,
@@ -78,9 +81,13 @@ impl Arguments {
         }
 
         let mut client = self.connection.open(&self.address).await?;
-        let wants_catalog = list.is_some() || selectors.iter().any(Selector::is_name);
-        let catalog =
-            if wants_catalog { self.connection.catalog(&mut client).await? } else { None };
+        let catalog = match &list {
+            Some(_) if self.no_catalog => Ok(None),
+            Some(_) => client.catalog_for_list().await,
+            None if selectors.iter().any(Selector::is_name) => client.catalog().await,
+            None => Ok(None),
+        };
+        let catalog = catalog.map_err(|failure| self.connection.explain_catalog(failure))?;
         let other = other_device(&mut client, list.as_ref(), catalog.as_ref()).await;
         if let Some(cause) = other.map_err(|error| self.connection.explain(error))? {
             return Err(wrong_list(&cause));
