@@ -104,9 +104,9 @@ impl Configuration {
         let mut next = self.clone();
         if let Some(mentions) = mentions {
             let tables = Arc::make_mut(&mut next.tables);
-            tables.devices.retain(|device| mentions.has_device(&device.name));
-            tables.networks.all.retain(|network| mentions.has_network(network.subnet));
-            next.inventories.retain(|contents| mentions.has_inventory(contents.source()));
+            tables.devices.retain(|device| mentions.names.contains(&*device.name));
+            tables.networks.all.retain(|network| mentions.networks.contains(&network.subnet));
+            next.inventories.retain(|contents| mentions.names.contains(contents.source()));
         }
         let mut has_changed = next.counts() != self.counts();
         for contents in &mut next.inventories {
@@ -165,10 +165,10 @@ impl Configuration {
     }
 }
 
+/// What a fleet file still names, whatever else is wrong with it.
 pub(super) struct Mentions {
-    devices: HashSet<String>,
-    /// Each `file` and `url`, as it is written.
-    inventories: HashSet<String>,
+    /// Each `name`, `file`, `url` and `cidr`, as it is written.
+    names: HashSet<String>,
     networks: Vec<Subnet>,
 }
 
@@ -179,32 +179,23 @@ impl Mentions {
             return None;
         }
         let file = DeTable::parse(document.text()).ok()?.into_inner();
-        let texts = |array: &str, key: &'static str| {
-            let tables = file.get(array).and_then(|tables| tables.get_ref().as_array());
-            let values = tables.into_iter().flatten().filter_map(move |one| one.get_ref().get(key));
-            values.filter_map(|value| value.get_ref().as_str().map(str::to_owned))
-        };
+        // A misspelling must take nothing out, so any table counts, whatever its title.
+        let tables = file.values().flat_map(|value| {
+            value.get_ref().as_array().map_or(std::slice::from_ref(value), |tables| &tables[..])
+        });
+        let mut names = HashSet::new();
+        for table in tables.filter_map(|table| table.get_ref().as_table()) {
+            let named = ["name", "file", "url", "cidr"].into_iter().find_map(|key| table.get(key));
+            let values = named.map_or_else(|| table.values().collect(), |value| vec![value]);
+            names.extend(
+                values.iter().filter_map(|value| value.get_ref().as_str()).map(str::to_owned),
+            );
+        }
         let polled = poll.iter().filter_map(|target| match target {
             PollTarget::Network { subnet, .. } => Some(*subnet),
             PollTarget::Device(_) => None,
         });
-        let networks = texts("network", "cidr").filter_map(|cidr| cidr.parse().ok());
-        Some(Self {
-            devices: texts("device", "name").collect(),
-            inventories: texts("inventory", "file").chain(texts("inventory", "url")).collect(),
-            networks: networks.chain(polled).collect(),
-        })
-    }
-
-    pub(super) fn has_device(&self, name: &str) -> bool {
-        self.devices.contains(name)
-    }
-
-    pub(super) fn has_inventory(&self, source: &str) -> bool {
-        self.inventories.contains(source)
-    }
-
-    pub(super) fn has_network(&self, subnet: Subnet) -> bool {
-        self.networks.contains(&subnet)
+        let networks = names.iter().filter_map(|name| name.parse().ok()).chain(polled).collect();
+        Some(Self { names, networks })
     }
 }

@@ -52,7 +52,7 @@ struct Written {
 
 /// As much of a group as says who is in it.
 #[derive(Deserialize)]
-#[serde(expecting = "a group with `targets` and `labels`")]
+#[serde(deny_unknown_fields, expecting = "a group with `targets` and `labels`")]
 struct Outline<Targets> {
     #[serde(alias = "Targets")]
     targets: Option<Targets>,

@@ -397,13 +397,13 @@ fn a_bad_file_loses_what_it_no_longer_names_and_gains_nothing() {
     };
     let bad_rows = "name,address\nnew,h\nd1,no address\nslipped,d3,10.0.0.3\n";
     assert_eq!(names(0, bad_rows).unwrap(), "a b d1 d3");
-    assert_eq!(
-        names(1, "- targets: [b, c, 'no address']\n- tragets: [d]\n").unwrap(),
-        "b d1 d2 d3"
-    );
-    for (place, unparsed) in
-        [(0, "d1,10.0.0.1\n"), (0, "name,address\nd1,\"h\n"), (1, "- targets: [b")]
-    {
+    assert_eq!(names(1, "- targets: [b, c, 'no address']\n").unwrap(), "b d1 d2 d3");
+    for (place, unparsed) in [
+        (0, "d1,10.0.0.1\n"),
+        (0, "name,address\nd1,\"h\n"),
+        (1, "- targets: [b"),
+        (1, "- target: [a, b]\n"),
+    ] {
         assert_eq!(names(place, unparsed), None);
     }
 }
@@ -419,7 +419,18 @@ fn a_refused_reload_loses_the_devices_inventories_and_networks_that_are_no_longe
     let running = source(&files, &(kept.clone() + &gone)).load().unwrap().configuration;
     let after =
         |text: &str| source(&files, text).without_taken_out(&running).map(|left| left.fleet);
-    for says_nothing in ["", "[[device]", &(kept.clone() + &gone + "typo = 1")] {
+    let whole = kept.clone() + &gone;
+    let misspelt = [
+        ("[[device]]", "[[devise]]"),
+        ("name", "nam"),
+        ("file", "path"),
+        ("[[network]]", "[[net]]"),
+    ];
+    let misspelt = misspelt.map(|(right, wrong)| whole.replace(right, wrong));
+    for says_nothing in ["", "[[device]", &(whole + "typo = 1")]
+        .into_iter()
+        .chain(misspelt.iter().map(String::as_str))
+    {
         assert!(after(says_nothing).is_none(), "{says_nothing}");
     }
     files.write("d.csv", rows(1));
