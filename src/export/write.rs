@@ -145,10 +145,9 @@ fn check(master: &Master, request: &WriteRequest) -> Result<Checked, HttpError> 
         values.push((entry.clone(), parsed));
     }
     let was_shown = request.values.iter().any(|value| value.fingerprint.is_some());
-    let serial =
-        status.last_success.filter(|_| was_shown).map(|_| status.identity.serial().to_owned());
+    let instance = status.last_success.filter(|_| was_shown).map(|_| status.identity.instance());
     Ok(Checked::Ready(
-        Recipient { id: fleet_state.id(index), device: device.clone(), serial },
+        Recipient { id: fleet_state.id(index), device: device.clone(), instance },
         values,
     ))
 }

@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::device::{Connection, ConnectionId, LinkEvent, Received};
+use super::device::{Connection, LinkEvent, Received};
 use super::fleet::{Device, DeviceId, Fleet, Membership};
 use super::poll::{self, Message, Poller};
-use super::readings::{Now, Observer, Readings};
+use super::readings::{ConnectionId, Now, Observer, Readings};
 use super::write::{Recipient, WriteOrder, WriteOutcome};
 use crate::client::Transport;
 use crate::list::Entry;
@@ -143,10 +143,10 @@ impl Master {
         entry: Entry,
         value: Value<'static>,
     ) -> WriteOutcome {
-        let (endpoint, serial) = (to.device.endpoint.clone(), to.serial.clone());
+        let (endpoint, instance) = (to.device.endpoint.clone(), to.instance.clone());
         let deadline = Instant::now() + WRITE_WAITS_FOR + to.device.profile.settings.gap * 3;
         let (done, outcome) = oneshot::channel();
-        let order = Box::new(WriteOrder { entry, value, endpoint, serial, deadline, done });
+        let order = Box::new(WriteOrder { entry, value, endpoint, instance, deadline, done });
         if self.messages.send(Message::Write(to.id, order)).await.is_err() {
             return WriteOutcome::not_sent("the poller has stopped");
         }

@@ -5,6 +5,7 @@ use std::time::Instant;
 use tokio::sync::oneshot;
 
 use super::fleet::{Device, DeviceId, Endpoint};
+use super::readings::Instance;
 use crate::list::Entry;
 use crate::wire::{Code, Value};
 
@@ -12,8 +13,8 @@ use crate::wire::{Code, Value};
 pub(crate) struct Recipient {
     pub(crate) id: DeviceId,
     pub(crate) device: Device,
-    /// If the author was shown it. A polled device that turns out to have another gets nothing.
-    pub(crate) serial: Option<String>,
+    /// If the author was shown it. A device that turns out to be another gets nothing.
+    pub(crate) instance: Option<Instance>,
 }
 
 pub(crate) struct WriteOrder {
@@ -21,7 +22,7 @@ pub(crate) struct WriteOrder {
     pub(crate) value: Value<'static>,
     /// These two are its [`Recipient`]'s.
     pub(crate) endpoint: Endpoint,
-    pub(crate) serial: Option<String>,
+    pub(crate) instance: Option<Instance>,
     /// If it has not left by then, it never does.
     pub(crate) deadline: Instant,
     /// Closed once the caller has gone, after which nothing is sent for it.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -71,27 +71,34 @@ const DIAL_TIME: Duration = Duration::from_secs(20);
 /// How long sent bytes may go unacknowledged. A one-way link has no other sign of a dead peer.
 const DELIVERY_TIME: Duration = Duration::from_secs(120);
 
-/// Connects to the first of the peer's addresses that answers, and says which that was.
-pub(crate) async fn dial(peer: &Address, tls: Option<&TlsClient>) -> io::Result<(Stream, IpAddr)> {
+/// Connects to the first of the peer's addresses that answers. Gives the socket under the stream too.
+pub(crate) async fn dial(
+    peer: &Address,
+    tls: Option<&TlsClient>,
+) -> io::Result<(Stream, SharedSocket)> {
     let mut first_error = None;
     for address in peer.resolve().await? {
         let dialled = timeout(DIAL_TIME, dial_one(address, tls)).await;
         match dialled.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
-            Ok(stream) => return Ok((stream, address.ip())),
+            Ok(dialled) => return Ok(dialled),
             Err(error) => first_error = first_error.or(Some(error)),
         }
     }
     Err(first_error.unwrap_or_else(|| io::ErrorKind::NotFound.into()))
 }
 
-async fn dial_one(address: SocketAddr, tls: Option<&TlsClient>) -> io::Result<Stream> {
+async fn dial_one(
+    address: SocketAddr,
+    tls: Option<&TlsClient>,
+) -> io::Result<(Stream, SharedSocket)> {
     let stream = TcpStream::connect(address).await?;
     stream.set_nodelay(true)?;
     // Emulators lack this option, and a link can do without.
     let _ = SockRef::from(&stream).set_tcp_user_timeout(Some(DELIVERY_TIME));
+    let socket = SharedSocket::new(stream);
     match tls {
-        Some(tls) => tls.connect(stream).await,
-        None => Ok(Box::pin(stream)),
+        Some(tls) => Ok((tls.connect(socket.clone()).await?, socket)),
+        None => Ok((Box::pin(socket.clone()), socket)),
     }
 }
 

@@ -4,7 +4,6 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
-use tokio::net::TcpStream;
 use tokio_rustls::rustls::client::WebPkiServerVerifier;
 use tokio_rustls::rustls::client::danger::{
     HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier,
@@ -163,7 +162,10 @@ impl TlsClient {
         Ok(Self(Arc::new(config).into(), name))
     }
 
-    pub(crate) async fn connect(&self, stream: TcpStream) -> io::Result<Stream> {
+    pub(crate) async fn connect(
+        &self,
+        stream: impl Duplex + Unpin + 'static,
+    ) -> io::Result<Stream> {
         Ok(Box::pin(self.0.connect(self.1.clone(), stream).await.map_err(explain)?))
     }
 }

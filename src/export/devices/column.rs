@@ -94,14 +94,14 @@ impl<'a> Column<'a> {
         let rows = self.rows_of(status);
         let chosen = self.first(status).map(|(row, _)| row);
         let Row { entry, position, divisor } = *chosen.or(rows.first())?;
-        let slot = status.values.get(position)?;
+        status.slot(position)?;
         let (ty, kind, value) = match divisor {
             Some(_) => (
                 Type::Double,
                 Kind::Gauge,
                 chosen.and_then(|row| row.share(status)).map(Value::from),
             ),
-            None => (entry.ty(), entry.kind(), chosen.and(slot.ok())),
+            None => (entry.ty(), entry.kind(), chosen.and(status.value(position))),
         };
         let error = chosen.is_none().then(|| self.why_absent(&rows[0], status)).flatten();
         Some(Cell {
@@ -170,12 +170,12 @@ impl<'a> Row<'a> {
     fn key<'s>(&self, status: &'s Status) -> Option<SortKey<'s>> {
         match self.divisor {
             Some(_) => self.share(status).map(|share| SortKey::of_number(Some(share))),
-            None => status.values.value(self.position).map(SortKey::of_value),
+            None => status.value(self.position).map(SortKey::of_value),
         }
     }
 
     fn share(&self, status: &Status) -> Option<f64> {
-        let number_at = |position| status.values.value(position)?.as_f64();
+        let number_at = |position| status.value(position)?.as_f64();
         Some(number_at(self.position)? / number_at(self.divisor?)?)
             .filter(|share| share.is_finite())
     }

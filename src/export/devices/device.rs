@@ -81,9 +81,9 @@ impl<'a> Summary<'a> {
             condition: Condition::of(status),
             cause: status.health.cause(),
             reason,
-            address: status.identity.address(),
-            serial: status.identity.serial(),
-            identifier: status.identity.identifier(),
+            address: &status.identity.address,
+            serial: &status.identity.serial,
+            identifier: &status.identity.identifier,
             labels: device.labels.pairs().collect(),
             last_success: status.last_success.map(Timestamp::seconds),
             rtt_seconds: status.round_trip.map(|time| time.seconds()),
@@ -150,7 +150,7 @@ pub(crate) fn details(fleet_state: &FleetState, index: DeviceIndex) -> serde_jso
     let entries =
         status.layout.list.positions().map(|(position, _)| EntryView::new(&status, position));
     serde_json::to_vec(&Details {
-        now: Timestamp::from(SystemTime::now()).seconds(),
+        now: Timestamp(SystemTime::now()).seconds(),
         run_id: *RUN_ID,
         summary: Summary::new(device, &status),
         interval_seconds: device.address().map(|_| device.profile.interval.as_secs_f64()),
@@ -182,7 +182,7 @@ impl<'a> EntryView<'a> {
             optional: entry.is_optional,
             description: entry.description(),
             unit: entry.unit(),
-            shown: ShownValue::new(entry, status.values.value(position), error),
+            shown: ShownValue::new(entry, status.value(position), error),
         }
     }
 }
@@ -198,10 +198,10 @@ impl From<PollTiming> for PollView {
     }
 }
 
-/// Ties a write to what its author was shown. It changes with the device's address or serial, and
+/// Ties a write to what its author was shown. It changes with the device's address or instance, and
 /// with the entry's id, type, unit or states.
 pub(crate) fn fingerprint(status: &Status, entry: &Entry) -> String {
-    let device = (status.identity.address(), status.identity.serial());
+    let device = (&status.identity.address, status.identity.instance());
     let meaning = (entry.id(), entry.ty(), entry.unit(), &entry.states);
     format!("{:016x}", xxh3_64(format!("{device:?}{meaning:?}").as_bytes()))
 }

@@ -137,7 +137,8 @@ impl Filter<'_> {
     }
 
     fn finds_words(&self, device: &Device, identity: &Identity) -> bool {
-        let fields = [&*device.name].into_iter().chain(identity.parts());
+        let fields =
+            [&*device.name, &identity.address, &identity.serial, &identity.identifier].into_iter();
         let mut text: String = fields.flat_map(|field| [field, " "]).collect();
         text.extend(device.labels.pairs().flat_map(|(name, value)| [name, "=", value, " "]));
         let text = text.to_lowercase();
@@ -208,7 +209,7 @@ pub(super) fn page(
             cell: column.as_ref().and_then(|column| column.cell(status)),
         });
     serde_json::to_vec(&Page {
-        now: Timestamp::from(SystemTime::now()).seconds(),
+        now: Timestamp(SystemTime::now()).seconds(),
         counts: Condition::ALL.into_iter().zip(counts).collect(),
         causes,
         total: fleet_state.devices().len(),

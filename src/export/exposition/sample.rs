@@ -3,7 +3,7 @@
 use super::family::Content;
 use crate::list::{Entry, EntryLabels};
 use crate::master::catalog::{Form, Withheld};
-use crate::master::readings::{EntryError, Health, RoundTrip, Status, Timestamp};
+use crate::master::readings::{EntryError, Health, Identity, RoundTrip, Status, Timestamp};
 use crate::master::{Device, write_label, write_label_value};
 use crate::wire::Value;
 use crate::wire::{write_float, write_integer};
@@ -40,7 +40,7 @@ impl Samples<'_> {
                 }
             }
             Content::Info => {
-                let [address, serial, identifier] = status.identity.parts();
+                let Identity { address, serial, identifier, .. } = &status.identity;
                 self.integer(
                     &[("address", address), ("serial", serial), ("identifier", identifier)],
                     1,
@@ -65,7 +65,7 @@ impl Samples<'_> {
             Content::Entries(family) => {
                 let family = &status.layout.families[family];
                 for &position in &family.entries {
-                    if let Some(value) = status.values.value(position) {
+                    if let Some(value) = status.value(position) {
                         self.entry(family.form, status.layout.list.at(position), &value);
                     }
                 }

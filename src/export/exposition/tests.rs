@@ -2,7 +2,7 @@ use std::time::{Duration, SystemTime};
 
 use super::*;
 use crate::list::Position;
-use crate::master::readings::{DownCause, EntryError, IdentityPart, Now, Slot};
+use crate::master::readings::{DownCause, EntryError, Now, Slot};
 use crate::testing::Files;
 use crate::wire::{Code, NoValue, Value};
 
@@ -24,7 +24,7 @@ fn fleet_state_of(devices: &str) -> Arc<FleetState> {
     )
 }
 
-fn report(fleet_state: &FleetState, index: DeviceIndex, slots: &[Slot<'_>]) {
+fn report(fleet_state: &FleetState, index: DeviceIndex, slots: &[Slot<'static>]) {
     let now = Now {
         wall: SystemTime::UNIX_EPOCH + Duration::from_millis(1_800_000_000_250),
         ..Now::read()
@@ -95,8 +95,8 @@ fn control_characters_are_replaced_wherever_text_stands() {
     let fleet_state = FleetState::unpolled(fleet.unwrap());
     report(&fleet_state, DeviceIndex(0), &[Ok(TEXT.into())]);
     fleet_state.update(DeviceIndex(0), Now::read(), |update| {
-        update.status.identity.set(IdentityPart::Serial, TEXT);
-        update.status.identity.set(IdentityPart::Identifier, TEXT);
+        update.status.identity.serial = TEXT.to_owned();
+        update.status.identity.identifier = TEXT.to_owned();
     });
 
     let text = text_of(&Exposition::of_all(fleet_state));

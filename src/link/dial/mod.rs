@@ -20,7 +20,7 @@ use super::redial::Redial;
 use super::session::Ended;
 use crate::agent::Handle;
 use crate::list::ExchangeList;
-use crate::net::{self, Address, TlsClient};
+use crate::net::{self, Address, SharedSocket, TlsClient};
 use crate::process::throttle::LogThrottle;
 use crate::wire::{Code, Index};
 
@@ -57,17 +57,27 @@ impl Dialer {
         log: &mut LogThrottle,
         mut stop: Pin<&mut impl Future>,
     ) -> Option<Ended> {
-        let (stream, peer) = tokio::select! {
+        let (stream, socket) = tokio::select! {
             dialled = net::dial(&self.master, self.tls.as_ref()) => match dialled {
                 Ok(dialled) => dialled,
                 Err(error) => return Some(error.into()),
             },
             _ = &mut stop => return None,
         };
+        let Ok(peer) = socket.tcp().peer_addr().map(|peer| peer.ip()) else {
+            return Some(Ended::Closed);
+        };
         let (connection, session) = (Connection::new(stream), begin(Instant::now()));
         let reports = Reports::new(C::carries, self.heartbeat);
-        let mut master =
-            MasterConnection { agent: &self.agent, peer, connection, session, reports, log };
+        let mut master = MasterConnection {
+            agent: &self.agent,
+            peer,
+            socket,
+            connection,
+            session,
+            reports,
+            log,
+        };
         tokio::select! {
             Err(cause) = master.run(redial) => return Some(cause),
             _ = stop => {}
@@ -83,6 +93,7 @@ const MAX_PENDING_WRITES: usize = 16;
 struct MasterConnection<'a, C> {
     agent: &'a Handle,
     peer: IpAddr,
+    socket: SharedSocket,
     connection: Connection,
     session: C,
     reports: Reports,
@@ -108,6 +119,11 @@ impl<C: Caller> MasterConnection<'_, C> {
             tokio::select! {
                 activity = self.connection.drive(&mut self.session) => {
                     if let Activity::Received(Some(event)) = activity? {
+                        // A master that gives a write up ends the connection, but the kernel
+                        // still hands over what came before.
+                        if self.socket.has_ended() {
+                            return Err(Ended::Closed);
+                        }
                         self.follow_reload(&mut list)?;
                         self.begin_write(event, &mut writes).await;
                     }

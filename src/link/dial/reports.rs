@@ -107,7 +107,8 @@ fn has_moved(entry: &Entry, sent: Option<&Value<'_>>, current: Option<Value<'_>>
         (None, None) => f64::INFINITY,
     };
     // A counter that is held back moves in steps, from which `rate()` makes a wrong figure.
-    sent != current && (entry.kind() == Kind::Counter || distance >= entry.deadband)
+    let is_measure = entry.kind() == Kind::Gauge && entry.states.is_empty();
+    sent != current && (!is_measure || distance >= entry.deadband)
 }
 
 #[cfg(test)]
@@ -180,6 +181,14 @@ mod tests {
         assert_eq!(agent.set("a", 11.5).sent(), "");
         agent.reports.repeat(Index(100));
         assert_eq!(agent.sent(), "a=11.5");
+    }
+
+    #[test]
+    fn a_deadband_holds_back_no_change_of_state() {
+        let keys = "topic = 1\nvalue = 1\ndeadband = 5\nstates = { 1 = 'running', 2 = 'fault' }";
+        let mut agent = Fixture::new(&[("a", "byte", keys)]);
+        agent.sent();
+        assert_eq!(agent.set("a", 2_u8).sent(), "a=2");
     }
 
     #[test]

@@ -18,6 +18,7 @@ use crate::wire::{Code, NoValue};
 
 pub(crate) struct IotHost {
     peer: Peer,
+    is_logged_in: bool,
     /// To ask for once the device has logged in, as the login may need the initial size.
     wanted_size: Option<BufferSize>,
     pending_write: PendingWrite<Option<Id>>,
@@ -68,6 +69,7 @@ impl Host for IotHost {
         let resizing = if settings.adopt_buffer_size { Resizing::Adopt } else { Resizing::Decline };
         let host = Self {
             peer: Peer::new(now, settings.keep_alive, resizing),
+            is_logged_in: false,
             wanted_size: settings.buffer_size.map(BufferSize),
             pending_write: PendingWrite::NONE,
         };
@@ -94,7 +96,14 @@ impl Host for IotHost {
     }
 
     fn interpret(&mut self, message: Message, list: &ExchangeList) -> Result<Received, Unlisted> {
-        let content = content_of(&message, list);
+        let is_login = !std::mem::replace(&mut self.is_logged_in, true);
+        let content = match message.path.as_deref() {
+            Some(CATALOG_PATH) => content_of(&message, list),
+            _ if is_login && message.header(CATALOG_HEADER).is_some() => {
+                Ok((Received::Mark, Code::OK))
+            }
+            _ => content_of(&message, list),
+        };
         // First, so that a device that waits for the login's answer has the new size by then.
         if let Some(size) = self.wanted_size.take() {
             self.peer.ask_for_size(size);
@@ -136,10 +145,7 @@ impl Host for IotHost {
 fn content_of(message: &Message, list: &ExchangeList) -> Result<(Received, Code), Unlisted> {
     match (message.path.as_deref(), &message.body) {
         // A login and nothing else.
-        (None | Some(b"/"), None) => {
-            let has_catalog = message.header(CATALOG_HEADER).is_some();
-            return Ok((if has_catalog { Received::Mark } else { Received::Nothing }, Code::OK));
-        }
+        (None | Some(b"/"), None) => return Ok((Received::Nothing, Code::OK)),
         (Some(CATALOG_PATH), Some(page)) => return Ok((Received::Page(page.clone()), Code::OK)),
         _ => {}
     }

@@ -225,6 +225,11 @@ fn only_a_response_with_a_code_is_a_outcome() {
 #[test]
 fn our_agent_announces_its_catalog_as_it_logs_in_and_other_firmware_shows_that_it_has_none() {
     assert_eq!(logged_in("").received, [Received::Nothing]);
+    let with_value =
+        b"\x05\x07/pump\x03\x03device\x1Epump\x03key\x1Es3cret\x03catalog\x1E1\x03\x011";
+    let mut firmware = master("");
+    firmware.receive(&[&with_value[..], with_value].concat()).unwrap();
+    assert!(matches!(firmware.received[..], [Received::Mark, Received::Value(..)]));
 
     let (mut master, mut device) = (master("buffer-size = 128"), device("s3cret"));
     let answer = master.receive(&device.sent()).unwrap();

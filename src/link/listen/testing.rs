@@ -83,7 +83,7 @@ impl<H: Host> Hosted<H> {
         let ((done, outcome), value) = (oneshot::channel(), entry.parse_typed(text).unwrap());
         assert!(self.host.session.is_ready_to_write());
         let deadline = self.host.now + Duration::from_secs(5);
-        let order = WriteOrder { entry, value, endpoint, serial: None, deadline, done };
+        let order = WriteOrder { entry, value, endpoint, instance: None, deadline, done };
         self.host.session.write(self.host.now, order);
         outcome
     }

@@ -28,8 +28,7 @@ pub(crate) struct UlepHost {
 }
 
 pub(crate) enum Event {
-    /// With what it shows of a catalog.
-    Connect(Connect, Received),
+    Connect(Connect),
     Transmit(u8, Data),
 }
 
@@ -76,11 +75,7 @@ impl Session for UlepHost {
                 if let Some(period) = self.keep_alive_of(&connect) {
                     self.longest_silence = period * 3 / 2;
                 }
-                // A CONNECT has no room to say so, so the device does in the same segment.
-                let next = Frame::decode(&mut &input[..], Sender::Device, self.settings.dialect);
-                let has_catalog = matches!(next, Some(Frame::Transmit(_, data)) if data.bytes() == data::PAGE_PREFIX);
-                let shown = if has_catalog { Received::Mark } else { Received::Nothing };
-                return Ok(Some(Event::Connect(connect, shown)));
+                return Ok(Some(Event::Connect(connect)));
             }
             (_, None) => return Err(Ended::bad_frame("the first is no CONNECT")),
             (Frame::Transmit(mark, data), _) => {
@@ -147,7 +142,7 @@ impl Host for UlepHost {
 
     /// The key comes first, so that nobody without it learns which ids there are.
     fn identify(first: &Event, fleet_state: &FleetState) -> Result<DeviceIndex, LoginError> {
-        let Event::Connect(Connect { id, key, .. }, _) = first else {
+        let Event::Connect(Connect { id, key, .. }) = first else {
             return Err(LoginError::NoLogin);
         };
         if fleet_state.fleet.links.ulep.as_ref().is_none_or(|settings| settings.key != *key) {
@@ -168,10 +163,10 @@ impl Host for UlepHost {
     fn interpret(&mut self, event: Event, list: &ExchangeList) -> Result<Received, Unlisted> {
         let (topic, data) = match event {
             Event::Transmit(topic, data) => (topic, data),
-            Event::Connect(_, shown) => {
+            Event::Connect(_) => {
                 self.is_accepted = true;
                 self.send(&Frame::ConnAck(ReturnCode::ACCEPTED));
-                return Ok(shown);
+                return Ok(Received::BareLogin);
             }
         };
         match data.bytes().strip_prefix(data::PAGE_PREFIX) {

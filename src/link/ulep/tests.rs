@@ -195,11 +195,11 @@ fn the_pages_of_a_catalog_arrive_whole_and_pass_for_no_value() {
     let pages = pages(&ExchangeList::load("pump-station").unwrap());
     pages.iter().for_each(|page| device.session.send_page(device.now, page.clone()));
     master.receive(&device.sent()).unwrap();
-    let expected = [Received::Mark, Received::Mark]
+    let expected = [Received::BareLogin, Received::Mark]
         .into_iter()
         .chain(pages.iter().cloned().map(Received::Page));
     assert_eq!(master.received, expected.collect::<Vec<_>>());
-    assert_eq!(logged_in("", 0x20).received, [Received::Nothing], "other firmware has none");
+    assert_eq!(logged_in("", 0x20).received, [Received::BareLogin], "other firmware has none");
 
     // A master that knows no catalogs may have an entry on their topic.
     let data = Data::new([data::PAGE_PREFIX, &pages[0]].concat()).unwrap();

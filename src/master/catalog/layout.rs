@@ -36,6 +36,21 @@ enum Carrier {
     Iot,
 }
 
+impl Carrier {
+    /// Whether a value of the device's entry `found` would be read rightly as one of `entry`. Only a
+    /// poll's answer states its type, and ULEP names an entry by its topic alone.
+    fn can_carry(self, entry: &Entry, found: &Entry) -> bool {
+        match (self, entry.topic) {
+            (Self::Polls { .. }, _) => true,
+            (Self::Ulep, Some(_)) if entry.topic != found.topic => false,
+            (Self::Ulep, Some(topic)) if topic.encoding != Encoding::Text => {
+                entry.ty() == found.ty()
+            }
+            (Self::Ulep | Self::Iot, _) => entry.accepts_type(found.ty()),
+        }
+    }
+}
+
 /// Devices with the same list in the fleet, the same basis and the same carrier share one.
 pub(crate) struct Layout {
     /// The entries in effect, rows among them.
@@ -160,10 +175,7 @@ impl Layout {
             (Basis::NoCatalog(_), _) => Source::Withheld(Withheld::NoCatalog),
             (Basis::Catalog(_), None) => Source::Catalog(position),
             (Basis::Catalog(catalog), Some(matcher)) => match matcher.find(entry).into() {
-                Source::Catalog(found)
-                    if carrier == Carrier::Ulep
-                        && !has_same_topic(entry, catalog.list.at(found)) =>
-                {
+                Source::Catalog(found) if !carrier.can_carry(entry, catalog.list.at(found)) => {
                     Source::Withheld(Withheld::Mismatch)
                 }
                 source => source,
@@ -263,12 +275,6 @@ fn with_templates(given: &ExchangeList) -> ExchangeList {
             .filter(|entry| ids.insert(entry.id()))
             .cloned(),
     )
-}
-
-/// ULEP names an entry by its topic alone, and a binary number says nothing of its type.
-fn has_same_topic(entry: &Entry, found: &Entry) -> bool {
-    let is_binary = entry.topic.is_some_and(|topic| topic.encoding != Encoding::Text);
-    entry.topic.is_none() || entry.topic == found.topic && (!is_binary || entry.ty() == found.ty())
 }
 
 impl fmt::Debug for Layout {

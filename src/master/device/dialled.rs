@@ -11,7 +11,7 @@ use crate::list::ExchangeList;
 use crate::list::catalog::CatalogError;
 use crate::master::catalog::{Basis, Fetch, Fetched, Refusal, Source, Withheld};
 use crate::master::fleet::Endpoint;
-use crate::master::readings::{DownCause, EntryError, IdentityPart, slot_for};
+use crate::master::readings::{ConnectionId, DownCause, EntryError, Identity, slot_for};
 use crate::master::{WriteOrder, WriteOutcome};
 use crate::wire::extension::CatalogPage;
 use crate::wire::{Index, Reading};
@@ -20,13 +20,13 @@ use crate::wire::{Index, Reading};
 const SHORT_LIFE: Duration = Duration::from_secs(90);
 /// A device that redials before the master has missed it makes one takeover, and rarely two.
 const TAKEOVERS_OF_RIVALS: u8 = 3;
+/// A device that says nothing for so long after its login is taken to have no catalog.
+const WAIT_FOR_MARK: Duration = Duration::from_secs(3);
+/// After this, a device whose catalog found no room is made to dial and send it again.
+const WAIT_FOR_ROOM: Duration = Duration::from_secs(300);
 
 #[derive(Default)]
 pub(super) struct Dialled(Option<Box<Connected>>);
-
-/// No two connections of one run of the master have the same.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct ConnectionId(pub(crate) u64);
 
 /// A connection that has logged in. Dropping this ends it.
 pub(crate) struct Connection {
@@ -53,6 +53,8 @@ pub(crate) enum LinkEvent {
 /// What a frame says.
 #[derive(Debug, PartialEq)]
 pub(crate) enum Received {
+    /// A login that has no room to say whether a catalog follows.
+    BareLogin,
     /// The device has a catalog, and is about to send it.
     Mark,
     /// The payload of a [`CatalogPage`].
@@ -73,10 +75,12 @@ struct Connected {
 
 /// A device that has a catalog says so as it logs in, and sends it before any value.
 enum Stage {
-    /// What its login says has yet to arrive.
+    /// It has yet to say whether it has one.
     New,
     Fetching(Fetch),
     Known,
+    /// Its catalog did not fit beside the others.
+    AwaitingRoom,
 }
 
 impl Dialled {
@@ -84,7 +88,10 @@ impl Dialled {
         match (event, self.0.as_mut().filter(|connected| connected.id == id)) {
             (LinkEvent::Connected(link), _) => self.connect(cx, id, *link),
             (LinkEvent::Frame { content, lapses }, Some(connected)) => {
-                connected.receive(cx, content, lapses)
+                match connected.reason_to_redial(cx) {
+                    Some(reason) => self.disconnect(cx, reason),
+                    None => connected.receive(cx, content, lapses),
+                }
             }
             (LinkEvent::WriteEnded, Some(connected)) => connected.is_writing = false,
             (LinkEvent::Disconnected(reason), Some(_)) => self.disconnect(cx, &reason),
@@ -97,9 +104,12 @@ impl Dialled {
     }
 
     /// Whether it has shown what it is, and has no write under way.
-    pub(super) fn takes_write(&self) -> bool {
-        self.0.as_ref().is_some_and(|connected| {
-            matches!(connected.stage, Stage::Known) && !connected.is_writing
+    pub(super) fn takes_write(&self, now: Instant) -> bool {
+        self.0.as_ref().is_some_and(|connected| match connected.stage {
+            _ if connected.is_writing => false,
+            Stage::New => now >= connected.since + WAIT_FOR_MARK,
+            Stage::Fetching(_) => false,
+            Stage::Known | Stage::AwaitingRoom => true,
         })
     }
 
@@ -136,7 +146,7 @@ impl Dialled {
                 cx.services.notifier.log_rivals(cx.now, cx.device, [previous.link.peer, link.peer]);
             }
         }
-        let (layout, list) = (cx.layout_for(Basis::List), &cx.device.list);
+        let layout = cx.layout_for(Basis::List);
         cx.update(|update| {
             update.adopt(&layout);
             update.up();
@@ -146,10 +156,13 @@ impl Dialled {
             {
                 update.set(at, Err(EntryError::NotReported));
             }
-            let identity = &mut update.status.identity;
-            identity.set(IdentityPart::Address, &link.peer.ip().to_string());
-            identity.set(IdentityPart::Serial, list.serial().unwrap_or_default());
-            identity.set(IdentityPart::Identifier, list.identifier());
+            update.status.fresh_until = None;
+            update.status.identity = Identity {
+                address: link.peer.ip().to_string(),
+                serial: cx.device.list.serial().unwrap_or_default().to_owned(),
+                identifier: cx.device.list.identifier().to_owned(),
+                connection: Some(id),
+            };
         });
         let stage = Stage::New;
         self.0 =
@@ -163,20 +176,35 @@ impl Dialled {
 }
 
 impl Connected {
+    fn reason_to_redial(&self, cx: &Context<'_>) -> Option<&'static str> {
+        let now = cx.now.instant;
+        // The link would have given up by now, had the master not stood still.
+        if cx.report.latest().fresh_until.is_some_and(|lapses| now > lapses) {
+            return Some("what it sent has waited too long for the master");
+        }
+        let may_have_room =
+            matches!(self.stage, Stage::AwaitingRoom) && now >= self.since + WAIT_FOR_ROOM;
+        may_have_room.then_some("its catalog may find room by now")
+    }
+
     fn receive(&mut self, cx: &mut Context<'_>, content: Received, lapses: Instant) {
-        match (&self.stage, &content) {
-            (Stage::New | Stage::Known, Received::Mark) if cx.device.profile.uses_catalog => {
+        let begins_catalog = match &content {
+            Received::Mark => true,
+            Received::Page(page) => CatalogPage::parse(page).is_ok_and(|page| page.offset == 0),
+            _ => false,
+        };
+        match self.stage {
+            Stage::New | Stage::Known if begins_catalog && cx.device.profile.uses_catalog => {
                 adopt(cx, Basis::NoCatalog(Withheld::NoCatalog.to_string().into()));
                 self.stage = Stage::Fetching(cx.services.catalogs.begin_fetch());
             }
-            (Stage::New, _) => self.stage = Stage::Known,
+            Stage::New if content != Received::BareLogin || !cx.device.profile.uses_catalog => {
+                self.stage = Stage::Known;
+            }
             _ => {}
         }
-        if let (Received::Page(payload), Stage::Fetching(fetch)) = (&content, &mut self.stage)
-            && let Some(basis) = add_page(cx, fetch, payload)
-        {
-            adopt(cx, basis);
-            self.stage = Stage::Known;
+        if let Received::Page(payload) = &content {
+            self.add_page(cx, payload);
         }
         cx.update(|update| {
             update.up();
@@ -190,19 +218,24 @@ impl Connected {
             }
         });
     }
-}
 
-/// `None` while pages are missing.
-fn add_page(cx: &mut Context<'_>, fetch: &mut Fetch, payload: &[u8]) -> Option<Basis> {
-    let (catalogs, corrupt) = (&mut cx.services.catalogs, Refusal::from(CatalogError::Corrupt));
-    let refusal = match CatalogPage::parse(payload).map(|page| catalogs.add_page(fetch, &page)) {
-        Ok(Ok(Fetched::Part)) => return None,
-        Ok(Ok(Fetched::Whole(catalog))) => return Some(Basis::Catalog(catalog)),
-        Ok(Ok(Fetched::OtherRevision)) | Err(_) => corrupt,
-        Ok(Err(refusal)) => refusal,
-    };
-    catalogs.report_refusal(cx.now.instant, &cx.device.name, &refusal);
-    Some(Basis::NoCatalog(refusal.to_string().into()))
+    fn add_page(&mut self, cx: &mut Context<'_>, payload: &[u8]) {
+        let Stage::Fetching(fetch) = &mut self.stage else { return };
+        let catalogs = &mut cx.services.catalogs;
+        let refusal = match CatalogPage::parse(payload).map(|page| catalogs.add_page(fetch, &page))
+        {
+            Ok(Ok(Fetched::Part)) => return,
+            Ok(Ok(Fetched::Whole(catalog))) => {
+                self.stage = Stage::Known;
+                return adopt(cx, Basis::Catalog(catalog));
+            }
+            Ok(Ok(Fetched::OtherRevision)) | Err(_) => CatalogError::Corrupt.into(),
+            Ok(Err(refusal)) => refusal,
+        };
+        catalogs.report_refusal(cx.now.instant, &cx.device.name, &refusal);
+        self.stage = if refusal == Refusal::NoRoom { Stage::AwaitingRoom } else { Stage::Known };
+        adopt(cx, Basis::NoCatalog(refusal.to_string().into()));
+    }
 }
 
 fn adopt(cx: &Context<'_>, basis: Basis) {
@@ -210,6 +243,6 @@ fn adopt(cx: &Context<'_>, basis: Basis) {
     cx.update(|update| {
         update.adopt(&layout);
         let identifier = layout.catalog().map_or("", ExchangeList::identifier);
-        update.status.identity.set(IdentityPart::Identifier, identifier);
+        update.status.identity.identifier = identifier.to_owned();
     });
 }

@@ -2,7 +2,7 @@
 
 use crate::master::catalog::{Basis, Catalogs, Packet, Packing, reserved_reads};
 use crate::master::fleet::Device;
-use crate::master::readings::{IdentityPart, Statistic, Statistics, Status};
+use crate::master::readings::{Statistic, Statistics, Status};
 use crate::wire::extension::{Mark, Revision, Run};
 use crate::wire::{Index, Reading, Value};
 
@@ -28,10 +28,16 @@ impl Shown {
     }
 
     /// The requests that go before a write.
-    pub(super) fn reads_for_write(device: &Device, packing: Packing) -> Vec<Packet> {
+    pub(super) fn reads_for_write(
+        device: &Device,
+        asks_run: bool,
+        packing: Packing,
+    ) -> Vec<Packet> {
         let extension =
-            [Mark::INDEX, Run::INDEX].into_iter().filter(|_| device.profile.uses_catalog);
-        reserved_reads([Index::SERIAL, Index::IDENTIFIER].into_iter().chain(extension), packing)
+            [device.profile.uses_catalog.then_some(Mark::INDEX), asks_run.then_some(Run::INDEX)];
+        let indices =
+            [Index::SERIAL, Index::IDENTIFIER].into_iter().chain(extension.into_iter().flatten());
+        reserved_reads(indices, packing)
     }
 
     pub(super) fn take(&mut self, index: Index, reading: &Reading<'_>) {
@@ -63,8 +69,8 @@ impl Shown {
     }
 
     pub(super) fn record(&self, status: &mut Status) {
-        status.identity.set(IdentityPart::Serial, &self.serial);
-        status.identity.set(IdentityPart::Identifier, &self.identifier);
+        status.identity.serial.clone_from(&self.serial);
+        status.identity.identifier.clone_from(&self.identifier);
         status.statistics = self.statistics;
     }
 }

@@ -17,13 +17,13 @@ use self::context::Context;
 pub(super) use self::context::{Purpose, Services, Tag};
 use self::dialled::Dialled;
 pub(crate) use self::dialled::Received;
-pub(super) use self::dialled::{Connection, ConnectionId, LinkEvent};
+pub(super) use self::dialled::{Connection, LinkEvent};
 use self::polled::Polled;
 use self::writes::{Contact, Writes};
 use super::WriteOrder;
 use super::catalog::Basis;
 use super::fleet::{Device, DeviceId};
-use super::readings::{Now, Report, Status};
+use super::readings::{ConnectionId, Now, Report, Status};
 use super::schedule::{Phase, Tick};
 use crate::client::{Answer, NoAnswer};
 
@@ -170,7 +170,7 @@ impl DeviceState {
             Basis::Catalog(_) | Basis::NoCatalog(_) if !device.profile.uses_catalog => Basis::List,
             // The new list may be for another kind of device than the old one.
             Basis::List | Basis::OtherIdentifier if matches!(contact, Contact::Polled(_)) => {
-                identity::plain_basis(device, report.latest().identity.identifier())
+                identity::plain_basis(device, &report.latest().identity.identifier)
             }
             basis => basis,
         };

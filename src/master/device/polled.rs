@@ -219,7 +219,11 @@ impl Polled {
         let (id, target) = (self.last_poll.advance(), self.target(cx.device, address));
         let poll =
             Box::new(Poll::new(cx.now.instant, id, tick, target, self.since(address), cx.layout()));
-        if poll.layout.packets(self.packing).is_empty()
+        let packets = poll.layout.packets(self.packing);
+        // Values of earlier polls stay only if the serial shows that this is still the same device.
+        let keeps_values = packets.iter().any(|packet| packet.period.is_some());
+        if packets.is_empty()
+            || keeps_values
             || poll.is_due(self.phase, cx.device.profile.statistics_interval)
         {
             self.identify(cx, poll);
@@ -242,9 +246,7 @@ impl Polled {
             return;
         }
         if let (Step::Identifying(_), Some(shown)) = (&poll.step, &poll.shown) {
-            // Values that are read seldom must not outlive the device that they came from.
-            poll.since =
-                poll.since.filter(|_| shown.serial == cx.report.latest().identity.serial());
+            poll.since = poll.since.filter(|_| shown.serial == cx.report.latest().identity.serial);
             let backoff = || self.backoff(cx.now.instant).cloned().map(Basis::NoCatalog);
             return match shown.basis(cx.device, &cx.services.catalogs).or_else(backoff) {
                 Some(basis) => self.read_values(cx, poll, basis),

@@ -16,7 +16,7 @@ use crate::list::catalog::{GUARD_IGNORED, was_guard_ignored, write_guard};
 use crate::master::catalog::{Item, Layout, Packet, Source};
 use crate::master::dns::Resolution;
 use crate::master::fleet::Device;
-use crate::master::readings::Health;
+use crate::master::readings::{Health, Instance};
 use crate::master::{WriteOrder, WriteOutcome};
 use crate::secure::Role;
 use crate::wire::Body;
@@ -55,6 +55,7 @@ struct Check {
     target: Target,
     /// The first is under way.
     packets: VecDeque<Packet>,
+    asks_run: bool,
     shown: Shown,
 }
 
@@ -102,9 +103,10 @@ impl Writes {
                 Contact::Dialled(dialled) if !dialled.is_connected() => {
                     self.refuse("the device is not connected")
                 }
-                Contact::Dialled(dialled) if !dialled.takes_write() => return,
+                Contact::Dialled(dialled) if !dialled.takes_write(cx.now.instant) => return,
                 Contact::Dialled(dialled) => {
-                    match destination(cx.device, order, &cx.layout(), None) {
+                    let shown = cx.report.latest().identity.instance();
+                    match destination(cx.device, order, &cx.layout(), Some(shown)) {
                         Ok(_) => self
                             .queue
                             .pop_front()
@@ -224,13 +226,14 @@ impl Writes {
             Resolution::Failed(reason) => return self.refuse(reason),
         };
         // `catalog = false` is also for devices that answer no read, but a serial has to be read.
-        if !cx.device.profile.uses_catalog
-            && self.queue.front().is_some_and(|order| order.serial.is_none())
-        {
+        let names_instance = self.queue.front().is_some_and(|order| order.instance.is_some());
+        if !cx.device.profile.uses_catalog && !names_instance {
             return self.submit(cx, target, &cx.layout(), None);
         }
-        let packets = Shown::reads_for_write(cx.device, polled.packing).into();
-        self.ask(cx, Box::new(Check { target, packets, shown: Shown::default() }));
+        // Some plain devices ignore a whole request for an index that they lack.
+        let asks_run = cx.layout().catalog().is_some();
+        let packets = Shown::reads_for_write(cx.device, asks_run, polled.packing).into();
+        self.ask(cx, Box::new(Check { target, packets, asks_run, shown: Shown::default() }));
     }
 
     fn ask(&mut self, cx: &mut Context<'_>, check: Box<Check>) {
@@ -242,9 +245,10 @@ impl Writes {
         &mut self,
         cx: &mut Context<'_>,
         polled: &mut Polled,
-        Check { target, shown, .. }: Check,
+        Check { target, shown, asks_run, .. }: Check,
     ) {
-        let Some(basis) = shown.basis(cx.device, &cx.services.catalogs) else {
+        let basis = shown.basis(cx.device, &cx.services.catalogs);
+        let Some(basis) = basis.filter(|_| asks_run || shown.mark.is_none()) else {
             return match polled.backoff(cx.now.instant) {
                 Some(reason) => {
                     self.refuse(format_args!("the master lacks the device's catalog: {reason}"))
@@ -256,7 +260,7 @@ impl Writes {
         self.submit(cx, target, &layout, Some(&shown));
         if status.health != Health::Up
             || status.layout.basis != layout.basis
-            || status.identity.serial() != shown.serial
+            || status.identity.serial != shown.serial
         {
             polled.poll_afresh(cx);
         }
@@ -275,8 +279,8 @@ impl Writes {
         shown: Option<&Shown>,
     ) {
         let Some(order) = self.queue.front() else { return };
-        let source =
-            destination(cx.device, order, layout, shown.map(|shown| shown.serial.as_str()));
+        let instance = shown.map(|shown| Instance::Serial(shown.serial.clone()));
+        let source = destination(cx.device, order, layout, instance);
         match source.and_then(|source| request(order, layout, source, shown.and_then(Shown::run))) {
             Ok(request) => {
                 self.stage = Stage::Submitted(cx.submit(target, request, Purpose::Write))
@@ -303,11 +307,10 @@ fn destination(
     device: &Device,
     order: &WriteOrder,
     layout: &Layout,
-    serial: Option<&str>,
+    shown: Option<Instance>,
 ) -> Result<Position, String> {
-    let has_other_serial =
-        order.serial.as_deref().zip(serial).is_some_and(|(meant, shown)| meant != shown);
-    if order.endpoint != device.endpoint || has_other_serial {
+    let is_twin = order.instance.is_some() && order.instance != shown;
+    if order.endpoint != device.endpoint || is_twin {
         return Err("the device has changed since the write was ordered".to_owned());
     }
     let position = layout.list.namesake(&order.entry);

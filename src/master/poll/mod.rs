@@ -18,9 +18,9 @@ use tokio::time::Sleep;
 pub(super) use self::poller::Poller;
 use self::poller::check_capacity;
 use super::WriteOrder;
-use super::device::{ConnectionId, Event, LinkEvent};
+use super::device::{Event, LinkEvent};
 use super::fleet::{Change, DeviceId, Members};
-use super::readings::Now;
+use super::readings::{ConnectionId, Now};
 use crate::client::Transport;
 
 pub(in crate::master) enum Message {

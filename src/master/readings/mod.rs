@@ -13,7 +13,7 @@ use parking_lot::RwLock;
 pub(crate) use self::report::{Notifier, Now, Observer, Report, StatusChange, Update};
 pub(crate) use self::slot::{EntryError, Slot, slot_for};
 pub(crate) use self::status::{
-    Counts, DownCause, Health, Identity, IdentityPart, PollTiming, RoundTrip, RttHistory,
+    ConnectionId, Counts, DownCause, Health, Identity, Instance, PollTiming, RoundTrip, RttHistory,
     Statistic, Statistics, Status, Timestamp,
 };
 use super::catalog::{Layout, Layouts};

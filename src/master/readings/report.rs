@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 
-use super::{DownCause, EntryError, Health, RttHistory, Slot, Status};
+use super::{DownCause, EntryError, Health, RttHistory, Slot, Status, Timestamp};
 use crate::list::{Entry, Position};
 use crate::master::Device;
 use crate::master::catalog::{Layout, Source, Withheld};
@@ -53,7 +53,7 @@ impl Report {
     }
 
     pub(super) fn rtt_history(&self) -> RttHistory {
-        self.0.lock().rtt_history
+        self.0.lock().rtt_history.clone()
     }
 
     pub(crate) fn update<T>(
@@ -71,7 +71,7 @@ impl Report {
 impl Update<'_> {
     /// The device was heard from.
     pub(crate) fn up(&mut self) {
-        self.status.last_success = Some(self.now.wall.into());
+        self.status.last_success = Some(Timestamp(self.now.wall));
         match std::mem::replace(&mut self.status.health, Health::Up) {
             Health::Up => return,
             Health::Unknown | Health::Overdue => {}
@@ -85,7 +85,7 @@ impl Update<'_> {
 
     pub(crate) fn down(&mut self, cause: DownCause, reason: &str) {
         self.status.clear();
-        let down = Health::Down(cause, Arc::new(reason.to_owned()));
+        let down = Health::Down(cause, reason.into());
         if !matches!(std::mem::replace(&mut self.status.health, down), Health::Down(..)) {
             self.notifier.log_down(self.now, self.device, reason);
             self.notify(StatusChange::Up(false));
@@ -132,10 +132,8 @@ impl Update<'_> {
                 .filter(|&at| !matches!(old.source(at), Source::Withheld(_)))?;
             // Without a catalog, all that is known of a value is the index that it came from.
             let has_moved = old.catalog().is_none() && old.list.at(at).index() != entry.index();
-            self.status
-                .values
-                .get(at)
-                .filter(|_| old.list.at(at).has_same_meaning(entry) && !has_moved)
+            let is_alike = old.list.at(at).has_same_meaning(entry) && !has_moved;
+            self.status.slot(at).filter(|_| is_alike).cloned()
         };
         let slots = layout.list.entries().iter().map(carried);
         self.status.values =
@@ -144,19 +142,21 @@ impl Update<'_> {
     }
 
     /// Does nothing unless the device is up.
-    pub(crate) fn set(&mut self, position: Position, slot: Slot<'_>) {
+    pub(crate) fn set(&mut self, position: Position, slot: Slot<'static>) {
         if self.notifier.has_observer() && self.is_news(position, &slot) {
             self.notify(StatusChange::Entry(&self.status.layout, position, &slot));
         }
-        self.status.values.set(position, slot);
+        if let Some(old) = self.status.values.get_mut(position.0) {
+            *old = slot;
+        }
     }
 
     fn is_news(&self, position: Position, slot: &Slot<'_>) -> bool {
         let is_excused = |slot: &Slot<'_>| {
             slot.as_ref().is_err_and(|&error| self.status.is_excused(position, error))
         };
-        let old = self.status.values.get(position);
-        old.is_some_and(|old| old != *slot && !(is_excused(&old) && is_excused(slot)))
+        let old = self.status.slot(position);
+        old.is_some_and(|old| old != slot && !(is_excused(old) && is_excused(slot)))
     }
 
     /// Gives each entry that is not read its reason.

@@ -1,21 +1,22 @@
 //! What is known about one device.
 
-use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-use super::slot::{EntryError, Values};
+use arrayvec::ArrayVec;
+
+use super::slot::{EntryError, Slot};
 use crate::list::{Entry, Position};
 use crate::master::catalog::{Basis, Layout, Layouts};
 use crate::master::fleet::Device;
-use crate::wire::Index;
+use crate::wire::{Index, Value};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Status {
     pub(crate) health: Health,
     pub(crate) layout: Arc<Layout>,
     /// Laid out like the layout's list, and empty unless it is up.
-    pub(crate) values: Values,
+    pub(crate) values: Box<[Slot<'static>]>,
     /// When it turns [overdue](Health::Overdue), unless the device is heard from again.
     pub(crate) fresh_until: Option<Instant>,
     pub(crate) identity: Identity,
@@ -28,20 +29,17 @@ pub(crate) struct Status {
 impl Status {
     /// Of a device that has not been heard from.
     pub(crate) fn new(device: &Device, layouts: &Layouts) -> Self {
-        let mut identity = Identity::default();
         let health = match device.address() {
-            Some(address) => {
-                identity.set(IdentityPart::Address, &address.to_string());
-                Health::Unknown
-            }
-            None => Health::Down(DownCause::NotConnected, Arc::new("it has not dialled in".into())),
+            Some(_) => Health::Unknown,
+            None => Health::Down(DownCause::NotConnected, "it has not dialled in".into()),
         };
+        let address = device.address().map(ToString::to_string).unwrap_or_default();
         Self {
             health,
             layout: layouts.get(device, Basis::List),
-            values: Values::default(),
+            values: Box::default(),
             fresh_until: None,
-            identity,
+            identity: Identity { address, ..Identity::default() },
             statistics: Statistics::default(),
             counts: Counts::default(),
             round_trip: None,
@@ -54,14 +52,26 @@ impl Status {
         (self.values, self.fresh_until, self.statistics, self.round_trip) = Default::default();
     }
 
+    /// `None` unless the device is up.
+    pub(crate) fn slot(&self, position: Position) -> Option<&Slot<'static>> {
+        self.values.get(position.0)
+    }
+
+    pub(crate) fn value(&self, position: Position) -> Option<Value<'_>> {
+        self.slot(position)?.as_ref().ok().map(Value::borrowed)
+    }
+
     /// Why the entry at `position` has no value, unless it needs none.
     pub(crate) fn error_at(&self, position: Position) -> Option<EntryError> {
-        self.values.get(position)?.err().filter(|&error| !self.is_excused(position, error))
+        self.slot(position)?
+            .as_ref()
+            .err()
+            .copied()
+            .filter(|&error| !self.is_excused(position, error))
     }
 
     pub(crate) fn errors(&self) -> impl Iterator<Item = (&Entry, EntryError)> {
-        let errors = self.values.errors().filter(|&(at, error)| !self.is_excused(at, error));
-        errors.map(|(position, error)| (self.layout.list.at(position), error))
+        self.layout.list.positions().filter_map(|(at, entry)| Some((entry, self.error_at(at)?)))
     }
 
     /// An optional entry need not have a value.
@@ -71,7 +81,7 @@ impl Status {
 
     /// How the fleet's list disagrees with the device, while that is up.
     pub(crate) fn disagreement(&self) -> Option<String> {
-        self.layout.disagreement(self.identity.identifier()).filter(|_| self.health == Health::Up)
+        self.layout.disagreement(&self.identity.identifier).filter(|_| self.health == Health::Up)
     }
 }
 
@@ -82,8 +92,8 @@ pub(crate) enum Health {
     Up,
     /// It was up, but the master should have had news of it long ago.
     Overdue,
-    /// With the details, for people, behind a thin pointer.
-    Down(DownCause, Arc<String>),
+    /// With the details, for people.
+    Down(DownCause, Arc<str>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -147,87 +157,55 @@ impl Statistic {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Statistics {
-    counts: [u32; Statistic::ALL.len()],
-    /// A bit for each.
-    known: u8,
-}
+pub(crate) struct Statistics([Option<u32>; Statistic::ALL.len()]);
 
 impl Statistics {
-    pub(crate) fn get(&self, statistic: Statistic) -> Option<u32> {
-        (self.known >> statistic as u8 & 1 == 1).then_some(self.counts[statistic as usize])
+    pub(crate) const fn get(&self, statistic: Statistic) -> Option<u32> {
+        self.0[statistic as usize]
     }
 
-    pub(crate) fn set(&mut self, statistic: Statistic, count: Option<u32>) {
-        self.counts[statistic as usize] = count.unwrap_or(0);
-        self.known &= !(1 << statistic as u8);
-        self.known |= u8::from(count.is_some()) << statistic as u8;
+    pub(crate) const fn set(&mut self, statistic: Statistic, count: Option<u32>) {
+        self.0[statistic as usize] = count;
     }
 }
 
-/// Milliseconds since 1970, in half the memory of a `SystemTime`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Timestamp(NonZeroU64);
+pub(crate) struct Timestamp(pub(crate) SystemTime);
 
 impl Timestamp {
+    /// Since 1970, to the millisecond.
     pub(crate) fn seconds(self) -> f64 {
-        self.0.get() as f64 / 1000.0
+        self.0.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as f64 / 1e3
     }
 }
 
-impl From<SystemTime> for Timestamp {
-    fn from(time: SystemTime) -> Self {
-        let millis = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
-        Self(NonZeroU64::new(millis.try_into().unwrap_or(u64::MAX)).unwrap_or(NonZeroU64::MIN))
-    }
-}
-
-/// The three parts share one allocation. One that is not known is empty.
+/// Where a device is, and what it says it is. What is not known is empty.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Identity {
-    text: Arc<str>,
-    /// Where the address and the serial end.
-    ends: [u32; 2],
+    pub(crate) address: String,
+    pub(crate) serial: String,
+    pub(crate) identifier: String,
+    /// The latest, if it dials in.
+    pub(crate) connection: Option<ConnectionId>,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) enum IdentityPart {
-    Address,
-    Serial,
-    Identifier,
+/// No two connections of one run of the master have the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ConnectionId(pub(crate) u64);
+
+/// What tells a device from a twin that has taken its place.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Instance {
+    Serial(String),
+    /// A link carries no serial, so each connection may be another device's.
+    Connection(ConnectionId),
 }
 
 impl Identity {
-    pub(crate) fn address(&self) -> &str {
-        self.parts()[IdentityPart::Address as usize]
-    }
-
-    pub(crate) fn serial(&self) -> &str {
-        self.parts()[IdentityPart::Serial as usize]
-    }
-
-    pub(crate) fn identifier(&self) -> &str {
-        self.parts()[IdentityPart::Identifier as usize]
-    }
-
-    pub(crate) fn parts(&self) -> [&str; 3] {
-        let [first, second] = self.ends.map(|end| end as usize);
-        [&self.text[..first], &self.text[first..second], &self.text[second..]]
-    }
-
-    pub(crate) fn set(&mut self, part: IdentityPart, text: &str) {
-        let mut parts = self.parts();
-        if std::mem::replace(&mut parts[part as usize], text) == text {
-            return;
-        }
-        let ends = [parts[0].len(), parts[0].len() + parts[1].len()];
-        if let [Ok(first), Ok(second)] = ends.map(u32::try_from) {
-            *self = Self { text: parts.concat().into(), ends: [first, second] };
-        }
+    pub(crate) fn instance(&self) -> Instance {
+        self.connection.map_or_else(|| Instance::Serial(self.serial.clone()), Instance::Connection)
     }
 }
-
-const KEPT: usize = 32;
 
 /// In microseconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -253,57 +231,19 @@ pub(crate) enum PollTiming {
     Failed,
 }
 
-/// Oldest first. Each is a mark, or microseconds to three digits and their power of ten.
-#[derive(Clone, Copy)]
-pub(crate) struct RttHistory([u16; KEPT]);
-
-const DIGITS: u16 = 1000;
-const UNUSED: u16 = u16::MAX;
-const FAILED: u16 = UNUSED - 1;
-const REPEATED: u16 = UNUSED - 2;
-
-impl Default for RttHistory {
-    fn default() -> Self {
-        Self([UNUSED; KEPT])
-    }
-}
+/// How a device's last polls went, oldest first.
+#[derive(Clone, Default)]
+pub(crate) struct RttHistory(ArrayVec<PollTiming, 32>);
 
 impl RttHistory {
     pub(crate) fn push(&mut self, timing: PollTiming) {
-        self.0.copy_within(1.., 0);
-        self.0[KEPT - 1] = match timing {
-            PollTiming::Timed(RoundTrip(micros)) => {
-                let power = micros.max(1).ilog10().saturating_sub(DIGITS.ilog10() - 1);
-                let packed = power * u32::from(DIGITS) + micros / 10_u32.pow(power);
-                packed.try_into().unwrap_or(REPEATED)
-            }
-            PollTiming::Repeated => REPEATED,
-            PollTiming::Failed => FAILED,
-        };
+        if self.0.is_full() {
+            self.0.remove(0);
+        }
+        self.0.push(timing);
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = PollTiming> {
-        self.0.into_iter().filter_map(|packed| match packed {
-            UNUSED => None,
-            FAILED => Some(PollTiming::Failed),
-            REPEATED => Some(PollTiming::Repeated),
-            _ => {
-                let [power, digits] = [packed / DIGITS, packed % DIGITS].map(u32::from);
-                Some(PollTiming::Timed(RoundTrip(digits * 10_u32.pow(power))))
-            }
-        })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_round_trip_keeps_three_digits() {
-        let timed = |micros| PollTiming::Timed(RoundTrip(micros));
-        let mut history = RttHistory::default();
-        [0, 999, 1000, 12_345, u32::MAX].into_iter().for_each(|micros| history.push(timed(micros)));
-        assert!(history.iter().eq([0, 999, 1000, 12_300, 4_290_000_000].map(timed)));
+        self.0.iter().copied()
     }
 }

@@ -109,3 +109,23 @@ fn an_agent_logs_each_write_from_a_link_even_if_the_link_has_ended() {
         agent.process.log().matches("`a` = `7` over the link to 127.0.0.1 is refused").count();
     assert_eq!(refusals, 14);
 }
+
+#[test]
+fn a_write_that_a_stopped_agent_finds_on_an_ended_link_never_starts() {
+    let (site, master) = (Site::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let flags = format!("--iot {} --iot-key-file key", master.local_addr().unwrap());
+    site.write("key", KEY).list(&[("a", "byte", "access = 'read-write'\nvalue = 1")]);
+    let agent = site.agent(&format!("list.toml {flags}"));
+    let (mut link, _) = master.accept().unwrap();
+    link.write_all(b"\x06\x0D\x27\x10\x00\x010").unwrap();
+    let mut received = Vec::new();
+    while !received.ends_with(b"/a\x03\x011") {
+        received.extend(receive::<1>(&mut link));
+    }
+    agent.process.signal(Signal::SIGSTOP);
+    link.write_all(b"\x07\x09\x00\x01/a\x03\x00\x017").unwrap();
+    drop(link);
+    agent.process.signal(Signal::SIGCONT);
+    agent.process.logged("is down");
+    assert_eq!(agent.read(100), "0:By:1");
+}

@@ -145,7 +145,7 @@ pub(super) fn any_rows(random: &mut Rng, device: Hardware) -> Vec<(EntryLabels, 
 
 /// Checks all that the master has for a device at `agent`. Says how many values that was.
 pub(super) fn check_status(agent: AgentId, status: &Status) -> u64 {
-    let (serial, own) = (status.identity.serial(), format!("agent-{}/", agent.0));
+    let (serial, own) = (&status.identity.serial, format!("agent-{}/", agent.0));
     assert!(serial.is_empty() || serial.starts_with(&own), "{agent:?} has the serial {serial}");
     for (entry, slot) in status.layout.list.entries().iter().zip(status.values.iter()) {
         check_slot(agent, &status.layout, entry, &slot);

@@ -16,7 +16,7 @@ use super::totals::Totals;
 use super::values::{AGENTS, AgentId, Origin, WriteId};
 use super::writes::WriteLog;
 use super::{liveness, values};
-use crate::master::readings::Now;
+use crate::master::readings::{Now, Timestamp};
 use crate::secure;
 use crate::wire::TransactionNumber;
 
@@ -305,7 +305,7 @@ impl<'a> World<'a> {
                 && self.pause.is_none()
                 && well_for > liveness::SETTLING + longest
             {
-                let is_recent = |success| success >= (self.clocks().wall - longest).into();
+                let is_recent = |success| success >= Timestamp(self.clocks().wall - longest);
                 assert!(
                     status.last_success.is_some_and(is_recent),
                     "starved for {longest:?}: {device:?}"

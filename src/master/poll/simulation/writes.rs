@@ -11,7 +11,7 @@ use super::network::LONGEST_DELAY;
 use super::totals::WriteTotals;
 use super::values::{AgentId, EntryId, Origin, SETPOINT, WriteId, entry_table};
 use crate::list::{Entry, ExchangeList};
-use crate::master::readings::Status;
+use crate::master::readings::{Instance, Status};
 use crate::master::{Endpoint, WriteOrder, WriteOutcome};
 use crate::net::Address;
 use crate::wire::Code;
@@ -72,7 +72,7 @@ impl WriteLog {
     ) -> (WriteId, Box<WriteOrder>) {
         self.last_id.0 += 1;
         let (id, (done, outcome)) = (self.last_id, oneshot::channel());
-        let serial = names_serial.then(|| status.identity.serial().to_owned());
+        let serial = names_serial.then(|| status.identity.serial.clone());
         let write = Write {
             device: device.to_owned(),
             agent,
@@ -92,7 +92,8 @@ impl WriteLog {
         let entry = status.layout.list.by_name(self.entry.name()).unwrap_or(&self.entry).clone();
         let (endpoint, deadline) =
             (Endpoint::Polled(Address::Ip(agent.address())), now + TIME_TO_LEAVE);
-        (id, Box::new(WriteOrder { entry, value, endpoint, serial, deadline, done }))
+        let instance = serial.map(Instance::Serial);
+        (id, Box::new(WriteOrder { entry, value, endpoint, instance, deadline, done }))
     }
 
     pub(super) fn give_up(&mut self, id: WriteId) {

@@ -6,7 +6,8 @@ use super::writes::assert_not_sent;
 use super::*;
 use crate::list::ExchangeList;
 use crate::list::catalog::Catalog;
-use crate::master::device::{Connection, ConnectionId, Event, LinkEvent};
+use crate::master::device::{Connection, Event, LinkEvent};
+use crate::master::readings::ConnectionId;
 use crate::master::{Received, WriteOrder};
 use crate::wire::Index;
 use crate::wire::extension::CatalogPage;
@@ -50,12 +51,16 @@ impl Bench {
     }
 
     fn receive_catalog(&mut self, link: &Link, list: &str) {
-        let catalog = Catalog::new(&ExchangeList::parse("", list).unwrap(), &[]);
-        let mut page = Vec::new();
-        CatalogPage::write(catalog.revision, catalog.text.as_bytes(), 0, &mut page);
         self.receive(link, Received::Mark);
-        self.receive(link, Received::Page(page));
+        self.receive(link, page_of(list));
     }
+}
+
+fn page_of(list: &str) -> Received {
+    let catalog = Catalog::new(&ExchangeList::parse("", list).unwrap(), &[]);
+    let mut page = Vec::new();
+    CatalogPage::write(catalog.revision, catalog.text.as_bytes(), 0, &mut page);
+    Received::Page(page)
 }
 
 fn level(value: i64) -> Received {
@@ -68,6 +73,7 @@ fn a_catalog_that_disagrees_costs_the_values_and_the_writes_as_in_a_poll() {
         ("100", "200", "level 250"),
         ("meters", "centimeters", "level mismatch"),
         ("'pump'", "'vane'", "level mismatch"),
+        ("long", "string", "level mismatch"),
         ("level", "wind", "level mismatch"),
         ("topic = 1", "topic = 2", "level mismatch"),
         ("topic = 1", "topic = 1\nencoding = 'be'", "level mismatch"),
@@ -80,7 +86,7 @@ fn a_catalog_that_disagrees_costs_the_values_and_the_writes_as_in_a_poll() {
         bench.receive(&link, level(250));
         assert_eq!(bench.shown(0), [shown], "{new}");
         assert!(bench.status("d0").disagreement().is_some(), "{new}");
-        assert_eq!(bench.status("d0").identity.identifier() == "vane", old == "'pump'");
+        assert_eq!(bench.status("d0").identity.identifier == "vane", old == "'pump'");
         assert_eq!(link.writes.try_recv().is_ok(), shown == "level 250");
         if shown == "level mismatch" {
             assert_not_sent(outcome.try_recv().unwrap(), "something else in its place");
@@ -101,6 +107,45 @@ fn no_value_counts_while_a_catalog_is_incomplete_or_refused() {
 
     bench.reload("", DEVICE);
     assert!(link.writes.is_closed(), "it must send its catalog again");
+}
+
+#[test]
+fn a_catalog_that_found_no_room_is_asked_for_again() {
+    let mut bench = Bench::dialled(LIST, "[catalogs]\nmax-total-bytes = 9");
+    let link = bench.connect(1);
+    bench.receive_catalog(&link, LIST);
+    for beat in 1..=10 {
+        assert!(!link.writes.is_closed());
+        bench.now.instant += SECOND * 30;
+        bench.receive(&link, level(beat));
+    }
+    assert!(link.writes.is_closed());
+}
+
+#[test]
+fn after_a_bare_login_a_write_waits_a_moment_for_a_catalog() {
+    for has_catalog in [true, false] {
+        let mut bench = Bench::dialled(LIST, "");
+        let link = bench.connect(1);
+        bench.receive(&link, Received::BareLogin);
+        let _outcome = bench.write(0, 5);
+        bench.run(SECOND * 2);
+        assert!(link.writes.is_empty());
+        if has_catalog {
+            bench.receive_catalog(&link, &LIST.replace("level", "door"));
+        }
+        bench.run(SECOND * 3);
+        assert_eq!(link.writes.is_empty(), has_catalog);
+    }
+}
+
+#[test]
+fn a_catalog_counts_even_if_the_login_did_not_announce_it() {
+    let mut bench = Bench::dialled(LIST, "");
+    let link = bench.connect(1);
+    bench.receive(&link, level(1));
+    bench.receive(&link, page_of(&LIST.replace("meters", "feet")));
+    assert_eq!(bench.shown(0), ["level mismatch"]);
 }
 
 #[test]
@@ -132,6 +177,20 @@ fn writes_go_one_at_a_time_and_end_with_their_connection() {
 }
 
 #[test]
+fn a_write_for_the_device_of_one_connection_never_reaches_that_of_the_next() {
+    let mut bench = Bench::dialled(LIST, "");
+    let mut shown = None;
+    for is_sent in [true, false] {
+        let link = bench.connect(is_sent.into());
+        bench.receive(&link, Received::Nothing);
+        let identity = bench.status("d0").identity.clone();
+        let _outcome =
+            bench.write_for(0, 1, Some(shown.get_or_insert(identity.instance()).clone()));
+        assert_eq!(link.writes.len(), usize::from(is_sent));
+    }
+}
+
+#[test]
 fn only_the_latest_connection_counts_and_only_while_it_is_heard_from() {
     let mut bench = Bench::dialled(LIST, "");
     let first = bench.connect(1);
@@ -148,6 +207,8 @@ fn only_the_latest_connection_counts_and_only_while_it_is_heard_from() {
     assert_eq!(bench.shown(0), ["level 3"]);
     bench.now.instant += SECOND * 46;
     assert_eq!(bench.status("d0").health, Health::Overdue);
+    bench.receive(&second, level(4));
+    assert_eq!((bench.shown(0).len(), second.writes.is_closed()), (0, true), "it may be 46 s old");
 }
 
 #[test]

@@ -15,7 +15,9 @@ use self::agent::{Agent, rows};
 use super::Poller;
 use crate::client::Transactions;
 use crate::master::fleet::{DeviceId, Membership};
-use crate::master::readings::{DownCause, EntryError, Health, Now, Slot, Statistic, Status};
+use crate::master::readings::{
+    DownCause, EntryError, Health, Instance, Now, Slot, Statistic, Status,
+};
 use crate::master::{Fleet, WriteOutcome};
 use crate::net::Address;
 use crate::testing::Files;
@@ -289,7 +291,7 @@ fn a_dead_device_loses_its_values_and_costs_one_request_a_poll() {
     let status = bench.status("d1");
     assert!(
         matches!(status.health, Health::Down(..))
-            && status.values.iter().count() == 0
+            && status.values.is_empty()
             && status.round_trip.is_none()
     );
 
@@ -337,16 +339,30 @@ fn one_bad_entry_spares_the_rest() {
 }
 
 #[test]
-fn slow_entries_and_statistics_have_their_own_period_and_are_read_at_each_comeback() {
-    let mut bench = Bench::new(
-        &(integers(2) + "poll-interval = '10s'"),
-        "statistics-interval = '20s'",
-        &devices([1]),
-    );
+fn statistics_have_their_own_period() {
+    let mut bench = Bench::new(&integers(1), "statistics-interval = '20s'", &devices([1]));
     bench.run(SECOND * 2);
     bench.requests.clear();
     bench.run(SECOND * 60);
-    assert_eq!([100, 101, 10].map(|index| bench.times(address(1), index).len()), [60, 6, 3]);
+    assert_eq!([100, 10].map(|index| bench.times(address(1), index).len()), [60, 3]);
+}
+
+#[test]
+fn a_slow_entry_never_stands_beside_the_values_of_a_twin() {
+    let mut bench = Bench::new(&(integers(2) + "poll-interval = '1h'"), "", &devices([1]));
+    bench.run(SECOND * 3);
+    bench.replies.extend([(1, "0:St:twin"), (100, "0:In:7"), (101, "0:In:8")]);
+    bench.run(SECOND);
+    assert_eq!(bench.shown(1), ["v0 7", "v1 8"]);
+}
+
+#[test]
+fn slow_entries_have_their_own_period_and_are_read_at_each_comeback() {
+    let mut bench = Bench::new(&(integers(2) + "poll-interval = '10s'"), "", &devices([1]));
+    bench.run(SECOND * 2);
+    bench.requests.clear();
+    bench.run(SECOND * 60);
+    assert_eq!([100, 101].map(|index| bench.times(address(1), index).len()), [60, 6]);
     assert_eq!(slots(&bench.status("d1"))[1], Ok(Value::Integer(101)));
 
     bench.dead.insert(address(1));
@@ -412,10 +428,7 @@ fn a_name_is_resolved_again_after_failures_and_its_last_address_kept() {
     bench.run(SECOND / 10);
     assert_eq!(
         resolve(&mut bench, Err("no DNS")),
-        Health::Down(
-            DownCause::NameNotResolved,
-            Arc::new("cannot resolve pump:50000: no DNS".into())
-        )
+        Health::Down(DownCause::NameNotResolved, "cannot resolve pump:50000: no DNS".into())
     );
     assert_eq!(resolve(&mut bench, Ok(1)), Health::Up);
 
@@ -496,5 +509,5 @@ fn a_string_with_colons_is_asked_for_alone_and_shifts_no_value() {
 }
 
 fn slots(status: &Status) -> Vec<Slot<'_>> {
-    status.values.iter().collect()
+    status.values.to_vec()
 }

@@ -13,14 +13,14 @@ const DONE: WriteOutcome = WriteOutcome::Answered(Code::OK);
 impl Bench {
     /// Writes `value` to the first entry of device `number`.
     pub(super) fn write(&mut self, number: u16, value: i32) -> Receiver<WriteOutcome> {
-        self.write_for_serial(number, value, None)
+        self.write_for(number, value, None)
     }
 
-    fn write_for_serial(
+    pub(super) fn write_for(
         &mut self,
         number: u16,
         value: i32,
-        serial: Option<&str>,
+        instance: Option<Instance>,
     ) -> Receiver<WriteOutcome> {
         let (name, (done, outcome)) = (format!("d{number}"), oneshot::channel());
         let fleet_state = self.poller.readings.fleet_state();
@@ -28,7 +28,7 @@ impl Bench {
             entry: self.status(&name).layout.list.entries()[0].clone(),
             value: value.into(),
             endpoint: fleet_state.device(fleet_state.find(&name).unwrap()).endpoint.clone(),
-            serial: serial.map(str::to_owned),
+            instance,
             deadline: self.now.instant + SECOND * 10,
             done,
         };
@@ -156,11 +156,11 @@ fn a_twin_that_took_a_devices_place_between_two_polls_gets_no_write_that_was_mea
         bench.reload(settings, &(devices([0]) + "interval = '1h'"));
         bench.run(SECOND);
         bench.agent(0).serial = "2";
-        let outcome = bench.write_for_serial(0, 1, Some("1"));
+        let outcome = bench.write_for(0, 1, Some(Instance::Serial("1".into())));
         assert_not_sent(bench.outcome(outcome), "the device has changed");
-        assert_eq!((bench.count(Command::Write), bench.status("d0").identity.serial()), (0, "2"));
+        assert_eq!((bench.count(Command::Write), &*bench.status("d0").identity.serial), (0, "2"));
 
-        let outcome = bench.write_for_serial(0, 1, Some("2"));
+        let outcome = bench.write_for(0, 1, Some(Instance::Serial("2".into())));
         assert_eq!(bench.outcome(outcome), DONE);
     }
 }
@@ -180,6 +180,13 @@ fn a_device_with_another_identifier_takes_no_write() {
 }
 
 #[test]
+fn a_plain_device_is_asked_before_a_write_only_for_what_its_polls_ask() {
+    let mut bench = Bench::new(&integers(1), "", &devices([0]));
+    let outcome = bench.write(0, 1);
+    assert_eq!((bench.outcome(outcome), bench.times(address(0), 99)), (DONE, vec![]));
+}
+
+#[test]
 fn a_write_to_a_device_whose_catalog_is_refused_is_not_sent() {
     let mut bench =
         Bench::with_list_and_catalogs(&integers(1), "[catalogs]\nmax-bytes = 9", &[&longs(&[V0])]);
@@ -190,7 +197,7 @@ fn a_write_to_a_device_whose_catalog_is_refused_is_not_sent() {
 #[test]
 fn what_a_device_showed_before_the_master_stood_still_lets_no_write_go() {
     let mut bench = Bench::with_agent(&[V0]);
-    let outcome = bench.write_for_serial(0, 1, Some("1"));
+    let outcome = bench.write_for(0, 1, Some(Instance::Serial("1".into())));
     bench.after_check(|bench| bench.now.instant += SECOND * 5);
     bench.agent(0).serial = "2";
     assert_not_sent(bench.outcome(outcome), "the device has changed");
