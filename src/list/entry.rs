@@ -83,6 +83,14 @@ impl Entry {
         Some(&self.states[self.states.binary_search_by_key(&number, |state| state.0).ok()?].1)
     }
 
+    /// Whether the list rules out that `value` stands for the state `name`.
+    pub(crate) fn contradicts_state(&self, value: &Value<'_>, name: &str) -> bool {
+        match self.state_name(value) {
+            Some(own) => own != name,
+            None => self.states.iter().any(|(_, other)| other == name),
+        }
+    }
+
     /// `value` with the name of its state, or with its unit.
     pub(crate) fn for_people(&self, value: &Value<'_>) -> String {
         match (self.state_name(value), self.unit()) {

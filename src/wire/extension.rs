@@ -59,9 +59,9 @@ impl fmt::Display for Mark {
     }
 }
 
-/// A random number that an agent draws as it starts, to tell this run from the next.
-/// A write request whose first assignment gives it to
-/// [`Run::INDEX`] is applied by that run alone, so it can be repeated across a restart.
+/// A number that an agent draws at random as it starts, and counts up each second. A write request
+/// whose first assignment gives it back to [`Run::INDEX`] is applied only by that process, and only
+/// while the process would remember a first attempt. So it can be repeated safely.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Run(pub(crate) i64);
 

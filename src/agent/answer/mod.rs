@@ -23,7 +23,7 @@ use crate::secure::{self, Accepted, Acceptor, Rejection};
 use crate::wire::extension::{KeyNeeded, Query, Run};
 use crate::wire::{
     Assignment, Body, Code, Command, Direction, Elements, FormatError, Frame, Header, MAX_ELEMENTS,
-    ParseError, Type, Value, XteaKey,
+    ParseError, Type, Value, WRITE_REMEMBERED_FOR, XteaKey,
 };
 pub(super) use access::{DropReason, Requester, WriteRights};
 pub(crate) use access::{Keys, LOOPBACK, RateLimit, Rules};
@@ -37,7 +37,9 @@ pub(crate) struct Responder {
     limiter: RateLimiter,
     counters: Counters,
     replays: Replays,
-    run: Run,
+    /// The run as it was when the agent `started`.
+    first_run: Run,
+    started: Instant,
     /// The time that the host has spent in suspend. `Instant` leaves it out, but it must count
     /// towards the ages of sessions and remembered writes.
     suspended: Duration,
@@ -88,7 +90,8 @@ impl Responder {
             counters: Counters::new(now),
             replays: Replays::default(),
             // The hasher's keys are random. The time helps a device that has just booted without entropy.
-            run: Run(RandomState::new().hash_one(SystemTime::now()).cast_signed() & i64::MAX),
+            first_run: Run((RandomState::new().hash_one(SystemTime::now()) >> 2).cast_signed()),
+            started: now,
             suspended: Duration::ZERO,
             scratch: Default::default(),
         };
@@ -166,7 +169,7 @@ impl Responder {
     /// Replaces the random run, for a test that must repeat exactly.
     #[cfg(test)]
     pub(crate) fn set_run(&mut self, run: Run) {
-        self.run = run;
+        self.first_run = run;
     }
 
     #[cfg(test)]
@@ -243,10 +246,8 @@ impl Responder {
         }
         let answer = match &frame.body(key, scratch)? {
             Body::ReadRequest(elements) => {
-                let (counters, version) = (&self.counters, to.header.version);
-                Body::ReadAnswer(
-                    elements.map(|&it| read(device, counters, self.run, it, version, now)),
-                )
+                let (counters, run, version) = (&self.counters, self.run(now), to.header.version);
+                Body::ReadAnswer(elements.map(|&it| read(device, counters, run, it, version, now)))
             }
             Body::WriteRequest(items) => return self.write(device.list(), to, packet, items, out),
             Body::DiscoverRequest => self.introduce(device, requester),
@@ -267,7 +268,7 @@ impl Responder {
         let ReplyTo { now, requester, header } = to;
         let (names_run, assignments) = match assignments {
             [Assignment { element, text }, rest @ ..] if *element == Run::INDEX.into() => {
-                if Value::parse(Type::Long, text) != Ok(self.run.value()) {
+                if !self.is_recent_run(now, text) {
                     return Err(DropReason::OtherRun);
                 }
                 (true, rest)
@@ -319,6 +320,18 @@ impl Responder {
         }
         let guarded = writes.iter().map(|write| write.guard.is_some()).collect();
         Ok(Outcome::Write(PendingAnswer { requester, header, ticket, names_run, guarded }, writes))
+    }
+
+    fn run(&self, now: Instant) -> Run {
+        let uptime = now.saturating_duration_since(self.started) + self.suspended;
+        Run(self.first_run.0.saturating_add_unsigned(uptime.as_secs()))
+    }
+
+    fn is_recent_run(&self, now: Instant, text: &[u8]) -> bool {
+        let (Run(first), Run(latest)) = (self.first_run, self.run(now));
+        matches!(Value::parse(Type::Long, text), Ok(Value::Long(given))
+            if (first..=latest).contains(&given)
+                && latest.abs_diff(given) < WRITE_REMEMBERED_FOR.as_secs())
     }
 
     /// Discovery is never under XTEA, so it gives these two values and never another.

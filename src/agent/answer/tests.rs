@@ -257,7 +257,7 @@ fn a_write_that_names_a_run_is_applied_by_that_run_alone() {
     let mut bench = Bench::new();
     bench.responder.set_run(Run(42));
     assert_eq!(bench.ask(read), "{1.0:A:1:1:0:Lo:42}");
-    for other in ["41", "", "x"] {
+    for other in ["41", "43", "", "x"] {
         let write = format!("{{1.0:R:2:2:99:{other}:101:6}}");
         assert_eq!(bench.ask_from(LOCAL, &write), Err(DropReason::OtherRun));
     }
@@ -283,8 +283,11 @@ fn a_run_bound_write_acts_once_though_its_sender_changes_address() {
     bench.ask_from("127.0.0.1:4001", "{1.0:R:2:2:99:42:101:7}").unwrap();
     assert_eq!(bench.applied, 2, "other bytes");
     bench.now += Duration::from_secs(1);
-    bench.ask_from("127.0.0.1:4001", write).unwrap();
-    assert_eq!(bench.applied, 3, "a minute later");
+    for sender in ["127.0.0.1:4001", LOCAL] {
+        assert_eq!(bench.ask_from(sender, write), Err(DropReason::OtherRun), "it is forgotten");
+    }
+    bench.expect("{1.0:R:3:1:99}", "{1.0:A:3:1:0:Lo:102}");
+    bench.expect("{1.0:R:4:2:99:102:101:8}", "{1.0:A:4:2:0:0}");
 }
 
 #[test]

@@ -31,7 +31,13 @@ const GRACE: Duration = Duration::from_secs(1);
 
 /// Who waits for a write: the sender of a datagram, or a link or a restore in this process.
 enum WriteOrigin {
-    Peer { socket: usize, route: Route, answer: PendingAnswer },
+    /// `settings` has the id of each value's entry, if that is `read-write`.
+    Peer {
+        socket: usize,
+        route: Route,
+        answer: PendingAnswer,
+        settings: Vec<Option<String>>,
+    },
     Task(OnDone),
 }
 
@@ -173,9 +179,10 @@ impl Agent {
                         continue;
                     }
                     let step = |raw| WriteStep::new(CheckedWrite::new(table.list(), raw), arrival);
-                    let steps = writes.iter().map(step).collect();
+                    let steps: Vec<_> = writes.iter().map(step).collect();
+                    let settings = steps.iter().map(WriteStep::setting).collect();
                     drop(table);
-                    let origin = WriteOrigin::Peer { socket, route, answer };
+                    let origin = WriteOrigin::Peer { socket, route, answer, settings };
                     if let Some(done) = writer.submit(origin, steps) {
                         queue_answer(done, responder, outbox, telemetry);
                     }
@@ -233,8 +240,10 @@ fn queue_answer(
     telemetry: &Telemetry,
 ) -> Option<usize> {
     match origin {
-        WriteOrigin::Peer { socket, route, answer } => {
-            results.iter().for_each(|result| telemetry.written(answer.requester, result));
+        WriteOrigin::Peer { socket, route, answer, settings } => {
+            for (setting, result) in settings.iter().zip(&results) {
+                telemetry.written(answer.requester, setting.as_deref(), result);
+            }
             outbox.push(route, |out| {
                 responder.answer_write(Instant::now(), answer, results.iter().map(code_of), out)
             });

@@ -151,6 +151,7 @@ pub(super) struct Telemetry {
     send_errors: Counter,
     /// Each has a throttle of its own, so that a flood of noise cannot hide why a write was refused.
     drop_log: Mutex<LogThrottle>,
+    write_log: Mutex<LogThrottle>,
     refusal_log: Mutex<LogThrottle>,
 }
 
@@ -184,6 +185,7 @@ impl Telemetry {
                 "Answers that the kernel would not send",
             ),
             drop_log: Mutex::default(),
+            write_log: Mutex::default(),
             refusal_log: Mutex::default(),
         }
     }
@@ -204,10 +206,17 @@ impl Telemetry {
         }
     }
 
-    pub(super) fn written(&self, sender: Requester, result: &WriteResult) {
+    pub(super) fn written(&self, sender: Requester, setting: Option<&str>, result: &WriteResult) {
         self.counter_of(result).increment(1);
         match result {
-            Ok(()) => {}
+            // A network may deliver a write after its sender has given up on it.
+            Ok(()) => {
+                if let Some(id) = setting
+                    && let Some(skipped) = self.write_log.lock().admit(Instant::now())
+                {
+                    tracing::info!("a write to `{}` from {sender} is done{skipped}", Printable(id));
+                }
+            }
             // Never throttled, since its sender is told nothing.
             Err(error @ WriteError::Unconfirmed { .. }) => {
                 tracing::warn!("gave no answer to a write from {sender}: {error}");

@@ -1,5 +1,7 @@
 //! The whole lines of a stream, as they come.
 
+use std::io;
+use std::pin::pin;
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -10,6 +12,11 @@ use crate::list::{Baud, Resource};
 
 /// Between reads, so that a flood waits in its pipe and does not keep the agent busy.
 const PAUSE: Duration = Duration::from_millis(2);
+/// It wakes this often at least, so a much longer gap shows that the agent stood still.
+const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+const STOOD_STILL_AFTER: Duration = Duration::from_secs(3);
+/// Lines bear no date, so after such a gap what comes in this time is dropped as old.
+const CATCH_UP: Duration = Duration::from_secs(1);
 
 pub(super) struct Follower {
     stream: SourceStream,
@@ -19,6 +26,8 @@ pub(super) struct Follower {
     completed: Vec<u8>,
     timeout: Option<Duration>,
     next_read: Instant,
+    last_woken: Instant,
+    caught_up_at: Instant,
 }
 
 pub(super) enum StreamEvent {
@@ -37,8 +46,17 @@ impl Follower {
     ) -> Result<Self, SourceError> {
         let stream = SourceStream::open(io, resource, baud).await?;
         let lines = LineBuffer::new(stream.may_start_in_mid_line());
-        let (chunk, next_read) = (vec![0; MAX_LINE], Instant::now());
-        Ok(Self { stream, chunk, lines, completed: Vec::new(), timeout, next_read })
+        let (chunk, completed, now) = (vec![0; MAX_LINE], Vec::new(), Instant::now());
+        Ok(Self {
+            stream,
+            chunk,
+            lines,
+            completed,
+            timeout,
+            next_read: now,
+            last_woken: now,
+            caught_up_at: now,
+        })
     }
 
     pub(super) async fn next(&mut self) -> StreamEvent {
@@ -60,13 +78,29 @@ impl Follower {
         self.stream.close().await;
     }
 
+    /// Reads into `chunk`, and notes whether the agent stood still meanwhile.
+    async fn read(&mut self) -> io::Result<StreamRead> {
+        let (mut read, awake) = (pin!(self.stream.read(&mut self.chunk)), &mut self.last_woken);
+        *awake = self.next_read.max(*awake);
+        loop {
+            let outcome = tokio::time::timeout(LONGEST_SLEEP, &mut read).await;
+            let now = Instant::now();
+            if now > std::mem::replace(awake, now) + STOOD_STILL_AFTER {
+                self.caught_up_at = now + CATCH_UP;
+            }
+            if let Ok(outcome) = outcome {
+                return outcome;
+            }
+        }
+    }
+
     async fn next_lines(&mut self) -> StreamEvent {
         loop {
             if !self.completed.is_empty() {
                 return StreamEvent::Lines(std::mem::take(&mut self.completed));
             }
             tokio::time::sleep_until(self.next_read).await;
-            let length = match self.stream.read(&mut self.chunk).await {
+            let length = match self.read().await {
                 Ok(StreamRead::Bytes(length)) => length,
                 Ok(StreamRead::Break) => {
                     self.lines = LineBuffer::new(false);
@@ -74,8 +108,14 @@ impl Follower {
                 }
                 Err(error) => return StreamEvent::Ended(error.into()),
             };
-            self.next_read = Instant::now() + PAUSE;
+            let now = Instant::now();
+            self.next_read = now + PAUSE;
             let Completed { lost, lines } = self.lines.push(&self.chunk[..length]);
+            if now < self.caught_up_at {
+                return StreamEvent::Lost(SourceError::new(
+                    "its lines waited while the agent stood still",
+                ));
+            }
             self.completed = lines;
             if let Some(lost) = lost {
                 let remedy = "have it send text, with a newline after each reading";

@@ -75,8 +75,9 @@ impl Table {
                 (self.slots.get_mut(position.0), old.slots.get(old_position.0))
             {
                 let is_other_state = old_slot.written.as_ref().is_some_and(|value| {
-                    let names = entry.state_name(value).zip(old_entry.state_name(value));
-                    names.is_some_and(|(new, old)| new != old)
+                    old_entry
+                        .state_name(value)
+                        .is_some_and(|old| entry.contradicts_state(value, old))
                 });
                 let write_holds =
                     counts_alike && !is_other_state && binding.has_sink_of(old_binding);

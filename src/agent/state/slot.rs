@@ -16,6 +16,8 @@ pub(crate) struct Slot {
     held_until: Option<Instant>,
     /// What the last write or restore put in effect, whatever a source has said since.
     pub(super) written: Option<Value<'static>>,
+    /// Whether a write in this run may have reached the sink, which a restore must not undo.
+    pub(crate) may_be_written: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,6 +36,7 @@ impl Slot {
             origin: ValueOrigin::List,
             held_until: None,
             written: None,
+            may_be_written: false,
         }
     }
 
@@ -52,6 +55,7 @@ impl Slot {
             self.mark_unknown(ended);
         }
         self.written = old.written.clone().filter(|_| write_holds);
+        self.may_be_written = old.may_be_written;
     }
 
     pub(super) fn value(&self, binding: &Binding, now: Instant) -> Option<Value<'_>> {
@@ -64,6 +68,7 @@ impl Slot {
         let value = Some(value);
         *self = Self {
             written: value.clone(),
+            may_be_written: false,
             value,
             as_of: now,
             origin: ValueOrigin::Write(now),

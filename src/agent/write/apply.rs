@@ -56,8 +56,14 @@ impl WriteApplier {
         if arrival.is_overdue() {
             return Err(write.refuse(Cause::Overdue));
         }
-        self.consult(write).await?;
-        self.deliver(write, Some(arrival)).await?;
+        if let Err(error) = self.hand_over(write, Some(arrival)).await {
+            if let WriteError::Unconfirmed { .. } = error {
+                self.table.update(|table| {
+                    table.slot_mut(write.entry()).map(|slot| slot.may_be_written = true)
+                });
+            }
+            return Err(error);
+        }
         // From here on it has acted. If the disk fails, only a restart will lose it.
         let stored = self.persist(write, Store::replace).await;
         self.forget_stored(write).await;
@@ -74,10 +80,17 @@ impl WriteApplier {
             let later = CheckedWrite { value, ..write.clone() };
             return self.persist(&later, Store::replace).await.map_err(|cause| write.refuse(cause));
         }
-        self.consult(write).await?;
-        self.deliver(write, None).await?;
+        if self.table.lock().slot_mut(write.entry()).is_some_and(|slot| slot.may_be_written) {
+            return Err(write.refuse(Cause::Overtaken));
+        }
+        self.hand_over(write, None).await?;
         self.commit(write, Duration::ZERO);
         Ok(())
+    }
+
+    async fn hand_over(&self, write: &CheckedWrite, arrival: Option<Arrival>) -> WriteResult {
+        self.consult(write).await?;
+        self.deliver(write, arrival).await
     }
 
     fn commit(&self, write: &CheckedWrite, age: Duration) {

@@ -139,6 +139,8 @@ pub(crate) enum Cause {
     Sink(String),
     #[error("a reload changed the entry while the write waited")]
     Reloaded,
+    #[error("a later write may have reached its sink")]
+    Overtaken,
     #[error("it could not start within {:?} of its arrival", LONGEST_WAIT)]
     Overdue,
     #[error("the agent is stopping")]

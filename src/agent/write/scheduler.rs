@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use super::store::Lookup;
 use super::{Arrival, Cause, CheckedWrite, WriteApplier, WriteError, WriteResult};
 use crate::agent::state::FirstAttempt;
-use crate::list::ExchangeList;
+use crate::list::{Access, ExchangeList};
 use crate::wire::Index;
 
 /// One value of a request, or one to restore.
@@ -23,6 +23,12 @@ pub(crate) enum WriteStep {
 impl WriteStep {
     pub(crate) fn new(checked: Result<CheckedWrite, WriteError>, arrival: Arrival) -> Self {
         checked.map_or_else(Self::Refused, |write| Self::Write(write, arrival))
+    }
+
+    /// The id of its entry, unless that is one that programs on the device feed with readings.
+    pub(crate) fn setting(&self) -> Option<String> {
+        let entry = self.checked().ok()?.entry();
+        (entry.access() == Access::ReadWrite).then(|| entry.id())
     }
 
     fn checked(&self) -> Result<&CheckedWrite, WriteError> {

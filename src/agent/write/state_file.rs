@@ -174,7 +174,7 @@ impl StoredValue {
             return Err(stored_for(&format!("a {ty}, and would be rounded")));
         }
         match &self.state {
-            Some(state) if entry.state_name(&value).is_some_and(|now| now != state) => {
+            Some(state) if entry.contradicts_state(&value, state) => {
                 Err(stored_for(&format!("the state `{state}`")))
             }
             _ => Ok(value),

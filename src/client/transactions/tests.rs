@@ -376,10 +376,12 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
     let offset = |tag: u32| u16::try_from(tag % u32::from(VALUES)).unwrap();
     let is_write = |tag: u32| tag.is_multiple_of(5);
     let is_valid = |tag: u32| tag.is_multiple_of(10);
-    let request = |tag: u32| {
+    let started = bench.now;
+    let request = |tag: u32, now: Instant| {
+        let run = Run(7 + (now - started).as_secs().cast_signed());
         let value = Value::Long(if is_valid(tag) { tag.into() } else { -i64::from(tag) });
         match is_write(tag) {
-            true => Request::write_values(Some(Run(7)), &[(Index(100 + VALUES), value)]),
+            true => Request::write_values(Some(run), &[(Index(100 + VALUES), value)]),
             false => Request::read([Index(100 + offset(tag)), Index(3)]),
         }
     };
@@ -387,7 +389,12 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
     while submitted < TOTAL || !bench.transactions.is_empty() {
         while submitted < TOTAL && bench.transactions.open.len() < 250 {
             let target = target(device(1), &settings);
-            bench.transactions.submit(bench.now, target, request(submitted).unwrap(), submitted);
+            bench.transactions.submit(
+                bench.now,
+                target,
+                request(submitted, bench.now).unwrap(),
+                submitted,
+            );
             submitted += 1;
         }
         while bench.transactions.poll_failure(bench.now).is_some() {}

@@ -155,6 +155,20 @@ fn a_stored_value_is_not_restored_over_a_later_write() {
     assert!(!site.read("state/values").contains("value"));
 }
 
+#[test]
+fn a_restore_that_is_still_being_tried_does_not_undo_an_unconfirmed_write() {
+    let site = Site::new();
+    assert_eq!(speed_at(&site, 100, "byte", "").agent(START).write(100, 40), "0");
+    let sink = "sink = { command = ['sh', '-c', 'cat >> seen; kill $$'] }";
+    let agent = speed_at(&site, 100, "byte", sink).agent(START);
+    agent.process.logged("cannot restore");
+    site.run(&format!("marathontp write {} speed=50 --retries 0", agent.address)).fails(1, &[]);
+    // A reload tries each restore again at once.
+    agent.process.reload();
+    agent.process.logged("a later write may have reached its sink");
+    assert!(site.read("seen").ends_with("40\n50\n"));
+}
+
 /// Writes a list with one entry, `speed`, whose own value is 90.
 fn speed_at<'s>(site: &'s Site, index: u16, ty: &str, keys: &str) -> &'s Site {
     let entry = format!("index = {index}\nname = 'speed'\ntype = '{ty}'\n{keys}");
@@ -183,6 +197,7 @@ fn a_value_that_would_mean_something_else_is_none_after_a_reload_or_a_restart() 
     for (value, before, after) in [
         (68, ("byte", "unit = 'fahrenheit'"), ("byte", "unit = 'celsius'")),
         (1, ("byte", "states = { 1 = 'running' }"), ("byte", "states = { 1 = 'fault' }")),
+        (1, ("byte", "states = { 1 = 'running' }"), ("byte", "states = { 2 = 'running' }")),
         (16_777_217, ("long", ""), ("single", "")),
         (1, ("byte", ""), ("string", "")),
     ] {

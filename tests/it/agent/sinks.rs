@@ -155,6 +155,16 @@ fn a_sink_that_acts_and_times_out_is_not_confirmed() {
 }
 
 #[test]
+fn a_write_to_a_setting_is_logged_and_a_reading_that_is_fed_is_not() {
+    let site = Site::new();
+    site.list(&[("fed", "byte", "access = 'local-write'"), ("set", "byte", super::WRITABLE)]);
+    let agent = site.agent("list.toml");
+    assert_eq!([agent.write(100, 1), agent.write(101, 1)], ["0", "0"]);
+    agent.process.logged("a write to `set` from 127.0.0.1");
+    assert!(!agent.process.log().contains("`fed`"));
+}
+
+#[test]
 fn a_stop_leaves_a_running_sink_unanswered_and_refuses_what_waits() {
     let site = Site::new();
     let agent = site.list(&[("a", "byte", GATED)]).agent("list.toml");

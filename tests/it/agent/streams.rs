@@ -84,6 +84,28 @@ fn a_fifo_keeps_its_values_between_writers_and_drops_a_writers_half_line() {
 }
 
 #[test]
+fn a_line_that_waited_for_a_stopped_agent_gives_no_value() {
+    let site = Site::new();
+    let fifo = site.path("fifo");
+    nix::unistd::mkfifo(&fifo, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    site.list(&[("a", "long", "source = { file = 'fifo', follow = true }")]);
+    let agent = site.agent("list.toml");
+    let mut writer = std::fs::File::create(&fifo).unwrap();
+    writer.write_all(b"1\n").unwrap();
+    agent.until(100, "0:Lo:1");
+    agent.process.signal(Signal::SIGSTOP);
+    writer.write_all(b"2\n").unwrap();
+    // The pause is the input.
+    std::thread::sleep(std::time::Duration::from_secs(4));
+    agent.process.signal(Signal::SIGCONT);
+    agent.until(100, "1:Nil:0");
+    until("a fresh line", || {
+        writer.write_all(b"3\n").unwrap();
+        (agent.read(100) == "0:Lo:3").then_some(())
+    });
+}
+
+#[test]
 fn a_followed_command_outlives_a_reload_and_is_started_again_when_it_ends() {
     let site = Site::new();
     nix::unistd::mkfifo(&site.path("fifo"), nix::sys::stat::Mode::S_IRWXU).unwrap();
