@@ -1,11 +1,291 @@
-//! What the master tells over HTTP: Prometheus text, JSON and the status page.
+//! What the master tells over HTTP: Prometheus text, JSON and the status page. No route takes an
+//! address: a device is named, and looked up.
 
 mod devices;
 pub(crate) mod exposition;
 mod page;
-mod routes;
 pub(crate) mod stream;
 mod targets;
 pub(crate) mod write;
 
-pub(crate) use routes::{ServerOptions, serve_master};
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hyper::header::{HOST, HeaderValue, LOCATION};
+use hyper::http::uri::Authority;
+use hyper::{Method, StatusCode};
+use tokio::sync::{mpsc, oneshot};
+
+use self::devices::Selection;
+use self::exposition::{Cursor, Exposition};
+use self::stream::{Progress, Snapshots, whole};
+use self::targets::{Location, TargetError, Targets, write_discovery};
+use self::write::{Repeat, SeenKeys};
+use crate::http::{self, ExternalUrl, Gate, HttpError, JSON, PROMETHEUS, Request, Response};
+use crate::master::Master;
+use crate::master::readings::{DeviceIndex, FleetState};
+use crate::net::Listener;
+use crate::process::OwnMetrics;
+
+const RELOAD_PATH: &str = "/-/reload";
+/// The bytes to set aside for the scrape of one device.
+const USUAL_SCRAPE: usize = 8 << 10;
+const HEALTH_CHECK_TIME: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub(crate) struct ServerOptions {
+    pub(crate) gate: Gate,
+    /// From the flag, which overrides the fleet's `external-url`.
+    pub(crate) external_url: Option<ExternalUrl>,
+    pub(crate) reloads: Option<Reloads>,
+}
+
+struct Routes {
+    options: ServerOptions,
+    targets: Targets,
+    seen_keys: SeenKeys,
+    master: Master,
+    own: OwnMetrics,
+    address: SocketAddr,
+    scrapes: Snapshots<Exposition>,
+    target_lists: Snapshots<Arc<FleetState>>,
+}
+
+pub(crate) async fn serve_master(
+    listener: Listener,
+    master: Master,
+    own: OwnMetrics,
+    options: ServerOptions,
+) -> Infallible {
+    let gate = options.gate.clone();
+    let routes = Arc::new(Routes {
+        options,
+        targets: Targets::default(),
+        seen_keys: SeenKeys::default(),
+        master,
+        own: own.clone(),
+        address: listener.address(),
+        scrapes: Snapshots::new(),
+        target_lists: Snapshots::new(),
+    });
+    let route = move |request| Arc::clone(&routes).route(request);
+    tokio::select! {
+        never = http::serve(listener, gate, route) => never,
+        never = own.drain_histograms() => never,
+    }
+}
+
+impl Routes {
+    async fn route(self: Arc<Self>, request: Request) -> Response {
+        let external_url = self.external_url();
+        let prefix = external_url.as_ref().map_or("", |url| url.0.prefix());
+        let path = strip_prefix(request.uri().path(), prefix);
+        let refusal = match path {
+            write::PATH => self.write_refusal(&request),
+            RELOAD_PATH => self.token_refusal(&request),
+            "/-/healthy" | "/-/ready" => None,
+            _ => self.options.gate.refusal(&request).await,
+        };
+        if let Some(refusal) = refusal {
+            return refusal;
+        }
+        let response = match path {
+            write::PATH => write::respond(&self.master, request).await,
+            RELOAD_PATH => Ok(reload(self.options.reloads.as_ref()).await),
+            _ if !http::is_read(&request) => Ok(http::only("GET, HEAD")),
+            "/metrics" => self.metrics(&request),
+            "/metrics/master" => Ok(whole(&request, PROMETHEUS, self.own.render().into())),
+            "/sd" => Ok(self.discovery(&request)),
+            "/api/devices" => self.devices(&request),
+            "/api/devices/facets" => {
+                json(&request, devices::facets(&self.master.readings.fleet_state()))
+            }
+            "/-/ready" => Ok(http::message(StatusCode::OK, "ready")),
+            "/-/healthy" => {
+                Ok(match tokio::time::timeout(HEALTH_CHECK_TIME, self.master.ping()).await {
+                    Ok(true) => http::message(StatusCode::OK, "healthy"),
+                    _ => http::message(StatusCode::SERVICE_UNAVAILABLE, "the poller is stuck"),
+                })
+            }
+            _ if path == prefix => Ok(redirect_to_page(prefix)),
+            _ => Ok(match page::file_at(path) {
+                Some((content_type, text)) => whole(&request, content_type, text.into()),
+                None => http::not_found(),
+            }),
+        };
+        response.unwrap_or_else(|HttpError(status, reason)| http::message(status, &reason))
+    }
+
+    fn external_url(&self) -> Option<ExternalUrl> {
+        let in_fleet = || self.master.readings.fleet_state().fleet.http.external_url.clone();
+        self.options.external_url.clone().or_else(in_fleet)
+    }
+
+    /// A repeated request gets 409 even if the token has changed since. A refusal of its token would
+    /// tell the caller that nothing was sent, though the first copy may have been.
+    fn write_refusal(&self, request: &Request) -> Option<Response> {
+        let conflict = |repeat: Repeat| http::message(StatusCode::CONFLICT, &repeat.to_string());
+        let headers = request.headers();
+        match self.token_refusal(request) {
+            Some(refusal) => Some(self.seen_keys.check(headers).err().map_or(refusal, conflict)),
+            None => self.seen_keys.admit(headers).err().map(conflict),
+        }
+    }
+
+    /// The response to a request that is not a POST with the write token.
+    fn token_refusal(&self, request: &Request) -> Option<Response> {
+        let Some(token) = &self.master.readings.fleet_state().fleet.write_token else {
+            let cause = "this route takes a write-token-file in the fleet file";
+            return Some(http::message(StatusCode::NOT_FOUND, cause));
+        };
+        let cause = "the write token is wrong or missing";
+        match http::authorization(request, "Bearer") {
+            _ if request.method() != Method::POST => Some(http::only("POST")),
+            Some(offered) if token.matches(offered.as_bytes()) => None,
+            // A browser forgets its login at any 401.
+            _ if self.options.gate.has_logins() => {
+                Some(http::message(StatusCode::FORBIDDEN, cause))
+            }
+            _ => Some(http::unauthorized("Bearer", cause)),
+        }
+    }
+
+    /// `None` for the whole fleet.
+    fn scraped_device(
+        &self,
+        request: &Request,
+        fleet_state: &Arc<FleetState>,
+    ) -> Result<Option<DeviceIndex>, HttpError> {
+        let (named, target) = (named_device(request, fleet_state)?, parameter(request, "target"));
+        let (None, Some(target)) = (named, target) else { return Ok(named) };
+        self.targets.find(fleet_state, &target).map(Some).map_err(|error| match error {
+            TargetError::Unknown => HttpError(StatusCode::NOT_FOUND, error.to_string()),
+            TargetError::Ambiguous(..) => HttpError(StatusCode::CONFLICT, error.to_string()),
+        })
+    }
+
+    fn metrics(&self, request: &Request) -> Result<Response, HttpError> {
+        let (fleet_state, mut cursor) = (self.master.readings.fleet_state(), Cursor::default());
+        if let Some(index) = self.scraped_device(request, &fleet_state)? {
+            let (exposition, mut text) =
+                (Exposition::of_one(fleet_state, index), Vec::with_capacity(USUAL_SCRAPE));
+            while exposition.write(&mut cursor, &mut text) == Progress::More {}
+            return Ok(whole(request, PROMETHEUS, text));
+        }
+        let snapshot = self.scrapes.take(Instant::now(), || Exposition::of_all(fleet_state));
+        let mut own = self.own.render().into_bytes();
+        Ok(stream::respond(request, PROMETHEUS, move |out| {
+            out.append(&mut own);
+            snapshot.read(|exposition| exposition.write(&mut cursor, out))
+        }))
+    }
+
+    /// Where `request` has found this master.
+    fn location(&self, request: &Request) -> Location {
+        let host =
+            request.headers().get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+        Location {
+            authority: host.map_or_else(|| self.address.to_string(), |host| host.to_string()),
+            // In clear, a proxy in front may have TLS.
+            scheme: Some(self.options.gate.scheme().to_owned()).filter(|scheme| scheme != "http"),
+            metrics_path: None,
+        }
+    }
+
+    fn discovery(&self, request: &Request) -> Response {
+        let master = self.external_url().map_or_else(|| self.location(request), Location::from);
+        let snapshot =
+            self.target_lists.take(Instant::now(), || self.master.readings.fleet_state());
+        let mut next = 0;
+        stream::respond(request, JSON, move |out| {
+            snapshot.read(|fleet_state| write_discovery(fleet_state, &master, &mut next, out))?
+        })
+    }
+
+    fn devices(&self, request: &Request) -> Result<Response, HttpError> {
+        let fleet_state = self.master.readings.fleet_state();
+        if let Some(index) = named_device(request, &fleet_state)? {
+            return json(request, devices::details(&fleet_state, index));
+        }
+        let query = request.uri().query().unwrap_or_default();
+        let parameters: Vec<_> = form_urlencoded::parse(query.as_bytes()).into_owned().collect();
+        let selection = Selection::parse(&parameters)
+            .map_err(|cause| HttpError(StatusCode::BAD_REQUEST, cause))?;
+        json(request, devices::page(&fleet_state, &selection))
+    }
+}
+
+fn json(request: &Request, json: serde_json::Result<Vec<u8>>) -> Result<Response, HttpError> {
+    json.map(|json| whole(request, JSON, json))
+        .map_err(|error| HttpError(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
+}
+
+fn parameter(request: &Request, wanted: &str) -> Option<String> {
+    let mut pairs = form_urlencoded::parse(request.uri().query()?.as_bytes());
+    pairs.find(|(name, _)| name == wanted).map(|(_, value)| value.into_owned())
+}
+
+fn named_device(
+    request: &Request,
+    fleet_state: &FleetState,
+) -> Result<Option<DeviceIndex>, HttpError> {
+    let refusal = || HttpError(StatusCode::NOT_FOUND, "this master has no such device".to_owned());
+    parameter(request, "device").map(|name| fleet_state.find(&name).ok_or_else(refusal)).transpose()
+}
+
+/// Asks for a reload by sending a channel, on which its outcome comes back.
+type Reloads = mpsc::Sender<oneshot::Sender<Result<(), String>>>;
+
+/// As SIGHUP, but the caller learns the outcome.
+async fn reload(reloads: Option<&Reloads>) -> Response {
+    let outcome = async {
+        let (tell, outcome) = oneshot::channel();
+        reloads?.send(tell).await.ok()?;
+        outcome.await.ok()
+    };
+    match outcome.await {
+        Some(Ok(())) => http::message(StatusCode::OK, "reloaded"),
+        Some(Err(cause)) => {
+            http::message(StatusCode::INTERNAL_SERVER_ERROR, &format!("not reloaded: {cause}"))
+        }
+        None => http::message(StatusCode::SERVICE_UNAVAILABLE, "this master does not reload"),
+    }
+}
+
+/// Routes start with these too, so as a prefix they are never stripped here: the proxy must do it.
+const OWN_FOLDERS: [&str; 3] = ["/metrics", "/api", "/-"];
+
+/// `path` without the path of `external-url`, which one proxy takes off a request and another leaves on.
+fn strip_prefix<'a>(path: &'a str, prefix: &str) -> &'a str {
+    let route = path.strip_prefix(prefix).filter(|route| route.starts_with('/'));
+    route.filter(|_| !OWN_FOLDERS.contains(&prefix)).unwrap_or(path)
+}
+
+/// Answers a request for the prefix without a final slash, where the page's relative links would break.
+fn redirect_to_page(prefix: &str) -> Response {
+    let page = format!("{prefix}/");
+    let mut response = http::message(StatusCode::FOUND, &format!("see {page}"));
+    response.headers_mut().extend(HeaderValue::try_from(page).map(|page| (LOCATION, page)));
+    response
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_whole_prefix_is_taken_off_and_never_a_part_of_a_route() {
+        for (path, prefix, route) in [
+            ("/a/b/metrics", "/a/b", "/metrics"),
+            ("/a/b/", "/a/b", "/"),
+            ("/metrics", "/a/b", "/metrics"),
+            ("/metrics", "/m", "/metrics"),
+            ("/metrics/master", "/metrics", "/metrics/master"),
+            ("/sd", "", "/sd"),
+        ] {
+            assert_eq!(strip_prefix(path, prefix), route);
+        }
+    }
+}

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::login::{Logins, Users};
-use super::message::{Request, Response};
+use super::{Request, Response};
 use crate::input::{FileError, Problem, read_pem};
 use crate::net::{Identity, TlsServer};
 

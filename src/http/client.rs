@@ -16,8 +16,8 @@ use hyper::{HeaderMap, Method, Request};
 use hyper_util::rt::TokioIo;
 use tokio::time::{Instant, timeout_at};
 
+use super::JSON;
 use super::access::{IdentityFiles, check_https_is_built};
-use super::message::JSON;
 use super::url::Url;
 use crate::input::{FileError, Secret, read_pem};
 use crate::net::{self, Stream, TlsClient, is_certificate_refusal};

@@ -20,7 +20,7 @@ use sha2::{Digest, Sha256};
 use tokio::sync::oneshot;
 
 use super::caller::Caller;
-use super::message::{Request, Response, authorization, message, unauthorized};
+use super::{Request, Response, authorization, message, unauthorized};
 use crate::input::{FileError, read_secret_text};
 use crate::process::queues::Queues;
 use crate::process::throttle::LogThrottle;

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::message::{Request, Response};
+use super::{Request, Response};
 use crate::input::FileError;
 
 #[derive(Clone)]

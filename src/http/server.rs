@@ -23,7 +23,7 @@ use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use super::access::Gate;
 use super::caller::Caller;
-use super::message::{Request, Response};
+use super::{Request, Response};
 use crate::net::{Listener, SharedSocket, Stream, TlsServer, time_since_sending};
 use crate::process::throttle::LogThrottle;
 

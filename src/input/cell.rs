@@ -4,7 +4,7 @@ use serde::de::value::Error;
 use serde::de::{DeserializeOwned, Deserializer, IntoDeserializer, Visitor};
 
 use super::Problem;
-use super::wording::reword;
+use super::error::reword;
 
 pub(crate) fn parse_cell<T: DeserializeOwned>(cell: &str) -> Result<T, Problem> {
     T::deserialize(Cell(cell)).map_err(|error| reword(&error.to_string()))

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml_parser::lexer::TokenKind;
 
-use super::wording::{find_lookalike, reword};
+use super::error::{find_lookalike, reword};
 use super::{FileError, Problem};
 
 /// The first word of a key file.

@@ -4,19 +4,16 @@
 mod cell;
 mod document;
 mod error;
-mod links;
 mod secret;
 mod settings;
-mod wording;
 
 #[cfg(feature = "master")]
-pub(crate) use cell::parse_cell;
-pub(crate) use document::{Document, Encoding, KEY_FILE_MAGIC, SizeLimit};
-pub use error::FileError;
-pub(crate) use error::{Problem, did_you_mean, one_of};
-pub(crate) use links::{Delivery, TopicKeys, UlepDialect, UlepRevision};
-pub(crate) use secret::{Secret, read_pem, read_secret_text, read_xtea_key, warn_if_public};
-pub(crate) use settings::{
-    LONGEST_DURATION, Listen, MAX_DEVICE_NAME, Period, check_device_name, parse_device_name,
-    parse_duration, parse_listen, parse_period,
+pub(crate) use self::cell::parse_cell;
+pub(crate) use self::document::{Document, Encoding, KEY_FILE_MAGIC, SizeLimit};
+pub use self::error::FileError;
+pub(crate) use self::error::{Problem, did_you_mean, one_of};
+pub(crate) use self::secret::{Secret, read_pem, read_secret_text, read_xtea_key, warn_if_public};
+pub(crate) use self::settings::{
+    Delivery, LONGEST_DURATION, Listen, MAX_DEVICE_NAME, Period, TopicKeys, UlepDialect,
+    UlepRevision, check_device_name, parse_device_name, parse_duration, parse_listen, parse_period,
 };

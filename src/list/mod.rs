@@ -20,7 +20,6 @@ mod binding;
 pub(crate) mod catalog;
 mod check;
 mod entry;
-mod exchange_list;
 mod load;
 mod named;
 mod pick;
@@ -29,13 +28,221 @@ pub(crate) mod series;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use binding::{
+use std::path::PathBuf;
+
+pub(crate) use self::binding::{
     Baud, Binding, BuiltIn, Input, PathPattern, Program, ReadMode, Resource, Rows, Sink, Source,
     SourceReader,
 };
-pub use entry::{Access, Entry, Kind, Misfit};
-pub(crate) use entry::{Encoding, EntryLabels, Topic, is_less};
-pub use exchange_list::ExchangeList;
-pub(crate) use exchange_list::{Identifier, Position};
-pub(crate) use named::Named;
-pub(crate) use pick::{Locator, Pick, Pointer, Scaling, TextPattern, Valid};
+pub use self::entry::{Access, Entry, Kind, Misfit};
+pub(crate) use self::entry::{Encoding, EntryLabels, Topic, is_less};
+pub(crate) use self::named::Named;
+pub(crate) use self::pick::{Locator, Pick, Pointer, Scaling, TextPattern, Valid};
+use crate::wire::Index;
+
+/// A checked exchange list.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ExchangeList {
+    serial: Option<String>,
+    identifier: Identifier,
+    /// First those without rows, then those with rows, each part by rising index.
+    entries: Vec<Entry>,
+    /// The binding of each of `entries`, at the same position.
+    bindings: Vec<Binding>,
+    /// The indices of the entries without rows again, packed tightly for searching.
+    indices: Vec<Index>,
+    /// The entries without rows, in the order of their names and labels.
+    by_name: Vec<Position>,
+    includes: Includes,
+}
+
+/// The path of each file that a list includes, at any depth, and whether it has entries. By these a
+/// reload tells that one has been emptied.
+#[derive(Clone, Debug, Default)]
+struct Includes(Vec<(PathBuf, bool)>);
+
+/// Lists with the same content are equal, whichever files it came from.
+impl PartialEq for Includes {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Identifier {
+    Stated(String),
+    /// Taken from the file's name. It is not compared with a device's, since a copy may be renamed.
+    Implied(String),
+}
+
+/// An entry's place in its list, and so in every table that is laid out like the list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Position(pub(crate) usize);
+
+impl ExchangeList {
+    pub(crate) fn new(
+        serial: Option<String>,
+        identifier: Identifier,
+        mut entries: Vec<(Entry, Binding)>,
+    ) -> Self {
+        entries.sort_unstable_by_key(|(entry, binding)| (binding.rows.is_some(), entry.index()));
+        let plain = entries.iter().filter(|(_, binding)| binding.rows.is_none());
+        let indices: Vec<_> = plain.map(|(entry, _)| entry.index()).collect();
+        let (entries, bindings): (Vec<_>, Vec<_>) = entries.into_iter().unzip();
+        let mut by_name: Vec<_> = (0..indices.len()).map(Position).collect();
+        by_name.sort_unstable_by_key(|at| (entries[at.0].name(), &entries[at.0].labels));
+        let includes = Includes::default();
+        Self { serial, identifier, entries, bindings, indices, by_name, includes }
+    }
+
+    pub(crate) fn empty() -> Self {
+        Self::new(None, Identifier::Implied(String::new()), Vec::new())
+    }
+
+    /// A list with this one's identifier and with `entries`, none of which is bound to anything.
+    pub(crate) fn with_entries(&self, entries: impl Iterator<Item = Entry>) -> Self {
+        let entries = entries.map(|entry| (entry, Binding::default())).collect();
+        Self::new(None, self.identifier.clone(), entries)
+    }
+
+    /// The value of index 1, if the list sets it. An agent falls back on its host name.
+    pub fn serial(&self) -> Option<&str> {
+        self.serial.as_deref()
+    }
+
+    /// The value of index 2.
+    pub fn identifier(&self) -> &str {
+        let (Identifier::Stated(identifier) | Identifier::Implied(identifier)) = &self.identifier;
+        identifier
+    }
+
+    /// The identifier, if the list says what it is.
+    pub(crate) fn stated_identifier(&self) -> Option<&str> {
+        matches!(self.identifier, Identifier::Stated(_)).then(|| self.identifier())
+    }
+
+    /// All entries, by rising index. Those with `rows` are not among them: only a running agent
+    /// knows what they stand for.
+    pub fn entries(&self) -> &[Entry] {
+        &self.entries[..self.indices.len()]
+    }
+
+    /// The entries that have rows, by rising index.
+    pub(crate) fn templates(&self) -> impl Iterator<Item = (Position, &Entry, &Rows)> {
+        let templates = self.all_positions().skip(self.indices.len());
+        templates.filter_map(|(position, entry)| {
+            Some((position, entry, self.binding(position).rows.as_ref()?))
+        })
+    }
+
+    /// The entry whose rows take `index`, and which of them it is.
+    pub(crate) fn template_of(&self, index: Index) -> Option<(Position, u16)> {
+        let first = self.indices.len();
+        let up_to_it = self.entries[first..].partition_point(|entry| entry.index() <= index);
+        let position = Position(first + up_to_it.checked_sub(1)?);
+        let row = index.0 - self.at(position).index().0;
+        (row < self.binding(position).rows.as_ref()?.count).then_some((position, row))
+    }
+
+    /// How many entries it has, with rows or without.
+    pub(crate) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// The entry at `index`.
+    pub fn get(&self, index: Index) -> Option<&Entry> {
+        self.position(index).map(|position| self.at(position))
+    }
+
+    /// The entry called `name`. Where several are, give its labels too, as in `voltage{phase="L1"}`.
+    pub fn by_name(&self, name: &str) -> Option<&Entry> {
+        self.position_of_name(name).map(|position| self.at(position))
+    }
+
+    /// Whether a link would carry the same under both lists, so that a reload need not end it.
+    pub(crate) fn travels_like(&self, other: &Self) -> bool {
+        let is_alike = |(own, other): (&Entry, &Entry)| {
+            own.has_same_meaning(other) && (own.index(), own.topic) == (other.index(), other.topic)
+        };
+        self.identifier == other.identifier
+            && self.entries().len() == other.entries().len()
+            && self.entries().iter().zip(other.entries()).all(is_alike)
+    }
+
+    pub(crate) fn at(&self, position: Position) -> &Entry {
+        &self.entries[position.0]
+    }
+
+    pub(crate) fn binding(&self, position: Position) -> &Binding {
+        &self.bindings[position.0]
+    }
+
+    /// Every entry with its binding, those with rows included.
+    pub(crate) fn with_bindings(&self) -> impl Iterator<Item = (&Entry, &Binding)> {
+        self.entries.iter().zip(&self.bindings)
+    }
+
+    pub(crate) fn positions(&self) -> impl Iterator<Item = (Position, &Entry)> {
+        self.all_positions().take(self.indices.len())
+    }
+
+    /// Every entry with its position, those with rows included.
+    pub(crate) fn all_positions(&self) -> impl Iterator<Item = (Position, &Entry)> {
+        self.entries.iter().enumerate().map(|(position, entry)| (Position(position), entry))
+    }
+
+    pub(crate) fn position(&self, index: Index) -> Option<Position> {
+        // Most lists number their entries without gaps, which spares the search.
+        let guess = usize::from(index.0.wrapping_sub(self.indices.first()?.0));
+        if self.indices.get(guess) == Some(&index) {
+            return Some(Position(guess));
+        }
+        self.indices.binary_search(&index).ok().map(Position)
+    }
+
+    /// Where an entry of another list stands in this one, if it means the same here.
+    pub(crate) fn position_of(&self, entry: &Entry) -> Option<Position> {
+        self.declared_at(entry.index()).filter(|&position| self.at(position).same_identity(entry))
+    }
+
+    /// Whether `other` has the entry at `position` with every key the same.
+    pub(crate) fn is_unchanged_in(&self, other: &Self, position: Position) -> bool {
+        let (entry, binding) = (self.at(position), self.binding(position));
+        other
+            .declared_at(entry.index())
+            .is_some_and(|at| other.at(at) == entry && other.binding(at) == binding)
+    }
+
+    /// The entry that takes `index`, as its own or for one of its rows.
+    pub(crate) fn declared_at(&self, index: Index) -> Option<Position> {
+        self.position(index).or_else(|| Some(self.template_of(index)?.0))
+    }
+
+    /// The entries called `name`, in the order of their labels.
+    pub(crate) fn all_named(&self, name: &str) -> &[Position] {
+        let rest = &self.by_name[self.by_name.partition_point(|&at| self.at(at).name() < name)..];
+        &rest[..rest.partition_point(|&at| self.at(at).name() == name)]
+    }
+
+    /// The entry that has the name and labels of `entry`, which is from another list.
+    pub(crate) fn namesake(&self, entry: &Entry) -> Option<Position> {
+        let named = self.all_named(entry.name());
+        named.binary_search_by(|&at| self.at(at).labels.cmp(&entry.labels)).ok().map(|at| named[at])
+    }
+
+    /// The entry that a name stands for, or a name with labels as in `voltage{phase=L1}`.
+    pub(crate) fn position_of_name(&self, id: &str) -> Option<Position> {
+        let (name, labels) = id.split_at(id.find('{').unwrap_or(id.len()));
+        match self.all_named(name) {
+            &[only] if labels.is_empty() => Some(only),
+            named => {
+                let own = |at| &self.at(at).labels;
+                let quoted = named.iter().copied().find(|&at| own(at).to_string() == labels);
+                // Without quotes, different labels may read the same.
+                let mut bare =
+                    named.iter().copied().filter(|&at| format!("{:#}", own(at)) == labels);
+                quoted.or_else(|| bare.next().filter(|_| bare.next().is_none()))
+            }
+        }
+    }
+}

@@ -9,8 +9,8 @@ use super::key::Role;
 
 /// How many sessions of each [`Rank`] an agent keeps.
 const CAPACITY: usize = 64;
-/// At eviction a session counts as used later by its age, up to this much. A master's old session
-/// so outlasts the short ones of commands.
+/// Eviction is least recently used, but a session's age, up to this cap, is added to its last use.
+/// That keeps a master's long-lived session from being evicted by short command-line ones.
 const MOST_CREDIT: Duration = Duration::from_secs(10 * 60);
 
 /// How much a session's client has proved. A session evicts only others of its own rank.

@@ -156,7 +156,8 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// Whether it is a string in which [`into_plain`](Self::into_plain) may have replaced a character.
+    /// Whether this string has a fullwidth `{`, `}` or `:`. A plain read substitutes those for the
+    /// reserved ASCII ones (see [`into_plain`](Self::into_plain)), so the original may differ.
     pub(crate) fn may_be_plain_form(&self) -> bool {
         matches!(self, Self::String(text) if text.contains(['｛', '｝', '：']))
     }

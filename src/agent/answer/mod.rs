@@ -138,8 +138,8 @@ impl Responder {
         outcome
     }
 
-    /// Appends the answer to a write, given a code for each of its values. If one has none,
-    /// neither the write nor a repeat of it is answered.
+    /// Appends a write's answer to `out`, given a result code for each value. A `None` code means
+    /// the outcome is unknown: then neither this request nor a retransmission gets an answer.
     pub(crate) fn answer_write(
         &mut self,
         now: Instant,

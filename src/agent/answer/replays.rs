@@ -82,7 +82,8 @@ pub(crate) enum Seen {
 pub(crate) enum WriteProgress {
     BeingApplied,
     Answered(Elements<Code>),
-    /// It has failed but may have acted, for which the protocol has no code.
+    /// The write failed but may still have taken effect. No result code says that, so it gets
+    /// no answer.
     Unconfirmed,
 }
 

@@ -129,7 +129,7 @@ impl<'a> Column<'a> {
         self.keys(status).min_by(|(_, left), (_, right)| self.direction.compare(*left, *right))
     }
 
-    /// The rows that have a value.
+    /// The device's rows that are in the column's unit and have a value, each with its sort key.
     fn keys(&self, status: &'a Status) -> impl Iterator<Item = (&Row<'a>, SortKey<'a>)> {
         let comparable = self.rows_of(status).iter().filter(|row| row.unit() == self.unit);
         comparable.filter_map(move |row| Some((row, row.key(status)?)))

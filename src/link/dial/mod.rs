@@ -141,8 +141,8 @@ impl<C: Caller> MasterConnection<'_, C> {
         }
     }
 
-    /// Only a new connection gives the master the new catalog, and keeps a write for a topic from
-    /// reaching the entry that has it now.
+    /// Ends the connection if a reload changed the list as the master sees it. The catalog is sent
+    /// only on connect, and a write in transit could reach a topic's new entry.
     fn follow_reload(&self, list: &mut Arc<ExchangeList>) -> Result<(), Ended> {
         let before = std::mem::replace(list, self.agent.list());
         let is_alike = Arc::ptr_eq(list, &before) || list.travels_like(&before);

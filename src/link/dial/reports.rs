@@ -7,7 +7,7 @@ use crate::agent::Device;
 use crate::list::{Entry, ExchangeList, Kind, Position};
 use crate::wire::{Index, Value};
 
-/// A value runs past its `max-age` or its `hold` without notice, so that takes looking.
+/// How often to rescan values that can expire: passing `max-age` or `hold` sends no notification.
 const AGE_CHECK: Duration = Duration::from_secs(1);
 
 pub(super) struct Reports {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::message::{
     CATALOG_HEADER, CATALOG_PATH, DEVICE_HEADER, Id, KEY_HEADER, LABEL, Message, Method, PROTOCOL,
 };
-use super::peer::{Peer, Resizing};
+use super::{Peer, Resizing};
 use crate::input::Secret;
 use crate::link::dial::{Caller, RejectedWrite, Write};
 use crate::link::session::{Ended, Outgoing, Session};

@@ -6,10 +6,10 @@ use super::message::{
     BufferSize, CATALOG_HEADER, CATALOG_PATH, DEVICE_HEADER, Id, KEY_HEADER, LABEL, Message,
     Method, PROTOCOL,
 };
-use super::peer::{Peer, Resizing};
+use super::{Peer, Resizing};
 use crate::link::listen::{Departure, Host, LoginError, PendingWrite, Unlisted};
+use crate::link::parse_text;
 use crate::link::session::{Ended, Outgoing, Session};
-use crate::link::text;
 use crate::list::ExchangeList;
 use crate::master::readings::{DeviceIndex, FleetState};
 use crate::master::{Endpoint, Fleet, Received, WriteOrder, WriteOutcome};
@@ -150,7 +150,7 @@ fn content_of(message: &Message, list: &ExchangeList) -> Result<(Received, Code)
         _ => {}
     }
     let entry = message.entry(list).ok_or_else(|| Unlisted(message.shown_path()))?;
-    let (reading, code) = match message.body.as_deref().map(|body| text::parse(entry.ty(), body)) {
+    let (reading, code) = match message.body.as_deref().map(|body| parse_text(entry.ty(), body)) {
         Some(Ok(value)) => (Ok(value), Code::OK),
         Some(Err(error)) => (Err(NoValue::Invalid(entry.ty(), error)), Code::REFUSED),
         // It may be meant as a read, which must not clear the value.

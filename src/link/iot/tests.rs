@@ -4,11 +4,11 @@ use proptest::collection::vec;
 use proptest::option;
 use proptest::prelude::*;
 
-use super::decoder::{DecodeError, Decoder, MAX_BODY};
 use super::host::IotHost;
-use super::message::{BufferSize, EncodeError, Id, Message, Method};
-use super::peer::GAP;
-use super::*;
+use super::message::{
+    BufferSize, DecodeError, Decoder, EncodeError, Id, MAX_BODY, Message, Method,
+};
+use super::{GAP, *};
 use crate::input::Secret;
 use crate::link::dial::{Caller, pages};
 use crate::link::listen::testing::Hosted;

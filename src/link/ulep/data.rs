@@ -1,14 +1,14 @@
 //! A value as the data of a TRANSMIT.
 
 use super::frame::Data;
-use crate::link::text;
+use crate::link::parse_text;
 use crate::list::{Encoding, Entry, ExchangeList};
 use crate::wire::{Type, Value, ValueError};
 
 /// "No value" for a string, where no data is the empty one. It is not UTF-8, so no string has it.
 const NO_STRING: &[u8] = b"\xFF";
-/// Starts a page of the catalog, on any topic; alone, it says that pages follow. It is neither text nor short enough for a number, so
-/// no value can be taken for a page, or a page for a value.
+/// Prefix of a catalog page, on any topic. Sent alone, it announces that pages follow.
+/// It is invalid UTF-8 and longer than any number, so it cannot be mistaken for a value.
 pub(super) const PAGE_PREFIX: &[u8] = b"\xFFcatalog ";
 
 pub(super) fn entry_of(list: &ExchangeList, topic: u8) -> Option<&Entry> {
@@ -43,9 +43,9 @@ pub(super) fn decode(entry: &Entry, data: &Data) -> Result<Option<Value<'static>
     let (ty, bytes) = (entry.ty(), data.bytes());
     match (ty, entry.topic.map_or(Encoding::Text, |topic| topic.encoding)) {
         (Type::String, _) if bytes == NO_STRING => Ok(None),
-        (Type::String, _) => text::parse(ty, bytes).map(Some),
+        (Type::String, _) => parse_text(ty, bytes).map(Some),
         _ if bytes.is_empty() => Ok(None),
-        (_, Encoding::Text) => text::parse(ty, bytes).map(Some),
+        (_, Encoding::Text) => parse_text(ty, bytes).map(Some),
         (_, Encoding::BigEndian) => from_big_endian(ty, bytes).map(Some),
         (_, Encoding::LittleEndian) => {
             from_big_endian(ty, &bytes.iter().rev().copied().collect::<Vec<_>>()).map(Some)

@@ -373,3 +373,13 @@ proptest! {
         prop_assert_eq!(streams::utp(&stream.chunks(piece).collect::<Vec<_>>()), (frames, Ok(0)));
     }
 }
+
+#[test]
+fn of_two_shards_the_later_takes_the_earlier_ones_id() {
+    let directory = tempfile::tempdir().unwrap();
+    let shards = ["first", "second"]
+        .map(|issued| (ClientId::kept_in(directory.path().join("id")).unwrap(), issued));
+    for (shard, issued) in shards {
+        assert_eq!(shard.keep(&Secret::new(issued.as_bytes())).unwrap().reveal(), b"first");
+    }
+}

@@ -1,13 +1,294 @@
-//! Devices' catalogs, and what they make of the fleet's lists.
+//! What a device's catalog makes of the fleet's list: the entries that the master has for the
+//! device, and where each one's value comes from.
 
 mod families;
-mod layout;
 mod plan;
 mod store;
 
+use std::collections::{HashMap, HashSet};
+use std::fmt;
+use std::sync::{Arc, OnceLock, Weak};
+
+use parking_lot::Mutex;
+
+use self::families::{Author, Family, Headings, families_of};
 pub(crate) use self::families::{Form, Heading};
-pub(super) use self::layout::Basis;
-pub(crate) use self::layout::{EntryName, Layout, Layouts};
 pub(super) use self::plan::{Item, Packet, Packing, Wanted, reserved_reads};
 pub(crate) use self::plan::{Source, Withheld};
+use self::store::Catalog;
 pub(super) use self::store::{Catalogs, Fetch, Fetched, Refusal};
+use super::fleet::{Device, Endpoint};
+use crate::list::catalog::{Matcher, other_identifier};
+use crate::list::{Encoding, Entry, EntryLabels, ExchangeList, Position};
+use crate::wire::Index;
+use crate::wire::extension::{Mark, Revision};
+
+/// What a device has shown of its own list.
+#[derive(Clone, PartialEq)]
+pub(crate) enum Basis {
+    /// It has shown no catalog, so the fleet's list is all there is.
+    List,
+    /// It has shown no catalog, and another identifier than the fleet's list states.
+    OtherIdentifier,
+    Catalog(Arc<Catalog>),
+    /// It has a catalog that the master lacks, for this reason.
+    NoCatalog(Arc<str>),
+}
+
+/// How a device's values arrive.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Carrier {
+    Polls { reads_mark: bool },
+    Ulep,
+    Iot,
+}
+
+impl Carrier {
+    /// Whether a value of the device's entry `found` would be read rightly as one of `entry`. Only a
+    /// poll's answer states its type, and ULEP names an entry by its topic alone.
+    fn can_carry(self, entry: &Entry, found: &Entry) -> bool {
+        match (self, entry.topic) {
+            (Self::Polls { .. }, _) => true,
+            (Self::Ulep, Some(_)) if entry.topic != found.topic => false,
+            (Self::Ulep, Some(topic)) if topic.encoding != Encoding::Text => {
+                entry.ty() == found.ty()
+            }
+            (Self::Ulep | Self::Iot, _) => entry.accepts_type(found.ty()),
+        }
+    }
+}
+
+/// Devices with the same list in the fleet, the same basis and the same carrier share one.
+pub(crate) struct Layout {
+    /// The entries in effect, rows among them.
+    pub(crate) list: Arc<ExchangeList>,
+    pub(crate) basis: Basis,
+    pub(crate) families: Box<[Family]>,
+    /// The fleet's list, if it gives one.
+    pub(crate) given: Option<Arc<ExchangeList>>,
+    carrier: Carrier,
+    /// Laid out like `list`.
+    sources: Box<[Source]>,
+    disagreement: Option<String>,
+    names: OnceLock<Box<[Arc<EntryName>]>>,
+    packets: [OnceLock<Vec<Packet>>; Packing::COUNT],
+}
+
+/// What tells an entry's values from others. It may be kept for long, as it holds on to no catalog.
+pub(crate) struct EntryName {
+    pub(crate) name: String,
+    pub(crate) labels: EntryLabels,
+    pub(crate) unit: Option<String>,
+}
+
+/// Makes each layout once, for as long as a device has it.
+#[derive(Default)]
+pub(crate) struct Layouts {
+    made: Mutex<HashMap<LayoutKey, Weak<Layout>>>,
+    headings: Headings,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct LayoutKey {
+    /// The fleet list's pointer, as its identity. The layout keeps the list alive, so the address
+    /// cannot be reused while the layout exists.
+    given: Option<usize>,
+    carrier: Carrier,
+    basis: BasisKey,
+}
+
+/// A [`Basis`] that keeps no catalog alive.
+#[derive(PartialEq, Eq, Hash)]
+enum BasisKey {
+    List,
+    OtherIdentifier,
+    Catalog(Revision),
+    NoCatalog(Arc<str>),
+}
+
+impl Layouts {
+    pub(in crate::master) fn get(&self, device: &Device, basis: Basis) -> Arc<Layout> {
+        let carrier = match device.endpoint {
+            Endpoint::Polled(_) => Carrier::Polls { reads_mark: device.profile.uses_catalog },
+            Endpoint::Ulep { .. } => Carrier::Ulep,
+            Endpoint::Iot { .. } => Carrier::Iot,
+        };
+        self.share(device.given_list(), carrier, basis)
+    }
+
+    /// A layout for `list` alone. While it is kept, the list's TYPE and HELP lines are candidates
+    /// for export, even if no device here uses the list.
+    pub(crate) fn of_list(&self, list: &Arc<ExchangeList>) -> Arc<Layout> {
+        self.share(Some(list), Carrier::Polls { reads_mark: true }, Basis::List)
+    }
+
+    /// The one TYPE and HELP that the series `name` has in every scrape.
+    pub(crate) fn heading(&self, name: &str) -> Option<Arc<Heading>> {
+        self.headings.settled(name)
+    }
+
+    pub(in crate::master) fn prune(&self) {
+        self.made.lock().retain(|_, layout| layout.strong_count() > 0);
+    }
+
+    fn share(
+        &self,
+        given: Option<&Arc<ExchangeList>>,
+        carrier: Carrier,
+        basis: Basis,
+    ) -> Arc<Layout> {
+        let key = LayoutKey {
+            given: given.map(|list| Arc::as_ptr(list).addr()),
+            carrier,
+            basis: match &basis {
+                Basis::List => BasisKey::List,
+                Basis::OtherIdentifier => BasisKey::OtherIdentifier,
+                Basis::Catalog(catalog) => BasisKey::Catalog(catalog.revision),
+                Basis::NoCatalog(reason) => BasisKey::NoCatalog(Arc::clone(reason)),
+            },
+        };
+        let mut made = self.made.lock();
+        let known = made.entry(key).or_default();
+        known.upgrade().unwrap_or_else(|| {
+            let layout = Arc::new(Layout::new(given.cloned(), carrier, basis, &self.headings));
+            *known = Arc::downgrade(&layout);
+            layout
+        })
+    }
+}
+
+impl Layout {
+    fn new(
+        given: Option<Arc<ExchangeList>>,
+        carrier: Carrier,
+        basis: Basis,
+        headings: &Headings,
+    ) -> Self {
+        let catalog = if let Basis::Catalog(catalog) = &basis { Some(&catalog.list) } else { None };
+        let matcher =
+            given.as_ref().zip(catalog).map(|(given, catalog)| Matcher::new(given, catalog));
+        let list = match (&given, &matcher, carrier) {
+            (None, ..) => catalog.cloned().unwrap_or_else(|| Arc::new(ExchangeList::empty())),
+            (Some(given), _, Carrier::Ulep | Carrier::Iot) => Arc::new(with_templates(given)),
+            (Some(_), Some(matcher), _) => Arc::new(matcher.list_with_rows()),
+            (Some(given), None, _) => Arc::clone(given),
+        };
+        let is_link = matches!(carrier, Carrier::Ulep | Carrier::Iot);
+        let has_rows = |entry: &Entry| {
+            given.as_ref().is_some_and(|given| given.template_of(entry.index()).is_some())
+        };
+        let source = |(position, entry): (Position, &Entry)| match (&basis, &matcher) {
+            _ if is_link && has_rows(entry) => Source::Withheld(Withheld::NoRows),
+            (Basis::List, _) => Source::Index,
+            (Basis::OtherIdentifier, _) => Source::Withheld(Withheld::Mismatch),
+            (Basis::NoCatalog(_), _) => Source::Withheld(Withheld::NoCatalog),
+            (Basis::Catalog(_), None) => Source::Catalog(position),
+            (Basis::Catalog(catalog), Some(matcher)) => match matcher.find(entry).into() {
+                Source::Catalog(found) if !carrier.can_carry(entry, catalog.list.at(found)) => {
+                    Source::Withheld(Withheld::Mismatch)
+                }
+                source => source,
+            },
+        };
+        let mut sources: Box<[_]> = list.positions().map(source).collect();
+        let compared = given.as_deref().filter(|_| is_link).unwrap_or(&list);
+        let disagreement =
+            matcher.and_then(|matcher| matcher.disagreement(compared)).or_else(|| {
+                let mismatch = sources
+                    .iter()
+                    .position(|&source| source == Source::Withheld(Withheld::Mismatch));
+                let entry = list.at(Position(mismatch.filter(|_| catalog.is_some())?));
+                Some(format!("`{}` has another topic, encoding or type on the device", entry.id()))
+            });
+        let author = if given.is_some() { Author::Fleet } else { Author::Device };
+        let families = families_of(&list, author, &mut sources, headings);
+        let (names, packets) = Default::default();
+        Self { list, basis, families, given, carrier, sources, disagreement, names, packets }
+    }
+
+    pub(crate) fn source(&self, position: Position) -> Source {
+        self.sources[position.0]
+    }
+
+    pub(crate) fn withheld(&self) -> impl Iterator<Item = (Position, Withheld)> {
+        self.list.positions().filter_map(|(position, _)| match self.source(position) {
+            Source::Withheld(reason) => Some((position, reason)),
+            Source::Index | Source::Catalog(_) => None,
+        })
+    }
+
+    /// The requests of a poll. There are none if the device's values are all withheld.
+    pub(in crate::master) fn packets(&self, packing: Packing) -> &[Packet] {
+        self.packets[packing as usize].get_or_init(|| match &self.basis {
+            Basis::List => {
+                let identifier = self.list.stated_identifier().map(|_| Index::IDENTIFIER);
+                let mark =
+                    (self.carrier == Carrier::Polls { reads_mark: true }).then_some(Mark::INDEX);
+                let identity: Vec<_> = identifier.into_iter().chain(mark).collect();
+                plan::plain_reads(&self.list, &identity, packing)
+            }
+            Basis::Catalog(catalog) => plan::long_reads(&self.list, &self.sources, &catalog.list),
+            Basis::OtherIdentifier | Basis::NoCatalog(_) => Vec::new(),
+        })
+    }
+
+    pub(crate) fn catalog(&self) -> Option<&ExchangeList> {
+        let Basis::Catalog(catalog) = &self.basis else { return None };
+        Some(&catalog.list)
+    }
+
+    /// The catalog, if an answer that names `revision` belongs to it.
+    pub(crate) fn catalog_of(&self, revision: Revision) -> Option<&ExchangeList> {
+        let Basis::Catalog(catalog) = &self.basis else { return None };
+        (catalog.revision == revision).then_some(&catalog.list)
+    }
+
+    /// Why the master lacks the device's catalog.
+    pub(crate) fn catalog_error(&self) -> Option<&str> {
+        let Basis::NoCatalog(reason) = &self.basis else { return None };
+        Some(reason)
+    }
+
+    /// Whether the fleet's list was compared with a catalog.
+    pub(crate) fn is_compared(&self) -> bool {
+        self.given.is_some() && self.catalog().is_some()
+    }
+
+    /// How the fleet's list disagrees with a device whose index 2 is `identifier`.
+    pub(crate) fn disagreement(&self, identifier: &str) -> Option<String> {
+        match self.basis {
+            Basis::OtherIdentifier => {
+                Some(other_identifier(self.given.as_ref()?.identifier(), identifier))
+            }
+            _ => self.disagreement.clone(),
+        }
+    }
+
+    pub(crate) fn name_of(&self, position: Position) -> &Arc<EntryName> {
+        let names = self.list.entries().iter().map(|entry| EntryName {
+            name: entry.name().to_owned(),
+            labels: entry.labels.clone(),
+            unit: entry.unit().map(str::to_owned),
+        });
+        &self.names.get_or_init(|| names.map(Arc::new).collect())[position.0]
+    }
+}
+
+/// Dial-in links cannot carry rows. Lists each entry that has rows as one plain entry, so that it
+/// can be reported as [`Withheld::NoRows`].
+fn with_templates(given: &ExchangeList) -> ExchangeList {
+    let mut ids = HashSet::new();
+    given.with_entries(
+        given
+            .all_positions()
+            .map(|(_, entry)| entry)
+            .filter(|entry| ids.insert(entry.id()))
+            .cloned(),
+    )
+}
+
+impl fmt::Debug for Layout {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Layout").field("sources", &self.sources).finish_non_exhaustive()
+    }
+}

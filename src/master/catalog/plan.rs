@@ -73,7 +73,8 @@ pub(crate) struct Wanted {
     pub(crate) in_list: Vec<Position>,
 }
 
-/// Which elements share a request. A device with a colon in a string moves down this order.
+/// How elements are grouped into requests. A colon in a string makes an answer ambiguous, as
+/// colons separate fields; each such answer moves the device to the next, sparser variant.
 #[derive(Clone, Copy, Default)]
 pub(crate) enum Packing {
     #[default]
@@ -127,7 +128,8 @@ pub(crate) fn reserved_reads(
     pack(None, indices.into_iter().map(PlannedElement::reserved).collect(), &[], packing)
 }
 
-/// Reads by index. A value does not say whose it is, so each request also asks for `identity`.
+/// Requests that read by index. They also read the `identity` indices, because the values alone
+/// would not reveal that the device has been replaced by another kind.
 pub(super) fn plain_reads(
     list: &ExchangeList,
     identity: &[Index],

@@ -173,7 +173,8 @@ impl From<CatalogError> for Refusal {
 }
 
 impl Charge {
-    /// Only the poller's thread makes the total grow, so the check and the change may be apart.
+    /// Sets this charge to `size`, unless the total would exceed `limit`. Check and update need not
+    /// be one atomic step, because only the poller's thread increases the total.
     fn resize(&mut self, size: usize, limit: usize) -> Result<(), Refusal> {
         if (self.total.load(Ordering::Relaxed) - self.size).saturating_add(size) > limit {
             return Err(Refusal::NoRoom);

@@ -47,7 +47,8 @@ impl DeviceBuilder {
         }
     }
 
-    /// What is read from now on is for devices that may leave.
+    /// Pins the lists and keys loaded so far, for the fleet file. Those loaded later belong to
+    /// inventories, and [`forget_unused`](Self::forget_unused) may drop them.
     pub(super) fn begin_inventories(&mut self) {
         self.fixed = Some(Arc::new((self.profiles.clone(), self.endpoints.clone())));
     }
@@ -121,7 +122,7 @@ pub(super) struct EndpointFields<'a> {
 }
 
 impl EndpointFields<'_> {
-    /// Refuses what the device itself states and would be ignored, since it dials in.
+    /// Rejects polling settings set directly on a device that dials in, as they would be ignored.
     pub(super) fn check_settings(&self, own: &Overrides) -> Result<(), Problem> {
         if self.address.is_some() || (self.ulep_id.is_none() && self.iot_key_file.is_none()) {
             return Ok(());

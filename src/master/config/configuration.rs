@@ -98,8 +98,8 @@ impl Configuration {
         Revised { configuration: next, fleet, warnings, errors }
     }
 
-    /// For a reload that is refused: this without what the fleet file, if it has `mentions`, and
-    /// the inventories' files no longer name. `None` if nothing was taken out.
+    /// Applies only the removals of a rejected reload: drops what the fleet file (`mentions`, if
+    /// readable) and the inventory files no longer name. `None` if nothing was removed.
     pub(super) fn without_taken_out(&self, mentions: Option<&Mentions>) -> Option<Loaded> {
         let mut next = self.clone();
         if let Some(mentions) = mentions {

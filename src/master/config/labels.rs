@@ -73,7 +73,8 @@ pub(super) fn check_against(labels: &Labels, list: &ExchangeList) -> Result<(), 
     }
 }
 
-/// Others read the same target groups, so their labels cannot be asked to give way to the master's.
+/// Prefixes `exported_` to labels that clash with the master's or the list's. Other tools share
+/// target groups, so a clash is not treated as an error.
 pub(super) fn rename_taken(labels: &mut LabelTable, list: &ExchangeList) {
     let is_taken =
         |name: &&String| TAKEN.contains(&name.as_str()) || owner_of(name, list).is_some();

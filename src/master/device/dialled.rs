@@ -18,7 +18,8 @@ use crate::wire::{Index, Reading};
 
 /// Longer than an agent's longest pause before it dials again.
 const SHORT_LIFE: Duration = Duration::from_secs(90);
-/// A device that redials before the master has missed it makes one takeover, and rarely two.
+/// This many takeovers in a row suggest two devices sharing one identity. A single device that
+/// reconnects before its old connection times out causes only one, rarely two.
 const TAKEOVERS_OF_RIVALS: u8 = 3;
 /// A device that says nothing for so long after its login is taken to have no catalog.
 const WAIT_FOR_MARK: Duration = Duration::from_secs(3);
@@ -40,7 +41,7 @@ pub(crate) struct Connection {
 
 pub(crate) enum LinkEvent {
     Connected(Box<Connection>),
-    /// A frame came. With no other before `lapses`, the link would give the device up.
+    /// A frame arrived. The connection times out at `lapses` unless another arrives first.
     Frame {
         content: Received,
         lapses: Instant,
@@ -53,7 +54,7 @@ pub(crate) enum LinkEvent {
 /// What a frame says.
 #[derive(Debug, PartialEq)]
 pub(crate) enum Received {
-    /// A login that has no room to say whether a catalog follows.
+    /// A login whose format cannot say whether a catalog follows.
     BareLogin,
     /// The device has a catalog, and is about to send it.
     Mark,
@@ -178,7 +179,8 @@ impl Dialled {
 impl Connected {
     fn reason_to_redial(&self, cx: &Context<'_>) -> Option<&'static str> {
         let now = cx.now.instant;
-        // The link would have given up by now, had the master not stood still.
+        // The link's idle timeout passed before this frame was handled, so the master must have
+        // stalled. The frame may be stale: make the device reconnect and send fresh values.
         if cx.report.latest().fresh_until.is_some_and(|lapses| now > lapses) {
             return Some("what it sent has waited too long for the master");
         }

@@ -55,7 +55,8 @@ impl Shown {
         }
     }
 
-    /// Another kind of device may have anything at that index.
+    /// The agent's run id, trusted only if the device also showed a catalog mark: other
+    /// implementations may use that index for something else.
     pub(super) fn run(&self) -> Option<Run> {
         self.mark.and(self.run)
     }
@@ -77,7 +78,7 @@ impl Shown {
 
 /// For a device without a catalog. One that gives no identifier contradicts no list.
 pub(super) fn plain_basis(device: &Device, identifier: &str) -> Basis {
-    // XTEA's padding takes a last string's spaces with it.
+    // Ignore trailing spaces: removing XTEA padding also strips them from a packet's last string.
     let is_other =
         |stated: &str| !identifier.is_empty() && stated.trim_end() != identifier.trim_end();
     if device.list.stated_identifier().is_some_and(is_other) {

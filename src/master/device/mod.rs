@@ -93,7 +93,7 @@ impl DeviceState {
             (Purpose::Poll { id, .. }, Contact::Polled(polled)) => polled.is_polling(id),
             (Purpose::Poll { .. }, Contact::Dialled(_)) => false,
             (Purpose::Check, _) => self.writes.is_checking(),
-            // One that has left keeps its place, so that a slow device gets no flood.
+            // A write that was sent stays in flight until it ends, so a slow device is not flooded.
             (Purpose::Write, _) => true,
         }
     }
@@ -130,8 +130,8 @@ impl DeviceState {
         writes.advance(cx, contact);
     }
 
-    /// The master stood still for a while, so what it has half read is read again. It submits no
-    /// check, so that the caller can first drop the requests that it no longer [awaits](Self::awaits).
+    /// After the master has stalled, restarts the current poll and any unsent write. Submits no
+    /// pre-write check, so the caller can first drop requests that fail [`awaits`](Self::awaits).
     pub(super) fn resume(&mut self, now: Now, services: &mut Services) {
         let Self { id, device, report, contact, writes } = self;
         if let Contact::Polled(polled) = contact {

@@ -22,11 +22,12 @@ pub(super) struct Poll {
     /// Until the device has shown that it lives, it is probed, a request at a time.
     pub(super) target: Target,
     pub(super) step: Step,
-    /// What was read at this tick and is not due again is left out. With `None`, all is read.
+    /// Tick of the last successful poll; entries not due again since then are skipped.
+    /// `None` reads every entry.
     pub(super) since: Option<Tick>,
     /// What it reads the values by.
     pub(super) layout: Arc<Layout>,
-    /// From its first step, if it had that.
+    /// The identity and statistics read in [`Step::Identifying`]. `None` if that step was skipped.
     pub(super) shown: Option<Box<Shown>>,
     /// How often the device turned out to have changed.
     pub(super) surprises: u8,
@@ -185,7 +186,8 @@ impl Poll {
     }
 
     pub(super) fn succeed(mut self, cx: &Context<'_>) {
-        // Time enough for the next poll to be skipped once, to take twice as long, and to fail.
+        // Keep the values fresh long enough for one skipped tick, then a poll that takes twice
+        // as long as this one and times out.
         let (now, profile) = (cx.now.instant, &cx.device.profile);
         let fresh_for = (profile.interval + (now - self.started)) * 2 + profile.settings.patience();
         cx.update(|update| {

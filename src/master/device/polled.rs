@@ -111,7 +111,8 @@ impl Polled {
 
     pub(super) fn handle_tick(&mut self, cx: &mut Context<'_>, tick: Tick) {
         let (now, services) = (cx.now.instant, &cx.services);
-        // A poll that waited for its turn would only take up memory, and hold up those of live devices.
+        // While handshakes are backlogged, skip the poll of a keyed device not known to be up:
+        // queued, it would only use memory and delay the polls of live devices.
         let must_wait_for_handshake = || {
             self.session.is_some()
                 && self.last_success.is_none()
@@ -188,7 +189,8 @@ impl Polled {
         }
     }
 
-    /// The tick of its last good poll. A host name's new address may be another device's.
+    /// The tick of the last successful poll, if that went to `address`. When a host name resolves
+    /// to a new address, another device may be there.
     fn since(&self, address: SocketAddr) -> Option<Tick> {
         self.last_success.filter(|last| last.address == address).map(|last| last.tick)
     }
@@ -220,7 +222,8 @@ impl Polled {
         let poll =
             Box::new(Poll::new(cx.now.instant, id, tick, target, self.since(address), cx.layout()));
         let packets = poll.layout.packets(self.packing);
-        // Values of earlier polls stay only if the serial shows that this is still the same device.
+        // Entries with their own `poll-interval` keep their values between polls, so read the
+        // serial first to check that the device has not been swapped.
         let keeps_values = packets.iter().any(|packet| packet.period.is_some());
         if packets.is_empty()
             || keeps_values

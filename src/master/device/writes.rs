@@ -42,7 +42,8 @@ enum Stage {
     #[default]
     Waiting,
     Checking(Box<Check>),
-    /// For the end of a check whose write was dropped, so that callers who come and go cause no flood.
+    /// Waiting for the pre-write read of a cancelled write to end, so that callers who keep
+    /// cancelling cannot flood the device with reads.
     AwaitingOldCheck,
     /// For the end of a poll, which finds the device's address or fetches its catalog.
     AwaitingPoll,
@@ -170,8 +171,8 @@ impl Writes {
         }
     }
 
-    /// What the device has shown holds no more. A write that has not left begins again, and one that
-    /// has is not repeated.
+    /// Discards the pre-write check, which may be out of date. An unsent write starts over; one
+    /// already sent is no longer retransmitted.
     pub(super) fn recall(&mut self, cx: &mut Context<'_>) {
         self.withdraw(cx);
         match self.stage {
@@ -225,7 +226,8 @@ impl Writes {
             Resolution::Pending => return self.await_poll(cx, polled),
             Resolution::Failed(reason) => return self.refuse(reason),
         };
-        // `catalog = false` is also for devices that answer no read, but a serial has to be read.
+        // With `catalog = false`, skip the pre-write read, as some devices answer no reads. A write
+        // meant for one particular device instance still needs it, to compare the serial.
         let names_instance = self.queue.front().is_some_and(|order| order.instance.is_some());
         if !cx.device.profile.uses_catalog && !names_instance {
             return self.submit(cx, target, &cx.layout(), None);
@@ -322,7 +324,8 @@ fn destination(
     }
 }
 
-/// With a catalog, a guard has the device refuse the value if its entry moves on the way.
+/// Builds the write request. With a catalog it includes a guard, so that the device refuses the
+/// write if the index has come to mean another entry before the request arrives.
 fn request(
     order: &WriteOrder,
     layout: &Layout,

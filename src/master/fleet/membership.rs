@@ -3,9 +3,9 @@
 
 use std::sync::Arc;
 
+use super::Fleet;
 use super::device::Device;
 use super::found::FoundDevices;
-use super::listed::Fleet;
 
 /// A device has it from when its name joins the fleet until that leaves. No other ever gets it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -1,21 +1,159 @@
-//! Who is in the fleet, and how to reach them.
+//! Who is in the fleet, and how to reach them. A [`Fleet`] is what the files give: settings and devices.
 
 mod device;
 mod found;
-mod listed;
 mod membership;
 mod networks;
-mod shard;
 #[cfg(test)]
 mod tests;
 
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
 pub(crate) use self::device::{
-    Device, Endpoint, Labels, Profile, replace_control, write_label, write_label_value,
+    Device, Endpoint, Labels, Profile, Shard, replace_control, write_label, write_label_value,
 };
 pub(super) use self::found::FoundDevices;
-pub(crate) use self::listed::{
-    CatalogLimits, Fleet, HttpSettings, IotSettings, Links, UlepSettings, UtpSettings,
-};
 pub(crate) use self::membership::{Change, DeviceId, Members, Membership};
 pub(crate) use self::networks::{Network, Networks};
-pub(crate) use self::shard::Shard;
+use crate::client::SourceAddresses;
+use crate::http::{Access, ExternalUrl};
+use crate::input::{Delivery, Secret, TopicKeys, UlepDialect};
+use crate::list::ExchangeList;
+use crate::net::{Address, TlsServer};
+
+#[derive(Clone)]
+pub(crate) struct Fleet {
+    pub(crate) listen: SocketAddr,
+    pub(crate) sources: SourceAddresses,
+    pub(crate) write_token: Option<Secret>,
+    pub(crate) http: HttpSettings,
+    pub(crate) links: Links,
+    pub(crate) catalog_limits: CatalogLimits,
+    /// The name for each ULEP id.
+    pub(crate) ulep_names: HashMap<u64, Arc<str>>,
+    /// Every shard's, by the path or name that the file gives.
+    pub(crate) lists: HashMap<PathBuf, Arc<ExchangeList>>,
+    pub(crate) networks: Arc<Networks>,
+    /// This shard's, by name.
+    pub(crate) devices: Vec<Device>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct HttpSettings {
+    pub(crate) access: Access,
+    pub(crate) external_url: Option<ExternalUrl>,
+}
+
+/// In bytes, as a catalog's [size](crate::list::catalog::decode) is counted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct CatalogLimits {
+    pub(crate) each: usize,
+    /// Equal catalogs count once.
+    pub(crate) total: usize,
+}
+
+impl Default for CatalogLimits {
+    fn default() -> Self {
+        Self { each: 4 << 20, total: 1 << 30 }
+    }
+}
+
+impl Fleet {
+    /// Takes the copy that `running` has of each unchanged list, so that what was made of it stays.
+    fn share_lists_with(&mut self, running: &Self) {
+        let mut copies = HashMap::new();
+        for (path, list) in &mut self.lists {
+            if let Some(copy) = running.lists.get(path).filter(|&copy| copy == list) {
+                copies.insert(Arc::as_ptr(list), Arc::clone(copy));
+                *list = Arc::clone(copy);
+            }
+        }
+        let networks =
+            Arc::make_mut(&mut self.networks).all.iter_mut().map(|network| &mut network.list);
+        for list in self.devices.iter_mut().map(|device| &mut device.list).chain(networks) {
+            if let Some(copy) = copies.get(&Arc::as_ptr(list)) {
+                *list = Arc::clone(copy);
+            }
+        }
+    }
+
+    /// Undoes the changes since `running` that a reload cannot make, and names them.
+    pub(crate) fn keep_sockets_of(&mut self, running: &Self) -> Vec<&'static str> {
+        let mut changed = self.links.keep_sockets_of(&running.links);
+        if std::mem::replace(&mut self.listen, running.listen) != running.listen {
+            changed.push("`listen`");
+        }
+        if std::mem::replace(&mut self.sources, running.sources) != running.sources {
+            changed.push("`source-ipv4`, `source-ipv6` or `source-port`");
+        }
+        changed
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Links {
+    pub(crate) ulep: Option<Arc<UlepSettings>>,
+    pub(crate) iot: Option<IotSettings>,
+    pub(crate) utp: Option<Arc<UtpSettings>>,
+}
+
+#[derive(Clone)]
+pub(crate) struct UlepSettings {
+    pub(crate) listen: SocketAddr,
+    pub(crate) key: Secret,
+    pub(crate) dialect: UlepDialect,
+    /// The periods of levels 1, 2 and on. Without them, a level is so many seconds.
+    pub(crate) keep_alive_levels: Option<Vec<Duration>>,
+    pub(crate) idle_timeout: Duration,
+}
+
+#[derive(Clone)]
+pub(crate) struct IotSettings {
+    pub(crate) listen: SocketAddr,
+    pub(crate) keep_alive: Duration,
+    pub(crate) buffer_size: Option<u16>,
+    pub(crate) adopt_buffer_size: bool,
+    pub(crate) tls: Option<TlsServer>,
+}
+
+#[derive(PartialEq)]
+pub(crate) struct UtpSettings {
+    pub(crate) broker: Address,
+    pub(crate) client_id_file: PathBuf,
+    pub(crate) prefix: String,
+    pub(crate) delivery: Delivery,
+    pub(crate) ttl: Option<Duration>,
+    pub(crate) keys: Option<TopicKeys>,
+    pub(crate) queue_size: u32,
+}
+
+impl Links {
+    /// Undoes the changes since `running` that a reload cannot make, and names them.
+    fn keep_sockets_of(&mut self, running: &Self) -> Vec<&'static str> {
+        let ulep_address = |links: &Self| links.ulep.as_ref().map(|ulep| ulep.listen);
+        let iot_address = |links: &Self| links.iot.as_ref().map(|iot| iot.listen);
+        let mut changed = Vec::new();
+        if ulep_address(self) != ulep_address(running) {
+            changed.push("`listen` in [ulep]");
+            match (&mut self.ulep, ulep_address(running)) {
+                (Some(ulep), Some(address)) => Arc::make_mut(ulep).listen = address,
+                (ulep, _) => ulep.clone_from(&running.ulep),
+            }
+        }
+        if iot_address(self) != iot_address(running) {
+            changed.push("`listen` in [iot]");
+            match (&mut self.iot, iot_address(running)) {
+                (Some(iot), Some(address)) => iot.listen = address,
+                (iot, _) => iot.clone_from(&running.iot),
+            }
+        }
+        if std::mem::replace(&mut self.utp, running.utp.clone()) != running.utp {
+            changed.push("[utp]");
+        }
+        changed
+    }
+}

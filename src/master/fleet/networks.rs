@@ -5,8 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::device::{Device, Endpoint, Labels, Profile};
-use super::shard::Shard;
+use super::device::{Device, Endpoint, Labels, Profile, Shard};
 use crate::client::Subnet;
 use crate::list::ExchangeList;
 use crate::net::Address;

@@ -2,7 +2,6 @@
 //! state machine writes them, and the exporters read them.
 
 mod report;
-mod slot;
 mod status;
 
 use std::sync::Arc;
@@ -11,10 +10,9 @@ use std::time::Instant;
 use parking_lot::RwLock;
 
 pub(crate) use self::report::{Notifier, Now, Observer, Report, StatusChange, Update};
-pub(crate) use self::slot::{EntryError, Slot, slot_for};
 pub(crate) use self::status::{
-    ConnectionId, Counts, DownCause, Health, Identity, Instance, PollTiming, RoundTrip, RttHistory,
-    Statistic, Statistics, Status, Timestamp,
+    ConnectionId, Counts, DownCause, EntryError, Health, Identity, Instance, PollTiming, RoundTrip,
+    RttHistory, Slot, Statistic, Statistics, Status, Timestamp, slot_for,
 };
 use super::catalog::{Layout, Layouts};
 use super::fleet::{Device, DeviceId, Fleet, Members};
@@ -52,7 +50,7 @@ impl Readings {
 }
 
 impl FleetState {
-    /// `reports` has one for each of the fleet's devices.
+    /// `reports` must hold one report per device, in the same order as the fleet's devices.
     pub(crate) fn new(
         Members { fleet, ids }: Members,
         reports: Vec<Arc<Report>>,

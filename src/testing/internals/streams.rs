@@ -3,8 +3,7 @@
 use std::time::Instant;
 
 use crate::input::UlepDialect;
-use crate::link::iot::decoder::{self, Decoder};
-use crate::link::iot::message::{BufferSize, Message};
+use crate::link::iot::message::{BufferSize, DecodeError, Decoder, Message};
 use crate::link::{ulep, utp};
 
 /// The frames, and then how many bytes are left over or what was wrong.
@@ -18,7 +17,7 @@ pub(crate) fn ulep(
     feed(pieces, |input| Ok(ulep::frame::Frame::decode(input, sender, dialect)))
 }
 
-pub(crate) fn iot(pieces: &[&[u8]], size: BufferSize) -> Decoded<Message, decoder::DecodeError> {
+pub(crate) fn iot(pieces: &[&[u8]], size: BufferSize) -> Decoded<Message, DecodeError> {
     let (mut decoder, now) = (Decoder::new(size), Instant::now());
     feed(pieces, |input| decoder.decode(now, input))
 }

@@ -24,7 +24,7 @@ pub(super) struct Via {
     #[arg(long, value_name = "URL", requires = "token_file")]
     #[arg(conflicts_with_all = ["list", "protocol", "framing", "timeout", "retries", "key_file", "device", "xtea_key_file", "accept_any_source", "source_port"])]
     pub(super) via: Option<Url>,
-    /// For --via: a file with the token of the fleet's write-token-file
+    /// For --via: a file with the master's write token (`write-token-file` in its fleet file)
     #[arg(long, value_name = "FILE", env = "MARATHONTP_TOKEN_FILE")]
     token_file: Option<PathBuf>,
     /// For --via https: trust the certificates in this PEM file [default: the system's]

@@ -117,7 +117,7 @@ fn read_as<T: DeserializeOwned>(
         let group = group_of(written);
         count += group.targets.len();
         check_count(count)?;
-        // YAML still parses once it is cut, and what is left may be another device's.
+        // Truncated YAML still parses, and a cut name or address may match another device.
         let mut words = group.name.iter().chain(&group.targets);
         may_be_cut = group.name.is_some() && words.any(|word| text.ends_with(word));
         if group.targets.is_empty() { Ok(()) } else { take(group) }

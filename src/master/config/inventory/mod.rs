@@ -1,14 +1,310 @@
-//! Inventories: CSV, and Prometheus's target groups from files or from a service.
+//! Inventories: CSV, and Prometheus's target groups from files or from a service. [`Contents`] holds
+//! the last good devices of one.
+//!
+//! A file takes one path, at a start, at a reload and when it is watched: it is read whole, and
+//! counts if it parses and is not blank.
 
-mod contents;
 mod definition;
 mod groups;
-mod service;
 mod sheet;
 #[cfg(test)]
 mod tests;
 
-pub(in crate::master) use self::contents::{Contents, Finding};
+use std::collections::{BTreeMap, HashSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use xxhash_rust::xxh3::xxh3_128;
+
+use self::definition::Origin;
+pub(in crate::master) use self::definition::in_background;
 pub(super) use self::definition::{Inventory, Listed, names_groups};
-pub(in crate::master) use self::service::in_background;
 pub(super) use self::sheet::{is_sheet, names_sheet};
+use super::builder::DeviceBuilder;
+use super::error::MAX_FILES;
+use crate::input::{Document, FileError};
+use crate::master::fleet::Device;
+
+#[derive(Clone)]
+pub(in crate::master) struct Contents {
+    inventory: Arc<Inventory>,
+    /// The fleet file, and the line of its table there.
+    named_in: Option<(PathBuf, usize)>,
+    /// Its text, if that had to be read to tell it from a fleet file. A pipe cannot be read twice.
+    read_already: Option<Arc<Document>>,
+    /// One for each file, or for a service's answer.
+    parts: BTreeMap<PathBuf, Part>,
+}
+
+#[derive(Clone)]
+struct Part {
+    /// Of the text that `listed` stands for. `None` once devices have been cut off.
+    digest: Option<u128>,
+    ends_line: bool,
+    listed: Arc<[Listed]>,
+    /// A reload reads a service's answer again, under the new settings.
+    answer: Option<Arc<Document>>,
+}
+
+/// What a look at an inventory has shown about one of its parts.
+pub(in crate::master) enum Finding {
+    /// Another text than the one that its devices come from.
+    Read(Arc<Document>),
+    Gone(PathBuf),
+    Failed(FileError),
+}
+
+impl Contents {
+    /// For the table at byte `start` of the fleet file.
+    pub(in crate::master::config) fn new(
+        inventory: Inventory,
+        fleet_file: &Document,
+        start: usize,
+    ) -> Self {
+        let named_in = Some((fleet_file.path().to_owned(), fleet_file.line_at(start).0));
+        Self {
+            inventory: Arc::new(inventory),
+            named_in,
+            read_already: None,
+            parts: BTreeMap::new(),
+        }
+    }
+
+    /// For an inventory that stands in for a fleet file.
+    pub(in crate::master::config) fn alone(
+        given: &Document,
+        builder: &mut DeviceBuilder,
+    ) -> Result<Self, FileError> {
+        let path = given.path();
+        let is_read = !names_groups(path) && !names_sheet(path);
+        Ok(Self {
+            inventory: Arc::new(Inventory::alone(path, builder)?),
+            named_in: None,
+            read_already: is_read.then(|| Arc::new(Document::new(path, given.text()))),
+            parts: BTreeMap::new(),
+        })
+    }
+
+    pub(in crate::master) fn name(&self) -> &str {
+        &self.inventory.name
+    }
+
+    /// Its `file` or `url`, as it is written.
+    pub(in crate::master::config) fn source(&self) -> &str {
+        &self.inventory.source
+    }
+
+    /// `None` if it is not watched.
+    pub(in crate::master) fn every(&self) -> Option<Duration> {
+        self.inventory.every
+    }
+
+    /// Of all shards.
+    pub(in crate::master) fn device_count(&self) -> usize {
+        self.parts.values().map(|part| part.listed.len()).sum()
+    }
+
+    pub(in crate::master) fn awaits_first_answer(&self) -> bool {
+        matches!(self.inventory.origin, Origin::Service(_)) && self.parts.is_empty()
+    }
+
+    pub(in crate::master::config) fn parts(
+        &self,
+    ) -> impl Iterator<Item = (&Self, &Path, &[Listed])> + Clone {
+        self.parts.iter().map(move |(path, part)| (self, path.as_path(), &*part.listed))
+    }
+
+    pub(in crate::master::config) fn has_origin_of(&self, other: &Self) -> bool {
+        match (&self.inventory.origin, &other.inventory.origin) {
+            (Origin::File(own), Origin::File(other))
+            | (Origin::Pattern(own), Origin::Pattern(other)) => own == other,
+            (Origin::Service(own), Origin::Service(other)) => own.url == other.url,
+            _ => false,
+        }
+    }
+
+    /// Reads all its files, or the answer that `earlier` had. `own` are the fleet file's devices.
+    pub(in crate::master::config) fn load(
+        &mut self,
+        earlier: Option<&Self>,
+        builder: &mut DeviceBuilder,
+        own: &[Device],
+    ) -> Result<(), FileError> {
+        let earlier = earlier.map(|earlier| earlier.parts.clone()).unwrap_or_default();
+        self.parts.clone_from(&earlier);
+        self.parts.values_mut().for_each(|part| part.digest = None);
+        let findings = match self.read_already.take() {
+            Some(document) => vec![Finding::Read(document)],
+            None => self.look_at_files(),
+        };
+        for finding in findings {
+            match (finding, &self.named_in) {
+                (Finding::Read(document), _) => self.take(&document, builder, own)?,
+                (Finding::Gone(path), _) => drop(self.parts.remove(&path)),
+                (Finding::Failed(error), Some((file, line))) => Err(error.named_in(file, *line))?,
+                (Finding::Failed(error), None) => Err(error)?,
+            }
+        }
+        for (path, Part { answer, listed, .. }) in &earlier {
+            let Some(answer) = answer else { continue };
+            self.take(answer, builder, own)?;
+            // A later answer that was refused may have taken some out.
+            self.keep_only(path, &listed.iter().map(|one| one.device.name.to_string()).collect());
+        }
+        if let (Origin::Pattern(pattern), true) = (&self.inventory.origin, self.parts.is_empty()) {
+            builder.warnings.add_about(pattern, "no file matches yet");
+        }
+        Ok(())
+    }
+
+    /// Asks the service, or reads the files.
+    pub(in crate::master) async fn look(self) -> Vec<Finding> {
+        let answer = match &self.inventory.origin {
+            Origin::Service(service) => service.ask().await,
+            _ => return in_background(move || self.look_at_files()).await,
+        };
+        in_background(move || Vec::from_iter(self.finding_in(answer))).await
+    }
+
+    pub(in crate::master::config) fn look_at_files(&self) -> Vec<Finding> {
+        let paths = match &self.inventory.origin {
+            Origin::File(path) => vec![path.clone()],
+            Origin::Pattern(pattern) => {
+                match matching(pattern, |path| self.parts.contains_key(path)) {
+                    Ok(paths) => paths,
+                    Err(error) => return vec![Finding::Failed(error)],
+                }
+            }
+            Origin::Service(_) => return Vec::new(),
+        };
+        let read = |path: &PathBuf| {
+            // To open a pipe again could wait for ever.
+            let is_read_again = self.every().is_some() || self.parts.contains_key(path);
+            if is_read_again && path.metadata().is_ok_and(|file| !file.is_file()) {
+                let cause = "it is not a regular file, so it cannot be read again";
+                return Err(FileError::new(path, cause));
+            }
+            self.inventory.read_file(path)
+        };
+        let gone = self.parts.keys().filter(|path| paths.binary_search(path).is_err());
+        let changed = paths.iter().filter_map(|path| self.finding_in(read(path)));
+        gone.cloned().map(Finding::Gone).chain(changed).collect()
+    }
+
+    fn finding_in(&self, read: Result<Document, FileError>) -> Option<Finding> {
+        let is_known = |document: &Document| {
+            self.parts
+                .get(document.path())
+                .is_some_and(|part| part.digest == Some(digest(document)))
+        };
+        match read {
+            Ok(document) if is_known(&document) => None,
+            Ok(document) => Some(Finding::Read(Arc::new(document))),
+            Err(error) => Some(Finding::Failed(error)),
+        }
+    }
+
+    /// Replaces a part. `own` are the fleet file's devices. An error changes nothing here.
+    pub(in crate::master::config) fn take(
+        &mut self,
+        document: &Arc<Document>,
+        builder: &mut DeviceBuilder,
+        own: &[Device],
+    ) -> Result<(), FileError> {
+        self.check_whole(document)?;
+        let is_answer = matches!(self.inventory.origin, Origin::Service(_));
+        let part = Part {
+            listed: self.inventory.devices_in(document, builder, own)?.into(),
+            digest: Some(digest(document)),
+            ends_line: ends_line(document),
+            answer: is_answer.then(|| Arc::clone(document)),
+        };
+        self.parts.insert(document.path().to_owned(), part);
+        Ok(())
+    }
+
+    /// Refuses what a writer that stopped halfway leaves of the last good text.
+    fn check_whole(&self, document: &Document) -> Result<(), FileError> {
+        let Some(before) = self.parts.get(document.path()) else { return Ok(()) };
+        match self.inventory.is_sheet() {
+            true if before.ends_line && !ends_line(document) && !document.text().is_empty() => {
+                let cause = "the file looks cut short, since it has lost its last line break";
+                let error = document.error_at(document.text().len(), cause);
+                Err(error.remedy("if it is whole, add one"))
+            }
+            false if !before.listed.is_empty() && groups::is_blank(document.text()) => {
+                let error = FileError::new(document.path(), "the file is empty");
+                Err(error.remedy("for no targets, write []"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Applies only the device removals in `finding`, and returns whether there were any. A file
+    /// that cannot be parsed removes nothing.
+    pub(in crate::master::config) fn cut_off(&mut self, finding: &Finding) -> bool {
+        match finding {
+            Finding::Gone(path) => self.parts.remove(path).is_some(),
+            Finding::Read(document) => {
+                let names =
+                    self.check_whole(document).and_then(|()| self.inventory.names_in(document));
+                names.is_ok_and(|names| self.keep_only(document.path(), &names))
+            }
+            Finding::Failed(_) => false,
+        }
+    }
+
+    fn keep_only(&mut self, path: &Path, names: &HashSet<String>) -> bool {
+        let is_kept = |one: &&Listed| names.contains(&*one.device.name);
+        let part = self.parts.get_mut(path);
+        let Some(part) = part.filter(|part| !part.listed.iter().all(|one| is_kept(&one))) else {
+            return false;
+        };
+        part.listed = part.listed.iter().filter(is_kept).cloned().collect();
+        part.digest = None;
+        true
+    }
+}
+
+fn digest(document: &Document) -> u128 {
+    xxh3_128(document.text().as_bytes())
+}
+
+fn ends_line(document: &Document) -> bool {
+    document.text().trim_end_matches([' ', '\t']).ends_with('\n')
+}
+
+/// The files in the directory of `pattern` that its last part stands for, by name. A link that
+/// `was_file` is among them even if it now leads nowhere, so that it fails and keeps its devices.
+fn matching(pattern: &Path, was_file: impl Fn(&Path) -> bool) -> Result<Vec<PathBuf>, FileError> {
+    let (directory, wanted) = (pattern.parent().unwrap_or(Path::new("")), pattern.file_name());
+    let wanted = wanted.unwrap_or_default().to_string_lossy();
+    let unreadable = |error| FileError::new(pattern, format!("cannot read the directory: {error}"));
+    let mut paths = Vec::new();
+    for entry in Path::new(".").join(directory).read_dir().map_err(unreadable)? {
+        let name = entry.map_err(unreadable)?.file_name();
+        let path = directory.join(&name);
+        // An editor's lock is a link to nowhere.
+        if is_match(&wanted, &name.to_string_lossy()) && (path.is_file() || was_file(&path)) {
+            paths.push(path);
+        }
+        if paths.len() > MAX_FILES {
+            return Err(FileError::new(
+                pattern,
+                format!("it is over the limit of {MAX_FILES} files"),
+            ));
+        }
+    }
+    paths.sort();
+    Ok(paths)
+}
+
+fn is_match(pattern: &str, name: &str) -> bool {
+    let mut pieces = pattern.split('*');
+    let (start, end) = (pieces.next().unwrap_or_default(), pieces.next_back().unwrap_or_default());
+    let middle = name.strip_prefix(start).and_then(|rest| rest.strip_suffix(end));
+    middle
+        .and_then(|middle| pieces.try_fold(middle, |rest, piece| Some(rest.split_once(piece)?.1)))
+        .is_some()
+}

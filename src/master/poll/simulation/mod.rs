@@ -8,22 +8,19 @@
 //! - every queue and catalog stays within its bound ([`master`] and [`agent`]).
 
 mod agent;
-mod attacker;
 mod device;
 mod fleet;
 mod liveness;
 mod master;
 mod network;
 mod timeline;
-mod totals;
 mod values;
 mod world;
 mod writes;
 
 use std::ops::Range;
 
-use self::totals::Totals;
-use self::world::World;
+use self::world::{Totals, World};
 
 /// Enough for the transaction numbers that devices share to wrap.
 const TRANSACTIONS_PER_SEED: u64 = 250_000;

@@ -2,8 +2,6 @@ mod agent;
 mod catalogs;
 mod links;
 mod lists;
-mod reloads;
-mod scrapes;
 mod writes;
 
 use std::collections::{HashMap, HashSet};
@@ -37,7 +35,7 @@ struct Bench {
     lost_reads: usize,
     /// While there is one, answers go here.
     held_back: Option<Vec<String>>,
-    /// What an index answers, if not `0:In:` and its own number.
+    /// Canned replies by index. Any other index N is answered `0:In:N` (OK, integer, value N).
     replies: HashMap<u16, &'static str>,
     /// The devices that have a catalog.
     agents: HashMap<SocketAddr, Agent>,

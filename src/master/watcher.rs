@@ -12,11 +12,11 @@ use tokio::sync::{Mutex, Notify};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+use super::Master;
 use super::config::{
     Configuration, Contents, Finding, FleetSource, Loaded, Warnings, in_background,
 };
 use super::fleet::{Fleet, replace_control};
-use super::handle::Master;
 use crate::input::FileError;
 use crate::process::OwnMetrics;
 use crate::process::metrics::label_value;
