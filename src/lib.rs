@@ -5,7 +5,7 @@
 //! - [`agent`] serves a list from inside your program.
 //! - `client` reads and writes the values of a device. It needs the feature `client`.
 
-// What only an absent feature would use is left to the linker. A full build allows neither.
+// Partial builds allow unused code and imports, and the linker drops them. A full build does not.
 #![cfg_attr(
     not(all(
         feature = "keys",

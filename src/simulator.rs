@@ -14,13 +14,13 @@ use crate::net::{self, Inbox, Outbox, Route, Socket};
 use crate::secure::Key;
 use crate::wire::{Index, Type, Value};
 
-/// Device 0 is here, and the rest follow.
+/// The address of device 0. The other devices have the addresses that follow.
 const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 1, 0, 1);
 pub(crate) const MAX_DEVICES: u32 = 4_000_000;
-/// Answers beyond this many in the delay line are lost, as in a full router queue.
+/// The most answers that can await their delay. Further ones are dropped, as by a full router.
 const MAX_DELAYED: usize = 1 << 20;
 
-/// What the network between the simulated devices and their askers does.
+/// The simulated packet loss and latency between the devices and their clients.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Conditions {
     /// The chance that a datagram is lost, in each direction.
@@ -33,7 +33,7 @@ pub(crate) struct Simulator {
     socket: Socket,
     conditions: Conditions,
     common: Common,
-    /// A device takes memory only once it has been asked.
+    /// Each device's state, allocated when it gets its first request.
     devices: Vec<Option<Box<(Responder, DeviceState)>>>,
     delayed: VecDeque<(Instant, Route, Vec<u8>)>,
     random: fastrand::Rng,
@@ -79,8 +79,8 @@ impl Simulator {
         port: u16,
         conditions: Conditions,
     ) -> io::Result<Self> {
-        // Only the wildcard catches every loopback address. The rules and, where the kernel allows
-        // it, the interface keep other hosts out.
+        // Only the wildcard address receives for every loopback address. Other hosts are kept out
+        // by the access rules and, where the kernel allows it, by binding to `lo`.
         let socket = Socket::listen((Ipv4Addr::UNSPECIFIED, port).into())?;
         let _ = socket.options().bind_device(Some(b"lo"));
         let rules = Arc::new(Rules { readers: LOOPBACK.to_vec(), ..Rules::default() });
@@ -101,18 +101,18 @@ impl Simulator {
         })
     }
 
-    /// Makes them plain devices, which know nothing beyond MarathonTP.
+    /// Removes the catalog, so that the devices speak plain MarathonTP without our extensions.
     pub(crate) fn drop_catalog(&mut self) {
         self.common.catalog = None;
     }
 
-    /// Has each device answer only under its key, which follows from its name.
+    /// Makes each device require its key. A fleet key derives one for each device from its name.
     pub(crate) fn require_key(&mut self, key: Key) {
         Arc::make_mut(&mut self.common.rules).clear_senders = Some(Vec::new());
         self.common.key = Some(key);
     }
 
-    /// In the order of their addresses.
+    /// The devices' names, in the order of their addresses.
     pub(crate) fn names(&self) -> impl Iterator<Item = String> {
         (0..self.common.count).map(|number| self.common.name_of(number))
     }
@@ -216,7 +216,7 @@ impl Device for Simulated<'_> {
 /// How many rows an entry with `rows` gets, if it has room for them.
 const ROWS: u16 = 3;
 
-/// Their labels are `disk="disk0"`, `disk="disk1"` and so on.
+/// Makes up rows for each entry with `rows`, labelled `disk="disk0"`, `disk="disk1"` and so on.
 fn made_up_rows(list: &ExchangeList) -> Vec<Entry> {
     let templates = list.templates();
     let rows = templates.flat_map(|(_, entry, rows)| {
@@ -229,7 +229,7 @@ fn made_up_rows(list: &ExchangeList) -> Vec<Entry> {
     rows.collect()
 }
 
-/// A value that drifts within the entry's bounds, once round in a minute.
+/// A made-up value. A gauge follows a one-minute sine wave within its bounds; a counter rises.
 #[expect(clippy::cast_possible_truncation, reason = "made-up values may be rounded")]
 fn moving_value(
     entry: &Entry,

@@ -1,4 +1,4 @@
-//! Text for people and for other programs.
+//! Escaping text for terminals, logs, JSON and packet fields.
 
 use std::fmt::{self, Write as _};
 
@@ -39,7 +39,7 @@ pub(crate) mod json {
     }
 }
 
-/// Any text as one word that fits a packet's field.
+/// Percent-encoding, which makes any text safe for a packet field.
 pub(crate) mod percent {
     use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, utf8_percent_encode};
 
@@ -49,7 +49,7 @@ pub(crate) mod percent {
         utf8_percent_encode(text, ESCAPED).to_string()
     }
 
-    /// `None` unless it is UTF-8, and each `%` has its two hex digits.
+    /// `None` unless the decoded text is UTF-8 and each `%` is followed by two hex digits.
     pub(crate) fn decode(word: &[u8]) -> Option<String> {
         let text = percent_decode(word).decode_utf8().ok()?;
         let escapes = word.iter().filter(|&&byte| byte == b'%').count();

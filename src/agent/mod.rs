@@ -48,7 +48,7 @@ pub enum Error {
     Bind {
         /// The address.
         address: SocketAddr,
-        /// What the system said.
+        /// The error from the operating system.
         cause: std::io::Error,
     },
     /// A socket failed.
@@ -62,7 +62,7 @@ pub enum Error {
     State {
         /// The directory.
         directory: PathBuf,
-        /// What is wrong with it.
+        /// The underlying error.
         cause: std::io::Error,
     },
 }

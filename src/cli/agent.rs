@@ -23,7 +23,7 @@ use crate::process::OwnMetrics;
 use crate::secure::DeviceKey;
 use crate::wire::Version;
 
-/// While keys are changed, an agent has the old one and the new one.
+/// During key rotation, an agent holds both the old key and the new one.
 const MOST_KEYS: usize = 2;
 const RELOAD_METRICS: ReloadMetrics = ReloadMetrics {
     reloads: "marathontp_agent_reloads_total",
@@ -80,7 +80,8 @@ impl Arguments {
         let Credentials { own, links, http } = flags.keys(&list)?;
         let summary = summary_of(&list);
         let mut builder = inherited.into_iter().fold(flags.builder(list, own), Builder::inherit);
-        // A device that dials out is often on a carrier's network, whose addresses are private.
+        // A device that dials out is often on a carrier's network, where strangers have private
+        // addresses too, so the default of answering all private addresses is unsafe.
         if !links.is_empty() && flags.allow_read.is_empty() {
             tracing::info!("it dials out, so only loopback is answered; --allow-read names others");
             builder = builder.allow_read(LOOPBACK);
@@ -113,8 +114,8 @@ impl Arguments {
         Ok(agent.run_until(shutdown).await?)
     }
 
-    /// Reads all files again. Links log in under the serial of `first_list`, even if it has
-    /// changed.
+    /// Rereads all files. Links keep logging in with the serial in `first_list`, the list loaded at
+    /// startup, even if the new list has another.
     async fn reload(
         self: &Arc<Self>,
         first_list: &Arc<ExchangeList>,
@@ -126,7 +127,7 @@ impl Arguments {
         let running = agent.list();
         let read = move || {
             let (path, remedy) = (&flags.list, "to serve nothing, restart the agent");
-            // A save that failed halfway must not wipe out what is running.
+            // An empty file is likely a failed save, and must not replace the running list.
             if path.metadata().is_ok_and(|file| file.is_file() && file.len() == 0) {
                 return Err(FileError::new(path, "the file is empty").remedy(remedy).into());
             }
@@ -213,7 +214,7 @@ impl AgentKeyFlags {
     }
 }
 
-/// A build without the feature knows the flags only to refuse them.
+/// Without the `https` feature, the TLS and login flags are hidden, and parsed only to be refused.
 const LACKS_HTTPS: bool = !cfg!(feature = "https");
 
 #[derive(clap::Args)]

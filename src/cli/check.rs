@@ -66,7 +66,8 @@ impl Arguments {
         ExchangeList::load(path).map(Checked::List)
     }
 
-    /// Returns how many of its entries lack a value.
+    /// Prints a list's warnings and summary, and with `--run` its values. Returns how many required
+    /// entries got no value.
     async fn show(&self, path: &Path, list: ExchangeList) -> Outcome<usize> {
         let path = path.display();
         advice::on(&list).iter().for_each(|advice| note(format_args!("{path}: warning: {advice}")));
@@ -81,7 +82,7 @@ impl Arguments {
 
 enum Checked {
     List(ExchangeList),
-    /// With a summary.
+    /// A fleet file or an inventory, with a summary to print.
     Fleet(String),
 }
 
@@ -131,8 +132,8 @@ fn load_any(path: &Path, shard: Shard) -> Result<Checked, FileError> {
     }))
 }
 
-/// Whether `text` looks like a fleet file. It does not parse it, so that a file with a syntax error
-/// still gets the message for its kind.
+/// Whether `text` looks like a fleet file. Does not parse it, so that a file with a syntax error is
+/// still reported as the right kind of file.
 #[cfg(feature = "master")]
 fn is_fleet(text: &str) -> bool {
     let has = |starts: &[&str]| {
@@ -145,7 +146,7 @@ fn is_fleet(text: &str) -> bool {
     has(&FLEET_STARTS) && !has(&["[[entry]]"])
 }
 
-/// Prints a table of the entries, and returns how many sources gave theirs no value.
+/// Reads each source once and prints the values. Returns how many required entries got no value.
 async fn show_values(list: ExchangeList) -> Outcome<usize> {
     let list = Arc::new(list);
     let trials = try_sources(&list).await;

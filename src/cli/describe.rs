@@ -35,7 +35,7 @@ impl Arguments {
         print_all(markdown(&list))
     }
 
-    /// Takes the argument, which did not load as a list, for a device's address.
+    /// Treats the argument, which did not load as a list, as an address, and fetches its catalog.
     #[cfg(feature = "client")]
     async fn fetch_catalog(&self, no_list: FileError) -> Outcome<ExchangeList> {
         let (path, text) = (&self.list, self.list.to_string_lossy());

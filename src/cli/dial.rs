@@ -1,4 +1,4 @@
-//! The links on which an agent dials out.
+//! The agent's outgoing connections (links) to a master: their flags, start, reload and shutdown.
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -55,7 +55,7 @@ impl RunningLinks {
         Self(links.into_iter().map(|link| RunningLink::start(link, agent)).collect())
     }
 
-    /// Dials again where a key or a certificate has changed.
+    /// Reconnects the links whose key or certificate has changed.
     pub(super) async fn renew(&mut self, links: Vec<PreparedLink>, agent: &Handle) {
         for (running, link) in std::mem::take(&mut self.0).into_iter().zip(links) {
             if link.credentials == running.credentials {
@@ -85,11 +85,11 @@ struct Timing {
     heartbeat: Duration,
 }
 
-/// A link whose files have been read.
+/// A link whose key and certificate files have been read, ready to be started.
 pub(super) struct PreparedLink {
     /// Its keys and certificates. A reload dials again only if they have changed.
     credentials: Vec<Secret>,
-    /// Starts to dial, until the receiver's sender is dropped.
+    /// Spawns the link's task, which runs until the oneshot channel's sender is dropped.
     spawn: Box<dyn FnOnce(Handle, oneshot::Receiver<()>) -> JoinHandle<()> + Send>,
 }
 

@@ -76,12 +76,13 @@ impl Arguments {
     }
 }
 
-/// Devices may be given keys that follow from this one, so it must outlast a power cut.
+/// Creates a key file and syncs it to disk: device keys may be derived from this key, so it must
+/// survive a power cut.
 fn create(path: &Path, text: &str) -> io::Result<()> {
     let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
     let written = file.write_all(text.as_bytes()).and_then(|()| file.sync_all());
     written.inspect_err(|_| drop(fs::remove_file(path)))?;
-    // Not every file system can do this for a directory.
+    // Best effort: not every file system can sync a directory.
     let _ = File::open(path.with_file_name(".")).and_then(|directory| directory.sync_all());
     Ok(())
 }

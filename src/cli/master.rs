@@ -158,7 +158,8 @@ impl Arguments {
         Ok(tasks)
     }
 
-    /// `None` if the fleet file has no such `table`. The flag lets shards on one host share a file.
+    /// Binds a link protocol's listener, or returns `None` if the fleet file lacks its `table`. The
+    /// flag overrides the file's address, so that shards on one host can share a fleet file.
     #[cfg(any(feature = "ulep", feature = "iot"))]
     fn bind_link<H: listen::Host>(
         &self,
@@ -176,7 +177,7 @@ impl Arguments {
         Ok(Some(listener))
     }
 
-    /// If another shard on this host may have taken `address`, the error points to `flag`.
+    /// Binds `address`. If it is in use and this master is a shard, the error suggests `flag`.
     fn bind(&self, address: SocketAddr, flag: &str) -> Outcome<Listener> {
         Listener::bind(address).map_err(|error| match error.kind() {
             io::ErrorKind::AddrInUse if self.shard != Shard::WHOLE => Failure::Failed(format!(

@@ -104,7 +104,7 @@ pub fn main() -> ExitCode {
     outcome.map_or_else(report, |()| ExitCode::SUCCESS)
 }
 
-/// A variable that is set but empty, as in a unit's or a container's template, counts as unset.
+/// Treats empty environment variables, common in unit and container templates, as unset.
 fn ignore_empty_variables(command: clap::Command) -> clap::Command {
     let is_empty = |name: &OsStr| std::env::var_os(name).is_some_and(|value| value.is_empty());
     let ignore =

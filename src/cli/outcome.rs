@@ -13,9 +13,9 @@ pub(super) type Outcome<T = ()> = Result<T, Failure>;
 pub(super) enum Failure {
     /// Bad usage or a bad file.
     Usage(String),
-    /// A device, a peer or the system would not do it.
+    /// A device, a peer or the OS refused, failed or did not answer.
     Failed(String),
-    /// Whoever read the output has gone, which is no fault.
+    /// The reader of stdout closed the pipe. This is not treated as an error.
     OutputClosed,
 }
 
@@ -76,7 +76,7 @@ impl Stop {
         }
     }
 
-    /// Runs `work` until a signal comes, which is its normal end.
+    /// Runs `work`, and returns success if a signal comes first.
     pub(super) async fn ends(&mut self, work: impl Future<Output = Outcome>) -> Outcome {
         tokio::select! {
             outcome = work => outcome,

@@ -30,12 +30,12 @@ pub(super) fn note(line: impl Display) {
     let _ = writeln!(io::stderr(), "{line}");
 }
 
-/// `1 entry`, `2 entries`.
+/// Formats a count with the singular or plural noun: `1 entry`, `2 entries`.
 pub(super) fn counted(count: usize, one: &str, several: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { several })
 }
 
-/// Shown on stderr, if that is a terminal, until it is dropped.
+/// A progress bar on stderr, shown only on a terminal and cleared when dropped.
 #[cfg(feature = "client")]
 pub(super) fn progress_bar(length: usize) -> ProgressBar {
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len}, {eta} left {msg}");
@@ -47,7 +47,7 @@ pub(super) fn not_written(count: usize) -> Failure {
     Failure::Failed(counted(count, "value was not written", "values were not written"))
 }
 
-/// Tells the user that the fate of the values from `first` on is unknown.
+/// Warns that the values from `first` on may or may not have been written.
 pub(super) fn note_unconfirmed(first: impl Display) {
     note(format_args!(
         "No value from `{first}` on is confirmed, though the device may have applied some."
@@ -68,7 +68,7 @@ pub(super) fn start_logging(verbose: bool) {
     }
 }
 
-/// Says why the process ends. It works before [`start_logging`] too.
+/// Prints a fatal error on stderr. Works before [`start_logging`] too.
 pub(super) fn fatal(message: impl Display) {
     let message = format!("{}\n", message.to_string().trim_end());
     let _ = if stderr_is_journal() {
@@ -78,7 +78,8 @@ pub(super) fn fatal(message: impl Display) {
     };
 }
 
-/// The variable alone is no proof: a script inherits it, and may send our stderr elsewhere.
+/// Whether stderr is the systemd journal. `JOURNAL_STREAM` being set is not enough: a script can
+/// inherit it and redirect our stderr.
 fn stderr_is_journal() -> bool {
     let Some(stream) = std::env::var_os("JOURNAL_STREAM") else { return false };
     nix::sys::stat::fstat(io::stderr())

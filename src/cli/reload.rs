@@ -23,7 +23,7 @@ use crate::process::metrics;
 const DONE: &str = "reloaded\n";
 const REFUSED: &str = "refused\n";
 const MAX_ANSWER: u64 = 64 << 10;
-/// How long a caller may take to read, and the pause after a failed `accept`.
+/// The timeout for writing the answer to a caller, and the pause after a failed `accept`.
 const PATIENCE: Duration = Duration::from_secs(1);
 
 /// Have an agent or a master read its files again
@@ -82,7 +82,7 @@ pub(super) struct ReloadMetrics {
 }
 
 impl ReloadFlags {
-    /// From here on, SIGHUP no longer ends the process.
+    /// Starts to listen for reload requests. From here on, SIGHUP no longer ends the process.
     pub(super) fn listen(&self) -> Outcome<ReloadRequests> {
         Ok(ReloadRequests {
             hangups: signal(SignalKind::hangup())?,
@@ -100,7 +100,7 @@ impl ReloadRequests {
         sender
     }
 
-    /// Calls `reload` at each request. It must change nothing if it fails.
+    /// Calls `reload` for each request. A `reload` that fails must leave everything unchanged.
     pub(super) fn serve(
         mut self,
         names: ReloadMetrics,
@@ -176,9 +176,9 @@ impl ReloadSocket {
     }
 }
 
-/// Whether `path` is a socket that nobody has open. It probes with a datagram socket, since a
-/// stream would set off a reload. A live listener turns that away with another error than
-/// "refused".
+/// Whether `path` is a stale socket that nothing listens on. Probes with a datagram socket, since a
+/// stream connection would trigger a reload. A live listener also rejects the probe, but with an
+/// error other than "connection refused".
 fn is_abandoned(path: &Path) -> bool {
     let connected = net::UnixDatagram::unbound().and_then(|probe| probe.connect(path));
     path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket())

@@ -62,7 +62,7 @@ impl Arguments {
         }
         key.into_iter().for_each(|key| simulator.require_key(key));
 
-        // The fleet file may be saved anywhere.
+        // Use an absolute path, since the printed fleet file may be saved in any directory.
         let list = if self.list.is_file() { std::path::absolute(&self.list)? } else { self.list };
         let quoted = |path: &Path| json::printable(&path.to_string_lossy());
         let (list, interval) = (quoted(&list), humantime::format_duration(self.interval));
@@ -81,7 +81,7 @@ impl Arguments {
 
     fn key(&self) -> Outcome<Option<Key>> {
         let Some(path) = &self.key.key_file else { return Ok(None) };
-        // Only a whole fleet key will do: the devices need write keys, and the fleet file names it.
+        // Require a full fleet key: devices need write keys, and the printed fleet file uses it.
         let key = FleetKey::load_whole(path)?;
         match &self.key.device {
             Some(_) if self.devices > 1 => {

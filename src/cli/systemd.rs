@@ -1,4 +1,4 @@
-//! Talking to systemd. Without it, none of this does anything.
+//! systemd integration. All of it is a no-op when not running under systemd.
 
 use std::ffi::{OsStr, OsString};
 use std::io;
@@ -15,7 +15,7 @@ use sd_notify::NotifyState;
 
 use crate::process::watchdog::Watchdog;
 
-/// The sockets of a socket unit. This edits the environment, so it goes before any thread starts.
+/// The sockets from socket activation. Edits the environment, so call it before any thread starts.
 pub(super) fn inherited_sockets() -> io::Result<Vec<UdpSocket>> {
     let mut passed = ListenFd::from_env();
     (0..passed.len()).filter_map(|at| passed.take_udp_socket(at).transpose()).collect()
@@ -54,7 +54,7 @@ fn notify(states: &[NotifyState<'_>]) {
     }
 }
 
-/// The `sd-notify` crate would take an abstract socket's name for a path.
+/// Sends a notification by hand, as the `sd-notify` crate treats an abstract socket name as a path.
 fn send(message: &str, socket: &OsStr) -> io::Result<usize> {
     let address = match socket.as_bytes().strip_prefix(b"@") {
         Some(name) => SocketAddr::from_abstract_name(name),
@@ -63,7 +63,7 @@ fn send(message: &str, socket: &OsStr) -> io::Result<usize> {
     UnixDatagram::unbound()?.send_to_addr(message.as_bytes(), &address?)
 }
 
-/// An empty one counts as unset.
+/// Reads an environment variable. An empty value counts as unset.
 fn variable(name: &str) -> Option<OsString> {
     std::env::var_os(name).filter(|value| !value.is_empty())
 }

@@ -65,7 +65,7 @@ impl Arguments {
         outcome
     }
 
-    /// A broker that was never reached is an error. One that goes away is waited for.
+    /// Prints messages as they arrive. Fails if the first connection fails; reconnects after that.
     async fn follow(&self, uplink: &mut Uplink, replay: &mut Replay) -> Outcome {
         let unreached =
             |cause| Failure::Failed(format!("cannot reach the broker at {}: {cause}", self.broker));
@@ -81,7 +81,7 @@ impl Arguments {
             };
             match event {
                 Event::Messages(mut messages) => {
-                    // The broker forwards a reliable batch whole, other topics and all.
+                    // In reliable mode the broker forwards whole batches, including other topics.
                     messages.retain(|message| self.topic.matches(&message.topic));
                     self.print(&replay.take(Instant::now(), messages))?;
                 }
@@ -116,7 +116,7 @@ enum Replay {
 }
 
 impl Replay {
-    /// Gives the messages that may be shown now.
+    /// Buffers `messages` while a replay is arriving, and returns those that can be printed now.
     fn take(&mut self, now: Instant, messages: Vec<Message>) -> Vec<Message> {
         if let Self::Awaited = self {
             *self = Self::Arriving { held: Vec::new(), bytes: 0, first: now, last: now };
@@ -140,7 +140,7 @@ impl Replay {
         }
     }
 
-    /// Gives what was held, oldest first.
+    /// Ends the replay, and returns the buffered messages, oldest first.
     fn end(&mut self) -> Vec<Message> {
         let Self::Arriving { mut held, .. } = std::mem::replace(self, Self::Over) else {
             return Vec::new();
@@ -150,7 +150,7 @@ impl Replay {
     }
 }
 
-/// What a master publishes. The value stays text, so that every digit does.
+/// The payload that a master publishes. `value` stays raw JSON, so that no digit is lost.
 #[derive(Deserialize)]
 struct PublishedValue<'a> {
     #[serde(borrow)]
@@ -168,7 +168,7 @@ fn timed_reading(payload: &[u8]) -> Option<(SystemTime, PublishedValue<'_>)> {
     is_printable.then(|| (UNIX_EPOCH + Duration::from_secs_f64(reading.time + 0.5e-6), reading))
 }
 
-/// Only a master's messages say when they were made.
+/// The message's timestamp. Only messages published by a master have one.
 fn time_of(message: &Message) -> Option<SystemTime> {
     timed_reading(&message.payload).map(|(time, _)| time)
 }
@@ -195,7 +195,7 @@ fn as_json(Message { topic, payload, .. }: &Message) -> String {
         payload: P,
     }
 
-    // In JSON that parses, these can only be spacing, and they would break the line.
+    // In valid JSON, raw newlines and tabs can only be white space. Replace them to keep one line.
     let text = String::from_utf8_lossy(payload);
     let spaced = serde_json::from_str::<&RawValue>(&text)
         .map(|raw| raw.get().replace(['\n', '\r', '\t'], " "));

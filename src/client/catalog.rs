@@ -1,5 +1,5 @@
-//! Joins pages into a device's catalog, and makes long reads of its entries. The commands and the
-//! master share it, and it does no I/O.
+//! Assembles a device's catalog from pages, and builds and parses long reads (reads of a range of
+//! entries). Used by both the CLI and the master. Does no I/O.
 
 use super::Error;
 use crate::list::catalog::{CatalogError, decode};
@@ -7,21 +7,21 @@ use crate::list::{ExchangeList, Position};
 use crate::wire::extension::{CatalogPage, LongRead, Query, Revision};
 use crate::wire::{Index, Reading};
 
-/// Every page but the last has at least so many bytes, which bounds the requests for a catalog.
+/// Minimum size in bytes of every page but the last. This bounds the requests for one catalog.
 const SHORTEST_PAGE: usize = 64;
 
-/// A device's list, checked against its hash.
+/// The exchange list that a device sent as its catalog, verified against its revision hash.
 #[derive(Debug)]
 pub(crate) struct DeviceCatalog {
     pub(crate) revision: Revision,
     pub(crate) list: ExchangeList,
-    /// The memory that it takes, in the measure that limits on catalogs use.
+    /// Its memory use, as counted against the catalog size limits.
     pub(crate) size: usize,
 }
 
 pub(crate) struct Download {
     limit: usize,
-    /// The revision that the pages so far have named.
+    /// The catalog revision in the first page. All later pages must match it.
     revision: Option<Revision>,
     text: Vec<u8>,
 }
@@ -74,13 +74,13 @@ impl Download {
     }
 }
 
-/// A long read with the wrong number of values. Which is whose is unknown, so none is used.
+/// A long read had the wrong number of values. They cannot be matched to entries, so none is used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the device's long read has no value, or more than were asked for")]
 pub(crate) struct Miscounted;
 
-/// The long read that covers `wanted`, which are rising positions in `catalog`. If there are none,
-/// it still fetches the revision.
+/// The long read that covers `wanted`, which are ascending positions in `catalog`. If `wanted` is
+/// empty, the query still fetches the revision.
 pub(crate) fn long_query(catalog: &ExchangeList, wanted: &[Position]) -> Query {
     let [first, last] = [wanted.first(), wanted.last()]
         .map(|end| end.map_or(Index::PING, |&end| catalog.at(end).index()));
@@ -105,7 +105,7 @@ pub(crate) fn long_readings<'a>(
     }))
 }
 
-/// A fetch or a read starts again when the revision changes, and is made this often in all.
+/// Most tries for a catalog fetch or a read, each of which restarts if the revision changes.
 pub(crate) const REVISIONS_TRIED: usize = 5;
 
 #[derive(Debug, thiserror::Error)]
@@ -116,7 +116,7 @@ pub(crate) enum CatalogFailure {
     Unusable(#[from] CatalogError),
     #[error(transparent)]
     Miscounted(#[from] Miscounted),
-    /// The transactions match an answer's command to its request's, so this is never seen.
+    /// Should never occur: the transaction engine discards answers with the wrong command.
     #[error("the device answered another command")]
     OtherCommand,
     #[error("the device answers a ping, but not the question whether it has a catalog")]
@@ -135,7 +135,7 @@ mod tests {
         "identifier=a;index=100&name=x&type=By;index=101&name=y&type=St;index=105&name=z&type=By;";
     type Page = CatalogPage<'static>;
 
-    /// In pages of 64 bytes, each as `spoil` makes it. `None` if the revision changes.
+    /// Downloads `TEXT` in 64-byte pages, each altered by `spoil`. `None` if the revision changes.
     fn fetch(spoil: fn(Page) -> Page) -> Result<Option<DeviceCatalog>, CatalogError> {
         let (mut download, revision) = (Download::new(1000), Revision::of(TEXT.as_bytes()));
         loop {

@@ -25,11 +25,11 @@ use crate::wire::{
     Version, XteaKey,
 };
 
-/// So many elements fit an unfragmented answer, even if each is the longest string.
+/// This many elements always fit an unfragmented answer, even if each is the longest string.
 const NEVER_FRAGMENTED: usize = 2;
 const OVERSIZED_KEPT: usize = 64;
 
-/// Says that a read must be asked again, in parts of at most so many elements.
+/// A read must be retried in batches of at most this many elements.
 struct AtMost(usize);
 
 /// Talks to one device, a request at a time. Dropping one of its futures abandons that request.
@@ -37,9 +37,9 @@ pub struct Client {
     transport: Transport,
     transactions: Transactions<()>,
     target: Target,
-    /// Recent reads whose answers seem too large for the path. They are asked in parts from now on.
+    /// Recent reads whose answers seem too large for the network path. These are split from now on.
     oversized: VecDeque<Request>,
-    /// Indices whose reads the device has ignored since it was last silent.
+    /// Indices whose reads go unanswered although pings work. Cleared when a request fails.
     ignored: BTreeSet<Index>,
 }
 
@@ -54,7 +54,7 @@ impl Client {
         Self::builder().connect(address).await
     }
 
-    /// Where its requests go.
+    /// The device's resolved address.
     pub fn address(&self) -> SocketAddr {
         self.target.address
     }
@@ -103,12 +103,12 @@ impl Client {
         Ok(reading.as_ref().and_then(mark_in).is_some())
     }
 
-    /// `None` if the device ignores reads of `index`, as some do for one that they lack.
+    /// Reads `index`. `None` if the device ignores the read, as some do for an unknown index.
     async fn read_optional(&mut self, index: Index) -> Result<Option<Reading<'static>>, Error> {
         if self.ignored.contains(&index) {
             return Ok(None);
         }
-        // Asked twice, since a device that came up just before the ping would seem to ignore it.
+        // Try twice: a device that booted between the read and the ping would seem to ignore reads.
         for _ in 0..2 {
             if let Some(mut readings) = self.read_unless_ignored(&[index]).await? {
                 return Ok(readings.pop());
@@ -118,7 +118,7 @@ impl Client {
         Ok(None)
     }
 
-    /// `None` if the device is silent about `indices`, and then answers a ping.
+    /// Reads `indices`. `None` if the read gets no answer but a ping right after it does.
     async fn read_unless_ignored(
         &mut self,
         indices: &[Index],
@@ -148,11 +148,11 @@ impl Client {
         Ok(readings)
     }
 
-    /// The device's code for each of `values`, which are written in order, up to ten at a time. If
-    /// one of them has no form on the wire, none is sent.
+    /// Writes `values` in order, up to ten per request, and returns the device's result code for
+    /// each. If any value cannot be encoded, none is sent.
     ///
-    /// No value is applied twice. Without a key, the device is first asked for its run, to which
-    /// the write is then bound. One that has none gets each request only once.
+    /// No value is applied twice. Without a key, the client first reads the agent's run id and
+    /// binds the write to it. A device with no run id is sent each request only once.
     pub async fn write<'a>(
         &mut self,
         values: &[(impl Copy + Into<Element<'a>>, Value<'_>)],
@@ -161,7 +161,7 @@ impl Client {
         self.write_groups(&groups.collect::<Vec<_>>()).await
     }
 
-    /// Returns a code for each assignment. If an error's `has_left` is false, none was sent.
+    /// Returns a code for each assignment. If an error's `has_left` is false, no write was sent.
     async fn write_groups<const N: usize>(
         &mut self,
         groups: &[Group<'_, N>],
@@ -195,10 +195,11 @@ impl Client {
         Ok(codes)
     }
 
-    /// Reads the id of the agent's current run. It asks only once: without the id a write is still
-    /// safe, and merely is not repeated.
+    /// Reads the agent's current run id. Unlike `read_optional`, it makes no second try: without
+    /// the id a write is still safe, just not retransmitted.
     async fn read_run(&mut self) -> Result<Option<Run>, Error> {
-        // The mark shows that index 99 is a run. One request reads both, so both are one device's.
+        // Index 99 is a run id only on a device with the catalog mark. Read both in one request, so
+        // that both come from the same device.
         let indices = [Mark::INDEX, Run::INDEX];
         if indices.iter().any(|index| self.ignored.contains(index)) {
             return Ok(None);
@@ -210,7 +211,7 @@ impl Client {
         Ok(mark_in(&readings[0]).and(Run::from_reading(&readings[1])))
     }
 
-    /// Appends a reading for each of `batch`, or none if it has to be asked for in parts.
+    /// Appends a reading for each element of `batch`, or returns `AtMost` if it must be split.
     async fn read_batch<'a>(
         &mut self,
         batch: &[impl Copy + Into<Element<'a>>],
@@ -284,8 +285,8 @@ impl Client {
         if self.has_mark().await? { self.fetch_catalog().await.map(Some) } else { Ok(None) }
     }
 
-    /// As [`catalog`](Self::catalog), for a caller that would go by a list's indices without one.
-    /// Silence may be loss, so the device must say that it has none.
+    /// As [`catalog`](Self::catalog), for a caller that falls back on a local list's indices. No
+    /// answer may just be packet loss, so this fails unless the device says that it has no catalog.
     pub(crate) async fn catalog_for_list(
         &mut self,
     ) -> Result<Option<DeviceCatalog>, CatalogFailure> {
@@ -321,8 +322,8 @@ impl Client {
         Err(CatalogFailure::Unsettled)
     }
 
-    /// A reading for each of `indices`, which are of the catalog's entries. `None` if the device
-    /// has another catalog by now.
+    /// Reads `indices`, which must be entries of `catalog`. `None` if the device's catalog has
+    /// changed since it was fetched.
     pub(crate) async fn long_read(
         &mut self,
         catalog: &DeviceCatalog,
@@ -349,8 +350,9 @@ impl Client {
         Ok(Some(wanted.iter().map(|&at| list.at(at).index()).zip(readings).collect()))
     }
 
-    /// As [`write`](Self::write), but a value is refused unless its index still stands for its
-    /// entry. Only for a device that has shown the mark. `None` if it took a value and ignored its guard.
+    /// As [`write`](Self::write), but each value has a guard, so the device refuses it if its index
+    /// now means another entry. Only for a device that has shown the catalog mark. `None` if the
+    /// device accepted a value but ignored its guard.
     pub(crate) async fn write_guarded(
         &mut self,
         values: &[(&Entry, Value<'_>)],
@@ -374,7 +376,7 @@ fn mark_in(reading: &Reading<'_>) -> Option<Mark> {
     Mark::parse(text)
 }
 
-/// Sets `has_left` in `error` for a whole write, of which the failed request was one part.
+/// Overrides `has_left` in `error`, so that it describes the whole write, not just one request.
 fn with_departure(error: Error, has_left: bool) -> Error {
     match error {
         Error::NoAnswer(silence) => NoAnswer { has_left, ..silence }.into(),
@@ -382,7 +384,7 @@ fn with_departure(error: Error, has_left: bool) -> Error {
     }
 }
 
-/// A command holds only one catalog, so its limit is higher than a master's.
+/// In bytes. A CLI command holds only one catalog, so its limit is higher than the master's.
 const LARGEST_CATALOG: usize = 80 << 20;
 
 /// A [`Client`] that has no device yet.
@@ -394,19 +396,19 @@ pub struct Builder {
 }
 
 impl Builder {
-    /// Speaks `version`, in place of 1.0.
+    /// Sets the protocol version. The default is 1.0.
     pub fn version(mut self, version: Version) -> Self {
         self.settings.version = version;
         self
     }
 
-    /// Uses `framing`, in place of braces.
+    /// Sets the packet framing. The default is braces.
     pub fn framing(mut self, framing: Framing) -> Self {
         self.settings.framing = framing;
         self
     }
 
-    /// Talks only in sessions under `key`, which takes the place of any XTEA key.
+    /// Sends all requests in sessions encrypted under `key`. Overrides any XTEA key.
     #[cfg(feature = "keys")]
     pub fn key(mut self, key: DeviceKey) -> Self {
         self.settings.key = Some(Key::Device(key));
@@ -419,20 +421,20 @@ impl Builder {
         self
     }
 
-    /// Waits this long for the first attempt, in place of a second. Each retry doubles it.
+    /// Sets the timeout of the first attempt (default 1 s). Each retry doubles it.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.settings.timeout = timeout.min(LONGEST_DURATION);
         self
     }
 
-    /// Repeats an unanswered request this often, in place of twice. A [write](Client::write) is
-    /// repeated only to a device that cannot apply it again.
+    /// Sets how many times an unanswered request is retried (default 2). A [write](Client::write)
+    /// is retried only if the device cannot apply it twice.
     pub fn retries(mut self, retries: u8) -> Self {
         self.settings.retries = retries;
         self
     }
 
-    /// Takes answers from another address than the one asked.
+    /// Sets whether to accept answers from an address other than the one the request was sent to.
     pub fn accept_any_source(mut self, accept: bool) -> Self {
         self.settings.accept_any_source = accept;
         self

@@ -1,4 +1,4 @@
-//! How a request ends, and why a datagram ends none.
+//! The results of a request, and the reasons for discarding a received datagram.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ pub enum Error {
         /// What is wrong with it.
         cause: String,
     },
-    /// The request has no form on the wire, so nothing was sent.
+    /// The request cannot be encoded, so nothing was sent.
     #[error(transparent)]
     Format(#[from] FormatError),
     /// The device stayed silent. A write may still have been applied.
@@ -35,7 +35,7 @@ pub enum Error {
 pub(crate) struct Answer<'a, Tag> {
     pub(crate) tag: Tag,
     pub(crate) body: Payload<'a>,
-    /// Datagrams sent for it.
+    /// How many datagrams were sent for the request.
     pub(crate) attempts: u16,
     /// The time since the first datagram. It is a round trip only if there was one attempt.
     pub(crate) elapsed: Duration,
@@ -44,14 +44,14 @@ pub(crate) struct Answer<'a, Tag> {
 #[expect(clippy::large_enum_variant, reason = "a box would cost each answer an allocation")]
 pub(crate) enum Payload<'a> {
     Body(Body<'a>),
-    /// A read's answer whose items cannot be told apart, as a value holds a colon or a code is
-    /// text. Asking for each item alone resolves that.
+    /// A read's answer that cannot be split into items, because a value contains a colon or a
+    /// result code is not numeric. Reading each item separately resolves that.
     Ambiguous,
     CatalogPage(CatalogPage<'a>),
     LongRead(LongRead<'a>),
 }
 
-/// A request that ran out of retries. `Display` says what was tried, and what was noticed.
+/// A request that ran out of retries. `Display` shows the attempts, and the likely cause if known.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NoAnswer {
     pub(crate) address: SocketAddr,
@@ -65,14 +65,14 @@ pub struct NoAnswer {
 /// Something noticed about a device that may explain its silence.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum LikelyCause {
-    /// With the system's error number.
+    /// Sending failed with this OS error number.
     #[error("cannot send: {}", io::Error::from_raw_os_error(*.0))]
     Unsendable(i32),
     #[error("an answer came from {0} instead, which accept-any-source would take")]
     OtherSource(SocketAddr),
     #[error("a datagram came back, but {0}")]
     Garbled(ParseError),
-    /// With the name that the device says its key is for.
+    /// The device requires a key. Holds the device name that it says the key is for.
     #[error("it needs a key, the one for `{}`", Printable(.0))]
     KeyNeeded(Arc<str>),
     /// The device says that its key is for `claimed`, which is empty if it has none.
@@ -80,12 +80,12 @@ pub(crate) enum LikelyCause {
     WrongKey { expected: Arc<str>, claimed: Arc<str> },
     #[error("it says that the session has ended, as after a restart")]
     SessionLost,
-    /// A write that was bound to one run of an agent was answered by something else.
+    /// A write bound to one agent's run id was answered by a device that did not accept that id.
     #[error("another device answered than the one that was read")]
     OtherDevice,
 }
 
-/// A datagram that completes no transaction.
+/// Why a received datagram was discarded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum DiscardReason {
     #[error(transparent)]
@@ -103,7 +103,7 @@ pub(crate) enum DiscardReason {
 }
 
 impl DiscardReason {
-    /// The `reason` label under which it is counted.
+    /// The value of the `reason` label in the metric that counts discarded datagrams.
     pub(crate) const fn label(self) -> &'static str {
         match self {
             Self::Malformed(error) => error.label(),
@@ -123,7 +123,7 @@ impl NoAnswer {
 }
 
 impl LikelyCause {
-    /// Whether the device is there, and wants another key than it was shown.
+    /// Whether the device replied that it needs a key, or that the key used is wrong.
     pub(crate) const fn is_about_keys(&self) -> bool {
         matches!(self, Self::KeyNeeded(_) | Self::WrongKey { .. })
     }

@@ -1,5 +1,5 @@
-//! A request's payload, formatted once for any number of devices and attempts; the answers that fit
-//! it; and how many elements share one. Many paths drop fragments, so no datagram should need them.
+//! Builds request payloads (once, for any number of devices and attempts), checks answers against
+//! them, and batches elements so that no datagram is fragmented, as many networks drop fragments.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -22,7 +22,7 @@ pub(crate) struct Request {
     pub(super) command: Command,
     /// How many items the answer must have.
     pub(super) items: usize,
-    /// Whether it is a write whose first assignment names the run that may apply it.
+    /// Whether this is a write that starts with a run id, so only that agent process applies it.
     pub(super) is_bound: bool,
     payload: Arc<[u8]>,
 }
@@ -38,7 +38,8 @@ impl Request {
         Ok(Self { command, items, is_bound: false, payload: payload.into() })
     }
 
-    /// Other makes may misread this command, so the device must have shown the catalog mark.
+    /// A catalog page or long read request. Other implementations may misinterpret these commands,
+    /// so send one only to a device that has shown the catalog mark.
     pub(crate) fn extension(query: Query) -> Self {
         let mut payload = Vec::new();
         query.write(&mut payload);
@@ -51,8 +52,9 @@ impl Request {
         Self::new(&Body::ReadRequest(Elements::new(elements.into_iter().map(Into::into))?))
     }
 
-    /// With a `run`, only that run of the agent applies the write. The run takes up one element,
-    /// whose code callers never see. With neither a run nor a key, a write is sent only once.
+    /// Builds a write. With a `run` id, only that agent process applies it; the id takes one
+    /// element, whose result code is hidden from callers. With neither a run id nor a key, a write
+    /// is never retransmitted.
     pub(crate) fn write_values<'a>(
         run: Option<Run>,
         values: &[(impl Copy + Into<Element<'a>>, Value<'_>)],
@@ -140,9 +142,10 @@ fn extension_answer(
     answer.ok_or(DiscardReason::WrongShape)
 }
 
-/// What is left of IPv6's least MTU, 1280, after the IP and UDP headers.
+/// The largest UDP payload that needs no fragmenting: IPv6's minimum MTU, 1280, less the headers.
 const UNFRAGMENTED: usize = 1232;
-/// The longest frame around a payload. Room for sealing is added, which covers XTEA's padding too.
+/// The most bytes that framing adds to a payload. Callers also add the encryption overhead, which
+/// is enough for XTEA's padding too.
 const FRAME: usize = "{1.1:A:65535:1:}..".len();
 /// The most bytes that a number takes in an answer, with its code, type and colons.
 const LONGEST_NUMBER: usize = 32;
@@ -152,7 +155,7 @@ pub(crate) fn longest_reading(ty: Type) -> usize {
     if ty == Type::String { "0:St::".len() + MAX_STRING } else { LONGEST_NUMBER }
 }
 
-/// Cuts `items`, in order, into batches that fit a datagram each. One that fits none goes alone.
+/// Splits `items`, in order, into batches that each fit a datagram. An oversized item goes alone.
 pub(crate) fn batches<T>(
     direction: Direction,
     items: &[T],
@@ -164,7 +167,7 @@ pub(crate) fn batches<T>(
 /// Assignments that must travel in the same request, such as a value and its guard.
 pub(super) type Group<'a, const N: usize> = [(Element<'a>, Value<'a>); N];
 
-/// As [`batches`], with room in each for the assignment of `run`.
+/// As [`batches`], but leaves room in each batch for the element that carries the `run` id.
 pub(super) fn write_batches<'g, 'a, const N: usize>(
     run: Option<Run>,
     groups: &'g [Group<'a, N>],

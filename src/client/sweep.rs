@@ -1,4 +1,4 @@
-//! Asks many addresses, at a polite rate, whether a device is there.
+//! Probes many addresses for devices, with a rate limit.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -20,7 +20,7 @@ use crate::wire::{Body, Elements, FormatError, Index, Reading, Value, Version};
 pub(crate) const SWEEP_RATE: NonZeroU32 = NonZeroU32::new(200).unwrap();
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
 
-/// Says whom a sweep asks, and learns what came of it.
+/// Supplies the addresses for a sweep, and receives the result for each.
 pub(crate) trait Survey {
     /// The next address to ask. The sweep ends when this gives `None` and no request is open.
     fn next_address(&mut self, now: Instant) -> Option<(SocketAddr, Arc<Settings>)>;
@@ -30,7 +30,7 @@ pub(crate) trait Survey {
 }
 
 pub(crate) enum Sighting<'a> {
-    /// With whatever was noticed, such as that a key is needed.
+    /// No usable answer, with the likely cause if one is known, such as that a key is needed.
     NoAnswer(Option<LikelyCause>),
     /// The answer to a discovery, or to a read of serial and identifier. In a sweep with a key,
     /// the device has proved that it has the key for this name.
@@ -40,7 +40,8 @@ pub(crate) enum Sighting<'a> {
 /// What a request asks for.
 enum Question {
     Identity,
-    /// Serial or identifier holds a colon, so each is asked for alone, the serial first.
+    /// A colon in the serial or identifier made the answer ambiguous, so each is read on its own,
+    /// the serial first.
     Serial,
     Identifier {
         serial: Reading<'static>,
@@ -85,7 +86,7 @@ pub(crate) async fn sweep(
         // Datagrams that the send buffer has held back go first.
         transport.transmit(now, &mut transactions);
         while let Some((address, settings)) = upcoming.take().or_else(|| survey.next_address(now)) {
-            // An address's retries count against the rate up front.
+            // Charge all of an address's possible retries to the rate limit up front.
             let may_go = !transactions.is_paused(TrafficClass::Live)
                 && pace
                     .take(now, 1 + u32::from(settings.retries))
@@ -130,7 +131,7 @@ impl Inquiry {
     }
 }
 
-/// Tells `survey` of the device, or says what to ask it next.
+/// Reports an answer to `survey`, or returns the follow-up request if one is needed.
 fn record(answer: Answer<'_, Inquiry>, survey: &mut impl Survey) -> Option<Inquiry> {
     let Inquiry { target, question } = answer.tag;
     let key_name = target.session.as_ref().map(Session::name);
@@ -154,7 +155,7 @@ fn record(answer: Answer<'_, Inquiry>, survey: &mut impl Survey) -> Option<Inqui
     None
 }
 
-/// Tells `survey` of the silence, or asks again under the name that the device's refusal gave.
+/// Reports a failure to `survey`, or returns a retry under the name that the device's refusal gave.
 fn record_failure(
     now: Instant,
     inquiry: Inquiry,
@@ -181,14 +182,14 @@ pub(crate) struct Pace {
 }
 
 impl Pace {
-    /// Timers are too coarse for an even pace, so the steps of this much time may go at once.
+    /// Timers are too coarse for even spacing, so steps due within this time may go in one burst.
     const BURST: Duration = Duration::from_millis(5);
 
     pub(crate) fn per_second(rate: NonZeroU32) -> Self {
         Self { spacing: Duration::from_secs(1) / rate.get(), bucket: Bucket::default() }
     }
 
-    /// Takes `steps` steps if it is time to, or else says when it will be.
+    /// Charges `steps` steps to the rate limit, or returns the time at which to try again.
     fn take(&mut self, now: Instant, steps: u32) -> Result<(), Instant> {
         match self.bucket.full_at().filter(|_| !self.bucket.has_room(now, Self::BURST)) {
             Some(later) => Err(later),
@@ -233,7 +234,7 @@ impl Subnet {
             && !(has_broadcast && [self.0.network(), self.0.broadcast()].contains(&ip))
     }
 
-    /// Its address, if it has only one.
+    /// The subnet's address, if it is a single host (/32 or /128).
     pub(crate) fn single(self) -> Option<IpAddr> {
         (self.0.prefix_len() == self.0.max_prefix_len()).then(|| self.0.addr())
     }

@@ -15,7 +15,7 @@ use crate::wire::{Framing, Header, TransactionNumber, Version, XteaKey};
 pub(crate) enum TrafficClass {
     /// For devices that answered last time.
     Live,
-    /// For those that did not, or were never asked.
+    /// For devices that did not answer last time, or have never been asked.
     Probe,
 }
 
@@ -29,25 +29,25 @@ pub(crate) struct Target {
     pub(crate) address: SocketAddr,
     pub(crate) settings: Arc<Settings>,
     pub(crate) class: TrafficClass,
-    /// Made from `settings`, so there is one if they have a key.
+    /// Must be `Some` exactly when `settings` has a key.
     pub(crate) session: Option<Session>,
 }
 
-/// The keyed session with one device, renewed as needed. Its clones are the same session. It is
-/// tied to no address, and to no key but the one that it was made with.
+/// A shared handle to the encrypted session with one device, which is renewed as needed. It works
+/// at any address, but only with the key that it was created with.
 #[derive(Clone)]
 pub(crate) struct Session(Arc<Mutex<Channel>>);
 
 impl Session {
-    /// `None` without a key. It is for the device `name`, unless the key is one device's and has
-    /// a name itself. Nothing is sent until a request needs it.
+    /// Creates a session for the device `name`, or `None` if `settings` has no key. A device key
+    /// carries its own name, which overrides `name`. Nothing is sent until a request needs it.
     pub(crate) fn new(now: Instant, name: &Arc<str>, settings: &Settings) -> Option<Self> {
         let key = settings.key.as_ref()?;
         let name = Arc::clone(key.device_name().unwrap_or(name));
         Some(Self(Arc::new(Mutex::new(Channel::new(now, key.clone(), name)))))
     }
 
-    /// The name that the device's key follows from.
+    /// The device name that the key is derived from.
     pub(super) fn name(&self) -> Arc<str> {
         Arc::clone(self.channel().name())
     }
@@ -57,7 +57,7 @@ impl Session {
     }
 }
 
-/// The most that jitter adds to a timeout.
+/// The most that jitter adds to a timeout, as a fraction of the timeout.
 pub(super) const JITTER: f64 = 0.1;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -119,7 +119,7 @@ impl Settings {
         Self {
             // Most addresses are silent, and backing off would only take longer.
             longest_timeout: self.timeout,
-            // An answer from elsewhere would stand for an address that has no device.
+            // An answer from another address would be credited to one that has no device.
             accept_any_source: false,
             ..self.clone()
         }

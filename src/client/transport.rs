@@ -1,4 +1,4 @@
-//! The sockets that carry transactions, and what becomes of the datagrams that they do not take.
+//! The UDP sockets that carry transactions, and the handling of failed sends.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -13,15 +13,15 @@ use crate::wire::Version;
 
 /// Port 50000 is in Linux's ephemeral range, and an agent on this host may want it.
 const AGENT_PORTS: [u16; 2] = [Version::V1_0.default_port(), Version::V1_1.default_port()];
-/// What a small datagram takes of a receive buffer, with a network card's usual 2 KiB frames.
+/// Bytes of receive buffer that a small datagram uses, with a network card's usual 2 KiB frames.
 const BUFFER_PER_DATAGRAM: usize = 2304;
 
-/// The addresses to send from. Without one, the routing table decides.
+/// The local addresses to send from. Where `None`, the routing table decides.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct SourceAddresses {
     pub(crate) v4: Option<Ipv4Addr>,
     pub(crate) v6: Option<Ipv6Addr>,
-    /// Without one, any free port.
+    /// The local port. `None` picks any free port.
     pub(crate) port: Option<NonZeroU16>,
 }
 
@@ -56,8 +56,8 @@ impl Transport {
         Ok(Self { sockets, queues, turn: 0, inbox: Inbox::new() })
     }
 
-    /// Gives probes send buffers of their own: datagrams for absent neighbours wait there for
-    /// seconds. The port stays the same, since the vendor's devices may keep to the first they see.
+    /// Adds separate sockets for probes, as datagrams to absent LAN hosts fill the send buffer for
+    /// seconds. The port is shared, as the vendor's devices may stick to the first they see.
     pub(crate) fn with_probe_sockets(mut self) -> io::Result<Self> {
         let added: Vec<_> =
             self.sockets.iter().map(Socket::on_same_port).collect::<io::Result<_>>()?;
@@ -95,7 +95,7 @@ impl Transport {
         errors
     }
 
-    /// Sends one datagram that belongs to no transaction, since many may answer it.
+    /// Sends one broadcast datagram. It is not a transaction, since many devices may answer it.
     pub(crate) fn broadcast(&self, address: SocketAddr, datagram: &[u8]) -> io::Result<()> {
         tracing::debug!("to   {address}: {}", datagram.escape_ascii());
         let socket = self.sockets[0].options();
@@ -124,16 +124,16 @@ impl Transport {
         let fitting = self.sockets.iter().zip(&self.queues).position(|(socket, queue)| {
             queue.class == class && socket.address().is_ipv6() == address.is_ipv6()
         });
-        // Without IPv6, an IPv4 socket is the one to say that it cannot reach the address.
+        // With no IPv6 socket, fall back to the IPv4 one, so that the send fails with an error.
         fitting.unwrap_or(0)
     }
 }
 
-/// The kernel gives up on a neighbour in 3 s. A buffer that takes nothing for much longer is
-/// stuck, and requests must fail, or their devices would keep old values for ever.
+/// A send buffer that stays full this long is stuck, as the kernel gives up resolving a neighbour
+/// in 3 s. Requests must then fail, or their devices would show stale values for ever.
 const STUCK_AFTER: Duration = Duration::from_secs(10);
 
-/// Sends that the kernel turned down.
+/// Counts of failed sends, by cause.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct SendErrors {
     pub(crate) buffer_full: u64,
@@ -145,7 +145,7 @@ struct SendQueue {
     outbox: Outbox,
     /// The transaction of each datagram in the outbox.
     ids: Vec<Id>,
-    /// Since when the socket has been full, and taken nothing.
+    /// When the send buffer became full, if no send has succeeded since.
     full_since: Option<Instant>,
 }
 
@@ -161,7 +161,7 @@ impl SendQueue {
     fn push(&mut self, transmit: &Transmit<'_>) {
         self.outbox.push(transmit.address.into(), |out| {
             let start = out.len();
-            // This cannot fail: sizes, and keys against versions, are checked on their way in.
+            // Cannot fail: the size, and XTEA's need for protocol 1.1, were checked earlier.
             if transmit.write(out).is_ok() {
                 tracing::debug!("to   {}: {}", transmit.address, out[start..].escape_ascii());
                 self.ids.push(transmit.id);

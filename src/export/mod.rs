@@ -1,5 +1,5 @@
-//! What the master tells over HTTP: Prometheus text, JSON and the status page. No route takes an
-//! address: a device is named, and looked up.
+//! The master's HTTP routes: Prometheus text, JSON and the status page. No route contacts an
+//! address given by the caller: devices are only ever looked up in the fleet.
 
 mod devices;
 pub(crate) mod exposition;
@@ -123,8 +123,8 @@ impl Routes {
         self.options.external_url.clone().or_else(in_fleet)
     }
 
-    /// A repeated request gets 409 even if the token has changed since. A refusal of its token would
-    /// tell the caller that nothing was sent, though the first copy may have been.
+    /// Checks a write's token and idempotency key. A duplicate gets 409 even with a stale token, as
+    /// an auth error would imply that nothing was sent, though the first copy may have been.
     fn write_refusal(&self, request: &Request) -> Option<Response> {
         let conflict = |repeat: Repeat| http::message(StatusCode::CONFLICT, &repeat.to_string());
         let headers = request.headers();
@@ -134,7 +134,7 @@ impl Routes {
         }
     }
 
-    /// The response to a request that is not a POST with the write token.
+    /// The error response, or `None` if the request is a POST with the write token.
     fn token_refusal(&self, request: &Request) -> Option<Response> {
         let Some(token) = &self.master.readings.fleet_state().fleet.write_token else {
             let cause = "this route takes a write-token-file in the fleet file";
@@ -144,7 +144,7 @@ impl Routes {
         match http::authorization(request, "Bearer") {
             _ if request.method() != Method::POST => Some(http::only("POST")),
             Some(offered) if token.matches(offered.as_bytes()) => None,
-            // A browser forgets its login at any 401.
+            // Use 403, because any 401 makes a browser discard its Basic login.
             _ if self.options.gate.has_logins() => {
                 Some(http::message(StatusCode::FORBIDDEN, cause))
             }
@@ -152,7 +152,7 @@ impl Routes {
         }
     }
 
-    /// `None` for the whole fleet.
+    /// The device that `?device=` or `?target=` selects, or `None` to scrape the whole fleet.
     fn scraped_device(
         &self,
         request: &Request,
@@ -182,13 +182,13 @@ impl Routes {
         }))
     }
 
-    /// Where `request` has found this master.
+    /// This master's address as the client sees it, from the `Host` header if there is one.
     fn location(&self, request: &Request) -> Location {
         let host =
             request.headers().get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
         Location {
             authority: host.map_or_else(|| self.address.to_string(), |host| host.to_string()),
-            // In clear, a proxy in front may have TLS.
+            // Leave the scheme unset for plain HTTP, since a proxy in front may terminate TLS.
             scheme: Some(self.options.gate.scheme().to_owned()).filter(|scheme| scheme != "http"),
             metrics_path: None,
         }
@@ -235,10 +235,10 @@ fn named_device(
     parameter(request, "device").map(|name| fleet_state.find(&name).ok_or_else(refusal)).transpose()
 }
 
-/// Asks for a reload by sending a channel, on which its outcome comes back.
+/// Requests a reload. Each message is a one-shot channel for the reload's result.
 type Reloads = mpsc::Sender<oneshot::Sender<Result<(), String>>>;
 
-/// As SIGHUP, but the caller learns the outcome.
+/// Reloads the configuration as SIGHUP does, and reports the result to the caller.
 async fn reload(reloads: Option<&Reloads>) -> Response {
     let outcome = async {
         let (tell, outcome) = oneshot::channel();
@@ -254,16 +254,16 @@ async fn reload(reloads: Option<&Reloads>) -> Response {
     }
 }
 
-/// Routes start with these too, so as a prefix they are never stripped here: the proxy must do it.
+/// Prefixes of our own routes. If `external-url` has such a path, only the proxy can strip it.
 const OWN_FOLDERS: [&str; 3] = ["/metrics", "/api", "/-"];
 
-/// `path` without the path of `external-url`, which one proxy takes off a request and another leaves on.
+/// Strips the `external-url` path prefix if present: some proxies remove it and others do not.
 fn strip_prefix<'a>(path: &'a str, prefix: &str) -> &'a str {
     let route = path.strip_prefix(prefix).filter(|route| route.starts_with('/'));
     route.filter(|_| !OWN_FOLDERS.contains(&prefix)).unwrap_or(path)
 }
 
-/// Answers a request for the prefix without a final slash, where the page's relative links would break.
+/// Redirects `/prefix` to `/prefix/`, as the page's relative links break without the slash.
 fn redirect_to_page(prefix: &str) -> Response {
     let page = format!("{prefix}/");
     let mut response = http::message(StatusCode::FOUND, &format!("see {page}"));

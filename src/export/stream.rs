@@ -20,8 +20,8 @@ use crate::http::{self, Request, Response};
 
 /// About how much a producer appends at once: a little less than the compressor's buffer.
 pub(super) const CHUNK: usize = 60 << 10;
-/// A shorter body fits TCP's first window as it is, and to compress it would cost more than all
-/// the rest of its request.
+/// The smallest body worth compressing. A smaller one fits TCP's initial congestion window, and
+/// compressing it would cost more than the rest of the request.
 const LEAST_COMPRESSED: usize = 14_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +30,7 @@ pub(crate) enum Progress {
     Done,
 }
 
-/// The response whose body `produce` appends, compressed if the request allows it.
+/// Streams a response, calling `produce` for each chunk. Uses gzip if the request accepts it.
 pub(super) fn respond(
     request: &Request,
     content_type: &'static str,
@@ -50,7 +50,7 @@ pub(super) fn respond(
     response
 }
 
-/// As [`respond`], for a body that is at hand.
+/// As [`respond`], for a body that is already in memory. Small bodies are not compressed.
 pub(super) fn whole(
     request: &Request,
     content_type: &'static str,
@@ -119,8 +119,8 @@ const WINDOW_BITS: u8 = 15;
 const OUTPUT_STEP: usize = 15 << 10;
 
 thread_local! {
-    /// The last response's compressor, for the next. The page faults of a new one would nearly
-    /// double the cost of one device's scrape.
+    /// The last response's compressor, kept for reuse. The page faults from allocating a new one
+    /// would nearly double the cost of one device's scrape.
     static SPARE: Cell<Option<Compress>> = const { Cell::new(None) };
 }
 
@@ -160,13 +160,13 @@ impl Gzip {
 }
 
 const MAX_SNAPSHOTS: usize = 8;
-/// At that limit, a new reader shares a snapshot this young, so that a burst of readers cuts off none.
+/// At `MAX_SNAPSHOTS`, a new reader shares a snapshot younger than this, so a burst evicts nobody.
 const SHARED_FOR: Duration = Duration::from_secs(1);
 
 /// Caps the memory that slow readers can hold on to.
 ///
-/// A response in progress keeps the readings of its moment alive. Only a few may do so at once,
-/// and none waits for another: the oldest is cut off instead.
+/// A streaming response keeps its snapshot of the readings alive. At most `MAX_SNAPSHOTS` exist at
+/// once. A new response never waits: the oldest snapshot is dropped, which aborts its responses.
 pub(super) struct Snapshots<T> {
     /// Oldest first.
     held: Mutex<VecDeque<Weak<Snapshot<T>>>>,

@@ -13,7 +13,7 @@ use crate::http::ExternalUrl;
 use crate::master::readings::{DeviceIndex, FleetState};
 use crate::net::Address;
 
-/// How Prometheus reaches this master. What is `None` is left to its scrape config.
+/// How Prometheus reaches this master. Fields that are `None` are left to its scrape config.
 pub(super) struct Location {
     pub(super) authority: String,
     pub(super) scheme: Option<String>,
@@ -66,7 +66,7 @@ pub(super) fn write_discovery(
     Ok(Progress::Done)
 }
 
-/// A target with snmpd's port means the host, as one with no port does.
+/// A `?target=` with SNMP's default port, or with no port, matches any port on that host.
 const SNMP_PORT: u16 = 161;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
@@ -81,7 +81,7 @@ pub(super) enum TargetError {
 #[derive(Default)]
 pub(super) struct Targets(Mutex<HostIndex>);
 
-/// Made when a target is first asked for by address, and again after the fleet has changed.
+/// Devices by host. Built on the first lookup by address, and rebuilt after the fleet changes.
 #[derive(Default)]
 struct HostIndex {
     fleet_state: Weak<FleetState>,

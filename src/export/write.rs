@@ -1,4 +1,4 @@
-//! `/api/write`: writes to a device of the fleet, once, for whoever has the token.
+//! `/api/write`: writes values to a device of the fleet, at most once. Requires the write token.
 
 use std::collections::VecDeque;
 
@@ -63,7 +63,7 @@ pub(crate) enum Outcome {
 
 enum Checked {
     Ready(Recipient, Vec<(Entry, Value<'static>)>),
-    /// The request is in order, but cannot be carried out.
+    /// The request is valid, but cannot be carried out, for the reason given.
     NotSent(&'static str),
 }
 
@@ -99,7 +99,7 @@ async fn carry_out(
     let mut results = Vec::<WriteResult>::new();
     for (entry, value) in values {
         let name = entry.id();
-        // Later values may depend on an earlier one, so they never overtake it.
+        // Later values may depend on earlier ones, so stop once one is unsent or unconfirmed.
         let outcome = match results.last().map(|last| last.outcome) {
             Some(Outcome::Unconfirmed | Outcome::NotSent) => {
                 WriteOutcome::NotSent("an earlier value did not get through".to_owned())
@@ -159,7 +159,7 @@ fn find_entry<'a>(layout: &'a Layout, text: &str) -> Result<&'a Entry, String> {
             Some(named) => named
                 .select_one(list.all_named(named.name).iter().map(|&at| list.at(at)))
                 .map_err(|error| format!("`{text}` {error}"))?,
-            // The fleet's list goes first: on the device, the same index may be another entry's.
+            // Prefer the fleet's list: in the device's catalog, this index may be another entry.
             None => text.parse().ok().map(Index).and_then(|index| {
                 given.and_then(|given| given.get(index)).or_else(|| list.get(index))
             }),
@@ -195,8 +195,8 @@ impl WriteResult {
 }
 
 const KEY_HEADER: &str = "idempotency-key";
-/// The header with the [`RUN_ID`] that the caller last saw. A proxy may hold a repeat until the
-/// master has restarted, and so has forgotten the key.
+/// The header with the [`RUN_ID`] that the caller last saw. It catches a duplicate that a proxy
+/// delays until the master has restarted and so forgotten the idempotency key.
 const RUN_HEADER: &str = "marathontp-run-id";
 const REMEMBERED_KEYS: usize = 4096;
 
@@ -208,8 +208,8 @@ pub(super) enum Repeat {
     Possible,
 }
 
-/// Notices a write that arrives twice. A browser repeats even a POST, unasked, when a kept
-/// connection breaks before the response. It holds the hashes of the latest keys, oldest first.
+/// Hashes of recent `Idempotency-Key`s, oldest first, to detect duplicate writes. A browser retries
+/// even a POST by itself when a keep-alive connection breaks before the response.
 #[derive(Default)]
 pub(super) struct SeenKeys(Mutex<VecDeque<u128>>);
 

@@ -1,4 +1,4 @@
-//! What a server asks of its clients (TLS, a certificate, a login), and the files that this takes.
+//! A server's access control (TLS, client certificates, logins), and the files that configure it.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -12,7 +12,7 @@ use super::{Request, Response};
 use crate::input::{FileError, Problem, read_pem};
 use crate::net::{Identity, TlsServer};
 
-/// The default asks for nothing.
+/// What a server requires of its clients. The default requires neither TLS nor a login.
 #[derive(Clone, Default)]
 pub(crate) struct Access {
     tls: Option<TlsServer>,
@@ -38,7 +38,7 @@ impl Access {
         }
     }
 
-    /// The fleet file's key for a protection that `before` has and this lacks.
+    /// The fleet-file setting of the first protection that `before` has and `self` lacks.
     pub(crate) fn lost_since(&self, before: &Self) -> Option<&'static str> {
         let checks_clients =
             |access: &Self| access.tls.as_ref().is_some_and(TlsServer::checks_clients);
@@ -52,7 +52,7 @@ impl Access {
     }
 }
 
-/// The settings, as `[http]` and the agent's flags have them.
+/// The access settings from `[http]` or the agent's flags, before their files are read.
 #[derive(PartialEq, Default)]
 pub(crate) struct AccessFiles {
     pub(crate) certificate: Option<PathBuf>,
@@ -89,7 +89,7 @@ fn read_tls(files: &IdentityFiles, client_ca: Option<PathBuf>) -> Result<TlsServ
         .map_err(|error| FileError::new(client_ca.as_ref().unwrap_or(&files.certificate), error))
 }
 
-/// A certificate's file and its key's, which may be the same.
+/// The paths of a certificate and its private key, which may be the same file.
 #[derive(Clone)]
 pub(crate) struct IdentityFiles {
     pub(crate) certificate: PathBuf,

@@ -1,7 +1,7 @@
 //! A client's connection, which can tell a route that the client has hung up.
 //!
-//! A client that has closed its sending half, of TCP or of TLS, has hung up: until something is
-//! sent to it, it looks the same as one that has gone.
+//! A client that has closed its sending half, in TCP or TLS, counts as hung up: a half-close cannot
+//! be told from a full disconnect until something is sent to the client.
 
 use std::future::poll_fn;
 use std::io;
@@ -42,8 +42,8 @@ impl Caller {
         self.0.peer
     }
 
-    /// Asks the kernel, which may know it before the runtime does. Like [`hung_up`](Self::hung_up),
-    /// it is only for a route that has read its request's body, and has not responded yet.
+    /// Whether the client has hung up. Asks the kernel, which may know before tokio does. Like
+    /// [`hung_up`](Self::hung_up), only for use after reading the body and before responding.
     pub(crate) fn has_hung_up(&self) -> bool {
         let context = &mut Context::from_waker(Waker::noop());
         self.0.socket.has_ended()
@@ -52,7 +52,7 @@ impl Caller {
 
     /// Ends when the client has hung up.
     pub(crate) async fn hung_up(&self) {
-        // TLS can end its half while TCP's stays open, which only a read shows.
+        // A TLS `close_notify` can arrive while TCP stays open, and only a read reveals it.
         if poll_fn(|context| self.0.state.lock().poll_has_more(context)).await {
             // Unlike READABLE, this interest is woken by the stream's end and not by its data.
             let _ = self.0.socket.tcp().ready(Interest::PRIORITY).await;

@@ -28,21 +28,21 @@ const MAX_HEAD: usize = 64 << 10;
 #[derive(Clone, Default)]
 pub(crate) struct Options {
     pub(crate) token: Option<Secret>,
-    /// What to trust in place of the system's authorities.
+    /// A PEM file of certificates to trust instead of the system's root CAs.
     pub(crate) ca_file: Option<PathBuf>,
-    /// For a server that asks for a certificate.
+    /// The client certificate and key, for a server that asks for one.
     pub(crate) identity: Option<IdentityFiles>,
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct Limits {
-    /// From the name's lookup to the body's end.
+    /// The timeout for the whole request, from DNS lookup to the end of the response body.
     pub(crate) time: Duration,
-    /// The most that the response's body may have, both as it comes and unpacked.
+    /// The maximum size of the response body, both before and after decompression.
     pub(crate) bytes: usize,
 }
 
-/// A response of any status, with its body unpacked.
+/// A response of any status, with its body decompressed.
 pub(crate) type Reply = hyper::Response<Bytes>;
 
 #[derive(Debug, thiserror::Error)]
@@ -74,7 +74,7 @@ impl ClientError {
     }
 }
 
-/// Calls one URL.
+/// An HTTP client for one fixed URL.
 #[derive(Clone)]
 pub(crate) struct Client {
     url: Url,
@@ -83,7 +83,7 @@ pub(crate) struct Client {
 }
 
 impl Client {
-    /// Reads the files for TLS, here and not again.
+    /// Reads the TLS certificate and key files now. They are not reloaded later.
     pub(crate) fn new(url: Url, options: Options) -> Result<Self, FileError> {
         let Options { token, ca_file, identity } = options;
         let shown = url.to_string();
@@ -103,7 +103,7 @@ impl Client {
         Ok(Self { url, token, tls: Some(tls) })
     }
 
-    /// Offers to take gzip.
+    /// Sends a GET request with `Accept-Encoding: gzip`.
     pub(crate) async fn get(
         &self,
         mut headers: HeaderMap,
@@ -179,8 +179,8 @@ async fn send(
     let handshake = builder.max_buf_size(MAX_HEAD).handshake(TokioIo::new(stream));
     let (mut sender, connection) = handshake.await.map_err(broken)?;
     let response = sender.send_request(request);
-    // The connection is driven here and not by a task, so that it closes when the caller gives up.
-    // `response` reports its errors too.
+    // Drive the connection here, not in a spawned task, so that it closes if the caller cancels.
+    // Its result can be ignored, because `response` reports the same errors.
     let drive = async {
         let _ = connection.await;
         std::future::pending().await
@@ -196,7 +196,7 @@ async fn receive(response: hyper::Response<Incoming>, limit: usize) -> Result<Re
     if body.size_hint().lower() > limit as u64 {
         return Err(ClientError::TooLong(limit));
     }
-    // Not `collect`, which keeps a record for each chunk, however small.
+    // Avoid `collect`: it stores each chunk separately, so many tiny chunks would waste memory.
     let (mut body, mut content) = (Limited::new(body, limit), Vec::new());
     while let Some(frame) = body.frame().await {
         let frame = frame.map_err(|error| match error.is::<LengthLimitError>() {

@@ -1,7 +1,7 @@
-//! Basic authentication against a file of bcrypt hashes, at a cost that guessing cannot drive up.
+//! Basic authentication against a file of bcrypt hashes, with CPU use bounded under brute force.
 //!
-//! One password is hashed at a time, on another thread. Addresses take turns at that, and so do
-//! the names from one address, which may be a proxy's. A password that was checked before does not wait.
+//! One password is hashed at a time, on another thread. Client addresses take turns, as do the user
+//! names from one address (which may be a proxy). A password with a cached result does not wait.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
@@ -27,7 +27,8 @@ use crate::process::throttle::LogThrottle;
 use crate::text::Printable;
 
 const CHALLENGE: &str = r#"Basic realm="marathontp", charset="UTF-8""#;
-/// The pause after a wrong password, in hashing times. It leaves guessers a quarter of a core.
+/// The pause after a wrong password, as a multiple of the hashing time. This limits brute-force
+/// attempts to a quarter of a core.
 const PAUSE: u32 = 3;
 /// How many requests from one address may wait while the last password checked was a wrong one.
 /// More could take up all the server's connections.
@@ -39,14 +40,14 @@ pub(super) struct Logins {
     names: Queues<(IpAddr, Vec<u8>)>,
     addresses: Queues<IpAddr>,
     hasher: Arc<tokio::sync::Mutex<()>>,
-    /// The addresses of the requests that wait for a verdict.
+    /// The client address of each request that is waiting for its password check.
     waiting: Mutex<Vec<Weak<IpAddr>>>,
     was_last_wrong: Arc<AtomicBool>,
     log: Mutex<LogThrottle>,
 }
 
 impl Logins {
-    /// `None` if `request` has the password of one of `users`.
+    /// The error response, or `None` if `request` has a valid login for one of `users`.
     pub(super) async fn refusal(&self, users: &Users, request: &Request) -> Option<Response> {
         let attempt = authorization(request, "Basic").and_then(|text| Attempt::decode(text, users));
         let peer = request.extensions().get().map(Caller::peer);
@@ -86,7 +87,7 @@ impl Logins {
             return is_right;
         }
         let _name_turn = self.names.turn((peer, attempt.name.clone())).await;
-        // A scraper sends the same login on many connections at once.
+        // Check the cache again: a scraper sends the same login on many connections at once.
         if let Some(is_right) = known() {
             return is_right;
         }
@@ -114,8 +115,8 @@ impl Logins {
 
 const MAX_REFUSED: usize = 1024;
 
-/// A digest of a name, a password and the hash that they are tried against. Verdicts are kept
-/// under it, so one outlasts a reload only if its user is unchanged.
+/// A digest of a name, a password and the hash they are checked against. It is the cache key for
+/// results, so a cached result survives a reload only if that user is unchanged.
 type Fingerprint = [u8; 32];
 
 /// A name and a password that a client offers.
@@ -128,7 +129,7 @@ struct Attempt {
 }
 
 impl Attempt {
-    /// From what follows `Basic` in a request.
+    /// Decodes the credentials that follow `Basic` in an `Authorization` header.
     fn decode(base64: &str, users: &Users) -> Option<Self> {
         let pair = BASE64_STANDARD.decode(base64).ok()?;
         let colon = pair.iter().position(|&byte| byte == b':')?;
@@ -140,14 +141,14 @@ impl Attempt {
         Some(Self { name, password, hash, is_known_user, fingerprint })
     }
 
-    /// Slow by design.
+    /// Checks the password with bcrypt, which is slow by design. Always false for an unknown user.
     fn verify(&self) -> bool {
         bcrypt::verify(&self.password, &self.hash).unwrap_or(false) && self.is_known_user
     }
 }
 
-/// Whether earlier attempts were right. Wrong ones are kept apart, so that no number of them
-/// pushes out a right one.
+/// Cached results of password checks. Failures are stored separately, so that a flood of them
+/// cannot evict a correct login.
 #[derive(Default)]
 struct Verdicts {
     /// The latest right attempt of each user, by name.
@@ -181,8 +182,8 @@ const MAX_MEBIBYTES: u64 = 1;
 const COSTS: RangeInclusive<u32> = 4..=17;
 const REMEDY: &str = "add each user with `htpasswd -B FILE NAME`";
 
-/// The users of a file that `htpasswd -B` wrote: at least one, sorted by name. No error repeats
-/// what the file holds.
+/// The users of a file that `htpasswd -B` wrote: at least one, sorted by name. Error messages never
+/// quote the file's content.
 #[derive(Clone)]
 pub(super) struct Users(Arc<[User]>);
 
@@ -219,15 +220,15 @@ impl Users {
         self.0.binary_search_by(|user| user.name.as_bytes().cmp(name)).ok().map(|at| &self.0[at])
     }
 
-    /// The user whose hash is tried for a name that nobody has, so that it takes as long as a real
-    /// one. It is always the same for a name, and no stranger can tell which.
+    /// The user whose hash is checked for an unknown name, so that timing does not reveal which
+    /// names exist. The choice is fixed for each name, and an attacker cannot predict it.
     fn decoy_for(&self, name: &[u8]) -> &User {
         let digest = Sha256::new_with_prefix(&self.0[0].hash).chain_update(name).finalize();
         &self.0[usize::from(u16::from_be_bytes([digest[0], digest[1]])) % self.0.len()]
     }
 }
 
-/// Apache allows a remark after a second colon.
+/// Parses `NAME:HASH`. A comment after a second colon is ignored, as in Apache.
 fn parse_line(line: &str) -> Result<(&str, &str), String> {
     let mut fields = line.split(':').map(str::trim);
     let (name, hash) = fields

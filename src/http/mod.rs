@@ -1,4 +1,4 @@
-//! HTTP, apart from any route: requests, and the usual responses.
+//! HTTP code that is independent of any route: request helpers and common responses.
 
 mod access;
 mod caller;

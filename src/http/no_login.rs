@@ -1,4 +1,4 @@
-//! Stands for `login` in a build without it, where there can be no users.
+//! Stub for the `login` module in builds without the `https` feature. No users can be loaded.
 
 use std::path::Path;
 

@@ -1,7 +1,7 @@
 //! An HTTP/1 server with caps on connections, header size and header time.
 //!
-//! When all places are taken, newcomers wait in the kernel's queue, and only connections whose
-//! clients keep the server waiting are closed for them.
+//! At the connection limit, new clients wait in the kernel's accept queue. To make room, the server
+//! closes only connections that are stalled waiting for their client.
 
 use std::convert::Infallible;
 use std::io;
@@ -28,18 +28,18 @@ use crate::net::{Listener, SharedSocket, Stream, TlsServer, time_since_sending};
 use crate::process::throttle::LogThrottle;
 
 const MAX_CONNECTIONS: usize = 256;
-/// With fewer places free, each response closes its connection, so that idle ones cannot fill them.
+/// With fewer free connection slots, keep-alive is off, so that idle clients cannot fill the rest.
 const FREE_FOR_KEEP_ALIVE: usize = MAX_CONNECTIONS / 4;
-/// How long a client may take over its next step while all places are taken.
+/// How long a client may stall, in sending or reading, while the server is at its connection limit.
 const PATIENCE: Duration = Duration::from_secs(3);
 const MAKE_ROOM_EVERY: Duration = Duration::from_millis(20);
-/// Caps a request's head, and what waits in memory for a slow reader.
+/// Caps the size of a request's headers, and of the output buffered for a slow reader.
 const MAX_BUFFER: usize = 32 << 10;
 pub(crate) const REQUEST_TIME: Duration = Duration::from_secs(10);
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 const LINGER_TIME: Duration = Duration::from_secs(1);
 const LINGER_BYTES: u64 = 256 << 10;
-/// The type of the record that TLS starts with.
+/// The first byte that a TLS client sends: the record type of a handshake.
 const HANDSHAKE_RECORD: u8 = 22;
 const USE_HTTPS: &[u8] = b"HTTP/1.1 400 Bad Request\r\nconnection: close\r\n\
     content-type: text/plain\r\n\r\nthis port speaks TLS: use https://\n";
@@ -53,11 +53,11 @@ struct Server {
     is_full: Notify,
 }
 
-/// Tells whether a connection has a request in progress: each holds a clone until its response ends.
+/// Counts a connection's requests in progress: each holds a clone until its response ends.
 #[derive(Clone, Default)]
 struct Responding(Arc<()>);
 
-/// Speaks TLS if `gate` says so. It checks no logins: `route` must [ask the gate](Gate::refusal).
+/// Serves HTTP, with TLS if `gate` has it. `route` must [check logins](Gate::refusal) itself.
 pub(crate) async fn serve<F>(
     mut listener: Listener,
     gate: Gate,
@@ -98,8 +98,8 @@ where
 async fn gives_way(server: &Server, socket: &SharedSocket, responding: &Responding) {
     loop {
         server.is_full.notified().await;
-        // The kernel's time includes the wait to be accepted, so a queue of silent connections
-        // is cleared at once.
+        // The kernel's idle time includes time in the accept queue, so a backlog of silent
+        // connections is closed as soon as each is accepted.
         if socket.waits_for_peer(Arc::strong_count(&responding.0) > 1)
             && time_since_sending(socket.tcp()).is_ok_and(|time| time >= PATIENCE)
         {
@@ -143,7 +143,7 @@ async fn serve_connection<F: Future<Output = Response>>(
     let mut serving = pin!(builder().serve_connection(io, service));
     tokio::select! {
         _ = &mut serving => {}
-        // Otherwise a client could stay for ever after a reload has removed its certificate's authority.
+        // Close when a reload changes TLS, or a client whose CA was removed could stay connected.
         () = gate.tls_changed_from(&tls) => {
             serving.as_mut().graceful_shutdown();
             let _ = serving.await;
@@ -154,20 +154,20 @@ async fn serve_connection<F: Future<Output = Response>>(
 fn builder() -> http1::Builder {
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIME).max_buf_size(MAX_BUFFER);
-    // The buffer's cap alone lets a longer head through if it comes in one read.
+    // `max_buf_size` alone lets oversized headers through if they arrive in one read.
     builder.max_header_size(MAX_BUFFER);
-    // `nc` closes its half as soon as it has sent the request, and may still read.
+    // Allow half-close: `nc` shuts down its sending side after the request, but still reads.
     builder.half_close(true);
     builder
 }
 
-/// Gives the handshake a time limit, and tells both ends why one has failed.
+/// Does the TLS handshake with a timeout. A protocol error is logged and reported to the client.
 async fn accept_tls(tls: &TlsServer, socket: &SharedSocket, peer: IpAddr) -> Option<Stream> {
     let error = match timeout(HANDSHAKE_TIME, shake_hands(tls, socket.clone())).await.ok()? {
         Ok(stream) => return Some(stream),
         Err(error) => error,
     };
-    // Other errors are those of a client that left, as a port check does.
+    // Only protocol errors are logged. Others mean that the client left, as port checks do.
     if error.kind() == io::ErrorKind::InvalidData {
         if let Some(skipped) = HANDSHAKE_LOG.lock().admit(Instant::now()) {
             tracing::warn!("no TLS with {peer}: {error}{skipped}");
@@ -187,7 +187,7 @@ async fn shake_hands(tls: &TlsServer, mut socket: SharedSocket) -> io::Result<St
     tls.accept(socket).await
 }
 
-/// To close with a request unread would reset the connection before the client has read the cause.
+/// Drains input before closing. Unread data would cause a TCP reset, hiding our error message.
 async fn linger(mut socket: SharedSocket) -> io::Result<u64> {
     socket.shutdown().await?;
     tokio::io::copy(&mut socket.take(LINGER_BYTES), &mut tokio::io::sink()).await

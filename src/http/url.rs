@@ -9,7 +9,7 @@ use hyper::http::uri::{Authority, Scheme};
 use crate::input::Problem;
 use crate::net::Address;
 
-/// It holds no user or password. `Display` leaves out the query, which may hold a token.
+/// A URL without user name or password. `Display` omits the query, which may hold a token.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Url {
     scheme: Scheme,
@@ -37,7 +37,7 @@ impl Url {
         &self.address
     }
 
-    /// The path without a final slash, for a route to follow.
+    /// The path without a trailing slash, so that a route can be appended.
     pub(crate) fn prefix(&self) -> &str {
         self.path.trim_end_matches('/')
     }
@@ -47,7 +47,7 @@ impl Url {
         Self { path: format!("{}{route}", self.prefix()), query: None, ..self.clone() }
     }
 
-    /// Whether what is sent to it crosses no network in clear.
+    /// Whether secrets are safe to send to this URL: it uses HTTPS or points at the local host.
     pub(crate) fn keeps_secrets(&self) -> bool {
         self.is_https()
             || match self.address() {
@@ -95,7 +95,7 @@ impl FromStr for Url {
     }
 }
 
-/// Where clients find a server that stands behind a proxy.
+/// The public URL of a server behind a reverse proxy.
 #[derive(Clone)]
 pub(crate) struct ExternalUrl(pub(crate) Url);
 

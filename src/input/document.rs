@@ -14,11 +14,11 @@ use super::{FileError, Problem};
 
 /// The first word of a key file.
 pub(crate) const KEY_FILE_MAGIC: &str = "marathontp-key";
-/// TOML is parsed whole. Each token then takes some 50 bytes, and each table a kilobyte.
+/// Limits on the TOML parser's memory: it takes about 50 bytes per token and a kilobyte per table.
 const MAX_TOKENS: usize = 8_000_000;
 const MAX_TABLES: usize = 1_000_000;
 
-/// The largest file of some kind that is read.
+/// The maximum size of an input file.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct SizeLimit {
     pub(crate) mebibytes: u64,
@@ -105,7 +105,7 @@ impl Document {
         })
     }
 
-    /// A file of a few megabytes could otherwise take gigabytes to parse.
+    /// Caps tokens and tables: a file of a few megabytes could otherwise take gigabytes to parse.
     pub(crate) fn check_toml_size(&self) -> Result<(), FileError> {
         use TokenKind::{Dot, LeftCurlyBracket, LeftSquareBracket};
         let mut tables = 0;
@@ -138,8 +138,8 @@ impl Document {
         FileError::from_problem(&self.path, problem).at_line(number, line)
     }
 
-    /// For JSON and YAML. There a lookalike character may be harmless, so it is named in the remedy
-    /// and does not replace the cause.
+    /// An error at line `number` of a JSON or YAML file. A lookalike character, such as a curly
+    /// quote, may be harmless there, so it only replaces the remedy and not the cause.
     pub(crate) fn problem_on_line(&self, number: usize, problem: Problem) -> FileError {
         let line = self.text.lines().nth(number.saturating_sub(1)).unwrap_or_default();
         let remedy = find_lookalike(line).map(|found| found.to_string()).or(problem.remedy);
@@ -164,19 +164,19 @@ fn take_at_most(file: &File, limit: u64) -> io::Result<Option<Vec<u8>>> {
     if file.metadata()?.len() > limit {
         return Ok(None);
     }
-    // A pipe or a device has no length to go by.
+    // Pipes and devices report no length, so limit the read as well.
     let mut bytes = Vec::new();
     let length = file.take(limit + 1).read_to_end(&mut bytes)?;
     Ok((length as u64 <= limit).then_some(bytes))
 }
 
-/// Nothing is guessed: a byte-order mark or a setting names the encoding, and otherwise it is UTF-8.
+/// A text encoding, given by a byte-order mark or a setting, and otherwise UTF-8. Never guessed.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Encoding(#[cfg(feature = "encodings")] Option<&'static encoding_rs::Encoding>);
 
 /// Bytes that are not text in their encoding.
 pub(super) struct Undecodable {
-    /// The text up to the trouble.
+    /// The text before the first invalid byte.
     pub(super) before: String,
     pub(super) problem: String,
 }
@@ -192,7 +192,7 @@ impl Encoding {
         })
     }
 
-    /// The text without its byte-order mark. If its lines end in CR alone, they end in LF instead.
+    /// Decodes `bytes` and strips the byte-order mark. In text without any LF, each CR becomes LF.
     pub(super) fn decode(self, bytes: &[u8]) -> Result<String, Undecodable> {
         let (text, failed_as) = self.decode_lossily(bytes);
         let refuse = |at, problem| {

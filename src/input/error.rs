@@ -21,7 +21,7 @@ struct Details {
     /// The line's number, from 1, and its text.
     line: Option<(usize, String)>,
     problem: Problem,
-    /// The file and line that led to this file.
+    /// The file and line that refer to this file, such as an `include`.
     named_in: Option<(PathBuf, usize)>,
 }
 
@@ -76,7 +76,7 @@ impl Display for FileError {
 
 impl std::error::Error for FileError {}
 
-/// Suggests the choice that `word` is probably a slip for.
+/// Suggests the choice that `word` is probably a typo for.
 pub(crate) fn did_you_mean<'a>(
     word: &str,
     choices: impl IntoIterator<Item = &'a str>,
@@ -96,14 +96,14 @@ pub(crate) fn one_of(word: &str, choices: &[&str]) -> String {
         .unwrap_or_else(|| format!("use one of: {}", choices.join(", ")))
 }
 
-/// What is wrong with something that a person wrote, before it has a file and a line.
+/// An error in user input, with an optional remedy, not yet tied to a file and line.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Problem {
     pub(crate) cause: String,
     pub(crate) remedy: Option<String>,
 }
 
-/// A deserializer's error holds only text, so it has the cause, this separator, and the remedy.
+/// Separates cause and remedy when both are packed into a serde error, which holds only a string.
 const BEFORE_REMEDY: &str = "\n  help: ";
 
 impl Problem {
@@ -120,7 +120,7 @@ impl Problem {
         Self { cause: format!("{context}{}", self.cause), ..self }
     }
 
-    /// Fails a `Deserialize` implementation.
+    /// Converts this problem into a serde error, for use in a `Deserialize` implementation.
     pub(crate) fn raise<E: de::Error>(self) -> E {
         match self.remedy {
             Some(remedy) => E::custom(format_args!("{}{BEFORE_REMEDY}{remedy}", self.cause)),
@@ -134,7 +134,7 @@ impl Problem {
     }
 }
 
-/// On one line, for a flag or a log.
+/// Prints cause and remedy on one line, for command-line errors and logs.
 impl Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.cause)?;
@@ -194,7 +194,7 @@ fn mismatch(found: &str, expected: &str) -> Problem {
     Problem::new(cause, remedy)
 }
 
-/// What serde's name for a number or a boolean stands for.
+/// Describes a numeric or boolean type as serde names it, such as `u8`, in words for users.
 fn unquoted_kind(expected: &str) -> Option<String> {
     let (least, ty) = expected.strip_prefix("a nonzero ").map_or((0, expected), |ty| (1, ty));
     let up_to = |most: u32| format!("a whole number from {least} to {most}");
@@ -210,8 +210,8 @@ fn unquoted_kind(expected: &str) -> Option<String> {
     })
 }
 
-/// The first character on `line`, outside strings and comments, that only looks like one of TOML's.
-/// Such characters come with text pasted from a page or a document.
+/// Reports a Unicode lookalike of TOML syntax, such as a curly quote, if it is the first non-ASCII
+/// character on `line` outside strings and comments. These come from pasted text.
 pub(super) fn find_lookalike(line: &str) -> Option<Problem> {
     let (mut characters, mut open_quote) = (line.chars(), None);
     while let Some(character) = characters.next() {

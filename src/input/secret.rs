@@ -1,4 +1,4 @@
-//! Key files. No error here repeats what a file holds.
+//! Reading key files. Error messages never quote a file's content.
 
 use std::fmt;
 use std::os::unix::fs::MetadataExt;
@@ -23,7 +23,7 @@ impl Secret {
         Self(bytes.into())
     }
 
-    /// For a key that travels in a header, which has no room for spaces or control characters.
+    /// A key that is safe to send in a header: 1 to `MAX_WORD` printable ASCII bytes, no spaces.
     pub(crate) fn word(bytes: &[u8]) -> Option<Self> {
         let is_word =
             (1..=MAX_WORD).contains(&bytes.len()) && bytes.iter().all(u8::is_ascii_graphic);

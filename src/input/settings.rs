@@ -1,5 +1,5 @@
-//! Values that files and flags spell alike: durations, addresses to listen on, devices' names, and
-//! the settings of links.
+//! Values with the same syntax in files and flags: durations, listen addresses, device names and
+//! link settings.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -14,7 +14,7 @@ use serde::{Deserialize, de};
 use super::secret::{read_secret, read_secret_text};
 use super::{FileError, Problem, Secret};
 
-/// Keeps every sum of an instant and a duration far from overflow.
+/// The longest duration accepted, so that `Instant + Duration` cannot overflow.
 pub(crate) const LONGEST_DURATION: Duration = Duration::from_secs(366 * 24 * 60 * 60);
 /// The resolution of the timers.
 const SHORTEST_PERIOD: Duration = Duration::from_millis(1);
@@ -31,7 +31,7 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, Problem> {
     }
 }
 
-/// Reads how often something happens, or how long it may take.
+/// Parses an interval or a timeout, which must be at least 1 ms.
 pub(crate) fn parse_period(text: &str) -> Result<Duration, Problem> {
     match parse_duration(text)? {
         duration if duration >= SHORTEST_PERIOD => Ok(duration),
@@ -117,7 +117,7 @@ fn interface(zone: &str) -> Result<u32, Problem> {
 
 pub(crate) const MAX_DEVICE_NAME: usize = 255;
 
-/// For a name in a fleet, and for the one that an agent gives when it dials in.
+/// Validates a device name, whether from a fleet or sent by an agent that dials in.
 pub(crate) fn check_device_name(name: &str) -> Result<(), Problem> {
     let cause = match name {
         "" => "the device has no name",
@@ -149,7 +149,7 @@ pub(crate) enum UlepRevision {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct UlepDialect {
     pub(crate) revision: UlepRevision,
-    /// 1 to 8.
+    /// The length of a device id on the wire: 1 to 8 bytes.
     pub(crate) id_bytes: usize,
     pub(crate) key_bytes: usize,
     /// PING and PONG are an empty TRANSMIT and its TRANSACK, not one byte each.

@@ -1,4 +1,4 @@
-//! What a list may have, but is probably not meant.
+//! Warnings about lists that are valid but probably contain a mistake.
 
 use std::collections::BTreeSet;
 
@@ -26,7 +26,7 @@ pub(crate) fn on(list: &ExchangeList) -> Vec<String> {
     narrow.chain(on_series(list)).collect()
 }
 
-/// Names to which Prometheus gives a meaning of its own.
+/// Warnings about series and label names that have a special meaning in Prometheus.
 pub(crate) fn on_series(list: &ExchangeList) -> Vec<String> {
     let mut advice = BTreeSet::new();
     for (entry, binding) in list.with_bindings() {

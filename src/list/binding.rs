@@ -13,7 +13,7 @@ use super::series::is_identifier;
 use super::{EntryLabels, Pick, Scaling, TextPattern};
 use crate::wire::Value;
 
-/// What ties an entry to the device that it is on. Only an agent needs it.
+/// An entry's device-side settings, such as its source and sink. Only an agent needs them.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Binding {
     pub(crate) initial: Option<Value<'static>>,
@@ -25,13 +25,14 @@ pub(crate) struct Binding {
 }
 
 impl Binding {
-    /// Whether a value that was written under `old` has reached this binding's sink, if it has one.
+    /// Whether this binding has no sink or one equivalent to `old`'s. If so, a value written under
+    /// `old` is still in effect after a reload.
     pub(crate) fn has_sink_of(&self, old: &Self) -> bool {
         let Some(sink) = &self.sink else { return true };
         old.sink.as_ref().is_some_and(|old| old.has_same_effect(sink))
     }
 
-    /// Whether time alone can take its value away.
+    /// Whether the entry's value can expire, through `max-age` or the source's `hold`.
     pub(crate) fn may_expire(&self) -> bool {
         self.max_age.is_some() || self.source.as_ref().is_some_and(|source| source.hold.is_some())
     }
@@ -56,14 +57,14 @@ impl Sink {
     }
 }
 
-/// Makes an entry stand for many: one for each file, member or match that its source finds.
+/// Expands an entry into rows: one for each file, JSON member or match that its source finds.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Rows {
-    /// How many indices it takes, from its own on.
+    /// How many consecutive indices are reserved for the rows, starting at the entry's own.
     pub(crate) count: u16,
     /// The names of the labels that its source gives each row.
     pub(crate) label_names: Vec<String>,
-    /// For a label's name, the values that make no row.
+    /// Label names with patterns. A row is dropped if the label's value matches the pattern.
     pub(crate) exclude: Vec<(String, TextPattern)>,
 }
 
@@ -78,10 +79,10 @@ impl Rows {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Source {
     pub(crate) reader: Arc<SourceReader>,
-    /// The statuses with which a command's output counts.
+    /// The exit codes for which a command's output is accepted.
     pub(crate) exit_codes: Vec<u8>,
     pub(crate) pick: Pick,
-    /// How long the last good value outlasts a failure.
+    /// How long the last good value is still served after the source fails.
     pub(crate) hold: Option<Duration>,
 }
 
@@ -127,7 +128,7 @@ impl fmt::Display for Input {
     }
 }
 
-/// A source for figures that no one file holds.
+/// A source implemented in the agent, for values that cannot be read from a single file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) enum BuiltIn {
     #[default]
@@ -152,7 +153,7 @@ pub(crate) enum ReadMode {
         every: Duration,
         timeout: Duration,
     },
-    /// Each line is a reading. `timeout` is the longest wait for one.
+    /// Reads a stream, where each line is a reading. `timeout` is the longest wait for a line.
     Follow {
         baud: Option<Baud>,
         timeout: Option<Duration>,
@@ -221,7 +222,7 @@ pub(crate) struct Program {
 }
 
 impl Resource {
-    /// The same file, however its path is spelled. Links are not followed.
+    /// Makes `path` absolute, so that different spellings compare equal. Symlinks are not resolved.
     pub(crate) fn file(path: PathBuf) -> Self {
         Self::File(path::absolute(&path).unwrap_or(path))
     }
@@ -273,7 +274,7 @@ impl PathPattern {
         Regex::new(&format!("^{}$", self.pieces(component).map(regex_of).collect::<String>())).ok()
     }
 
-    /// Whether `path` is one of those that it stands for.
+    /// Whether `path` matches this pattern.
     pub(crate) fn covers(&self, path: &Path) -> bool {
         let is_match = |(own, name): (&OsStr, &OsStr)| {
             let matcher = || self.matcher(&own.to_string_lossy());

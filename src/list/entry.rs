@@ -1,4 +1,4 @@
-//! An entry's schema: what a master is told of it, and which values fit it.
+//! An entry's schema: the description that a master gets, and the checks on the entry's values.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -21,13 +21,13 @@ pub struct Entry {
     pub(super) kind: Kind,
     pub(crate) min: Option<Value<'static>>,
     pub(crate) max: Option<Value<'static>>,
-    /// Whether it may be without a value, with no error logged or exported.
+    /// Whether the entry may lack a value without an error being logged or exported.
     pub(crate) is_optional: bool,
     pub(crate) poll_interval: Option<Duration>,
-    /// Names for values, by rising value.
+    /// Named states, as `(value, name)` pairs sorted by value.
     pub(crate) states: Vec<(i64, String)>,
     pub(crate) topic: Option<Topic>,
-    /// How far a number must move before an agent that dials out sends it.
+    /// How much a numeric value must change before the agent reports it over a dial-in link.
     pub(crate) deadband: f64,
 }
 
@@ -37,7 +37,7 @@ impl Entry {
         self.index
     }
 
-    /// Its name. Entries that share one differ in their labels.
+    /// The entry's name. Entries with the same name differ in their labels.
     pub fn name(&self) -> &str {
         &self.name
     }
@@ -47,7 +47,7 @@ impl Entry {
         format!("{}{}", self.name, self.labels)
     }
 
-    /// The row at `index` that this entry, which has `rows`, makes for `labels`.
+    /// Makes one row of this entry (which has `rows`): a copy at `index`, with `labels` added.
     pub(crate) fn row(&self, index: Index, labels: &EntryLabels) -> Self {
         Self { index, labels: self.labels.joined(labels), ..self.clone() }
     }
@@ -62,7 +62,7 @@ impl Entry {
         self.unit.as_deref()
     }
 
-    /// What it means.
+    /// The entry's human-readable description.
     pub fn description(&self) -> Option<&str> {
         self.description.as_deref()
     }
@@ -83,7 +83,7 @@ impl Entry {
         Some(&self.states[self.states.binary_search_by_key(&number, |state| state.0).ok()?].1)
     }
 
-    /// Whether the list rules out that `value` stands for the state `name`.
+    /// Whether `states` gives `value` a name other than `name`, or gives `name` to another value.
     pub(crate) fn contradicts_state(&self, value: &Value<'_>, name: &str) -> bool {
         match self.state_name(value) {
             Some(own) => own != name,
@@ -91,7 +91,7 @@ impl Entry {
         }
     }
 
-    /// `value` with the name of its state, or with its unit.
+    /// Formats `value` for display, with its state's name or else with the entry's unit.
     pub(crate) fn for_people(&self, value: &Value<'_>) -> String {
         match (self.state_name(value), self.unit()) {
             (Some(state), _) => format!("{state} ({value})"),
@@ -115,7 +115,7 @@ impl Entry {
         }
     }
 
-    /// `value` in this entry's type. A number of another type is taken if it fits.
+    /// Converts `value` to this entry's type. A number of another type is accepted if it fits.
     pub(crate) fn convert(&self, value: &Value<'_>) -> Result<Value<'static>, Misfit> {
         if !self.accepts_type(value.ty()) {
             return Err(Misfit::WrongType(value.ty()));
@@ -160,10 +160,10 @@ pub(crate) fn is_less(left: &Value<'_>, right: &Value<'_>) -> bool {
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Misfit {
-    /// It is no value of the entry's type.
+    /// The value cannot be parsed as the entry's type.
     #[error(transparent)]
     Invalid(#[from] ValueError),
-    /// It has a type that cannot stand for the entry's.
+    /// The value's type cannot be converted to the entry's.
     #[error("it is a {0}")]
     WrongType(Type),
     /// It is below the entry's `min`.
@@ -206,15 +206,15 @@ impl fmt::Display for Access {
     }
 }
 
-/// How an entry's value moves.
+/// An entry's metric type, as in Prometheus.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Kind {
-    /// Up and down.
+    /// A value that can rise and fall.
     #[default]
     Gauge,
-    /// Only up, until it starts again from zero.
+    /// A value that only rises, apart from resets to zero.
     Counter,
 }
 
@@ -243,7 +243,7 @@ impl EntryLabels {
     pub(crate) const MAX_COUNT: usize = 16;
     const MAX_VALUE: usize = 255;
 
-    /// Refuses an empty value, which Prometheus treats as no label, and what a scrape cannot show.
+    /// Rejects a value that is empty (to Prometheus, no label at all), too long or unprintable.
     pub(crate) fn check_value(value: &str) -> Result<(), &'static str> {
         match value.len() {
             0 => Err("is empty"),
@@ -290,7 +290,7 @@ impl<'a> FromIterator<(&'a str, &'a str)> for EntryLabels {
     }
 }
 
-/// `{phase="L1"}`, or nothing. `{:#}` leaves the quotes out, as people may.
+/// Formats as `{phase="L1"}`, or as nothing if empty. `{:#}` omits the quotes, as users may.
 impl fmt::Display for EntryLabels {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (at, (name, value)) in self.pairs().enumerate() {
@@ -304,7 +304,7 @@ impl fmt::Display for EntryLabels {
     }
 }
 
-/// How an entry travels over ULEP.
+/// The topic number and payload encoding of an entry on a ULEP link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Topic {
     pub(crate) number: u8,

@@ -12,7 +12,7 @@ use super::{ExchangeList, Identifier};
 use crate::input::{Document, FileError, SizeLimit};
 use crate::wire::replace_reserved;
 
-/// For a list together with all that it includes.
+/// The size limit for a list and all its included lists together.
 const SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 32 };
 const MAX_INCLUDE_DEPTH: usize = 4;
 /// The most included lists, at all depths together.
@@ -40,8 +40,8 @@ impl ExchangeList {
         Self::from_document(&open(directory, list)?)
     }
 
-    /// Refuses to follow `running` if this list, from `path`, or one that it includes has lost all
-    /// its entries, as after a save that failed halfway. `remedy` is for the list itself.
+    /// Rejects a reload if this list (from `path`) or an included one had entries in `running` and
+    /// now has none, as after an interrupted save. `remedy` is the hint for the top-level list.
     pub(crate) fn check_not_emptied(
         &self,
         running: &Self,
@@ -87,8 +87,8 @@ fn open(directory: &Path, list: &Path) -> Result<Document, FileError> {
     })
 }
 
-/// `include` stands before the first table, so lists that are nested too deep are refused before
-/// any of their entries is parsed.
+/// Parses only the `include` key, which precedes the first table, so that lists nested too deeply
+/// are rejected before any of their entries is parsed.
 fn included_names(document: &Document) -> Result<Vec<Spanned<PathBuf>>, FileError> {
     #[derive(Deserialize)]
     struct Head {
@@ -99,14 +99,14 @@ fn included_names(document: &Document) -> Result<Vec<Spanned<PathBuf>>, FileErro
     let head: String = lines.take_while(|line| !line.trim_start().starts_with('[')).collect();
     let is_whole = head.len() == document.text().len();
     let head = match Document::new(document.path(), head).parse_toml::<Head>() {
-        // The bracket may have been inside a value.
+        // The `[` that ended the head may have been inside a value, so parse the whole file.
         Err(_) if !is_whole => document.parse_toml(),
         head => head,
     };
     Ok(head?.include)
 }
 
-/// Counts what one list and those that it includes have taken of their limits.
+/// Counts the includes and bytes loaded for one top-level list, to enforce the limits.
 #[derive(Default)]
 struct Loader {
     includes: usize,

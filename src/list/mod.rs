@@ -45,23 +45,23 @@ use crate::wire::Index;
 pub struct ExchangeList {
     serial: Option<String>,
     identifier: Identifier,
-    /// First those without rows, then those with rows, each part by rising index.
+    /// Entries without rows come first, then those with rows. Each part is sorted by index.
     entries: Vec<Entry>,
     /// The binding of each of `entries`, at the same position.
     bindings: Vec<Binding>,
-    /// The indices of the entries without rows again, packed tightly for searching.
+    /// A compact copy of the indices of the entries without rows, for fast searching.
     indices: Vec<Index>,
     /// The entries without rows, in the order of their names and labels.
     by_name: Vec<Position>,
     includes: Includes,
 }
 
-/// The path of each file that a list includes, at any depth, and whether it has entries. By these a
-/// reload tells that one has been emptied.
+/// The path of each file that a list includes, at any depth, and whether it has entries. A reload
+/// uses this to detect an included file that has become empty.
 #[derive(Clone, Debug, Default)]
 struct Includes(Vec<(PathBuf, bool)>);
 
-/// Lists with the same content are equal, whichever files it came from.
+/// Always equal, so that lists compare by content and not by the files they were loaded from.
 impl PartialEq for Includes {
     fn eq(&self, _: &Self) -> bool {
         true
@@ -75,7 +75,7 @@ pub(crate) enum Identifier {
     Implied(String),
 }
 
-/// An entry's place in its list, and so in every table that is laid out like the list.
+/// An entry's offset in its list (not its wire index), and in every table parallel to the list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Position(pub(crate) usize);
 
@@ -99,30 +99,30 @@ impl ExchangeList {
         Self::new(None, Identifier::Implied(String::new()), Vec::new())
     }
 
-    /// A list with this one's identifier and with `entries`, none of which is bound to anything.
+    /// A new list with the same identifier and with `entries`, all with empty bindings.
     pub(crate) fn with_entries(&self, entries: impl Iterator<Item = Entry>) -> Self {
         let entries = entries.map(|entry| (entry, Binding::default())).collect();
         Self::new(None, self.identifier.clone(), entries)
     }
 
-    /// The value of index 1, if the list sets it. An agent falls back on its host name.
+    /// The device's serial (index 1), if the list sets it. An agent defaults to its host name.
     pub fn serial(&self) -> Option<&str> {
         self.serial.as_deref()
     }
 
-    /// The value of index 2.
+    /// The identifier (index 2), which says what kind of device this is.
     pub fn identifier(&self) -> &str {
         let (Identifier::Stated(identifier) | Identifier::Implied(identifier)) = &self.identifier;
         identifier
     }
 
-    /// The identifier, if the list says what it is.
+    /// The identifier, if the list sets it explicitly instead of taking it from the file name.
     pub(crate) fn stated_identifier(&self) -> Option<&str> {
         matches!(self.identifier, Identifier::Stated(_)).then(|| self.identifier())
     }
 
-    /// All entries, by rising index. Those with `rows` are not among them: only a running agent
-    /// knows what they stand for.
+    /// All entries, sorted by index, except those with `rows`: only a running agent knows which
+    /// rows they expand to.
     pub fn entries(&self) -> &[Entry] {
         &self.entries[..self.indices.len()]
     }
@@ -135,7 +135,7 @@ impl ExchangeList {
         })
     }
 
-    /// The entry whose rows take `index`, and which of them it is.
+    /// The entry with rows whose index range contains `index`, and the row's number in that range.
     pub(crate) fn template_of(&self, index: Index) -> Option<(Position, u16)> {
         let first = self.indices.len();
         let up_to_it = self.entries[first..].partition_point(|entry| entry.index() <= index);
@@ -144,7 +144,7 @@ impl ExchangeList {
         (row < self.binding(position).rows.as_ref()?.count).then_some((position, row))
     }
 
-    /// How many entries it has, with rows or without.
+    /// The number of entries, including those with rows.
     pub(crate) fn len(&self) -> usize {
         self.entries.len()
     }
@@ -154,12 +154,12 @@ impl ExchangeList {
         self.position(index).map(|position| self.at(position))
     }
 
-    /// The entry called `name`. Where several are, give its labels too, as in `voltage{phase="L1"}`.
+    /// The entry called `name`. If several share the name, add labels, as in `voltage{phase="L1"}`.
     pub fn by_name(&self, name: &str) -> Option<&Entry> {
         self.position_of_name(name).map(|position| self.at(position))
     }
 
-    /// Whether a link would carry the same under both lists, so that a reload need not end it.
+    /// Whether both lists look the same over a dial-in link, so that a reload need not reconnect.
     pub(crate) fn travels_like(&self, other: &Self) -> bool {
         let is_alike = |(own, other): (&Entry, &Entry)| {
             own.has_same_meaning(other) && (own.index(), own.topic) == (other.index(), other.topic)
@@ -200,12 +200,12 @@ impl ExchangeList {
         self.indices.binary_search(&index).ok().map(Position)
     }
 
-    /// Where an entry of another list stands in this one, if it means the same here.
+    /// Finds `entry`, from another list, in this one. Index, name, labels and type must all match.
     pub(crate) fn position_of(&self, entry: &Entry) -> Option<Position> {
         self.declared_at(entry.index()).filter(|&position| self.at(position).same_identity(entry))
     }
 
-    /// Whether `other` has the entry at `position` with every key the same.
+    /// Whether `other` has the entry at `position` with an identical schema and binding.
     pub(crate) fn is_unchanged_in(&self, other: &Self, position: Position) -> bool {
         let (entry, binding) = (self.at(position), self.binding(position));
         other
@@ -213,7 +213,7 @@ impl ExchangeList {
             .is_some_and(|at| other.at(at) == entry && other.binding(at) == binding)
     }
 
-    /// The entry that takes `index`, as its own or for one of its rows.
+    /// The entry that occupies `index`, either directly or with one of its rows.
     pub(crate) fn declared_at(&self, index: Index) -> Option<Position> {
         self.position(index).or_else(|| Some(self.template_of(index)?.0))
     }
@@ -238,7 +238,7 @@ impl ExchangeList {
             named => {
                 let own = |at| &self.at(at).labels;
                 let quoted = named.iter().copied().find(|&at| own(at).to_string() == labels);
-                // Without quotes, different labels may read the same.
+                // Unquoted, different label sets can print the same, so accept only a unique match.
                 let mut bare =
                     named.iter().copied().filter(|&at| format!("{:#}", own(at)) == labels);
                 quoted.or_else(|| bare.next().filter(|_| bare.next().is_none()))

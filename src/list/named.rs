@@ -1,4 +1,4 @@
-//! A name with some of its labels, as people type it, and the entries that it stands for.
+//! Entry selectors as users type them: a name, optionally with some of the entry's labels.
 
 use super::{Entry, series};
 
@@ -33,7 +33,7 @@ impl<'a> Named<'a> {
         self.labels_given(entry).is_some()
     }
 
-    /// The one of `entries` that it means, or `None` if it selects none.
+    /// The single entry that this selector means, or `None` if it matches none of `entries`.
     pub(crate) fn select_one<'e>(
         self,
         entries: impl IntoIterator<Item = &'e Entry>,
@@ -47,7 +47,7 @@ impl<'a> Named<'a> {
         if let Some(exact) = entries().find(|entry| entry.id() == self.text) {
             return Ok(Some(exact));
         }
-        // Without quotes, `a=1,b=2` may be one label to one entry and two to another.
+        // Unquoted, `a=1,b=2` can match as two labels, or as one label `a` with the value `1,b=2`.
         let has_one_reading = selected.iter().all(|&(_, count)| count == given);
         let mut spelled_out = entries().filter(|entry| entry.labels.pairs().len() == given);
         match (spelled_out.next(), spelled_out.next()) {
@@ -57,7 +57,7 @@ impl<'a> Named<'a> {
         }
     }
 
-    /// How many of the entry's labels it gives, if it selects the entry.
+    /// How many of `entry`'s labels this selector specifies, or `None` if it does not match.
     fn labels_given(self, entry: &Entry) -> Option<usize> {
         if entry.name() != self.name {
             return None;
@@ -66,8 +66,8 @@ impl<'a> Named<'a> {
     }
 }
 
-/// How many labels `wanted` lists, if `labels` has each of them. Matching against the labels, in
-/// place of parsing, lets a value hold any character, with quotes or without.
+/// Counts the `name=value` pairs in `wanted`; `None` unless all are in `labels`. Matching against
+/// known labels instead of parsing lets a value hold any character, quoted or not.
 fn count_labels(wanted: &str, labels: &[(&str, &str)]) -> Option<usize> {
     if wanted.is_empty() {
         return Some(0);

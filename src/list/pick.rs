@@ -16,20 +16,20 @@ pub(crate) struct Pick {
     pub(crate) locator: Option<Locator>,
     pub(crate) field: Option<NonZeroUsize>,
     pub(crate) pattern: Option<TextPattern>,
-    /// Readings that stand for a failure.
+    /// Sentinel readings by which the source reports a failure.
     pub(crate) invalid: Vec<String>,
     pub(crate) scaling: Option<Scaling>,
     pub(crate) valid: Valid,
 }
 
 impl Pick {
-    /// The label that a key such as `{interface}` stands for, in an entry with rows.
+    /// For an entry with rows: the label name, if the key is a placeholder such as `{interface}`.
     pub(crate) fn key_label(&self) -> Option<&str> {
         let Some(Locator::Key(key)) = &self.locator else { return None };
         Pointer::label_of(key)
     }
 
-    /// The labels that it gives an entry with rows.
+    /// The names of the labels that this pick extracts for each row, from placeholders and groups.
     pub(crate) fn label_names(&self) -> Vec<String> {
         let steps = match &self.locator {
             Some(Locator::Json(pointer)) => pointer.0.as_slice(),
@@ -49,8 +49,8 @@ pub(crate) enum Locator {
     Json(Pointer),
 }
 
-/// An entry's value is `raw × scale + offset`. It is decimal, so that 3 × 0.1 is 0.3 and a long
-/// keeps every digit.
+/// An entry's value is `raw × scale + offset`. The arithmetic is decimal, so that 3 × 0.1 is 0.3
+/// and a 64-bit integer keeps every digit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Scaling {
     pub(crate) scale: Decimal,
@@ -106,7 +106,7 @@ impl Pointer {
         Ok(Self(tokens.split('/').map(unescape).collect()))
     }
 
-    /// The label that a step such as `{disk}` stands for, in an entry with rows.
+    /// For an entry with rows: the label name, if `token` is a placeholder such as `{disk}`.
     pub(crate) fn label_of(token: &str) -> Option<&str> {
         token.strip_prefix('{')?.strip_suffix('}').filter(|name| is_identifier(name))
     }
@@ -162,7 +162,7 @@ impl TextPattern {
 
     /// A pattern that must match all of a text, as those in `exclude` do.
     pub(crate) fn whole(text: &str) -> Result<Self, Problem> {
-        // Checked by itself first, since `a)(b` would pass inside the group below.
+        // Compile it unwrapped first: unbalanced `a)(b` would be valid inside the group below.
         Self::new(&format!("(){text}"))?;
         Ok(Self { value_group: 0, ..Self::new(&format!(r"\A({text})\z"))? })
     }
@@ -171,7 +171,7 @@ impl TextPattern {
         self.regex.capture_names().flatten().filter(|&name| name != "value")
     }
 
-    /// The labels and the value of each match, or of the first if it has no labels.
+    /// The labels and value of each match. A pattern without label groups yields only its first.
     pub(crate) fn find_rows<'a>(
         &self,
         text: &'a str,

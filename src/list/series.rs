@@ -5,7 +5,7 @@ use crate::wire::Type;
 
 pub(super) const MAX_NAME: usize = 64;
 
-/// The series that the master makes for every device, which no entry may make too.
+/// Series names that the master exports for every device, and that entries may not use.
 const TAKEN: [&str; 15] = [
     "marathontp_up",
     "marathontp_down_reason",
@@ -24,12 +24,12 @@ const TAKEN: [&str; 15] = [
     "marathontp_agent_successful_per_second",
 ];
 
-/// Whether the master uses `series` itself, or keeps it for its own figures.
+/// Whether the name `series` is reserved, for per-device series or the master's own metrics.
 pub(crate) fn is_taken(series: &str) -> bool {
     TAKEN.contains(&series) || series.starts_with("marathontp_master_")
 }
 
-/// The series that holds the entry's value.
+/// The name of the series that holds the entry's value.
 pub(crate) fn of_value(entry: &Entry) -> String {
     let name = format!("marathontp_{}", entry.name());
     if entry.ty() == Type::String {
@@ -45,7 +45,7 @@ pub(crate) fn of_value(entry: &Entry) -> String {
     }
 }
 
-/// The series that holds the entry's named states, if it has any.
+/// The name of the series that holds the entry's named states, if it has any.
 pub(crate) fn of_states(entry: &Entry) -> Option<String> {
     (!entry.states.is_empty()).then(|| format!("marathontp_{}_state", entry.name()))
 }

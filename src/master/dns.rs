@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 use super::fleet::DeviceId;
 use crate::net::Address;
 
-/// The system's resolver gives no TTL, and a name may move while its old address still answers.
+/// How often a name is looked up again. The system's resolver gives no TTL, and a name may move
+/// while its old address still answers.
 const REFRESH: Duration = Duration::from_secs(300);
-/// Failures bring a name's next lookup forward, but not closer than this to its last.
+/// A failed poll triggers an early lookup, but no sooner than this after the name's last lookup.
 const LEAST_SPACING: Duration = Duration::from_secs(2);
 /// A device counts as down once its first lookup has taken this long.
 const OVERDUE_AFTER: Duration = Duration::from_secs(1);
@@ -22,9 +23,9 @@ pub(super) struct DnsCache {
 
 #[derive(Default)]
 struct HostName {
-    /// The one in use comes first.
+    /// The resolved addresses, with the one in use first.
     addresses: VecDeque<SocketAddr>,
-    /// Of the last lookup.
+    /// The error of the last lookup, if it failed.
     error: Option<String>,
     looked_up: Option<Instant>,
     is_wanted: bool,
@@ -51,12 +52,13 @@ impl DnsCache {
         }
     }
 
-    /// Has `device` told when the pending lookup of `address` ends.
+    /// Registers `device` to be notified when the pending lookup of `address` ends.
     pub(super) fn wait(&mut self, address: &Address, device: DeviceId) {
         self.records.entry(address.clone()).or_default().waiting.insert(device);
     }
 
-    /// After a failed poll, of `tried` if it got that far: try the name's next address, and ask again.
+    /// Records a failed poll: schedules an early lookup, and moves on to the name's next address if
+    /// `tried` is the one in use. `tried` is `None` if the name did not resolve.
     pub(super) fn mark_failed(
         &mut self,
         now: Instant,
@@ -83,7 +85,7 @@ impl DnsCache {
         self.lookups.running_since(address).is_some_and(|since| now >= since + OVERDUE_AFTER)
     }
 
-    /// Returns the devices that waited for this.
+    /// Stores the result of a lookup, and returns the devices that were waiting for it.
     pub(super) fn handle_lookup(
         &mut self,
         now: Instant,
@@ -123,7 +125,7 @@ impl DnsCache {
     }
 }
 
-/// How many lookups may run that have not stalled.
+/// The most concurrent lookups, not counting those that have run for `STALLED_AFTER` or longer.
 const AT_ONCE: usize = 16;
 const STALLED_AFTER: Duration = Duration::from_millis(25);
 
@@ -147,7 +149,7 @@ impl Priority {
 
 #[derive(Default)]
 struct Lookups {
-    /// By priority.
+    /// The names waiting to be looked up, in one queue per `Priority`.
     queues: [VecDeque<Address>; Priority::ALL.len()],
     /// Oldest first.
     running: Vec<Lookup>,
@@ -182,7 +184,7 @@ impl Lookups {
         self.running.iter().find(|lookup| lookup.address == *address).map(|lookup| lookup.started)
     }
 
-    /// Drops the queued names that `keep` turns down.
+    /// Drops the queued names for which `keep` returns false.
     fn retain(&mut self, keep: impl Fn(&Address) -> bool) {
         self.queues.iter_mut().for_each(|queue| queue.retain(&keep));
     }
@@ -201,7 +203,8 @@ impl Lookups {
         })
     }
 
-    /// When enough of the running lookups will have stalled. `None` if few are running.
+    /// When the next lookup may start: once fewer than `AT_ONCE` running lookups have not stalled.
+    /// `None` if fewer than `AT_ONCE` are running at all.
     fn next_start(&self) -> Option<Instant> {
         self.running.iter().nth_back(AT_ONCE - 1).map(|lookup| lookup.started + STALLED_AFTER)
     }

@@ -42,10 +42,11 @@ use crate::list::Entry;
 use crate::process::watchdog::Watchdog;
 use crate::wire::Value;
 
-/// How long a write may wait to leave, besides the gaps before a poll, its check and itself.
+/// How long a write may wait to be sent. Three times the device's `gap` is added: for a poll, the
+/// pre-write read and the write itself.
 const WRITE_WAITS_FOR: Duration = Duration::from_secs(10);
 
-/// A running poller. It stops when the last clone is dropped.
+/// A handle to the running poller, which stops when the last clone is dropped.
 #[derive(Clone)]
 pub(crate) struct Master {
     pub(crate) readings: Arc<Readings>,
@@ -54,7 +55,7 @@ pub(crate) struct Master {
     messages: mpsc::Sender<Message>,
 }
 
-/// A connection's hold on its device, until a later connection or a reload takes it away.
+/// A dial-in connection's handle to its device, valid until a newer connection or a reload ends it.
 pub(crate) struct Presence {
     device: DeviceId,
     connection: ConnectionId,
@@ -63,8 +64,8 @@ pub(crate) struct Presence {
 }
 
 impl Master {
-    /// Starts to poll, on a thread that nothing else can delay. The future gives the error that
-    /// ends it, if one does.
+    /// Starts the poller on a dedicated thread, so other tasks cannot delay it. The returned future
+    /// resolves to an error if the poller stops.
     pub(crate) fn start(
         fleet: Fleet,
         observer: Option<Arc<dyn Observer>>,
@@ -104,21 +105,22 @@ impl Master {
         Ok((master, failure))
     }
 
-    /// Changes to `fleet`, for which all files were read again.
+    /// Switches to `fleet` after a full reload of all files.
     async fn reload(&self, fleet: Fleet) {
         self.membership().reload(fleet);
         self.listings.send_replace(());
         self.apply_membership().await;
     }
 
-    /// Changes to `fleet`, in which only an inventory has changed.
+    /// Switches to `fleet` after a change to an inventory only.
     async fn update(&self, fleet: Fleet) {
         self.membership().update(fleet);
         self.listings.send_replace(());
         self.apply_membership().await;
     }
 
-    /// Wakes after each [`reload`](Self::reload) and [`update`](Self::update).
+    /// A receiver that is notified after each [`reload`](Self::reload) and
+    /// [`update`](Self::update).
     fn listings(&self) -> watch::Receiver<()> {
         self.listings.subscribe()
     }
@@ -132,22 +134,22 @@ impl Master {
         let Ok(permit) = self.messages.reserve().await else { return };
         let (old, (done, applied)) = (self.readings.fleet_state(), oneshot::channel());
         {
-            // Changes must arrive in the order in which they were taken.
+            // Send under the lock, so that changes reach the poller in the order they were taken.
             let mut membership = self.membership();
             permit.send(Message::Fleet(membership.take_changes(), done));
         }
         let _ = applied.await;
-        // To free a large fleet takes time that the poller does not have.
+        // Freeing a large fleet is slow, so keep that off the poller's thread.
         tokio::task::spawn_blocking(move || drop(old));
     }
 
-    /// Waits for the poller's loop to turn. `false` if it has stopped.
+    /// Waits for the poller's loop to answer a ping. `false` if the poller has stopped.
     pub(crate) async fn ping(&self) -> bool {
         let (done, turned) = oneshot::channel();
         self.messages.send(Message::Ping(done)).await.is_ok() && turned.await.is_ok()
     }
 
-    /// Feeds `watchdog` for as long as both this task and the poller's loop turn.
+    /// Feeds `watchdog` for as long as both this task and the poller's loop keep running.
     pub(crate) async fn keep_fed(&self, watchdog: Option<Watchdog>) -> Infallible {
         while let Some(Watchdog { every, feed }) = watchdog
             && self.ping().await
@@ -158,7 +160,7 @@ impl Master {
         std::future::pending().await
     }
 
-    /// Once the future is dropped, nothing more is sent.
+    /// Writes `value` to `entry` on a device. Writes `value` to `entry` on a device. Once the future is dropped, nothing more is sent.
     pub(crate) async fn write(
         &self,
         to: &Recipient,
@@ -200,12 +202,13 @@ impl Master {
 }
 
 impl Presence {
-    /// A frame has come. With no other before `lapses`, the link would give the device up.
+    /// Reports a frame. The connection times out at `lapses` unless another arrives first.
     pub(crate) async fn received(&self, content: Received, lapses: Instant) {
         self.tell(LinkEvent::Frame { content, lapses }).await;
     }
 
-    /// The next one comes only after [`write_ended`](Self::write_ended). `None` once the hold is lost.
+    /// Waits for a write to send; no other follows until [`write_ended`](Self::write_ended) is
+    /// called. `None` once the poller has dropped this connection.
     pub(crate) async fn next_write(&mut self) -> Option<Box<WriteOrder>> {
         let order = self.writes.recv().await?;
         if self.writes.is_closed() {

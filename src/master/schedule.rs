@@ -1,4 +1,4 @@
-//! When each device is due: at a stable offset within its interval, which follows from its name.
+//! When each device's poll is due: at a stable offset in its interval, hashed from its name.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Add;
@@ -9,12 +9,12 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::fleet::DeviceId;
 
-/// New devices need not wait for their offset, but their first polls are this far apart.
+/// New devices are polled without waiting for their offset, but on average this far apart.
 const FIRST_POLL_SPACING: Duration = Duration::from_millis(1);
 
 pub(super) struct Schedule {
     epoch: Instant,
-    /// No slot is empty.
+    /// The devices due at each tick. No queue is empty.
     slots: BTreeMap<Tick, VecDeque<DeviceId>>,
 }
 
@@ -23,7 +23,7 @@ impl Schedule {
         Self { epoch, slots: BTreeMap::new() }
     }
 
-    /// Plans the first poll of a device, one of `new_devices`.
+    /// Schedules a device's first poll. `new_devices` is how many are being added together.
     pub(super) fn add(
         &mut self,
         now: Instant,
@@ -42,7 +42,8 @@ impl Schedule {
         self.slots.entry(first).or_default().push_back(device);
     }
 
-    /// Some devices that are due. Each goes back in with [`repeat`](Self::repeat).
+    /// Removes up to `N` devices due at the earliest tick. Reschedule each with
+    /// [`repeat`](Self::repeat).
     pub(super) fn pop_due<const N: usize>(
         &mut self,
         now: Instant,
@@ -118,7 +119,7 @@ impl Add<Duration> for Tick {
 
 impl Phase {
     pub(super) fn of(name: &str) -> Self {
-        // With the shards' seed, a shard's devices might bunch.
+        // Not the seed used for sharding, or the offsets of one shard's devices might cluster.
         Self(xxh3_64_with_seed(name.as_bytes(), 1))
     }
 
@@ -132,7 +133,7 @@ impl Phase {
         Tick(after.checked_sub(offset).map_or(offset, |past| offset + (past / period + 1) * period))
     }
 
-    /// Whether something that is read once in `period`, and was last at `last`, is due at `tick`.
+    /// Whether a value read once per `period`, most recently at `last`, is due at `tick`.
     pub(super) fn is_due(self, period: Duration, last: Tick, tick: Tick) -> bool {
         let round = |tick: Tick| (tick.0 + self.offset_micros(period)) / micros(period);
         round(last) != round(tick)

@@ -1,5 +1,5 @@
-//! Keeps the running fleet in line with its inventories, and reloads it. Each inventory is looked at in
-//! its own time, and the fleet gets one change at a time.
+//! Keeps the running fleet in sync with its inventories, and reloads it. Each inventory is checked
+//! (a "look") on its own timer, and changes are applied one at a time.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -25,31 +25,31 @@ use crate::process::throttle::LogThrottle;
 /// How long a start or a reload waits for a service that has never answered.
 const WAIT_FOR_FIRST_ANSWER: Duration = Duration::from_secs(3);
 
-/// Once there is one, all reloads must go through it.
+/// Watches the inventories and performs reloads. Once it exists, all reloads must go through it.
 pub(crate) struct Watcher<'a> {
     source: FleetSource,
     master: &'a Master,
     own: OwnMetrics,
-    /// It is held while the fleet is replaced.
+    /// Locked while the fleet is replaced, so that changes apply one at a time.
     running: Mutex<Running>,
     reloaded: Notify,
 }
 
 struct Running {
     configuration: Arc<Configuration>,
-    /// What a look from before a reload has found is dropped.
+    /// Counts reloads, so that the result of an inventory check begun before one can be dropped.
     reloads: u64,
-    /// For the watched inventories, by their place among all.
+    /// The health of each watched inventory, by its index in `configuration.inventories`.
     health: BTreeMap<usize, InventoryHealth>,
-    /// Those of the last change, which the next one does not repeat.
+    /// The warnings from the last inventory change, so that the next does not log them again.
     warnings: Warnings,
 }
 
-/// Each gives the place of its inventory.
+/// The pending inventory checks. Each returns its inventory's index and what it found.
 type Looks = JoinSet<(usize, Vec<Finding>)>;
 
 impl<'a> Watcher<'a> {
-    /// What a master starts with.
+    /// Loads the initial fleet and configuration, waiting briefly for inventory services to answer.
     pub(crate) async fn load(source: FleetSource) -> Result<(Fleet, Configuration), FileError> {
         Ok(with_first_answers(in_background(move || source.load()).await?).await)
     }
@@ -69,8 +69,8 @@ impl<'a> Watcher<'a> {
         Self { source, master, own, running: Mutex::new(running), reloaded: Notify::new() }
     }
 
-    /// Reads all files again, for a master that serves HTTP at `address`, and gives what `describe`
-    /// says of the new fleet. If that is refused, only what was taken out of the old one goes.
+    /// Reloads all files for a master that serves HTTP at `address`, and returns `describe` of the
+    /// new fleet. If the new fleet is rejected, only its removals are applied.
     pub(crate) async fn reload<T>(
         &self,
         address: SocketAddr,
@@ -182,8 +182,8 @@ fn look_after(pause: Duration, place: usize, configuration: &Configuration, look
     });
 }
 
-/// Waits a little for new services, so that devices which have only moved to one keep their
-/// counters. A failure is left for the first look to report.
+/// Waits briefly for new inventory services, so that devices that merely moved to one keep their
+/// counters. Failures are left for the first regular check to report.
 async fn with_first_answers(loaded: Loaded) -> (Fleet, Configuration) {
     let Loaded { mut fleet, mut configuration, mut warnings } = loaded;
     let mut looks = Looks::new();
@@ -214,7 +214,7 @@ fn health_of(
     let mut all = BTreeMap::<_, InventoryHealth>::new();
     for (place, contents) in configuration.inventories.iter().enumerate().filter(is_watched) {
         let mut name = contents.name().to_owned();
-        // URLs may differ in their queries alone.
+        // Names omit a URL's query, so two inventories may have the same name.
         if all.values().any(|health| health.name == name) {
             name = format!("{name} #{}", place + 1);
         }
@@ -231,7 +231,7 @@ const DEVICES: &str = "marathontp_master_inventory_devices";
 const FAILURES: &str = "marathontp_master_inventory_failures_total";
 
 struct InventoryHealth {
-    /// Unlike any other's.
+    /// The inventory's name, made unique among the watched inventories.
     name: String,
     up: Gauge,
     devices: Gauge,
@@ -243,13 +243,13 @@ struct InventoryHealth {
 #[derive(Default)]
 struct Past {
     failures: u64,
-    /// What the last look failed with.
+    /// The errors from the inventory's last check.
     causes: Vec<String>,
     log: LogThrottle,
 }
 
 impl InventoryHealth {
-    /// Registers the series, and goes on from the inventory's health before a reload.
+    /// Registers the series, and carries over the state of `earlier`, from before a reload.
     fn new(name: String, earlier: Option<Self>) -> Self {
         metrics::describe_gauge!(
             UP,
@@ -274,7 +274,7 @@ impl InventoryHealth {
         self.failures.absolute(self.past.failures);
     }
 
-    /// After a look. A cause that lasts is logged once.
+    /// Records the result of a check. An error that persists is logged only once.
     fn record(&mut self, contents: &Contents, errors: &[FileError]) {
         let causes: Vec<_> = errors.iter().map(ToString::to_string).collect();
         for cause in causes.iter().filter(|cause| !self.past.causes.contains(cause)) {

@@ -9,38 +9,38 @@ use super::readings::Instance;
 use crate::list::Entry;
 use crate::wire::{Code, Value};
 
-/// A device as the author of a write knew it.
+/// The target of a write, as the caller saw it when making the request.
 pub(crate) struct Recipient {
     pub(crate) id: DeviceId,
     pub(crate) device: Device,
-    /// If the author was shown it. A device that turns out to be another gets nothing.
+    /// The instance that the caller saw, if any. If the device is now another, nothing is sent.
     pub(crate) instance: Option<Instance>,
 }
 
 pub(crate) struct WriteOrder {
     pub(crate) entry: Entry,
     pub(crate) value: Value<'static>,
-    /// These two are its [`Recipient`]'s.
+    /// `endpoint` and `instance` are copied from the write's [`Recipient`].
     pub(crate) endpoint: Endpoint,
     pub(crate) instance: Option<Instance>,
-    /// If it has not left by then, it never does.
+    /// A write that has not been sent by this time is never sent.
     pub(crate) deadline: Instant,
-    /// Closed once the caller has gone, after which nothing is sent for it.
+    /// Receives the outcome. Once the caller drops its end, nothing more is sent for this write.
     pub(crate) done: oneshot::Sender<WriteOutcome>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum WriteOutcome {
     Answered(Code),
-    /// It arrived, over a link that carries no verdict.
+    /// The write reached the device, over a link that returns no result code.
     Delivered,
-    /// It may or may not have been applied.
+    /// The write may or may not have been applied.
     Unconfirmed(String),
     NotSent(String),
 }
 
 impl WriteOrder {
-    /// Tells the caller, if that is still there.
+    /// Sends the outcome to the caller, unless the caller has stopped waiting.
     pub(crate) fn end(self, outcome: WriteOutcome) {
         let _ = self.done.send(outcome);
     }

@@ -91,7 +91,7 @@ fn split(text: &str) -> Result<(&str, Option<&str>), AddressError> {
     })
 }
 
-/// The resolver would read `10.1` or `010.0.0.1` as some other address, so those are no names.
+/// Rejects numeric forms such as `10.1` or `010.0.0.1`, which the resolver would misread as an IP.
 fn is_host_name(text: &str) -> bool {
     let is_label = |label: &str| {
         !label.is_empty()

@@ -1,4 +1,4 @@
-//! Stands for `tls` in a build without it, where neither end can be made.
+//! Stub for the `tls` module in builds without TLS. Every constructor returns an error.
 
 use std::io;
 

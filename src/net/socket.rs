@@ -38,7 +38,7 @@ impl Socket {
 
     /// As [`listen`](Self::listen), for a socket that is already bound.
     pub(crate) fn adopt(socket: UdpSocket) -> io::Result<Self> {
-        // A dual-stack socket needs both: only the IPv4 form copes with broadcasts.
+        // A dual-stack socket needs both packet-info options: only the IPv4 one handles broadcasts.
         setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
         if socket.local_addr()?.is_ipv6() {
             setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
@@ -84,13 +84,13 @@ impl Socket {
         socket.set_nonblocking(true)?;
         SockRef::from(&socket).set_recv_buffer_size(BUFFER)?;
         SockRef::from(&socket).set_send_buffer_size(BUFFER)?;
-        // Only a metric depends on it, and emulators lack it.
+        // Best effort: the kernel's drop counter only feeds a metric, and emulators lack it.
         let _ = setsockopt(&socket, sockopt::RxqOvfl, &1);
         let address = socket.local_addr()?;
         Ok(Self { socket: sys::watch_for_reading(socket)?, address, drops: 0 })
     }
 
-    /// Has the kernel note when each datagram arrives.
+    /// Enables kernel receive timestamps (`SO_TIMESTAMP`) for each datagram.
     pub(crate) fn note_arrivals(&self) -> io::Result<()> {
         Ok(setsockopt(self.socket.get_ref(), sockopt::ReceiveTimestamp, &true)?)
     }
@@ -110,7 +110,7 @@ impl Socket {
         !UdpSocket::bind(probe).is_err_and(|error| error.kind() == io::ErrorKind::AddrNotAvailable)
     }
 
-    /// Empties `outbox`. What cannot be sent right now is lost, as it may be anywhere on its way.
+    /// Sends and clears `outbox`. A datagram that cannot be sent at once is dropped, as UDP allows.
     pub(crate) fn send(
         &self,
         outbox: &mut Outbox,
@@ -152,7 +152,7 @@ impl Socket {
         loop {
             let mut readiness = ready!(self.socket.poll_read_ready(context))?;
             let received = sys::receive(self.socket.as_fd(), inbox);
-            // A short batch emptied the socket: spare the call that would only say so.
+            // A partial batch drained the socket, so skip the call that would only get `EAGAIN`.
             if !inbox.received.is_full() {
                 readiness.clear_ready();
             }
@@ -178,8 +178,8 @@ fn unbound(address: SocketAddr) -> io::Result<socket2::Socket> {
     Ok(socket)
 }
 
-/// Fills `inbox` from one of `sockets`, and sets `turn` to its place. Each gets its turn, so a
-/// flood on one starves no other. Nothing is lost if the future is dropped.
+/// Fills `inbox` from one of `sockets`, and sets `turn` to that socket's index. Polls round-robin,
+/// so a flood on one socket starves no other. Cancel-safe: dropping the future loses nothing.
 pub(crate) async fn receive(
     sockets: &mut [Socket],
     turn: &mut usize,

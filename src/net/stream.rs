@@ -38,12 +38,12 @@ impl SharedSocket {
         &self.0.tcp
     }
 
-    /// Whether the peer has closed its half, even behind bytes that are still unread.
+    /// Whether the peer has closed its sending half, even if unread bytes remain.
     pub(crate) fn has_ended(&self) -> bool {
         self.is_ready(PollFlags::from_bits_retain(libc::POLLRDHUP))
     }
 
-    /// Whether the next step is the peer's: to take what waits to be sent, or else to send.
+    /// Whether we are blocked on the peer: to read our pending output, or to send a request.
     pub(crate) fn waits_for_peer(&self, is_responding: bool) -> bool {
         match self.0.has_unsent.load(Ordering::Relaxed) {
             true => !self.is_ready(PollFlags::POLLOUT),
@@ -66,7 +66,7 @@ impl AsyncRead for SharedSocket {
         loop {
             ready!(self.tcp().poll_read_ready(context))?;
             let mut length = 0;
-            // A read that leaves room has drained the socket. To say so saves a system call.
+            // A short read has drained the socket. `WouldBlock` tells tokio so, saving a syscall.
             let read = self.tcp().try_io(Interest::READABLE, || {
                 length = self.tcp().try_read_buf(buffer)?;
                 match length > 0 && buffer.remaining() > 0 {

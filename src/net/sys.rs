@@ -1,5 +1,5 @@
-//! The system calls that take `unsafe`: above all `recvmmsg` and `sendmmsg`, with their buffers,
-//! which allocate only while they grow.
+//! The system calls that need `unsafe`, mainly `recvmmsg` and `sendmmsg`, and their buffers, which
+//! are reused and allocate only when they grow.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket};
 use std::ops::Range;
@@ -17,8 +17,8 @@ use tokio::io::unix::AsyncFd;
 /// Datagrams in one system call.
 pub(crate) const BATCH: usize = 32;
 
-/// Space for one datagram: a little more than the protocol allows, so that one cut short here is
-/// still seen to be too long.
+/// Buffer size for one datagram. It exceeds the protocol's maximum, so that a truncated datagram is
+/// still rejected as too long.
 const SLOT: usize = 8192 + 64;
 
 /// The two ends of a datagram.
@@ -26,20 +26,20 @@ const SLOT: usize = 8192 + 64;
 pub(crate) struct Route {
     /// Never an IPv4-mapped address.
     pub(crate) peer: SocketAddr,
-    /// The address that was asked, and so the one to answer from.
+    /// The local address that the request was sent to, which the answer must be sent from.
     pub(crate) local: Option<Local>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Local {
     pub(crate) address: IpAddr,
-    /// 0 leaves the choice to the routing table.
+    /// The index of the interface to send on. 0 leaves the choice to the routing table.
     pub(super) interface: u32,
 }
 
 impl Local {
-    /// Every interface may have a route to 169.254/16, so an answer to there must leave where the
-    /// request came in. Other IPv4 answers may have to take another way back.
+    /// Clears the interface for IPv4 peers, as the route back may differ. Link-local peers keep it:
+    /// any interface may route 169.254/16, so the answer must leave where the request came in.
     fn towards(self, peer: SocketAddr) -> Self {
         match peer {
             SocketAddr::V4(peer) if !peer.ip().is_link_local() => Self { interface: 0, ..self },
@@ -112,7 +112,7 @@ impl Outbox {
     }
 }
 
-/// What one message's header points to.
+/// The storage that one `mmsghdr` points to: control messages, peer address and payload `iovec`.
 #[repr(C)]
 struct Envelope {
     /// Space for both kinds of packet info, the drop counter and the time, aligned for `cmsghdr`.
@@ -137,7 +137,7 @@ impl Envelope {
     /// A header that points into `self`, which must stay in place while the header is in use.
     #[allow(clippy::cast_possible_truncation, reason = "these are small constants")]
     fn header(&mut self) -> mmsghdr {
-        // SAFETY: as in `new`. Some C libraries have private padding here, so no literal will do.
+        // SAFETY: as in `new`. A struct literal won't do: some C libraries add private padding.
         let mut header: mmsghdr = unsafe { mem::zeroed() };
         header.msg_hdr.msg_name = (&raw mut self.address).cast();
         header.msg_hdr.msg_namelen = size_of::<RawAddress>() as _;
@@ -149,8 +149,8 @@ impl Envelope {
     }
 }
 
-/// Has a static glibc look up host names with only the code that it carries. It would load the
-/// modules that the device's nsswitch.conf names, and those of another version can crash it.
+/// Restricts a static glibc to its built-in `files` and `dns` host lookups. Otherwise it loads the
+/// NSS modules in the device's nsswitch.conf, and those from another glibc version can crash it.
 pub(super) fn use_built_in_name_services() {
     #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
     {
@@ -159,14 +159,14 @@ pub(super) fn use_built_in_name_services() {
             fn __nss_configure_lookup(database: *const c_char, services: *const c_char) -> c_int;
         }
         static CONFIGURED: std::sync::Once = std::sync::Once::new();
-        // SAFETY: it is declared as in <nss.h>, and no lookup of ours begins before it has returned.
+        // SAFETY: the declaration matches <nss.h>, and our lookups start only after it returns.
         CONFIGURED.call_once(|| unsafe {
             __nss_configure_lookup(c"hosts".as_ptr(), c"files dns".as_ptr());
         });
     }
 }
 
-/// For reading alone: sending never waits, and would only wake the task after each datagram.
+/// Registers for readability only. Sends never wait, so write events would be needless wakeups.
 pub(super) fn watch_for_reading(socket: UdpSocket) -> io::Result<AsyncFd<UdpSocket>> {
     // SAFETY: a `UdpSocket` owns its descriptor and keeps it open until it is dropped.
     Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
@@ -201,8 +201,8 @@ pub(super) fn receive(socket: BorrowedFd<'_>, inbox: &mut Inbox) -> io::Result<O
     Ok(drops)
 }
 
-/// Sends the first datagrams of `queued` without blocking, and returns how many. An error
-/// concerns the first.
+/// Sends up to one batch from the front of `queued` without blocking, and returns how many were
+/// sent. An error applies to the first datagram.
 #[allow(clippy::cast_possible_truncation, reason = "a batch is small")]
 pub(super) fn send(
     socket: BorrowedFd<'_>,
@@ -219,7 +219,7 @@ pub(super) fn send(
     }
     headers.extend(envelopes.iter_mut().map(Envelope::header));
     for (header, (route, _)) in headers.iter_mut().zip(queued) {
-        // SAFETY: the header is new from its envelope, which has not moved.
+        // SAFETY: the header was just made by `Envelope::header`, and the envelope has not moved.
         unsafe { write_control(&mut header.msg_hdr, route.local) };
     }
 
@@ -321,8 +321,8 @@ fn time_of(time: libc::timeval) -> Option<SystemTime> {
         .checked_add(seconds + Duration::from_micros(time.tv_usec.try_into().ok()?))
 }
 
-/// For a broadcast, `ipi_spec_dst` is the interface's own address, which the destination is not.
-/// A datagram that came before packet info was asked for, as under socket activation, lacks it.
+/// Prefers `ipi_spec_dst`, which is the interface's own address even for a broadcast. It is unset
+/// if the datagram arrived before `IP_PKTINFO` was enabled, as under socket activation.
 fn local_v4(info: in_pktinfo) -> Option<Local> {
     let candidates = [info.ipi_spec_dst, info.ipi_addr].map(|ip| ip.s_addr.to_ne_bytes().into());
     let is_own = |ip: &Ipv4Addr| !(ip.is_unspecified() || ip.is_broadcast() || ip.is_multicast());
@@ -380,7 +380,7 @@ unsafe fn put_control<T>(header: &mut msghdr, level: c_int, kind: c_int, data: T
     }
 }
 
-/// How long ago data was last sent on a connection, or else it was established.
+/// Time since data was last sent on `stream`, or since it was established if none has been sent.
 pub(crate) fn time_since_sending(stream: &tokio::net::TcpStream) -> io::Result<Duration> {
     // SAFETY: `tcp_info` is all integers, and the kernel writes no more than `length` bytes of it.
     let info = unsafe {

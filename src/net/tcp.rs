@@ -18,7 +18,7 @@ use crate::process::throttle::LogThrottle;
 
 /// Room for a whole fleet that dials in at once. The kernel caps it at `somaxconn`.
 const BACKLOG: u32 = 4096;
-/// Without a pause, running out of descriptors would spin.
+/// Pause after a failed `accept`, which would otherwise busy-loop when file descriptors run out.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
 pub(crate) struct Listener {
@@ -28,7 +28,7 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    /// An error names the address.
+    /// Listens on `address`. On failure, the error message includes the address.
     pub(crate) fn bind(address: SocketAddr) -> io::Result<Self> {
         let listen = || {
             let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
@@ -66,12 +66,12 @@ impl Listener {
     }
 }
 
-/// For each of a name's addresses, TLS included.
+/// Connect timeout for each address that a name resolves to, including the TLS handshake.
 const DIAL_TIME: Duration = Duration::from_secs(20);
 /// How long sent bytes may go unacknowledged. A one-way link has no other sign of a dead peer.
 const DELIVERY_TIME: Duration = Duration::from_secs(120);
 
-/// Connects to the first of the peer's addresses that answers. Gives the socket under the stream too.
+/// Connects to the first of the peer's addresses that answers. Also returns the underlying socket.
 pub(crate) async fn dial(
     peer: &Address,
     tls: Option<&TlsClient>,
@@ -93,7 +93,7 @@ async fn dial_one(
 ) -> io::Result<(Stream, SharedSocket)> {
     let stream = TcpStream::connect(address).await?;
     stream.set_nodelay(true)?;
-    // Emulators lack this option, and a link can do without.
+    // Best effort: emulators lack this option, and a link works without it.
     let _ = SockRef::from(&stream).set_tcp_user_timeout(Some(DELIVERY_TIME));
     let socket = SharedSocket::new(stream);
     match tls {
@@ -102,7 +102,7 @@ async fn dial_one(
     }
 }
 
-/// The other side of [`dial`].
+/// The server-side counterpart of [`dial`]: does the TLS handshake, if `tls` is given.
 pub(crate) async fn accept(stream: SharedSocket, tls: Option<TlsServer>) -> io::Result<Stream> {
     match tls {
         Some(tls) => tls.accept(stream).await,
@@ -113,8 +113,8 @@ pub(crate) async fn accept(stream: SharedSocket, tls: Option<TlsServer>) -> io::
 /// The connections by order of arrival. Dropping a sender tells its connection to end.
 type Slots = Arc<Mutex<BTreeMap<u64, oneshot::Sender<Infallible>>>>;
 
-/// A cap on connections under which the oldest gives way. Were the newest refused instead, a few
-/// idle connections could lock everyone out.
+/// A connection limit that evicts the oldest connection when full. If new ones were refused
+/// instead, a few idle connections could lock everyone out.
 pub(crate) struct ConnectionLimit {
     capacity: usize,
     arrivals: u64,
@@ -146,7 +146,7 @@ impl ConnectionLimit {
 }
 
 impl ConnectionSlot {
-    /// The outcome of `work`, or `None` if a newcomer takes this slot first.
+    /// Runs `work`. Returns `None` if this slot is evicted for a new connection first.
     pub(crate) async fn hold_during<T>(mut self, work: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
             outcome = work => Some(outcome),

@@ -1,4 +1,4 @@
-//! TLS through rustls. No error here repeats what a key holds.
+//! TLS through rustls. Error messages never include key material.
 
 use std::io;
 use std::sync::Arc;
@@ -38,7 +38,7 @@ pub(crate) enum TlsError {
     Unusable(#[from] rustls::Error),
 }
 
-/// A certificate with its chain and its key: what one end shows to the other.
+/// A certificate chain and its private key, with which one end authenticates to the other.
 pub(crate) struct Identity(CertifiedKey);
 
 impl Identity {
@@ -76,7 +76,7 @@ fn root_store(
     Ok(Arc::new(roots))
 }
 
-/// Two are equal if they show the same certificates and trust the same.
+/// A TLS server's configuration. Equality compares the certificate chain and the client CAs.
 #[derive(Clone)]
 pub(crate) struct TlsServer {
     config: Arc<ServerConfig>,
@@ -89,7 +89,7 @@ impl TlsServer {
         Self::with_client_ca(Identity::new(chain, key)?, None)
     }
 
-    /// With `client_ca`, it takes only clients whose certificates one of those in it has issued.
+    /// With `client_ca` (PEM), clients must present a certificate issued by one of those CAs.
     pub(crate) fn with_client_ca(
         identity: Identity,
         client_ca: Option<&[u8]>,
@@ -136,7 +136,7 @@ impl TlsClient {
         Self::with_identity(Some(pem), None, peer)
     }
 
-    /// Without `trusted`, it goes by the system's authorities. It shows `identity` if asked.
+    /// Uses the system's root CAs if `trusted` is `None`. `identity` is the client certificate.
     pub(crate) fn with_identity(
         trusted: Option<&[u8]>,
         identity: Option<Identity>,
@@ -190,7 +190,7 @@ fn cause_of(error: &io::Error) -> Option<&rustls::Error> {
     error.get_ref()?.downcast_ref()
 }
 
-/// rustls gives only a name for most faults, such as `CaUsedAsEndEntity`.
+/// Rewords TLS errors for users, as rustls mostly gives only a name such as `CaUsedAsEndEntity`.
 fn explain(error: io::Error) -> io::Error {
     let explanation = match cause_of(&error) {
         Some(rustls::Error::InvalidCertificate(cause)) => explain_certificate(cause),
@@ -201,7 +201,7 @@ fn explain(error: io::Error) -> io::Error {
 }
 
 fn explain_certificate(cause: &CertificateError) -> String {
-    // A certificate's years have four digits, so all of them can be written.
+    // Formatting cannot fail: it supports years up to 9999, the most a certificate can hold.
     let date = |time: &UnixTime| {
         humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time.as_secs()))
     };
@@ -220,8 +220,8 @@ fn explain_certificate(cause: &CertificateError) -> String {
     }
 }
 
-/// Takes a pinned certificate as SSH takes a known host key, whatever its names and dates: the one
-/// from `openssl req -x509` is marked as an authority, names no host and lasts 30 days. Any other
+/// Accepts a pinned certificate whatever its names and dates, like an SSH known host key, because
+/// `openssl req -x509` makes one that is marked as a CA, names no host and lasts 30 days. Any other
 /// must have a valid chain to a pinned one. Either way the server proves that it has the key.
 #[derive(Debug)]
 struct PinningVerifier {
@@ -306,7 +306,7 @@ mod tests {
         Issued { certificate: params.self_signed(&key).unwrap(), key }
     }
 
-    /// The client's error, in TLS 1.2 and in 1.3. The server's key need not be its certificate's.
+    /// The client's handshake result in TLS 1.2 and 1.3. `server`'s key and certificate may differ.
     async fn handshakes(trusted: &Issued, server: &Issued) -> Vec<Result<(), String>> {
         let key = PrivateKeyDer::try_from(server.key.serialize_der()).unwrap();
         let key = provider().key_provider.load_private_key(key).unwrap();

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use nix::time::ClockId;
 
-/// Measures the time since something happened, with any suspend.
+/// Measures elapsed time, including time that the machine spent suspended.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Stopwatch {
-    /// Since boot.
+    /// The start time, as a `CLOCK_BOOTTIME` reading.
     started: Duration,
 }
 

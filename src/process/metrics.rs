@@ -9,19 +9,19 @@ use metrics::{Counter, Gauge, Histogram};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle, PrometheusRecorder};
 use parking_lot::Mutex;
 
-/// For round trips and lags alike, in seconds.
+/// Bucket bounds in seconds, shared by all histograms (round-trip times and lags).
 const BUCKETS: [f64; 12] =
     [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0];
 
 #[derive(Clone)]
 pub(crate) struct OwnMetrics {
     lasting: PrometheusHandle,
-    /// A recorder cannot remove a series, so series that may go have one that is replaced whole.
+    /// A recorder cannot remove a series, so removable series have their own, replaced as a whole.
     replaceable: Arc<Mutex<Option<PrometheusHandle>>>,
 }
 
 impl OwnMetrics {
-    /// Records the metrics that are registered from now on. `build_info` names the version's gauge.
+    /// Installs the global recorder. `build_info` is the name of the gauge that shows the version.
     pub(crate) fn install(build_info: &'static str) -> io::Result<Self> {
         let (own, recorder) = Self::with_recorder()?;
         metrics::set_global_recorder(recorder).map_err(io::Error::other)?;
@@ -41,7 +41,7 @@ impl OwnMetrics {
         self.lasting.render() + &replaceable.unwrap_or_default()
     }
 
-    /// The counters and gauges that `register` makes take the place of those from the last call.
+    /// Replaces the series from the previous call with the counters and gauges `register` creates.
     pub(crate) fn replace_series<T>(&self, register: impl FnOnce() -> T) -> T {
         let recorder = PrometheusBuilder::new().build_recorder();
         let registered = metrics::with_local_recorder(&recorder, register);
@@ -49,8 +49,8 @@ impl OwnMetrics {
         registered
     }
 
-    /// A process with histograms must run this: the recorder keeps every sample until a scrape or
-    /// this counts it into its bucket.
+    /// A process with histograms must run this. The recorder buffers every sample until a scrape or
+    /// this task folds it into the buckets, so memory would otherwise grow without bound.
     pub(crate) async fn drain_histograms(&self) -> Infallible {
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;
@@ -59,8 +59,8 @@ impl OwnMetrics {
     }
 }
 
-/// Any text as a label's value. The recorder takes a backslash for the start of an escape, and
-/// would give different texts the same series.
+/// Escapes backslashes in a label value. The recorder treats one as the start of an escape, so
+/// different values could otherwise end up as the same series.
 pub(crate) fn label_value(text: &str) -> String {
     text.replace('\\', r"\\")
 }

@@ -1,4 +1,4 @@
-//! What a daemon keeps about itself: its own metrics, its heap, its clock, its rate limits and its watchdog.
+//! Daemon housekeeping: process metrics, allocator tuning, clocks, rate limits and the watchdog.
 
 pub(crate) mod clock;
 pub(crate) mod metrics;
@@ -13,11 +13,11 @@ pub(crate) mod allocator {
     pub(crate) fn keep_heap_compact() {
         #[cfg(target_env = "gnu")]
         for (option, value) in [
-            // Each thread that parses an inventory would get a heap of its own, and each of those
-            // stays as large as the largest load that it has held.
+            // Use one arena. Otherwise each thread that parses an inventory gets its own, and each
+            // arena stays at its peak size.
             (libc::M_ARENA_MAX, 1),
-            // This is the default, but unless it is set it rises with the first large `free`. A fleet's
-            // tables then come from the heap, and each new fleet leaves holes there.
+            // Pin the default threshold, or glibc raises it after the first large `free`. A fleet's
+            // tables would then come from the heap, and each new fleet would fragment it.
             (libc::M_MMAP_THRESHOLD, 128 << 10),
         ] {
             // SAFETY: `mallopt` takes no pointers, and locks what it changes.
@@ -26,12 +26,12 @@ pub(crate) mod allocator {
     }
 }
 
-/// Proof of life for a service manager.
+/// Watchdog notifications that tell a service manager the process is alive.
 pub(crate) mod watchdog {
     use std::convert::Infallible;
     use std::time::Duration;
 
-    /// Something to call from a serving loop's own task, to show that the loop is not stuck.
+    /// A callback for a serving loop's own task to call regularly, to show that it is not stuck.
     #[derive(Clone, Copy)]
     pub(crate) struct Watchdog {
         pub(crate) every: Duration,

@@ -1,4 +1,4 @@
-//! Lets tasks with the same key take turns. A key takes memory only while a task has or awaits it.
+//! A fair async mutex per key. Keys that no task holds or awaits are pruned when a key is added.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -15,7 +15,7 @@ impl<K> Default for Queues<K> {
 }
 
 impl<K: Eq + Hash> Queues<K> {
-    /// Waits for all who came earlier with `key`. The turn ends when it is dropped.
+    /// Waits for earlier callers with the same `key`. The turn lasts until the guard is dropped.
     pub(crate) async fn turn(&self, key: K) -> OwnedMutexGuard<()> {
         self.queue(key).lock_owned().await
     }

@@ -12,7 +12,7 @@ pub(crate) struct Bucket {
 impl Bucket {
     pub(crate) const FULL: Self = Self { full_at: None };
 
-    /// Whether the bucket will be full again in less than `depth`, which is its size as a time.
+    /// Whether any tokens are left. `depth` is the capacity, as the time to refill an empty bucket.
     pub(crate) fn has_room(self, now: Instant, depth: Duration) -> bool {
         self.full_at.is_none_or(|full_at| full_at.saturating_duration_since(now) < depth)
     }
@@ -47,7 +47,7 @@ impl LogThrottle {
         Self { burst, spacing, bucket: Bucket::default(), skipped: 0 }
     }
 
-    /// `None` if this line must be left out. Otherwise, a note of those left out, to end it with.
+    /// `None` if this line must be suppressed. Otherwise a suffix that counts the suppressed lines.
     pub(crate) fn admit(&mut self, now: Instant) -> Option<Skipped> {
         if !self.bucket.has_room(now, self.spacing * (self.burst - 1) + Duration::from_nanos(1)) {
             self.skipped += 1;

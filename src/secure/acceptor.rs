@@ -1,6 +1,6 @@
-//! The agent's end: answers handshakes, opens requests and seals their answers.
+//! The agent's end of a session: answers handshakes, decrypts requests and encrypts answers.
 //!
-//! No reply to a datagram that anyone could have sent is longer than that datagram.
+//! To prevent amplification, no reply to an unauthenticated datagram is longer than that datagram.
 
 use std::time::{Duration, Instant};
 
@@ -19,7 +19,7 @@ const LONGEST_DELAY: Duration = WRITE_REMEMBERED_FOR;
 const RESPONSE_KEPT_FOR: Duration = Duration::from_secs(8);
 /// Limits the key exchanges for initiations that may be replays.
 const UNPROVEN_BUDGET: Budget = Budget { per_second: 10, burst: 30 };
-/// Limits those for initiations that have met a challenge.
+/// Limits the key exchanges for initiations that have echoed a challenge.
 const CHALLENGED_BUDGET: Budget = Budget { per_second: 50, burst: 50 };
 
 #[derive(Default)]
@@ -43,7 +43,7 @@ pub(crate) enum Accepted<'s> {
 pub(crate) struct Opened {
     pub(crate) session: SessionId,
     pub(crate) role: Role,
-    /// This very datagram may have come before.
+    /// Its counter was seen before or is older than the replay window, so it may be a duplicate.
     pub(crate) is_replay: bool,
     token: Token,
     counter: u32,
@@ -88,12 +88,13 @@ impl Acceptor {
         self.keys = keys;
     }
 
-    /// The device's name, as its first key has it.
+    /// The device name in the first key. `None` if there are no keys.
     pub(crate) fn name(&self) -> Option<&str> {
         self.keys.first().map(DeviceKey::name)
     }
 
-    /// A request's packet is decrypted into `scratch`, and any other reply is appended to `out`.
+    /// Handles a keyed datagram. A request is decrypted into `scratch`; a handshake reply or a
+    /// refusal is appended to `out`.
     pub(crate) fn accept<'s>(
         &mut self,
         now: Instant,

@@ -1,4 +1,4 @@
-//! The client's end: its handshakes and sessions with one device, each replacing the last.
+//! The client's end: handshakes with one device, and the current session, which each one replaces.
 
 use std::io;
 use std::sync::Arc;
@@ -11,24 +11,24 @@ use super::datagram::{
 };
 use super::key::Key;
 
-/// A client drops a session this early, since the agent's clock may run faster, and a repeated
-/// request must still find it.
+/// How long a client uses a session. It stops before the agent's limit, since the agent's clock may
+/// run faster, and a retransmission must still find the session.
 const USED_FOR: Duration = SESSION_LIFETIME.saturating_sub(Duration::from_secs(5 * 60));
 /// A session is renewed at 1 to 1.5 times this age, so that a fleet's renewals spread out.
 const EARLIEST_RENEWAL: Duration = Duration::from_secs(60 * 60);
 const NEXT_RENEWAL_AFTER: Duration = Duration::from_secs(30);
-/// For this long after a sign of life, an agent is taken to have the session still.
+/// For this long after an authentic reply, the agent is assumed to still have the session.
 const FRESH_FOR: Duration = Duration::from_secs(2);
 
 pub(crate) struct Channel {
     key: Key,
     name: Arc<str>,
     session: Option<ClientSession>,
-    /// A device that stays silent gets the same initiation again, which costs nothing to make.
+    /// The unfinished handshake, kept so that resending to a silent device costs no key exchange.
     handshake: Option<Box<Handshake>>,
     last_token: Token,
     renew_at: Instant,
-    /// Until when the agent is taken to have the session still.
+    /// Until this time, the agent is assumed to still have the session.
     fresh_until: Instant,
 }
 
@@ -59,7 +59,7 @@ impl Channel {
         &self.name
     }
 
-    /// Tokens count up, and a session ends long before they could come round again.
+    /// Returns the next token. A session ends long before the counter could wrap around.
     pub(crate) const fn next_token(&mut self) -> Token {
         self.last_token.0 = self.last_token.0.wrapping_add(1);
         self.last_token
@@ -85,7 +85,7 @@ impl Channel {
         self.handshake.is_some()
     }
 
-    /// Begins a handshake, unless one is under way. The session goes on meanwhile.
+    /// Begins a handshake, unless one is under way. The current session stays usable meanwhile.
     pub(crate) fn ensure_handshake(&mut self, now: Instant) -> io::Result<()> {
         if self.handshake.is_none() {
             let (key, ephemeral) = (self.key.for_handshake(&self.name), KeyBytes::new(random()?)?);
@@ -178,8 +178,8 @@ impl Handshake {
         is_authentic
     }
 
-    /// Ends the handshake in `pending` if `message` is its response. It must not end twice, or two
-    /// sessions would have the same keys and nonces.
+    /// Completes and clears the handshake in `pending`, if `message` is its response. Completing
+    /// one twice would give two sessions the same keys and nonces.
     pub(super) fn finish(
         pending: &mut Option<Box<Self>>,
         now: Instant,
@@ -224,7 +224,8 @@ impl ClientSession {
     }
 }
 
-/// An encrypted request. It can be resent as it is, and opens its answer even after a renewal.
+/// An encrypted request. It can be resent unchanged, and can decrypt its answer even after the
+/// session has been renewed.
 pub(crate) struct SealedRequest {
     pub(super) session: SessionId,
     datagram: Vec<u8>,

@@ -32,7 +32,7 @@ pub(super) fn random<const N: usize>() -> io::Result<[u8; N]> {
 }
 
 impl KeyBytes {
-    /// Never fails. The `Result` is for the stand-in that a build without keys has.
+    /// Never fails. Returns `Result` to match the stub in `no_crypto.rs`, which always fails.
     pub(super) fn new(bytes: [u8; 32]) -> io::Result<Self> {
         Ok(Self(bytes.into()))
     }
@@ -57,7 +57,7 @@ impl KeyBytes {
         tag.expect("a datagram is far below the cipher's limit").into()
     }
 
-    /// Decrypts `text` in place if `tag` is right, and else may spoil it.
+    /// Decrypts `text` in place, and returns whether `tag` is valid. If not, `text` may be garbled.
     pub(super) fn decrypt(
         &self,
         nonce: u64,
@@ -113,8 +113,8 @@ fn builder<'a>(psk: &'a KeyBytes, ephemeral: &KeyBytes) -> Option<Builder<'a>> {
     builder.prologue(PROLOGUE).ok()?.psk(0, psk.reveal()).ok()
 }
 
-/// Has snow take an ephemeral key that was drawn before. A handshake that waits for its answer can
-/// then be kept as that key, and not as snow's state of over a kilobyte.
+/// Feeds snow a pre-generated ephemeral key through its RNG. A pending handshake can then be stored
+/// as just that key, rather than as snow's state of over a kilobyte.
 struct GivenEphemeral(KeyBytes);
 
 impl Random for GivenEphemeral {
@@ -133,7 +133,7 @@ impl CryptoResolver for GivenEphemeral {
         DefaultResolver.resolve_dh(choice)
     }
 
-    // The choices are those of `PROTOCOL`. As constants they keep the others out of the binary.
+    // Hard-coded to match `PROTOCOL`, which keeps the other algorithms out of the binary.
     fn resolve_hash(&self, _: &HashChoice) -> Option<Box<dyn Hash>> {
         DefaultResolver.resolve_hash(&HashChoice::SHA256)
     }

@@ -1,4 +1,4 @@
-//! The datagrams of a handshake and of a session: bytes in, bytes out.
+//! Encodes and decodes handshake and session datagrams.
 
 use subtle::ConstantTimeEq;
 
@@ -16,9 +16,9 @@ const WRONG_KEY: u8 = 0xF6;
 const NO_SESSION: u8 = 0xF7;
 
 const TAG: usize = 16;
-/// The type and the token.
+/// Length of the type byte and the token, which start every datagram.
 const HEAD: usize = 5;
-/// An initiation is padded to this, so that no reply is longer.
+/// An initiation is padded to this length, so that no reply is longer (no traffic amplification).
 const INITIATION_LENGTH: usize = HEAD + MAX_DEVICE_NAME;
 const REQUEST_HEADER: usize = HEAD + 4 + 8;
 const ANSWER_HEADER: usize = HEAD + 8;
@@ -27,12 +27,12 @@ pub(super) type FirstMessage = [u8; 48];
 /// Noise's second message, from the agent. Its payload is the [`SessionId`].
 pub(super) type SecondMessage = [u8; 52];
 
-/// The client's name for one exchange, which every reply repeats. An answer's tag covers it, so
-/// an answer opens only for its own request, as long as no two in a session have one token.
+/// A client-chosen id for one exchange, echoed in every reply. An answer's authentication tag
+/// covers it, which binds the answer to its request as long as tokens are unique in a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Token(pub(crate) u32);
 
-/// The agent's name for a session.
+/// A session's id, chosen by the agent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct SessionId(pub(super) [u8; 4]);
 
@@ -54,7 +54,7 @@ impl Stamp {
     }
 }
 
-/// What sealing adds to a packet.
+/// The bytes that encryption adds to a packet: a header and an authentication tag.
 pub(crate) const fn overhead(direction: Direction) -> usize {
     match direction {
         Direction::Request => REQUEST_HEADER + TAG,
@@ -82,7 +82,8 @@ pub(crate) enum ReplyKind<'a> {
     Response(SecondMessage, Check<'a>),
     Challenge(Challenge, Check<'a>),
     Answer(Sealed<'a>),
-    /// With the name in the agent's key, if it has one. Like `NoSession`, it can be forged.
+    /// Holds the device name in the agent's key, or "" if it has no key. Like `NoSession`, this
+    /// reply is unauthenticated and can be forged.
     WrongKey(&'a str),
     NoSession,
 }
@@ -227,8 +228,8 @@ pub(super) fn write_no_session(token: Token, out: &mut Vec<u8>) {
     write_fields(NO_SESSION, token, &[], out);
 }
 
-/// The key for what one end sends in a session. Nothing else encrypts, it cannot be copied, and
-/// each datagram takes its next counter, so no nonce is used twice.
+/// Encrypts what one end sends in a session. No nonce is used twice: nothing else encrypts with
+/// this key, the type is not `Clone`, and each datagram takes the next counter.
 pub(super) struct Sealer {
     key: KeyBytes,
     next_counter: u64,
@@ -244,7 +245,8 @@ impl Sealer {
         u32::try_from(self.next_counter).is_ok()
     }
 
-    /// The datagram for `packet`, in a session that is so many `seconds` old.
+    /// Encrypts `packet` as a request, given the session's age in `seconds`. `None` if the counters
+    /// are used up.
     pub(super) fn request(
         &mut self,
         token: Token,
@@ -259,7 +261,7 @@ impl Sealer {
         Some(out)
     }
 
-    /// Seals what `write_packet` appends. If that is nothing, so is the datagram.
+    /// Encrypts what `write_packet` appends as an answer. An empty packet gives no datagram.
     pub(super) fn write_answer<T>(
         &mut self,
         token: Token,

@@ -1,5 +1,5 @@
-//! A fleet's key, the keys of its devices that are derived from it, and their files. No error here
-//! repeats what a file holds.
+//! Fleet keys, the device keys derived from them, and key files. Error messages here never include
+//! a file's secret contents.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ pub(crate) enum Role {
     Write,
 }
 
-/// The key to all devices of a fleet: that of `marathontp key new`, or of `key read-only`.
+/// The key to all devices of a fleet, as made by `marathontp key new` or `key read-only`.
 #[derive(Clone, PartialEq, Eq)]
 pub struct FleetKey(pub(super) Arc<FleetSecret>);
 
@@ -29,7 +29,7 @@ pub(super) enum FleetSecret {
     ReadOnly(KeyBytes),
 }
 
-/// The key to one device, as `marathontp key derive` makes it. It opens no other.
+/// The key to one device, as made by `marathontp key derive`. It works for no other device.
 #[derive(Clone, PartialEq, Eq)]
 pub struct DeviceKey(pub(super) Arc<DeviceSecret>);
 
@@ -53,7 +53,7 @@ impl FleetKey {
         Ok(Self(Arc::new(FleetSecret::Whole(KeyBytes::new(random()?)?))))
     }
 
-    /// The key of the device that the fleet calls `name`. That of a read-only key only reads.
+    /// Derives the key of the device `name`. A read-only fleet key gives a read-only device key.
     pub fn device(&self, name: &str) -> DeviceKey {
         let of_device = |root: KeyBytes| root.derive("device ", name.as_bytes());
         let (read, write) = (of_device(self.read_root()), self.write_root().map(of_device));
@@ -95,7 +95,7 @@ impl FleetKey {
         }
     }
 
-    /// As [`load`](Self::load), but a read-only key will not do.
+    /// As [`load`](Self::load), but rejects a read-only key.
     pub(crate) fn load_whole(path: &Path) -> Result<Self, FileError> {
         match Key::load(path)? {
             Key::Fleet(key) if key.role() == Role::Write => Ok(key),
@@ -139,7 +139,7 @@ impl Key {
         }
     }
 
-    /// The name of the one device that it opens, unless it is a fleet's.
+    /// The device's name for a device key, or `None` for a fleet key.
     pub(crate) fn device_name(&self) -> Option<&Arc<str>> {
         match self {
             Self::Fleet(_) => None,
@@ -147,7 +147,7 @@ impl Key {
         }
     }
 
-    /// Whether both open the same devices, if only to read.
+    /// Whether both keys give access to the same devices, ignoring whether they can write.
     pub(crate) fn opens_same_devices(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Fleet(own), Self::Fleet(other)) => own.read_root() == other.read_root(),
@@ -216,7 +216,7 @@ impl Key {
         format!("{MAGIC} {VERSION}\nkind {rest}")
     }
 
-    /// For messages, as in "this is …".
+    /// Describes the kind of key, to follow "this is " in an error message.
     fn kind(&self) -> String {
         match (self, self.role()) {
             (Self::Fleet(_), Role::Write) => "a fleet key".to_owned(),
@@ -246,7 +246,7 @@ const VERSION: &str = "1";
 const MAKE_ONE: &str = "make one with `marathontp key`";
 const COPY_AGAIN: &str = "copy the file again, unchanged";
 
-/// Names and values, in a fixed order, with any white space between them.
+/// Parser for a key file's name-value pairs, which are in a fixed order and split by white space.
 struct Fields<'a> {
     path: &'a Path,
     words: std::str::SplitWhitespace<'a>,

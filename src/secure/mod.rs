@@ -1,5 +1,5 @@
-//! Keys, and the sessions that carry packets under them. It is handed bytes and the time, and
-//! does no I/O. `docs/protocol.md` has the wire form.
+//! Keys, handshakes and encrypted sessions. Does no network I/O: the caller passes in bytes and the
+//! time. `docs/protocol.md` has the wire format.
 
 mod acceptor;
 mod channel;
@@ -17,7 +17,7 @@ pub(crate) use datagram::{Reply, ReplyKind, SessionId, Token, is_keyed, overhead
 pub use key::{DeviceKey, FleetKey};
 pub(crate) use key::{Key, Role};
 
-/// When an agent ends a session.
+/// The age at which an agent ends a session.
 const SESSION_LIFETIME: Duration = Duration::from_secs(2 * 60 * 60);
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Stands for `crypto` in a build without keys, where no key can be made.
+//! Stub for `crypto` in a build without the `keys` feature. No key can be constructed.
 
 use std::io;
 

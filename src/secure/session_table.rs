@@ -16,13 +16,13 @@ const MOST_CREDIT: Duration = Duration::from_secs(10 * 60);
 /// How much a session's client has proved. A session evicts only others of its own rank.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Rank {
-    /// Its initiation may have been a replay.
+    /// The handshake passed no challenge, so its initiation may have been a replay.
     Unproven,
-    /// Its initiation met the challenge.
+    /// The client echoed a challenge, so its initiation was not an old replay.
     Challenged,
-    /// A request has come in it.
+    /// The session has carried an authentic request.
     Confirmed(Role),
-    /// A write has come in it, whose answer may be asked for again.
+    /// The session has carried a write, which the client may retransmit if the answer is lost.
     HasWritten,
 }
 
@@ -68,7 +68,7 @@ impl SessionTable {
         self.0.push(session);
     }
 
-    /// A request has come in the session `id`, and is no replay.
+    /// Records a request, not a replay, in the session `id`. The first one confirms the session.
     pub(super) fn mark_used(&mut self, now: Instant, id: SessionId, counter: u32) {
         let Some(session) = self.get(now, id) else { return };
         let confirmed = Rank::Confirmed(session.role);

@@ -20,7 +20,7 @@ struct Capture {
     meaning: String,
 }
 
-/// `bytes` whole, cut in two at every place, and one by one.
+/// Ways to split `bytes`: whole, in two at every position, and into single bytes.
 fn cuts(bytes: &[u8]) -> impl Iterator<Item = Vec<&[u8]>> {
     let in_two = (0..=bytes.len()).map(|at| <[_; 2]>::from(bytes.split_at(at)).into());
     in_two.chain([bytes.chunks(1).collect()])
@@ -76,7 +76,7 @@ fn fields(packet: &Packet<'_>) -> Vec<String> {
     [version, shape[..1].into(), number, shape[1..].into()].into_iter().chain(items).collect()
 }
 
-/// The stated fields, with each float read by the standard library and spelt our way.
+/// The fields that a recording says it has, with each float parsed by `std` and put in our format.
 fn stated_fields(text: &str) -> Vec<String> {
     let fields: Vec<_> = text.split(':').collect();
     let respell =
@@ -255,7 +255,7 @@ fn every_iot_message_whole_and_in_pieces() {
     }
 }
 
-/// A frame in one line. What a broker made up, such as an id, is shown only by its length.
+/// Summarises a frame in one line. Broker-generated data, such as an id, is shown only by length.
 fn utp_summary(frame: &utp::Frame) -> String {
     let message = |utp::Message { topic, payload, ttl }: &utp::Message| match payload.len() {
         ..20 => {

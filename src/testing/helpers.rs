@@ -9,7 +9,7 @@ use proptest::test_runner::{Config, RngSeed};
 use crate::list::ExchangeList;
 use crate::wire::Value;
 
-/// The same cases on every run.
+/// A proptest configuration with a fixed seed, so that every run tests the same cases.
 pub(crate) fn seeded(cases: u32) -> Config {
     Config {
         cases,
@@ -19,7 +19,7 @@ pub(crate) fn seeded(cases: u32) -> Config {
     }
 }
 
-/// A list of `(name, type, further keys)`, numbered from 100.
+/// Builds an exchange list from `(name, type, extra TOML)` entries, with indices from 100.
 pub(crate) fn list_of(entries: &[(&str, &str, &str)]) -> Arc<ExchangeList> {
     let table = |(index, (name, ty, rest)): (u16, &(&str, &str, &str))| {
         format!("[[entry]]\nindex = {index}\nname = '{name}'\ntype = '{ty}'\n{rest}\n")

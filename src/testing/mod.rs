@@ -5,7 +5,7 @@
 mod captures;
 #[cfg(test)]
 mod helpers;
-/// What the fuzz targets and the micro-benchmarks need of the private parts. Not stable.
+/// Access to crate internals for the fuzz targets and micro-benchmarks. Not a stable API.
 #[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
 pub mod internals {
     pub mod fuzz;

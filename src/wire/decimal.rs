@@ -7,7 +7,7 @@ pub(crate) struct Decimal {
     exponent: i32,
 }
 
-/// Why text is no [`Decimal`].
+/// Why text could not be parsed as a [`Decimal`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Inexact {
     NotNumber,
@@ -104,7 +104,7 @@ impl Decimal {
         self.to_string().parse().unwrap_or(f64::NAN)
     }
 
-    /// Without an exponent, as sysfs and shell scripts want it, unless it is absurdly long so.
+    /// Formats without an exponent, for sysfs and shell scripts, unless the exponent is beyond ±40.
     pub(crate) fn plain(self) -> String {
         const MOST_PLACES: usize = 40;
         let (sign, digits) = (if self.digits < 0 { "-" } else { "" }, self.digits.unsigned_abs());
@@ -149,7 +149,7 @@ fn split_at_first<'a>(text: &'a [u8], separators: &[u8]) -> Option<(&'a [u8], &'
     Some((&text[..at], &text[at + 1..]))
 }
 
-/// Saturates: an absurd exponent still says "too large" or "not whole".
+/// Saturates on overflow, so a huge exponent gives "too large" or "not whole", not a syntax error.
 fn parse_exponent(text: &[u8]) -> Result<i32, Inexact> {
     let (negative, figures) = split_sign(text);
     if figures.is_empty() || !figures.iter().all(u8::is_ascii_digit) {

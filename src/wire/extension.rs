@@ -1,4 +1,4 @@
-//! What our agents have beyond MarathonTP: a catalog of their entries, and a read of many values.
+//! Our agents' extensions to MarathonTP: a catalog of their entries, and a read of many values.
 //!
 //! Only a device that shows the [`Mark`] is sent these requests.
 
@@ -15,7 +15,7 @@ use super::{
 };
 use crate::text::percent;
 
-/// The first half of a catalog's SHA-256.
+/// Identifies a catalog's content: the first 16 bytes of its SHA-256.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Revision([u8; 16]);
 
@@ -59,9 +59,9 @@ impl fmt::Display for Mark {
     }
 }
 
-/// A number that an agent draws at random as it starts, and counts up each second. A write request
-/// whose first assignment gives it back to [`Run::INDEX`] is applied only by that process, and only
-/// while the process would remember a first attempt. So it can be repeated safely.
+/// A counter that an agent sets randomly at startup and increments each second. A write request
+/// whose first assignment echoes it to [`Run::INDEX`] is applied only by that process, and only
+/// while it would still recognise a duplicate. That makes the write safe to retransmit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Run(pub(crate) i64);
 
@@ -124,11 +124,11 @@ fn number<N: FromLexical>(field: Option<&[u8]>) -> Result<N, ParseError> {
     field.and_then(|field| lexical_core::parse(field).ok()).ok_or(ParseError::IncompleteElement)
 }
 
-/// With markers, header, padding and CRC, a datagram then has 1200 bytes at most.
+/// Payload limit that keeps a datagram within 1200 bytes, with markers, header, padding and CRC.
 const MAX_PAYLOAD: usize = 1168;
-/// Starts a string, so that an empty one is not taken for no value.
+/// Prefix of a string in a long read, to tell an empty string from a missing value.
 const STRING_START: u8 = b'\'';
-/// Each character that a string cannot hold, and what stands for it after a backslash.
+/// Escapes for strings in a long read: each character, and the one sent for it after a backslash.
 const ESCAPES: [(u8, u8); 5] =
     [(b'\\', b'\\'), (b'{', b'('), (b'}', b')'), (b':', b';'), (b' ', b'_')];
 
@@ -162,7 +162,7 @@ impl<'a> CatalogPage<'a> {
     }
 }
 
-/// The values of a catalog's entries, in its order, from the first whose index is `first` or above.
+/// The answer to a long read: values in catalog order, from the first index at or above `first`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct LongRead<'a> {
     pub(crate) revision: Revision,
@@ -185,7 +185,7 @@ impl<'a> LongRead<'a> {
         self.values.into_iter().flat_map(|values| values.split(|&byte| byte == b':'))
     }
 
-    /// What a field says, given its entry's type in the catalog. A string may hold any character.
+    /// Parses a field, given its entry's type in the catalog. A string may hold any character.
     pub(crate) fn reading(field: &'a [u8], ty: Type) -> Reading<'a> {
         let value = match (field, ty) {
             ([], _) => return Err(NoValue::Code(Code::NOT_FOUND)),
@@ -196,7 +196,7 @@ impl<'a> LongRead<'a> {
         value.map_err(|error| NoValue::Invalid(ty, error))
     }
 
-    /// Appends as many of `values` as fit, which is one at least.
+    /// Appends as many of `values` as fit in one payload. The first always fits.
     pub(crate) fn write<'v>(
         revision: Revision,
         first: Index,
@@ -227,7 +227,7 @@ fn revision(field: Option<&[u8]>) -> Result<Revision, ParseError> {
 fn escape(text: &[u8], out: &mut Vec<u8>) {
     out.push(STRING_START);
     for (at, &byte) in text.iter().enumerate() {
-        // A space matters only at the end, where it would pass for XTEA's padding.
+        // Only a trailing space needs escaping, as it would be stripped with XTEA's padding.
         let is_safe = byte == b' ' && at + 1 < text.len();
         match ESCAPES.iter().find(|&&(plain, _)| plain == byte && !is_safe) {
             Some(&(_, escaped)) => out.extend([b'\\', escaped]),
@@ -253,7 +253,7 @@ fn unescape(text: &[u8]) -> Result<String, ValueError> {
     String::from_utf8(plain).map_err(|_| ValueError::NotUtf8)
 }
 
-/// All that a keyed agent says in clear: that it needs a key, and for which name.
+/// A keyed agent's only unencrypted answer: that a key is needed, with the device name it is for.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct KeyNeeded(pub(crate) String);
 
@@ -277,7 +277,7 @@ impl KeyNeeded {
         });
     }
 
-    /// `None` if `answer` says anything else.
+    /// `None` unless `answer` says that a key is needed, directly or in a discovery answer.
     pub(crate) fn parse(answer: &Frame<'_>) -> Option<Self> {
         let name = match answer.command {
             Command::KeyNeeded => percent::decode(answer.payload),
@@ -305,7 +305,7 @@ mod tests {
     use crate::testing::{any_value, seeded};
     use crate::wire::{Framing, Header, TransactionNumber, Version, XteaKey};
 
-    /// Sends what `write` appends under XTEA, which makes the longest datagram, and gives its payload.
+    /// Round-trips `write`'s output through an XTEA frame (the longest kind). Returns the payload.
     fn carried(command: Command, write: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
         let number = TransactionNumber(65535);
         let header = Header { version: Version::V1_1, framing: Framing::Braces, number };

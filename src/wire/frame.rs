@@ -1,7 +1,7 @@
 //! Everything around the payload: markers, descriptor, cipher and CRC.
 //!
-//! The descriptor is never enciphered, so a frame can be matched to its key before its payload
-//! is read.
+//! The descriptor (version, direction, transaction number and command) is never encrypted, so a
+//! frame can be matched to its key before its payload is read.
 
 use std::fmt;
 
@@ -84,7 +84,7 @@ impl<'a> Frame<'a> {
         Ok(Self { header: Header { version, framing, number }, direction, command, payload })
     }
 
-    /// With a key, the payload is deciphered into `scratch`, and only discovery may be in clear.
+    /// The plaintext payload. With a key, it is decrypted into `scratch`, except for discovery.
     pub(crate) fn clear_payload(
         &self,
         key: Option<&XteaKey>,
@@ -158,7 +158,7 @@ fn without_line_end(mut datagram: &[u8]) -> &[u8] {
     datagram
 }
 
-/// Cuts by position, since the CRC's bytes can look like markers or line ends.
+/// Verifies and strips the CRC. It is found by position, as it can look like markers or line ends.
 fn without_checksum(datagram: &[u8]) -> Result<&[u8], ParseError> {
     match datagram.split_last_chunk() {
         Some((packet, &checksum)) if CRC.checksum(packet) == u16::from_le_bytes(checksum) => {
@@ -259,7 +259,7 @@ const PADDING: u8 = b' ';
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct XteaKey([u8; KEY_LENGTH]);
 
-/// Why a password is no [`XteaKey`].
+/// Why a password cannot be used as an [`XteaKey`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum KeyError {
@@ -307,7 +307,7 @@ impl XteaKey {
         }
         while scratch.pop_if(|byte| *byte == PADDING).is_some() {}
 
-        // A wrong key shows only in that the text does not start with a number or a name.
+        // XTEA has no authentication: the only sign of a wrong key is an implausible first field.
         let first_field = scratch.split(|&byte| byte == b':').next().unwrap_or_default();
         let is_plausible = |byte: &u8| byte.is_ascii_alphanumeric() || b"_-+.".contains(byte);
         if first_field.is_empty() || !first_field.iter().all(is_plausible) {
@@ -330,7 +330,7 @@ pub enum ParseError {
     /// Longer than [`MAX_DATAGRAM`].
     #[error("it is longer than {MAX_DATAGRAM} bytes")]
     TooLong,
-    /// The first and last character are not a pair.
+    /// The packet is not enclosed in `{…}` or `<…>`.
     #[error("it is not enclosed in {{…}} or <…>")]
     Framing,
     /// Neither 1.0 nor 1.1.
@@ -363,7 +363,7 @@ pub enum ParseError {
     /// The payload was not enciphered with the key given.
     #[error("it is not enciphered with this key")]
     Cipher,
-    /// The key fits, but the payload ends in a part of a block.
+    /// The key seems right, but the payload's length is not a multiple of the 8-byte block size.
     #[error(
         "its enciphered part is not a multiple of 8 bytes, as when the vendor's library sends text that is not ASCII"
     )]
@@ -401,7 +401,7 @@ pub enum FormatError {
     /// Longer than [`MAX_DATAGRAM`].
     #[error("the packet would be longer than {MAX_DATAGRAM} bytes")]
     TooLong,
-    /// A value or a name has no form on the wire.
+    /// A value or a name cannot be encoded in a packet.
     #[error("a value cannot be sent: {0}")]
     Value(#[from] ValueError),
     /// Discovery or encryption in a 1.0 packet.

@@ -21,7 +21,7 @@ pub struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
-    /// Reads a datagram that is in clear.
+    /// Parses an unencrypted datagram.
     pub fn parse(datagram: &'a [u8]) -> Result<Self, ParseError> {
         let frame = Frame::parse(datagram)?;
         let body = Body::parse(frame.direction, frame.command, frame.payload)?;
@@ -50,7 +50,7 @@ impl<'a> Packet<'a> {
 }
 
 impl<'a> Frame<'a> {
-    /// Reads the [payload](Self::clear_payload).
+    /// Parses the [payload](Self::clear_payload), decrypting it first if there is a key.
     pub(crate) fn body(
         &self,
         key: Option<&XteaKey>,
@@ -87,7 +87,7 @@ impl<'a> Body<'a> {
         let reading = |[code, tag, text]: [&'a [u8]; 3]| match parse_code(code) {
             Ok(code) => Ok(parse_reading(code, tag, text)),
             Err(_) if is_integer(code) => Ok(Err(NoValue::UnknownCode)),
-            // The value before it may have held a colon, which has shifted all later fields.
+            // The previous value may have held a colon, which would shift all later fields.
             Err(error) => Err(error),
         };
         let element = |[field]: [_; 1]| Ok(Element::parse(field));
@@ -106,7 +106,7 @@ impl<'a> Body<'a> {
         })
     }
 
-    /// The answer to a read of one element, whose value runs to the end, colons included.
+    /// Parses the answer to a one-element read. The value runs to the end, so it may hold colons.
     pub(crate) fn parse_lone_reading(payload: &'a [u8]) -> Result<Self, ParseError> {
         let mut fields = payload.splitn(3, |&byte| byte == b':');
         let mut field = || fields.next().ok_or(ParseError::IncompleteElement);
@@ -135,7 +135,7 @@ impl<'a> Body<'a> {
         }
     }
 
-    /// The number of elements, which an answer shares with its request.
+    /// The number of elements, which is the same for a request and its answer.
     pub(crate) fn len(&self) -> usize {
         match self {
             Self::ReadRequest(elements) => elements.len(),
@@ -239,13 +239,13 @@ impl fmt::Display for Index {
     }
 }
 
-/// What a request names.
+/// How a request refers to a value: by index or by name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Element<'a> {
     /// An index.
     Index(Index),
-    /// Text that is no integer: in protocol 1.1, an entry's name.
+    /// Any text that is not an integer. In protocol 1.1, this is an entry's name.
     Name(&'a str),
     /// An integer outside 0 to 65535.
     OutOfRange(&'a str),
@@ -290,7 +290,7 @@ impl fmt::Display for Element<'_> {
 pub struct Assignment<'a> {
     /// What to write to.
     pub element: Element<'a>,
-    /// The value. A write carries no type: the device reads it as its entry's.
+    /// The value's text. A write carries no type: the device parses it as the entry's type.
     pub text: &'a [u8],
 }
 
@@ -336,7 +336,7 @@ impl fmt::Display for Code {
     }
 }
 
-/// One item of a read answer. A bad item spoils only itself.
+/// One item of a read answer. An invalid item does not affect the others.
 pub type Reading<'a> = Result<Value<'a>, NoValue>;
 
 /// Why an item of a read answer holds no value. Each is sent as the type `Nil`.
@@ -365,7 +365,7 @@ fn parse_reading<'a>(code: Code, tag: &[u8], text: &'a [u8]) -> Reading<'a> {
         return Err(NoValue::Code(code));
     }
     match Type::from_tag(tag) {
-        // Other agents have other limits and encodings: take what can be shown.
+        // Other implementations differ in length limit and encoding, so decode leniently.
         Some(Type::String) => Ok(Value::String(String::from_utf8_lossy(text))),
         Some(ty) => Value::parse(ty, text).map_err(|error| NoValue::Invalid(ty, error)),
         None if tag == b"Nil" => Err(NoValue::Nil),
@@ -413,7 +413,7 @@ impl<T> Elements<T> {
         Self([first, second].into_iter().collect())
     }
 
-    /// One new item for each of these, in order.
+    /// Applies `map` to each item, in order.
     pub fn map<'s, U>(&'s self, map: impl FnMut(&'s T) -> U) -> Elements<U> {
         Elements(self.0.iter().map(map).collect())
     }

@@ -249,7 +249,7 @@ proptest! {
         let body = Body::ReadRequest(Elements::new([Index(index).into()]).unwrap());
         let sound = formatted(&Packet { header: header(Version::V1_1, Framing::Braces, number), body });
         prop_assert!(Packet::parse(&sound).is_ok());
-        // Only the version says that there is a CRC, so the check starts after it.
+        // Skip the version: a flipped bit there can change whether a CRC is expected at all.
         for bit in 8 * "{1.1:".len()..8 * sound.len() {
             let mut flipped = sound.clone();
             flipped[bit / 8] ^= 1 << (bit % 8);

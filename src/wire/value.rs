@@ -1,4 +1,4 @@
-//! The types of the protocol, their values, and the text of those on the wire and in JSON.
+//! The protocol's types and values, and their text forms on the wire and in JSON.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -138,7 +138,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// As the protocol's own read gives it: with `{`, `}` and `:` in a string in fullwidth form.
+    /// The value for a standard read: the reserved `{`, `}` and `:` in a string become fullwidth.
     pub(crate) fn into_plain(self) -> Self {
         match &self {
             Self::String(text) if self.check().is_err() => replace_reserved(text).into(),
@@ -146,7 +146,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// Whether the value has a form on the wire.
+    /// Fails if the value cannot be sent: a string with a reserved character, or NaN or infinity.
     pub(crate) fn check(&self) -> Result<(), ValueError> {
         match self {
             Self::String(text) => check_unreserved(text.as_bytes()),
@@ -179,7 +179,7 @@ impl<'a> Value<'a> {
     }
 }
 
-/// As on the wire. With a precision, a number is formatted as Rust's own are.
+/// Prints the wire text. With a precision, as in `{:.2}`, numbers use Rust's standard formatting.
 impl fmt::Display for Value<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if f.precision().is_some() {
@@ -211,7 +211,7 @@ value_from!(
     f32 => Single, f64 => Double, &'a str => String, String => String
 );
 
-/// The start of `text` that a string value has room for.
+/// Truncates `text` to at most `MAX_STRING` bytes, at a character boundary.
 pub(crate) fn cut_to_limit(mut text: String) -> String {
     while text.len() > MAX_STRING {
         text.pop();
@@ -247,7 +247,7 @@ pub enum ValueError {
     /// No number at all.
     #[error("it is not a number")]
     NotNumber,
-    /// A number with a comma, anywhere but on the wire.
+    /// A number with a comma. A decimal comma is accepted only on the wire.
     #[error("a comma in a number is ambiguous")]
     Comma,
     /// A number with a fraction, where an integer is wanted.
@@ -270,7 +270,7 @@ pub enum ValueError {
     NotUtf8,
 }
 
-/// The type of a value. The tenth type, `Nil`, marks the lack of one: see [`NoValue`].
+/// The type of a value. The protocol's tenth type, `Nil`, means no value: see [`NoValue`].
 ///
 /// [`NoValue`]: super::NoValue
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -309,7 +309,7 @@ impl Type {
         Self::String,
     ];
 
-    /// The type's mark on the wire, such as `USh`.
+    /// The type's tag on the wire, such as `USh`.
     pub const fn tag(self) -> &'static str {
         self.spellings().0
     }
@@ -389,7 +389,7 @@ where
         .map_err(|_| ValueError::NotNumber)?;
     match number.into().is_finite() {
         true => Ok(number),
-        // The parser turns an overflow into infinity; the words for it have no digits.
+        // Overflow also parses as infinity. Unlike a literal `inf` or `NaN`, its text has digits.
         false if text.iter().any(u8::is_ascii_digit) => Err(ValueError::OutOfRange(ty)),
         false => Err(ValueError::NotFinite),
     }
@@ -410,7 +410,7 @@ pub(crate) fn write_float(
     out.extend_from_slice(number.to_lexical_with_options::<STANDARD>(&mut buffer, &TRIMMED));
 }
 
-/// A JSON boolean, string or number, with every digit of an integer and no extra ones in a float.
+/// Serializes a value as a JSON boolean, string or number: integers exact, floats in shortest form.
 pub(crate) struct Json<'a>(pub(crate) &'a Value<'a>);
 
 impl Serialize for Json<'_> {

@@ -28,7 +28,7 @@ const LINK_LOCAL: [Network; 2] = [v4(169, 254, 16), v6(0xfe80, 0, 10)];
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Network(pub(crate) IpNet);
 
-/// Text that is no [`Network`].
+/// The error for text that does not parse as a [`Network`].
 #[derive(Debug, thiserror::Error)]
 #[error("not an address or a network; write one such as 10.0.0.5 or 10.0.0.0/24")]
 #[non_exhaustive]
@@ -49,18 +49,18 @@ impl fmt::Display for Network {
     }
 }
 
-/// What an agent asks of a sender.
+/// The agent's access rules and rate limit.
 #[derive(Clone, Debug)]
 pub(crate) struct Rules {
     pub(crate) readers: Vec<Network>,
     /// Who may write. With `None`, it is loopback and whoever has a write key.
     pub(crate) writers: Option<Vec<Network>>,
-    /// Who needs no key. With `None`, the agent is not keyed.
+    /// Who may send requests without a key. With `None`, nobody needs a key.
     pub(crate) clear_senders: Option<Vec<Network>>,
     pub(crate) rate_limit: RateLimit,
 }
 
-/// What a reload may change, besides the list.
+/// The agent's keys. A reload may change these as well as the list.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Keys {
     pub(crate) device: Vec<DeviceKey>,
@@ -163,14 +163,14 @@ impl fmt::Display for Requester {
     }
 }
 
-/// A keyed hash spreads senders over this many buckets, so memory is fixed and nobody can choose
-/// whose bucket to share.
+/// The number of rate-limit buckets. A keyed hash assigns senders to them, so memory is fixed and
+/// an attacker cannot choose whose bucket to share.
 const BUCKETS: u16 = 1024;
-/// An answer counts once for each this many bytes, or part of them.
+/// For the rate limit, an answer costs one unit per this many bytes, rounded up.
 const ANSWER_BYTES: usize = 256;
 const BURST: Duration = Duration::from_secs(1);
 
-/// Answers a second to one sender; 0 sets no limit.
+/// The most answers per second to one sender; 0 means no limit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct RateLimit(pub(crate) u32);
 
@@ -178,7 +178,7 @@ impl RateLimit {
     pub(crate) const DEFAULT: Self = Self(1000);
 }
 
-/// Caps what one sender can draw from the agent, so that forged requests make it a poor weapon.
+/// Limits the answers to each sender, so that spoofed requests are poor for traffic amplification.
 #[derive(Default)]
 pub(crate) struct RateLimiter {
     /// One set for requests in clear, and one for those in a session, so that nobody can use up the
@@ -187,7 +187,7 @@ pub(crate) struct RateLimiter {
     hasher: RandomState,
 }
 
-/// A sender's bucket, and what an answer takes of it.
+/// Identifies a sender's bucket, and the cost of one answer.
 pub(super) struct Allowance {
     set: usize,
     bucket: usize,
@@ -209,7 +209,7 @@ impl RateLimiter {
             return Ok(None);
         }
         let hash = match sender {
-            // A /64 is one site's link, whichever address in it is forged.
+            // Limit a whole /64 as one sender: all its addresses lead to the same network.
             IpAddr::V6(ip) if !ip.is_unicast_link_local() => {
                 self.hasher.hash_one(ip.to_bits() >> 64)
             }
@@ -277,7 +277,7 @@ impl DropReason {
         }
     }
 
-    /// Whether it is not worth a log line: a slow or failed sink, a restart or a duplicate causes it.
+    /// Whether the drop is too routine to log: due to a slow or failed sink, a restart or a repeat.
     pub(crate) const fn is_usual(self) -> bool {
         matches!(self, Self::BeingApplied | Self::Unconfirmed | Self::Replayed)
             || matches!(self, Self::Rejected(Rejection::NoSession))

@@ -1,5 +1,5 @@
-//! What the elements of a request come to: the values that a read gets, the agent's own counters
-//! among them, or the writes to be checked.
+//! Resolves a request's elements: to values for a read (including the agent's own counters), or to
+//! unchecked writes.
 
 use std::time::Instant;
 
@@ -10,7 +10,7 @@ use crate::list::{Entry, ExchangeList, reserved};
 use crate::wire::extension::{CatalogPage, LongRead, Mark, Query, Run};
 use crate::wire::{Assignment, Code, Element, Index, NoValue, Reading, Value, Version};
 
-/// Why an element stands for no index.
+/// Why a request's element does not resolve to an index.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 pub(crate) enum Unresolved {
     #[error("there is no such entry")]
@@ -28,7 +28,7 @@ impl Unresolved {
     }
 }
 
-/// The index that `element` stands for. Names exist only in 1.1.
+/// Resolves `element` to an index. Only protocol 1.1 can address an entry by name.
 fn resolve(
     list: &ExchangeList,
     element: Element<'_>,
@@ -71,7 +71,7 @@ pub(super) fn read<'d>(
     })
 }
 
-/// Appends the answer's payload.
+/// Appends the payload that answers `query` to `out`.
 pub(super) fn answer_query(
     query: Query,
     catalog: &Catalog,
@@ -92,7 +92,7 @@ pub(super) fn answer_query(
     }
 }
 
-/// Goes from `i32::MAX` back to 0.
+/// A counter that wraps from `i32::MAX` to 0.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Count(pub(crate) i32);
 
@@ -112,9 +112,9 @@ pub(crate) struct Counters {
     pub(crate) failed: Count,
     pub(crate) retried: Count,
     epoch: Instant,
-    /// The latest second since `epoch` with an answer. Rolling over on use needs no timer.
+    /// The latest second since `epoch` with an answer. Updated on use, so no timer is needed.
     second: u64,
-    /// How many there were in the second before that one, and in that one.
+    /// The number of answers in the second before `second`, and in `second` itself.
     answers: [u16; 2],
 }
 
@@ -153,12 +153,13 @@ pub(crate) struct RawWrite {
     pub(crate) rights: WriteRights,
     pub(crate) index: Result<Index, Unresolved>,
     pub(crate) text: Box<[u8]>,
-    /// What the writer takes the entry to be, if the assignment before this one said so.
+    /// The guard sent just before this value, if any: which entry the writer expects at the index.
     pub(crate) guard: Option<Box<[u8]>>,
 }
 
 impl RawWrite {
-    /// A guard and the assignment after it are one write, whose code stands for both.
+    /// Turns assignments into writes. A guard and the assignment after it form one write, and both
+    /// get its result code.
     pub(super) fn all_of(
         assignments: &[Assignment<'_>],
         list: &ExchangeList,

@@ -1,5 +1,5 @@
-//! From a datagram to its answer: who is let in, in clear or in a session, and what they are told.
-//! It is handed bytes and the time, and does no I/O.
+//! Turns a datagram into its answer: checks access, in clear or in a session, and builds the reply.
+//! The caller supplies the bytes and the time; this module does no I/O.
 
 mod access;
 mod elements;
@@ -37,13 +37,13 @@ pub(crate) struct Responder {
     limiter: RateLimiter,
     counters: Counters,
     replays: Replays,
-    /// The run as it was when the agent `started`.
+    /// The run id at `started`. The current run id is this plus the seconds since then.
     first_run: Run,
     started: Instant,
     /// The time that the host has spent in suspend. `Instant` leaves it out, but it must count
     /// towards the ages of sessions and remembered writes.
     suspended: Duration,
-    /// Hold a request that was sealed in a session, and a payload that was under XTEA.
+    /// Reusable buffers for a decrypted session request and a decrypted XTEA payload.
     scratch: [Vec<u8>; 2],
 }
 
@@ -54,7 +54,7 @@ pub(crate) struct Request<'a> {
     pub(crate) datagram: &'a [u8],
 }
 
-/// Whom an answer is for, and what it repeats of the request.
+/// An answer's recipient, and the request header that the answer echoes.
 #[derive(Clone, Copy)]
 struct ReplyTo {
     now: Instant,
@@ -63,13 +63,13 @@ struct ReplyTo {
 }
 
 pub(crate) enum Outcome {
-    /// The answer is in the buffer.
+    /// The answer has been appended to the output buffer.
     Answered,
-    /// The caller applies the writes in order, then has the responder answer.
+    /// The caller must apply the writes in order, then call `answer_write`.
     Write(PendingAnswer, Vec<RawWrite>),
 }
 
-/// What it takes to answer a write later.
+/// The state needed to answer a write once it has been applied.
 #[derive(Debug)]
 pub(crate) struct PendingAnswer {
     pub(crate) requester: Requester,
@@ -109,8 +109,8 @@ impl Responder {
         self.suspended = total;
     }
 
-    /// Appends the answer to `out`, if there is one yet. A datagram that is dropped for want of a
-    /// key or a session gets a hint in its place.
+    /// Handles a datagram, appending the answer to `out` if it is ready. If the datagram is dropped
+    /// for lack of a key or a session, `out` gets a hint that says so instead.
     pub(crate) fn respond(
         &mut self,
         device: &impl Device,
@@ -161,12 +161,12 @@ impl Responder {
         }
     }
 
-    /// Treats a write that has not been applied as lost on its way, so that a repeat is a new one.
+    /// Forgets an unapplied write as if it had been lost, so that a retransmission counts as new.
     pub(crate) fn abandon_write(&mut self, pending: PendingAnswer) {
         pending.ticket.into_iter().for_each(|ticket| self.replays.forget(ticket));
     }
 
-    /// Replaces the random run, for a test that must repeat exactly.
+    /// Replaces the random run id, to make a test deterministic.
     #[cfg(test)]
     pub(crate) fn set_run(&mut self, run: Run) {
         self.first_run = run;
@@ -182,7 +182,7 @@ impl Responder {
         self.acceptor.sessions()
     }
 
-    /// Opens the datagram if it is sealed, and has it interpreted within its sender's rate limit.
+    /// Decrypts the datagram if it is in a session, applies the rate limit, and interprets it.
     fn admit(
         &mut self,
         device: &impl Device,
@@ -278,7 +278,7 @@ impl Responder {
         self.replays.expire(now + self.suspended);
         let is_bound_in_clear = match requester {
             Requester::Address(sender) if names_run => {
-                // Not answered: another writer may have chanced on the same bytes.
+                // Drop it, without the cached answer: another writer may have sent the same bytes.
                 if self.replays.came_from_another(sender, packet) {
                     return Err(DropReason::OtherAddress);
                 }
@@ -334,7 +334,8 @@ impl Responder {
                 && latest.abs_diff(given) < WRITE_REMEMBERED_FOR.as_secs())
     }
 
-    /// Discovery is never under XTEA, so it gives these two values and never another.
+    /// The discovery answer. It is never XTEA-encrypted, so it gives only the identifier and the
+    /// security mode, whatever was asked.
     fn introduce<'d>(&self, device: &'d impl Device, requester: Requester) -> Body<'d> {
         let security_mode = Value::Byte(match requester.session() {
             Some(_) => KeyNeeded::SECURITY_MODE,
@@ -348,7 +349,7 @@ impl Responder {
         self.answer_with(to, body.shape().1, out, |out| body.write_payload(out));
     }
 
-    /// Appends an answer around what `payload` appends, sealed if the request was.
+    /// Appends an answer whose body `payload` writes, encrypted if the request was.
     fn answer_with(
         &mut self,
         ReplyTo { now, requester, header }: ReplyTo,
@@ -362,14 +363,14 @@ impl Responder {
             Some(request) => self.acceptor.seal(now + self.suspended, request, out, packet),
             None => packet(out),
         };
-        // This cannot fail: values are checked on their way in, and ten of the longest fit.
+        // Writing cannot fail: values are validated on input, and ten of the longest fit a packet.
         if written.is_ok() {
             self.counters.count_answer(now);
         }
     }
 }
 
-/// XTEA is for packets outside a session.
+/// The XTEA key to use for `requester`. XTEA applies only to packets outside a session.
 fn cipher_for(key: &Option<XteaKey>, requester: Requester) -> Option<&XteaKey> {
     key.as_ref().filter(|_| requester.session().is_none())
 }

@@ -1,4 +1,4 @@
-//! Remembers writes, so that a repeated one is applied once.
+//! The replay cache: remembers writes, so that a retransmitted write is applied only once.
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::BuildHasher;
@@ -9,12 +9,12 @@ use super::{Requester, WriteRights};
 use crate::secure::{Role, SessionId};
 use crate::wire::{Code, Elements, TransactionNumber, WRITE_REMEMBERED_FOR};
 
-/// Past this many ended writes of one [`Share`], its oldest are forgotten early.
+/// The most finished writes remembered per [`Share`]. Beyond it, the oldest are evicted early.
 pub(crate) const CAPACITY: usize = 16384;
 
 type WriteKey = (Writer, TransactionNumber);
 
-/// Who sent a write. Each has transaction numbers of its own.
+/// Who sent a write. Transaction numbers are scoped to a writer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Writer {
     Address(SocketAddr),
@@ -22,8 +22,9 @@ pub(crate) enum Writer {
 }
 
 impl Writer {
-    /// `None` for a sender who may write nothing, so that its requests cannot fill the memory.
-    /// A write key is always remembered: if its address was refused, a repeat from another must be too.
+    /// `None` for a sender who may write nothing, so that its requests cannot fill the cache.
+    /// Writes with a write key are always remembered: if one is refused for its source address, a
+    /// replay from another address must be refused too.
     pub(crate) fn of(requester: Requester, rights: WriteRights) -> Option<Self> {
         match requester {
             Requester::Address(sender) if rights.read_write || rights.local_write => {
@@ -37,9 +38,8 @@ impl Writer {
     }
 }
 
-/// Which half of the memory a write goes to.
-/// Programs on the device may write thousands of readings a second, which must not push out a
-/// master's command.
+/// Which half of the replay cache holds a write. Local programs may write thousands of readings a
+/// second, and those must not evict a master's write.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Share {
     OnlyLocalWrite,
@@ -49,16 +49,16 @@ pub(crate) enum Share {
 #[derive(Default)]
 pub(crate) struct Replays {
     records: HashMap<WriteKey, Remembered>,
-    /// The writes in clear that are bound to the run, by their digests. A NAT may give their sender
-    /// another address between two repeats.
+    /// Writes outside a session that carry the agent's run id, by digest. This recognises a
+    /// retransmission even if a NAT has changed the sender's address.
     run_bound: HashMap<u64, Ticket>,
-    /// Each share's ended writes, oldest first. The write queue bounds the others.
+    /// Each share's finished writes, oldest first. The write queue bounds the unfinished ones.
     ended: [VecDeque<(Instant, Ticket)>; 2],
     serial: u64,
 }
 
 struct Remembered {
-    /// A keyed hash stands for the request, so that a record's size is fixed.
+    /// A keyed hash of the request, kept instead of its bytes so that records have a fixed size.
     digest: u64,
     serial: u64,
     progress: WriteProgress,
@@ -98,13 +98,13 @@ impl Replays {
         }
     }
 
-    /// Whether the very bytes of a run-bound write have come from an address other than `sender`.
+    /// Whether an identical write carrying the run id has come from an address other than `sender`.
     pub(crate) fn came_from_another(&self, sender: SocketAddr, request: &[u8]) -> bool {
         let first = self.run_bound.get(&self.records.hasher().hash_one(request));
         first.is_some_and(|first| first.key.0 != Writer::Address(sender))
     }
 
-    /// Has [`came_from_another`](Self::came_from_another) know of this write, until it is forgotten.
+    /// Registers this write for [`came_from_another`](Self::came_from_another), until forgotten.
     pub(crate) fn note_run_bound(&mut self, ticket: Ticket) {
         self.run_bound.insert(ticket.digest, ticket);
     }
@@ -131,8 +131,8 @@ impl Replays {
         Some(Seen::Before(record.progress.clone()))
     }
 
-    /// Stores how a write ended. `false` if another request has taken the record's place: its sender
-    /// would mistake an answer for that one's.
+    /// Records how a write ended. `false` if a newer request has reused the transaction number: its
+    /// sender would take an answer to this write for the answer to the newer request.
     pub(crate) fn end(&mut self, now: Instant, ticket: Ticket, progress: WriteProgress) -> bool {
         if self.ended(ticket.share).len() == CAPACITY {
             self.forget_oldest(ticket.share);

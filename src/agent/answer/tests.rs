@@ -36,7 +36,7 @@ impl Bench {
         Self { responder, table, now, applied: 0 }
     }
 
-    /// Takes `write` in, and leaves it being applied.
+    /// Submits `write` but does not finish it, so that it stays in progress.
     fn begin_write(&mut self, write: &str) -> PendingAnswer {
         let request =
             Request { now: self.now, sender: LOCAL.parse().unwrap(), datagram: write.as_bytes() };
@@ -275,7 +275,7 @@ fn a_run_bound_write_acts_once_though_its_sender_changes_address() {
     let write = "{1.0:R:2:2:99:42:101:6}";
     let answer = bench.ask(write);
     bench.now += Duration::from_secs(59);
-    // The second may not write, but a refusal would deny what has been done.
+    // The second sender may not write, but refusing it would misreport an applied write as failed.
     for sender in ["127.0.0.1:4001", PRIVATE] {
         assert_eq!(bench.ask_from(sender, write), Err(DropReason::OtherAddress));
     }

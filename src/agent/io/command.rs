@@ -1,4 +1,4 @@
-//! Runs a command to its end: capped output, one deadline.
+//! Runs a command to completion, with capped output and one overall timeout.
 
 use std::io;
 use std::process::{ExitStatus, Stdio};
@@ -25,7 +25,7 @@ impl Exit {
         self.status.code()?.try_into().ok()
     }
 
-    /// The status, with the last thing that the command complained of.
+    /// An error with the exit status and the last line of the command's standard error.
     pub(crate) fn to_error(&self) -> io::Error {
         let status = self.status;
         let cause = match String::from_utf8_lossy(&self.stderr).trim().lines().last() {
@@ -70,9 +70,9 @@ async fn read_pipe(pipe: impl AsyncRead + Unpin) -> io::Result<Vec<u8>> {
     within_cap(output)
 }
 
-/// With these a child could pose as the agent to systemd.
+/// Removed from a child's environment, since they would let it pose as the agent to systemd.
 const SERVICE_VARIABLES: [&str; 3] = ["NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"];
-/// A process that is stuck in the kernel outlives even SIGKILL.
+/// How long to wait for killed processes. One stuck in the kernel survives even SIGKILL.
 const LONGEST_REAP: Duration = Duration::from_secs(1);
 
 /// A child in a process group of its own. Dropping it kills the group.
@@ -111,7 +111,7 @@ impl Process {
         }
     }
 
-    /// Waits for the leader, and kills what it left running, which would hold the pipes open.
+    /// Waits for the child, then kills the rest of its group, which would hold the pipes open.
     pub(super) async fn wait(&mut self) -> io::Result<ExitStatus> {
         let status = self.child.wait().await;
         self.kill();
@@ -131,7 +131,7 @@ impl Process {
         }
     }
 
-    /// As a container's first process, the agent also inherits what the leader has left behind.
+    /// Reaps the child, then its group's orphans, which the agent inherits as a container's PID 1.
     async fn reap(&mut self) {
         let _ = self.child.wait().await;
         let members = Pid::from_raw(-self.leader.as_raw());
@@ -149,7 +149,8 @@ impl Drop for Process {
     }
 }
 
-/// In a German locale, `7.315` is seven thousand. The rest of the locale stays as it is.
+/// Sets `LC_NUMERIC=C` for `command`, since in a German locale, say, `7.315` means 7315. The rest
+/// of the locale is unchanged.
 fn use_c_numbers(command: &mut Command) {
     // `LC_ALL` would win over `LC_NUMERIC`, so `LANG` takes its place.
     if let Some(locale) = std::env::var_os("LC_ALL").filter(|locale| !locale.is_empty()) {

@@ -1,5 +1,4 @@
-//! The limits on commands and file accesses: how many run at once, on which threads, for how long,
-//! and how much they give.
+//! Limits on commands and file accesses: concurrency, worker threads, timeouts and output size.
 
 use std::io::{self, Read};
 use std::sync::Arc;
@@ -11,22 +10,22 @@ use tokio::time::timeout;
 
 /// The most that is read from a file or from one of a command's outputs.
 pub(super) const MAX_OUTPUT: u64 = 256 << 10;
-/// More descriptors than this would only buy more hung processes.
+/// Caps the descriptor count that sizes the pools. More would only allow more hung processes.
 const MOST_DESCRIPTORS: u64 = 4096;
 /// A command holds two pipes and its process. A file needs fewer, but takes a thread.
 const DESCRIPTORS_PER_JOB: u64 = 3;
-/// A source's last value is still served while it waits, so it cannot wait for long.
+/// How long a source waits for a pool permit. Short, as its old value is served meanwhile.
 const LONGEST_SOURCE_WAIT: Duration = Duration::from_secs(5);
 
 const ALL_BUSY: &str = "too many commands and files are busy; raise the limit on open files";
 
-/// Each running job has a place in one of these. Sinks have their own, so that hung sources hold up no write.
+/// The pool that a job takes a permit from. Sinks have their own, so hung sources block no write.
 #[derive(Clone, Copy)]
 pub(crate) enum Pool {
     Sources,
     Sinks,
-    /// For opening and checking a stream, whose descriptors are set aside, and which must not end
-    /// because other sources hang.
+    /// No permit is needed. For opening and checking a stream: its descriptors are reserved, and it
+    /// must not fail because other sources hang.
     None,
 }
 
@@ -45,7 +44,7 @@ impl Pools {
         Self { sources: pool(10), sinks: pool(3) }
     }
 
-    /// Waits for a place in `pool`, which is free again once it is dropped.
+    /// Waits for a permit from `pool`. Dropping the permit releases it.
     pub(super) async fn admit(
         &self,
         pool: Pool,
@@ -87,13 +86,13 @@ pub(super) fn within_cap(output: Vec<u8>) -> io::Result<Vec<u8>> {
     Ok(output)
 }
 
-/// Starting a thread costs more than most reads, and keeping one costs a few pages.
+/// The most idle threads kept. Starting one costs more than most reads; keeping one, a few pages.
 const MAX_IDLE: usize = 8;
 const STACK_SIZE: usize = 128 << 10;
 
 type Job = Box<dyn FnOnce() + Send>;
 
-/// A thread, which ends once this is dropped and its job is done. Nothing waits for that.
+/// A handle to a thread, which exits once this is dropped and its job is done. It is never joined.
 struct Worker(mpsc::Sender<Job>);
 
 /// Threads for file access that may never return, as with a wedged driver.
@@ -112,7 +111,7 @@ impl Worker {
 }
 
 impl Workers {
-    /// Runs `access` on a thread that has no other job. If the future is dropped, so is the thread.
+    /// Runs `access` on an idle or new thread. If the future is dropped, the thread is not reused.
     pub(super) async fn run<T: Send + 'static>(
         &self,
         access: impl FnOnce() -> io::Result<T> + Send + 'static,
@@ -120,7 +119,7 @@ impl Workers {
         let idle = self.idle.lock().pop();
         let worker = idle.map_or_else(Worker::start, Ok)?;
         let (done, outcome) = oneshot::channel();
-        // A job that is not taken is dropped, and `outcome` says so.
+        // If sending fails, the job is dropped with `done`, so `outcome` returns an error.
         let _ = worker.0.try_send(Box::new(move || drop(done.send(access()))));
         let outcome = outcome.await.map_err(io::Error::other)?;
         let mut idle = self.idle.lock();

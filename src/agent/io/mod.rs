@@ -22,13 +22,13 @@ pub(super) use limit::{Pool, read_capped};
 pub(super) use stream::{SourceStream, StreamRead};
 pub(super) use wildcard::Search;
 
-/// Clones share the pools.
+/// Runs commands and file accesses within limits. Clones share the pools.
 #[derive(Clone)]
 pub(crate) struct Io {
     pools: Arc<Pools>,
-    /// One access at a time to each file or command. So a source never sees its sink's file half written, a script
-    /// that takes a lock never meets itself, and a file that is stuck takes one thread, across
-    /// reloads too.
+    /// Serialises access to each file and each source command, across reloads too. So a source
+    /// never sees its sink's file half written, a script that takes a lock does not contend with
+    /// itself, and a stuck file ties up only one thread.
     queues: Arc<Queues<Resource>>,
     workers: Arc<Workers>,
 }
@@ -46,7 +46,8 @@ impl Io {
         program: &Program,
         timeout: Duration,
     ) -> io::Result<(Vec<u8>, Exit)> {
-        // After the wait it runs anyway, so that slow runs of the same command do not cost it its value.
+        // If the wait times out, run anyway, so that slow runs of this command elsewhere do not
+        // leave this source without a value.
         let _turn = self.turn(Resource::Command(program.clone()), timeout).await.ok();
         let _place = self.pools.admit(Pool::Sources, timeout).await?;
         command::run(program, b"", timeout).await
@@ -65,7 +66,7 @@ impl Io {
         Ok(command::run(program, input, timeout).await?.1)
     }
 
-    /// Calls `access`, on a thread, with the file that `path` stands for.
+    /// Calls `access` on a worker thread, with any `*` in `path` resolved to its single match.
     pub(crate) async fn access<T: Send + 'static>(
         &self,
         pool: Pool,
@@ -85,11 +86,11 @@ impl Io {
         timeout: Duration,
         access: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        // The place comes first, or a source that waits for one would keep a sink from its file.
+        // Get the permit first, or a source waiting for one would lock a sink out of its file.
         let place = self.pools.admit(pool, timeout).await?;
         let turn = self.turn(Resource::File(path.to_owned()), timeout).await?;
         let job = move || {
-            // A thread that is stuck keeps its place in the pool and its turn at the file.
+            // Move both guards into the job, so that a stuck thread keeps its permit and lock.
             let _held = (place, turn);
             access()
         };

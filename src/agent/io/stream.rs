@@ -18,7 +18,7 @@ use super::{Exit, Io, Pool};
 use crate::list::{Baud, Resource};
 
 const OPEN_TIME: Duration = Duration::from_secs(5);
-/// A FIFO that is deleted and made again says nothing to those who have the old one open.
+/// How often an idle device's path is checked: recreating a FIFO does not notify its old readers.
 const PATH_CHECK_EVERY: Duration = Duration::from_secs(2);
 /// How much of the end of a command's standard error is kept.
 const STDERR_KEPT: usize = 1024;
@@ -29,9 +29,9 @@ pub(crate) enum SourceStream {
 }
 
 pub(crate) enum StreamRead {
-    /// How many were put in the buffer.
+    /// This many bytes were read into the buffer.
     Bytes(usize),
-    /// A FIFO's last writer has gone, and the next starts a line of its own.
+    /// A FIFO's last writer has closed it. The next writer's data starts a new line.
     Break,
 }
 
@@ -65,7 +65,7 @@ impl SourceStream {
         matches!(self, Self::Device(device) if device.metadata.file_type().is_fifo())
     }
 
-    /// An error is the stream's end.
+    /// Reads into `buffer`. Any error means that the stream has ended.
     pub(crate) async fn read(&mut self, buffer: &mut [u8]) -> io::Result<StreamRead> {
         match self {
             Self::Command(command) => command.read(buffer).await.map(StreamRead::Bytes),
@@ -82,7 +82,7 @@ impl SourceStream {
 
 pub(crate) struct RunningCommand {
     process: Process,
-    /// Some tools end when their input does.
+    /// Kept open, because some tools exit when their standard input closes.
     _stdin: ChildStdin,
     stdout: ChildStdout,
     stderr: Option<ChildStderr>,
@@ -130,7 +130,7 @@ async fn keep_stderr_tail(stderr: &mut Option<ChildStderr>, kept: &mut Vec<u8>) 
         Ok(length) => {
             kept.extend_from_slice(&buffer[..length]);
             kept.drain(..kept.len().saturating_sub(STDERR_KEPT));
-            // A command that floods its standard error waits, and the agent does not spin.
+            // Pause, so that a command flooding its standard error cannot make the agent spin.
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
     }
@@ -161,7 +161,7 @@ impl OpenDevice {
             match readable.and_then(|()| self.receiver.try_read(buffer)) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 Ok(0) if self.metadata.file_type().is_fifo() => {
-                    // The old one stays open until then, so that no writer finds the FIFO unread.
+                    // Reopen before closing, so that no writer finds the FIFO without a reader.
                     *self = Self::open(&self.io, &self.path, None).await?;
                     return Ok(StreamRead::Break);
                 }
@@ -207,7 +207,7 @@ fn configure_port(port: &File, baud: Option<Baud>) -> io::Result<()> {
         settings.input_flags -= InputFlags::IXOFF | InputFlags::IGNPAR;
     }
     settings.control_flags |= ControlFlags::CLOCAL | ControlFlags::CREAD;
-    // A terminal would edit the lines, and send them back to the device.
+    // Turn off line editing and echo, which would alter the lines and send them back to the device.
     settings.local_flags -=
         LocalFlags::ICANON | LocalFlags::ECHO | LocalFlags::ISIG | LocalFlags::IEXTEN;
     settings.control_chars[SpecialCharacterIndices::VMIN as usize] = 1;

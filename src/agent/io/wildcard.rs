@@ -12,7 +12,7 @@ use crate::list::{EntryLabels, PathPattern};
 /// The most directory entries that one search looks at.
 const MAX_LOOKED_AT: usize = 100_000;
 
-/// `path` if it has no `*` or exists as written, and else its one match.
+/// Returns `path` if it has no `*` or exists literally. Otherwise exactly one file must match.
 pub(super) fn resolve(path: PathBuf) -> io::Result<PathBuf> {
     if !path.as_os_str().as_encoded_bytes().contains(&b'*') || path.symlink_metadata().is_ok() {
         return Ok(path);
@@ -28,7 +28,7 @@ pub(super) fn resolve(path: PathBuf) -> io::Result<PathBuf> {
     }
 }
 
-/// A pattern, ready to be looked for many times.
+/// A path pattern, compiled once for repeated searches.
 pub(crate) struct Search {
     path: PathBuf,
     /// One for each component of the path; `None` where that is literal.
@@ -51,7 +51,7 @@ impl Search {
         self.matches_where(|_| true)
     }
 
-    /// No system call is spent on a file that is not wanted.
+    /// The matching files whose labels pass `is_wanted`, sorted. The others cost no `stat` call.
     pub(crate) fn matches_where(
         &self,
         is_wanted: impl Fn(&EntryLabels) -> bool,
@@ -62,7 +62,8 @@ impl Search {
         Ok(found)
     }
 
-    /// As in a shell, a name with a leading dot, which temporary files often have, must be asked for.
+    /// Expands the pattern into paths that may exist. As in a shell, a name with a leading dot
+    /// (often a temporary file) matches only if the pattern has the dot too.
     fn candidates(&self) -> io::Result<Vec<FoundFile>> {
         let (mut found, mut looked_at) = (vec![(EntryLabels::default(), PathBuf::new())], 0);
         for (component, matcher) in self.path.iter().zip(&self.matchers) {
@@ -99,8 +100,8 @@ impl Search {
     }
 }
 
-/// Whether a directory that cannot be listed counts as empty. As in a shell, one that a wildcard led
-/// to does, unless the agent has run out of descriptors or memory.
+/// Whether to treat a directory that cannot be listed as empty: if it is missing or, as in a shell,
+/// was reached through a wildcard. Running out of descriptors or memory is always an error.
 fn is_no_match(error: &io::Error, is_from_wildcard: bool) -> bool {
     match error.raw_os_error().map(Errno::from_raw) {
         Some(Errno::ENOENT | Errno::ENOTDIR) => true,

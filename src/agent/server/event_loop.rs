@@ -1,4 +1,4 @@
-//! The serving loop: joins sockets, responder, writer and sources.
+//! The agent's event loop, which connects the sockets, responder, write scheduler and sources.
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -24,14 +24,14 @@ use crate::process::clock::time_in_suspend;
 use crate::process::watchdog::Watchdog;
 use crate::wire::Version;
 
-/// How long the first requests wait for sources and restored values.
+/// How long, at most, requests wait at startup for first readings and restored values.
 const WARM_UP: Duration = Duration::from_millis(500);
 /// How long writes under way get to finish at shutdown.
 const GRACE: Duration = Duration::from_secs(1);
 
-/// Who waits for a write: the sender of a datagram, or a link or a restore in this process.
+/// Who awaits a write's result: a UDP peer, or a task here (a dial-in link or a restore).
 enum WriteOrigin {
-    /// `settings` has the id of each value's entry, if that is `read-write`.
+    /// `settings` has, for each written value, its entry's id if the entry is `read-write`.
     Peer {
         socket: usize,
         route: Route,
@@ -93,12 +93,12 @@ impl Agent {
         }
     }
 
-    /// The addresses that it listens on.
+    /// The addresses that the agent listens on.
     pub fn addresses(&self) -> Vec<SocketAddr> {
         self.sockets.all.iter().map(Socket::address).collect()
     }
 
-    /// A way to read and set its values, from any thread.
+    /// Returns a handle for reading and setting the agent's values from any thread.
     pub fn handle(&self) -> Handle {
         self.handle.clone()
     }
@@ -150,7 +150,8 @@ impl Agent {
         }
     }
 
-    /// Starts the list's sources and restores. The future completes once each has had its first try.
+    /// Starts the current list's sources and the restores of its persisted values. The future
+    /// completes once each has made its first attempt.
     fn follow_list(&mut self) -> impl Future + use<> {
         let list = self.handle.table.list();
         let (first, first_attempts) = FirstAttempt::begin();
@@ -173,7 +174,8 @@ impl Agent {
                 Ok(Outcome::Write(answer, writes)) => {
                     let arrival = arrived.map_or_else(Arrival::now, Arrival::at);
                     if arrival.is_overdue() {
-                        // Not refused: it may repeat one that was applied, and is forgotten by now.
+                        // Drop it rather than refuse it: it may be a retransmission of a write that
+                        // was applied but is no longer in the replay cache.
                         responder.abandon_write(answer);
                         telemetry.dropped(now, route.peer, DropReason::Overdue);
                         continue;
@@ -201,7 +203,7 @@ impl Agent {
         if let Err(error) = self.applier.check_supports(&reload.list) {
             return drop(reload.done.send(Err(error)));
         }
-        // A key that was removed must not go on working while a sink holds up the rest.
+        // Change keys now, so a revoked key stops working even if a slow sink delays the reload.
         self.responder.set_keys(std::mem::take(&mut reload.keys));
         self.writer.pause_for(&reload.list);
         if !self.writer.is_paused() {
@@ -232,7 +234,7 @@ impl Agent {
     }
 }
 
-/// Tells the origin how its write went. Returns the socket to flush, if that takes a datagram.
+/// Passes a write's results to its origin. For a UDP peer, returns the socket to flush.
 fn queue_answer(
     (origin, mut results): Done<WriteOrigin>,
     responder: &mut Responder,

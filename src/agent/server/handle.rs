@@ -1,4 +1,4 @@
-//! Reaching a running agent from outside its task, and what it tells of itself in metrics and the log.
+//! Access to a running agent from outside its task, and the agent's own metrics and log lines.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -21,7 +21,7 @@ use crate::process::throttle::LogThrottle;
 use crate::text::Printable;
 use crate::wire::{Code, Index, MAX_STRING, Value};
 
-/// What a reload brings, and where its outcome goes.
+/// A reload request: the new list and keys, and a channel for the result.
 pub(super) struct Reload {
     pub(super) list: ExchangeList,
     pub(super) keys: Keys,
@@ -80,7 +80,7 @@ impl Handle {
         })
     }
 
-    /// Has the agent serve `list` under `keys`, once the writes under way to changed entries have ended.
+    /// Switches to `list` and `keys`. The list changes once running writes to changed entries end.
     pub(crate) async fn reload(&self, list: ExchangeList, keys: Keys) -> Result<(), Error> {
         let (done, outcome) = oneshot::channel();
         let _ = self.reloads.send(Reload { list, keys, done }).await;
@@ -91,7 +91,7 @@ impl Handle {
         self.table.list()
     }
 
-    /// Holds the table still for `look`, so requests wait meanwhile.
+    /// Calls `look` with the table locked. Requests are blocked until it returns.
     pub(crate) fn inspect<T>(&self, look: impl FnOnce(&Table) -> T) -> T {
         look(&self.table.lock())
     }
@@ -101,7 +101,7 @@ impl Handle {
         self.table.changes()
     }
 
-    /// Queues a write from the master that the agent has dialled at `master`.
+    /// Queues a write received over the dial-in link to the master at address `master`.
     pub(crate) async fn begin_write(
         &self,
         master: IpAddr,
@@ -132,7 +132,7 @@ impl Handle {
 pub(crate) struct PendingWrite(oneshot::Receiver<Option<Code>>);
 
 impl PendingWrite {
-    /// `None` if the write may have acted: its sender must then get no answer.
+    /// Waits for the result code. `None` means the outcome is unknown, so send no answer.
     pub(crate) async fn code(self) -> Option<Code> {
         self.0.await.ok()?
     }
@@ -149,7 +149,7 @@ pub(super) struct Telemetry {
     refused_writes: Counter,
     unconfirmed_writes: Counter,
     send_errors: Counter,
-    /// Each has a throttle of its own, so that a flood of noise cannot hide why a write was refused.
+    /// Each log has its own throttle, so a flood of bad datagrams cannot hide a refused write.
     drop_log: Mutex<LogThrottle>,
     write_log: Mutex<LogThrottle>,
     refusal_log: Mutex<LogThrottle>,
@@ -209,7 +209,7 @@ impl Telemetry {
     pub(super) fn written(&self, sender: Requester, setting: Option<&str>, result: &WriteResult) {
         self.counter_of(result).increment(1);
         match result {
-            // A network may deliver a write after its sender has given up on it.
+            // Log successes too: the network may deliver a write after its sender has given up.
             Ok(()) => {
                 if let Some(id) = setting
                     && let Some(skipped) = self.write_log.lock().admit(Instant::now())
@@ -217,7 +217,7 @@ impl Telemetry {
                     tracing::info!("a write to `{}` from {sender} is done{skipped}", Printable(id));
                 }
             }
-            // Never throttled, since its sender is told nothing.
+            // Never throttled: the sender gets no answer, so only the log says what happened.
             Err(error @ WriteError::Unconfirmed { .. }) => {
                 tracing::warn!("gave no answer to a write from {sender}: {error}");
             }
@@ -229,7 +229,8 @@ impl Telemetry {
         }
     }
 
-    /// Never throttled: a link may deliver a write after the master has given up on it.
+    /// Counts and logs a write from a dial-in link. Never throttled, because a link may deliver a
+    /// write after the master has given up on it.
     fn written_over_link(&self, master: IpAddr, assignment: &str, result: &WriteResult) {
         self.counter_of(result).increment(1);
         let write = format!("a write of {} over the link to {master}", Printable(assignment));

@@ -1,4 +1,4 @@
-//! Sets an agent up. This folder joins all the others to sockets and the clock.
+//! The agent's builder. This module connects the agent's other parts to sockets and the clock.
 
 mod event_loop;
 mod handle;
@@ -51,7 +51,7 @@ impl Agent {
 }
 
 impl Builder {
-    /// Adds an address to listen on. With none, it is port 50000 on IPv4 and IPv6.
+    /// Adds an address to listen on. The default is port 50000 on all IPv4 and IPv6 addresses.
     pub fn listen(mut self, address: SocketAddr) -> Self {
         self.addresses.push(address);
         self
@@ -63,8 +63,8 @@ impl Builder {
         self
     }
 
-    /// Takes writes from these senders, in place of loopback. They must be allowed to read, too.
-    /// Without this, a write key is good from anywhere.
+    /// Accepts writes only from these senders, which must also be allowed to read. By default,
+    /// writes are accepted from loopback, and from any allowed reader that has a write key.
     pub fn allow_write(mut self, networks: impl IntoIterator<Item = Network>) -> Self {
         self.rules.writers = Some(networks.into_iter().collect());
         self
@@ -76,7 +76,7 @@ impl Builder {
         self
     }
 
-    /// Answers only those who have `key`. While keys change, call it for the old and the new one.
+    /// Answers only senders that have `key`. To rotate keys, call this for both the old and new.
     #[cfg(feature = "keys")]
     pub fn key(mut self, key: DeviceKey) -> Self {
         self.rules.clear_senders.get_or_insert_default();
@@ -84,13 +84,13 @@ impl Builder {
         self
     }
 
-    /// Answers these senders without a key too, and no others.
+    /// Lets these senders, and no others, make requests without a key.
     pub fn allow_clear(mut self, networks: impl IntoIterator<Item = Network>) -> Self {
         self.rules.clear_senders = Some(networks.into_iter().collect());
         self
     }
 
-    /// Speaks only protocol 1.1 under `key`. Discovery is still answered in clear.
+    /// Accepts only protocol 1.1, XTEA-encrypted with `key`. Discovery stays unencrypted.
     pub fn xtea_key(mut self, key: XteaKey) -> Self {
         self.keys.xtea = Some(key);
         self

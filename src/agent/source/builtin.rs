@@ -1,6 +1,6 @@
-//! Sources for figures that no one file holds. Each lists things with labels, to be read one by one:
-//! `filesystems` has the room on each mounted file system that can fill up, and `temperatures` has
-//! each hwmon sensor, under names that hold from boot to boot.
+//! Built-in sources, for figures that no single file holds. Each lists labelled items that are then
+//! read one by one: `filesystems` gives the space on each mounted file system that can fill up, and
+//! `temperatures` gives each hwmon sensor, under names that are stable across reboots.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::{self, File};
@@ -24,7 +24,7 @@ const SKIPPED_PLACES: [&str; 5] = ["/dev", "/proc", "/sys", "/run/credentials", 
 pub(super) fn list_filesystems(mounts: &[Mount]) -> Vec<SourceItem> {
     let mut roots = HashMap::<_, Vec<_>>::new();
     mounts.iter().for_each(|mount| roots.entry(&mount.device).or_default().push(&mount.root));
-    // A directory that is bound elsewhere, as a sandbox does with many, is no further file system.
+    // A bind mount of a subdirectory, common in sandboxes, is not a separate file system.
     let is_part_of_another = |mount: &Mount| {
         roots[&mount.device].iter().any(|&root| *root != mount.root && mount.root.starts_with(root))
     };
@@ -35,7 +35,7 @@ pub(super) fn list_filesystems(mounts: &[Mount]) -> Vec<SourceItem> {
         mount.point == Path::new("/") || !is_skipped
     };
     let topmost: BTreeMap<_, _> = mounts.iter().map(|mount| (&mount.point, mount)).collect();
-    // What the host mounts on a directory that a sandbox has bound shows twice there, in any order.
+    // Keep every id: a host mount on a sandbox's bind mount is listed twice, in either order.
     let mut ids = HashMap::<_, Vec<_>>::new();
     for mount in mounts {
         ids.entry((&mount.point, &mount.device)).or_default().push(mount.id);
@@ -48,10 +48,10 @@ pub(super) fn list_filesystems(mounts: &[Mount]) -> Vec<SourceItem> {
     topmost.into_values().filter(is_real).map(item).collect()
 }
 
-/// The figures of the file system that is mounted at `point` under one of `ids`, as `key=value` lines.
+/// Space and inode counts, as `key=value` lines, of the mount at `point`. Its id must be in `ids`.
 pub(super) fn read_filesystem(point: &Path, ids: &[u64]) -> io::Result<Vec<u8>> {
     let directory = File::options().read(true).custom_flags(libc::O_PATH).open(point)?;
-    // Once it is unmounted or covered, the figures at its path are another's.
+    // Check the mount id: after an unmount or overmount, the path leads to another file system.
     let details = read_capped(File::open(format!("/proc/self/fdinfo/{}", directory.as_raw_fd()))?)?;
     let details = String::from_utf8_lossy(&details);
     let found =
@@ -70,9 +70,9 @@ pub(super) fn read_filesystem(point: &Path, ids: &[u64]) -> io::Result<Vec<u8>> 
 /// A line of proc_pid_mountinfo(5).
 pub(super) struct Mount {
     id: u64,
-    /// As in `8:1`.
+    /// The device's `major:minor` numbers, such as `8:1`.
     device: String,
-    /// Which directory of its file system it shows.
+    /// The directory within the file system that is the root of this mount.
     root: PathBuf,
     point: PathBuf,
     file_system: String,
@@ -130,7 +130,7 @@ pub(super) fn list_sensors(search: &Search) -> io::Result<Vec<SourceItem>> {
 
 struct Sensor {
     input: PathBuf,
-    /// The driver's name, with the device's where there is one, since two disks share a driver.
+    /// The driver's name, plus the device's name if any, since two disks may share a driver.
     chip: String,
     /// Such as `temp1`.
     channel: String,

@@ -18,11 +18,11 @@ use crate::process::throttle::LogThrottle;
 use crate::text::Printable;
 use crate::wire::Index;
 
-/// Picks that pass over more bytes than this run on another thread, where they delay no answer.
+/// Parsing that scans more bytes than this runs on another thread, so it delays no answers.
 const MAX_INLINE_WORK: usize = 32 << 10;
-/// The last values are served while a pick runs, so after this long they are taken away.
+/// Time limit for parsing one reading. Old values are served meanwhile, so past it they fail.
 const LONGEST_PICK: Duration = Duration::from_secs(5);
-/// A stream's bytes count this many times towards that work, since each line is parsed by itself.
+/// Weight of a stream's bytes against `MAX_INLINE_WORK`, since each line is parsed separately.
 const LINE_PASSES: usize = 16;
 
 pub(super) struct Feeder {
@@ -43,7 +43,7 @@ impl Feeder {
         &self.feeds
     }
 
-    /// Completes when a reload brings an entry that has had no reading.
+    /// Completes when a reload adds or changes an entry, which then needs a reading.
     pub(super) async fn wants_a_reading(&mut self) {
         loop {
             if self.reloads.changed().await.is_err() {
@@ -98,7 +98,7 @@ impl Feeder {
                 return drop(picking.await);
             };
             let Ok(samples) = picked else { return };
-            // What was picked under the old list may mean something else under the new.
+            // If the list was reloaded meanwhile, pick again: the samples are for the old entries.
             if !self.follow_reload() {
                 return self.commit(begun, samples);
             }
@@ -115,14 +115,14 @@ impl Feeder {
         is_reloaded
     }
 
-    /// Returns whether an entry is new or changed.
+    /// Switches to the reloaded list. Returns whether this reader has a new or changed entry.
     fn reload(&mut self) -> bool {
         let successor = self.reloads.borrow_and_update().clone();
         self.log.reload(&self.feeds.list, &successor.list);
         self.feeds.reload(successor)
     }
 
-    /// Under one lock, so that a request sees all values of a reading or none of them.
+    /// Stores `samples` under one lock, so that a request sees all values of a reading or none.
     fn commit(&mut self, begun: Instant, samples: EntrySamples) {
         if samples.is_empty() {
             return;
@@ -160,7 +160,7 @@ pub(super) struct SourceLog {
     overflowing: HashSet<Index>,
     /// When each entry of a stream passes its `max-age`, unless a line renews it.
     expiries: HashMap<Index, Instant>,
-    /// A stream may fail and recover with every line.
+    /// Throttles the log, because a stream may fail and recover with every line.
     throttle: LogThrottle,
 }
 
@@ -173,7 +173,7 @@ impl SourceLog {
         Self { failures, dropped_rows, failing, overflowing, expiries, throttle }
     }
 
-    /// The counters of failures and of dropped rows. The first call has them exported, at 0.
+    /// The counters of failures and of dropped rows. The first call registers them, at 0.
     pub(super) fn counters() -> (Counter, Counter) {
         (
             metrics::counter(
@@ -187,7 +187,7 @@ impl SourceLog {
         )
     }
 
-    /// Forgets the entries that a reload has changed, so that their trouble is logged again.
+    /// Forgets the entries that a reload has changed, so that their failures are logged again.
     pub(super) fn reload(&mut self, old: &ExchangeList, new: &ExchangeList) {
         let is_unchanged =
             |&index: &Index| old.declared_at(index).is_some_and(|at| old.is_unchanged_in(new, at));
@@ -200,7 +200,7 @@ impl SourceLog {
         self.expiries.values().min().copied()
     }
 
-    /// The table ends a value at its `max-age` by itself. This only gives the reason.
+    /// Logs the entries that have passed their `max-age`. The table expires their values by itself.
     fn report_expired(&mut self, list: &ExchangeList, now: Instant) {
         let expired: Vec<_> = self.expiries.extract_if(|_, expiry| *expiry <= now).collect();
         for position in expired.into_iter().filter_map(|(index, _)| list.declared_at(index)) {

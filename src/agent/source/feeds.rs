@@ -1,4 +1,4 @@
-//! The entries of one reader, and what a reading gives each. It does no I/O.
+//! The entries that one reader serves, and extracting their values from a reading. No I/O.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -37,7 +37,7 @@ impl Feeds {
         by_reader
     }
 
-    /// Changes to `successor`. Returns whether that has an entry that is new or changed.
+    /// Replaces `self` with `successor`. Returns whether any entry is new or changed.
     pub(super) fn reload(&mut self, successor: Self) -> bool {
         let old = std::mem::replace(self, successor);
         let is_unchanged = |&position: &Position| old.list.is_unchanged_in(&self.list, position);
@@ -48,7 +48,7 @@ impl Feeds {
         self.positions.iter().copied()
     }
 
-    /// About how often picking for all entries passes over a text.
+    /// Estimates the cost of extracting all entries' values, in passes over the text.
     pub(super) fn passes(&self) -> usize {
         let passes = |source: &Source| match (&source.pick.locator, &source.pick.pattern) {
             // A locator looks its value up in an index, which all entries share.
@@ -75,7 +75,7 @@ impl Feeds {
         self.positions().map(|position| (position, sample(position))).collect()
     }
 
-    /// A sample for each entry.
+    /// Extracts a sample for each entry from the round's readings.
     pub(super) fn pick_from_round(&self, round: &Round, now: Instant) -> EntrySamples {
         let outputs: Vec<_> =
             round.readings.iter().map(|(_, reading)| output_of(reading)).collect();
@@ -96,7 +96,7 @@ impl Feeds {
         self.positions().filter_map(sample).collect()
     }
 
-    /// A sample for each entry that one of `lines` speaks of, from the latest such line.
+    /// Extracts a sample for each entry that any of `lines` matches, from the newest such line.
     pub(super) fn pick_from_lines(&self, lines: &[u8], now: Instant) -> EntrySamples {
         let (mut wanting, mut samples) = (self.positions().collect::<Vec<_>>(), Vec::new());
         let mut rows_samples = BTreeMap::<_, RowsSample>::new();
@@ -142,7 +142,7 @@ pub(super) fn picker(list: &ExchangeList, position: Position) -> Option<Picker<'
 struct ItemText<'a, 't> {
     labels: &'a EntryLabels,
     text: &'a Text<'t>,
-    /// When the text was true, or why the entry cannot use it.
+    /// When the text was current, or why the entry cannot use it.
     as_of: Result<Instant, SourceError>,
 }
 
@@ -195,7 +195,7 @@ fn pick_rows<'a, 't: 'a>(
     sample
 }
 
-/// When `reading` was true, if its exit status and its age do for the entry.
+/// When `reading` was current, or an error if the entry rejects its exit status or its age.
 fn usable_as_of(
     reading: &Result<Readout, SourceError>,
     binding: &Binding,
@@ -222,7 +222,7 @@ fn usable_as_of(
     })
 }
 
-/// A value, with the time at which it was true.
+/// A value and the time at which it was current, or why there is no value.
 pub(super) type Timed = Result<(Value<'static>, Instant), SourceError>;
 
 pub(super) enum EntrySample {
@@ -232,9 +232,9 @@ pub(super) enum EntrySample {
 
 #[derive(Default)]
 pub(super) struct RowsSample {
-    /// The labels of all the items that are read, if they were looked for.
+    /// The labels of all selected files or mounts, if this round searched for them.
     pub(super) items: Option<BTreeSet<EntryLabels>>,
-    /// The items that were read whole, so that a row of theirs which is not in `rows` has gone.
+    /// The items that were read in full. Any of their rows missing from `rows` no longer exists.
     pub(super) read: BTreeSet<EntryLabels>,
     pub(super) failed: BTreeMap<EntryLabels, SourceError>,
     pub(super) rows: BTreeMap<EntryLabels, Timed>,
@@ -250,7 +250,7 @@ impl EntrySample {
         }
     }
 
-    /// The first thing that went wrong, and in which row.
+    /// The first error, with the labels of its row or item if the entry has rows.
     pub(super) fn error(&self) -> Option<(Option<&EntryLabels>, &SourceError)> {
         match self {
             Self::Value(value) => value.as_ref().err().map(|error| (None, error)),
@@ -276,14 +276,14 @@ impl RowsSample {
         self.rows.entry(labels).and_modify(|first| *first = twins()).or_insert(value);
     }
 
-    /// Adds the rows of an earlier line that no later one has spoken of.
+    /// Merges in the rows of an older line, without overwriting those from newer lines.
     fn add_older(&mut self, older: Self) {
         for (labels, value) in older.rows {
             self.rows.entry(labels).or_insert(value);
         }
     }
 
-    /// Returns how many rows are left out.
+    /// Applies this sample to `rows`. Returns how many rows were left out.
     pub(super) fn apply(&self, rows: &mut RowSet, binding: &Binding, now: Instant) -> usize {
         let Some(Source { reader, .. }) = &binding.source else { return 0 };
         let item_labels = reader.input.label_names();

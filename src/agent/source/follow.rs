@@ -1,4 +1,4 @@
-//! The whole lines of a stream, as they come.
+//! Reads a stream and yields its complete lines as they arrive.
 
 use std::io;
 use std::pin::pin;
@@ -10,19 +10,19 @@ use super::SourceError;
 use crate::agent::io::{Io, SourceStream, StreamRead};
 use crate::list::{Baud, Resource};
 
-/// Between reads, so that a flood waits in its pipe and does not keep the agent busy.
+/// The pause between reads, so that a fast writer blocks on its pipe and cannot hog the agent.
 const PAUSE: Duration = Duration::from_millis(2);
-/// It wakes this often at least, so a much longer gap shows that the agent stood still.
+/// The reader wakes at least this often, so a much longer gap shows that the agent was stalled.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 const STOOD_STILL_AFTER: Duration = Duration::from_secs(3);
-/// Lines bear no date, so after such a gap what comes in this time is dropped as old.
+/// After a stall, input is discarded for this long: lines have no timestamp and may be stale.
 const CATCH_UP: Duration = Duration::from_secs(1);
 
 pub(super) struct Follower {
     stream: SourceStream,
     chunk: Vec<u8>,
     lines: LineBuffer,
-    /// Lines that have not been handed on.
+    /// Complete lines not yet returned to the caller.
     completed: Vec<u8>,
     timeout: Option<Duration>,
     next_read: Instant,
@@ -32,7 +32,7 @@ pub(super) struct Follower {
 
 pub(super) enum StreamEvent {
     Lines(Vec<u8>),
-    /// The stream goes on, but its values may have been missed.
+    /// The stream is still open, but values may have been missed.
     Lost(SourceError),
     Ended(SourceError),
 }
@@ -63,13 +63,14 @@ impl Follower {
         let timeout = self.timeout.unwrap_or(Duration::MAX);
         match tokio::time::timeout(timeout, self.next_lines()).await {
             Ok(event) => event,
-            // A FIFO stays open: opened again, it might start in the middle of its writer's line.
+            // Keep a FIFO open: reopening it might start reading in the middle of a line.
             Err(_) if self.stream.is_fifo() => StreamEvent::Lost(silent_for(timeout)),
             Err(_) => StreamEvent::Ended(silent_for(timeout)),
         }
     }
 
-    /// Pauses for three times as long as picking took, so that a flood gets a quarter of a core at most.
+    /// Delays the next read by three times `work`, the time spent parsing the last lines, so that a
+    /// flood of input uses at most a quarter of a core.
     pub(super) fn rest(&mut self, work: Duration) {
         self.next_read = self.next_read.max(Instant::now() + 3 * work);
     }
@@ -78,7 +79,7 @@ impl Follower {
         self.stream.close().await;
     }
 
-    /// Reads into `chunk`, and notes whether the agent stood still meanwhile.
+    /// Reads into `chunk`. If the agent stalled meanwhile, sets `caught_up_at` to drop old input.
     async fn read(&mut self) -> io::Result<StreamRead> {
         let (mut read, awake) = (pin!(self.stream.read(&mut self.chunk)), &mut self.last_woken);
         *awake = self.next_read.max(*awake);
@@ -132,19 +133,19 @@ pub(super) fn silent_for(time: Duration) -> SourceError {
 
 /// The longest line of a stream, in bytes.
 const MAX_LINE: usize = 64 << 10;
-/// Serial devices end their lines with either, or both.
+/// Serial devices end lines with LF, CR or both.
 pub(super) const LINE_ENDS: [char; 2] = ['\n', '\r'];
 
 pub(super) struct LineBuffer {
     unfinished: Vec<u8>,
-    /// The current line has lost its start, and is dropped up to its end.
+    /// Whether the current line is being discarded, as its start was missed or it is too long.
     is_skipping: bool,
 }
 
-/// What some bytes of a stream have completed.
+/// The lines that one chunk of a stream has completed.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Completed {
-    /// A line before `lines` that cannot be read. It may have held any value.
+    /// Set if a line before `lines` was unreadable. It could have held any entry's value.
     pub(super) lost: Option<LostLine>,
     pub(super) lines: Vec<u8>,
 }
@@ -162,7 +163,7 @@ impl LineBuffer {
         Self { unfinished: Vec::new(), is_skipping: starts_in_mid_line }
     }
 
-    /// The lines that `bytes` completes. It may have [`MAX_LINE`] bytes at most.
+    /// Appends `bytes`, at most [`MAX_LINE`] of them, and returns the lines that they complete.
     pub(super) fn push(&mut self, mut bytes: &[u8]) -> Completed {
         let first_end = bytes.iter().position(|&byte| is_line_end(byte));
         let is_too_long = !self.is_skipping

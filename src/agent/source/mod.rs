@@ -1,4 +1,4 @@
-//! Keeps entries fed: one reader for each file or command, and a pick for each entry.
+//! Reads sources: one reader per file or command, and per entry a pick that extracts its value.
 
 mod builtin;
 mod feeder;
@@ -26,14 +26,14 @@ pub(super) use readers::Readers;
 pub(crate) use trial::in_memory::InMemorySource;
 pub(crate) use trial::{Trial, try_sources};
 
-/// How much of a source's text is shown.
+/// The most characters of a source's text that an error quotes.
 const EXCERPT_CHARS: usize = 100;
 
 /// Why an entry has no value.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct SourceError {
     pub(crate) cause: String,
-    /// The start of the text that did not do.
+    /// The start of the offending text.
     pub(crate) seen: Option<String>,
     pub(crate) remedy: Option<String>,
 }
@@ -80,7 +80,7 @@ impl Display for SourceError {
     }
 }
 
-/// One of the files or mounts that a source with labels stands for.
+/// One file or mount of a source that covers several, with the labels that identify it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct SourceItem {
     labels: EntryLabels,
@@ -91,11 +91,11 @@ struct SourceItem {
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum ItemKind {
     File,
-    /// The file system that is mounted there under one of these ids.
+    /// The file system mounted at the item's path, which must have one of these mount ids.
     Mount(Vec<u64>),
 }
 
-/// Which items are read: those that some entry has a row for.
+/// Decides which of a source's files or mounts to read: those that some entry has a row for.
 #[derive(Clone)]
 struct ItemSelection {
     list: Arc<ExchangeList>,
@@ -103,19 +103,20 @@ struct ItemSelection {
 }
 
 impl ItemSelection {
-    /// For the entries at `positions`.
+    /// The selection for the entries at `positions` in `list`.
     fn new(list: &Arc<ExchangeList>, mut positions: Vec<Position>) -> Self {
-        // Entries on one source mostly have the same rows, and `exclude` is slow to match.
+        // Skip duplicates: entries mostly share row settings, and `exclude` is slow to match.
         positions.dedup_by_key(|position| &list.binding(*position).rows);
         Self { list: Arc::clone(list), positions }
     }
 
-    /// Whether some entry does not exclude `item`.
+    /// Whether at least one entry does not exclude `item`.
     fn allows(&self, item: &EntryLabels) -> bool {
         self.rows().any(|rows| !rows.excludes(item))
     }
 
-    /// Of `items`, the first with usable labels that each entry has room for and does not exclude.
+    /// The union, over all entries, of the first `rows` of `items` that have usable labels and that
+    /// the entry does not exclude.
     fn among(&self, items: &[EntryLabels]) -> BTreeSet<EntryLabels> {
         let wanted = self.rows().flat_map(|rows| {
             let usable = items.iter().filter(|item| item.are_usable());

@@ -14,9 +14,9 @@ use super::{ItemKind, SourceError, SourceItem};
 use crate::agent::io::{Exit, Io, Pool, read_capped};
 use crate::list::Resource;
 
-/// How often a file that was caught empty is looked at again.
+/// The pause before rereading a file that was found empty.
 const REFILL_PAUSE: Duration = Duration::from_millis(25);
-/// The kernel makes their files up at each read, so modification times there mean nothing.
+/// File systems whose content the kernel generates on each read, so mtimes are meaningless.
 const KERNEL_FILE_SYSTEMS: [FsType; 6] = [
     statfs::PROC_SUPER_MAGIC,
     statfs::SYSFS_MAGIC,
@@ -30,12 +30,12 @@ pub(super) struct Readout {
     pub(super) output: Vec<u8>,
     /// How the command ended; `None` for a file.
     pub(super) exit: Option<Exit>,
-    /// When the output was true, if that is known.
+    /// When the output was produced, if known.
     pub(super) as_of: Option<Instant>,
 }
 
 impl Readout {
-    /// The readout of a file that the kernel makes up at each read, and so is never old.
+    /// A readout for content that the kernel generates on each read, so it is always fresh.
     fn live(output: Vec<u8>) -> Self {
         Self { output, exit: None, as_of: Some(Instant::now()) }
     }
@@ -47,7 +47,7 @@ pub(super) struct PolledSource {
     kind: ItemKind,
     timeout: Duration,
     age: Age,
-    /// The modification time at which the file was found to stay empty, so that it is not waited for again.
+    /// The mtime at which the file was accepted as really empty, to skip that wait on later reads.
     empty_since: Option<SystemTime>,
 }
 
@@ -76,7 +76,8 @@ impl PolledSource {
         }
     }
 
-    /// `tool > file` empties the file first, so an empty one counts only once it has stayed so.
+    /// Reads the file, retrying for up to `timeout` while it is empty: `tool > file` truncates the
+    /// file before writing it, so emptiness counts only if it lasts.
     async fn read_file(&mut self, path: &Path) -> Result<Readout, SourceError> {
         let (deadline, mut first_seen) = (Instant::now() + self.timeout, None);
         loop {
@@ -106,7 +107,7 @@ impl PolledSource {
     }
 }
 
-/// The content and, unless the kernel makes it up at each read, its stamp.
+/// Reads a file's content and stamp. There is no stamp if the kernel generates the content.
 fn read_stamped(path: &Path) -> io::Result<(Vec<u8>, Option<FileStamp>)> {
     let file = File::options().read(true).custom_flags(libc::O_NOCTTY).open(path)?;
     let metadata = file.metadata()?;
@@ -117,7 +118,7 @@ fn read_stamped(path: &Path) -> io::Result<(Vec<u8>, Option<FileStamp>)> {
     if is_live {
         return Ok((content, None));
     }
-    // A writer may have emptied the file since its time was first looked at.
+    // If empty, fetch the mtime again: a writer may have truncated the file since `metadata`.
     let modified = if content.is_empty() { file.metadata()? } else { metadata }.modified()?;
     let mut hasher = DefaultHasher::new();
     hasher.write(&content);
@@ -125,10 +126,10 @@ fn read_stamped(path: &Path) -> io::Result<(Vec<u8>, Option<FileStamp>)> {
     Ok((content, Some(stamp)))
 }
 
-/// File systems round their times, by as much as this.
+/// The largest rounding error in file system timestamps.
 const STAMP_SLACK: Duration = Duration::from_secs(2);
 
-/// What a file was like, and what the wall clock said as it was read.
+/// A file's mtime and content hash, and the wall-clock time at which it was read.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct FileStamp {
     modified: SystemTime,
@@ -136,7 +137,8 @@ pub(super) struct FileStamp {
     pub(super) read: SystemTime,
 }
 
-/// How old a file's content is, on the monotonic clock. The wall clock is asked once for each content.
+/// Tracks the age of a file's content on the monotonic clock. The wall clock is used only when the
+/// file changes, so a later clock jump does not alter the age.
 #[derive(Default)]
 pub(super) struct Age(Option<LastRead>);
 
@@ -144,12 +146,12 @@ pub(super) struct Age(Option<LastRead>);
 struct LastRead {
     stamp: FileStamp,
     at: Instant,
-    /// The instant that the modification time stands for, if that is known.
+    /// The file's mtime converted to the monotonic clock, if known.
     written: Option<Instant>,
 }
 
 impl FileStamp {
-    /// When the file was written, going by the wall clock. A time from the future stands for now.
+    /// Converts the mtime to an `Instant`, using the wall clock. A future mtime counts as `now`.
     fn written(self, now: Instant) -> Option<Instant> {
         now.checked_sub(self.read.duration_since(self.modified).unwrap_or_default())
     }
@@ -160,7 +162,7 @@ impl LastRead {
         let written = if stamp.modified == self.stamp.modified {
             if stamp.content_hash == self.stamp.content_hash { self.written } else { Some(now) }
         } else if self.has_clock_jumped(stamp.read, now) {
-            // All that is certain is that it changed since it was last seen.
+            // The mtime is unreliable after a clock jump, but the change came after the last read.
             stamp.written(now).max(Some(self.at))
         } else {
             stamp.written(now)

@@ -16,9 +16,9 @@ use crate::agent::io::Io;
 use crate::agent::state::{FirstAttempt, SharedTable};
 use crate::list::{Baud, ExchangeList, Input, ReadMode, Resource, SourceReader};
 
-/// A round waits this long for its files, and updates their rows together. Slower ones follow singly.
+/// How long a round waits for its files, to update their rows together. Slower ones follow singly.
 const STRAGGLER_AFTER: Duration = Duration::from_millis(100);
-/// The pause before a stream is opened again doubles from the first to the second.
+/// The delay before reopening a stream starts here and doubles up to `LONGEST_BACKOFF`.
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
 
@@ -37,7 +37,7 @@ impl Readers {
         Self { io, table, epoch: Instant::now(), tasks: JoinSet::new(), running: HashMap::new() }
     }
 
-    /// Runs the sources of `list`. One that the last list had too goes on undisturbed.
+    /// Starts and stops readers to match `list`. Those shared with the previous list keep running.
     pub(crate) fn follow(&mut self, list: &Arc<ExchangeList>, first: &FirstAttempt) {
         let mut wanted = Feeds::by_reader(list);
         self.running.retain(|reader, (reloads, task)| {
@@ -65,7 +65,7 @@ impl Readers {
                 (ReadMode::Follow { baud, timeout }, Input::One(resource)) => {
                     self.tasks.spawn(follow(io, resource, baud, timeout, feeder))
                 }
-                // The list's checks let only one file or command be followed.
+                // Unreachable: list validation allows `follow` only on a single file or command.
                 (ReadMode::Follow { .. }, _) => continue,
             };
             self.running.insert(reader, (reloads, task));

@@ -1,4 +1,4 @@
-//! One round of reading an input, which may stand for many files.
+//! One round of polling a source's input, which may cover many files or mounts (its items).
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -20,7 +20,7 @@ pub(super) type ItemReadout = (EntryLabels, Result<Readout, SourceError>);
 pub(super) struct Round {
     /// The input's items, if this round searched for them.
     pub(super) listed: Option<Listing>,
-    /// In the order of their labels, so that devices that are alike number their rows alike.
+    /// Sorted by labels, so that identical devices give their rows the same numbers.
     pub(super) readings: Vec<ItemReadout>,
 }
 
@@ -32,7 +32,7 @@ pub(super) struct Listing {
 }
 
 impl Round {
-    /// The round of an input that is one file or command, or that could not be listed.
+    /// A round with one unlabelled reading: of a single file or command, or a listing error.
     pub(super) fn single(reading: Result<Readout, SourceError>) -> Self {
         Self { listed: None, readings: vec![(EntryLabels::default(), reading)] }
     }
@@ -68,7 +68,8 @@ impl Rounds {
         })
     }
 
-    /// An item that takes longer than `patience` is left to [`straggler`](Self::straggler).
+    /// Reads one round. Items slower than `patience` come later, via
+    /// [`straggler`](Self::straggler).
     pub(super) async fn read(
         &mut self,
         patience: Duration,
@@ -83,7 +84,7 @@ impl Rounds {
         }
     }
 
-    /// The next reading that missed its round. Nothing is lost if the future is dropped.
+    /// Waits for the next reading that was too slow for its round. Cancel-safe.
     pub(super) async fn straggler(&mut self) -> Round {
         if let Self::Many(items) = self
             && let Some(reading) = items.next().await
@@ -94,7 +95,7 @@ impl Rounds {
     }
 }
 
-/// The files or mounts that one input stands for. Each is read on its own, so one that hangs costs
+/// The files or mounts that one input covers. Each is read separately, so one that hangs affects
 /// only its own rows.
 pub(super) struct Items {
     io: Io,
@@ -172,7 +173,7 @@ impl Items {
         }
     }
 
-    /// The next reading of an item that is still there.
+    /// The next finished read, skipping removed or replaced items. `None` if no read is pending.
     async fn next(&mut self) -> Option<ItemReadout> {
         while let Some(ended) = self.reading.join_next().await {
             if let Ok((item, source, reading)) = ended
@@ -187,7 +188,7 @@ impl Items {
     }
 }
 
-/// Finds the items that an input stands for.
+/// Lists the files or mounts that an input covers.
 enum Finder {
     Files(Search),
     Temperatures(Search),
@@ -195,7 +196,7 @@ enum Finder {
 }
 
 impl Finder {
-    /// Where it looks.
+    /// The path or path pattern that is searched.
     fn path(&self) -> &Path {
         match self {
             Self::Files(search) | Self::Temperatures(search) => search.path(),
@@ -203,7 +204,7 @@ impl Finder {
         }
     }
 
-    /// It may leave out what `selection` does not allow. This may block.
+    /// Lists the items, possibly omitting those that `selection` excludes. May block.
     fn find(&self, selection: &ItemSelection) -> io::Result<Vec<SourceItem>> {
         match self {
             Self::Files(search) => {

@@ -1,4 +1,4 @@
-//! Reads each source of a list once, for the person who is writing it.
+//! A dry run that reads each source of a list once, so that the list's author can check it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,14 +16,14 @@ use crate::input::LONGEST_DURATION;
 use crate::list::{EntryLabels, ExchangeList, Input, Position, ReadMode, SourceReader};
 use crate::wire::Value;
 
-/// How long a stream without a `timeout` gets to speak of each entry.
+/// How long to wait for a stream without a `timeout` to give a value for every entry.
 const STREAM_TIME: Duration = Duration::from_secs(5);
 
 /// What a source gave an entry, or one of its rows.
 pub(crate) struct Trial {
     pub(crate) row: EntryLabels,
     pub(crate) value: Result<Value<'static>, SourceError>,
-    /// Why the value may not be the one that is meant.
+    /// Warnings that the value may not be the intended one.
     pub(crate) doubts: Vec<String>,
 }
 
@@ -35,7 +35,7 @@ impl Trial {
     }
 }
 
-/// The trials of each entry that has a source. No sink runs.
+/// Reads every source once and returns the results for each entry. No sink runs.
 pub(crate) async fn try_sources(list: &Arc<ExchangeList>) -> Trials {
     let io = Io::new();
     let readers = Feeds::by_reader(list).into_iter();
@@ -123,7 +123,7 @@ fn trials(feeds: &Feeds, samples: EntrySamples, text: &str) -> Trials {
     samples.into_iter().map(trials).collect()
 }
 
-/// What given bytes make of a list's one entry, for fuzzing.
+/// Runs a one-entry list's value extraction on bytes in memory, for fuzzing.
 #[cfg(any(test, feature = "unstable-internals"))]
 #[cfg(all(feature = "ulep", feature = "iot", feature = "utp"))]
 pub(super) mod in_memory {
@@ -142,14 +142,14 @@ pub(super) mod in_memory {
             Feeds::by_reader(&Arc::new(list)).into_values().next().map(Self)
         }
 
-        /// With `output` as a file's content.
+        /// The entry's value if its source file contained `output`.
         pub(crate) fn read(&self, output: &[u8]) -> Option<Picked> {
             let now = Instant::now();
             let reading = Readout { output: output.to_vec(), exit: None, as_of: Some(now) };
             last(self.0.pick_from_round(&Round::single(Ok(reading)), now))
         }
 
-        /// After a stream has brought `chunks`. `None` if no line spoke of the entry.
+        /// The entry's value after a stream has delivered `chunks`. `None` if no line matched.
         pub(crate) fn follow(&self, chunks: &[&[u8]]) -> Option<Picked> {
             let (mut buffer, now) = (LineBuffer::new(false), Instant::now());
             last(chunks.iter().map(|chunk| buffer.push(chunk)).flat_map(

@@ -36,13 +36,13 @@ pub(crate) trait Device {
 
 pub(crate) struct Table {
     list: Arc<ExchangeList>,
-    /// The serial number, unless the list has one.
+    /// Used as the serial number, unless the list sets one.
     host_name: String,
     /// One for each entry without rows, at its position in the list.
     slots: Vec<Slot>,
-    /// For each entry with rows.
+    /// The rows of each entry that has rows.
     rows: BTreeMap<Position, RowSet>,
-    /// Made when it is first asked for after a change.
+    /// Built on first use, and discarded when the list or the set of rows changes.
     catalog: OnceCell<Catalog>,
 }
 
@@ -100,7 +100,7 @@ impl Table {
         self.slots.iter_mut().chain(rows).for_each(|slot| slot.backdate(age));
     }
 
-    /// Takes what a source gave, unless a write has overtaken the read that began at `begun`.
+    /// Stores a source's reading, unless a write finished after the read began at `begun`.
     pub(crate) fn sample(
         &mut self,
         entry: &Entry,
@@ -193,10 +193,10 @@ impl SharedTable {
         }
     }
 
-    /// For reading; requests wait meanwhile. To change the table, use [`update`](Self::update).
+    /// Locks the table to read it, blocking requests. To change it, use [`update`](Self::update).
     pub(crate) fn lock(&self) -> MappedMutexGuard<'_, Table> {
         MutexGuard::map(self.table.lock(), |(table, counted)| {
-            // The table's times are `Instant`s, which stand still in suspend.
+            // `Instant`s do not advance in suspend, so add any new time in suspend to all ages.
             let suspended = time_in_suspend();
             if suspended > *counted {
                 table.backdate_all(suspended - std::mem::replace(counted, suspended));
@@ -222,7 +222,7 @@ impl SharedTable {
     }
 }
 
-/// Held by each source and restore until its first attempt has ended.
+/// A guard that each source and restore holds until its first attempt ends, to delay serving.
 #[derive(Clone)]
 pub(crate) struct FirstAttempt {
     _held: mpsc::Sender<Infallible>,

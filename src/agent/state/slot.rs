@@ -12,11 +12,11 @@ pub(crate) struct Slot {
     /// When the value was known to be true.
     as_of: Instant,
     origin: ValueOrigin,
-    /// While its source fails, the time until which the source's `hold` keeps the last value.
+    /// While the source is failing, when its `hold` runs out and the last value expires.
     held_until: Option<Instant>,
-    /// What the last write or restore put in effect, whatever a source has said since.
+    /// The value of the last write or restore, even if a source reading has since replaced it.
     pub(super) written: Option<Value<'static>>,
-    /// Whether a write in this run may have reached the sink, which a restore must not undo.
+    /// Whether an unconfirmed write may have reached the sink. A restore must not overwrite it.
     pub(crate) may_be_written: bool,
 }
 
@@ -46,7 +46,7 @@ impl Slot {
         let still_holds = match old.origin {
             ValueOrigin::List => old.value == self.value,
             ValueOrigin::Source => reads_alike,
-            // Even outside new bounds, it is what the sink has.
+            // Keep it even if it is outside a new `min` or `max`: the sink still has this value.
             ValueOrigin::Write(_) => write_holds,
         };
         if still_holds {
@@ -76,7 +76,7 @@ impl Slot {
         };
     }
 
-    /// Takes what a source gave, unless a write has overtaken the read that began at `begun`.
+    /// Stores a source's reading, unless a write finished after the read began at `begun`.
     pub(super) fn sample(&mut self, value: Option<Value<'static>>, begun: Instant, as_of: Instant) {
         if !matches!(self.origin, ValueOrigin::Write(ended) if ended > begun) {
             (self.value, self.as_of, self.origin, self.held_until) =
@@ -93,12 +93,12 @@ impl Slot {
         }
     }
 
-    /// Leaves no value, since a write may or may not have reached the sink.
+    /// Clears the value, since a write may or may not have reached the sink.
     pub(crate) fn mark_unknown(&mut self, now: Instant) {
         (self.value, self.as_of, self.origin) = (None, now, ValueOrigin::Write(now));
     }
 
-    /// Takes the list's initial value away, from an entry that was written in an earlier run.
+    /// Clears the list's initial value, for an entry that was written before the agent restarted.
     pub(crate) fn withhold(&mut self) {
         self.value.take_if(|_| self.origin == ValueOrigin::List);
     }
@@ -106,7 +106,7 @@ impl Slot {
     /// Makes the value older by `age`.
     pub(crate) fn backdate(&mut self, age: Duration) {
         for time in [Some(&mut self.as_of), self.held_until.as_mut()].into_iter().flatten() {
-            // On Linux, an `Instant` may lie before the boot.
+            // On Linux an `Instant` can predate boot, so this works even if `age` exceeds uptime.
             *time = time.checked_sub(age).unwrap_or(*time);
         }
     }
@@ -118,13 +118,13 @@ pub(crate) struct RowSet {
     capacity: u16,
     rows: BTreeMap<u16, (EntryLabels, Slot)>,
     numbers: BTreeMap<EntryLabels, u16>,
-    /// A freed number is reused last, so that a client without the catalog does not at once read
-    /// another row at its index.
+    /// Where the search for a free row number starts. Freed numbers are reused last, so that a
+    /// client without the catalog does not at once read another row at the same index.
     next_number: u16,
     has_changed: bool,
 }
 
-/// A row's value with the time at which it was true, or `None` if its reading failed.
+/// A row's value and the time at which it was current, or `None` if its reading failed.
 type RowReading = Option<(Value<'static>, Instant)>;
 
 impl RowSet {
@@ -132,7 +132,7 @@ impl RowSet {
         Self { capacity, ..Self::default() }
     }
 
-    /// Gives the row its reading, and makes it if need be. `false` if there is no room for it.
+    /// Stores a row's reading, creating the row if needed. `false` if there is no room for it.
     pub(crate) fn set(
         &mut self,
         labels: &EntryLabels,
@@ -151,7 +151,7 @@ impl RowSet {
         true
     }
 
-    /// Takes the values of these rows away. The rows stay, so the catalog does not change.
+    /// Marks the rows matching `is_meant` as failed. They stay, so the catalog does not change.
     pub(crate) fn fail(
         &mut self,
         is_meant: impl Fn(&EntryLabels) -> bool,
@@ -166,7 +166,7 @@ impl RowSet {
         self.retain(|labels, _| !is_gone(labels));
     }
 
-    /// A stream never says that a row has gone, so one without a value makes way for a new one.
+    /// If full, removes the rows without a value, since a stream never reports that a row is gone.
     pub(crate) fn make_room(&mut self, binding: &Binding, now: Instant) {
         if self.rows.len() >= self.capacity.into() {
             self.retain(|_, slot| slot.value(binding, now).is_some());

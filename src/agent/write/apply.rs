@@ -1,4 +1,4 @@
-//! Applies a checked write: the embedding program's say, the sink, the disk, then the table.
+//! Applies a checked write: the `on_write` hook, the sink, the disk, then the table.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
@@ -48,10 +48,10 @@ impl WriteApplier {
         Ok(())
     }
 
-    /// A value is stored only once its sink has taken it, so a crash leaves no refused one on disk.
+    /// Applies `write`. The sink comes before the disk, so a crash leaves no refused value stored.
     pub(crate) async fn apply(&self, write: &CheckedWrite, arrival: Arrival) -> WriteResult {
         write.check_current(&self.table.list())?;
-        // A full disk must not move a relay.
+        // Test the disk first, so that a full disk refuses the write before the sink acts on it.
         self.persist(write, Store::rehearse).await.map_err(|cause| write.refuse(cause))?;
         if arrival.is_overdue() {
             return Err(write.refuse(Cause::Overdue));
@@ -64,7 +64,7 @@ impl WriteApplier {
             }
             return Err(error);
         }
-        // From here on it has acted. If the disk fails, only a restart will lose it.
+        // The write has now taken effect. If storing fails, the value still holds until a restart.
         let stored = self.persist(write, Store::replace).await;
         self.forget_stored(write).await;
         self.commit(write, arrival.age());
@@ -105,7 +105,7 @@ impl WriteApplier {
         self.store.as_ref().filter(|store| !write.binding().persist && store.has(write.entry()))
     }
 
-    /// Removes such a value, which would come back if the entry were given `persist` again.
+    /// Removes an outdated stored value, which would return if the entry regained `persist`.
     async fn forget_stored(&self, write: &CheckedWrite) {
         let Some(store) = self.outdated_store(write).cloned() else { return };
         let entry = write.entry().clone();
@@ -159,17 +159,18 @@ impl WriteApplier {
     }
 }
 
-/// How a shell exits when a signal has ended its last command.
+/// The exit codes (128 + signal) of a shell whose last command was killed by a signal.
 const SIGNALLED: RangeInclusive<u8> = 129..=192;
 
 pub(super) enum SinkFailure {
     /// The sink never started, or has itself refused the value.
     NotTaken(io::Error),
-    /// It may have acted.
+    /// The sink failed, but may have acted on the value.
     NoVerdict(io::Error),
 }
 
-/// A timeout, too much output or a lost child means that the sink had started. Others come before.
+/// After a timeout, too much output or `ECHILD`, the sink had started and may have acted. Any other
+/// error occurs before it starts.
 impl From<io::Error> for SinkFailure {
     fn from(error: io::Error) -> Self {
         let was_cut_short = matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::FileTooLarge)
@@ -178,7 +179,7 @@ impl From<io::Error> for SinkFailure {
     }
 }
 
-/// `may_start` is asked at the last moment, after any wait for the file or for a place in the pool.
+/// Sends `value` to `sink`. `may_start` can veto this, after any wait for the file or the pool.
 async fn hand_to_sink(
     io: &Io,
     sink: &Sink,
@@ -204,9 +205,10 @@ async fn hand_to_sink(
         }
         Resource::File(path) => {
             let mut options = File::options();
-            // A file in an unplugged device's place would swallow the value.
+            // Never create a file in /dev: in an unplugged device's place it would swallow values.
             let is_device = path.starts_with("/dev") && !path.starts_with("/dev/shm");
-            // A FIFO without a reader fails at once, where it would deliver a refused value later.
+            // With `O_NONBLOCK`, a FIFO without a reader fails at once. A blocking open could
+            // deliver the value after the write had been reported as failed.
             options.custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
             options.write(true).create(!is_device).truncate(true);
             io.access(Pool::Sinks, path, sink.timeout, move |path| {
@@ -218,8 +220,8 @@ async fn hand_to_sink(
     }
 }
 
-/// A driver refuses a value by failing the first call with one of a few errors. After any other,
-/// such as a full disk or a bus error, it may have taken some or all of it.
+/// Writes `line`. A driver refuses a value by failing the first `write` with one of `REFUSALS`.
+/// After any other error, such as a full disk or a bus error, it may have taken some or all of it.
 fn write_line(mut file: File, line: &[u8]) -> Result<(), SinkFailure> {
     use libc::{EACCES, EAGAIN, EBUSY, EINVAL, ENODEV, EOPNOTSUPP, EPERM, EPIPE, ERANGE};
     const REFUSALS: [i32; 9] =
@@ -250,7 +252,7 @@ fn text_of(value: &Value<'_>, sink: &Sink) -> io::Result<String> {
     }
 }
 
-/// A writer must not be able to hand the command an option.
+/// Puts `text` into `template`, refusing a value that the command would parse as an option.
 fn argument(template: &str, text: &str, program: &Program) -> io::Result<String> {
     let argument = template.replace(Sink::PLACEHOLDER, text);
     let options_are_over = program.arguments.iter().any(|earlier| earlier == "--");

@@ -1,4 +1,4 @@
-//! From a write's text to its sink, the disk and the table. This file checks whether it is allowed.
+//! The write path, from request to sink, disk and table. This file checks that a write is allowed.
 
 mod apply;
 mod scheduler;
@@ -28,7 +28,7 @@ impl Arrival {
         Self(Stopwatch::start())
     }
 
-    /// The kernel notes a datagram's arrival by the wall clock, which counts time in suspend.
+    /// From a datagram's kernel timestamp, which is wall-clock time and so includes suspend.
     pub(crate) fn at(time: SystemTime) -> Self {
         Self(Stopwatch::started_ago(time.elapsed().unwrap_or_default()))
     }
@@ -94,14 +94,14 @@ impl CheckedWrite {
         WriteError::new(&self.entry().id(), cause)
     }
 
-    /// For a write that has failed, but may have acted.
+    /// The error for a write that failed but may still have taken effect.
     fn doubt(&self, cause: Cause) -> WriteError {
         WriteError::Unconfirmed { entry: self.entry().id(), cause }
     }
 }
 
-/// A write starts within this time of its arrival, or never. By default a master waits 4 s after
-/// its last try, so none starts once its caller has been told.
+/// A write must start within this time of its arrival. By default a master waits 4 s after its last
+/// retry, so no write starts after the master has reported a timeout to its caller.
 const LONGEST_WAIT: Duration = Duration::from_secs(3);
 
 /// How a write ended.
@@ -153,7 +153,7 @@ impl WriteError {
     }
 }
 
-/// `None` if the write may have acted, which no code says.
+/// The protocol's code for `result`. `None` if the outcome is unknown, as no code says that.
 pub(crate) fn code_of(result: &WriteResult) -> Option<Code> {
     match result {
         Ok(()) => Some(Code::OK),
@@ -163,8 +163,8 @@ pub(crate) fn code_of(result: &WriteResult) -> Option<Code> {
     }
 }
 
-/// As [`Responder::respond`], but a write is answered at once. Returns the values that the answer
-/// calls written, for the caller to keep.
+/// Like [`Responder::respond`], but checks and answers a write at once, without applying it.
+/// Returns the writes that were acknowledged, for the caller to apply.
 pub(crate) fn respond_in_memory(
     responder: &mut Responder,
     device: &impl Device,

@@ -1,4 +1,4 @@
-//! Carries writes out: at once where only memory changes, else in tasks, in order for each entry.
+//! Schedules writes: those that change only memory run at once, others in tasks, ordered per entry.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use crate::agent::state::FirstAttempt;
 use crate::list::{Access, ExchangeList};
 use crate::wire::Index;
 
-/// One value of a request, or one to restore.
+/// One value of a write request, or one persisted value to restore.
 pub(crate) enum WriteStep {
     Refused(WriteError),
     Write(CheckedWrite, Arrival),
@@ -25,7 +25,7 @@ impl WriteStep {
         checked.map_or_else(Self::Refused, |write| Self::Write(write, arrival))
     }
 
-    /// The id of its entry, unless that is one that programs on the device feed with readings.
+    /// The entry's id if it is `read-write`: a setting, rather than a reading fed in locally.
     pub(crate) fn setting(&self) -> Option<String> {
         let entry = self.checked().ok()?.entry();
         (entry.access() == Access::ReadWrite).then(|| entry.id())
@@ -65,7 +65,7 @@ pub(crate) struct Submission(pub(crate) WriteStep, pub(crate) OnDone);
 
 pub(crate) type OnDone = Box<dyn FnOnce(WriteResult) + Send + Sync>;
 
-/// A result for each step, and whom they are for.
+/// A finished request: who made it, and a result for each step.
 pub(crate) type Done<Origin> = (Origin, Vec<WriteResult>);
 
 pub(crate) struct WriteScheduler<Origin> {
@@ -81,7 +81,7 @@ impl<Origin: Send + 'static> WriteScheduler<Origin> {
         Self { applier, queue, running: JoinSet::new(), stopping }
     }
 
-    /// Takes the steps in order. If they are not done at once, [`next`](Self::next) gives them.
+    /// Runs `steps` in order. Returns the results if ready at once, else [`next`](Self::next) does.
     pub(crate) fn submit(&mut self, origin: Origin, steps: Vec<WriteStep>) -> Option<Done<Origin>> {
         let writes = || steps.iter().filter_map(|step| step.checked().ok());
         if writes().all(|write| {
@@ -129,7 +129,7 @@ impl<Origin: Send + 'static> WriteScheduler<Origin> {
         self.start_ready();
     }
 
-    /// Cuts short the writes that have begun, and refuses the others. [`next`](Self::next) gives both.
+    /// Aborts running writes and refuses queued ones. [`next`](Self::next) returns all results.
     pub(crate) fn stop(&mut self) {
         self.stopping.send_replace(true);
         self.resume();
@@ -149,12 +149,12 @@ impl<Origin: Send + 'static> WriteScheduler<Origin> {
     }
 }
 
-/// At boot, a sink's device may not be there yet.
+/// The pause between attempts to restore a value. At boot, a sink's device may not exist yet.
 const RETRY: Duration = Duration::from_secs(5);
 
-/// Starts to restore each persisted entry of `list` that has no value in effect yet. Until
-/// its sink has taken the value, such an entry has none. An entry that was written before a reload
-/// made it persist is stored instead. Dropping the tasks ends the attempts.
+/// Starts restoring each persisted entry of `list` that has no written value in effect. Such an
+/// entry has no value until its sink accepts the stored one. If an entry was written before a
+/// reload gave it `persist`, that value is stored instead. Dropping the tasks ends the attempts.
 pub(crate) fn start_restores(
     list: &Arc<ExchangeList>,
     applier: &WriteApplier,
@@ -214,7 +214,7 @@ async fn restore_until_done(
 }
 
 const CAPACITY: usize = 256;
-/// So that the writes to one stuck sink cannot fill the queue.
+/// The most jobs for one entry, so that writes to one stuck sink cannot fill the queue.
 const CAPACITY_PER_ENTRY: usize = 32;
 
 /// Orders the writes that take time: each waits only for earlier ones to the same entries.
@@ -237,7 +237,7 @@ impl<Job> WriteQueue<Job> {
         Self { waiting, jobs, load, running, paused }
     }
 
-    /// Whether a write to `index` would overtake none.
+    /// Whether no job for `index` is waiting or running.
     fn is_idle(&self, index: Index) -> bool {
         !self.load.contains_key(&index)
     }
@@ -264,7 +264,7 @@ impl<Job> WriteQueue<Job> {
         Ok(())
     }
 
-    /// A job that may start now. Its claim goes to [`finish`](Self::finish) afterwards.
+    /// Takes a job that may start now. Pass its claim to [`finish`](Self::finish) when it ends.
     pub(super) fn next(&mut self) -> Option<(Claim, Job)> {
         let mut taken = &self.running | &self.paused;
         let ready = self.waiting.iter().position(|(claim, _)| {

@@ -1,4 +1,4 @@
-//! The state file's text, and whether a value in it still means the same for its entry.
+//! The state file's format, and checks that a stored value is still valid for its entry.
 //!
 //! ```text
 //! marathontp-state 2
@@ -6,7 +6,7 @@
 //! crc32 60f8d6c0
 //! ```
 //!
-//! The CRC covers all before its line.
+//! The CRC covers every byte before the `crc32` line.
 
 use std::collections::BTreeMap;
 
@@ -21,13 +21,13 @@ const MAGIC: &str = "marathontp-state ";
 const VERSION: u32 = 2;
 static CRC: Crc<u32> = Crc::<u32>::new(&CRC_32_ISO_HDLC);
 
-/// A key has several records only if they come from version 1.
+/// The stored records by entry. Only those from format version 1 can be several to a key.
 pub(super) type StoredValues = BTreeMap<EntryKey, Vec<StoredValue>>;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Unreadable {
     Damaged,
-    /// A sound file from a later release.
+    /// An intact file in a newer format version.
     Version(u32),
 }
 
@@ -58,8 +58,8 @@ pub(super) fn parse_file(bytes: &[u8]) -> Result<StoredValues, Unreadable> {
     Ok(records)
 }
 
-/// The first and the last line keep their form in every version, so that a later version can be
-/// told from damage.
+/// Checks the CRC, and returns the format version and the body. The first and last lines have the
+/// same form in every version, so that a newer version can be told from a damaged file.
 fn open(bytes: &[u8]) -> Option<(u32, &str)> {
     let text = str::from_utf8(bytes).ok()?;
     let (content, last_line) = text.split_at(text.rfind("crc32 ")?);
@@ -67,7 +67,7 @@ fn open(bytes: &[u8]) -> Option<(u32, &str)> {
     (last_line == trailer(content)).then_some((version.parse().ok()?, body))
 }
 
-/// As in `{101:limit&label.zone=north&scaled:Si:21.5`. No value holds a brace or a colon.
+/// Parses e.g. `{101:limit&label.zone=north&scaled:Si:21.5`. Values hold no braces or colons.
 fn record_of_version_1(text: &str) -> Option<StoredValue> {
     let mut fields = text.strip_prefix('{')?.splitn(4, ':');
     let (index, name) = (fields.next()?.parse().ok()?, fields.next()?);
@@ -80,12 +80,12 @@ fn record_of_version_1(text: &str) -> Option<StoredValue> {
     Some(StoredValue { key, index: Some(index), tag, unit: None, state: None, scaled, value })
 }
 
-/// A value, with enough about its entry to tell whether it still means the same.
+/// A stored value, with enough about its entry to detect that the entry's meaning has changed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct StoredValue {
     #[serde(flatten)]
     pub(super) key: EntryKey,
-    /// Only for a value from version 1 that no entry has claimed yet. Its unit and state are unknown.
+    /// Set only on a version 1 record not yet matched to an entry. Its unit and state are unknown.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) index: Option<u16>,
     /// The type's tag.
@@ -95,7 +95,7 @@ pub(super) struct StoredValue {
     unit: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) state: Option<String>,
-    /// Whether it went through a sink with a scale. Otherwise the sink got the value as it is.
+    /// Whether the entry's sink had a scale. If not, any sink received `value` unchanged.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     scaled: bool,
     pub(super) value: String,
@@ -129,8 +129,9 @@ impl StoredValue {
         }
     }
 
-    /// The one of `records`, which all have its name and labels, that counts for `entry`. Version 1
-    /// kept a value at each index that the entry ever had, and does not say which is the latest.
+    /// Chooses the record for `entry` among `records`, which share its name and labels. Version 1
+    /// kept one for each index the entry ever had, without saying which is newest, so among several
+    /// the entry's current index decides.
     pub(super) fn claim(records: &[Self], entry: &Entry) -> Option<Self> {
         let record = match records {
             [only] => only,

@@ -12,20 +12,20 @@ use crate::list::{Binding, Entry, ExchangeList};
 use crate::wire::Value;
 
 const FILE: &str = "values";
-/// With a number, the name of a damaged file that has been set aside.
+/// A damaged state file is renamed to this prefix plus a number.
 const DAMAGED_PREFIX: &str = "values.damaged-";
-/// How the atomic replacement names its temporary files.
+/// The prefix that `AtomicWriteFile` gives its temporary files.
 const TEMPORARY_PREFIX: &str = ".values.";
-/// Nothing longer is read, or written.
+/// The largest state file that is read or written, in bytes.
 const MAX_FILE: u64 = 128 << 20;
 
 pub(crate) struct Store {
     directory: PathBuf,
     /// The directory itself is locked, which works on a read-only disk too.
     _lock: File,
-    /// Values for which the list has no entry stay, so that starting with a wrong list loses nothing.
+    /// Includes values with no entry in the list, so that starting with a wrong list loses nothing.
     records: Mutex<StoredValues>,
-    /// Held for the whole of a save, so that looking a record up never waits for one.
+    /// Locked for a whole save. Separate from `records`, so that lookups never wait for the disk.
     disk: Mutex<Disk>,
     /// Whether a damaged file lies in the directory. It may hold a value of any entry.
     has_lost_values: bool,
@@ -35,7 +35,7 @@ pub(crate) struct Store {
 pub(super) enum Lookup {
     Nothing,
     Value(Value<'static>),
-    /// A value has been written, or may have been, and this is why it cannot be had.
+    /// A value was stored, or may have been, but cannot be restored for this reason.
     Unusable(String),
 }
 
@@ -43,9 +43,9 @@ pub(super) enum Lookup {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Disk {
     Same,
-    /// A save failed, at an unknown step.
+    /// A save failed partway, so the file may hold the old or the new records.
     InDoubt,
-    /// A damaged file is still in the way.
+    /// The file is damaged and could not be renamed aside. The next save tries that again.
     Damaged,
 }
 
@@ -112,13 +112,13 @@ impl Store {
         !records.is_empty() && records.contains_key(&EntryKey::of(entry))
     }
 
-    /// Finds out whether the disk would take `record`. Nothing is synced, so flash does not wear.
+    /// Tests with a scratch file whether the disk can store `record`. No sync, to spare flash.
     pub(super) fn rehearse(&self, record: StoredValue) -> io::Result<()> {
         let disk = self.disk.lock();
         let Some(records) = self.changed(*disk, |records| put(records, record)) else {
             return Ok(());
         };
-        // Named like a temporary file, so that it goes at the next start if the agent is killed now.
+        // Use a temporary file's name, so that the next start removes it after a crash here.
         let sample = self.directory.join(format!("{TEMPORARY_PREFIX}sample"));
         let written = fs::write(&sample, text_of(&records)?);
         written.and(fs::remove_file(sample))
@@ -133,8 +133,8 @@ impl Store {
         self.save(|records| drop(records.remove(&EntryKey::of(entry))))
     }
 
-    /// Version 1 of the file has no units. This gives its values those of `list`, before a later
-    /// list can change them.
+    /// Upgrades version 1 records, which have no units, by giving them the units in `list` before a
+    /// later list can change those.
     pub(super) fn migrate(&self, list: &ExchangeList) -> io::Result<()> {
         if self.records.lock().values().flatten().all(|record| record.index.is_none()) {
             return Ok(());
@@ -149,7 +149,7 @@ impl Store {
         })
     }
 
-    /// The change holds in memory even if the disk fails, so that the next save makes up for it.
+    /// Applies and saves `change`. If saving fails, it stays in memory for the next save to write.
     fn save(&self, change: impl FnOnce(&mut StoredValues)) -> io::Result<()> {
         let mut disk = self.disk.lock();
         let Some(records) = self.changed(*disk, change) else { return Ok(()) };
@@ -166,7 +166,7 @@ impl Store {
         Ok(())
     }
 
-    /// All records after `change`, unless the file is like that already.
+    /// A copy of the records with `change` applied, or `None` if the file already matches that.
     fn changed(&self, disk: Disk, change: impl FnOnce(&mut StoredValues)) -> Option<StoredValues> {
         let current = self.records.lock();
         let mut records = current.clone();
@@ -200,7 +200,7 @@ fn put(records: &mut StoredValues, record: StoredValue) {
     records.insert(record.key.clone(), vec![record]);
 }
 
-/// A new directory survives a power cut only once its parent is synced.
+/// Creates `directory` and syncs the parent of each new directory, so it survives a power cut.
 fn create_durably(directory: &Path) -> io::Result<()> {
     let directory = std::path::absolute(directory)?;
     let missing: Vec<_> = directory.ancestors().take_while(|path| !path.exists()).collect();

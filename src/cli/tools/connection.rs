@@ -1,4 +1,4 @@
-//! The flags that say how to talk to a device, and what to say when it is silent.
+//! Connection flags shared by the device commands, and the advice shown when a request fails.
 
 use std::num::NonZeroU16;
 use std::path::PathBuf;
@@ -71,7 +71,7 @@ impl ConnectionFlags {
     pub(in crate::cli) async fn open(&self, address: &str) -> Outcome<Client> {
         let is_malformed = Address::parse(address, Some(self.protocol.default_port())).is_err();
         let settings = self.settings()?;
-        // The device could tell its name, but then any device of the fleet would pass for this one.
+        // Do not ask the device for its name: any device of the fleet could then impersonate it.
         if let Some(Key::Fleet(_)) = settings.key {
             let cause =
                 "this key is for a whole fleet: say with --device NAME which device is meant";

@@ -77,11 +77,12 @@ impl<'a> Directory<'a> {
         Ok(items)
     }
 
-    /// The item to write to.
+    /// The single item that `selector` names, for a write. Fails if the name is ambiguous.
     pub(super) fn select_one<'s>(&self, selector: &Selector<'s>) -> Outcome<Item<'s>> {
         let mut items = self.select(selector)?;
         let Selector::Named(named) = selector else {
-            // Whoever gives a list means by an index the entry that the list has there.
+            // With a list, an index means the list's entry there. Mark a mismatch if the device's
+            // catalog has another.
             let item = items.swap_remove(0);
             return Ok(match item.index().and_then(|index| self.list?.get(index)) {
                 Some(meant) if item.entry.as_ref() != Some(meant) => {
@@ -170,7 +171,7 @@ pub(super) async fn other_device(
 ) -> Result<Option<String>, Error> {
     let Some(stated) = list.and_then(ExchangeList::stated_identifier) else { return Ok(None) };
     let compare = |found: &str| {
-        // XTEA pads with spaces, so a string at a packet's end loses its own trailing ones.
+        // Ignore trailing spaces: removing XTEA padding strips them from a packet's last string.
         (!found.is_empty() && found.trim_end() != stated.trim_end())
             .then(|| Printable(&other_identifier(stated, found)).to_string())
     };
@@ -260,7 +261,7 @@ impl<'a> Item<'a> {
         Self { element: index.into(), entry: Some(entry.clone()), counterpart }
     }
 
-    /// An entry of the device's catalog.
+    /// The item for an entry of the device's catalog.
     pub(super) fn described(entry: &Entry) -> Self {
         Self::of(entry, Counterpart::Entry(Box::new(entry.clone())))
     }
@@ -287,7 +288,7 @@ impl<'a> Item<'a> {
         self.entry.as_ref().map(Entry::id).or_else(|| self.name().map(str::to_owned))
     }
 
-    /// Whether having no value is no error.
+    /// Whether the list or the catalog marks the entry optional, so that it may lack a value.
     pub(super) fn is_optional(&self) -> bool {
         self.on_device().into_iter().chain(&self.entry).any(|entry| entry.is_optional)
     }
@@ -302,7 +303,8 @@ impl fmt::Display for Item<'_> {
     }
 }
 
-/// The vendor's devices take names or indices in one request, but not both.
+/// Whether both items are addressed by index, or both by name. The vendor's devices do not accept a
+/// mix in one request.
 pub(super) fn are_of_a_kind(left: &Item<'_>, right: &Item<'_>) -> bool {
     left.index().is_some() == right.index().is_some()
 }

@@ -80,7 +80,7 @@ impl Arguments {
         if settings.key.is_none() {
             return broadcast(addresses, &ports, &settings, &mut transport, findings).await;
         }
-        // Answers to a broadcast are not authentic, so each sender is asked again under the key.
+        // Answers to a broadcast are unauthenticated, so query each sender again with the key.
         let mut heard = Findings::default();
         broadcast(addresses, &ports, &settings, &mut transport, &mut heard).await?;
         sweep(heard.addresses(), self.rate, settings, transport, findings).await
@@ -184,7 +184,7 @@ async fn broadcast(
             && let Some(inbox) = transport.receive(Some(deadline)).await?
         {
             for (route, datagram) in inbox.datagrams() {
-                // The number is not checked, since the vendor's library does not repeat it here.
+                // Skip the transaction number check: the vendor's library does not echo it here.
                 let (frame, packet) = (Frame::parse(datagram).ok(), Packet::parse(datagram));
                 if let Some(KeyNeeded(name)) = frame.as_ref().and_then(KeyNeeded::parse) {
                     let cause = LikelyCause::KeyNeeded(name.into());
@@ -200,7 +200,7 @@ async fn broadcast(
 
 const MAX_DEVICES: usize = 1 << 16;
 const MAX_IDENTIFIERS_SHOWN: usize = 10;
-/// So many characters fit a device's name, even at four bytes each.
+/// This many characters fit within a device name's byte limit, even at four bytes each.
 const MAX_CHARACTERS: usize = 60;
 
 #[derive(Default)]
@@ -274,7 +274,7 @@ impl Findings {
             }
         };
         let Some(device) = device else { return };
-        // Its key is derived from its name, so the name cannot be altered to suit a sheet.
+        // The key is derived from the name, so the name cannot be sanitised for the CSV output.
         if device.security == Security::Keyed
             && harmless(&device.name, MAX_DEVICE_NAME) != device.name
         {
@@ -296,7 +296,7 @@ impl Findings {
         self.left_out.iter().map(|(address, cause)| format!("{address} is left out: {cause}"))
     }
 
-    /// A device has its own name where that is known and unique, and else its address.
+    /// The inventory as CSV. A device whose name is unknown or not unique is named by its address.
     fn inventory(&self) -> io::Result<String> {
         let mut uses = HashMap::<String, usize>::new();
         for (address, device) in &self.devices {
@@ -318,7 +318,7 @@ impl Findings {
             .into_owned())
     }
 
-    /// As in `2 pump-station, 1 weather-station`, the commonest first.
+    /// Device counts by identifier, commonest first, as in `2 pump-station, 1 weather-station`.
     fn by_identifier(&self) -> String {
         let mut counts = BTreeMap::<&str, usize>::new();
         for device in self.devices.values() {

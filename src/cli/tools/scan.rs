@@ -14,7 +14,7 @@ use crate::list::{Access, Entry, ExchangeList, Kind};
 use crate::text::{Printable, json};
 use crate::wire::{Index, MAX_ELEMENTS, NoValue, Reading, Type, Value};
 
-/// Half of what an agent allows a sender.
+/// Requests a second: half of an agent's default rate limit for one sender.
 const DEFAULT_RATE: NonZeroU32 = NonZeroU32::new(500).unwrap();
 
 /// Find a device's entries, and print them as an exchange list
@@ -39,7 +39,7 @@ pub(in crate::cli) struct Arguments {
 struct Found {
     index: Index,
     ty: Type,
-    /// What it held, for the person who will name it.
+    /// The value or error that was read, printed as a comment to help the user name the entry.
     seen: String,
 }
 
@@ -87,7 +87,7 @@ impl Arguments {
         let text = to_toml(catalog.identifier(), entries.clone());
         print(format_args!("# The catalog of {address}. It has no sources or sinks.{text}"))?;
         note(format_args!("found {}", counted(entries.count(), "entry", "entries")));
-        // Another make's catalog may break the rules for lists, which the user should know.
+        // A third-party device's catalog may not be a valid list. If so, tell the user.
         let checked = ExchangeList::parse("scan", &text).map(drop);
         checked.map_err(|error| Failure::Failed(format!("this list needs mending: {error}")))
     }
@@ -133,7 +133,7 @@ fn to_toml<'a>(identifier: &str, entries: impl Iterator<Item = &'a Entry>) -> St
     device.into_iter().chain(entries.map(entry_table)).map(|table| format!("\n{table}")).collect()
 }
 
-/// `None` for an identifier that no list can have.
+/// The `[device]` table of a list. `None` if `identifier` would not be valid in a list.
 fn device_table(identifier: &str) -> Option<String> {
     Value::parse(Type::String, identifier.as_bytes()).ok()?;
     Some(format!("\n[device]\nidentifier = {}", json::printable(identifier)))
@@ -167,7 +167,8 @@ fn inline_table<'a>(pairs: impl Iterator<Item = (impl Display, &'a str)>) -> Opt
     (!pairs.is_empty()).then(|| format!("{{ {} }}", pairs.join(", ")))
 }
 
-/// A large float must not look like an integer, of which TOML has only 64 bits.
+/// Formats a number for TOML. Floats keep a `.` or an exponent, since a large one would otherwise
+/// parse as an integer and overflow 64 bits.
 fn number(value: &Value<'_>) -> String {
     match value {
         Value::Single(number) => format!("{number:?}"),

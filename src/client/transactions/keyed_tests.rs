@@ -1,4 +1,4 @@
-//! The transactions against a real responder, with every datagram in the test's hands.
+//! Keyed transactions against a real responder. Each test delivers, drops or alters the datagrams.
 
 use std::num::NonZeroU16;
 use std::sync::Arc;
@@ -69,7 +69,7 @@ impl Bench {
         bench
     }
 
-    /// With a session that has just been used.
+    /// A bench whose session is established and has just been used.
     fn in_session() -> Self {
         let mut bench = Self::new();
         assert_eq!(bench.read(), End::Read);
@@ -86,7 +86,7 @@ impl Bench {
         self.responder = Responder::new(rules, keys, self.now);
     }
 
-    /// Gives the session that was in use.
+    /// Switches to a new session for the device `name`, and returns the previous one.
     fn replace_session(&mut self, name: &str) -> Option<Session> {
         std::mem::replace(&mut self.session, Session::new(self.now, &name.into(), &self.settings))
     }
@@ -200,7 +200,7 @@ impl Bench {
         self.run_with(Self::pass_to_agent)
     }
 
-    /// Runs `tool` as so many separate clients, each of which makes its own session.
+    /// Runs `tool` `tools` times, each time as a separate client with its own session.
     fn run_tools(&mut self, tools: u64, tool: fn(&mut Self)) {
         let own = std::mem::replace(&mut self.transactions, Transactions::new(self.now, 100, 1));
         let session = self.session.take();
@@ -213,7 +213,7 @@ impl Bench {
         (self.transactions, self.session) = (own, session);
     }
 
-    /// The first bytes of what was sent since the last call.
+    /// The type (first byte) of each datagram sent since the last call.
     fn kinds(&mut self) -> Vec<u8> {
         self.sent.drain(..).map(|datagram| datagram[0]).collect()
     }

@@ -1,4 +1,5 @@
-//! Numbers, retransmits, pacing and matching. It is handed bytes and the time, and does no I/O.
+//! The transaction engine: numbers, paces and retransmits requests, and matches answers to them. It
+//! does no I/O: the caller passes in datagrams and the time.
 //!
 //! A caller [submits](Transactions::submit) requests, then repeats: take every
 //! [failure](Transactions::poll_failure), send every [datagram](Transactions::poll_transmit), and
@@ -35,18 +36,20 @@ use crate::secure::{self, Reply, ReplyKind, Token};
 use crate::wire::extension::KeyNeeded;
 use crate::wire::{Body, Code, Command, Direction, Elements, Frame, TransactionNumber};
 
-/// How long a request reserves room in the receive buffer. Slower answers come in no burst.
+/// How long a sent request reserves room in the receive buffer for its answer. Answers that take
+/// longer arrive spread out, so they need no reservation.
 pub(crate) const RESERVATION_TIME: Duration = Duration::from_millis(50);
-/// How long a class sends nothing after its send buffer was full.
+/// How long a traffic class pauses sending after it finds its socket's send buffer full.
 const PAUSE: Duration = Duration::from_millis(20);
 
-/// What a datagram did: completed a transaction, was taken without doing so, or was discarded.
+/// A datagram's result: `Some` if it completed a transaction, `None` if it was accepted but gave no
+/// answer (such as a handshake step), `Err` if it was discarded.
 type Handled<'a, Tag> = Result<Option<Answer<'a, Tag>>, DiscardReason>;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
     Transaction(Id),
-    /// The peer's gap, or the hold-down of its numbers, is over.
+    /// The peer may send again: its minimum gap, or its wait for a number or handshake, is over.
     Peer(PeerId),
     /// Ends the pause of a class whose send buffer was full.
     Resume(TrafficClass),
@@ -62,13 +65,14 @@ struct ClassState {
     is_paused: bool,
 }
 
-/// Transactions with any number of devices. A `Tag` tells the caller which one has ended.
+/// The open transactions with all devices. The caller gives each request a `Tag`, which is returned
+/// with its answer or failure.
 pub(crate) struct Transactions<Tag> {
     open: Slab<Transaction<Tag>>,
     by_number: BTreeSet<(TransactionNumber, Id)>,
     peers: Peers,
     by_token: HashMap<Token, Id>,
-    /// Spreads out the key exchanges.
+    /// Rate limiter for key exchanges, which are CPU-heavy.
     key_exchanges: Bucket,
     shared_numbers: Numbers,
     /// Peers that wait for one of the shared numbers to be released.
@@ -102,8 +106,8 @@ impl<Tag> Transactions<Tag> {
         self.open.is_empty()
     }
 
-    /// A write goes ahead of the reads that have yet to be sent to its address, so that nothing comes
-    /// between it and the read that checked the device.
+    /// Queues a request. A write goes ahead of unsent reads to the same address, so that nothing
+    /// comes between the write and the read that checked the device's identity.
     pub(crate) fn submit(
         &mut self,
         now: Instant,
@@ -115,7 +119,7 @@ impl<Tag> Transactions<Tag> {
         let Target { address, settings, class, session } = target;
         let peer = self.peers.get_or_add(now, address, &mut self.random);
         if !self.peers[peer].has_transactions() {
-            // What was noticed before this request does not explain its failure.
+            // A cause recorded for earlier requests must not be blamed if this one fails.
             self.peers[peer].likely_cause = None;
         }
         self.peers[peer].limits.tighten(&settings);
@@ -131,7 +135,7 @@ impl<Tag> Transactions<Tag> {
         Id(id)
     }
 
-    /// Drops an open transaction, unless a datagram of it has left. Says whether it did.
+    /// Cancels an open transaction if its request has not been sent yet. Returns whether it did.
     pub(crate) fn withdraw(&mut self, now: Instant, id: Id) -> bool {
         let is_unsent = !self.open[id.0].has_left();
         if is_unsent {
@@ -140,15 +144,15 @@ impl<Tag> Transactions<Tag> {
         is_unsent
     }
 
-    /// Makes an open transaction's latest attempt its last. It keeps its place among those in
-    /// flight until that is answered or times out, so a device that has stalled gets no flood.
+    /// Stops retransmitting a transaction. It still counts as in flight until its last attempt is
+    /// answered or times out, so that a stalled device is not flooded.
     pub(crate) fn stop_repeating(&mut self, id: Id) {
         if let Some(flight) = &mut self.open[id.0].flight {
             flight.may_repeat = false;
         }
     }
 
-    /// Drops the transactions whose tag `keep` turns down.
+    /// Cancels the transactions for whose tag `keep` returns false.
     pub(crate) fn retain(&mut self, now: Instant, mut keep: impl FnMut(&mut Tag) -> bool) {
         let dropped =
             self.open.iter_mut().filter_map(|(id, open)| (!keep(&mut open.tag)).then_some(Id(id)));
@@ -157,7 +161,7 @@ impl<Tag> Transactions<Tag> {
         }
     }
 
-    /// The next request to have run out of retries.
+    /// Runs the timers that are due, and returns the next request that has failed, if any.
     pub(crate) fn poll_failure(&mut self, now: Instant) -> Option<(Tag, NoAnswer)> {
         while self.timers.first().is_some_and(|&(at, _)| at <= now) {
             match self.timers.pop_first()?.1 {
@@ -177,13 +181,14 @@ impl<Tag> Transactions<Tag> {
         self.timers.first().map(|&(at, _)| at)
     }
 
-    /// Forgets the addresses that need no record any more.
+    /// Frees expired transaction numbers, and the state of idle peers.
     pub(crate) fn prune(&mut self, now: Instant) {
         self.shared_numbers.forget_expired(now);
         self.peers.prune(now);
     }
 
-    /// Lets looser settings take effect, after a reload.
+    /// Recomputes each peer's limits from the open transactions. Limits otherwise only tighten, so
+    /// call this after a reload.
     pub(crate) fn reset_limits(&mut self) {
         self.peers.reset_limits();
         for (_, open) in &self.open {
@@ -211,7 +216,7 @@ impl<Tag> Transactions<Tag> {
         if let Wait::Reserved { deadline, .. } = flight.wait {
             self.classes[open.class as usize].free_slots += 1;
             self.await_answer(id, deadline);
-            // The answer is slow, and its number must not hold up the others in its block.
+            // The answer is slow. Track its number separately, so its block can still be reused.
             self.numbers(peer_id, flight.has_shared_number).set_aside(flight.number);
             self.wake_after_release(peer_id, flight);
             return None;
@@ -259,7 +264,7 @@ impl<Tag> Transactions<Tag> {
         }
     }
 
-    /// Ends a transaction. The number of a write is always held down for long.
+    /// Ends a transaction and releases its number. A write's number always gets `HoldDown::Long`.
     fn close(&mut self, now: Instant, id: Id, hold_down: HoldDown) -> Tag {
         self.stop_waiting(id);
         let Transaction { tag, peer, request, flight, keyed, .. } = self.open.remove(id.0);
@@ -299,8 +304,8 @@ impl<Tag> Transactions<Tag> {
         open.transmit(id, self.peers[open.peer].address)
     }
 
-    /// Takes back a datagram that found the send buffer full. It counts as no attempt, and goes
-    /// first after a pause. To keep their order, take several back in reverse.
+    /// Requeues a datagram that did not fit in the send buffer. It does not count as an attempt,
+    /// and is sent first after a pause. To keep several in order, requeue them in reverse.
     pub(crate) fn handle_full_buffer(&mut self, now: Instant, id: Id) {
         let open = &mut self.open[id.0];
         let Some(flight) = &mut open.flight else { return };
@@ -321,7 +326,7 @@ impl<Tag> Transactions<Tag> {
         }
     }
 
-    /// The host turned a datagram down with `errno`. That costs an attempt, as a loss would.
+    /// Records that sending failed with `errno`. This uses up an attempt, like a lost datagram.
     pub(crate) fn handle_send_error(&mut self, id: Id, errno: i32) {
         let open = &mut self.open[id.0];
         if let Some(flight) = &mut open.flight {
@@ -347,8 +352,8 @@ impl<Tag> Transactions<Tag> {
         None
     }
 
-    /// Counts the peer's next datagram as sent. If that has to wait, whatever it waits for will
-    /// mark the peer ready again.
+    /// Prepares the peer's next datagram and counts it as sent. `None` if it cannot be sent yet;
+    /// the timer or event that unblocks it will mark the peer ready again.
     fn launch(&mut self, now: Instant, peer_id: PeerId, class: TrafficClass) -> Option<Id> {
         let peer = &self.peers[peer_id];
         let id = *peer.queue.front()?;
@@ -358,7 +363,7 @@ impl<Tag> Transactions<Tag> {
             return None;
         }
         if !open.may_send_at(now) {
-            // This repeat has waited too long, and times out unsent.
+            // It is too late to send this retransmission, so time the transaction out now.
             self.peers[peer_id].queue.pop_front();
             self.await_answer(id, now);
             self.mark_ready(peer_id);
@@ -380,7 +385,7 @@ impl<Tag> Transactions<Tag> {
         Some(id)
     }
 
-    /// `None` if no number is free.
+    /// Allocates a transaction number. If none is free, returns `None`; the peer is woken later.
     fn assign_number(&mut self, now: Instant, id: Id) -> Option<Flight> {
         let peer = self.open[id.0].peer;
         let is_shared = self.peers[peer].limits.shares_numbers;
@@ -421,7 +426,7 @@ impl<Tag> Transactions<Tag> {
         peer.next_send_at = now + peer.limits.gap;
     }
 
-    /// Whether a new handshake would have to wait long for its turn.
+    /// Whether so many handshakes are queued that the rate limit would delay a new one noticeably.
     pub(crate) fn has_handshake_backlog(&self, now: Instant) -> bool {
         transaction::has_backlog(now, self.key_exchanges)
     }
@@ -500,7 +505,7 @@ impl<Tag> Transactions<Tag> {
         }
     }
 
-    /// The key shows whose answer it is, so its source does not matter.
+    /// Handles a keyed reply. The key authenticates the device, so the source address is ignored.
     fn handle_keyed<'a>(
         &mut self,
         now: Instant,
@@ -561,7 +566,8 @@ impl<Tag> Transactions<Tag> {
         }
     }
 
-    /// The transaction that has the frame's number and is likeliest to be meant.
+    /// Finds the open transaction with the frame's number. Prefers one addressed to `sender`, then
+    /// one that accepts answers from any source.
     fn find(&self, now: Instant, sender: SocketAddr, frame: &Frame<'_>) -> Option<Id> {
         let number = frame.header.number;
         let numbered =
@@ -570,8 +576,8 @@ impl<Tag> Transactions<Tag> {
         if let Some(id) = numbered().find(|&id| peer_of(id).address == sender) {
             return Some(id);
         }
-        // A sender that has numbers of its own, or had this one until a reload made it share, is
-        // answering an old request of its own. That must not pass for another device's answer.
+        // If the sender has its own number space, or used this number before a reload moved it to
+        // the shared space, this is a late answer from it. Do not match it to another device.
         if let Some(peer) = self.peers.find(sender).map(|id| &self.peers[id])
             && (!peer.limits.shares_numbers || peer.numbers.may_be_held(now, number))
         {
@@ -580,7 +586,7 @@ impl<Tag> Transactions<Tag> {
         numbered().max_by_key(|id| self.open[id.0].settings.accept_any_source)
     }
 
-    /// Panics if anything holds more than so many `transactions` with so many `peers` account for.
+    /// Panics if any internal collection is larger than `transactions` and `peers` can account for.
     #[cfg(test)]
     pub(crate) fn assert_within(&self, transactions: usize, peers: usize) {
         let open = self.open.len();

@@ -1,8 +1,9 @@
-//! Hands out transaction numbers in turn, and none while a late answer could still carry it.
+//! Allocates transaction numbers in sequence, never reusing one that a late answer could carry.
 //!
-//! Numbers are held down a quarter of the space at a time, which keeps the record small enough to
-//! have for every address. Under heavy use one slow request would then stop all the others, so
-//! there its number is set aside, and skipped until it is free.
+//! A released number is "held down" (not reused) for a time. That is tracked per block, a quarter
+//! of the number space, so the state is small enough to keep per address. Under heavy use one slow
+//! request would then stall all others, so its number is "set aside": tracked alone, and skipped
+//! until it is free.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -11,7 +12,7 @@ use crate::wire::TransactionNumber;
 
 const BLOCKS: usize = 4;
 const BLOCK_LENGTH: u16 = 1 << 14;
-/// From so many numbers in about a minute, slow requests' numbers are set aside.
+/// Once about this many numbers are taken a minute, those of slow requests are set aside.
 const HEAVY_USE: u16 = 256;
 /// Keeps a block's worth of numbers out of `set_aside`, so that a free one is always found.
 const MOST_SET_ASIDE: usize = (BLOCKS - 1) * BLOCK_LENGTH as usize;
@@ -20,12 +21,12 @@ const MOST_SET_ASIDE: usize = (BLOCKS - 1) * BLOCK_LENGTH as usize;
 pub(crate) const REQUESTS_PER_SECOND: u64 =
     (BLOCKS as u64 - 1) * BLOCK_LENGTH as u64 / HoldDown::Short.duration().as_secs();
 
-/// How long a number is not used again.
+/// How long a released transaction number must wait before it is reused.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum HoldDown {
-    /// After a read that was answered at its first attempt, only the network can make another answer.
+    /// For a read answered at its first attempt: only a network duplicate can still arrive.
     Short,
-    /// More answers may be on their way, or an agent remembers the number.
+    /// For when answers to retries may still arrive, or the agent remembers the number of a write.
     Long,
 }
 
@@ -44,7 +45,7 @@ pub(super) struct Numbers {
     /// For each block, how many of its numbers are in use, and when the used ones are free again.
     in_use: [u16; BLOCKS],
     free_at: [Instant; BLOCKS],
-    /// Numbers that are held one by one, and that their blocks do not count.
+    /// Numbers tracked individually. They are not counted in `in_use` or `free_at`.
     set_aside: BTreeMap<u16, Hold>,
 }
 
@@ -103,7 +104,7 @@ impl Numbers {
         }
     }
 
-    /// Under heavy use, keeps a number that is in use from holding up its block.
+    /// Under heavy use, tracks an in-use number individually, so that its block can be reused.
     pub(super) fn set_aside(&mut self, TransactionNumber(number): TransactionNumber) {
         let is_allowed = self.taken_lately >= HEAVY_USE && self.set_aside.len() < MOST_SET_ASIDE;
         if is_allowed && self.set_aside.insert(number, Hold::InUse).is_none() {
@@ -117,7 +118,7 @@ impl Numbers {
         }
         let (number, block, free_at) = (number.0, block_of(number.0), now + hold_down.duration());
         if self.set_aside.remove(&number).is_some() {
-            // Holding down its whole block is harmless only if that block was used just now.
+            // Holding down the whole block delays nothing only if the block was used recently.
             let is_recent = (1..=BLOCK_LENGTH).contains(&self.next.wrapping_sub(number));
             if hold_down == HoldDown::Long || !is_recent {
                 self.set_aside.insert(number, Hold::Until(free_at));
@@ -139,7 +140,7 @@ impl Numbers {
         self.forget_expired(now);
     }
 
-    /// Whether `number` may be in use or held down. It errs towards yes.
+    /// Whether `number` may be in use or held down. May give false positives, as it goes by block.
     pub(super) fn may_be_held(&self, now: Instant, number: TransactionNumber) -> bool {
         let block = block_of(number.0);
         self.in_use[block] > 0 || now < self.free_at[block] || self.is_set_aside(now, number.0)
@@ -149,7 +150,7 @@ impl Numbers {
         self.set_aside.get(&number).is_some_and(|hold| !hold.is_over(now))
     }
 
-    /// Whether forgetting this record would do no harm.
+    /// Whether no number is in use, held down or set aside, so that this state can be dropped.
     pub(super) fn are_all_free(&self, now: Instant) -> bool {
         self.in_use == [0; BLOCKS]
             && self.free_at.iter().all(|&at| at <= now)

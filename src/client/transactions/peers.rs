@@ -1,4 +1,4 @@
-//! The state of each address that has been asked, however many devices share it.
+//! State for each peer, meaning a destination address. Several devices may share one peer.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -11,11 +11,11 @@ use slab::Slab;
 use super::numbers::Numbers;
 use crate::client::{LikelyCause, Settings, TrafficClass};
 
-/// Names an open transaction. It is used again once that has ended.
+/// Identifies an open transaction. The id is reused after the transaction ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Id(pub(super) usize);
 
-/// Names a peer. It is used again once that has been [pruned](Peers::prune).
+/// Identifies a peer. The id is reused after the peer is [pruned](Peers::prune).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct PeerId(usize);
 
@@ -29,7 +29,7 @@ pub(super) struct Peer {
     pub(super) next_send_at: Instant,
     /// For each class, whether this peer is in the class's queue of ready peers.
     pub(super) is_ready: [bool; TrafficClass::COUNT],
-    /// Goes into the next failure at this address.
+    /// A possible explanation, attached to the next request to this address that fails.
     pub(super) likely_cause: Option<LikelyCause>,
 }
 
@@ -37,8 +37,8 @@ pub(super) struct Peer {
 pub(super) struct PeerLimits {
     pub(super) in_flight: u16,
     pub(super) gap: Duration,
-    /// Set by `accept-any-source`. Only its number tells whose such an answer is, so all such peers
-    /// draw their numbers from one space.
+    /// Set by `accept-any-source`. An answer from any address can be matched only by transaction
+    /// number, so all such peers share one number space.
     pub(super) shares_numbers: bool,
 }
 
@@ -67,12 +67,12 @@ impl Peer {
 pub(super) struct Peers {
     pub(super) all: Slab<Peer>,
     by_address: HashMap<SocketAddr, PeerId>,
-    /// Left by the last pruning. Most of those peers are polled again, and then allocate nothing.
+    /// Queues of the peers last pruned. Most are polled again, and reuse these without allocating.
     spare_queues: Vec<VecDeque<Id>>,
 }
 
 impl Peers {
-    /// Adds a peer if there is none at `address`, whose numbers start at random.
+    /// Returns the peer at `address`, adding it if needed. A new peer's numbers start at random.
     pub(super) fn get_or_add(
         &mut self,
         now: Instant,
@@ -93,7 +93,7 @@ impl Peers {
         })
     }
 
-    /// For an id from a timer, whose peer may have been pruned.
+    /// Fallible lookup, for an id from a timer: its peer may have been pruned since.
     pub(super) fn get_mut(&mut self, id: PeerId) -> Option<&mut Peer> {
         self.all.get_mut(id.0)
     }

@@ -79,7 +79,7 @@ impl Bench {
         .collect()
     }
 
-    /// The numbers of what is sent now.
+    /// Sends all that is due, and returns the transaction numbers used.
     fn numbers(&mut self) -> Vec<u16> {
         let number = |datagram: &[u8]| Frame::parse(datagram).unwrap().header.number.0;
         self.sent().iter().map(|(_, datagram)| number(datagram)).collect()
@@ -92,7 +92,7 @@ impl Bench {
         answer.map(|answer| answer.unwrap().tag)
     }
 
-    /// Lets time pass in silence. Returns what was sent, by millisecond, and the failures.
+    /// Runs all timers with no answers. Returns each datagram with its time in ms, and failures.
     fn run_out(&mut self) -> (Vec<(u128, Vec<u8>)>, Vec<NoAnswer>) {
         let (mut sent, mut failures) = (Vec::new(), Vec::new());
         loop {
@@ -337,7 +337,7 @@ fn dropped_transactions_leave_nothing_behind_once_their_numbers_are_free() {
 /// Loses, duplicates and reorders three datagrams in ten.
 struct BadNetwork {
     random: fastrand::Rng,
-    /// By arrival: whether it goes to the agent, and the bytes.
+    /// Datagrams in transit, by arrival time: whether each is going to the agent, and its bytes.
     under_way: BTreeMap<(Instant, u64), (bool, Vec<u8>)>,
 }
 
@@ -372,7 +372,7 @@ fn three_wraps_on_a_bad_network_mix_up_no_answer_and_repeat_no_write() {
     let in_flight = NonZeroU16::new(200).unwrap();
     let settings = Settings { in_flight, timeout: 200 * MS, retries: 5, ..Settings::default() };
 
-    // Neighbouring requests, and those that share a number, differ in their answers.
+    // Adjacent requests, and those that reuse a number, get different answers, so a mix-up shows.
     let offset = |tag: u32| u16::try_from(tag % u32::from(VALUES)).unwrap();
     let is_write = |tag: u32| tag.is_multiple_of(5);
     let is_valid = |tag: u32| tag.is_multiple_of(10);

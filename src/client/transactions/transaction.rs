@@ -1,5 +1,5 @@
-//! One request from its submission to its end: when it may be repeated and, under a key, when it
-//! makes a handshake first.
+//! The state of one request, from submission to completion: when it may be retransmitted and, with
+//! a key, when a handshake must come first.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -11,14 +11,15 @@ use crate::process::throttle::Bucket;
 use crate::secure::{ReplyKind, SealedRequest, SessionState, Token};
 use crate::wire::{Command, FormatError, TransactionNumber, WRITE_REMEMBERED_FOR};
 
-/// A later repeat might find the agent's record of the write gone, and be applied again.
+/// A write is retransmitted for at most this long. Any later, the agent might have forgotten the
+/// write, and would apply it again.
 const WRITE_REPEATED_FOR: Duration = Duration::from_secs(50);
 /// Allows 2000 key exchanges a second, which take about a third of a core.
 const KEY_EXCHANGE_SPACING: Duration = Duration::from_micros(500);
 /// A key exchange may start this much before its turn, since timers are coarse.
 const KEY_EXCHANGE_BURST: Duration = Duration::from_millis(5);
 const BACKLOG: Duration = Duration::from_millis(100);
-/// Bounds the handshakes and re-sends that forged replies can cause in one transaction.
+/// Limits how many handshakes and resends forged replies can cause in one transaction.
 const MOST_STEPS: u8 = 12;
 const RANDOMNESS_RETRIED_AFTER: Duration = Duration::from_secs(1);
 
@@ -40,13 +41,14 @@ pub(super) struct Keyed {
     /// What to send next. With `None`, the state of the session decides.
     pub(super) next: Option<Outgoing>,
     pub(super) steps: u8,
-    /// The attempts that earlier steps have lost.
+    /// Attempts that went unanswered in earlier steps.
     earlier_attempts: u16,
-    /// When its turn for a key exchange comes, if it has been given one.
+    /// The time at which the rate limiter lets its key exchange start, once it has been given one.
     pub(super) turn: Option<Instant>,
     /// The request as it was last sealed. A write is sealed only once.
     pub(super) sealed: Option<SealedRequest>,
-    /// Why the device says that it refused. Anyone could forge that, so it only explains a failure.
+    /// The device's stated reason for refusing. It can be forged, so it only explains a failure and
+    /// never causes one.
     pub(super) hint: Option<LikelyCause>,
 }
 
@@ -62,9 +64,9 @@ pub(super) struct Flight {
     pub(super) number: TransactionNumber,
     pub(super) has_shared_number: bool,
     pub(super) attempts: u16,
-    /// What its latest datagram was.
+    /// Whether the latest datagram was a handshake initiation or the request.
     pub(super) sent: Outgoing,
-    /// How often the request itself has got out of this host.
+    /// How many times the request itself (not a handshake) has left this host.
     pub(super) departures: u16,
     pub(super) may_repeat: bool,
     /// The time of the first attempt.
@@ -74,7 +76,7 @@ pub(super) struct Flight {
 
 #[derive(Clone, Copy)]
 pub(super) enum Wait {
-    /// For an answer, with a slot in the receive buffer kept for it.
+    /// Waiting for an answer, with receive buffer space reserved for it up to `until`.
     Reserved {
         until: Instant,
         deadline: Instant,
@@ -82,7 +84,7 @@ pub(super) enum Wait {
     Unreserved {
         deadline: Instant,
     },
-    /// In its peer's queue.
+    /// Waiting in its peer's queue to be sent.
     ToSend,
 }
 
@@ -91,7 +93,7 @@ impl<Tag> Transaction<Tag> {
         self.flight.is_some_and(|flight| flight.departures > 0)
     }
 
-    /// The datagrams sent for it. At least 1, even if a forged reply has reset the count.
+    /// How many datagrams have been sent. At least 1, even if a forged reply has reset the count.
     pub(super) fn attempts(&self) -> u16 {
         let earlier = self.keyed.as_ref().map_or(0, |keyed| keyed.earlier_attempts);
         (self.flight.map_or(0, |flight| flight.attempts) + earlier).max(1)
@@ -101,14 +103,15 @@ impl<Tag> Transaction<Tag> {
         self.request.command == Command::Write
     }
 
-    /// Whether it is safe to send twice. A write is only if a session or a run ties it to one life
-    /// of an agent: a restarted agent forgets its writes, and other devices keep no record.
+    /// Whether the request is safe to retransmit. A write is safe only if a session or a run id
+    /// ties it to one agent process: a restarted agent forgets which writes it has applied, and
+    /// other implementations do not deduplicate at all.
     pub(super) fn is_repeatable(&self) -> bool {
         !self.is_write() || self.keyed.is_some() || self.request.is_bound
     }
 
-    /// How long to wait after `attempts` datagrams, before jitter. What is sent only once waits as
-    /// long as its repeats would have.
+    /// The timeout after `attempts` datagrams, before jitter. A request that cannot be
+    /// retransmitted waits as long as all its retries would have taken.
     pub(super) fn timeout_after(&self, attempts: u16) -> Duration {
         if self.is_repeatable() {
             return self.settings.timeout_after(attempts);
@@ -118,7 +121,8 @@ impl<Tag> Transaction<Tag> {
         })
     }
 
-    /// Whether an answer at `time` could be to a repeat that was held up, and applied again.
+    /// Whether this write may have been applied twice, given an answer at `time`: a delayed
+    /// retransmission may have arrived after the agent forgot the first copy.
     pub(super) fn may_have_been_applied_twice(&self, time: Instant) -> bool {
         self.is_write()
             && self.flight.is_some_and(|flight| {
@@ -160,8 +164,8 @@ impl<Tag> Transaction<Tag> {
         let Some(keyed) = self.keyed.as_deref_mut() else {
             return Ok(Outgoing::Request);
         };
-        // A write is repeated as the very same datagram, which the agent knows for a replay, and
-        // which it cannot open after a restart.
+        // Retransmit a write as the identical datagram: the agent recognises it as a replay, and
+        // cannot decrypt it after a restart.
         if is_write && keyed.sealed.is_some() {
             return Ok(Outgoing::Request);
         }
@@ -169,8 +173,8 @@ impl<Tag> Transaction<Tag> {
         let message = match (channel.state(now), keyed.next) {
             (SessionState::None, _) => Outgoing::Initiation,
             (_, Some(next)) => next,
-            // A write follows the read that checked its device in the same session, even an old
-            // one.
+            // Send a write in the session of the read that just checked the device, even if that
+            // session is due for renewal.
             (_, None) if is_write && channel.is_fresh(now) => Outgoing::Request,
             // The agent may have lost the session, and a write sent in it would end unconfirmed.
             (_, None) if is_write => Outgoing::Initiation,
@@ -200,7 +204,7 @@ impl<Tag> Transaction<Tag> {
         Err(wake)
     }
 
-    /// Takes any keyed reply but an answer, and returns what to send at once, if anything.
+    /// Handles a keyed reply other than an answer. Returns what to send immediately, if anything.
     pub(super) fn advance_handshake(
         &mut self,
         now: Instant,
@@ -256,8 +260,8 @@ impl<Tag> Transaction<Tag> {
         })
     }
 
-    /// Makes `next` the datagram to send, and returns the flight with its attempts counted afresh,
-    /// as each step takes a round trip of its own. `None` once the steps are used up.
+    /// Makes `next` the datagram to send, and returns the flight with its attempt count reset, as
+    /// each step needs its own round trip. `None` after `MOST_STEPS` steps.
     pub(super) fn begin_step(&mut self, next: Outgoing) -> Option<Flight> {
         let (keyed, mut flight) = self.keyed.as_mut().zip(self.flight)?;
         keyed.next = Some(next);
@@ -287,7 +291,7 @@ impl Flight {
         }
     }
 
-    /// Undoes the count of a departure, when the host has not sent the latest datagram after all.
+    /// Reverts the `departures` count when the OS did not send the latest datagram after all.
     pub(super) fn cancel_departure(&mut self) {
         self.departures -= u16::from(self.sent == Outgoing::Request);
     }
@@ -327,7 +331,7 @@ enum Envelope<'a> {
 }
 
 impl Transmit<'_> {
-    /// The request as it would be without a key, unless a handshake goes in its place.
+    /// The request as it would be sent without a key. `None` if this datagram is a handshake.
     #[cfg(test)]
     pub(crate) fn in_clear(&self) -> Option<Vec<u8>> {
         let mut packet = Vec::new();
@@ -348,7 +352,7 @@ impl Transmit<'_> {
     }
 }
 
-/// Whether the handshakes that wait for their turn would hold up a new one for long.
+/// Whether queued handshakes would delay a new one by about `BACKLOG` or more.
 pub(super) fn has_backlog(now: Instant, key_exchanges: Bucket) -> bool {
     !key_exchanges.has_room(now, BACKLOG)
 }

@@ -1,4 +1,4 @@
-//! The column: one value for each device, taken from whatever list the device has, and the order of values.
+//! The device listing's optional column, which shows a chosen entry of each device, and sorting.
 
 use std::borrow::Cow;
 use std::cmp::{Ordering, Reverse};
@@ -27,9 +27,9 @@ pub(super) struct ColumnChoice<'a> {
 
 pub(super) struct Column<'a> {
     choice: ColumnChoice<'a>,
-    /// Empty for none. Values in another unit are not comparable, and are left out.
+    /// The column's unit, or empty for none. Values in other units are left out as incomparable.
     unit: &'a str,
-    /// A device with several rows shows the one that comes first in this direction.
+    /// If several of a device's entries match, the one that sorts first in this direction is shown.
     direction: Direction,
     rows: HashMap<*const Layout, Vec<Row<'a>>>,
 }
@@ -181,8 +181,8 @@ impl<'a> Row<'a> {
     }
 }
 
-/// The unit that most devices have, given each layout's rows and its number of devices. Of two as
-/// common, it is the first in the alphabet.
+/// The unit that most devices have, given each layout's rows and its number of devices. Ties go to
+/// the alphabetically first unit.
 fn commonest_unit<'r, 'a: 'r>(layouts: impl Iterator<Item = &'r (Vec<Row<'a>>, usize)>) -> &'a str {
     let mut counts = BTreeMap::<_, usize>::new();
     for (rows, devices) in layouts {
@@ -218,7 +218,7 @@ pub(super) enum Direction {
 /// In either direction, numbers come before text, and what is absent comes last.
 #[derive(Clone, Copy)]
 pub(super) enum SortKey<'a> {
-    /// `rest` is what rounding took from a long integer, so that all numbers compare exactly.
+    /// `rest` is the rounding error of an `i64` as `nearest`, so that all numbers compare exactly.
     Number {
         nearest: f64,
         rest: i16,

@@ -12,7 +12,7 @@ use crate::master::Device;
 use crate::master::readings::{DeviceIndex, FleetState, Health, PollTiming, Status, Timestamp};
 use crate::wire::{Json, Value};
 
-/// Lets a reader notice that the master has restarted.
+/// A random id for this process, which lets API clients detect that the master has restarted.
 pub(crate) static RUN_ID: LazyLock<u32> = LazyLock::new(|| fastrand::u32(..));
 
 /// How a device is doing. The fleet is listed in this order unless another is asked for.
@@ -103,14 +103,14 @@ struct Details<'a> {
     run_id: u32,
     #[serde(flatten)]
     summary: Summary<'a>,
-    /// `None` if it dials in.
+    /// The poll interval, or `None` for a device that dials in.
     interval_seconds: Option<f64>,
     writes_enabled: bool,
     entries: Vec<EntryView<'a>>,
     recent_polls: Vec<PollView>,
 }
 
-/// Bounds and states come as text, since JavaScript would round a long integer.
+/// An entry in the API. Bounds and state numbers are strings, as JavaScript would round an `i64`.
 #[derive(Serialize)]
 struct EntryView<'a> {
     index: u16,
@@ -120,7 +120,7 @@ struct EntryView<'a> {
     r#type: &'static str,
     kind: &'static str,
     access: &'static str,
-    /// Only an entry that the master may write has one.
+    /// Set only for entries that the master may write. A write sends it back to detect changes.
     fingerprint: Option<String>,
     min: Option<String>,
     max: Option<String>,
@@ -198,8 +198,8 @@ impl From<PollTiming> for PollView {
     }
 }
 
-/// Ties a write to what its author was shown. It changes with the device's address or instance, and
-/// with the entry's id, type, unit or states.
+/// A hash that lets a write be rejected if its target changed since the user saw it. It covers the
+/// device's address and instance, and the entry's id, type, unit and states.
 pub(crate) fn fingerprint(status: &Status, entry: &Entry) -> String {
     let device = (&status.identity.address, status.identity.instance());
     let meaning = (entry.id(), entry.ty(), entry.unit(), &entry.states);
@@ -211,7 +211,7 @@ pub(crate) fn fingerprint(status: &Status, entry: &Entry) -> String {
 pub(super) struct ShownValue<'a> {
     #[serde(serialize_with = "as_json")]
     value: Option<Value<'a>>,
-    /// The value again, since JavaScript would round a long integer.
+    /// The value as a string, since JavaScript would round a 64-bit integer.
     text: Option<String>,
     state: Option<&'a str>,
     error: Option<String>,

@@ -29,7 +29,7 @@ const MAX_LIMIT: usize = 1000;
 const MAX_SEARCH: usize = 255;
 const MAX_LABELS: usize = 16;
 
-/// What a query asks of the fleet.
+/// A parsed `/api/devices` query: filter, column, sort order and page.
 pub(super) struct Selection<'a> {
     filter: Filter<'a>,
     column: Option<ColumnChoice<'a>>,
@@ -43,7 +43,7 @@ pub(super) struct Selection<'a> {
 struct Query<'a>(&'a [(String, String)]);
 
 impl<'a> Selection<'a> {
-    /// From a query's decoded names and values. The error is for the caller to read.
+    /// Parses decoded query parameters. The error is a message for the HTTP client.
     pub(super) fn parse(parameters: &'a [(String, String)]) -> Result<Self, String> {
         let query = Query(parameters);
         let (column, sort) = (query.column()?, query.keyword("sort")?.unwrap_or_default());
@@ -117,7 +117,7 @@ impl<'a> Query<'a> {
 
 /// Which devices a page is taken from. A device must pass every part that is given.
 struct Filter<'a> {
-    /// In lower case. All must occur.
+    /// Search words, in lower case. A device must match all of them.
     words: Vec<String>,
     /// A device must have each of these labels, with any of its values.
     labels: BTreeMap<&'a str, Vec<&'a str>>,
@@ -166,14 +166,14 @@ struct Line<'a> {
     cell: Option<Cell<'a>>,
 }
 
-/// A device that passed the filter. Its status is held, so that it is sorted and shown by one poll.
+/// A device that passed the filter. Holding its status makes sorting and output use the same poll.
 struct Match<'a> {
     device: &'a Device,
     status: Arc<Status>,
     condition: Condition,
 }
 
-/// One page of the fleet: filtered, sorted and cut.
+/// One page of the filtered and sorted device listing, as JSON.
 pub(super) fn page(
     fleet_state: &FleetState,
     selection: &Selection<'_>,
@@ -199,7 +199,7 @@ pub(super) fn page(
     });
     let mut keys: Vec<_> =
         matches.iter().map(|found| found.key(sort, column.as_ref())).zip(0_usize..).collect();
-    // The fleet is in the order of names, so a tie goes by name.
+    // The fleet is sorted by name, so breaking ties by position orders them by name.
     let shown = sorted_range(&mut keys, offset, limit, |left, right| {
         direction.compare(left.0, right.0).then(left.1.cmp(&right.1))
     });

@@ -10,13 +10,13 @@ use crate::master::replace_control;
 
 #[derive(Clone)]
 pub(super) enum Family {
-    /// One that every device has, with its name and its help.
+    /// A family that every device has, with its name and HELP text.
     Common(&'static str, &'static str),
-    /// One that comes from the entries of lists.
+    /// A family defined by entries of exchange lists.
     Listed(Arc<Heading>),
 }
 
-/// What of a device's status a family's samples show.
+/// Which part of a device's status a family exports.
 #[derive(Clone, Copy)]
 pub(super) enum Content {
     Up,

@@ -14,18 +14,18 @@ use self::sample::Samples;
 use super::stream::{CHUNK, Progress};
 use crate::master::readings::{DeviceIndex, FleetState, Status};
 
-/// The format wants each family's lines together, so a scrape passes over the devices many
-/// times. Holding their statuses makes every pass see the same poll of a device.
+/// A snapshot of device statuses for one scrape. The format groups lines by metric family, so a
+/// scrape makes many passes over the devices, and each pass must see the same poll.
 pub(crate) struct Exposition {
     fleet_state: Arc<FleetState>,
-    /// Devices with the same layout stand together.
+    /// One row per device, sorted so that devices with the same layout are adjacent.
     rows: Vec<Row>,
-    /// In the order of the text. Those of one family stand together.
+    /// In output order. Parts of the same family are adjacent.
     parts: Vec<Part>,
 }
 
-/// A family's samples from a run of rows. A family that comes from lists has a part for each
-/// layout that has it.
+/// One metric family's samples for a range of `rows`. A family defined by list entries has one part
+/// for each layout that contains it.
 struct Part {
     family: Family,
     rows: Range<usize>,

@@ -1,4 +1,4 @@
-//! One device's lines in one family.
+//! Writes one device's sample lines for one metric family.
 
 use super::family::Content;
 use crate::list::{Entry, EntryLabels};
@@ -25,8 +25,8 @@ impl Samples<'_> {
             _ if matches!(status.health, Health::Unknown | Health::Overdue) => {}
             Content::Up => self.integer(&[], (status.health == Health::Up).into()),
             Content::EntryErrors => {
-                // A missing catalog shows as errors of entries. A device without a list, or with
-                // only optional entries, has none, and gets this series in their place.
+                // A missing catalog normally shows as per-entry errors. A device with no list, or
+                // only optional entries, has no such errors, so emit one with an empty `entry`.
                 if status.health == Health::Up
                     && status.layout.catalog_error().is_some()
                     && status.errors().next().is_none()
@@ -119,8 +119,8 @@ impl Samples<'_> {
         self.out.push(b'\n');
     }
 
-    /// Writes the labels that the master adds (`own`), and the entry's. If names clash, the device's
-    /// label keeps its name, then the master's, and the other gets a prefix.
+    /// Writes the labels that the master adds (`own`), then the entry's. On a name clash, device
+    /// labels win over the master's, and both over the entry's. The loser gets `exported_`.
     fn further_labels(&mut self, own: &[(&str, &str)], of_entry: &EntryLabels) {
         let (out, device) = (&mut *self.out, self.device);
         let of_device = device.labels.pairs().map(|(name, _)| (name, 0)).chain([("device", 0)]);
@@ -145,11 +145,11 @@ fn write_prefixed(prefixes: usize, name: &str, value: &str, out: &mut Vec<u8>) {
     write_label(name, value, out);
 }
 
-/// Goes before a label whose name is taken, as Prometheus does with one that a target has too.
+/// Prefix for a label whose name is taken, as Prometheus uses for clashes with target labels.
 const PREFIX: &str = "exported_";
 
-/// How many times `name` gets the prefix, so as to be none of the names that are `taken`, each of
-/// which comes with the number of prefixes that it got itself.
+/// How many `exported_` prefixes `name` needs to differ from every name in `taken`. Each of those
+/// is paired with the number of prefixes that were added to it.
 ///
 /// No two names end up the same: if `site` must become `exported_site`, then an `exported_site`
 /// beside it becomes `exported_exported_site`.

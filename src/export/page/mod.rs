@@ -1,4 +1,4 @@
-//! The status page's files, which the binary carries.
+//! The status page's static files, embedded in the binary.
 
 const HTML: &str = "text/html; charset=utf-8";
 const CSS: &str = "text/css; charset=utf-8";

@@ -1,4 +1,4 @@
-//! Reads a catalog's text, which may come from anyone.
+//! Parses a catalog's text, which is untrusted input.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, HashSet};
@@ -9,7 +9,7 @@ use crate::list::{
 use crate::wire::extension::Mark;
 use crate::wire::{Index, MAX_STRING, Type, Value};
 
-/// What an entry or a named state adds to a catalog's size, for the memory that it takes.
+/// Bytes counted towards a catalog's size for each entry or named state, to cover its memory use.
 const SERIES_SIZE: usize = 200;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -28,11 +28,11 @@ pub(crate) enum CatalogError {
 type Decoded<T> = Result<T, &'static str>;
 type Fields<'a> = BTreeMap<Cow<'a, str>, Cow<'a, str>>;
 
-/// The list that `text` describes, and its size, which `limit` bounds: the text with what its
-/// records repeat written out, and [`SERIES_SIZE`] for each entry and state.
+/// Parses `text` into a list and its size, which must not exceed `limit`. The size is the text's
+/// length with repeated schemas expanded, plus [`SERIES_SIZE`] for each entry and state.
 ///
-/// Each entry has a name and labels of its own; whether its series clashes with another's is not
-/// looked at.
+/// Checks that no two entries have the same name and labels, but not whether their Prometheus
+/// series clash.
 pub(crate) fn decode(text: &[u8], limit: usize) -> Result<(ExchangeList, usize), CatalogError> {
     let within_limit = |size| (size <= limit).then_some(size).ok_or(CatalogError::TooLarge(limit));
     let malformed = |record| move |cause| CatalogError::Malformed { record, cause };
@@ -64,7 +64,7 @@ pub(crate) fn decode(text: &[u8], limit: usize) -> Result<(ExchangeList, usize),
     Ok((ExchangeList::new(None, Identifier::Stated(identifier), entries), size))
 }
 
-/// Each named state is a series with its entry's labels.
+/// Estimated memory for an entry's series: one for the value, and one with labels per named state.
 fn series_size(entry: &Entry) -> usize {
     let labels: usize = entry.labels.pairs().map(|(name, value)| name.len() + value.len()).sum();
     entry.states.len().saturating_mul(SERIES_SIZE + labels).saturating_add(SERIES_SIZE)

@@ -5,12 +5,12 @@ use std::collections::HashSet;
 use crate::list::{Entry, ExchangeList, Position};
 use crate::wire::Index;
 
-/// What a catalog has for an entry.
+/// The result of looking up an entry of the user's list in a device's catalog.
 #[derive(Clone, Copy)]
 pub(crate) enum Match {
     Entry(Position),
     NotFound,
-    /// Another entry has its index, or the device has another identifier, unit or states.
+    /// Another entry is at the expected index, or the identifier, unit or states differ.
     Mismatch,
 }
 
@@ -24,7 +24,7 @@ impl<'a> Matcher<'a> {
         Self { given, catalog }
     }
 
-    /// Each row of the device, with the given entry that it is a row of.
+    /// The catalog's rows, as pairs of the user's entry with `rows` and a catalog entry it matches.
     pub(crate) fn rows(&self) -> Vec<(&'a Entry, &'a Entry)> {
         let (mut all, mut taken) = (Vec::new(), HashSet::new());
         for (_, template, rows) in self.given.templates() {
@@ -43,7 +43,7 @@ impl<'a> Matcher<'a> {
         all
     }
 
-    /// The given list, with the device's rows in place of each entry that has rows.
+    /// The user's list, with each entry that has `rows` replaced by the device's actual rows.
     pub(crate) fn list_with_rows(&self) -> ExchangeList {
         let rows = self
             .rows()
@@ -52,24 +52,24 @@ impl<'a> Matcher<'a> {
         self.given.with_entries(self.given.entries().iter().cloned().chain(rows))
     }
 
-    /// By name and labels, and never by index.
+    /// Looks `entry` up in the catalog by name and labels, never by index.
     pub(crate) fn find(&self, entry: &Entry) -> Match {
         if self.other_identifier().is_some() {
             return Match::Mismatch;
         }
         let Some(position) = self.catalog.namesake(entry) else {
-            // An optional entry is expected to be missing, whatever has its index.
+            // An optional entry may be missing, so another entry at its index is no mismatch.
             let is_displaced = !entry.is_optional && self.catalog.get(entry.index()).is_some();
             return if is_displaced { Match::Mismatch } else { Match::NotFound };
         };
         let found = self.catalog.at(position);
-        // Where one side states no unit, the name is evidence enough.
+        // Units are compared only if both sides have one; otherwise the matching name is enough.
         let has_other_unit = entry.unit().zip(found.unit()).is_some_and(|(own, its)| own != its);
         let means_otherwise = has_other_unit || conflicting_state(entry, found).is_some();
         if means_otherwise { Match::Mismatch } else { Match::Entry(position) }
     }
 
-    /// The first thing on which `list`, which has its rows, and the catalog disagree.
+    /// Describes the first difference between `list` (with its rows expanded) and the catalog.
     pub(crate) fn disagreement(&self, list: &ExchangeList) -> Option<String> {
         let on_entry = |entry: &Entry| {
             let difference = match self.catalog.namesake(entry) {
@@ -94,7 +94,7 @@ pub(crate) fn other_identifier(stated: &str, found: &str) -> String {
 }
 
 fn difference(entry: &Entry, found: &Entry) -> Option<String> {
-    // An entry with labels may be a row, whose index is whichever was free.
+    // Ignore the index of a labelled entry: it may be a row, and rows take any free index.
     let moved = Some(found.index()).filter(|&at| at != entry.index() && entry.labels.is_empty());
     if found.unit() != entry.unit() {
         Some(found.unit().map_or("has no unit".to_owned(), |unit| format!("is in {unit}")))
@@ -109,7 +109,7 @@ fn difference(entry: &Entry, found: &Entry) -> Option<String> {
     }
 }
 
-/// A state of `found` whose name `entry` gives another number, or whose number another name.
+/// Finds a state of `found` that shares only its name, or only its number, with one of `entry`.
 fn conflicting_state<'a>(entry: &Entry, found: &'a Entry) -> Option<&'a (i64, String)> {
     let (numbers, names): (HashSet<&i64>, HashSet<&String>) =
         entry.states.iter().map(|(number, name)| (number, name)).unzip();

@@ -1,4 +1,4 @@
-//! A catalog: a list as its agent serves it, with rows filled in and no word of paths or commands.
+//! A catalog: the list as an agent publishes it, with rows expanded and without paths or commands.
 //!
 //! It is ASCII text that a packet can hold. Each record ends with `;`, and is URL-encoded:
 //!
@@ -51,7 +51,7 @@ impl Catalog {
     }
 }
 
-/// All but the index and the labels. What is the default is left out.
+/// URL-encodes an entry's catalog fields, except its index, its labels and default values.
 fn schema(entry: &Entry) -> String {
     let encoding =
         entry.topic.map(|topic| topic.encoding).filter(|&own| own != Encoding::default());
@@ -81,21 +81,21 @@ fn with_labels(mut record: Serializer<'_, String>, entry: &Entry) -> String {
         .finish()
 }
 
-/// A guard is what a writer assigns to the mark's index first, to have the next assignment refused
-/// unless its index still stands for `entry`. It also names the state that `value` stands for, if there is one.
+/// Builds a write guard: text assigned to the mark's index, so that the device refuses the next
+/// assignment unless its index still means `entry`. Includes `value`'s named state, if it has one.
 pub(crate) fn write_guard(entry: &Entry, value: &Value<'_>) -> String {
     let state = entry.states.iter().find(|(number, _)| Some(*number) == value.as_i64());
     identity(entry) + &state.map(state_suffix).unwrap_or_default()
 }
 
-/// Whether all that `guard` says is true of `entry`.
+/// Whether `guard` matches `entry`: its name, unit and labels, and the state if one is given.
 pub(crate) fn guard_holds(guard: &[u8], entry: &Entry) -> bool {
     guard.strip_prefix(identity(entry).as_bytes()).is_some_and(|rest| {
         rest.is_empty() || entry.states.iter().any(|state| state_suffix(state).as_bytes() == rest)
     })
 }
 
-/// Whether a device took a value without knowing of guards, as after a return to an older release.
+/// Whether a device accepted the value but not its guard, as an agent too old for guards would.
 pub(crate) fn was_guard_ignored(guard: Code, assignment: Code) -> bool {
     assignment == Code::OK && guard != Code::OK
 }

@@ -1,4 +1,4 @@
-//! What must be unique in a list.
+//! Checks that a list's indices, topics, entry names and series names are unique.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -6,7 +6,7 @@ use super::{Checked, EntryTable, Fault};
 use crate::input::{Document, Problem};
 use crate::list::{Binding, Entry, EntryLabels, series};
 
-/// An entry with rows is compared with every other of its name, so their number is capped.
+/// Caps the entries with rows that share a name, since each is compared with all the others.
 const MAX_NAMESAKES_WITH_ROWS: usize = 256;
 
 /// The offsets of an entry's keys in its file.
@@ -24,7 +24,7 @@ impl Places {
     }
 }
 
-/// What is taken so far, each with the offset in the file where it first stands.
+/// The indices, names, series and topics in use so far, each with the file offset of its first use.
 #[derive(Default)]
 pub(crate) struct ListClaims {
     indices: HashMap<u16, usize>,
@@ -37,7 +37,7 @@ pub(crate) struct ListClaims {
 struct Namesakes {
     first: (Entry, usize),
     without_rows: HashMap<EntryLabels, usize>,
-    /// For each with rows: its fixed labels, the names of all its labels, and its offset.
+    /// For each entry with rows: its fixed labels, the names of all its labels, and its offset.
     with_rows: Vec<(EntryLabels, BTreeSet<String>, usize)>,
 }
 
@@ -106,7 +106,7 @@ impl ListClaims {
 }
 
 impl Namesakes {
-    /// Returns the place of an earlier one that could have the same labels.
+    /// Records `entry`. Returns the file offset of an earlier entry whose labels could be the same.
     fn add(&mut self, entry: &Entry, binding: &Binding, place: usize) -> Option<usize> {
         let own = &entry.labels;
         let mut names: BTreeSet<_> = own.pairs().map(|(name, _)| name.to_owned()).collect();

@@ -18,7 +18,7 @@ use crate::list::{
 use crate::wire::extension::Mark;
 use crate::wire::{Index, Type, Value};
 
-/// For an entry of a stream without a `timeout`, so that a sensor which has died loses its value.
+/// Default `max-age` for a stream without a `timeout`, so that a dead sensor's value expires.
 const STREAM_MAX_AGE: Duration = Duration::from_secs(120);
 
 type TextTable = Spanned<BTreeMap<String, String>>;
@@ -133,7 +133,7 @@ fn max_age(table: &EntryTable, source: Option<&Source>) -> Checked<Option<Durati
         Some(place) => parse_period(&place.get_ref().text).map(Some).map_err(at(place)),
         None => Ok(source.and_then(|source| {
             let ReadMode::Follow { timeout, .. } = source.reader.mode else { return None };
-            // A stream fails once it has been silent for that long, and `hold` counts from then.
+            // A stream fails after this much silence, and only then does `hold` start to count.
             Some(timeout.unwrap_or(STREAM_MAX_AGE) + source.hold.unwrap_or_default())
         })),
     }
@@ -218,7 +218,7 @@ fn exclusions(place: &TextTable, label_names: &[String]) -> Checked<Vec<(String,
     place.get_ref().iter().map(exclusion).collect()
 }
 
-/// Refuses keys that are each sound, but contradict each other.
+/// Rejects keys that are valid individually but contradict each other.
 fn keys_agree(table: &EntryTable, entry: &Entry, binding: &Binding) -> Checked<()> {
     const MAKE_WRITABLE: &str = "add access = \"read-write\" or \"local-write\"";
     if let (Some(min), Some(max), Some(place)) = (&entry.min, &entry.max, &table.max)

@@ -1,4 +1,4 @@
-//! An exchange list as TOML has it, and what the checks on its keys share.
+//! The raw TOML structure of an exchange list, and helpers for validating its keys.
 
 mod claims;
 mod entry;
@@ -100,7 +100,7 @@ pub(crate) struct SourceTable {
 }
 
 impl SourceTable {
-    /// One of its keys that say what is read.
+    /// The first key set here that says what or how to read. Such keys cannot be used with `from`.
     fn read_key(&self) -> Option<&'static str> {
         first_given([
             ("file", self.file.is_some()),
@@ -114,7 +114,7 @@ impl SourceTable {
         ])
     }
 
-    /// One of its keys that concern one entry alone.
+    /// The first per-entry key set here. Such keys are not allowed in a shared `[source.NAME]`.
     fn pick_key(&self) -> Option<&'static str> {
         first_given([
             ("from", self.from.is_some()),
@@ -228,7 +228,7 @@ fn is_spelled(text: &str, name: &str) -> bool {
     text.trim().eq_ignore_ascii_case(name)
 }
 
-/// The one of `all` that a key names, or the default.
+/// Parses `key` as the name of one of `all`, ignoring case. An absent key gives the default.
 fn choice<T: Copy + Default>(
     key: &Option<Spanned<String>>,
     all: &[T],
@@ -242,7 +242,7 @@ fn choice<T: Copy + Default>(
     })
 }
 
-/// The text of a key in `[device]`.
+/// Checks that a `[device]` key's text is a valid protocol string, and returns it.
 pub(super) fn device_text(place: &Option<Spanned<String>>) -> Checked<Option<String>> {
     optional(place, |place| match Value::parse(Type::String, place.get_ref().as_bytes()) {
         Ok(_) => Ok(place.get_ref().clone()),
@@ -262,7 +262,7 @@ fn value(place: &Spanned<Scalar>, ty: Type) -> Checked<Value<'static>> {
     Value::parse_unambiguous(ty, text).map(Value::into_owned).map_err(unfit)
 }
 
-/// `subject` is the key with its verb, as in "`min` is".
+/// Fails unless `ty` is numeric. `subject` starts the error message, as in "`min` is".
 fn needs_number<T>(subject: &str, place: &Spanned<T>, ty: Type) -> Checked<()> {
     let cause = || format!("{subject} for numbers, and this entry is a {ty}");
     ty.is_number().then_some(()).ok_or_else(|| fault(place, cause(), RETYPE))
@@ -270,7 +270,7 @@ fn needs_number<T>(subject: &str, place: &Spanned<T>, ty: Type) -> Checked<()> {
 
 const RETYPE: &str = "remove it, or change the type";
 
-/// What the keys `scale` and `offset` say, each in place of its part of `usual`.
+/// Parses the keys `scale` and `offset`. An absent key takes its value from the default, `usual`.
 fn scaling(
     keys: [&Option<Spanned<Scalar>>; 2],
     ty: Type,

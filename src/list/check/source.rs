@@ -22,16 +22,16 @@ use crate::wire::{Decimal, Type};
 const FILE_EVERY: Duration = Duration::from_secs(1);
 const COMMAND_EVERY: Duration = Duration::from_secs(10);
 const SOURCE_TIMEOUT: Duration = Duration::from_secs(5);
-/// Well inside the seven seconds that a client waits by default.
+/// A sink's default timeout: well below the seven seconds that a client waits by default.
 const SINK_TIMEOUT: Duration = Duration::from_secs(2);
-/// Each stream holds its descriptors for as long as the agent runs.
+/// Caps followed sources, since each keeps file descriptors open for as long as the agent runs.
 const MAX_FOLLOWED: usize = 64;
 
 type SourceKeys = Spanned<SourceTable>;
-/// A reader, and the exit codes with which its output counts.
+/// A reader, and the exit codes for which its command's output is accepted.
 type ReaderAndCodes = (Arc<SourceReader>, Vec<u8>);
 
-/// The sources of one list.
+/// Checks the sources and sinks of one list, and deduplicates their readers.
 pub(crate) struct SourceChecker<'a> {
     document: &'a Document,
     named: BTreeMap<&'a str, ReaderAndCodes>,
@@ -156,7 +156,7 @@ impl<'a> SourceChecker<'a> {
         Ok(Resource::Command(Program { path, arguments: arguments.to_vec(), directory }))
     }
 
-    /// The one reader that stands for all that are equal to `reader`.
+    /// Interns `reader`, so that equal readers share one `Arc`. Also checks the limits on streams.
     fn share(&mut self, reader: SourceReader, place: &SourceKeys) -> Checked<Arc<SourceReader>> {
         if let Some(equal) = self.readers.get(&reader) {
             return Ok(Arc::clone(equal));
@@ -274,8 +274,8 @@ fn valid(place: &Spanned<ValidTable>, ty: Type) -> Checked<Valid> {
     }
 }
 
-/// A written value must read back as itself. So a sink on the source's own file inherits the
-/// source's scaling. Any other must state its own, since only the list's author knows what it takes.
+/// A written value must read back unchanged, so a sink on the source's own file inherits its
+/// scaling. Any other sink of a scaled source must set its own: only the author knows its units.
 fn inherited_scaling(
     place: &Spanned<SinkTable>,
     source: Option<&Source>,
@@ -302,8 +302,8 @@ fn inherited_scaling(
     Ok(None)
 }
 
-/// Compares paths, either of which may have a `*`. Links are not followed, since a list must load
-/// alike on a master, which does not have them.
+/// Compares paths, either of which may have a `*`. Symlinks are not resolved, since the list must
+/// load the same way on a master, where the device's files do not exist.
 fn is_same_file(input: &Input, resource: &Resource) -> bool {
     let (Input::One(Resource::File(read)), Resource::File(written)) = (input, resource) else {
         return false;

@@ -1,5 +1,5 @@
-//! A list's entries by the series that they become, worked out once for all scrapes, and the one TYPE
-//! and HELP of a series that several lists describe.
+//! Groups a list's entries into Prometheus metric families, once for all scrapes. Also picks one
+//! TYPE and HELP (a `Heading`) for a series that several lists describe.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -35,8 +35,8 @@ struct Draft {
     entries: Vec<Position>,
 }
 
-/// Withholds each of a device's own entries that would make one of the master's series, or repeat
-/// an earlier entry's. A fleet's list was checked for that as it loaded.
+/// Groups `list` into metric families. Withholds a catalog entry whose series would clash with the
+/// master's or an earlier entry's. A fleet's list was checked for clashes when it was loaded.
 pub(super) fn families_of(
     list: &ExchangeList,
     author: Author,
@@ -84,14 +84,14 @@ pub(super) fn families_of(
     drafts.into_values().map(finish).collect()
 }
 
-/// Names that differ only in control characters are one in a scrape.
+/// Whether two state names would be equal in a scrape, where control characters are replaced.
 fn repeats_a_state(entry: &Entry) -> bool {
     let shown = |(_, name): &(i64, String)| name.chars().map(replace_control).collect::<String>();
     entry.states.iter().map(shown).collect::<HashSet<_>>().len() < entry.states.len()
 }
 
-/// The order of the fields ranks the headings of one name, and the first is exported: the fleet's
-/// before a device's, a counter before a gauge, and one with a description before one without.
+/// The TYPE and HELP of a series. Of those with one name, the least by field order is exported: the
+/// fleet's before a device's, a counter before a gauge, described before undescribed.
 #[derive(Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Heading {
     pub(crate) name: String,
@@ -130,11 +130,11 @@ impl Heading {
     }
 }
 
-/// The headings in use, each with its number of claims.
+/// The headings in use, each with its reference count.
 #[derive(Clone, Default)]
 pub(super) struct Headings(Arc<Mutex<BTreeMap<Arc<Heading>, usize>>>);
 
-/// Keeps a heading in use.
+/// A counted reference that keeps a heading in `Headings` until it is dropped.
 pub(super) struct Claim {
     pub(super) heading: Arc<Heading>,
     headings: Headings,

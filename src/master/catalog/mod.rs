@@ -1,5 +1,5 @@
-//! What a device's catalog makes of the fleet's list: the entries that the master has for the
-//! device, and where each one's value comes from.
+//! Combines a device's catalog with the fleet's list into a layout: the entries that the master has
+//! for the device, and where each entry's value comes from.
 
 mod families;
 mod plan;
@@ -23,15 +23,15 @@ use crate::list::{Encoding, Entry, EntryLabels, ExchangeList, Position};
 use crate::wire::Index;
 use crate::wire::extension::{Mark, Revision};
 
-/// What a device has shown of its own list.
+/// What the master has learned from a device about that device's own exchange list.
 #[derive(Clone, PartialEq)]
 pub(crate) enum Basis {
-    /// It has shown no catalog, so the fleet's list is all there is.
+    /// The device has no known catalog, so only the fleet's list applies.
     List,
-    /// It has shown no catalog, and another identifier than the fleet's list states.
+    /// The device has no catalog, and its identifier differs from the one in the fleet's list.
     OtherIdentifier,
     Catalog(Arc<Catalog>),
-    /// It has a catalog that the master lacks, for this reason.
+    /// The device has a catalog, but the master does not have it, for the given reason.
     NoCatalog(Arc<str>),
 }
 
@@ -44,8 +44,8 @@ enum Carrier {
 }
 
 impl Carrier {
-    /// Whether a value of the device's entry `found` would be read rightly as one of `entry`. Only a
-    /// poll's answer states its type, and ULEP names an entry by its topic alone.
+    /// Whether a value of the device's entry `found` would decode correctly as `entry`. Only a
+    /// poll's answer includes the type, and ULEP identifies an entry by its topic alone.
     fn can_carry(self, entry: &Entry, found: &Entry) -> bool {
         match (self, entry.topic) {
             (Self::Polls { .. }, _) => true,
@@ -58,30 +58,32 @@ impl Carrier {
     }
 }
 
-/// Devices with the same list in the fleet, the same basis and the same carrier share one.
+/// The entries in effect for a device, their series, and the requests that read them. Shared by
+/// devices with the same fleet list, `Basis` and `Carrier`.
 pub(crate) struct Layout {
-    /// The entries in effect, rows among them.
+    /// The entries in effect, including rows.
     pub(crate) list: Arc<ExchangeList>,
     pub(crate) basis: Basis,
     pub(crate) families: Box<[Family]>,
-    /// The fleet's list, if it gives one.
+    /// The list that the fleet assigns to the device, if any.
     pub(crate) given: Option<Arc<ExchangeList>>,
     carrier: Carrier,
-    /// Laid out like `list`.
+    /// The source of each entry of `list`, in the same order.
     sources: Box<[Source]>,
     disagreement: Option<String>,
     names: OnceLock<Box<[Arc<EntryName>]>>,
     packets: [OnceLock<Vec<Packet>>; Packing::COUNT],
 }
 
-/// What tells an entry's values from others. It may be kept for long, as it holds on to no catalog.
+/// The name, labels and unit that identify an entry's values. Cheap to keep for a long time, as it
+/// does not keep a catalog alive.
 pub(crate) struct EntryName {
     pub(crate) name: String,
     pub(crate) labels: EntryLabels,
     pub(crate) unit: Option<String>,
 }
 
-/// Makes each layout once, for as long as a device has it.
+/// A cache of layouts: each is built once, and shared for as long as it is in use.
 #[derive(Default)]
 pub(crate) struct Layouts {
     made: Mutex<HashMap<LayoutKey, Weak<Layout>>>,

@@ -1,5 +1,5 @@
-//! Where each entry's value comes from, and the requests that read them all. They are made once for
-//! all the devices that have the list.
+//! Where each entry's value comes from, and the requests that read the values. The requests are
+//! built once per layout, and shared by its devices.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -44,13 +44,13 @@ pub(crate) enum Withheld {
     NoRows,
 }
 
-/// The most bytes that these take in an answer. With them, a device's identity and statistics fit
-/// one datagram.
+/// The most bytes that a statistic and the mark take in an answer. These tight bounds let a
+/// device's identity and statistics fit in one datagram.
 const LONGEST_STATISTIC: usize = "0:In:-2147483648:".len();
 const LONGEST_MARK: usize = 64;
 
 pub(crate) struct Packet {
-    /// `None` for every poll.
+    /// The `poll-interval` of the request's entries. `None` if it is sent at every poll.
     pub(crate) period: Option<Duration>,
     pub(crate) request: Request,
     /// For a plain read, what each element stands for.
@@ -62,11 +62,12 @@ pub(crate) struct Packet {
 #[derive(Clone, Copy)]
 pub(crate) enum Item {
     Entry(Position),
-    /// What the device says of itself.
+    /// A reserved index, such as the serial, the identifier or a statistic.
     Reserved(Index),
 }
 
-/// Where some entries stand in the catalog, rising, and where each of them stands in the list.
+/// The entries that a long read asks for, as parallel vectors: their catalog positions, ascending,
+/// and their list positions.
 #[derive(Default)]
 pub(crate) struct Wanted {
     pub(crate) in_catalog: Vec<Position>,
@@ -80,7 +81,7 @@ pub(crate) enum Packing {
     #[default]
     Dense,
     StringsAlone,
-    /// For a device with colons outside the strings of its list.
+    /// One element per request, for a device that sends colons in values not listed as strings.
     AllAlone,
 }
 
@@ -147,7 +148,7 @@ pub(super) fn plain_reads(
     packets.collect()
 }
 
-/// `sources` is laid out like `list`.
+/// Long-read requests for a device with a catalog. `sources` has one item per entry of `list`.
 pub(super) fn long_reads(
     list: &ExchangeList,
     sources: &[Source],
@@ -180,7 +181,8 @@ fn by_period(list: &ExchangeList) -> impl Iterator<Item = (Option<Duration>, Vec
     groups.into_iter()
 }
 
-/// `identity` goes in each request, or in requests after them if it cannot share one.
+/// Splits `elements` into requests. With `Packing::Dense`, every request also reads `identity`;
+/// otherwise each `identity` element gets a request of its own, at the end.
 fn pack(
     period: Option<Duration>,
     elements: Vec<PlannedElement>,

@@ -34,7 +34,7 @@ pub(crate) struct Catalog {
     count: Gauge,
 }
 
-/// One device's catalog, as far as it has arrived.
+/// A download of one device's catalog, in progress.
 pub(crate) struct Fetch {
     download: Download,
     charge: Charge,
@@ -46,7 +46,7 @@ pub(crate) enum Fetched {
     Whole(Arc<Catalog>),
 }
 
-/// Why the master does without a device's catalog.
+/// Why the master refuses a device's catalog.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Refusal {
     #[error("the catalog is over the limit of {0} bytes, which `max-bytes` in [catalogs] sets")]
@@ -59,7 +59,7 @@ pub(crate) enum Refusal {
     Unsettled,
 }
 
-/// A share of the total size, given back when it is dropped.
+/// Bytes counted against the size limit for all catalogs. Released on drop.
 struct Charge {
     total: Arc<AtomicUsize>,
     size: usize,
@@ -99,7 +99,7 @@ impl Catalogs {
         fetch: &mut Fetch,
         page: &CatalogPage<'_>,
     ) -> Result<Fetched, Refusal> {
-        // Another device may have given it meanwhile.
+        // A fetch from another device may have completed this revision in the meantime.
         if let Some(catalog) = self.get(page.revision) {
             return Ok(Fetched::Whole(catalog));
         }

@@ -1,4 +1,4 @@
-//! What all devices share, and what one is handed with each event.
+//! The services that all devices share, and the context passed to a device with each event.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -12,13 +12,13 @@ use crate::master::fleet::{CatalogLimits, Device, DeviceId};
 use crate::master::readings::{Notifier, Now, Observer, Report, Update};
 use crate::process::metrics;
 
-/// None of them does I/O.
+/// State shared by all devices' state machines. None of it does I/O.
 pub(crate) struct Services {
     pub(crate) transactions: Transactions<Tag>,
     pub(in crate::master) names: DnsCache,
     pub(crate) catalogs: Catalogs,
     pub(crate) layouts: Arc<Layouts>,
-    /// Where ticks count from.
+    /// The instant of tick zero.
     pub(crate) epoch: Instant,
     pub(crate) skipped_ticks: Counter,
     pub(super) round_trips: Histogram,
@@ -34,7 +34,7 @@ pub(crate) struct Tag {
 
 #[derive(Clone, Copy)]
 pub(crate) enum Purpose {
-    /// With the request's place among those of the poll's step.
+    /// A poll's request. `packet` is its index among the requests of the poll's current step.
     Poll {
         id: PollId,
         packet: usize,
@@ -103,7 +103,7 @@ impl Context<'_> {
         self.report.update(self.now, self.device, &self.services.notifier, change)
     }
 
-    /// The one that its published values have.
+    /// The layout of the device's currently published values.
     pub(super) fn layout(&self) -> Arc<Layout> {
         Arc::clone(&self.report.latest().layout)
     }

@@ -16,14 +16,16 @@ use crate::master::{WriteOrder, WriteOutcome};
 use crate::wire::extension::CatalogPage;
 use crate::wire::{Index, Reading};
 
-/// Longer than an agent's longest pause before it dials again.
+/// A connection replaced within this time continues a series of takeovers. It is longer than an
+/// agent's longest pause before it reconnects.
 const SHORT_LIFE: Duration = Duration::from_secs(90);
 /// This many takeovers in a row suggest two devices sharing one identity. A single device that
 /// reconnects before its old connection times out causes only one, rarely two.
 const TAKEOVERS_OF_RIVALS: u8 = 3;
-/// A device that says nothing for so long after its login is taken to have no catalog.
+/// A device that sends nothing for this long after its login is assumed to have no catalog.
 const WAIT_FOR_MARK: Duration = Duration::from_secs(3);
-/// After this, a device whose catalog found no room is made to dial and send it again.
+/// A device whose catalog exceeded the total size limit is made to reconnect and resend it after
+/// this time.
 const WAIT_FOR_ROOM: Duration = Duration::from_secs(300);
 
 #[derive(Default)]
@@ -32,10 +34,10 @@ pub(super) struct Dialled(Option<Box<Connected>>);
 /// A connection that has logged in. Dropping this ends it.
 pub(crate) struct Connection {
     pub(crate) peer: SocketAddr,
-    /// What the fleet had for the device at the login. The link reads its frames by this list.
+    /// The device's `endpoint` and `list` at login. The link decodes frames with that list.
     pub(crate) endpoint: Endpoint,
     pub(crate) list: Arc<ExchangeList>,
-    /// It is given one at a time.
+    /// Passes writes to the link's task, one at a time.
     pub(crate) writes: mpsc::Sender<Box<WriteOrder>>,
 }
 
@@ -46,7 +48,7 @@ pub(crate) enum LinkEvent {
         content: Received,
         lapses: Instant,
     },
-    /// The write that it was given has ended, and its caller has been told.
+    /// The link has finished its current write, and has sent the outcome to the caller.
     WriteEnded,
     Disconnected(String),
 }
@@ -68,7 +70,7 @@ struct Connected {
     id: ConnectionId,
     link: Connection,
     since: Instant,
-    /// How many open connections in a row were replaced, each soon after the last, to get to this.
+    /// How many times in a row a still-open connection was replaced, each soon after the last.
     takeovers: u8,
     stage: Stage,
     is_writing: bool,
@@ -76,11 +78,11 @@ struct Connected {
 
 /// A device that has a catalog says so as it logs in, and sends it before any value.
 enum Stage {
-    /// It has yet to say whether it has one.
+    /// The device has not yet said whether it has a catalog.
     New,
     Fetching(Fetch),
     Known,
-    /// Its catalog did not fit beside the others.
+    /// The device's catalog was refused, as all catalogs together would exceed their size limit.
     AwaitingRoom,
 }
 
@@ -104,7 +106,7 @@ impl Dialled {
         self.0.is_some()
     }
 
-    /// Whether it has shown what it is, and has no write under way.
+    /// Whether a write can be sent: no catalog is pending, and no other write is in flight.
     pub(super) fn takes_write(&self, now: Instant) -> bool {
         self.0.as_ref().is_some_and(|connected| match connected.stage {
             _ if connected.is_writing => false,
@@ -114,7 +116,7 @@ impl Dialled {
         })
     }
 
-    /// The link tells the caller how it ends.
+    /// Hands a write to the link's task, which sends the outcome to the caller.
     pub(super) fn write(&mut self, order: Box<WriteOrder>) {
         let Some(connected) = &mut self.0 else { return };
         connected.is_writing = true;
@@ -123,7 +125,7 @@ impl Dialled {
         }
     }
 
-    /// A device sends its catalog only as it connects.
+    /// Disconnects a device whose catalog the master lacks, as a catalog is sent only on connect.
     pub(super) fn retry_catalog(&mut self, cx: &Context<'_>) {
         if self.is_connected() && cx.layout().catalog_error().is_some() {
             self.disconnect(cx, "the limits on catalogs have changed");
@@ -131,7 +133,7 @@ impl Dialled {
     }
 
     fn connect(&mut self, cx: &Context<'_>, id: ConnectionId, link: Connection) {
-        // A reload has come between the login and this.
+        // A reload changed the device after it logged in, so drop this connection.
         if link.endpoint != cx.device.endpoint || !link.list.travels_like(&cx.device.list) {
             return;
         }
@@ -151,7 +153,7 @@ impl Dialled {
         cx.update(|update| {
             update.adopt(&layout);
             update.up();
-            // What an earlier connection reported goes with it.
+            // Clear the values that an earlier connection reported.
             for (at, _) in
                 layout.list.positions().filter(|&(at, _)| layout.source(at) == Source::Index)
             {

@@ -1,4 +1,4 @@
-//! What a polled device says of itself, and what follows from that for its entries.
+//! The identity that a polled device reports, and the `Basis` for its entries that follows from it.
 
 use crate::master::catalog::{Basis, Catalogs, Packet, Packing, reserved_reads};
 use crate::master::fleet::Device;
@@ -6,7 +6,7 @@ use crate::master::readings::{Statistic, Statistics, Status};
 use crate::wire::extension::{Mark, Revision, Run};
 use crate::wire::{Index, Reading, Value};
 
-/// The device's answers for its reserved indices. What it was not asked for, or lacks, is empty.
+/// The device's answers for its reserved indices. Fields not requested or not answered are empty.
 #[derive(Default)]
 pub(super) struct Shown {
     pub(super) serial: String,
@@ -61,7 +61,7 @@ impl Shown {
         self.mark.and(self.run)
     }
 
-    /// `None` if it has a catalog that has to be fetched.
+    /// The basis that these answers imply. `None` if the device's catalog must be fetched first.
     pub(super) fn basis(&self, device: &Device, catalogs: &Catalogs) -> Option<Basis> {
         match self.mark {
             Some(revision) => catalogs.get(revision).map(Basis::Catalog),
@@ -76,7 +76,7 @@ impl Shown {
     }
 }
 
-/// For a device without a catalog. One that gives no identifier contradicts no list.
+/// The basis of a device without a catalog. An empty `identifier` matches any list.
 pub(super) fn plain_basis(device: &Device, identifier: &str) -> Basis {
     // Ignore trailing spaces: removing XTEA padding also strips them from a packet's last string.
     let is_other =
@@ -88,7 +88,7 @@ pub(super) fn plain_basis(device: &Device, identifier: &str) -> Basis {
     }
 }
 
-/// The vendor's counters wrap to negative numbers, and go on counting there.
+/// Reads a statistic as unsigned, because the vendor's 32-bit counters overflow into negatives.
 fn count_of(value: &Value<'_>) -> Option<u32> {
     match *value {
         Value::Integer(count) => Some(count.cast_unsigned()),

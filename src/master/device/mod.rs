@@ -29,7 +29,7 @@ use crate::client::{Answer, NoAnswer};
 
 pub(super) struct DeviceState {
     id: DeviceId,
-    /// As the fleet has it.
+    /// The device's configuration in the fleet.
     device: Device,
     report: Arc<Report>,
     contact: Contact,
@@ -72,7 +72,7 @@ impl DeviceState {
         &self.report
     }
 
-    /// Its place in its interval, and that interval. `None` if it dials in.
+    /// The device's phase within its poll interval, and the interval. `None` if it dials in.
     pub(super) fn cadence(&self) -> Option<(Phase, Duration)> {
         let Contact::Polled(polled) = &self.contact else { return None };
         Some((polled.phase, self.device.profile.interval))
@@ -122,7 +122,7 @@ impl DeviceState {
             (Event::Write(order), _) => writes.admit(cx, order),
             (Event::CatalogLimitsChanged, Contact::Polled(polled)) => polled.end_backoff(),
             (Event::CatalogLimitsChanged, Contact::Dialled(dialled)) => dialled.retry_catalog(cx),
-            // A reload may have made it the other kind of device since.
+            // A reload may since have switched the device between polled and dial-in.
             (Event::Tick(_) | Event::Resolved, Contact::Dialled(_))
             | (Event::Link(..), Contact::Polled(_))
             | (Event::Wake, _) => {}
@@ -141,8 +141,8 @@ impl DeviceState {
         }
     }
 
-    /// Takes on what the fleet now says of it. It submits nothing, so that the caller can first drop
-    /// the requests that it no longer [awaits](Self::awaits).
+    /// Applies the device's new configuration. Submits no requests, so the caller can first drop
+    /// those that the device no longer [awaits](Self::awaits).
     pub(super) fn change(&mut self, now: Now, device: Device, services: &mut Services) -> Polls {
         let old = std::mem::replace(&mut self.device, device);
         let Self { id, device, report, contact, writes } = self;
@@ -151,7 +151,8 @@ impl DeviceState {
         }
         let cx = &mut Context { now, id: *id, device, report, services };
         writes.recall(cx);
-        // One that dials in sends its catalog, and all its values, only as it connects.
+        // A dial-in device sends its catalog and full set of values only on connect, so a change to
+        // how they are read needs a new connection.
         let must_redial = device.address().is_none()
             && !(old.list.travels_like(&device.list)
                 && old.profile.uses_catalog == device.profile.uses_catalog);
@@ -179,7 +180,7 @@ impl DeviceState {
         Polls::StartAnew
     }
 
-    /// It has left the fleet.
+    /// Ends the device's writes and notifies the observer, once the device has left the fleet.
     pub(super) fn remove(mut self, now: Now, services: &mut Services) {
         let cx =
             &mut Context { now, id: self.id, device: &self.device, report: &self.report, services };

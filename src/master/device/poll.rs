@@ -1,4 +1,4 @@
-//! One poll of one device: which requests it takes, and what they brought.
+//! One poll of one device: the requests that it sends, and the results that it collects.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,17 +19,17 @@ pub(super) struct Poll {
     pub(super) id: PollId,
     pub(super) tick: Tick,
     started: Instant,
-    /// Until the device has shown that it lives, it is probed, a request at a time.
+    /// Where requests go. Until the device is known to be up, they are probes, sent one at a time.
     pub(super) target: Target,
     pub(super) step: Step,
     /// Tick of the last successful poll; entries not due again since then are skipped.
     /// `None` reads every entry.
     pub(super) since: Option<Tick>,
-    /// What it reads the values by.
+    /// The layout that determines this poll's requests, and how their answers are interpreted.
     pub(super) layout: Arc<Layout>,
     /// The identity and statistics read in [`Step::Identifying`]. `None` if that step was skipped.
     pub(super) shown: Option<Box<Shown>>,
-    /// How often the device turned out to have changed.
+    /// How many times during this poll the device's catalog or identifier was not the expected one.
     pub(super) surprises: u8,
     under_way: u16,
     next_packet: usize,
@@ -39,9 +39,9 @@ pub(super) struct Poll {
     round_trip: Option<RoundTrip>,
 }
 
-/// In this order. A poll leaves out those that it does not need.
+/// The steps of a poll, in order. A poll skips those that it does not need.
 pub(super) enum Step {
-    /// The identity, the statistics and the mark, which decide how the values are read.
+    /// Reading the identity, statistics and catalog mark, which decide how the values are read.
     Identifying(Vec<Packet>),
     Fetching(Box<Fetch>),
     Reading,
@@ -89,13 +89,13 @@ impl Poll {
         (self.step, self.next_packet) = (step, 0);
     }
 
-    /// Drops what it has read, and goes on as `id`, so that the answers to come are ignored.
+    /// Discards the values read so far, and takes the new `id` so that pending answers are ignored.
     pub(super) fn discard(&mut self, id: PollId) {
         (self.id, self.under_way) = (id, 0);
         self.staged.clear();
     }
 
-    /// Submits as many of the step's requests as may be under way. Says whether the step is over.
+    /// Submits the step's next requests, up to the in-flight limit. `true` if the step is done.
     pub(super) fn submit_next(
         &mut self,
         cx: &mut Context<'_>,
@@ -157,7 +157,7 @@ impl Poll {
         if is_expected { Answerer::AsExpected } else { Answerer::Changed }
     }
 
-    /// Asks for the rest, if the answer had no room for all that the packet wants.
+    /// Stages the values of a long read, and requests the rest if they did not all fit the answer.
     pub(super) fn take_long_read(
         &mut self,
         cx: &mut Context<'_>,
@@ -217,7 +217,7 @@ impl Poll {
         });
     }
 
-    /// Those of the present step.
+    /// The requests of the current step.
     fn packets(&self, packing: Packing) -> &[Packet] {
         match &self.step {
             Step::Identifying(packets) => packets,

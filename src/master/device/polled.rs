@@ -1,4 +1,4 @@
-//! A device that the master asks: where it is, and what each of its polls does next.
+//! A polled device: resolves its address, and drives each poll from step to step.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -16,7 +16,8 @@ use crate::master::schedule::{Phase, Tick};
 use crate::wire::Body;
 use crate::wire::extension::CatalogPage;
 
-/// How often a poll begins again for a device that has changed, before it gives up on the values.
+/// How many times a poll restarts because the device's catalog or identifier changed, before it
+/// gives up on the values.
 const MOST_SURPRISES: u8 = 2;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
 
@@ -24,7 +25,7 @@ pub(super) struct Polled {
     pub(super) phase: Phase,
     session: Option<Session>,
     pub(super) packing: Packing,
-    /// `None` if the device is new, has failed or has changed. Its next poll then reads all.
+    /// `None` if the device is new, has failed or has changed. The next poll reads every entry.
     last_success: Option<Success>,
     backoff: Option<Box<Backoff>>,
     last_poll: PollId,
@@ -37,7 +38,7 @@ struct Success {
     address: SocketAddr,
 }
 
-/// After a failed fetch of its catalog.
+/// The exponential backoff after the device's catalog was refused.
 struct Backoff {
     reason: Arc<str>,
     delay: Duration,
@@ -65,7 +66,7 @@ impl Polled {
         }
     }
 
-    /// It begins anew, but keeps its session unless it has another key than the `old` device.
+    /// Resets the polling state after a config change. Keeps the session if the key is as in `old`.
     pub(super) fn change(&mut self, cx: &Context<'_>, old: &Device) {
         let new = Self { last_poll: self.last_poll, ..Self::new(cx.now.instant, cx.device) };
         let session = std::mem::replace(self, new).session;
@@ -100,7 +101,7 @@ impl Polled {
         }
     }
 
-    /// Why its catalog is not fetched at the moment.
+    /// Why the last catalog fetch failed, as long as the backoff from that failure lasts.
     pub(super) fn backoff(&self, now: Instant) -> Option<&Arc<str>> {
         self.backoff.as_ref().filter(|backoff| now < backoff.until).map(|backoff| &backoff.reason)
     }
@@ -136,7 +137,7 @@ impl Polled {
         }
     }
 
-    /// The device is not what the last poll found. The next one reads all, and starts now if it can.
+    /// Makes the next poll read every entry, as the device may have changed. Starts it now if idle.
     pub(super) fn poll_afresh(&mut self, cx: &mut Context<'_>) {
         self.last_success = None;
         if self.is_idle() {
@@ -242,7 +243,7 @@ impl Polled {
         self.proceed(cx, poll);
     }
 
-    /// Submits the next requests of the poll's step, or goes on from it if there are none left.
+    /// Submits the step's next requests. If the step is done, advances or ends the poll.
     fn proceed(&mut self, cx: &mut Context<'_>, mut poll: Box<Poll>) {
         if !poll.submit_next(cx, self.packing, self.phase) {
             self.activity = Activity::Polling(poll);
@@ -285,7 +286,8 @@ impl Polled {
         }
     }
 
-    /// The device has another catalog or identifier than the poll went by, so all that it has read is void.
+    /// The device's catalog or identifier is not what the poll assumed: discards what was read and
+    /// starts over, at most `MOST_SURPRISES` times.
     fn handle_surprise(&mut self, cx: &mut Context<'_>, mut poll: Box<Poll>) {
         (poll.surprises, poll.since) = (poll.surprises + 1, None);
         if poll.surprises <= MOST_SURPRISES {

@@ -1,7 +1,8 @@
-//! A device's writes, one at a time and in order.
+//! A device's writes, sent one at a time and in order.
 //!
-//! A write leaves only after the device has shown what it is: a polled one in a read just before, and
-//! one that dials in as it connects. Its caller is told only once nothing more can be sent for it.
+//! A write is sent only after the device has identified itself: a polled device in a read just
+//! before (the check), a dial-in device as it connects. The caller gets the outcome only once
+//! nothing more can be sent for the write.
 
 use std::collections::VecDeque;
 use std::time::Instant;
@@ -33,7 +34,7 @@ pub(super) enum Contact {
 #[derive(Default)]
 pub(super) struct Writes {
     queue: VecDeque<Box<WriteOrder>>,
-    /// Of the first.
+    /// The progress of the write at the front of `queue`.
     stage: Stage,
 }
 
@@ -45,16 +46,16 @@ enum Stage {
     /// Waiting for the pre-write read of a cancelled write to end, so that callers who keep
     /// cancelling cannot flood the device with reads.
     AwaitingOldCheck,
-    /// For the end of a poll, which finds the device's address or fetches its catalog.
+    /// Waiting for the end of a poll, which resolves the device's address or fetches its catalog.
     AwaitingPoll,
-    /// Among the transactions, from where it can be withdrawn until it has left.
+    /// Handed to the transaction engine, from which it can be withdrawn until it is sent.
     Submitted(TransactionId),
     Sent(TransactionId),
 }
 
 struct Check {
     target: Target,
-    /// The first is under way.
+    /// The check's remaining requests. The first is in flight.
     packets: VecDeque<Packet>,
     asks_run: bool,
     shown: Shown,
@@ -86,8 +87,8 @@ impl Writes {
         }
     }
 
-    /// Drops the writes that may leave no more, and moves the first one on. Due after each event,
-    /// and before each transmission.
+    /// Drops expired and cancelled writes, and advances the first in the queue. Call this after
+    /// each event, and before each transmission.
     pub(super) fn advance(&mut self, cx: &mut Context<'_>, contact: &mut Contact) {
         if self.queue.is_empty() {
             return;
@@ -232,7 +233,8 @@ impl Writes {
         if !cx.device.profile.uses_catalog && !names_instance {
             return self.submit(cx, target, &cx.layout(), None);
         }
-        // Some plain devices ignore a whole request for an index that they lack.
+        // Ask for the run only if the device is known to have a catalog: some devices without one
+        // ignore a whole request that names an index they lack.
         let asks_run = cx.layout().catalog().is_some();
         let packets = Shown::reads_for_write(cx.device, asks_run, polled.packing).into();
         self.ask(cx, Box::new(Check { target, packets, asks_run, shown: Shown::default() }));
@@ -303,8 +305,8 @@ impl Writes {
     }
 }
 
-/// The one place that asks whether a write still means what its caller meant: whether this is the
-/// same device, and has the same entry. Gives the entry's place in `layout`.
+/// The only check that a write still targets the device and the entry that its caller meant.
+/// Returns the entry's position in `layout`.
 fn destination(
     device: &Device,
     order: &WriteOrder,

@@ -19,7 +19,7 @@ pub(crate) struct Device {
     pub(crate) labels: Arc<Labels>,
     pub(crate) endpoint: Endpoint,
     pub(crate) profile: Arc<Profile>,
-    /// The list that the fleet gives it. The one in effect is a part of its status.
+    /// The list that the fleet assigns. The list in effect is in the layout of the device's status.
     pub(crate) list: Arc<ExchangeList>,
 }
 
@@ -29,7 +29,8 @@ impl Device {
         Some(&self.list).filter(|list| ***list != ExchangeList::empty())
     }
 
-    /// Whether only its labels can differ. Equal lists must be one copy by now.
+    /// Whether `other` has the same list, endpoint and profile; labels are ignored. Lists are
+    /// compared by pointer, so equal lists must already share one `Arc`.
     pub(crate) fn is_read_like(&self, other: &Self) -> bool {
         let has_same_list = Arc::ptr_eq(&self.list, &other.list)
             || self.given_list().or(other.given_list()).is_none();
@@ -47,7 +48,7 @@ impl Device {
 
 /// How a device's values arrive: by polls, or over a link that it dials.
 ///
-/// A key is a part of it, so that a reload with another key ends the device's connection.
+/// It includes a link's key, so that a reload that changes the key ends the device's connection.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Endpoint {
     Polled(Address),
@@ -55,12 +56,12 @@ pub(crate) enum Endpoint {
     Iot { key: Secret },
 }
 
-/// What devices with the same settings share.
+/// Polling settings, shared by the devices that have the same ones.
 #[derive(PartialEq)]
 pub(crate) struct Profile {
     pub(crate) interval: Duration,
     pub(crate) statistics_interval: Duration,
-    /// Whether to look for the mark, and go by the catalog of a device that shows it.
+    /// Whether to read the catalog mark, and use the catalog of a device that has one.
     pub(crate) uses_catalog: bool,
     pub(crate) settings: Arc<Settings>,
 }
@@ -69,7 +70,7 @@ pub(crate) struct Profile {
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Labels {
     pairs: Box<[(Box<str>, Box<str>)]>,
-    /// As they follow `device` in a series: `,site="north"`.
+    /// The labels as rendered after the `device` label in a series: `,site="north"`.
     rendered: Box<[u8]>,
 }
 
@@ -100,7 +101,7 @@ pub(crate) fn write_label(name: &str, value: &str, out: &mut Vec<u8>) {
     out.push(b'"');
 }
 
-/// Without its quotes.
+/// Appends a label's value, escaped for Prometheus, without the surrounding quotes.
 pub(crate) fn write_label_value(value: &str, out: &mut Vec<u8>) {
     if value.bytes().all(|byte| matches!(byte, b' '..=b'~') && !matches!(byte, b'\\' | b'"')) {
         out.extend_from_slice(value.as_bytes());
@@ -120,7 +121,8 @@ fn write_escaped(value: &str, out: &mut Vec<u8>) {
     }
 }
 
-/// Prometheus's format has no escape for these. Raw, they would drive the terminal that shows them.
+/// Replaces control characters other than newline and tab with U+FFFD. Prometheus's format cannot
+/// escape them, and a terminal that shows them raw would interpret them.
 pub(crate) fn replace_control(character: char) -> char {
     match character {
         '\n' | '\t' => character,
@@ -138,7 +140,7 @@ pub(crate) struct Shard {
 impl Shard {
     pub(crate) const WHOLE: Self = Self { index: 0, count: NonZeroU32::MIN };
 
-    /// Masters of different releases must agree on this.
+    /// Whether the device `name` is in this shard. All releases must agree on the result.
     pub(crate) fn holds(self, name: &str) -> bool {
         jump_hash_from_u64(xxh3_64(name.as_bytes()), self.count.get()) == self.index
     }

@@ -8,24 +8,26 @@ use std::time::{Duration, Instant};
 use super::device::Device;
 use super::networks::{Networks, Vacancy};
 
-/// For one master.
+/// The most devices that one master adds through sweeps.
 pub(super) const MAX_FOUND: usize = 100_000;
-/// A check for silent devices visits all that were found, so it is seldom made.
+/// The longest time between checks for silent devices. Checks are rare, as each visits every found
+/// device.
 const LONGEST_BETWEEN_CHECKS: Duration = Duration::from_secs(30);
 
 pub(crate) struct FoundDevices {
     networks: Arc<Networks>,
     found: BTreeMap<Found, Option<Outage>>,
-    /// Where each keyed device among them is.
+    /// The address of each found device that has a key, by key name.
     key_addresses: HashMap<Arc<str>, SocketAddr>,
-    /// `None` for at once.
+    /// When to check for silent devices next. `None` means immediately.
     next_check: Option<Instant>,
-    /// What the host names of the fleet's own devices stand for.
+    /// The addresses that the host names of configured devices resolve to.
     resolved: HashSet<SocketAddr>,
     has_changed: bool,
 }
 
-/// A keyed device that is down may share its address with the one that has it now.
+/// Identifies a found device. The address alone is not enough: that of a keyed device that is down
+/// may have been given to another device.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct Found {
     address: SocketAddr,
@@ -41,7 +43,7 @@ impl Found {
 #[derive(Clone, Copy)]
 struct Outage {
     since: Instant,
-    /// If this count moves, the device was up between two checks.
+    /// The device's count of successful polls. If it changes, the device was up between two checks.
     good_polls: u64,
 }
 
@@ -70,7 +72,7 @@ impl FoundDevices {
         &self.networks
     }
 
-    /// Found devices stay, unless their network is gone or the fleet now names them.
+    /// Switches to `networks`, dropping found devices that are now listed or in no network.
     pub(super) fn follow(&mut self, networks: Arc<Networks>) {
         self.found.retain(|found, _| found.vacancy(&networks).is_some());
         (self.networks, self.next_check) = (networks, None);
@@ -85,14 +87,15 @@ impl FoundDevices {
         self.found_at(address).any(is_held) || self.resolved.contains(&address)
     }
 
-    /// A keyed device that is down where it was is taken to have moved.
+    /// Records a device that answered a sweep. If its key is known at another address and is down
+    /// there, the device is assumed to have moved.
     pub(crate) fn handle_answer(
         &mut self,
         address: SocketAddr,
         key_name: Option<Arc<str>>,
     ) -> Result<(), LeftOut> {
         let found = Found { address, key_name };
-        // A reload or a lookup may have come since it was asked.
+        // A reload or a DNS lookup may have ruled out this address since the probe was sent.
         if found.vacancy(&self.networks).is_none() || self.resolved.contains(&address) {
             return Ok(());
         }
@@ -112,7 +115,7 @@ impl FoundDevices {
         Ok(())
     }
 
-    /// One of the fleet's host names stands for `addresses`.
+    /// Records that a configured host name resolves to `addresses`, and drops devices found there.
     pub(crate) fn handle_lookup(&mut self, addresses: &[SocketAddr]) {
         for address in addresses {
             self.resolved.insert(*address);
@@ -123,13 +126,14 @@ impl FoundDevices {
         }
     }
 
-    /// All the host names together stand for no more than `addresses`.
+    /// Keeps only `addresses`, which is all that the configured host names now resolve to.
     pub(crate) fn retain_resolved(&mut self, addresses: &HashSet<SocketAddr>) {
         self.resolved.retain(|address| addresses.contains(address));
     }
 
-    /// Drops the devices that have been down for their `forget-after`, and names them. For one
-    /// that is down, `good_polls_if_down` says how many of its polls have ever succeeded.
+    /// Drops the devices that have been down for their `forget-after`, and returns their names.
+    /// `good_polls_if_down` gives a device's total of successful polls, or `None` unless it is
+    /// down.
     pub(crate) fn forget_silent(
         &mut self,
         now: Instant,
@@ -139,7 +143,7 @@ impl FoundDevices {
             return Vec::new();
         }
         let periods = self.networks.all.iter().map(|network| match network.has_keys() {
-            // Its next sweep must know who is down.
+            // Check at least once per sweep, as a sweep re-probes keyed devices that are down.
             true => (network.forget_after / 10).min(network.every),
             false => network.forget_after / 10,
         });
@@ -162,7 +166,7 @@ impl FoundDevices {
         forgotten
     }
 
-    /// Whether devices have come or gone since the fleet last took them in.
+    /// Whether devices were found or dropped since the last `take_devices`.
     pub(crate) fn has_changed(&self) -> bool {
         self.has_changed
     }

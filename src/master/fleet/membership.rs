@@ -1,5 +1,5 @@
-//! The one owner of who is in the fleet. It joins the listed devices and the found ones, gives each
-//! an id that lasts, and says what has changed.
+//! The single owner of the fleet's membership. Merges listed devices with those found by sweeps,
+//! gives each a stable id, and reports the changes.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use super::Fleet;
 use super::device::Device;
 use super::found::FoundDevices;
 
-/// A device has it from when its name joins the fleet until that leaves. No other ever gets it.
+/// Identifies a device for as long as its name stays in the fleet. Never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct DeviceId {
     slot: u32,
@@ -16,7 +16,7 @@ pub(crate) struct DeviceId {
 }
 
 impl DeviceId {
-    /// A place in a table of devices. No two have one at the same time, and they leave few gaps.
+    /// An index into a table of devices. Unique at any time, and reused to keep tables dense.
     pub(crate) const fn slot(self) -> usize {
         self.slot as usize
     }
@@ -32,7 +32,7 @@ pub(crate) enum Change {
 #[derive(Clone)]
 pub(crate) struct Members {
     pub(crate) fleet: Arc<Fleet>,
-    /// For each of the fleet's devices.
+    /// The id of each device, in the order of `fleet.devices`.
     pub(crate) ids: Arc<[DeviceId]>,
 }
 
@@ -41,7 +41,7 @@ pub(crate) struct Membership {
     listed: Arc<Fleet>,
     pub(in crate::master) found: FoundDevices,
     reloads: u64,
-    /// As they were last handed on.
+    /// The members that `take_changes` last returned.
     members: Option<Members>,
     /// Ids whose slots are free.
     unused: Vec<DeviceId>,
@@ -55,14 +55,14 @@ impl Membership {
         Self { listed, found, reloads: 0, members: None, unused: Vec::new(), slots: 0 }
     }
 
-    /// All files were read again.
+    /// Replaces the listed devices after a full reload of all files.
     pub(crate) fn reload(&mut self, listed: Fleet) {
         warn_of_source_port(&listed);
         self.reloads += 1;
         self.update(listed);
     }
 
-    /// An inventory has changed.
+    /// Replaces the listed devices without counting a reload, as when an inventory has changed.
     pub(crate) fn update(&mut self, mut listed: Fleet) {
         listed.share_lists_with(&self.listed);
         self.found.follow(Arc::clone(&listed.networks));

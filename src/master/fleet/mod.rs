@@ -33,12 +33,12 @@ pub(crate) struct Fleet {
     pub(crate) http: HttpSettings,
     pub(crate) links: Links,
     pub(crate) catalog_limits: CatalogLimits,
-    /// The name for each ULEP id.
+    /// The device name for each ULEP id.
     pub(crate) ulep_names: HashMap<u64, Arc<str>>,
-    /// Every shard's, by the path or name that the file gives.
+    /// The exchange lists of all shards, by the path or name that the fleet file uses for them.
     pub(crate) lists: HashMap<PathBuf, Arc<ExchangeList>>,
     pub(crate) networks: Arc<Networks>,
-    /// This shard's, by name.
+    /// This shard's devices, sorted by name.
     pub(crate) devices: Vec<Device>,
 }
 
@@ -63,7 +63,7 @@ impl Default for CatalogLimits {
 }
 
 impl Fleet {
-    /// Takes the copy that `running` has of each unchanged list, so that what was made of it stays.
+    /// Reuses `running`'s `Arc` for each unchanged list, so its cached layouts stay in use.
     fn share_lists_with(&mut self, running: &Self) {
         let mut copies = HashMap::new();
         for (path, list) in &mut self.lists {
@@ -106,7 +106,7 @@ pub(crate) struct UlepSettings {
     pub(crate) listen: SocketAddr,
     pub(crate) key: Secret,
     pub(crate) dialect: UlepDialect,
-    /// The periods of levels 1, 2 and on. Without them, a level is so many seconds.
+    /// The periods of keep-alive levels 1, 2 and so on. If `None`, level N means N seconds.
     pub(crate) keep_alive_levels: Option<Vec<Duration>>,
     pub(crate) idle_timeout: Duration,
 }

@@ -25,17 +25,17 @@ pub(crate) struct Network {
 
 #[derive(Clone)]
 pub(crate) struct Networks {
-    /// Where they overlap, the first has the address.
+    /// If networks overlap, an address belongs to the first that contains it.
     pub(crate) all: Vec<Network>,
     shard: Shard,
-    /// What the devices of all shards take that a found one could have.
+    /// Names and addresses of listed devices, in any shard, that a found one could clash with.
     taken_names: HashSet<Arc<str>>,
     taken_addresses: HashSet<SocketAddr>,
-    /// Of those devices, the host names that may stand for an address in a network.
+    /// The host names of listed devices that may resolve to an address in one of the networks.
     pub(crate) host_names: HashSet<Address>,
 }
 
-/// How a device at some address would join the fleet.
+/// The network and name that a device found at `address` would get in the fleet.
 pub(crate) struct Vacancy<'a> {
     pub(crate) network: &'a Network,
     pub(crate) name: String,
@@ -59,8 +59,8 @@ impl Networks {
         }
     }
 
-    /// Keeps found devices off the name and the address of one that the fleet names. All networks
-    /// must be there by now.
+    /// Reserves a listed device's name and address, so that no found device gets them. All networks
+    /// must have been added first.
     pub(crate) fn reserve(&mut self, name: &Arc<str>, endpoint: &Endpoint) {
         if self.all.is_empty() {
             return;
@@ -91,11 +91,11 @@ impl Networks {
             && (self.all[place].has_keys() || self.vacancy(address, None).is_some())
     }
 
-    /// `None` if the address is in no network or is a named device's, or if the name is taken or is
-    /// another shard's.
+    /// The network and name for a device found at `address`. `None` if the address is in no network
+    /// or is a listed device's, or if the name is taken or belongs to another shard.
     ///
-    /// With keys, the name is the one that the device has proved to be its own. Without, it follows
-    /// from the address. So no device can choose it.
+    /// In a keyed network the name is the one that the device's key proves; otherwise it is derived
+    /// from the address. So no device can choose its own name.
     pub(crate) fn vacancy(
         &self,
         address: SocketAddr,

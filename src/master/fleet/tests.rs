@@ -38,7 +38,7 @@ impl Roster {
         self.membership.found.handle_answer(address, key_name)
     }
 
-    /// The found ones.
+    /// The devices that sweeps have found.
     fn take_devices(&mut self) -> Vec<Device> {
         self.membership.found.take_devices()
     }
@@ -65,7 +65,7 @@ fn asked(roster: &mut Roster, now: Instant) -> Vec<SocketAddr> {
     std::iter::from_fn(|| roster.next_address(now)).collect()
 }
 
-/// Asks all that are due, and has each answer.
+/// Probes every address that is due, has each one answer, and returns the found devices' names.
 fn find_all(roster: &mut Roster, now: Instant) -> Vec<String> {
     asked(roster, now).into_iter().for_each(|address| roster.handle_answer(address, None).unwrap());
     names(roster)
@@ -126,7 +126,7 @@ fn a_device_is_forgotten_only_after_being_down_for_all_of_forget_after() {
     let mut check = |minutes, good_polls| {
         roster.membership.found.forget_silent(start + MINUTE * minutes, |_| good_polls)
     };
-    // It is up at the second check, and again between the third and the fourth.
+    // The device is up at the second check, and again between the third and the fourth.
     for (minutes, good_polls) in
         [(0, Some(5)), (60, None), (70, Some(5)), (130, Some(6)), (189, Some(6))]
     {
@@ -199,7 +199,7 @@ fn a_keyed_device_keeps_its_name_and_is_followed_once_it_is_down() {
     assert_eq!(roster.handle_answer(at(5), Some("a".into())), Err(LeftOut::Twin(at(1))));
     assert_eq!(places(&mut roster), ["a 10.0.0.1:50000", "b 10.0.0.2:50000"]);
 
-    // They swap their addresses.
+    // Devices `a` and `b` go down and swap addresses.
     roster.membership.found.forget_silent(now, |_| Some(1));
     assert_eq!(asked(&mut roster, now + MINUTE), [1, 2, 3, 4, 5].map(at));
     roster.handle_answer(at(1), Some("b".into())).unwrap();

@@ -73,7 +73,7 @@ pub(in crate::master) async fn run(
     }
 }
 
-/// Even if `wake` has come, the runtime gets to look at the sockets first.
+/// Sleeps until `wake`. If that has passed, still yields once so the runtime polls the sockets.
 async fn wait(mut timer: Pin<&mut Sleep>, now: Instant, wake: Instant) {
     if wake <= now {
         return tokio::task::yield_now().await;

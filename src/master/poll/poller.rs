@@ -1,4 +1,4 @@
-//! Hands each device its events. It is given bytes and the time, and does no I/O.
+//! Dispatches events to each device's state machine. Takes bytes and the time, and does no I/O.
 
 use std::collections::{BTreeSet, HashSet};
 use std::net::SocketAddr;
@@ -21,7 +21,7 @@ use crate::process::throttle::LogThrottle;
 use crate::wire::MAX_ELEMENTS;
 
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
-/// The poller asks to be woken this often at least, so a much longer gap shows that it stood still.
+/// The poller wakes at least this often, so a much longer gap means that the process stalled.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 const STOOD_STILL_AFTER: Duration = Duration::from_secs(3);
 const MOST_WAITING_WRITES: usize = 256;
@@ -32,14 +32,14 @@ pub(crate) struct Poller {
     pub(super) telemetry: PollerMetrics,
     devices: Devices,
     schedule: Schedule,
-    /// The devices that have writes.
+    /// The devices that have writes queued or in flight.
     writing: BTreeSet<DeviceId>,
     last_turn: Instant,
     pruned: Instant,
     scratch: Vec<u8>,
 }
 
-/// By the slots of their ids.
+/// The devices' state machines, indexed by `DeviceId::slot`.
 #[derive(Default)]
 struct Devices(Vec<Option<DeviceState>>);
 
@@ -67,10 +67,10 @@ impl Poller {
         poller
     }
 
-    /// Ends what has run out of retries or time, and starts a batch of the polls that are due. With
-    /// answers taken in between, few polls are open at once.
+    /// Fails requests and writes that are out of retries or time, and starts one batch of due
+    /// polls. Answers are handled between batches, so few polls are in flight at once.
     ///
-    /// It must come before each transmission, or a write might leave that nobody wants any more.
+    /// Call this before each transmission, or a cancelled or expired write might be sent.
     pub(super) fn advance(&mut self, now: Now) {
         self.note_time(now);
         while let Some((tag, silence)) = self.services.transactions.poll_failure(now.instant) {
@@ -189,7 +189,7 @@ impl Poller {
         ));
     }
 
-    /// Gives the device's id, unless its place in the schedule stays.
+    /// Applies one fleet change. Returns the device's id if its schedule entry must change.
     fn apply(&mut self, now: Now, change: Change) -> Option<DeviceId> {
         match change {
             Change::Added(id, device) => {
@@ -207,7 +207,8 @@ impl Poller {
         }
     }
 
-    /// Answers wait in the socket while the master is stopped, and must not pass for new ones.
+    /// Detects a stall of the master, and then restarts polls and unsent writes. Answers that sat
+    /// in the socket during the stall must not be taken as fresh.
     fn note_time(&mut self, now: Now) {
         if now.instant > std::mem::replace(&mut self.last_turn, now.instant) + STOOD_STILL_AFTER {
             for device in self.devices.0.iter_mut().flatten() {

@@ -1,5 +1,5 @@
-//! The latest readings: the fleet of one moment, and the status of each of its devices. Each device's
-//! state machine writes them, and the exporters read them.
+//! The latest readings: a snapshot of the fleet's membership, and each device's status. The
+//! devices' state machines write the statuses, and the exporters read them.
 
 mod report;
 mod status;
@@ -20,18 +20,19 @@ use super::fleet::{Device, DeviceId, Fleet, Members};
 /// Holds the newest fleet state.
 pub(crate) struct Readings(RwLock<Arc<FleetState>>);
 
-/// Its devices stay as they are, and their statuses go on changing.
+/// A snapshot of the fleet. The set of devices is fixed, but their statuses keep being updated.
 pub(crate) struct FleetState {
     pub(crate) fleet: Arc<Fleet>,
     pub(crate) layouts: Arc<Layouts>,
-    /// They give every shard's lists a say in the headings, whichever devices have them.
+    /// Held so that the lists of all shards count when TYPE and HELP lines are chosen, even lists
+    /// that no device here uses.
     _of_lists: Vec<Arc<Layout>>,
-    /// For each of the fleet's devices.
+    /// The id of each device, in the order of `fleet.devices`.
     ids: Arc<[DeviceId]>,
     reports: Vec<Arc<Report>>,
 }
 
-/// A device's place in one fleet state, which is in the order of names.
+/// A device's position in one `FleetState`, whose devices are sorted by name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct DeviceIndex(pub(crate) usize);
 
@@ -89,7 +90,7 @@ impl FleetState {
     }
 }
 
-/// Tests and benchmarks of the exporters need no poller.
+/// Lets tests and benchmarks of the exporters build and update readings without a poller.
 #[cfg(any(test, feature = "unstable-internals"))]
 impl FleetState {
     pub(crate) fn unpolled(fleet: Fleet) -> Arc<Self> {

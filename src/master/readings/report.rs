@@ -22,7 +22,7 @@ struct Latest {
     rtt_history: RttHistory,
 }
 
-/// A scrape sees all of an update, or none of it.
+/// Write access to a report, under its lock, so a scrape sees all of an update or none of it.
 pub(crate) struct Update<'a> {
     device: &'a Device,
     pub(crate) status: &'a mut Status,
@@ -36,12 +36,13 @@ impl Report {
         Self(Mutex::new(Latest { status: Arc::new(status), rtt_history: RttHistory::default() }))
     }
 
-    /// As it was last updated, however long ago.
+    /// The status as last updated, with no check for whether it is overdue.
     pub(in crate::master) fn latest(&self) -> Arc<Status> {
         Arc::clone(&self.0.lock().status)
     }
 
-    /// The reader's clock decides what is overdue, since the poller may be the one that is stuck.
+    /// The status at `now`: cleared and marked overdue if it has expired. Expiry is checked here,
+    /// by the reader, because the poller itself may be stuck.
     pub(crate) fn status_at(&self, now: Instant) -> Arc<Status> {
         let mut status = self.latest();
         if status.fresh_until.is_some_and(|until| now > until) {
@@ -69,7 +70,7 @@ impl Report {
 }
 
 impl Update<'_> {
-    /// The device was heard from.
+    /// Marks the device as up, because it has just been heard from.
     pub(crate) fn up(&mut self) {
         self.status.last_success = Some(Timestamp(self.now.wall));
         match std::mem::replace(&mut self.status.health, Health::Up) {
@@ -92,7 +93,8 @@ impl Update<'_> {
         }
     }
 
-    /// Another device may have the name now, so only the counters are kept.
+    /// Replaces the status with `new`, keeping only the counters: the name may now belong to a
+    /// different device.
     pub(in crate::master) fn reset(&mut self, new: Status) {
         if new.health != Health::Unknown {
             self.leave();
@@ -108,8 +110,8 @@ impl Update<'_> {
         }
     }
 
-    /// Changes to the layout under which the next values are set. The values that still mean the same
-    /// are kept, so only what differs is news.
+    /// Switches to `layout` for the values set from now on. Values whose meaning is unchanged are
+    /// kept, so the observer is notified only of differences.
     pub(crate) fn adopt(&mut self, layout: &Arc<Layout>) {
         if Arc::ptr_eq(&self.status.layout, layout) {
             return;
@@ -141,7 +143,7 @@ impl Update<'_> {
         self.set_withheld();
     }
 
-    /// Does nothing unless the device is up.
+    /// Sets an entry's value or error, and reports a change. Sets an entry's value or error, and reports a change. Does nothing unless the device is up.
     pub(crate) fn set(&mut self, position: Position, slot: Slot<'static>) {
         if self.notifier.has_observer() && self.is_news(position, &slot) {
             self.notify(StatusChange::Entry(&self.status.layout, position, &slot));
@@ -159,7 +161,7 @@ impl Update<'_> {
         old.is_some_and(|old| old != slot && !(is_excused(old) && is_excused(slot)))
     }
 
-    /// Gives each entry that is not read its reason.
+    /// Sets the error of each withheld entry to the reason why it is not read.
     fn set_withheld(&mut self) {
         let layout = Arc::clone(&self.status.layout);
         layout.withheld().for_each(|(position, reason)| self.set(position, Err(reason.into())));
@@ -170,7 +172,7 @@ impl Update<'_> {
     }
 }
 
-/// The time on both clocks. Only timestamps come from the wall.
+/// The current monotonic and wall-clock time. The wall clock is used only for timestamps.
 #[derive(Clone, Copy)]
 pub(crate) struct Now {
     pub(crate) instant: Instant,
@@ -189,7 +191,7 @@ pub(crate) enum StatusChange<'a> {
     Entry(&'a Layout, Position, &'a Slot<'a>),
 }
 
-/// Is told of every change. It runs in the poller's loop, so it must not wait.
+/// Receives every status change. It is called in the poller's loop, so it must not block.
 pub(crate) trait Observer: Send + Sync {
     fn observe(&self, now: Now, device: &Device, change: StatusChange<'_>);
 }
@@ -202,7 +204,7 @@ pub(crate) struct Notifier {
 
 impl Notifier {
     pub(crate) fn new(observer: Option<Arc<dyn Observer>>) -> Self {
-        // A site that fails is logged whole; a fleet that flaps is not.
+        // The burst lets a whole site's outage be logged, but constant flapping is throttled.
         let health_log = Mutex::new(LogThrottle::new(200, Duration::from_secs(1)));
         Self { observer, health_log, rival_log: Mutex::default() }
     }

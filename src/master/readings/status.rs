@@ -15,9 +15,9 @@ use crate::wire::{Code, Index, NoValue, Reading, Type, Value, ValueError};
 pub(crate) struct Status {
     pub(crate) health: Health,
     pub(crate) layout: Arc<Layout>,
-    /// Laid out like the layout's list, and empty unless it is up.
+    /// One slot per entry of `layout.list`, in the same order. Empty unless the device is up.
     pub(crate) values: Box<[Slot<'static>]>,
-    /// When it turns [overdue](Health::Overdue), unless the device is heard from again.
+    /// When the status becomes [overdue](Health::Overdue), unless the device is heard from again.
     pub(crate) fresh_until: Option<Instant>,
     pub(crate) identity: Identity,
     pub(crate) statistics: Statistics,
@@ -27,7 +27,7 @@ pub(crate) struct Status {
 }
 
 impl Status {
-    /// Of a device that has not been heard from.
+    /// The initial status of a device that has not been heard from.
     pub(crate) fn new(device: &Device, layouts: &Layouts) -> Self {
         let health = match device.address() {
             Some(_) => Health::Unknown,
@@ -47,7 +47,7 @@ impl Status {
         }
     }
 
-    /// Drops all that only a live device has.
+    /// Clears the fields that are valid only while the device is up.
     pub(super) fn clear(&mut self) {
         (self.values, self.fresh_until, self.statistics, self.round_trip) = Default::default();
     }
@@ -61,7 +61,7 @@ impl Status {
         self.slot(position)?.as_ref().ok().map(Value::borrowed)
     }
 
-    /// Why the entry at `position` has no value, unless it needs none.
+    /// Why the entry at `position` has no value. `None` also if it is optional and merely absent.
     pub(crate) fn error_at(&self, position: Position) -> Option<EntryError> {
         self.slot(position)?
             .as_ref()
@@ -74,12 +74,12 @@ impl Status {
         self.layout.list.positions().filter_map(|(at, entry)| Some((entry, self.error_at(at)?)))
     }
 
-    /// An optional entry need not have a value.
+    /// Whether `error` only says that an optional entry is absent, which is allowed.
     pub(super) fn is_excused(&self, position: Position, error: EntryError) -> bool {
         error.is_absence() && self.layout.list.at(position).is_optional
     }
 
-    /// How the fleet's list disagrees with the device, while that is up.
+    /// How the fleet's list disagrees with the device. `None` unless the device is up.
     pub(crate) fn disagreement(&self) -> Option<String> {
         self.layout.disagreement(&self.identity.identifier).filter(|_| self.health == Health::Up)
     }
@@ -87,12 +87,12 @@ impl Status {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Health {
-    /// Its first poll has not ended.
+    /// The device's first poll has not finished.
     Unknown,
     Up,
-    /// It was up, but the master should have had news of it long ago.
+    /// The device was up, but its status has not been refreshed by `fresh_until`.
     Overdue,
-    /// With the details, for people.
+    /// The cause, and a human-readable explanation.
     Down(DownCause, Arc<str>),
 }
 
@@ -102,7 +102,7 @@ pub(crate) enum DownCause {
     NameNotResolved,
     KeyNeeded,
     WrongKey,
-    /// Of a device that dials in.
+    /// A device that dials in has no connection.
     NotConnected,
 }
 
@@ -173,27 +173,27 @@ impl Statistics {
 pub(crate) struct Timestamp(pub(crate) SystemTime);
 
 impl Timestamp {
-    /// Since 1970, to the millisecond.
+    /// Seconds since the Unix epoch, with millisecond precision.
     pub(crate) fn seconds(self) -> f64 {
         self.0.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as f64 / 1e3
     }
 }
 
-/// Where a device is, and what it says it is. What is not known is empty.
+/// A device's address, and the serial and identifier that it reports. Unknown strings are empty.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Identity {
     pub(crate) address: String,
     pub(crate) serial: String,
     pub(crate) identifier: String,
-    /// The latest, if it dials in.
+    /// The device's latest connection, if it dials in.
     pub(crate) connection: Option<ConnectionId>,
 }
 
-/// No two connections of one run of the master have the same.
+/// Identifies a dial-in connection. Unique for the lifetime of the master process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct ConnectionId(pub(crate) u64);
 
-/// What tells a device from a twin that has taken its place.
+/// Distinguishes a physical device from a replacement that has the same name and address.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Instance {
     Serial(String),
@@ -207,7 +207,7 @@ impl Identity {
     }
 }
 
-/// In microseconds.
+/// A round-trip time, in microseconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct RoundTrip(u32);
 
@@ -226,7 +226,7 @@ impl From<Duration> for RoundTrip {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum PollTiming {
     Timed(RoundTrip),
-    /// Answered, but nothing says which attempt was.
+    /// Answered only after a retransmission, so the round-trip time is unknown.
     Repeated,
     Failed,
 }
@@ -268,7 +268,7 @@ pub(crate) enum EntryError {
 }
 
 impl EntryError {
-    /// Whether all it says is that there is no value, which an optional entry need not have.
+    /// Whether the error only says that there is no value, which is allowed for an optional entry.
     pub(super) const fn is_absence(self) -> bool {
         matches!(
             self,
@@ -301,7 +301,7 @@ impl EntryError {
     }
 }
 
-/// What a reading means for `entry`. A number of another width is taken as it came.
+/// Checks a reading against `entry`'s type and kind. A number of another width is kept as sent.
 pub(crate) fn slot_for(entry: &Entry, reading: &Reading<'_>) -> Slot<'static> {
     let value = reading.as_ref().map_err(|&error| error)?;
     match value.ty() {
@@ -309,7 +309,7 @@ pub(crate) fn slot_for(entry: &Entry, reading: &Reading<'_>) -> Slot<'static> {
         _ if entry.kind() == Kind::Counter && value.as_f64().is_some_and(|count| count < 0.0) => {
             Err(EntryError::Negative)
         }
-        // So that 1.0 still finds the name of state 1.
+        // Convert to the entry's integer type, so that 1.0 still matches the name of state 1.
         Type::Single | Type::Double if entry.ty().is_integer() => {
             Ok(entry.convert(value).unwrap_or_else(|_| value.clone().into_owned()))
         }

@@ -22,13 +22,13 @@ use crate::client::{
 };
 use crate::process::throttle::LogThrottle;
 
-/// How often the fleet takes in the devices that have come and gone.
+/// How often devices that were found or forgotten are applied to the fleet (a review).
 const REVIEW_EVERY: Duration = Duration::from_millis(500);
-/// In a large fleet a review is slow. The next one waits this many times as long.
+/// Reviews are slow in a large fleet, so the pause after one is at least this times its duration.
 const REVIEW_REST_FACTOR: u32 = 10;
 const LOOK_UP_EVERY: Duration = Duration::from_secs(300);
 const LOOKUPS_AT_ONCE: usize = 16;
-/// How long the first sweep waits to learn which addresses the fleet has by name.
+/// How long the first sweep waits for the host names of configured devices to be resolved.
 const WAIT_FOR_LOOKUPS: Duration = Duration::from_secs(5);
 const WAIT_AFTER_ERROR: Duration = Duration::from_secs(10);
 
@@ -68,7 +68,7 @@ impl Sweeper {
                     continue;
                 }
             }
-            // The poller holds the fleet's own port.
+            // Use an ephemeral port, because the poller has bound the fleet's `source-port`.
             let sources =
                 SourceAddresses { port: None, ..self.master.readings.fleet_state().fleet.sources };
             let swept =
@@ -108,7 +108,8 @@ impl Sweeper {
         }
     }
 
-    /// A name keeps its last addresses while its lookups fail, as it does in the poller.
+    /// Keeps resolving the fleet's host names, so that sweeps skip their addresses. As in the
+    /// poller, a name keeps its last addresses while its lookups fail.
     async fn keep_looking_up(&self) -> Infallible {
         let (mut known, mut listings) = (HashMap::new(), self.master.listings());
         loop {

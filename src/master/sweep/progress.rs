@@ -1,4 +1,4 @@
-//! Which address to ask next. It is handed the time, and does no I/O.
+//! Decides which address a network sweep probes next. Is given the time, and does no I/O.
 
 use std::collections::HashSet;
 use std::net::SocketAddr;
@@ -12,11 +12,11 @@ use crate::master::fleet::{FoundDevices, Membership, Network, Networks};
 
 pub(crate) struct Sweeps {
     networks: Arc<Networks>,
-    /// How many reloads it has followed.
+    /// The membership's reload count when last seen, to detect a new reload.
     reloads: u64,
-    /// For each network.
+    /// The progress of each network, in the order of `networks.all`.
     progress: Vec<Progress>,
-    /// Networks take turns, so that a large one holds up no other.
+    /// The round-robin position among the networks, so that a large one does not delay the others.
     turn: usize,
     being_asked: HashSet<SocketAddr>,
 }
@@ -24,7 +24,7 @@ pub(crate) struct Sweeps {
 #[derive(Clone, Copy)]
 enum Progress {
     DueAt(Instant),
-    /// With the addresses that are left.
+    /// A sweep is in progress, with these addresses left to probe.
     Sweeping(IpAddrRange),
 }
 
@@ -67,13 +67,13 @@ impl Sweeps {
         self.being_asked.remove(&address);
     }
 
-    /// No answer will come for the addresses that are being asked.
+    /// Forgets the probes in flight, for when no answers to them can arrive any more.
     pub(super) fn abandon_requests(&mut self) {
         self.being_asked.clear();
     }
 
-    /// After a reload, a sweep that is under way goes on, and the others start now. An inventory's
-    /// change leaves them all as they are.
+    /// Catches up with changes to the networks. After a reload, sweeps in progress continue and all
+    /// others start now. A change to an inventory affects no sweep.
     fn follow(&mut self, now: Instant, membership: &Membership) {
         let networks = membership.found.networks();
         let is_reloaded =

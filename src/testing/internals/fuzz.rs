@@ -1,4 +1,4 @@
-//! What must hold for any bytes. Each function panics if it does not.
+//! Fuzz targets. Each function checks invariants on arbitrary bytes, and panics if one is broken.
 
 use std::time::{Duration, Instant};
 
@@ -28,7 +28,7 @@ pub fn parser(datagram: &[u8]) {
     }
 }
 
-/// Each line is a datagram. An answer is well-formed, and repeats its request's header.
+/// Sends each line to an agent as a datagram. Any answer must parse and echo the request's header.
 pub fn responder(lines: &[u8]) {
     for key in [None, XteaKey::new(b"key").ok()] {
         let keys = Keys { xtea: key.clone(), ..Keys::default() };
@@ -58,14 +58,14 @@ pub fn responder(lines: &[u8]) {
     }
 }
 
-/// Nobody guesses a CRC, so without this the fuzzer would not get into protocol 1.1.
+/// Appends a valid CRC. The fuzzer cannot guess one, so it would never reach protocol 1.1 code.
 fn with_checksum(text: &[u8]) -> Vec<u8> {
     let mut datagram = text.to_vec();
     crate::wire::frame::append_checksum(&mut datagram, 0);
     datagram
 }
 
-/// A stream decodes alike however it is cut, and its frames encode to what decodes the same.
+/// A ULEP stream must decode the same however it is split, and its frames must round-trip.
 pub fn ulep(data: &[u8]) {
     let Some((&choice, stream)) = data.split_first() else { return };
     let is = |bit: u8| choice >> bit & 1 == 1;
@@ -108,8 +108,8 @@ fn pieces(stream: &[u8], choice: u8) -> Vec<&[u8]> {
     stream.chunks(usize::from(choice % 7) + 1).collect()
 }
 
-/// A catalog that is taken keeps to its limit, and says the same once it is written again. The
-/// values of a long read come back as they were.
+/// A catalog that decodes must be within the size limit, and must round-trip. The values of a long
+/// read must round-trip too.
 pub fn catalog(data: &[u8]) {
     const LIMIT: usize = 16 << 10;
     if let Ok((list, size)) = decode(data, LIMIT) {

@@ -1,4 +1,5 @@
-//! What must hold for any keys of a source and any text that it gives.
+//! Fuzz target for picks (the rules that extract a value from a source's text), on arbitrary
+//! settings and text.
 
 use serde::de::IgnoredAny;
 use serde_json::Value as Json;
@@ -11,11 +12,11 @@ use crate::wire::{MAX_STRING, Type, Value, replace_reserved};
 /// The most that a streaming source delivers in one read.
 const MAX_INPUT: usize = 64 << 10;
 
-/// A value fits its type and `valid`, a JSON pick agrees with `serde_json`, and a stream ends on
-/// the same value however it is cut.
+/// Checks that a value fits its type and `valid` range, that a JSON pick agrees with `serde_json`,
+/// and that a stream ends on the same value however it is split.
 ///
-/// The first byte chooses the type and the cuts. The rest of the first line has the source's keys,
-/// each as a tab, a mark and its text. The other lines are what the source gives.
+/// The first byte chooses the type and the chunk size. The rest of the first line has the source's
+/// TOML keys, each as a tab, a one-character code and its value. The other lines are its output.
 pub fn picks(data: &[u8]) {
     let Some((&choice, rest)) = data.split_first().filter(|_| data.len() <= MAX_INPUT) else {
         return;
@@ -90,7 +91,7 @@ fn assert_json_agrees(pointer: &str, bytes: &[u8]) {
     if serde_json::from_str::<IgnoredAny>(text).is_err() {
         return assert!(as_string.is_err(), "a value from what is no JSON");
     }
-    // `Json` cannot hold a huge number or a lone surrogate, and keeps some names for itself.
+    // Skip what `Json` cannot hold: huge numbers, lone surrogates and `$serde_json` keys.
     let Ok(document) = serde_json::from_str::<Json>(text) else { return };
     let is_refused =
         |error: &SourceError| error.cause.ends_with("twice") || error.cause.ends_with("deep");

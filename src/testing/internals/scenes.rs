@@ -52,7 +52,7 @@ impl Answering {
 pub struct Scraping(Arc<FleetState>);
 
 impl Scraping {
-    /// With so many devices.
+    /// Builds the readings of `devices` devices, all up and with a value for each entry.
     pub fn new(devices: u16) -> Self {
         let table = |number| format!("[[device]]\nname = 'pump-{number}'\naddress = '127.0.0.1'\n");
         let text = String::from("[defaults]\nlist = 'pump-station'\nlabels = { site = 'north' }\n");

@@ -6,7 +6,7 @@ use crate::input::UlepDialect;
 use crate::link::iot::message::{BufferSize, DecodeError, Decoder, Message};
 use crate::link::{ulep, utp};
 
-/// The frames, and then how many bytes are left over or what was wrong.
+/// The decoded frames, and either the number of bytes left over or the decoding error.
 pub(crate) type Decoded<Frame, Error> = (Vec<Frame>, Result<usize, Error>);
 
 pub(crate) fn ulep(

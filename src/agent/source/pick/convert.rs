@@ -1,4 +1,4 @@
-//! From the text that was picked to a value of the entry's type.
+//! Converts extracted text to a value of the entry's type.
 
 use crate::agent::source::SourceError;
 use crate::input::one_of;
@@ -7,7 +7,7 @@ use crate::wire::{Decimal, MAX_STRING, Type, Value, ValueError, replace_reserved
 
 pub(super) fn value(text: &str, entry: &Entry, pick: &Pick) -> Result<Value<'static>, ValueError> {
     match entry.ty() {
-        // A plain read gives the reserved characters in their fullwidth form, which must fit too.
+        // A plain read replaces `{`, `}` and `:` with longer fullwidth forms, which must fit too.
         Type::String if replace_reserved(text).len() > MAX_STRING => Err(ValueError::TooLong),
         Type::String => Ok(text.to_owned().into()),
         Type::Boolean => boolean(text.trim()).map(Value::from),
@@ -53,7 +53,7 @@ fn decimal(text: &str) -> Result<Decimal, ValueError> {
     exact.or_else(|| Decimal::nearest(approximate?)).ok_or(ValueError::NotNumber)
 }
 
-/// Whether `text` is one of the readings that stand for a failure, however a number is spelled.
+/// Whether `text` is in the pick's `invalid` list. Numbers compare by value, not by spelling.
 pub(super) fn is_invalid(text: &str, pick: &Pick) -> bool {
     let is_same_number =
         |other: &str| decimal(other).is_ok_and(|other| decimal(text.trim()) == Ok(other));
@@ -80,7 +80,8 @@ pub(super) fn check_range(
     Err(SourceError::new(cause))
 }
 
-/// Whether a fraction in `text` is lost in `entry`. It may be a group of thousands, as in `7.315`.
+/// Whether an integer `entry` rounds away a fraction in `text` after scaling. The point may really
+/// be a thousands separator, as in `7.315`.
 pub(super) fn drops_a_fraction(text: &str, entry: &Entry, pick: &Pick) -> bool {
     let (Ok(raw), Some(scaling)) = (decimal(text.trim()), pick.scaling) else { return false };
     entry.ty().is_integer()
@@ -88,7 +89,7 @@ pub(super) fn drops_a_fraction(text: &str, entry: &Entry, pick: &Pick) -> bool {
         && scaling.apply(raw).is_some_and(|scaled| !scaled.is_whole())
 }
 
-/// Says what is wrong with `text`, and what would take it.
+/// Builds the error for `text` failing to convert, with a remedy where one is known.
 pub(super) fn explain(text: &str, error: ValueError, entry: &Entry, pick: &Pick) -> SourceError {
     let (ty, text) = (entry.ty(), text.trim());
     let states: Vec<_> = entry.states.iter().map(|(_, name)| name.as_str()).collect();
@@ -110,7 +111,7 @@ pub(super) fn explain(text: &str, error: ValueError, entry: &Entry, pick: &Pick)
     SourceError::new(format!("not a valid {ty}: {error}")).seen(text).remedy(remedy)
 }
 
-/// Whether two digits have only a comma or a space between them.
+/// Whether `text` seems to group digits: two of them are separated only by a comma or a space.
 fn is_grouped(text: &str) -> bool {
     let characters: Vec<_> = text.chars().take(MAX_STRING).collect();
     characters.windows(3).any(|run| {
@@ -120,7 +121,7 @@ fn is_grouped(text: &str) -> bool {
     })
 }
 
-/// In TOML, the pattern that takes the one number in `text` and insists on all around it.
+/// Suggests a TOML-quoted regex that captures the only number in `text` and requires the rest.
 fn pattern_for(text: &str) -> Option<String> {
     let is_figure = |character: char| character.is_ascii_digit() || character == '.';
     let mut words = text
@@ -131,7 +132,7 @@ fn pattern_for(text: &str) -> Option<String> {
     })?;
     let (before, after) = text.split_once(number)?;
     let before = before.strip_suffix(['-', '+']).unwrap_or(before);
-    // Anything else may be a sign in disguise, or the number part of a name such as `PM10`.
+    // Other text could hide a sign, or make the number part of a name such as `PM10`.
     if !(matches!(before, "" | "$") || before.trim_end().ends_with([':', '=']))
         || after.contains(['-', '−'])
     {

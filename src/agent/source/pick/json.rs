@@ -1,4 +1,4 @@
-//! `json`: the value at a pointer. Numbers stay text, so that none loses a digit.
+//! The `json` locator: finds the value at a JSON pointer. Numbers stay text, to lose no digits.
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
@@ -14,7 +14,7 @@ use crate::agent::source::SourceError;
 use crate::input::one_of;
 use crate::list::{EntryLabels, Pointer};
 
-/// Each level on a pointer's way is one more pass over its text.
+/// Limits nesting, because each level that a pointer descends costs another pass over the text.
 const MAX_DEPTH: usize = 64;
 /// How many of an object's members an error lists.
 const MEMBERS_SHOWN: usize = 12;
@@ -32,7 +32,7 @@ enum Unusable {
     TooDeep,
 }
 
-/// A value whose inside is parsed when a pointer first leads into it.
+/// A JSON value whose children are parsed lazily, when a pointer first descends into it.
 struct JsonNode<'a> {
     text: &'a str,
     /// Another member of its object has the same name.
@@ -78,8 +78,8 @@ impl<'a> JsonText<'a> {
         })
     }
 
-    /// Each pointer that `pointer` stands for, with a member's name or an item's number in place of
-    /// each `{label}`. `None` if the way to the first label is not there.
+    /// Expands each `{label}` in `pointer` to every member name or array index found there. `None`
+    /// if the path up to the first label does not exist.
     pub(super) fn expand(&self, pointer: &Pointer) -> Option<Vec<(EntryLabels, Pointer)>> {
         let mut found = vec![(EntryLabels::default(), Vec::new(), self.root.as_ref().ok()?)];
         let mut is_past_a_label = false;

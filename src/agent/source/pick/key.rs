@@ -6,12 +6,12 @@ use std::collections::HashMap;
 
 use crate::agent::source::follow::LINE_ENDS;
 
-/// The lines of a text with their numbers, sorted so that each of many picks need not scan them all.
+/// A text's lines with their line numbers, sorted so that a prefix can be found by binary search.
 pub(super) struct SortedLines<'a>(Vec<(&'a str, usize)>);
 
 pub(super) struct FoundLine<'a> {
     pub(super) whole: &'a str,
-    /// What follows the start, and a `:` or `=` after it.
+    /// The rest of the line after the matched prefix and any `:` or `=` that follows it.
     pub(super) rest: &'a str,
 }
 
@@ -22,7 +22,7 @@ impl<'a> SortedLines<'a> {
         Self(lines)
     }
 
-    /// `start` never ends in the middle of a word: `temp` does not find `temp_max`.
+    /// The first line that begins with `start` as whole words: `temp` does not match `temp_max`.
     pub(super) fn find(&self, start: &str) -> Option<FoundLine<'a>> {
         let is_whole_word = |rest: &str| {
             !start.ends_with(is_in_word) || rest.chars().next().is_none_or(ends_a_word)
@@ -31,7 +31,7 @@ impl<'a> SortedLines<'a> {
         Some(FoundLine { whole, rest: after_start(start, rest) })
     }
 
-    /// The number of each line that starts with `start`, the line, and the rest of it.
+    /// Yields `(line number, line, text after the prefix)` for each line that begins with `start`.
     fn starting_with(&self, start: &str) -> impl Iterator<Item = (usize, &'a str, &'a str)> {
         let lines = self.0[self.0.partition_point(|&(line, _)| line < start)..].iter();
         lines.map_while(move |&(line, number)| Some((number, line, line.strip_prefix(start)?)))
@@ -49,7 +49,7 @@ fn ends_a_word(character: char) -> bool {
 fn after_start<'a>(start: &str, rest: &'a str) -> &'a str {
     let has_its_own = start.is_empty() || start.trim_end().ends_with([':', '=']);
     match rest.trim_start().strip_prefix([':', '=']) {
-        // The colons of `::1` are its own.
+        // A double colon, as in `::1`, is part of the value and not a separator.
         Some(value) if !has_its_own && !value.starts_with(':') => value,
         _ => rest,
     }
@@ -69,7 +69,8 @@ impl<'a> KeyValues<'a> {
         Self { text, lines: SortedLines::new(text), pairs: OnceCell::new() }
     }
 
-    /// The first value of `key`. A line's own key wins over a pair, and a separator over a space.
+    /// The first value of `key`. Prefers a key that starts a line to a pair within a line, and `:`
+    /// or `=` to a space as the separator.
     pub(super) fn get(&self, key: &str) -> Option<&'a str> {
         let first = |value_in: fn(&str) -> Option<&str>| {
             let lines = self.lines.starting_with(key);
@@ -79,7 +80,7 @@ impl<'a> KeyValues<'a> {
         value.or_else(|| self.pairs().get(key).copied()).map(unquote)
     }
 
-    /// Whether the lines that start with `key` disagree, as those of two sections may.
+    /// Whether `key` starts several lines with different values, as it may in two sections.
     pub(super) fn has_several(&self, key: &str) -> bool {
         let mut values = self.lines.starting_with(key).filter_map(|it| after_separator(it.2));
         values.next().is_some_and(|first| values.any(|other| other != first))
@@ -91,7 +92,7 @@ impl<'a> KeyValues<'a> {
         pairs.map(|(key, value)| (key.trim(), unquote(value.trim())))
     }
 
-    /// All that could be a key, to suggest one in place of a mistyped one.
+    /// Every candidate key in the text, for "did you mean" suggestions.
     pub(super) fn names(&self) -> impl Iterator<Item = &str> {
         let before_separator = |line: &'a str| Some(line.split_once(SEPARATORS)?.0.trim());
         let own = self.text.split(LINE_ENDS).filter_map(before_separator);
@@ -125,7 +126,8 @@ fn is_comment(line: &str) -> bool {
     ["#", ";", "//"].iter().any(|mark| line.trim_start().starts_with(mark))
 }
 
-/// In `Max Temperature=90`, the key is not `Temperature`.
+/// Whether `line` is one pair with a multi-word key, such as `Max Temperature=90`, which must not
+/// match the key `Temperature`.
 fn is_one_long_key(line: &str) -> bool {
     let (before, Some((_, rest))) = split_at_pair(line) else { return false };
     before.chars().all(|character| character.is_alphabetic() || character == ' ')
@@ -136,12 +138,13 @@ fn after_separator(rest: &str) -> Option<&str> {
     let rest = rest.trim_start();
     match rest.strip_prefix('=') {
         Some(value) => Some(pair_value(value)),
-        // The colons of `addr ::1` are the value's.
+        // In `addr ::1`, the double colon is part of the value and not a separator.
         None => rest.strip_prefix(':').filter(|value| !value.starts_with(':')).map(str::trim),
     }
 }
 
-/// In `model name : X`, the key is not `model`.
+/// The value of a `key value` line, given the text after the key. `None` if that text continues a
+/// longer key: in `model name : X`, the key is not `model`.
 fn after_space(rest: &str) -> Option<&str> {
     let value = rest.strip_prefix(char::is_whitespace)?.trim();
     let is_rest_of_key = !value.starts_with(QUOTES)
@@ -149,13 +152,14 @@ fn after_space(rest: &str) -> Option<&str> {
     (!is_rest_of_key).then_some(value)
 }
 
-/// What follows a `=`, up to the next pair.
+/// The value at the start of `rest` (the text after a `=`), up to the next `key=` pair.
 fn pair_value(rest: &str) -> &str {
     let (value, next) = split_at_pair(rest);
     if next.is_some() { value.trim().trim_end_matches([',', ';']).trim_end() } else { value.trim() }
 }
 
-/// The text before the first ` key=` that is outside quotes and comments; that key, and what follows its `=`.
+/// Splits at the first ` key=` outside quotes and comments. Returns the text before it and, if
+/// there is one, the key and the text after its `=`.
 fn split_at_pair(text: &str) -> (&str, Option<(&str, &str)>) {
     let (mut key_start, mut open_quote) = (None, None);
     let mut characters = text.char_indices();

@@ -1,4 +1,4 @@
-//! Finds an entry's value in what a source gave. It does no I/O.
+//! Extracts an entry's value from a source's text. It does no I/O.
 
 mod convert;
 mod json;
@@ -27,7 +27,7 @@ pub(crate) type PickedRow = (EntryLabels, Result<Value<'static>, SourceError>);
 /// Why a reading gives an entry no value.
 #[derive(Debug)]
 pub(crate) enum Miss {
-    /// It says nothing about the entry. That is so of most lines of a stream, so no message is made.
+    /// The text does not mention the entry. Most stream lines do not, so no message is built.
     Absent,
     Unfit(SourceError),
 }
@@ -35,7 +35,7 @@ pub(crate) enum Miss {
 /// The step of a pick that found nothing.
 enum FailedStep<'t> {
     Locator,
-    /// These two have the text in which they looked.
+    /// `Field` and `Pattern` carry the text that was searched.
     Field(Cow<'t, str>),
     Pattern(Cow<'t, str>),
     Failed(SourceError),
@@ -94,7 +94,7 @@ impl Picker<'_> {
             return Err(Miss::Unfit(not_utf_8(found)));
         }
         let value = convert::value(found, entry, pick).map_err(|error| match error {
-            // With no locator or pattern, text of another form is taken to be about something else.
+            // Without a locator or pattern, assume that text of the wrong form is unrelated.
             ValueError::NotNumber | ValueError::NotBoolean
                 if pick.locator.is_none() && pick.pattern.is_none() =>
             {
@@ -135,7 +135,7 @@ impl Picker<'_> {
         }
     }
 
-    /// What makes the value from `text` doubtful.
+    /// Warnings that the value picked from `text` may not be the intended one.
     pub(crate) fn doubts(self, text: &Text<'_>) -> Vec<String> {
         let mut doubts = Vec::new();
         if let Some(Locator::Line(start)) = &self.pick.locator
@@ -222,7 +222,7 @@ fn not_utf_8(text: &str) -> SourceError {
     SourceError::new("the text is not UTF-8").seen(text).remedy("convert it, as with `iconv`")
 }
 
-/// The part of `text` that `find` gives, or else `text` again.
+/// Narrows `text` to the part that `find` returns, or gives `text` back as the error.
 fn part<'t>(
     text: Cow<'t, str>,
     find: impl Fn(&str) -> Option<&str>,
@@ -234,7 +234,7 @@ fn part<'t>(
     found.ok_or(text)
 }
 
-/// How many failed picks of one reading get a "did you mean". Each takes a pass over all its names.
+/// The most "did you mean" suggestions per reading. Each costs a pass over all of its names.
 const MAX_SUGGESTIONS: usize = 32;
 
 /// One reading of a source. It is parsed once, and only as far as its entries need.
@@ -255,7 +255,7 @@ impl<'a> Text<'a> {
         self.keys.get_or_init(|| KeyValues::new(self.whole))
     }
 
-    /// Whether to look for the name that a failed pick may have meant.
+    /// Whether a failed pick may still get a "did you mean". Each call counts towards the limit.
     fn may_suggest(&self) -> bool {
         self.suggestions.replace(self.suggestions.get() + 1) < MAX_SUGGESTIONS
     }

@@ -7,8 +7,8 @@ use crate::list::Position;
 use crate::testing::{list_of, seeded};
 use crate::text::json::printable;
 
-/// Calls `look` with the picker of an entry whose source has these `keys`. What follows a line
-/// break in them are the entry's own keys.
+/// Calls `look` with the picker of an entry whose source table has the TOML `keys`. Anything after
+/// the first line break in `keys` goes on the entry itself.
 fn with_picker<T>(
     ty: &str,
     keys: &str,

@@ -1,4 +1,4 @@
-//! One round of reading, as a table, a line, JSON, or a live table with sparklines.
+//! Formats one sample (one reading of each item) as a table, a line, JSON, or a live table.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::net::SocketAddr;
@@ -36,7 +36,7 @@ struct ItemView<'a> {
     #[serde(rename = "type")]
     ty: Option<&'static str>,
     value: Option<Json<'a>>,
-    /// For readers that would round a long integer.
+    /// The value as a string, for JSON parsers that would round a 64-bit integer.
     text: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     unit: Option<&'a str>,
@@ -113,7 +113,7 @@ fn now() -> String {
     humantime::format_rfc3339_millis(SystemTime::now()).to_string()
 }
 
-/// An optional entry may have no value, but not a garbled one.
+/// Whether the lack of a value is acceptable: an optional entry may be absent, but not garbled.
 fn is_excused(item: &Item<'_>, no_value: &NoValue) -> bool {
     item.is_optional()
         && item.counterpart != Counterpart::Mismatch
@@ -166,7 +166,8 @@ pub(super) struct LiveTable {
     address: SocketAddr,
     /// Recent numbers for the sparklines, by name and labels, since rows come and go.
     history: HashMap<String, VecDeque<Option<f64>>>,
-    /// It only grows, so that the sparklines stay in place.
+    /// Width of the table before the sparklines. It grows but does not shrink with the values, so
+    /// that the sparklines stay in place.
     table_width: usize,
     lines_shown: usize,
 }

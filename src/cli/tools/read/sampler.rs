@@ -1,4 +1,4 @@
-//! Takes samples of a device, and follows its catalog from one to the next.
+//! Reads samples from a device, and refetches its catalog when that changes between samples.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
@@ -15,8 +15,8 @@ use crate::list::{ExchangeList, reserved};
 use crate::wire::extension::Mark;
 use crate::wire::{Code, Direction, Element, NoValue, Reading, Version};
 
-/// A device without a catalog is asked again after this many times as long as the asking took.
-/// That is at nearly every sample, and seldom for a device that lets the request time out.
+/// A device with no catalog is asked for one again after this multiple of the time the last query
+/// took. That means nearly every sample, but rarely for a device that lets the query time out.
 const PAUSE_FACTOR: u32 = 10;
 const NOT_FOUND: Reading<'static> = Err(NoValue::Code(Code::NOT_FOUND));
 
@@ -24,19 +24,19 @@ pub(super) struct Sampler<'a> {
     pub(super) client: Client,
     version: Version,
     list: Option<ExchangeList>,
-    /// With none, everything is read.
+    /// The items that the user asked for. If empty, everything is read.
     selectors: Vec<Selector<'a>>,
     catalog: CatalogState,
-    /// The items of the latest sample, which a failed one shows without values.
+    /// The items of the latest sample. A failed sample shows these without values.
     items: Vec<Item<'a>>,
     has_sampled: bool,
 }
 
 pub(super) enum CatalogState {
     NotAsked,
-    /// The user goes by indices: with `--no-catalog`, or by giving nothing else.
+    /// No catalog is needed: the user gave `--no-catalog`, or only indices and no list.
     Unused,
-    /// The device had none, but an upgrade may give it one.
+    /// The device had no catalog. Ask again from `ask_at` on, as an upgrade may add one.
     Absent {
         ask_at: Instant,
     },
@@ -78,7 +78,7 @@ impl<'a> Sampler<'a> {
     pub(super) async fn sample(&mut self) -> Result<Sample<'a>, SampleError> {
         let sample = self.try_sample().await;
         if sample.is_err() && matches!(self.catalog, CatalogState::Absent { .. }) {
-            // It may come back as another device.
+            // A different device may answer next time, so ask for the catalog again.
             self.catalog = CatalogState::NotAsked;
         }
         sample
@@ -140,7 +140,7 @@ impl<'a> Sampler<'a> {
         Ok(matches!(self.catalog, CatalogState::Fresh(_)))
     }
 
-    /// Fetches the catalog if it is needed and unknown or changed. It is never left `Fresh`.
+    /// Fetches the catalog if it is needed and unknown or changed. Turns `Fresh` into `Stale`.
     async fn refresh_catalog(&mut self) -> Result<(), CatalogFailure> {
         if let CatalogState::NotAsked = self.catalog {
             self.ask_for_catalog().await?;
@@ -197,7 +197,7 @@ fn check_type<'a>((item, reading): (Item<'a>, Reading<'static>)) -> (Item<'a>, R
     }
 }
 
-/// A reading for each item. `None` if the device has another catalog by now.
+/// Reads each item. `None` if the device's catalog has changed since it was fetched.
 async fn read(
     client: &mut Client,
     catalog: Option<&DeviceCatalog>,
@@ -225,7 +225,7 @@ async fn read_plainly(
     items: &[&Item<'_>],
 ) -> Result<Vec<Reading<'static>>, Error> {
     let mut readings = Vec::with_capacity(items.len());
-    // Where no list gives the type, the client finds out if an answer is too long.
+    // Unknown types count as size 0; the client splits a read whose answer proves too long.
     let size_of =
         |item: &&Item<'_>| item.entry.as_ref().map_or(0, |entry| longest_reading(entry.ty()));
     let runs = items.chunk_by(|left, right| are_of_a_kind(left, right));

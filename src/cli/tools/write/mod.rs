@@ -76,7 +76,7 @@ impl Arguments {
         };
 
         if list.is_some() {
-            // What the list alone rules out needs no device.
+            // Report errors that the list alone reveals before contacting the device.
             writes_under(None)?;
         }
 
@@ -156,7 +156,8 @@ impl<'a> PlannedWrite<'a> {
         are_of_a_kind(&self.item, &other.item) && self.is_guarded() == other.is_guarded()
     }
 
-    /// One element is left for the device's run.
+    /// The most writes in one request. One element is reserved for the run id, and a guarded write
+    /// takes two.
     fn most_in_a_request(&self) -> usize {
         (MAX_ELEMENTS - 1) / if self.is_guarded() { 2 } else { 1 }
     }
@@ -181,7 +182,8 @@ async fn send(
     client.write(&plain.collect::<Vec<_>>()).await.map(Some)
 }
 
-/// Without an entry, the text goes as it is, and the device reads it as its entry's type.
+/// Parses `text` as the entry's type. If the entry is unknown, the text is sent as it is, and the
+/// device parses it.
 fn value_for(item: &Item<'_>, text: &str) -> Outcome<Value<'static>> {
     let is_numeral = |character: char| character.is_ascii_digit() || ",.+-eE".contains(character);
     let is_number_with_comma = text.contains(',')

@@ -42,7 +42,7 @@ pub(super) struct Via {
     allow_clear: bool,
 }
 
-/// Why there are no results.
+/// Why the master returned no per-value results.
 enum NoResults {
     NotWritten(Failure),
     /// The master may have acted on the request.
@@ -121,7 +121,7 @@ fn results_of(url: &Url, reply: Result<Reply, ClientError>) -> Result<Vec<WriteR
             Err(failed(format!("{url} has moved to {}", excerpt(location.as_bytes()))))
         }
         _ if status.is_client_error() => Err(failed(said)),
-        // As from a proxy that has passed the request on, and given up waiting.
+        // The write may have happened: a proxy may have forwarded the request and then timed out.
         _ => Err(NoResults::Uncertain(said)),
     }
 }
@@ -130,7 +130,7 @@ fn excerpt(text: &[u8]) -> String {
     format!("{:.300}", Printable(String::from_utf8_lossy(text).trim()).to_string())
 }
 
-/// The failure to end with, unless all `sent` values are known to be written.
+/// The command's failure, or `None` if all `sent` values are confirmed as written.
 fn shortfall(sent: usize, results: &[WriteResult]) -> Option<Failure> {
     let (mut turned_down, mut unconfirmed) = (0, sent.saturating_sub(results.len()));
     for result in results {

@@ -1,4 +1,5 @@
-//! One life of an agent: the real responder and table, and a sink that may be slow, fail or time out.
+//! An agent from start to stop: the real responder and table, and a sink that may be slow, fail or
+//! time out.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -32,7 +33,7 @@ pub(super) struct VirtualAgent {
     served: Served,
     has_sink: bool,
     started: Instant,
-    /// When it took each of the writes that it may still remember.
+    /// When the agent received each write that it may still remember.
     recent_writes: VecDeque<Instant>,
 }
 
@@ -44,19 +45,19 @@ struct Served {
 
 pub(super) enum Reaction {
     Answer(Datagram),
-    /// For [`VirtualAgent::finish_write`].
+    /// A write that waits for the sink. Pass it to [`VirtualAgent::finish_write`] at `done_at`.
     Write(SlowWrite),
 }
 
 pub(super) struct SlowWrite {
     pub(super) done_at: Instant,
-    /// When the life began that took it.
+    /// The start time of the agent that accepted the write, to detect a restart since.
     life: Instant,
     sender: SocketAddr,
     answer: PendingAnswer,
-    /// `None` if it does not act.
+    /// `None` if the write is invalid or the sink fails, so that nothing is applied.
     write: Option<CheckedWrite>,
-    /// The sink ends without a verdict, whether it acts or not.
+    /// Whether the sink times out, giving no result code whether or not the write was applied.
     times_out: bool,
 }
 
@@ -135,7 +136,7 @@ impl VirtualAgent {
         if datagram.written_value().is_some() {
             self.recent_writes.push_back(now);
         }
-        // It forgets old writes as it takes a new one.
+        // The responder expires old writes only when it records a new one, so check then.
         if self.responder.remembered_writes() > remembered {
             self.check_memory(now);
         }

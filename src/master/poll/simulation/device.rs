@@ -39,7 +39,8 @@ pub(super) enum CatalogSize {
 }
 
 impl AgentId {
-    /// Only pumps with their entries in the lists' order stand there, so `catalog = false` is right for it.
+    /// Whether this address only ever has pumps whose indices match the fleet's lists, so that
+    /// `catalog = false` is safe for it.
     pub(super) const fn is_steady(self) -> bool {
         self.0 % 8 == 2 || self.0 % 8 == 3
     }
@@ -67,18 +68,20 @@ impl Hardware {
         }
     }
 
-    /// A pump without a catalog has nothing but its identifier to say where its entries are.
+    /// Whether the device may shuffle its indices. A pump without a catalog must not, as the master
+    /// has only its identifier to go by.
     pub(super) fn renumbers(self) -> bool {
         !self.agent.is_steady() && (self.catalog != CatalogSize::None || self.model == Model::Vane)
     }
 
-    /// Whether each write to it names its run.
+    /// Whether every write to this device carries the agent's run id.
     fn binds_writes(self) -> bool {
         self.catalog != CatalogSize::None && !self.agent.is_steady()
     }
 
-    /// Nothing in a plain write says whom it is for, so no master can keep one that is on its way from
-    /// the next device to start at its address. Such a device takes longer to start than that way is.
+    /// How long this device takes to start after `before` stopped. A plain write does not name its
+    /// recipient, so no master can keep one in flight from reaching the next device at the address.
+    /// The start is therefore delayed until such a write is gone.
     pub(super) fn time_to_start(
         self,
         random: &mut Rng,
@@ -98,7 +101,7 @@ impl Hardware {
     }
 }
 
-/// There is none in a build without keys.
+/// The fleet key. `None` in a build without the `keys` feature.
 pub(super) static FLEET_KEY: LazyLock<Option<FleetKey>> =
     LazyLock::new(|| FleetKey::generate().ok());
 
@@ -113,7 +116,7 @@ impl AgentId {
         Keys { device: device.collect(), xtea: None }
     }
 
-    /// Whether it answers the master's device `name`.
+    /// Whether this agent answers requests for the device `name`, sent with or without a key.
     pub(super) fn admits(self, name: &str, has_key: bool) -> bool {
         has_key == self.is_keyed() && (!has_key || self.device_names().any(|own| own == name))
     }

@@ -23,9 +23,9 @@ pub(super) struct DeviceTable {
     pub(super) gap: Duration,
     pub(super) timeout: Duration,
     pub(super) has_key: bool,
-    /// The one past the last stands for none.
+    /// Which list file the device uses. `LISTS` means none.
     list: usize,
-    /// Where that is right for the agent.
+    /// Whether to set `catalog = false`. Applies only if the agent `is_steady`.
     shuns_catalog: bool,
     other_settings: String,
 }
@@ -115,7 +115,7 @@ impl DeviceTable {
         let Self { agent, interval, gap, has_key, list, shuns_catalog, other_settings, .. } = self;
         let catalog = !(*shuns_catalog && agent.is_steady());
         let key_file = if *has_key { "'fleet.key'" } else { "false" };
-        // Where it is not needed, it comes and goes with reloads.
+        // Multihomed agents need this. Tying it to the list too makes reloads toggle it.
         let accepts_any_source = agent.is_multihomed() || *list == 0;
         let list = if self.has_list() { format!("list = '{list}.toml'") } else { String::new() };
         format!(
@@ -131,7 +131,7 @@ pub(super) fn any_agent(random: &mut Rng) -> AgentId {
     AgentId(random.u8(..AGENTS))
 }
 
-/// Only at home does a device have the right key.
+/// The device's home agent, the only one with its key, half of the time; otherwise any agent.
 fn likely_agent(random: &mut Rng, device_number: usize) -> AgentId {
     if random.bool() { AgentId::home_of(device_number) } else { any_agent(random) }
 }

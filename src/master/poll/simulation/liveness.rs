@@ -6,17 +6,19 @@ use super::agent::SLOWEST_SINK_MILLIS;
 use super::fleet::{DeviceTable, FleetFiles};
 use super::values::AgentId;
 
-/// For what was under way before all was well to run out of retries, in a handshake and after it.
+/// Time for requests begun before the last disruption to use up their retries, first in a handshake
+/// and then in the session.
 pub(super) const SETTLING: Duration = Duration::from_secs(240);
-/// Three times over for new revisions: the statistics, the catalog's pages and the values.
+/// Six requests (statistics, catalog pages, values), up to three times if the revision changes.
 const REQUESTS_PER_POLL: u32 = 3 * 6;
 
-/// The devices at an address take turns, and a slow write may go before each of their requests.
+/// The longest that `device` may go without a successful poll. Devices at one address take turns,
+/// and a slow write may precede each of their requests.
 pub(super) fn longest_wait(fleet: &FleetFiles, device: &DeviceTable) -> Duration {
     let neighbours = || fleet.devices.values().filter(|other| other.agent == device.agent);
     let gap = neighbours().map(|other| other.gap).max().unwrap_or_default();
-    // A write takes a check and may need a handshake with a challenge, and the attacker's hints may
-    // cost a read one.
+    // A write needs a pre-write read and maybe a handshake with a challenge. The attacker's forged
+    // hints may force a handshake for a read too.
     let datagrams = if neighbours().any(|other| other.has_key) { 9 } else { 3 };
     // A write whose sink times out gets no answer.
     let unanswered = neighbours().map(|other| other.timeout * 5).max().unwrap_or_default();
@@ -24,7 +26,8 @@ pub(super) fn longest_wait(fleet: &FleetFiles, device: &DeviceTable) -> Duration
     device.interval + unanswered + neighbours().map(|_| turn * REQUESTS_PER_POLL).sum::<Duration>()
 }
 
-/// A device with a wrong key keeps its turn at the address until it has run out of retries.
+/// Whether every device at `agent` has the right key. One with a wrong key blocks the others at
+/// that address until it runs out of retries.
 pub(super) fn are_all_admitted(fleet: &FleetFiles, agent: AgentId) -> bool {
     let mut devices = fleet.devices.iter().filter(|(_, device)| device.agent == agent);
     devices.all(|(name, device)| agent.admits(name, device.has_key))

@@ -1,4 +1,4 @@
-//! One life of a master: the real poller, with the virtual network for its sockets.
+//! A master from start to stop: the real poller, with the virtual network in place of sockets.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -23,7 +23,7 @@ pub(super) struct VirtualMaster {
     pub(super) address: SocketAddr,
     pub(super) poller: Poller,
     membership: Membership,
-    /// By device, as last counted.
+    /// Each device's request count at the last call of `count_requests`.
     requests: HashMap<Arc<str>, u64>,
 }
 
@@ -72,7 +72,8 @@ impl VirtualMaster {
     }
 
     pub(super) fn check_queues(&self) {
-        // Besides its poll, a device has a write or its check. A poll that began again has left some.
+        // Per device: the requests of its poll, those left over from a restarted poll, and one
+        // write or pre-write read.
         let transactions = NAMES * (2 * MOST_IN_FLIGHT + 1);
         self.poller.services.transactions.assert_within(transactions, AGENTS.into());
     }

@@ -1,8 +1,8 @@
 //! The real poller and real agents, on a virtual clock and a network that loses, repeats, delays and
 //! reorders, among writes, reloads and restarts, while entries and rows move and devices are swapped.
-//! Half of the agents have keys, and an [`attacker`] works on them. It holds that
+//! Half of the agents have keys, and an `Attacker` targets them. The simulation asserts that
 //!
-//! - no value stands under a wrong name ([`values`]),
+//! - no value is stored under the wrong name ([`values`]),
 //! - no write is applied twice, to a wrong entry or device, or against what its caller was told ([`writes`]),
 //! - no live device is starved ([`liveness`]),
 //! - every queue and catalog stays within its bound ([`master`] and [`agent`]).

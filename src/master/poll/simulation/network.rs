@@ -15,7 +15,7 @@ use crate::list::ExchangeList;
 use crate::wire::extension::Run;
 use crate::wire::{Body, Command, Frame, Packet, TransactionNumber, Value};
 
-/// The protocol cannot be safe with datagrams that live for ever.
+/// The longest network delay. The protocol is safe only if a datagram's lifetime is bounded.
 const LONGEST_DELAY_MILLIS: u64 = 4000;
 pub(super) const LONGEST_DELAY: Duration = Duration::from_millis(LONGEST_DELAY_MILLIS);
 
@@ -24,7 +24,7 @@ pub(super) struct Datagram {
     pub(super) from: SocketAddr,
     pub(super) to: SocketAddr,
     pub(super) bytes: Vec<u8>,
-    /// The packet, if it carries a request.
+    /// The unencrypted packet, if the datagram is a request.
     pub(super) request: Option<Vec<u8>>,
 }
 
@@ -51,7 +51,7 @@ enum Condition {
     Sound {
         since: Instant,
     },
-    /// With the share of datagrams that each mishap befalls.
+    /// The fractions of datagrams that are lost, duplicated and delayed.
     Bad {
         lost: f64,
         repeated: f64,
@@ -114,9 +114,9 @@ impl Network {
 }
 
 const REMEMBERED: usize = 500;
-/// On a sound network the true datagram has arrived by then.
+/// The shortest delay of a replay. On a healthy network the original has arrived by then.
 const SOONEST_MILLIS: u64 = 10;
-/// Its values pass for no true agent's.
+/// The device that the attacker poses as. Its values cannot be mistaken for a real agent's.
 const IMPOSTOR: Hardware =
     Hardware { agent: AgentId(200), number: 0, model: Model::Pump, catalog: CatalogSize::Usual };
 

@@ -1,4 +1,4 @@
-//! What keeps happening to a fleet, and what is yet to happen, in order.
+//! The simulation's recurring incidents, and a queue of future events in time order.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -15,13 +15,13 @@ pub(super) enum Incident {
     WriteBurst,
     MasterReload,
     MasterRestart,
-    /// It stands still, as under SIGSTOP.
+    /// The master is suspended, as by SIGSTOP.
     MasterPause,
     AgentReload,
     RowsChange,
-    /// It is back in a moment, or after minutes.
+    /// An agent stops, and restarts after a moment or after minutes.
     AgentCrash,
-    /// Likewise, but another device takes its place.
+    /// Like `AgentCrash`, but a different device starts at the address.
     DeviceSwap,
 }
 

@@ -1,4 +1,4 @@
-//! Each value says which agent and entry it is from, so one under a wrong name gives itself away.
+//! Each value encodes its agent and entry, so a value stored under the wrong name can be detected.
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
@@ -13,7 +13,7 @@ use crate::master::readings::{Now, Observer, Slot, Status, StatusChange};
 use crate::net::Address;
 use crate::wire::Value;
 
-/// Fewer than there are names, so that some devices share an address.
+/// Fewer agents than device names, so that some devices share an address.
 pub(super) const AGENTS: u8 = 24;
 pub(super) const NAMES: usize = 36;
 /// The entry that takes writes.
@@ -55,7 +55,7 @@ impl AgentId {
         self.0.is_multiple_of(5)
     }
 
-    /// The agent where the device with this number belongs. It may be sought at any other.
+    /// The home agent of device `number`. The fleet may point the device at any other.
     pub(super) fn home_of(number: usize) -> Self {
         Self(u8::try_from(number % usize::from(AGENTS)).unwrap())
     }
@@ -100,13 +100,13 @@ impl Origin {
     }
 }
 
-/// Entries have one type, so that any answer fits any request of its length, and no unit, so that
-/// nothing but a name tells them apart.
+/// The TOML for one entry. All have the same type, so any answer fits any request of its length,
+/// and no unit, so only their names tell them apart.
 pub(super) fn entry_table(index: u16, EntryId(id): EntryId) -> String {
     format!("[[entry]]\nindex = {index}\nname = 'v{id}'\ntype = 'long'\naccess = 'read-write'\n")
 }
 
-/// A list for the fleet, with some of the entries there are.
+/// A random list for the fleet, with a subset of the possible entries.
 pub(super) fn any_fleet_list(random: &mut Rng) -> String {
     let share = random.f64();
     let is_listed = |&id: &u16| random.f64() < if id == SETPOINT.0 { 0.9 } else { share };
@@ -115,7 +115,7 @@ pub(super) fn any_fleet_list(random: &mut Rng) -> String {
     entries + ENTRY_WITH_ROWS + "[device]\nidentifier = 'pump'"
 }
 
-/// A list with the values of `device`. From one to the next, entries swap, move, come and go.
+/// A random agent list with `device`'s values. Between calls, entries swap, move, come and go.
 pub(super) fn any_agent_list(random: &mut Rng, device: Hardware) -> String {
     let mut ids: Vec<_> = ENTRIES.map(EntryId).collect();
     if device.renumbers() {
@@ -143,7 +143,7 @@ pub(super) fn any_rows(random: &mut Rng, device: Hardware) -> Vec<(EntryLabels, 
     rows
 }
 
-/// Checks all that the master has for a device at `agent`. Says how many values that was.
+/// Checks the serial and values in the status of a device at `agent`. Returns the number of values.
 pub(super) fn check_status(agent: AgentId, status: &Status) -> u64 {
     let (serial, own) = (&status.identity.serial, format!("agent-{}/", agent.0));
     assert!(serial.is_empty() || serial.starts_with(&own), "{agent:?} has the serial {serial}");

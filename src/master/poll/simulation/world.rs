@@ -1,4 +1,4 @@
-//! Joins master, agents and network, lets the incidents befall them, and counts what happened.
+//! Connects the master, agents and network, injects incidents, and counts what happened.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant, SystemTime};
@@ -18,7 +18,7 @@ use crate::master::readings::{Now, Timestamp};
 use crate::secure;
 use crate::wire::TransactionNumber;
 
-/// The first so many never start.
+/// How many agents, from id 0 up, never start.
 const DEAD_AGENTS: u8 = 2;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
 
@@ -31,7 +31,7 @@ enum Event {
 
 struct Host {
     device: Hardware,
-    /// `None` while it is dead.
+    /// `None` while the agent is not running.
     agent: Option<VirtualAgent>,
     /// When its agent or the master started, or a device at its address changed.
     changed_at: Instant,
@@ -55,7 +55,7 @@ pub(super) struct World<'a> {
     attacker: Attacker,
     fleet: FleetFiles,
     master: VirtualMaster,
-    /// While the master stands still: until when, and what waits in its socket.
+    /// While the master is paused: when the pause ends, and the datagrams queued in its socket.
     pause: Option<(Instant, Vec<Datagram>)>,
     /// By [`AgentId`].
     hosts: Vec<Host>,
@@ -222,7 +222,7 @@ impl<'a> World<'a> {
         }
     }
 
-    /// `next` starts in its place.
+    /// Stops the agent `id` if it is running, and schedules `next` to start in its place.
     fn stop_agent(&mut self, id: AgentId, next: Hardware) {
         let host = &mut self.hosts[id.position()];
         if host.agent.take().is_some() {
@@ -330,7 +330,7 @@ pub(super) struct WriteTotals {
     pub(super) sent_again: u64,
     pub(super) applied_with_key: u64,
     pub(super) applied_without_catalog: u64,
-    /// Their agent restarted while they were under way.
+    /// Writes whose agent restarted while they were in progress.
     pub(super) across_restarts: u64,
 }
 
@@ -339,7 +339,7 @@ pub(super) struct Totals {
     /// The requests of polls that ended, each once however often it was sent.
     pub(super) transactions: u64,
     pub(super) values_checked: u64,
-    /// Those of them that were read under a catalog.
+    /// How many of `values_checked` were read through a catalog.
     pub(super) by_catalog: u64,
     pub(super) liveness_checks: u64,
     pub(super) keyed_liveness_checks: u64,

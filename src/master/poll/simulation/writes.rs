@@ -16,9 +16,9 @@ use crate::master::{Endpoint, WriteOrder, WriteOutcome};
 use crate::net::Address;
 use crate::wire::Code;
 
-/// An agent remembers a write for a little longer.
+/// How long a write may be retransmitted. An agent remembers it a little longer, to drop repeats.
 const REPEATED_FOR: Duration = Duration::from_secs(50);
-/// By then its caller has been told, and its last datagram is gone.
+/// This long after a write is ordered, its caller has the outcome and no datagram of it remains.
 const LONGEST_WRITE: Duration = Duration::from_secs(400);
 const MOST_WAITING: usize = 256;
 
@@ -32,16 +32,16 @@ pub(super) struct WriteLog {
 struct Write {
     device: String,
     agent: AgentId,
-    /// That of the device which its caller means, if the caller said.
+    /// The serial of the intended device, if the caller specified one.
     serial: Option<String>,
     ordered: Instant,
     caller: Caller,
     first_sent: Option<Instant>,
     last_sent: Option<Instant>,
     times_sent: u64,
-    /// It left with the key that its agent asks for, if any.
+    /// Whether the write was ever sent with the key that its agent requires, if any.
     is_admitted: bool,
-    /// When it first left, the fleet had a list for its device.
+    /// Whether the fleet had a list for the device at the first send. All such lists are for pumps.
     is_for_a_pump: bool,
     applied_by: Option<Hardware>,
     spans_restart: bool,
@@ -51,7 +51,7 @@ struct Write {
 enum Caller {
     Waiting(oneshot::Receiver<WriteOutcome>),
     Told(WriteOutcome),
-    /// It gave up, or the master ended.
+    /// The caller gave up, or the master restarted.
     Gone,
 }
 
@@ -134,7 +134,7 @@ impl WriteLog {
         write.check_outcome();
     }
 
-    /// Says whether a write to it is under way.
+    /// Records that `agent` has stopped, and returns whether a write to it is in progress.
     pub(super) fn agent_stopped(&mut self, now: Instant, agent: AgentId) -> bool {
         let mut is_any_under_way = false;
         for write in self.writes.values_mut().filter(|write| write.agent == agent) {
@@ -184,7 +184,7 @@ impl WriteLog {
         }
     }
 
-    /// The write, with all that its caller has been told so far.
+    /// The write `id`, after collecting any outcome that has been sent to its caller.
     fn current(&mut self, id: WriteId) -> &mut Write {
         let write = self.writes.get_mut(&id).expect("a write is over within `LONGEST_WRITE`");
         write.hear_outcome();

@@ -13,18 +13,18 @@ pub(super) struct Agent {
     list: Arc<ExchangeList>,
     pub(super) catalog: Catalog,
     pub(super) serial: &'static str,
-    /// Taken out while it answers.
+    /// Created at the first request. Taken out while it answers, as it borrows the agent.
     responder: Option<Responder>,
-    /// What an index has, if not its own number.
+    /// Values by index. Any other index has its own number as its value.
     pub(super) values: HashMap<u16, Option<Value<'static>>>,
-    /// It answers only plain reads and writes.
+    /// If set, the agent ignores catalog and long-read requests, and answers only plain ones.
     pub(super) ignores_extension: bool,
     /// The names of the entries that were written.
     pub(super) written: Vec<String>,
 }
 
 impl Agent {
-    /// With `records` after the catalog's first.
+    /// An agent whose catalog is a fixed identifier record followed by `records`.
     pub(super) fn new(records: &str) -> Self {
         let text = format!("identifier=test;{records}");
         let list =
@@ -79,7 +79,7 @@ impl Device for Agent {
     }
 }
 
-/// Records of the type `long`, numbered from 100. Each starts with its name.
+/// Catalog records of type `long`, indexed from 100. Each item starts with the entry's name.
 pub(super) fn longs(records: &[&str]) -> String {
     (100..)
         .zip(records)
@@ -87,7 +87,7 @@ pub(super) fn longs(records: &[&str]) -> String {
         .collect()
 }
 
-/// So many rows of the entry `n`, whose labels start at `first`.
+/// Catalog records for `count` rows of the entry `n`, with `id` labels counting from `first`.
 pub(super) fn rows(first: u32, count: u32) -> String {
     let row = |at| format!("index={}&name=n&type=Lo&label.id={};", 100 + at, first + at);
     (0..count).map(row).collect()

@@ -1,4 +1,4 @@
-//! Fetching catalogs, reading by them, and what they make of a scrape.
+//! Fetching catalogs, reading values through them, and their effect on a scrape.
 
 use super::agent::{longs, rows};
 use super::*;
@@ -117,7 +117,7 @@ fn a_refused_catalog_has_its_reason_and_its_fetches_back_off() {
         let status = bench.status("d0");
         assert!(status.layout.catalog_error().unwrap().contains(reason), "{reason}");
         assert_eq!((&status.health, bench.shown(0)), (&Health::Up, vec!["v0 no_catalog".into()]));
-        // After 1 s, 2 s and so on to 256 s, and then after 300 s.
+        // The fetch is retried after 1 s, 2 s and so on up to 256 s, and then after 300 s.
         assert_eq!(bench.count(Command::CatalogPage), 11);
 
         bench.reload("", &devices([0]));
@@ -200,7 +200,8 @@ fn a_poll_that_cannot_keep_up_vouches_for_no_old_values() {
 }
 
 impl Bench {
-    /// Without the prefix of names. No series, TYPE, HELP or label of a series stands twice in it.
+    /// The lines of a scrape, without `marathontp_` and quotes. Asserts that no series, TYPE, HELP
+    /// or label of a series appears twice.
     fn scrape(&self) -> Vec<String> {
         let exposition = Exposition::of_all(self.poller.readings.fleet_state());
         let (mut cursor, mut text) = (Cursor::default(), Vec::new());

@@ -3,7 +3,7 @@
 use super::agent::longs;
 use super::*;
 
-/// What the first poll shows, and whether the list is said to disagree.
+/// The entries after the first poll, and whether the list is reported to disagree with the device.
 fn first_poll(list: &str, records: &[&str]) -> (String, bool) {
     let mut bench = Bench::with_list_and_catalogs(list, "", &[&longs(records)]);
     bench.run(SECOND / 10);

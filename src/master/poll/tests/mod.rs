@@ -33,22 +33,22 @@ struct Bench {
     dead: HashSet<SocketAddr>,
     /// How many of the next plain reads reach no device.
     lost_reads: usize,
-    /// While there is one, answers go here.
+    /// If `Some`, answers are collected here instead of being delivered.
     held_back: Option<Vec<String>>,
     /// Canned replies by index. Any other index N is answered `0:In:N` (OK, integer, value N).
     replies: HashMap<u16, &'static str>,
     /// The devices that have a catalog.
     agents: HashMap<SocketAddr, Agent>,
-    /// Whether their rows change before each request.
+    /// Whether the agents' rows change before each request.
     churns: bool,
     /// Whether the fleet's defaults have a list.
     has_list: bool,
     commands: Vec<Command>,
-    /// When, to whom, and for which indices.
+    /// The time, destination and indices of each plain read, except those to `agents`.
     requests: Vec<(Duration, SocketAddr, Vec<u16>)>,
     /// When each datagram of a write left, and its first value.
     written: Vec<(Duration, String)>,
-    /// Lookups under way, and when each ends. That of a name with `bad` in it fails after 10 s.
+    /// Running lookups and their end times. A name that contains `bad` fails after 10 s.
     lookups: Option<Vec<(Instant, Address)>>,
 }
 
@@ -76,7 +76,7 @@ impl Bench {
         files.write("list.toml", list);
         let has_list = !list.is_empty();
         let mut membership = Membership::new(Self::fleet(&files, has_list, settings, devices));
-        // A scrape goes by the real clock, which must find nothing overdue.
+        // Start in the future: a scrape uses the real clock, and must not find any status overdue.
         let start = Instant::now() + SECOND * 3600;
         let now = Now { instant: start, wall: SystemTime::UNIX_EPOCH };
         let poller =
@@ -481,7 +481,7 @@ fn one_dead_device_stops_no_others_that_share_its_numbers() {
 fn a_string_with_colons_is_asked_for_alone_and_shifts_no_value() {
     let list = integers(3).replacen("integer", "string", 1);
     let mut bench = Bench::new(&list, "", &devices([1]));
-    // Its tail would pass for a reading of its own.
+    // The end of this string, `0:In:7`, looks like a separate reading.
     bench.replies.insert(100, "0:St:12:0:In:7");
     let values = [Ok(Value::from("12:0:In:7")), Ok(Value::Integer(101)), Ok(Value::Integer(102))];
     bench.run(SECOND);

@@ -36,7 +36,7 @@ impl Bench {
         outcome
     }
 
-    /// With devices that were up, and have just fallen silent.
+    /// A bench with `count` devices that were up and have just stopped answering.
     fn stalled(settings: &str, count: u16) -> Self {
         let mut bench = Self::new(&integers(1), settings, &devices(0..count));
         bench.run(SECOND * 2);
@@ -44,7 +44,7 @@ impl Bench {
         bench
     }
 
-    /// With an agent that has `v0`, and is polled once.
+    /// A bench whose list has the entry `v0`, and one agent with `records`, already polled once.
     fn with_agent(records: &[&str]) -> Self {
         let mut bench = Self::new(&integers(1), "", &(devices([0]) + "interval = '1h'"));
         bench.serve(0, &longs(records));
