@@ -87,7 +87,7 @@ impl Client {
         Ok(readings)
     }
 
-    /// Other makes may misread this command, so the device must have shown the catalog mark.
+    /// Only for a device that has shown the catalog mark: other vendors' may misread this command.
     async fn read_exact_string(&mut self, index: Index) -> Result<Reading<'static>, Error> {
         let request = Request::extension(Query::LongRead { first: index, last: index });
         self.ask(request, |answer| {
@@ -302,7 +302,7 @@ impl Client {
         Ok(self.read(&[Mark::INDEX]).await?.first().and_then(mark_in))
     }
 
-    /// Other makes may misread this command, so the device must have shown the catalog mark.
+    /// Only for a device that has shown the catalog mark: other vendors' may misread this command.
     pub(crate) async fn fetch_catalog(&mut self) -> Result<DeviceCatalog, CatalogFailure> {
         for _ in 0..REVISIONS_TRIED {
             let mut download = Download::new(LARGEST_CATALOG);

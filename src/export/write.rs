@@ -113,7 +113,7 @@ async fn carry_out(
         };
         let result = WriteResult::new(name, outcome);
         let device = Printable(&recipient.device.name);
-        tracing::info!("wrote to `{}` of {device}: {}", result.entry, result.message);
+        tracing::info!("a write to `{}` of {device}: {}", result.entry, result.message);
         results.push(result);
     }
     results

@@ -99,8 +99,8 @@ impl Builder {
     /// Has `decide` accept or refuse each write that passes the list's own checks, and each
     /// persisted value as it is restored. The reason for a refusal goes to the log.
     ///
-    /// It runs on a thread of its own, so it may block. A write that has waited 3 s, for it or for
-    /// earlier writes to the entry, is refused.
+    /// It runs on a thread of its own, so it may block. A write is refused if it has waited 3 s
+    /// before this is asked, or before its sink can start.
     pub fn on_write(
         mut self,
         decide: impl Fn(&Entry, &Value<'_>) -> Result<(), String> + Send + Sync + 'static,

@@ -169,7 +169,7 @@ struct Line<'a> {
 /// A device that passed the filter. Holding its status makes sorting and output use the same poll.
 struct Match<'a> {
     device: &'a Device,
-    status: Arc<Status>,
+    status: Status,
     condition: Condition,
 }
 
@@ -195,7 +195,7 @@ pub(super) fn page(
 
     let column = selection.column.map(|choice| {
         let direction = if sort == SortBy::Value { direction } else { Direction::Descending };
-        Column::new(choice, direction, matches.iter().map(|found| &*found.status))
+        Column::new(choice, direction, matches.iter().map(|found| &found.status))
     });
     let mut keys: Vec<_> =
         matches.iter().map(|found| found.key(sort, column.as_ref())).zip(0_usize..).collect();
@@ -222,7 +222,7 @@ pub(super) fn page(
 
 impl Match<'_> {
     fn key<'a>(&'a self, sort: SortBy, column: Option<&Column<'a>>) -> SortKey<'a> {
-        let status = &*self.status;
+        let status = &self.status;
         match sort {
             SortBy::Condition => SortKey::of_number(Some((self.condition as u8).into())),
             SortBy::Name => SortKey::Text(&self.device.name),

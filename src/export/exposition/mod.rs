@@ -34,7 +34,7 @@ struct Part {
 
 struct Row {
     index: DeviceIndex,
-    status: Arc<Status>,
+    status: Status,
 }
 
 /// How far an exposition has been written.
@@ -60,7 +60,7 @@ impl Exposition {
     }
 
     fn new(fleet_state: Arc<FleetState>, mut rows: Vec<Row>) -> Self {
-        rows.sort_by_key(|row| Arc::as_ptr(&row.status.layout));
+        rows.sort_unstable_by_key(|row| (Arc::as_ptr(&row.status.layout), row.index));
         let for_all = |(family, content)| Part { family, rows: 0..rows.len(), content };
         let mut parts: Vec<_> = Family::common().map(for_all).collect();
         for namesakes in listed_families(&rows).chunk_by(|left, right| left.0 == right.0) {

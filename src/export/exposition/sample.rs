@@ -40,7 +40,7 @@ impl Samples<'_> {
                 }
             }
             Content::Info => {
-                let Identity { address, serial, identifier, .. } = &status.identity;
+                let Identity { address, serial, identifier, .. } = &*status.identity;
                 self.integer(
                     &[("address", address), ("serial", serial), ("identifier", identifier)],
                     1,

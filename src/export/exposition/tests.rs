@@ -95,8 +95,9 @@ fn control_characters_are_replaced_wherever_text_stands() {
     let fleet_state = FleetState::unpolled(fleet.unwrap());
     report(&fleet_state, DeviceIndex(0), &[Ok(TEXT.into())]);
     fleet_state.update(DeviceIndex(0), Now::read(), |update| {
-        update.status.identity.serial = TEXT.to_owned();
-        update.status.identity.identifier = TEXT.to_owned();
+        let identity = Arc::make_mut(&mut update.status.identity);
+        identity.serial = TEXT.to_owned();
+        identity.identifier = TEXT.to_owned();
     });
 
     let text = text_of(&Exposition::of_all(fleet_state));

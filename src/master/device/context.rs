@@ -105,7 +105,7 @@ impl Context<'_> {
 
     /// The layout of the device's currently published values.
     pub(super) fn layout(&self) -> Arc<Layout> {
-        Arc::clone(&self.report.latest().layout)
+        self.report.layout()
     }
 
     pub(super) fn layout_for(&self, basis: Basis) -> Arc<Layout> {

@@ -160,12 +160,12 @@ impl Dialled {
                 update.set(at, Err(EntryError::NotReported));
             }
             update.status.fresh_until = None;
-            update.status.identity = Identity {
+            update.status.identity = Arc::new(Identity {
                 address: link.peer.ip().to_string(),
                 serial: cx.device.list.serial().unwrap_or_default().to_owned(),
                 identifier: cx.device.list.identifier().to_owned(),
                 connection: Some(id),
-            };
+            });
         });
         let stage = Stage::New;
         self.0 =
@@ -247,6 +247,6 @@ fn adopt(cx: &Context<'_>, basis: Basis) {
     cx.update(|update| {
         update.adopt(&layout);
         let identifier = layout.catalog().map_or("", ExchangeList::identifier);
-        update.status.identity.identifier = identifier.to_owned();
+        Arc::make_mut(&mut update.status.identity).identifier = identifier.to_owned();
     });
 }

@@ -1,5 +1,7 @@
 //! The identity that a polled device reports, and the `Basis` for its entries that follows from it.
 
+use std::sync::Arc;
+
 use crate::master::catalog::{Basis, Catalogs, Packet, Packing, reserved_reads};
 use crate::master::fleet::Device;
 use crate::master::readings::{Statistic, Statistics, Status};
@@ -70,8 +72,9 @@ impl Shown {
     }
 
     pub(super) fn record(&self, status: &mut Status) {
-        status.identity.serial.clone_from(&self.serial);
-        status.identity.identifier.clone_from(&self.identifier);
+        let identity = Arc::make_mut(&mut status.identity);
+        identity.serial.clone_from(&self.serial);
+        identity.identifier.clone_from(&self.identifier);
         status.statistics = self.statistics;
     }
 }

@@ -77,7 +77,7 @@ impl FleetState {
         self.fleet.devices.binary_search_by(|device| (*device.name).cmp(name)).ok().map(DeviceIndex)
     }
 
-    pub(crate) fn status(&self, index: DeviceIndex) -> Arc<Status> {
+    pub(crate) fn status(&self, index: DeviceIndex) -> Status {
         self.report(index).status_at(Instant::now())
     }
 

@@ -17,8 +17,7 @@ use crate::text::Printable;
 pub(crate) struct Report(Mutex<Latest>);
 
 struct Latest {
-    /// Copied on write while a scrape holds it, so neither waits for the other.
-    status: Arc<Status>,
+    status: Status,
     rtt_history: RttHistory,
 }
 
@@ -33,22 +32,25 @@ pub(crate) struct Update<'a> {
 
 impl Report {
     pub(crate) fn new(status: Status) -> Self {
-        Self(Mutex::new(Latest { status: Arc::new(status), rtt_history: RttHistory::default() }))
+        Self(Mutex::new(Latest { status, rtt_history: RttHistory::default() }))
     }
 
     /// The status as last updated, with no check for whether it is overdue.
-    pub(in crate::master) fn latest(&self) -> Arc<Status> {
-        Arc::clone(&self.0.lock().status)
+    pub(in crate::master) fn latest(&self) -> Status {
+        self.0.lock().status.clone()
+    }
+
+    pub(in crate::master) fn layout(&self) -> Arc<Layout> {
+        Arc::clone(&self.0.lock().status.layout)
     }
 
     /// The status at `now`: cleared and marked overdue if it has expired. Expiry is checked here,
     /// by the reader, because the poller itself may be stuck.
-    pub(crate) fn status_at(&self, now: Instant) -> Arc<Status> {
+    pub(crate) fn status_at(&self, now: Instant) -> Status {
         let mut status = self.latest();
         if status.fresh_until.is_some_and(|until| now > until) {
-            let overdue = Arc::make_mut(&mut status);
-            overdue.clear();
-            overdue.health = Health::Overdue;
+            status.clear();
+            status.health = Health::Overdue;
         }
         status
     }
@@ -65,7 +67,7 @@ impl Report {
         change: impl FnOnce(&mut Update<'_>) -> T,
     ) -> T {
         let Latest { status, rtt_history } = &mut *self.0.lock();
-        change(&mut Update { device, status: Arc::make_mut(status), rtt_history, notifier, now })
+        change(&mut Update { device, status, rtt_history, notifier, now })
     }
 }
 
@@ -148,7 +150,7 @@ impl Update<'_> {
         if self.notifier.has_observer() && self.is_news(position, &slot) {
             self.notify(StatusChange::Entry(&self.status.layout, position, &slot));
         }
-        if let Some(old) = self.status.values.get_mut(position.0) {
+        if let Some(old) = Arc::make_mut(&mut self.status.values).get_mut(position.0) {
             *old = slot;
         }
     }

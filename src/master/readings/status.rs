@@ -11,15 +11,16 @@ use crate::master::catalog::{Basis, Layout, Layouts, Withheld};
 use crate::master::fleet::Device;
 use crate::wire::{Code, Index, NoValue, Reading, Type, Value, ValueError};
 
+/// Cheap to clone: a scrape takes a copy of each, and the large parts are shared until they change.
 #[derive(Clone, Debug)]
 pub(crate) struct Status {
     pub(crate) health: Health,
     pub(crate) layout: Arc<Layout>,
     /// One slot per entry of `layout.list`, in the same order. Empty unless the device is up.
-    pub(crate) values: Box<[Slot<'static>]>,
+    pub(crate) values: Arc<[Slot<'static>]>,
     /// When the status becomes [overdue](Health::Overdue), unless the device is heard from again.
     pub(crate) fresh_until: Option<Instant>,
-    pub(crate) identity: Identity,
+    pub(crate) identity: Arc<Identity>,
     pub(crate) statistics: Statistics,
     pub(crate) counts: Counts,
     pub(crate) round_trip: Option<RoundTrip>,
@@ -37,9 +38,9 @@ impl Status {
         Self {
             health,
             layout: layouts.get(device, Basis::List),
-            values: Box::default(),
+            values: Arc::default(),
             fresh_until: None,
-            identity: Identity { address, ..Identity::default() },
+            identity: Arc::new(Identity { address, ..Identity::default() }),
             statistics: Statistics::default(),
             counts: Counts::default(),
             round_trip: None,
@@ -207,8 +208,9 @@ impl Identity {
     }
 }
 
-/// A round-trip time, in microseconds.
+/// A round-trip time in microseconds. Unaligned, so that a history of them has no padding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C, packed)]
 pub(crate) struct RoundTrip(u32);
 
 impl RoundTrip {

@@ -53,7 +53,7 @@ impl VirtualMaster {
         })
     }
 
-    pub(super) fn status(&self, now: Instant, name: &str) -> Arc<Status> {
+    pub(super) fn status(&self, now: Instant, name: &str) -> Status {
         let fleet_state = self.poller.readings.fleet_state();
         fleet_state.report(fleet_state.find(name).unwrap()).status_at(now)
     }

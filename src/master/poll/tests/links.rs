@@ -183,7 +183,7 @@ fn a_write_for_the_device_of_one_connection_never_reaches_that_of_the_next() {
     for is_sent in [true, false] {
         let link = bench.connect(is_sent.into());
         bench.receive(&link, Received::Nothing);
-        let identity = bench.status("d0").identity.clone();
+        let identity = bench.status("d0").identity;
         let _outcome =
             bench.write_for(0, 1, Some(shown.get_or_insert(identity.instance()).clone()));
         assert_eq!(link.writes.len(), usize::from(is_sent));

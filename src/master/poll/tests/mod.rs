@@ -197,7 +197,7 @@ impl Bench {
         }
     }
 
-    fn status(&self, name: &str) -> Arc<Status> {
+    fn status(&self, name: &str) -> Status {
         let fleet_state = self.poller.readings.fleet_state();
         fleet_state.report(fleet_state.find(name).unwrap()).status_at(self.now.instant)
     }
