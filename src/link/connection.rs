@@ -1,4 +1,4 @@
-//! Joins a session to a stream and the clock.
+//! Drives a session with a real stream and timers.
 
 use std::future::poll_fn;
 use std::io;
@@ -18,7 +18,7 @@ const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub(super) struct Connection {
     stream: Stream,
-    /// Holds no memory between frames, since most connections are idle.
+    /// Received bytes. Freed once all are handled, since most connections are idle.
     input: Vec<u8>,
     handled: usize,
     is_flushed: bool,
@@ -27,7 +27,7 @@ pub(super) struct Connection {
 
 /// What happened on a connection.
 pub(super) enum Activity<Event> {
-    /// A frame came, which may mean something to the session's owner.
+    /// A frame arrived, with the event that it produced for the session's owner, if any.
     Received(Option<Event>),
     /// Bytes moved or time passed.
     Progressed,
@@ -39,7 +39,7 @@ impl Connection {
         Self { stream, input: Vec::new(), handled: 0, is_flushed: true, timer }
     }
 
-    /// Loses nothing if it is cancelled.
+    /// Advances the session by one frame, read, write or timeout. Cancel-safe.
     pub(super) async fn drive<S: Session>(
         &mut self,
         session: &mut S,
@@ -59,7 +59,7 @@ impl Connection {
         }
     }
 
-    /// Sends what is queued and the session's last frame, if the peer takes them soon.
+    /// Flushes the queue and any disconnect frame, then closes. Waits `CLOSE_TIMEOUT` at most.
     pub(super) async fn close(mut self, session: &mut impl Session) {
         session.queue_disconnect();
         let outgoing = session.outgoing();
@@ -79,8 +79,8 @@ impl Connection {
         let _ = tokio::time::timeout(CLOSE_TIMEOUT, flush).await;
     }
 
-    /// Frames already read come first, so that their answers can share a write.
-    /// Timeouts come last, so that a process that was held up first sees what came meanwhile.
+    /// Handles buffered frames first, so that their answers can share a write. Timeouts come last,
+    /// so that a process that has stalled first reads what arrived in the meantime.
     fn poll_drive<S: Session>(
         &mut self,
         context: &mut Context<'_>,
@@ -145,14 +145,14 @@ impl Connection {
                 self.input.extend_from_slice(room.filled());
                 Ok(())
             }
-            // What TLS calls a close without its close_notify.
+            // TLS gives this error when the peer closes without sending `close_notify`.
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Ended::Closed),
             Err(error) => Err(error.into()),
         })
     }
 }
 
-/// Never ends without a `time`.
+/// Sleeps until `time`, or forever if it is `None`.
 pub(super) async fn sleep_until(time: Option<Instant>) {
     match time {
         Some(time) => tokio::time::sleep_until(time.into()).await,

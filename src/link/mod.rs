@@ -21,8 +21,8 @@ pub(crate) mod utp;
 
 use crate::wire::{Type, Value, ValueError};
 
-/// A value as text, as in a MarathonTP packet. The sender may be any small program, so this also
-/// takes spaces around a number, `1` and `0` for a boolean, and any character in a string.
+/// Parses a value in MarathonTP's text form. The sender may be any small program, so this also
+/// accepts spaces around a number, `1` and `0` for a boolean, and any character in a string.
 fn parse_text(ty: Type, bytes: &[u8]) -> Result<Value<'static>, ValueError> {
     let text = str::from_utf8(bytes).map_err(|_| ValueError::NotUtf8)?;
     match (ty, text.trim_ascii()) {

@@ -1,4 +1,4 @@
-//! Dials again and again, ever more slowly, and logs only what changes.
+//! Exponential backoff for reconnecting. Logs only changes of state or of the failure's cause.
 
 use std::time::{Duration, Instant};
 
@@ -10,12 +10,12 @@ use crate::process::throttle::LogThrottle;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
-/// A connection that lasts this long starts the pauses anew. A shorter one may be the same fault
-/// coming round again.
+/// A connection that lasts this long resets the backoff. A shorter one may have ended because the
+/// same fault recurred.
 const STEADY: Duration = Duration::from_secs(30);
 
 pub(super) struct Redial {
-    /// As in `ULEP to example.net:9385`.
+    /// Names the link in log messages, as in `ULEP to example.net:9385`.
     subject: String,
     is_up: Gauge,
     random: fastrand::Rng,
@@ -39,7 +39,7 @@ impl Redial {
         }
     }
 
-    /// The link works. Only the first call on a connection counts.
+    /// Marks the link as up. Only the first call for each connection has an effect.
     pub(super) fn connected(&mut self, now: Instant) {
         if self.up_since.is_some() {
             return;
@@ -52,7 +52,8 @@ impl Redial {
         }
     }
 
-    /// How long to wait. It is partly random, so that a fleet does not come back all at once.
+    /// Marks the link as down, and returns the delay before redialling. It has jitter, so that a
+    /// fleet's devices do not all reconnect at once.
     pub(super) fn ended(&mut self, now: Instant, cause: &Ended) -> Duration {
         self.is_up.set(0);
         if self.up_since.take().is_some_and(|since| now >= since + STEADY) {

@@ -26,8 +26,8 @@ pub(crate) trait Session {
 
     fn outgoing(&mut self) -> &mut Outgoing;
 
-    /// Takes back what must no longer be sent, and says whether there was any. Called before each
-    /// write to the stream.
+    /// Removes queued frames that must no longer be sent, and returns whether there were any.
+    /// Called before each write to the stream.
     fn withdraw_stale(&mut self, _now: Instant) -> bool {
         false
     }
@@ -77,18 +77,19 @@ impl Ended {
     }
 }
 
-/// With this many frames unsent, input waits. A peer that never reads then costs no more memory.
+/// Input pauses at this many unsent frames, so a peer that never reads cannot use up memory.
 const BACKLOG: usize = 32;
 
-/// Frames to send. Unless packed, each gets a write of its own, as some peers take a read for a frame.
+/// The send queue. Unless built with `packed`, each frame is written separately, because some peers
+/// assume that one read returns exactly one frame.
 #[derive(Default)]
 pub(crate) struct Outgoing {
     frames: VecDeque<Vec<u8>>,
-    /// A write that is shorter than this takes the next frame along.
+    /// New frames are appended to the last queued buffer while it is shorter than this.
     packed_to: usize,
-    /// Of the first frame.
+    /// How many bytes of the first frame have been written.
     written: usize,
-    /// The frames of the one message that can be taken back, as none of it has been written.
+    /// The range in `frames` of the one revocable message, as long as none of it is written.
     revocable: Option<Range<usize>>,
     gap: Duration,
     quiet_until: Option<Instant>,
@@ -99,7 +100,7 @@ impl Outgoing {
         Self { gap, ..Self::default() }
     }
 
-    /// For frames of a few bytes, which would each pay for a hundred of TCP's.
+    /// A queue that coalesces small frames, as each would cost about 100 bytes of TCP overhead.
     pub(super) fn packed() -> Self {
         Self { packed_to: 1024, ..Self::default() }
     }
@@ -120,7 +121,7 @@ impl Outgoing {
         self.revocable = Some(start..self.frames.len());
     }
 
-    /// `false` if it is too late, since a byte of the message has been written.
+    /// Removes the revocable message. `false` if there is none, or part of it has been written.
     pub(super) fn revoke(&mut self) -> bool {
         self.revocable.take().map(|range| self.frames.drain(range)).is_some()
     }
@@ -147,7 +148,7 @@ impl Outgoing {
         self.frames.front().filter(|_| self.held_until(now).is_none())?.get(self.written..)
     }
 
-    /// The end of the gap that the next frame waits for.
+    /// When the next frame may be written, if it is still waiting out the gap between frames.
     pub(super) fn held_until(&self, now: Instant) -> Option<Instant> {
         self.quiet_until.filter(|&until| until > now && !self.is_empty())
     }
@@ -177,7 +178,7 @@ impl KeepAlive {
         Self { interval, probe_at: now + interval, give_up_at: None }
     }
 
-    /// Starts the interval anew. Protocols differ on whether sending or receiving does.
+    /// Restarts the probe interval. Some protocols do this on sending, others on receiving.
     pub(super) fn restart(&mut self, now: Instant) {
         self.probe_at = now + self.interval;
     }

@@ -20,7 +20,7 @@ impl<S: Session> Driven<S> {
         Ok(events)
     }
 
-    /// Everything that is queued, waiting out any gaps.
+    /// Drains and returns all queued bytes, advancing the clock over any gaps between frames.
     pub(super) fn sent(&mut self) -> Vec<u8> {
         self.session.withdraw_stale(self.now);
         let (outgoing, mut sent) = (self.session.outgoing(), Vec::new());
@@ -33,7 +33,7 @@ impl<S: Session> Driven<S> {
         sent
     }
 
-    /// Moves on to the next deadline, and says how far that was, to the second.
+    /// Advances the clock to the next deadline and fires it. Returns the seconds passed, rounded.
     pub(super) fn wait(&mut self) -> Result<u64, Ended> {
         let before = std::mem::replace(&mut self.now, self.session.deadline().unwrap());
         self.session.handle_timeout(self.now)?;

@@ -2,10 +2,8 @@
 
 use std::io;
 
-use tokio::net::TcpStream;
-
 use super::stream::Duplex;
-use super::{Address, Stream};
+use super::{Address, SharedSocket, Stream};
 
 #[derive(Debug, thiserror::Error)]
 #[error("this build has no TLS, which takes the cargo feature `iot-tls`")]
@@ -56,7 +54,7 @@ impl TlsClient {
         Err(TlsError)
     }
 
-    pub(super) async fn connect(&self, _: TcpStream) -> io::Result<Stream> {
+    pub(super) async fn connect(&self, _: SharedSocket) -> io::Result<Stream> {
         match *self {}
     }
 }

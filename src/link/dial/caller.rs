@@ -8,7 +8,7 @@ use crate::list::{Entry, ExchangeList};
 use crate::wire::extension::CatalogPage;
 use crate::wire::{Code, Index, Value};
 
-/// With a link's own prefix, a page fits the 255 bytes of one frame.
+/// Bytes per catalog page. With ULEP's page prefix added, a page still fits a 255-byte payload.
 const PAGE_SIZE: usize = 240;
 
 /// The device's end of a link. Its events are the master's writes.
@@ -26,7 +26,7 @@ pub(crate) trait Caller: Session<Event: Send> + Send + 'static {
     /// Sends one of the catalog's [`pages`].
     fn send_page(&mut self, now: Instant, page: Vec<u8>);
 
-    /// An error says why the value has no form on this link.
+    /// Sends an entry's value, or that it has none. An error says why this link cannot encode it.
     fn report(
         &mut self,
         now: Instant,
@@ -48,14 +48,14 @@ pub(crate) struct Write {
     pub(in crate::link) text: Vec<u8>,
 }
 
-/// A write that never reaches an entry.
+/// A write that is rejected before it is passed to the agent.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct RejectedWrite {
     pub(in crate::link) code: Code,
     pub(in crate::link) cause: String,
 }
 
-/// The catalog that goes before a link's values. It has no rows, as no link carries them.
+/// Splits the catalog into the pages sent before any values. It omits rows, which no link carries.
 pub(in crate::link) fn pages(list: &ExchangeList) -> Vec<Vec<u8>> {
     let catalog = Catalog::new(list, &[]);
     let (mut pages, mut sent) = (Vec::new(), 0);

@@ -1,4 +1,4 @@
-//! An agent that dials out: it reports changes, takes writes, and comes back after a break.
+//! The agent's end of a link: it reports changes, accepts writes, and reconnects after a failure.
 
 mod caller;
 mod reports;
@@ -87,7 +87,7 @@ impl Dialer {
     }
 }
 
-/// Writes that may wait for their sinks or the disk. The master's further ones are refused.
+/// The most writes that may wait for a sink or the disk at once. Further writes are refused.
 const MAX_PENDING_WRITES: usize = 16;
 
 struct MasterConnection<'a, C> {
@@ -112,15 +112,15 @@ impl<C: Caller> MasterConnection<'_, C> {
             self.session.send_page(Instant::now(), page);
         }
         loop {
-            // No value of a new list may follow the catalog of the old one.
+            // Check for a reload first: values of a new list must not follow the old catalog.
             self.follow_reload(&mut list)?;
-            // One write at a time: on a slow link, what is sent is the latest and nothing piles up.
+            // Fill only one socket write, so a slow link sends the latest values with no backlog.
             while self.session.outgoing().has_room() && self.report_next() {}
             tokio::select! {
                 activity = self.connection.drive(&mut self.session) => {
                     if let Activity::Received(Some(event)) = activity? {
-                        // A master that gives a write up ends the connection, but the kernel
-                        // still hands over what came before.
+                        // The master abandons a write by closing the connection, but the kernel
+                        // still delivers the bytes sent before. Do not apply such a write.
                         if self.socket.has_ended() {
                             return Err(Ended::Closed);
                         }
@@ -129,7 +129,7 @@ impl<C: Caller> MasterConnection<'_, C> {
                     }
                 }
                 Some(Ok((id, index, code))) = writes.join_next() => {
-                    // Without a code it may have acted, and any answer would be a guess.
+                    // No code means that the write may have taken effect, so send no answer.
                     if let Some(code) = code {
                         self.session.answer(id, code);
                     }

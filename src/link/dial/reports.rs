@@ -15,16 +15,16 @@ pub(super) struct Reports {
     heartbeat: Duration,
     list: Option<Arc<ExchangeList>>,
     watched: Vec<Watched>,
-    /// The entries take turns, so that a busy one cannot crowd out the rest.
+    /// Where the next round-robin scan of `watched` starts, so a busy entry cannot starve the rest.
     cursor: usize,
-    /// `Some` once all is sent.
+    /// When to scan again, once everything due has been sent. `None` while a scan is needed.
     next_scan: Option<Instant>,
 }
 
 struct Watched {
     position: Position,
     sent: Option<Value<'static>>,
-    /// When it goes out even if unchanged. `None` is at once.
+    /// When the value is resent even if unchanged (its heartbeat). `None` means immediately.
     due: Option<Instant>,
 }
 
@@ -33,7 +33,7 @@ impl Reports {
         Self { carries, heartbeat, list: None, watched: Vec::new(), cursor: 0, next_scan: None }
     }
 
-    /// The next entry to send, with its value. It counts as sent.
+    /// Returns the next entry to send and its value, and records that value as sent.
     pub(super) fn next(
         &mut self,
         now: Instant,
@@ -44,7 +44,7 @@ impl Reports {
         }
         self.follow(device.list());
         let list = self.list.as_deref()?;
-        // A link states a value's length, so no character is reserved.
+        // Links prefix values with their length, so strings need no characters substituted.
         let value_at = |position| device.exact_value(list.at(position).index(), now);
         let is_due = |&turn: &usize| {
             let Watched { position, sent, due } = &self.watched[turn];
@@ -71,12 +71,12 @@ impl Reports {
         self.next_scan
     }
 
-    /// Something may have changed.
+    /// Makes the next call to `next` scan the entries again, as a value may have changed.
     pub(super) fn rescan(&mut self) {
         self.next_scan = None;
     }
 
-    /// Sends an entry whatever its deadband, so that a writer sees what came of its write.
+    /// Resends an entry regardless of its deadband, so that a writer sees the result of its write.
     pub(super) fn repeat(&mut self, index: Index) {
         let position = self.list.as_ref().and_then(|list| list.position(index));
         for watched in self.watched.iter_mut().filter(|each| Some(each.position) == position) {
@@ -95,7 +95,8 @@ impl Reports {
     }
 }
 
-/// Measured from what was last sent, so that a slow drift gets through too.
+/// Whether the value has changed enough to send. The deadband is measured from the last value sent,
+/// so a slow drift is reported too.
 fn has_moved(entry: &Entry, sent: Option<&Value<'_>>, current: Option<Value<'_>>) -> bool {
     let (Some(sent), Some(current)) = (sent, &current) else {
         return sent.is_some() != current.is_some();
@@ -106,7 +107,7 @@ fn has_moved(entry: &Entry, sent: Option<&Value<'_>>, current: Option<Value<'_>>
         (None, Some((sent, current))) => (sent - current).abs(),
         (None, None) => f64::INFINITY,
     };
-    // A counter that is held back moves in steps, from which `rate()` makes a wrong figure.
+    // Only gauges without states use the deadband: a counter moving in steps would skew `rate()`.
     let is_measure = entry.kind() == Kind::Gauge && entry.states.is_empty();
     sent != current && (!is_measure || distance >= entry.deadband)
 }

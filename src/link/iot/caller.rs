@@ -20,12 +20,12 @@ pub(crate) struct Login {
 
 pub(crate) struct IotCaller {
     peer: Peer,
-    /// The login's id, until it is answered.
+    /// The id of the login request. `None` once the master has accepted it.
     login: Option<Id>,
 }
 
 impl IotCaller {
-    /// Logs in with a request, whose answer tells a refusal from a broken connection.
+    /// Queues the login as a request, so that a refusal can be told from a broken connection.
     pub(crate) fn new(now: Instant, login: &Login) -> Self {
         let mut peer = Peer::new(now, login.keep_alive, Resizing::Adopt);
         let headers = vec![

@@ -19,7 +19,7 @@ use crate::wire::{Code, NoValue};
 pub(crate) struct IotHost {
     peer: Peer,
     is_logged_in: bool,
-    /// To ask for once the device has logged in, as the login may need the initial size.
+    /// The buffer size to request. Requested after the login, which may need the initial size.
     wanted_size: Option<BufferSize>,
     pending_write: PendingWrite<Option<Id>>,
 }
@@ -90,7 +90,7 @@ impl Host for IotHost {
         }
     }
 
-    /// The same answer for every cause, so that it does not tell which names there are.
+    /// Gives the same answer for every cause, so that a peer cannot learn which names exist.
     fn refuse(&mut self, first: &Message, _: &LoginError) {
         self.peer.answer(first.answer_id(), Code::REFUSED);
     }
@@ -104,7 +104,7 @@ impl Host for IotHost {
             }
             _ => content_of(&message, list),
         };
-        // First, so that a device that waits for the login's answer has the new size by then.
+        // Request the size before answering, so a device that awaits the login's answer has it.
         if let Some(size) = self.wanted_size.take() {
             self.peer.ask_for_size(size);
         }
@@ -141,7 +141,7 @@ impl Host for IotHost {
     }
 }
 
-/// With the code that answers it.
+/// Decodes what `message` reports, and returns it with the result code to answer with.
 fn content_of(message: &Message, list: &ExchangeList) -> Result<(Received, Code), Unlisted> {
     match (message.path.as_deref(), &message.body) {
         // A login and nothing else.
@@ -153,7 +153,7 @@ fn content_of(message: &Message, list: &ExchangeList) -> Result<(Received, Code)
     let (reading, code) = match message.body.as_deref().map(|body| parse_text(entry.ty(), body)) {
         Some(Ok(value)) => (Ok(value), Code::OK),
         Some(Err(error)) => (Err(NoValue::Invalid(entry.ty(), error)), Code::REFUSED),
-        // It may be meant as a read, which must not clear the value.
+        // A request with no body may be meant as a read, so it must not clear the value.
         None if message.method == Method::Request => return Ok((Received::Nothing, Code::REFUSED)),
         None => (Err(NoValue::Code(Code::NOT_FOUND)), Code::OK),
     };

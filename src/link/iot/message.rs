@@ -1,4 +1,4 @@
-//! A message, the parts that it is sent in, and how a stream makes messages however it was cut.
+//! IoT Protocol messages: encoding them into parts, and reassembling them from a byte stream.
 
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
@@ -10,13 +10,13 @@ pub(super) const PROTOCOL: &str = "IoT Protocol";
 pub(super) const LABEL: &str = "iot";
 pub(super) const DEVICE_HEADER: &[u8] = b"device";
 pub(super) const KEY_HEADER: &[u8] = b"key";
-/// In a login, it says that the device's catalog follows.
+/// A login header that announces that the device's catalog follows.
 pub(super) const CATALOG_HEADER: &[u8] = b"catalog";
-/// Of the catalog's pages. No entry's name starts with a dot.
+/// The path of catalog pages. It cannot clash with an entry, as no entry's name starts with a dot.
 pub(super) const CATALOG_PATH: &[u8] = b"/.catalog";
 
 pub(super) const VERSION: u8 = 1;
-/// The two flags under the version and under the method.
+/// The low bits of the version byte (has id, has path) and method byte (has headers, has body).
 pub(super) const HIGH_FLAG: u8 = 0x02;
 pub(super) const LOW_FLAG: u8 = 0x01;
 pub(super) const END_OF_TEXT: u8 = 0x03;
@@ -67,7 +67,7 @@ impl BufferSize {
     pub(crate) const INITIAL: Self = Self(1024);
     const ADOPTED: RangeInclusive<u16> = 32..=16384;
 
-    /// The size that a buffer-size message names, unless it is one to keep clear of.
+    /// The size in a buffer-size message (0 means `INITIAL`). `None` if malformed or out of range.
     pub(super) fn named_in(message: &Message) -> Option<Self> {
         match u32::from_be_bytes(message.body.as_deref()?.try_into().ok()?) {
             0 => Some(Self::INITIAL),
@@ -79,7 +79,7 @@ impl BufferSize {
         self.0.into()
     }
 
-    /// For the path and the headers together.
+    /// The bytes available for the path and the headers together.
     pub(super) fn text_room(self) -> usize {
         self.bytes().saturating_sub(8)
     }
@@ -225,7 +225,7 @@ pub(crate) struct Decoder {
     open: Vec<Open>,
 }
 
-/// A message with parts to come. They are known by repeating its prefix.
+/// A partly received message. Its later parts are recognized because they repeat its `prefix`.
 struct Open {
     prefix: Vec<u8>,
     body: Vec<u8>,
@@ -306,7 +306,7 @@ impl Decoder {
     }
 }
 
-/// Everything before the body's bytes: the message without them, and how many there are in all.
+/// Parses a part up to its body. Returns the message without a body, and the body's total length.
 fn read_prefix(input: &mut &[u8], size: BufferSize) -> Result<(Message, Option<usize>), Stop> {
     let first = take(input, 1)?[0];
     if first >> 2 != VERSION {
@@ -347,7 +347,7 @@ fn take<'a>(input: &mut &'a [u8], count: usize) -> Result<&'a [u8], Stop> {
     input.split_off(..count).ok_or(Stop::Short)
 }
 
-/// A text without its end mark. Both count against `room`.
+/// Takes a field up to `END_OF_TEXT`, and returns it without that byte. Both count against `room`.
 fn take_text<'a>(input: &mut &'a [u8], room: &mut usize) -> Result<&'a [u8], Stop> {
     match input.iter().take(*room).position(|&byte| byte == END_OF_TEXT) {
         Some(length) => {

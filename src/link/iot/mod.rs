@@ -18,20 +18,21 @@ use self::message::{BufferSize, DecodeError, Decoder, EncodeError, Id, Message, 
 use super::session::{Ended, KeepAlive, Outgoing};
 use crate::wire::Code;
 
-/// The reference libraries take one read for one frame, so frames must not run together.
+/// The pause between frames. The reference libraries assume that one read returns one frame.
 const GAP: Duration = Duration::from_millis(10);
-/// They number from 1 to 9999, and take any frame with a pending id for its response.
+/// Our ids start above those of the reference libraries (1 to 9999), which treat any frame that
+/// carries one of their pending ids as the response.
 const FIRST_ID: Id = Id(10000);
 
 /// How a request for another buffer size is answered.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Resizing {
-    /// With the size in use. The TypeScript library never adopts the size that it asked for.
+    /// Answer with the current size, as the TypeScript library never adopts the size it asked for.
     Decline,
     Adopt,
 }
 
-/// What has happened on a connection, as far as it explains a bad frame.
+/// How far the connection has got. Used only to choose the advice in a bad-frame error.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Stage {
     NothingReceived,
@@ -62,7 +63,8 @@ impl Peer {
         }
     }
 
-    /// Gives signals, requests, responses and streams, and sees to the rest itself.
+    /// Returns signals, requests, responses and streams. Handles keep-alive and buffer-size
+    /// messages itself.
     fn handle_input(&mut self, now: Instant, input: &mut &[u8]) -> Result<Option<Message>, Ended> {
         let before = input.len();
         let message = self.decoder.decode(now, input).map_err(|error| self.explain(error))?;
@@ -142,12 +144,13 @@ impl Peer {
         self.send_short(&Message::of_size(Method::BufferSizeRequest, size));
     }
 
-    /// Until the answer comes, there is no telling where to cut a long message.
+    /// Whether our buffer-size request is unanswered, so the size to split messages at is unknown.
     fn is_awaiting_size(&self) -> bool {
         self.is_awaiting_size
     }
 
-    /// A part does not state its length, so ends that differ on the size read a body as a frame.
+    /// Adds the likely cause to a decode error. Parts carry no length of their own, so if the two
+    /// ends disagree on the buffer size, body bytes are misread as a frame.
     fn explain(&self, error: DecodeError) -> Ended {
         let advice = match (self.stage, error) {
             (Stage::NothingReceived, DecodeError::Version(_)) => {
@@ -162,12 +165,12 @@ impl Peer {
         Ended::bad_frame(format_args!("{error}{advice}"))
     }
 
-    /// For a message with so little text that it fits any buffer size.
+    /// Sends a message whose path and headers fit any buffer size, so encoding cannot fail.
     fn send_short(&mut self, message: &Message) {
         let _ = self.send(message);
     }
 
-    /// One frame serves for a whole burst of probes.
+    /// Queues `message` unless the same frame is already queued, so a burst of probes costs one.
     fn send_once(&mut self, message: &Message) {
         if !self.outgoing.holds(&message.encode(self.decoder.size).unwrap_or_default().concat()) {
             self.send_short(message);

@@ -14,25 +14,26 @@ pub(crate) trait Host: Session<Event: Send> + Send + Sized + 'static {
     /// The `link` label of the metrics.
     const LABEL: &'static str;
 
-    /// A session by the fleet's settings, and the TLS that comes before it.
+    /// Creates a session from the fleet's settings, with the TLS acceptor to run first, if any.
+    /// `None` if the fleet no longer has this link.
     fn open(now: Instant, fleet: &Fleet) -> Option<(Self, Option<TlsServer>)>;
 
     fn identify(first: &Self::Event, fleet_state: &FleetState) -> Result<DeviceIndex, LoginError>;
 
     fn refuse(&mut self, first: &Self::Event, refusal: &LoginError);
 
-    /// Answers an event of a device that has logged in, the first one too, and says what it means by
-    /// the fleet's `list`.
+    /// Answers an event from an accepted device, including the login itself, and decodes it using
+    /// the device's `list` from the fleet.
     fn interpret(&mut self, event: Self::Event, list: &ExchangeList) -> Result<Received, Unlisted>;
 
-    /// After so long without a frame, the session ends.
+    /// The idle timeout: the session ends if no frame arrives for this long.
     fn longest_silence(&self) -> Duration;
 
     fn is_ready_to_write(&self) -> bool;
 
     fn write(&mut self, now: Instant, order: WriteOrder);
 
-    /// Takes the write that is under way, and says whether it has left. If it has not, it never does.
+    /// Removes the pending write, and reports whether sending had begun. If not, it is never sent.
     fn abort_write(&mut self) -> Option<(WriteOrder, Departure)>;
 }
 
@@ -43,7 +44,7 @@ pub(crate) struct Unlisted(pub(in crate::link) String);
 pub(super) enum LoginFailure {
     Refused(LoginError),
     Ended(Ended),
-    /// Newer connections took its slot.
+    /// Dropped before its login, to make room for newer connections.
     Evicted,
 }
 
@@ -52,7 +53,7 @@ pub(super) enum LoginFailure {
 pub(crate) enum LoginError {
     #[error("its first message is no login")]
     NoLogin,
-    /// With who it claims to be.
+    /// Holds the name or id that the device claimed.
     #[error("{0} gave the wrong key")]
     WrongKey(String),
     #[error("{0} is not in the fleet")]
@@ -65,7 +66,7 @@ pub(crate) enum LoginError {
 
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// `Id` is what the device's answer repeats.
+/// The write awaiting a device's answer, if any. The answer echoes `Id` to identify the write.
 pub(in crate::link) struct PendingWrite<Id>(Option<Issued<Id>>);
 
 struct Issued<Id> {
@@ -77,31 +78,31 @@ struct Issued<Id> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Departure {
     Withdrawn,
-    /// Some of it has been given to the kernel.
+    /// At least part of the write has been passed to the kernel, so it may reach the device.
     Left,
 }
 
 impl<Id: PartialEq> PendingWrite<Id> {
     pub(in crate::link) const NONE: Self = Self(None);
 
-    /// For an order whose frames are the revocable ones in the connection's [`Outgoing`].
+    /// Tracks `order`, whose frames must be the revocable message in the connection's [`Outgoing`].
     pub(in crate::link) fn new(now: Instant, id: Id, order: WriteOrder) -> Self {
         Self(Some(Issued { id, order: Box::new(order), answer_by: now + WRITE_TIMEOUT }))
     }
 
-    /// `None` if no write is under way.
+    /// When the device's answer is due. `None` if no write is pending.
     pub(in crate::link) fn deadline(&self) -> Option<Instant> {
         self.0.as_ref().map(|write| write.answer_by)
     }
 
-    /// An answer to anything else is ignored.
+    /// Completes the pending write with `outcome` if `id` matches. Other answers are ignored.
     pub(in crate::link) fn settle(&mut self, id: &Id, outcome: WriteOutcome) {
         if self.0.as_ref().is_some_and(|write| write.id == *id) {
             self.finish(outcome);
         }
     }
 
-    /// Takes the write back if it has not left, and its caller has gone or its time is up.
+    /// Cancels the write if it is still unsent, and its caller has gone or its deadline has passed.
     pub(in crate::link) fn withdraw_stale(
         &mut self,
         now: Instant,
@@ -116,7 +117,8 @@ impl<Id: PartialEq> PendingWrite<Id> {
         is_withdrawn
     }
 
-    /// A write without an answer ends its connection, or TCP might deliver it much later.
+    /// Fails if the answer is overdue. The connection must then end, or TCP might still deliver the
+    /// write much later.
     pub(in crate::link) fn check_time(&self, now: Instant) -> Result<(), Ended> {
         let is_overdue = self.deadline().is_some_and(|deadline| deadline <= now);
         if is_overdue { Err(Ended::Unanswered(WRITE_TIMEOUT)) } else { Ok(()) }

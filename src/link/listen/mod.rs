@@ -27,10 +27,10 @@ use crate::net::{self, ConnectionLimit, ConnectionSlot, Listener, SharedSocket};
 use crate::process::throttle::LogThrottle;
 use crate::text::Printable;
 
-/// From the accept to the login, TLS included.
+/// The time allowed from accepting a connection to its login, including the TLS handshake.
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Takes connections for ever.
+/// Accepts connections forever, and spawns a task for each.
 pub(crate) async fn serve<H: Host>(
     mut listener: Listener,
     master: Master,
@@ -58,7 +58,7 @@ impl Acceptor {
         peer: SocketAddr,
         slot: ConnectionSlot,
     ) {
-        // Boxed, so that an idle connection does not carry the room that a handshake took.
+        // Boxed, so that the handshake's large future is freed after login, not kept in the task.
         let login = Box::pin(tokio::time::timeout(LOGIN_TIMEOUT, self.log_in::<H>(stream, peer)));
         let failure = match slot.hold_during(login).await {
             Some(Ok(Ok((device, first)))) => return device.run(first, &self.telemetry).await,
@@ -110,7 +110,7 @@ struct DeviceConnection<H> {
     connection: Connection,
     socket: SharedSocket,
     session: H,
-    /// As the fleet had it at the login.
+    /// The device's configuration at the time of its login.
     device: Device,
     presence: Presence,
     _descriptor: OwnedSemaphorePermit,
@@ -125,7 +125,8 @@ impl<H: Host> DeviceConnection<H> {
         let Self { connection, socket, mut session, presence, _descriptor, .. } = *self;
         match session.abort_write() {
             Some((order, Departure::Left)) => {
-                // A reset drops what the kernel has yet to deliver. It comes before the caller is told.
+                // Reset the connection before telling the caller, so that the kernel discards any
+                // undelivered part of the write.
                 let _ = socket.tcp().set_zero_linger();
                 drop((connection, socket));
                 order.end(WriteOutcome::unconfirmed(&cause));
@@ -149,7 +150,7 @@ impl<H: Host> DeviceConnection<H> {
         let mut is_writing = false;
         loop {
             tokio::select! {
-                // A connection that has lost its device sends nothing more.
+                // Check `next_write` first, so that a replaced connection sends nothing more.
                 biased;
                 order = self.presence.next_write() => {
                     self.session.write(Instant::now(), *order.ok_or(Ended::Replaced)?);
@@ -194,7 +195,7 @@ pub(crate) struct Descriptors {
 }
 
 impl Descriptors {
-    /// Raises the process's limit as far as it may go.
+    /// Raises the open-file limit to its hard limit, and splits it between logins and devices.
     pub(crate) fn claim() -> io::Result<Self> {
         let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
         let limit = setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard);
@@ -224,7 +225,7 @@ struct ListenerMetrics {
     link: &'static str,
     connections: Gauge,
     ignored: Counter,
-    /// Apart, so that a port scan cannot hide a wrong key.
+    /// Throttled separately from `device_log`, so that a port scan cannot hide a wrong key.
     connection_log: Mutex<LogThrottle>,
     device_log: Mutex<LogThrottle>,
 }

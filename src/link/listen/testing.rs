@@ -37,7 +37,7 @@ impl<H: Host> Hosted<H> {
         }
     }
 
-    /// Gives the master's answer.
+    /// Feeds `bytes` to the master's session, and returns the bytes that it sends back.
     pub(in crate::link) fn receive(&mut self, bytes: &[u8]) -> Result<Vec<u8>, Ended> {
         let list = Arc::clone(&self.device().list);
         for event in self.host.feed(bytes)? {

@@ -22,7 +22,7 @@ pub(crate) struct Login {
 
 pub(crate) struct UlepCaller {
     dialect: UlepDialect,
-    /// A one-way device receives nothing, so it has none.
+    /// `None` on a one-way link, where the device receives no answers.
     keep_alive: Option<KeepAlive>,
     is_logged_in: bool,
     ids: MessageId,
@@ -40,13 +40,13 @@ impl UlepCaller {
             last_report: None,
             outgoing: Outgoing::packed(),
         };
-        // A period too long for a level leaves it to the server's own limit.
+        // If the period exceeds the highest level, send 0: the server then uses its own timeout.
         let seconds = u8::try_from(login.keep_alive.as_millis().div_ceil(1000)).ok();
         let level = seconds.filter(|&level| level <= highest_level(login.revision)).unwrap_or(0);
         let connect =
             Connect { mode: login.mode, level, id: login.id.into(), key: login.key.clone() };
         caller.ask(now, &Frame::Connect(connect));
-        // It shares the CONNECT's segment, and says that a catalog follows.
+        // An empty page announces that a catalog follows. It goes in the CONNECT's TCP segment.
         caller.send_page(now, Vec::new());
         caller
     }
@@ -147,7 +147,7 @@ impl Caller for UlepCaller {
         let topic = entry.topic.ok_or("it has no topic")?.number;
         let data = data::encode(entry, value);
         let fits = data.is_some();
-        // Else the master would keep the value before this one.
+        // If the value is too long, send "no value", or the master would keep the previous one.
         self.transmit(now, topic, data.or_else(|| data::encode(entry, None)).unwrap_or_default());
         if fits { Ok(()) } else { Err("it is longer than 255 bytes".to_owned()) }
     }
@@ -170,7 +170,7 @@ impl Caller for UlepCaller {
         ((), write)
     }
 
-    /// ULEP has no frame for a write's code.
+    /// Does nothing: ULEP has no frame for a write's result code.
     fn answer(&mut self, (): (), _: Code) {}
 }
 

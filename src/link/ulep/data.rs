@@ -1,11 +1,12 @@
-//! A value as the data of a TRANSMIT.
+//! Encodes and decodes values as the payload of a ULEP TRANSMIT frame.
 
 use super::frame::Data;
 use crate::link::parse_text;
 use crate::list::{Encoding, Entry, ExchangeList};
 use crate::wire::{Type, Value, ValueError};
 
-/// "No value" for a string, where no data is the empty one. It is not UTF-8, so no string has it.
+/// "No value" for a string entry, where an empty payload means the empty string. It is invalid
+/// UTF-8, so no real string equals it.
 const NO_STRING: &[u8] = b"\xFF";
 /// Prefix of a catalog page, on any topic. Sent alone, it announces that pages follow.
 /// It is invalid UTF-8 and longer than any number, so it cannot be mistaken for a value.
@@ -15,7 +16,7 @@ pub(super) fn entry_of(list: &ExchangeList, topic: u8) -> Option<&Entry> {
     list.entries().iter().find(|entry| entry.topic.is_some_and(|own| own.number == topic))
 }
 
-/// `None` for a string that is too long.
+/// Encodes a value, or its absence. `None` if the entry has no topic or the data exceeds 255 bytes.
 pub(super) fn encode(entry: &Entry, value: Option<&Value<'_>>) -> Option<Data> {
     let encoding = entry.topic?.encoding;
     let mut bytes = match value {
@@ -53,7 +54,7 @@ pub(super) fn decode(entry: &Entry, data: &Data) -> Result<Option<Value<'static>
     }
 }
 
-/// A number of another width is taken, as it is from a polled device.
+/// Decodes a big-endian value. Its width need not match `ty`, just as with a polled device.
 fn from_big_endian(ty: Type, bytes: &[u8]) -> Result<Value<'static>, ValueError> {
     let value = match (ty, bytes) {
         (Type::Boolean, &[flag @ (0 | 1)]) => Value::Boolean(flag == 1),

@@ -49,7 +49,7 @@ impl ReturnCode {
     pub(crate) const FAILURE: Self = Self(3);
 }
 
-/// What an acknowledgement repeats.
+/// The topic and message id of a TRANSMIT, which its TRANSACK echoes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Mark {
     pub(crate) topic: u8,
@@ -94,7 +94,7 @@ pub(crate) const fn highest_level(revision: UlepRevision) -> u8 {
 }
 
 impl Frame {
-    /// Takes a frame off the front of `input`, if a whole one is there. Any bytes are some frame.
+    /// Takes a frame off the front of `input`, if a whole one is there. No input is invalid.
     pub(crate) fn decode(input: &mut &[u8], sender: Sender, dialect: UlepDialect) -> Option<Self> {
         let mut rest = *input;
         let first = *rest.split_off_first()?;

@@ -17,7 +17,7 @@ use crate::wire::{Code, NoValue};
 
 pub(crate) struct UlepHost {
     settings: Arc<UlepSettings>,
-    /// Known from the CONNECT on.
+    /// `None` until the CONNECT frame arrives.
     mode: Option<Mode>,
     is_accepted: bool,
     longest_silence: Duration,
@@ -39,7 +39,7 @@ impl UlepHost {
         }
     }
 
-    /// `None` leaves it to the limit for all devices.
+    /// The keep-alive period that `connect` asks for. With `None`, `idle-timeout` applies.
     fn keep_alive_of(&self, connect: &Connect) -> Option<Duration> {
         let place = connect.level.checked_sub(1).filter(|_| connect.mode == Mode::Duplex)?;
         match &self.settings.keep_alive_levels {
@@ -140,7 +140,7 @@ impl Host for UlepHost {
         Some((host, None))
     }
 
-    /// The key comes first, so that nobody without it learns which ids there are.
+    /// Checks the key before the id, so that a peer without the key cannot learn which ids exist.
     fn identify(first: &Event, fleet_state: &FleetState) -> Result<DeviceIndex, LoginError> {
         let Event::Connect(Connect { id, key, .. }) = first else {
             return Err(LoginError::NoLogin);

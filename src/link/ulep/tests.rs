@@ -33,7 +33,7 @@ fn connect(first: u8) -> Vec<u8> {
     [&[first, 0, 0, 1, 2], KEY].concat()
 }
 
-/// As our agent logs in.
+/// The login that our agent sends: a CONNECT, then the frame that announces a catalog.
 fn connect_with_mark(first: u8) -> Vec<u8> {
     [&connect(first), &b"\x7F\x00\x09\xFFcatalog "[..]].concat()
 }
@@ -201,7 +201,7 @@ fn the_pages_of_a_catalog_arrive_whole_and_pass_for_no_value() {
     assert_eq!(master.received, expected.collect::<Vec<_>>());
     assert_eq!(logged_in("", 0x20).received, [Received::BareLogin], "other firmware has none");
 
-    // A master that knows no catalogs may have an entry on their topic.
+    // A master without catalog support may have an entry on topic 63: pages must not decode.
     let data = Data::new([data::PAGE_PREFIX, &pages[0]].concat()).unwrap();
     for (ty, encoding) in
         Type::ALL.iter().flat_map(|ty| ["text", "be", "le"].map(|each| (ty, each)))

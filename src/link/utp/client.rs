@@ -1,4 +1,4 @@
-//! The client's end of uTP. It outlives a connection, and takes up on the next where it left off.
+//! The uTP client. It outlives a connection, and resends unacknowledged requests on the next one.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -22,12 +22,12 @@ const ID_REJECTED: i32 = 2;
 #[derive(Debug, PartialEq)]
 pub(crate) enum Event {
     Connected,
-    /// For a client that had none. The connection is of no further use.
+    /// The broker issued an id to a client that had none. The client must reconnect to use it.
     IdIssued(Secret),
     Messages(Vec<Message>),
-    /// The broker has taken a request, with so many messages.
+    /// The broker accepted a request: its kind, and how many messages it published.
     Acknowledged(Kind, usize),
-    /// The broker will not take a request, with so many messages.
+    /// The broker refused a request: the reason, and how many messages it held.
     Refused(String, usize),
 }
 
@@ -47,7 +47,7 @@ pub(crate) struct Client {
     subscriptions: Vec<(Pattern, Delivery)>,
     fetches: Fetches,
     keep_alive: KeepAlive,
-    /// A broker may answer pings and yet have lost a request.
+    /// The deadline for the next answer to a request. A broker may answer pings yet lose a request.
     progress_due: Option<Instant>,
     outgoing: Outgoing,
 }
@@ -88,8 +88,8 @@ impl Client {
             insecure: self.requests.keys.is_insecure(),
             client_id: self.id.as_ref().map(|id| id.reveal().to_vec()).unwrap_or_default(),
             keep_alive_seconds: KEEP_ALIVE_SECONDS.into(),
-            // To resume, unitdb repeats every express message that it ever sent, and with topic
-            // keys it deadlocks.
+            // Never resume a session: unitdb would resend every express message that it ever sent,
+            // and with topic keys it deadlocks.
             clean_session: true,
             session_key: self.session_key,
             batch_milliseconds: 100,
@@ -164,7 +164,8 @@ impl Client {
                 self.progressed(now);
                 Ok(Some(Event::Connected))
             }
-            // The id that follows a refusal is a new tenant's, so it is no cure for a wrong one.
+            // After a rejection the broker issues an id, but for a new tenant. So accept it only if
+            // we had no id, never as a replacement for a wrong one.
             (State::Connecting, Frame::ConnAck(ConnAck { code: ID_REJECTED, .. }))
                 if self.id.is_none() =>
             {
@@ -193,7 +194,7 @@ impl Client {
 
     fn handle_publish(&mut self, now: Instant, publish: Publish) -> Option<Event> {
         let Publish { id, delivery, mut messages } = publish;
-        // Ids are the publishers' own, so a repeated one is no sign of a repeated message.
+        // Do not deduplicate: publishers choose the ids, so different messages may share one.
         let is_express = delivery == Delivery::Express as i32;
         let answer = match is_express {
             true => Frame::Acknowledge(Kind::Publish, MessageId(id)),
@@ -252,7 +253,7 @@ impl Session for Client {
                 }
                 None
             }
-            // How later releases of the broker end a reliable PUBLISH.
+            // Later broker releases acknowledge a reliable PUBLISH with RECEIPT.
             Frame::Flow(Step::Receipt, id) => {
                 self.send(now, &Frame::Flow(Step::Receipt, id));
                 self.settle(now, Kind::Publish, id)
@@ -294,7 +295,7 @@ struct Notice {
     message: String,
 }
 
-/// Pings come well inside the silence that CONNECT announces.
+/// Pings after two thirds of the keep-alive period that CONNECT announces, to leave a margin.
 fn keep_alive_from(now: Instant) -> KeepAlive {
     KeepAlive::new(now, Duration::from_secs(KEEP_ALIVE_SECONDS.into()) * 2 / 3)
 }
@@ -316,7 +317,7 @@ fn explain(code: i32) -> String {
 /// batch's id, and answers each RECEIVE with the whole batch. Once it has the RECEIPT, another
 /// RECEIVE makes it close the connection. Publishers choose the ids and use them again, so an id
 /// cannot just be remembered as done: its NOTIFYs are counted against the batch's entries.
-/// By the 16 bits that the broker keeps of an id, which bounds the map.
+/// The map's key is the low 16 bits of the id, all that the broker keeps, which bounds its size.
 #[derive(Default)]
 pub(super) struct Fetches(HashMap<u16, Fetch>);
 
@@ -324,7 +325,7 @@ struct Fetch {
     notified: usize,
     /// How many NOTIFYs there are in all. Known once the batch has come.
     expected: Option<usize>,
-    /// Lest a NOTIFY or a batch that never comes block the id.
+    /// When to give up, so that a NOTIFY or batch that never arrives cannot block the id forever.
     expires: Instant,
 }
 
@@ -344,7 +345,7 @@ impl Fetches {
         }
     }
 
-    /// A batch has come, with so many entries that a subscription matches.
+    /// Records that batch `id` has arrived, and how many of its `entries` match a subscription.
     pub(super) fn delivered(&mut self, now: Instant, id: MessageId, entries: usize) {
         if let Some(fetch) = self.0.get_mut(&id.low_bits())
             && fetch.expected.is_none()

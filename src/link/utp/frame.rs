@@ -42,7 +42,7 @@ pub(crate) enum Step {
 const NO_FLOW: i32 = 0;
 const ACKNOWLEDGE: i32 = 1;
 
-/// The broker keeps only 16 bits of it.
+/// A message id. The broker keeps only its low 16 bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct MessageId(pub(crate) i32);
 

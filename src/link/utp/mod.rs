@@ -62,7 +62,7 @@ impl Uplink {
         }
     }
 
-    /// The next event, across any number of connections. Loses nothing if it is cancelled.
+    /// Waits for the next event, reconnecting as often as needed. Cancel-safe.
     pub(crate) async fn next(&mut self) -> Event {
         loop {
             match self.try_next().await {
@@ -76,9 +76,10 @@ impl Uplink {
         }
     }
 
-    /// The next event, or why the connection failed. After that, it is good only for closing.
+    /// The next event, or why the connection failed. After an error, callers may only call `close`.
     pub(crate) async fn try_next(&mut self) -> Result<Event, Ended> {
-        // Not on the CONNACK itself: a broker may accept each connection and then answer nothing.
+        // The link is up once no request is unanswered. CONNACK alone is not enough: a broker may
+        // accept each connection and then answer nothing.
         if self.client.is_idle() {
             self.redial.connected(Instant::now());
         }
@@ -97,7 +98,7 @@ impl Uplink {
                     self.redial.connected(Instant::now())
                 }
                 Event::IdIssued(id) => {
-                    // An id that cannot be kept is not used.
+                    // Clear the id first, so that it is not used if saving it fails.
                     self.client.id = None;
                     self.client.id = Some(self.client_id.keep(id)?);
                     self.transport = dial_after(Duration::ZERO, &self.broker);
@@ -108,7 +109,7 @@ impl Uplink {
         }
     }
 
-    /// The broker does not close its end after DISCONNECT, so this one does at once.
+    /// Sends DISCONNECT and closes without waiting, because the broker never closes its end.
     pub(crate) async fn close(mut self) {
         if let Transport::Open(connection) = self.transport {
             connection.close(&mut self.client).await;
@@ -131,7 +132,7 @@ pub(crate) struct ClientId {
 }
 
 impl ClientId {
-    /// An id from the broker, which lasts as long as the process.
+    /// Asks the broker for a new id and does not save it, so it lasts only as long as the process.
     pub(crate) const THROWAWAY: Self = Self { id: None, file: None };
 
     pub(crate) fn existing(file: &Path) -> Result<Self, FileError> {
@@ -143,7 +144,7 @@ impl ClientId {
         if file.exists() {
             return Self::existing(&file);
         }
-        // An id that cannot be kept would strand every reading published under it.
+        // Check now that the id can be saved: readings published under a lost id are unreachable.
         AtomicWriteFile::open(&file).and_then(AtomicWriteFile::discard).map_err(|error| {
             FileError::new(&file, format!("there is no client id, and none can be saved: {error}"))
                 .remedy("put an id there, or name a file in a directory that can be written")

@@ -27,9 +27,9 @@ use crate::wire::{Json, Value};
 const BATCH: usize = 100;
 /// How long the last changes get to reach the broker at shutdown.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
-/// The last level for a change of up or down.
+/// The last topic level of messages that report a device going up or down.
 const UP: &str = "up";
-/// The same name, escaped, for an entry that has it.
+/// The topic level of an entry named `up`, percent-encoded so that it does not clash with `UP`.
 const ENTRY_CALLED_UP: &str = "%75p";
 
 pub(crate) struct Publisher {
@@ -131,7 +131,7 @@ pub(super) fn message_of(record: &Record, settings: &UtpSettings) -> Message {
         value: slot.as_ref().ok().map(Json),
         unit: entry.and_then(|entry| entry.unit.as_deref()),
         labels: entry.iter().flat_map(|entry| entry.labels.pairs()).collect(),
-        // To the microsecond, as `tail` orders a replay by it.
+        // Microsecond precision, because the `tail` command sorts replayed messages by this time.
         time: record.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as f64 / 1e6,
         error: slot.as_ref().err().map(|error| error.label()),
     };
@@ -142,7 +142,8 @@ pub(super) fn message_of(record: &Record, settings: &UtpSettings) -> Message {
     }
 }
 
-/// As in `received,interface=eth0`. One level holds it all, so that `*` matches every entry.
+/// An entry's name and labels as one topic level, as in `received,interface=eth0`. Using a single
+/// level lets `*` match every entry.
 fn level_of(EntryName { name, labels, .. }: &EntryName) -> String {
     if name == UP && labels.is_empty() {
         return ENTRY_CALLED_UP.to_owned();
@@ -152,7 +153,7 @@ fn level_of(EntryName { name, labels, .. }: &EntryName) -> String {
 }
 
 const DROPPED: &str = "marathontp_master_utp_dropped_total";
-/// A string counts as one more reading for each so many bytes.
+/// A string value counts as one extra record against the queue's capacity per this many bytes.
 const READING_SIZE: usize = 128;
 
 pub(super) struct Record {
@@ -189,9 +190,9 @@ pub(super) struct Queue {
 struct Contents {
     records: VecDeque<Record>,
     weight: usize,
-    /// Taken, and neither acknowledged nor refused yet.
+    /// How many records have been taken for sending, but not yet acknowledged or refused.
     in_flight: usize,
-    /// Since the queue was last empty.
+    /// Whether a record has been dropped since the queue was last empty. Limits the warning to one.
     has_overflowed: bool,
     log: LogThrottle,
 }
@@ -253,7 +254,7 @@ impl Queue {
 }
 
 impl Observer for Queue {
-    /// The oldest gives way, since recent changes are worth more.
+    /// Queues a change. A full queue drops its oldest records, since recent changes matter more.
     fn observe(&self, now: Now, device: &Device, change: StatusChange<'_>) {
         let reading = match change {
             StatusChange::Up(is_up) => Reading::Up(is_up),

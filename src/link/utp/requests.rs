@@ -12,7 +12,7 @@ use super::frame::{
 };
 use crate::input::{Delivery, Secret, TopicKeys};
 
-/// Its topics have no keys yet.
+/// A request to the broker. Topic keys are added to its topics only when its frame is built.
 #[derive(Clone)]
 pub(crate) enum Request {
     Publish(Delivery, Vec<Message>),
@@ -76,7 +76,7 @@ impl Request {
     }
 }
 
-/// With a unit, since the broker takes a bare number for a time that has passed.
+/// Formats a duration for Go. It needs a unit: the broker reads a bare number as a past time.
 pub(super) fn go_duration(duration: Duration) -> String {
     match duration.subsec_millis() {
         0 => format!("{}s", duration.as_secs()),
@@ -88,7 +88,7 @@ pub(super) struct Requests {
     pub(super) keys: Keys,
     sent: VecDeque<(MessageId, Request)>,
     unsent: VecDeque<(MessageId, Request)>,
-    /// The request for the keys that the first unsent one waits for.
+    /// The pending key request (its id and topics) that the first unsent request is waiting for.
     keygen: Option<(MessageId, Vec<String>)>,
     last_id: u16,
 }
@@ -132,14 +132,14 @@ impl Requests {
         }
     }
 
-    /// Ends the request that the broker has acknowledged.
+    /// Removes and returns the request that the broker has acknowledged.
     pub(super) fn settle(&mut self, kind: Kind, id: MessageId) -> Option<Request> {
         let place =
             self.sent.iter().position(|(own, request)| (*own, request.kind()) == (id, kind))?;
         self.sent.remove(place).map(|(_, request)| request)
     }
 
-    /// Ends the request that the broker has refused, or has refused a key for.
+    /// Removes and returns the request that the broker refused, or whose key request it refused.
     pub(super) fn fail(&mut self, id: MessageId) -> Option<Request> {
         let failed = match self.keygen.take_if(|(own, _)| *own == id) {
             Some(_) => self.unsent.pop_front(),
@@ -148,14 +148,15 @@ impl Requests {
         failed.map(|(_, request)| request)
     }
 
-    /// Takes an answer to the request for keys. Gives the request that it fails, if it does.
+    /// Stores the keys in the broker's `answer`. If one is missing, removes and returns the request
+    /// that was waiting for them.
     pub(super) fn learn_keys(&mut self, answer: &[u8]) -> Option<Request> {
         let (_, asked) = self.keygen.take()?;
         let is_complete = self.keys.learn(&asked, answer);
         if is_complete { None } else { self.unsent.pop_front().map(|(_, request)| request) }
     }
 
-    /// For a new connection: all is to be sent again, under the same ids.
+    /// Prepares for a new connection: all unacknowledged requests are resent, with the same ids.
     pub(super) fn rewind(&mut self) {
         self.sent.append(&mut self.unsent);
         std::mem::swap(&mut self.sent, &mut self.unsent);
@@ -175,11 +176,11 @@ impl Requests {
 }
 
 pub(super) const KEYGEN_TOPIC: &str = "unitdb/keygen";
-/// Past this many they are asked for anew, so that devices that come and go leave none behind.
+/// At this many issued keys the cache is cleared, so keys of departed devices do not pile up.
 const MAX_ISSUED: usize = 1 << 20;
 
 pub(super) struct Keys {
-    /// Without them the client is insecure, and its topics go bare.
+    /// The configured topic keys. With `None`, the client connects as insecure and sends no keys.
     given: Option<TopicKeys>,
     issued: HashMap<String, Secret>,
 }
@@ -201,7 +202,7 @@ impl Keys {
         Some(format!("{}/{topic}", String::from_utf8_lossy(key.reveal())))
     }
 
-    /// The payload that asks for keys. The broker checks the read right for publishing too.
+    /// The payload that requests keys. It asks for `rw`, as publishing also needs read permission.
     pub(super) fn request(topics: &[String]) -> Vec<u8> {
         let wish = |topic| serde_json::json!({ "topic": topic, "type": "rw" });
         serde_json::Value::from_iter(topics.iter().map(wish)).to_string().into()
@@ -228,7 +229,7 @@ impl Keys {
         asked.iter().all(|topic| self.issued.contains_key(topic))
     }
 
-    /// Another broker, or this one with another secret, would not know them.
+    /// Drops the issued keys, which another broker, or this one with a new secret, would reject.
     pub(super) fn forget_issued(&mut self) {
         self.issued = HashMap::new();
     }

@@ -167,7 +167,7 @@ fn a_batch_is_fetched_once_however_its_notifications_fall_and_its_id_may_come_ag
     for (before, after) in [(3, 0), (1, 2), (2, 1), (1, 0)] {
         exchange(Duration::ZERO, before, after);
     }
-    // The last one's other two never came.
+    // Two NOTIFYs of the last batch never came, so its id is free again only after the timeout.
     exchange(ANSWER_TIMEOUT, 1, 2);
 }
 

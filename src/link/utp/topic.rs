@@ -6,7 +6,7 @@ use std::str::FromStr;
 const MAX_LEVELS: usize = 23;
 const MAX_LENGTH: usize = 4096;
 
-/// A name as one level of a topic. What could have a meaning to the broker becomes `%XX`.
+/// Displays a name as one topic level, percent-encoding characters that the broker may interpret.
 pub(super) struct Level<'a>(pub(super) &'a str);
 
 impl fmt::Display for Level<'_> {
@@ -22,7 +22,7 @@ impl fmt::Display for Level<'_> {
     }
 }
 
-/// A delivered topic may still have its publisher's key before it and options after it.
+/// Strips the publisher's key (`KEY/`) and options (`?...`) that a delivered topic may have.
 pub(super) fn bare(topic: &str) -> &str {
     let topic = topic.split_once('/').map_or(topic, |(_key, topic)| topic);
     topic.split(['/', '?']).next().unwrap_or(topic)
@@ -48,7 +48,7 @@ impl Pattern {
             && (is_open || levels.next().is_none())
     }
 
-    /// And whether any levels may follow them.
+    /// The pattern's levels, and whether it ends in `...`, which lets any further levels follow.
     fn levels(&self) -> (impl Iterator<Item = &str>, bool) {
         let fixed = self.0.strip_suffix("...");
         let text = Some(fixed.unwrap_or(&self.0)).filter(|_| fixed != Some(""));

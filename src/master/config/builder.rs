@@ -1,4 +1,4 @@
-//! Makes a checked device of what a table, a row or a target says.
+//! Builds a validated device from a fleet file table, a CSV row or a Prometheus target.
 
 use std::collections::{HashMap, HashSet};
 use std::num::NonZeroU16;
@@ -16,19 +16,19 @@ use crate::list::{ExchangeList, advice};
 use crate::master::fleet::{Device, Endpoint, Labels, Links, Profile, UlepSettings};
 use crate::net::Address;
 
-/// It reads each list and key once, so only a reload picks up a change to one that is in use.
+/// Builds devices. It caches lists and keys, so a change to one that is in use needs a reload.
 #[derive(Clone)]
 pub(super) struct DeviceBuilder {
     defaults: Overrides,
     default_labels: LabelTable,
     pub(super) profiles: Profiles,
     endpoints: Endpoints,
-    /// What was read for the fleet file's own tables.
+    /// The lists and keys loaded for the fleet file itself, which `forget_unused` never drops.
     fixed: Option<Arc<(Profiles, Endpoints)>>,
     pub(super) warnings: Warnings,
 }
 
-/// What some settings come to, with the defaults.
+/// The profile and exchange list that result from merging a device's settings with `[defaults]`.
 #[derive(Clone)]
 pub(super) struct Resolved {
     pub(super) profile: Arc<Profile>,
@@ -53,7 +53,8 @@ impl DeviceBuilder {
         self.fixed = Some(Arc::new((self.profiles.clone(), self.endpoints.clone())));
     }
 
-    /// So that a device which is added again does not get a key that has since been replaced.
+    /// Drops cached lists and keys that neither the fleet file nor a `listed` device uses, so that
+    /// a device that is added again does not get an outdated key.
     pub(super) fn forget_unused<'a>(&mut self, listed: impl Iterator<Item = &'a Device> + Clone) {
         if let Some((profiles, endpoints)) = self.fixed.as_deref() {
             self.profiles.keep_only(profiles, listed.clone());
@@ -61,7 +62,7 @@ impl DeviceBuilder {
         }
     }
 
-    /// Checks them too, so that an error shows even if no device inherits it.
+    /// Sets `[defaults]`, and checks its list and labels even if no device inherits them.
     pub(super) fn set_defaults(&mut self, table: &DefaultsTable) -> Result<(), ConfigError> {
         self.defaults = table.overrides();
         self.default_labels.clone_from(&table.labels);
@@ -75,7 +76,7 @@ impl DeviceBuilder {
         Ok(Resolved { profile: self.profiles.get(&overrides)?, list })
     }
 
-    /// With the defaults'. Of two with one name, the later counts.
+    /// Merges `own` into the default labels and validates them. For a repeated name, the last wins.
     pub(super) fn labels(
         &mut self,
         own: impl IntoIterator<Item = (String, String)>,
@@ -87,7 +88,7 @@ impl DeviceBuilder {
         Ok(Arc::new(labels))
     }
 
-    /// As [`labels`](Self::labels), but none may be one that the series of `list` have.
+    /// As [`labels`](Self::labels), but rejects a label that the series of `list` already use.
     pub(super) fn labels_beside(
         &mut self,
         list: &ExchangeList,
@@ -111,11 +112,11 @@ impl DeviceBuilder {
     }
 }
 
-/// What a table or a row says about reaching its device. It must give exactly one.
+/// How a device is reached. Exactly one of `address`, `ulep_id` and `iot_key_file` must be set.
 #[derive(Default)]
 pub(super) struct EndpointFields<'a> {
     pub(super) address: Option<&'a str>,
-    /// For an address that has none.
+    /// The port to use if `address` does not include one.
     pub(super) port: Option<NonZeroU16>,
     pub(super) ulep_id: Option<u64>,
     pub(super) iot_key_file: Option<&'a Path>,
@@ -228,7 +229,8 @@ pub(super) fn parse_address(text: &str, default_port: u16) -> Result<Address, Pr
         .map_err(|error| Problem::without_remedy(format!("`{text:.80}` is no address: {error}")))
 }
 
-/// Address management writes a host with its network's size, as in `192.0.2.7/24`.
+/// Strips the prefix length that IP address management tools add to a host, as in `192.0.2.7/24`.
+/// Fails if `text` names a network rather than a host.
 pub(super) fn without_prefix_length(text: &str) -> Result<&str, Problem> {
     let (Some((host, _)), Ok(network)) = (text.split_once('/'), text.parse::<IpNet>()) else {
         return Ok(text);

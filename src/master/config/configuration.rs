@@ -1,4 +1,4 @@
-//! What was last loaded, kept so that a part of it can change while all else stays as it was.
+//! The last loaded configuration, kept so that one inventory can change without a full reload.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use crate::master::fleet::Fleet;
 
 #[derive(Clone)]
 pub(crate) struct Configuration {
-    /// Without its devices and networks.
+    /// The fleet-wide settings, as a `Fleet` with no devices or networks.
     pub(super) settings: Arc<Fleet>,
     pub(super) tables: Arc<Tables>,
     pub(super) builder: DeviceBuilder,
@@ -30,19 +30,19 @@ pub(crate) struct Loaded {
     pub(crate) warnings: Warnings,
 }
 
-/// What has come of some findings.
+/// The result of applying an inventory's changes to a configuration.
 pub(in crate::master) struct Revised {
     pub(in crate::master) configuration: Configuration,
     /// `None` if nothing has changed.
     pub(in crate::master) fleet: Option<Fleet>,
     pub(in crate::master) warnings: Warnings,
-    /// The files that these are about keep their last good devices, but for those taken out.
+    /// A file with an error keeps its last good devices, minus any that it no longer names.
     pub(in crate::master) errors: Vec<FileError>,
 }
 
 impl Configuration {
-    /// Reads the inventories' files, of which one that is bad refuses them all. A service is not
-    /// asked: its last answer to `running` is read again, under the new settings.
+    /// Reads all inventory files; one bad file fails the whole load. HTTP inventories are not
+    /// fetched: the last response cached in `running` is parsed again, under the new settings.
     pub(super) fn load(mut self, running: Option<&Self>) -> Result<Loaded, FileError> {
         self.builder.begin_inventories();
         for contents in &mut self.inventories {
@@ -64,12 +64,12 @@ impl Configuration {
         Ok(Loaded { fleet, configuration: self, warnings })
     }
 
-    /// How many services have not answered yet.
+    /// How many HTTP inventories are still waiting for their first valid response.
     pub(crate) fn awaited_services(&self) -> usize {
         self.inventories.iter().filter(|contents| contents.awaits_first_answer()).count()
     }
 
-    /// With what was found about the inventory at `place`.
+    /// Returns a copy with `findings` applied to the inventory at index `place`.
     pub(in crate::master) fn updated(&self, place: usize, findings: Vec<Finding>) -> Revised {
         let (mut next, mut errors, mut has_changed) = (self.clone(), Vec::new(), false);
         let contents = &mut next.inventories[place];
@@ -121,11 +121,12 @@ impl Configuration {
         [self.tables.devices.len(), self.tables.networks.all.len(), self.inventories.len()]
     }
 
-    /// Files change one at a time, so a device may be in two for a while. The first has it.
+    /// Builds the fleet from the fleet file's tables and the inventories. Files change one at a
+    /// time, so a device may be listed in two for a while; the first listing wins.
     fn assemble(&mut self) -> Result<Fleet, FileError> {
         let Tables { shard, devices, networks, polled } = &*self.tables;
         let mut members = Roster::new(*shard, networks.clone(), polled);
-        // They were checked against each other as they were read.
+        // Adding cannot fail: these devices were checked for clashes when they were loaded.
         devices.iter().for_each(|device| drop(members.add(device)));
 
         let mut inventories: Vec<_> = self.inventories.iter().collect();
@@ -173,13 +174,14 @@ pub(super) struct Mentions {
 }
 
 impl Mentions {
-    /// With the networks of `--poll`. A file that is blank or is not TOML says nothing.
+    /// Collects the names in `document`, plus the networks of `--poll`. `None` if the file is
+    /// blank, too large or not valid TOML.
     pub(super) fn read(document: &Document, poll: &[PollTarget]) -> Option<Self> {
         if document.text().trim().is_empty() || document.check_toml_size().is_err() {
             return None;
         }
         let file = DeTable::parse(document.text()).ok()?.into_inner();
-        // A misspelling must take nothing out, so any table counts, whatever its title.
+        // Search all tables, whatever their names, so that a misspelt header removes nothing.
         let tables = file.values().flat_map(|value| {
             value.get_ref().as_array().map_or(std::slice::from_ref(value), |tables| &tables[..])
         });

@@ -1,4 +1,4 @@
-//! What a fleet is refused for, or warned of.
+//! Errors, warnings and size limits of the fleet's configuration.
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
@@ -8,9 +8,9 @@ use crate::input::{Document, FileError, Problem, SizeLimit};
 use crate::text::Printable;
 
 pub(super) enum ConfigError {
-    /// In the table or row itself.
+    /// An error in the TOML table or CSV row being read.
     Here(Problem),
-    /// In a file that it names.
+    /// An error in a file that the table or row refers to, such as a list or a key.
     InNamedFile(FileError),
 }
 
@@ -19,7 +19,7 @@ impl ConfigError {
         Self::Here(Problem::new(cause, remedy))
     }
 
-    /// For the table or row at byte `offset`.
+    /// Attaches the location of the table or row at byte `offset` of `document`.
     pub(super) fn at(self, document: &Document, offset: usize) -> FileError {
         match self {
             Self::Here(problem) => document.problem_at(offset, problem),
@@ -47,24 +47,24 @@ impl From<FileError> for ConfigError {
     }
 }
 
-/// TOML is parsed whole, which takes some thirty times its size.
+/// A fleet file is parsed all at once, which takes about thirty times its size in memory.
 pub(super) const FLEET_SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 32 };
 pub(super) const SHEET_SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 512 };
-/// In bytes.
+/// The longest CSV row, in bytes.
 pub(super) const MAX_ROW: usize = 1 << 20;
-/// As many as a spreadsheet has.
+/// The most columns in a CSV row: the same limit as in spreadsheet programs.
 pub(super) const MAX_COLUMNS: usize = 16_384;
-/// Of a file or an answer with target groups.
+/// The largest file or HTTP response with Prometheus target groups.
 pub(super) const GROUPS_SIZE_LIMIT: SizeLimit = SizeLimit { mebibytes: 64 };
-/// In such a file or answer.
+/// The most targets in one file or HTTP response with target groups.
 pub(super) const MAX_TARGETS: usize = 1_000_000;
-/// Of YAML's lists and maps.
+/// The deepest nesting of YAML lists and maps.
 pub(super) const MAX_DEPTH: usize = 32;
-/// In YAML, with its aliases written out.
+/// The most values in a YAML file, after its aliases are expanded.
 pub(super) const MAX_VALUES: usize = 8_000_000;
-/// That one `*` stands for.
+/// The most files that one inventory's `*` pattern may match.
 pub(super) const MAX_FILES: usize = 10_000;
-/// In all shards together.
+/// The most devices in a fleet, counted across all shards.
 pub(super) const MAX_DEVICES: usize = 4_000_000;
 pub(super) const MAX_NETWORKS: usize = 256;
 
@@ -79,7 +79,7 @@ pub(super) fn too_many_devices(path: &Path) -> FileError {
     FileError::from_problem(path, device_limit())
 }
 
-/// Each is there once.
+/// Warning messages, sorted and without duplicates.
 #[derive(Clone, Default)]
 pub(crate) struct Warnings(BTreeSet<String>);
 
@@ -105,7 +105,7 @@ impl Warnings {
     }
 }
 
-/// Many cases of one kind, which make one warning.
+/// Folds many occurrences of a problem into one warning: the first, and a count of the rest.
 #[derive(Default)]
 pub(super) struct Cases {
     first: Option<String>,

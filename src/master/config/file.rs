@@ -1,4 +1,4 @@
-//! A fleet file as TOML has it, before any check.
+//! The fleet file as deserialized from TOML, before validation.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -91,7 +91,7 @@ pub(super) struct UtpTable {
 
 pub(super) type LabelTable = BTreeMap<String, String>;
 
-/// For each of a device's keys, the title of the column that has it.
+/// An inventory's `columns` table: maps a device key, such as `name`, to a CSV column title.
 pub(super) type ColumnTable = BTreeMap<String, Titles>;
 
 #[derive(Deserialize)]
@@ -109,7 +109,7 @@ macro_rules! tables_with_settings {
         $(tables_with_settings!(@table $settings $(#[$attribute])* $table $own);)*
     };
     (@overrides { $($key:ident: $ty:ty,)* }) => {
-        /// The settings that a table makes.
+        /// The device settings given in one table or CSV row. `None` means inherited or default.
         #[derive(Clone, Default, PartialEq, Eq, Hash)]
         pub(super) struct Overrides {
             $(pub(super) $key: Option<$ty>,)*
@@ -120,7 +120,7 @@ macro_rules! tables_with_settings {
                 Self { $($key: self.$key.or_else(|| defaults.$key.to_owned()),)* }
             }
 
-            /// A key that is set here and means nothing for a device that dials in.
+            /// The name of the first setting given here that applies only to polled devices.
             pub(super) fn polling_key(&self) -> Option<String> {
                 let is_keyless = self.key_file == Some(KeyFile::None);
                 let set = [$((stringify!($key), self.$key.is_some()),)*];
@@ -131,7 +131,7 @@ macro_rules! tables_with_settings {
                 })
             }
 
-            /// With `_` where a file has `-`.
+            /// The names of the settings, spelt with `_` where the fleet file uses `-`.
             pub(super) const KEYS: &[&str] = &[$(stringify!($key),)*];
 
             /// Sets one of the [`KEYS`](Self::KEYS) from an inventory's cell.
@@ -256,7 +256,7 @@ impl Visitor<'_> for KeyFileVisitor {
     fn visit_str<E: de::Error>(self, path: &str) -> Result<KeyFile, E> {
         match path {
             "" => Err(E::invalid_value(Unexpected::Str(path), &self)),
-            // As a spreadsheet's cell has it.
+            // In a CSV cell `false` arrives as a string, which spreadsheets may capitalize.
             _ if path.eq_ignore_ascii_case("false") => Ok(KeyFile::None),
             _ => Ok(KeyFile::Path(path.into())),
         }

@@ -9,7 +9,7 @@ use crate::list::{Entry, ExchangeList, series};
 use crate::master::fleet::Labels;
 use crate::wire::Type;
 
-/// The master's series have these.
+/// Reserved label names: the master's own series use them.
 const TAKEN: [&str; 6] = ["device", "address", "serial", "identifier", "entry", "reason"];
 pub(super) const MAX_LABELS: usize = 64;
 const MAX_TEXT: usize = 1024;
@@ -27,7 +27,8 @@ impl SharedLabels {
     }
 }
 
-/// To Prometheus an empty value is no label, so it takes a default away.
+/// Validates labels and drops those with an empty value, which Prometheus treats as absent. An
+/// empty value therefore cancels a default label.
 pub(super) fn read(table: LabelTable) -> Result<Labels, Problem> {
     let mut pairs = Vec::with_capacity(table.len());
     for (name, value) in table.into_iter().filter(|(_, value)| !value.is_empty()) {
@@ -46,7 +47,7 @@ pub(super) fn read(table: LabelTable) -> Result<Labels, Problem> {
 }
 
 pub(super) fn check_name(name: &str) -> Result<(), Problem> {
-    // Prometheus keeps only two underscores for itself.
+    // One leading underscore is allowed: Prometheus reserves only names that start with two.
     if !series::is_identifier(name.strip_prefix('_').unwrap_or(name)) || name.len() > MAX_TEXT {
         return Err(Problem::new(
             format!("`{name:.80}` cannot be a label"),
@@ -62,7 +63,7 @@ pub(super) fn check_name(name: &str) -> Result<(), Problem> {
     Ok(())
 }
 
-/// `value` and `state` are free, unless the series of the device's list have them.
+/// Rejects a label named `value` or `state` if a series of the device's `list` already has it.
 pub(super) fn check_against(labels: &Labels, list: &ExchangeList) -> Result<(), Problem> {
     match labels.pairs().find_map(|(name, _)| Some((name, owner_of(name, list)?))) {
         Some((name, entry)) => Err(Problem::new(

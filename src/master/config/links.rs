@@ -17,13 +17,13 @@ use crate::input::{Document, FileError, TopicKeys, UlepDialect, read_pem};
 use crate::master::fleet::{HttpSettings, IotSettings, Links, UlepSettings, UtpSettings};
 use crate::net::TlsServer;
 
-/// Longer than the heartbeat of an agent that says nothing else.
+/// Longer than the agent's default heartbeat (10 minutes), which may be all that an agent sends.
 const ULEP_IDLE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 const IOT_KEEP_ALIVE: Duration = Duration::from_secs(60);
 const IOT_BUFFER_SIZES: RangeInclusive<u16> = 128..=16384;
 pub(crate) const UTP_PORT: u16 = 6060;
 const UTP_QUEUE_SIZE: u32 = 100_000;
-/// The broker takes 23 levels, and the device and the entry are two.
+/// The broker allows 23 topic levels, and the device and entry names use two of them.
 const UTP_PREFIX_LEVELS: usize = 21;
 
 pub(super) fn read_http(document: &Document, file: &FleetFile) -> Result<HttpSettings, FileError> {

@@ -1,4 +1,4 @@
-//! Loads the devices and networks that the fleet file and the command line name themselves.
+//! Loads the devices and networks given directly in the fleet file or on the command line.
 
 use std::num::NonZeroU16;
 use std::str::FromStr;
@@ -19,13 +19,14 @@ use crate::net::{Address, AddressError};
 const DEFAULT_SWEEP_PAUSE: Duration = Duration::from_secs(60);
 const DEFAULT_FORGET_AFTER: Duration = Duration::from_secs(24 * 60 * 60);
 
-/// What only a reload changes. The devices are those of all shards.
+/// The devices (of all shards) and networks given directly in the fleet file or on the command
+/// line. Unlike inventories, these change only on a reload.
 #[derive(Clone)]
 pub(super) struct Tables {
     pub(super) shard: Shard,
     pub(super) devices: Vec<Device>,
     pub(super) networks: Networks,
-    /// Those of `--poll`.
+    /// The devices given with `--poll`.
     pub(super) polled: Vec<Device>,
 }
 
@@ -100,7 +101,7 @@ impl Loader {
         Ok(())
     }
 
-    /// It comes after the file's networks.
+    /// Adds a `--poll` target. Call this after adding the fleet file's networks.
     pub(super) fn add_poll_target(&mut self, target: &PollTarget) -> Result<(), ConfigError> {
         match target {
             &PollTarget::Network { subnet, port } => {

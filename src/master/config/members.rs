@@ -1,4 +1,4 @@
-//! Collects the devices of one shard, and sees that none of any shard has another's name or id.
+//! Collects one shard's devices, and checks that names and ULEP ids are unique across all shards.
 
 use std::collections::{HashMap, HashSet};
 use std::hash::BuildHasher;
@@ -17,19 +17,19 @@ pub(super) struct Roster {
     claims: Claims,
     devices: Vec<Device>,
     networks: Networks,
-    /// The devices of `--poll` that no table or inventory has turned out to have.
+    /// The `--poll` devices whose address no table or inventory has listed so far.
     still_to_poll: HashMap<Address, Device>,
 }
 
 impl Roster {
-    /// The devices of `polled` join at the end, unless others have their addresses by then.
+    /// `polled` (from `--poll`) are added last, by `join`, unless another device has their address.
     pub(super) fn new(shard: Shard, networks: Networks, polled: &[Device]) -> Self {
         let by_address = |device: &Device| Some((device.address()?.clone(), device.clone()));
         let still_to_poll = polled.iter().rev().filter_map(by_address).collect();
         Self { shard, claims: Claims::default(), devices: Vec::new(), networks, still_to_poll }
     }
 
-    /// Takes a device of any shard.
+    /// Checks a device of any shard for clashes, and keeps it if it belongs to this shard.
     pub(super) fn add(&mut self, device: &Device) -> Result<(), Clash> {
         self.claims.claim(device)?;
         self.networks.reserve(&device.name, &device.endpoint);
@@ -59,7 +59,7 @@ impl Roster {
     }
 }
 
-/// Hashes stand for names and addresses, so that a copy is cheap.
+/// The names and ULEP ids in use. Names and addresses are stored as hashes, so cloning is cheap.
 #[derive(Clone, Default)]
 pub(super) struct Claims {
     names: HashMap<u128, Option<AddressHash>>,
@@ -77,7 +77,7 @@ impl AddressHash {
 
 /// Why a device cannot join.
 pub(super) enum Clash {
-    /// An earlier one has both its name and its address.
+    /// A duplicate: an earlier device has the same name and the same address.
     Repeat,
     Name,
     UlepId {
@@ -122,7 +122,7 @@ impl Clash {
         }
     }
 
-    /// For an inventory, which goes on without `device`.
+    /// The warning for an inventory that skips `device` because of this clash.
     pub(super) fn warning(&self, device: &Device) -> String {
         match self {
             Self::Repeat => format!("`{}` stands twice, and is polled once", device.name),

@@ -38,7 +38,7 @@ pub(crate) const DEFAULT_LISTEN: SocketAddr =
     SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9384));
 const USE_CSV: &str = "list the devices in a CSV inventory, named *.csv";
 
-/// What the command line says of the fleet.
+/// The command-line arguments that define the fleet.
 #[derive(Clone)]
 pub(crate) struct FleetSource {
     /// A fleet file or an inventory.
@@ -48,7 +48,8 @@ pub(crate) struct FleetSource {
 }
 
 impl FleetSource {
-    /// The text of FLEET. It is blank if its name shows an inventory, which reads itself.
+    /// Reads the file given as the FLEET argument. The document is empty if there is no such
+    /// argument, or if the name shows an inventory, which is read later by its own loader.
     pub(crate) fn document(&self) -> Result<Document, FileError> {
         let path = self.path();
         if self.file.is_none() || inventory::names_groups(path) || inventory::names_sheet(path) {
@@ -73,7 +74,7 @@ impl FleetSource {
         self.read_tables(document)?.load(None)
     }
 
-    /// Refuses a fleet that would take a secret in clear if it were served at `address`.
+    /// Fails if serving HTTP at `address` would mean receiving a secret unencrypted.
     pub(crate) fn check_secrets(
         &self,
         fleet: &Fleet,
@@ -89,8 +90,8 @@ impl FleetSource {
         ))
     }
 
-    /// As at a start, but a save that failed halfway must not wipe out what is running, or what
-    /// protects it at `address`.
+    /// Loads the fleet for a reload. Also rejects what a half-saved file could cause: an empty
+    /// fleet file, an emptied list, lost `[http]` protection, or cleartext secrets at `address`.
     pub(super) fn load_again(
         &self,
         configuration: &Configuration,
@@ -119,9 +120,9 @@ impl FleetSource {
         Ok(loaded)
     }
 
-    /// What is left of `running` after a reload that is refused. `None` if nothing was taken out.
+    /// Applies only the removals of a rejected reload to `running`. `None` if there are none.
     pub(super) fn without_taken_out(&self, running: &Configuration) -> Option<Loaded> {
-        // To open a pipe again could wait for ever.
+        // Reread only a regular file: reopening a pipe could block forever.
         let document = self.path().is_file().then(|| self.document().ok()).flatten();
         let fleet_file = document.filter(|document| !Self::is_inventory(document));
         running.without_taken_out(
@@ -129,7 +130,7 @@ impl FleetSource {
         )
     }
 
-    /// Whether `fleet` is a URL or the name of files with target groups.
+    /// Whether `fleet` is a URL, or a JSON or YAML path: a source of Prometheus target groups.
     pub(crate) fn names_groups(fleet: &Path) -> bool {
         inventory::names_groups(fleet)
     }
@@ -138,7 +139,7 @@ impl FleetSource {
         inventory::names_groups(document.path()) || inventory::is_sheet(document)
     }
 
-    /// All but the inventories' devices.
+    /// Loads the whole configuration except the devices listed in inventories.
     fn read_tables(&self, given: &Document) -> Result<Configuration, FileError> {
         let (is_inventory, blank) = (Self::is_inventory(given), Document::new(given.path(), ""));
         let document = if is_inventory { &blank } else { given };
@@ -189,7 +190,7 @@ impl FleetSource {
 }
 
 impl Fleet {
-    /// From a fleet file that names no inventory to be watched.
+    /// Loads a fleet once from `document`. Its inventories, if any, are not watched for changes.
     pub(crate) fn from_document(document: &Document, shard: Shard) -> Result<Self, FileError> {
         let source = FleetSource { file: None, poll: Vec::new(), shard };
         Ok(source.load_document(document)?.fleet)

@@ -17,7 +17,7 @@ use crate::wire::{Type, Version, XteaKey};
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(10);
 const DEFAULT_STATISTICS_INTERVAL: Duration = Duration::from_secs(60);
 
-/// What a series holds. Lists may share a series only if they agree on this.
+/// The kind of data in a Prometheus series. Lists may share a series name only if this is equal.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Content {
     Number(Kind),
@@ -33,7 +33,7 @@ pub(super) struct Profiles {
     lists: HashMap<Option<PathBuf>, Arc<ExchangeList>>,
     keys: HashMap<PathBuf, FleetKey>,
     xtea_keys: HashMap<PathBuf, XteaKey>,
-    /// With the list that had it first.
+    /// For each series name, its kind of content and the path of the first list that used it.
     series: HashMap<String, (Content, PathBuf)>,
 }
 
@@ -66,7 +66,7 @@ impl Profiles {
         Ok(profile)
     }
 
-    /// Forgets what neither `fixed` nor one of `devices` has.
+    /// Drops the cached profiles, lists and keys that neither `fixed` nor any of `devices` uses.
     pub(super) fn keep_only<'a>(
         &mut self,
         fixed: &Self,
@@ -89,7 +89,7 @@ impl Profiles {
         self.xtea_keys.retain(|path, _| key_files.contains(path.as_path()));
         self.series.clear();
         for (path, list) in self.lists() {
-            // They have been claimed together before.
+            // Cannot fail: these lists were checked against each other when they were loaded.
             let _ = self.claim_series(&list, &path);
         }
     }
@@ -128,7 +128,7 @@ impl Profiles {
             key,
             xtea_key: xtea_key.transpose()?,
             timeout: overrides.timeout.map_or(usual.timeout, |period| period.0),
-            // So that a device that comes back is asked within an interval, even in mid-poll.
+            // Cap the timeout, so a device that recovers mid-poll is retried within an interval.
             longest_timeout: usual.longest_timeout.min(interval),
             retries: overrides.retries.unwrap_or(usual.retries),
             in_flight: overrides.in_flight.unwrap_or(usual.in_flight),

@@ -43,7 +43,7 @@ pub(in crate::master::config) struct Inventory {
 
 pub(super) enum Origin {
     File(PathBuf),
-    /// With a `*` in its last part.
+    /// A path with a `*` wildcard in its file name.
     Pattern(PathBuf),
     Service(Service),
 }
@@ -53,15 +53,16 @@ enum Format {
     Groups(Syntax),
 }
 
-/// A device of any shard.
+/// A device listed in an inventory. It may belong to any shard.
 #[derive(Clone)]
 pub(in crate::master::config) struct Listed {
     pub(in crate::master::config) device: Device,
-    /// If not, it is called by its address, and gives way to another device there.
+    /// False for a target with no `device` label. It is then named after its address, and is
+    /// skipped if another device has that address.
     pub(in crate::master::config) is_named: bool,
 }
 
-/// Whether the name alone shows that `fleet` stands for target groups.
+/// Whether `fleet` is a URL, or a JSON or YAML path: a source of Prometheus target groups.
 pub(in crate::master::config) fn names_groups(fleet: &Path) -> bool {
     as_url(fleet).is_some() || Syntax::of(fleet).is_some()
 }
@@ -71,7 +72,7 @@ fn as_url(fleet: &Path) -> Option<&str> {
 }
 
 impl Inventory {
-    /// For one that stands in for a fleet file.
+    /// Defines an inventory that is given on the command line in place of a fleet file.
     pub(super) fn alone(fleet: &Path, builder: &mut DeviceBuilder) -> Result<Self, FileError> {
         let mut table = InventoryTable::default();
         match as_url(fleet) {
@@ -141,8 +142,8 @@ impl Inventory {
         }
     }
 
-    /// A sheet's rows must fit in with each other and with `own`, the fleet file's devices. Target
-    /// groups may clash, as they may in Prometheus.
+    /// Parses the devices in `document`. CSV rows must not clash with each other or with `own`, the
+    /// fleet file's devices. Target groups may clash, as they may in Prometheus.
     pub(super) fn devices_in(
         &self,
         document: &Document,
@@ -155,7 +156,7 @@ impl Inventory {
         }
     }
 
-    /// The names in `document`, whether or not their devices are in order.
+    /// The device names in `document`, including those of devices that would fail validation.
     pub(super) fn names_in(&self, document: &Document) -> Result<HashSet<String>, FileError> {
         match &self.format {
             Format::Sheet(dialect) => sheet::names(document, dialect),
@@ -205,7 +206,7 @@ impl Inventory {
         Ok(listed)
     }
 
-    /// A group gives names, addresses and labels, and never a setting or a path.
+    /// Reads target groups. They supply names, addresses and labels, but never settings or paths.
     fn read_groups(
         &self,
         document: &Document,
@@ -281,7 +282,7 @@ fn format_of(table: &InventoryTable, syntax: Option<Syntax>) -> Result<Format, P
 
 const REFRESH_INTERVAL: HeaderName =
     HeaderName::from_static("x-prometheus-refresh-interval-seconds");
-/// An answer may take as long as `every`, within these.
+/// The HTTP request's timeout is the inventory's `every`, clamped to these bounds.
 const SHORTEST_TIMEOUT: Duration = Duration::from_secs(5);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(120);
 
@@ -294,7 +295,7 @@ pub(super) struct Service {
 }
 
 impl Service {
-    /// What stands for a file's path in messages.
+    /// The URL as a path, used where messages would otherwise name a file.
     pub(super) fn place(&self) -> PathBuf {
         self.url.to_string().into()
     }
@@ -340,7 +341,7 @@ fn check(reply: &Reply) -> Result<(), Problem> {
     })
 }
 
-/// Keeps reading and parsing off the thread that serves.
+/// Runs `work` on the blocking pool, so that reading and parsing do not stall the async thread.
 pub(in crate::master) async fn in_background<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> T {

@@ -32,7 +32,7 @@ impl Syntax {
     }
 }
 
-/// Its texts have no spaces around them.
+/// One Prometheus target group. All its strings are trimmed.
 pub(super) struct Group {
     pub(super) targets: Vec<String>,
     /// Its `device` label.
@@ -40,7 +40,7 @@ pub(super) struct Group {
     pub(super) labels: LabelTable,
 }
 
-/// A group as it is written. Here and below, null stands for an empty one.
+/// A target group as deserialized. Here and in the types below, null is treated as empty.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a group with `targets` and `labels`")]
 struct Written {
@@ -50,7 +50,7 @@ struct Written {
     labels: Option<Labels>,
 }
 
-/// As much of a group as says who is in it.
+/// Only the parts of a group that identify its devices: the targets and the `device` label.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a group with `targets` and `labels`")]
 struct Outline<Targets> {
@@ -92,7 +92,7 @@ pub(super) fn read(
     })
 }
 
-/// The names of its devices, whatever else the groups hold.
+/// The device names in `document`, without validating addresses or other labels.
 pub(super) fn names(document: &Document, syntax: Syntax) -> Result<HashSet<String>, FileError> {
     let group_of = |Outline { targets, labels }| {
         Group::new(targets, labels.and_then(|labels| labels.device), LabelTable::new())
@@ -131,7 +131,7 @@ fn read_as<T: DeserializeOwned>(
     }
 }
 
-/// A quick count, so that too many targets are refused before any takes memory.
+/// Counts targets without storing them, so that too many are rejected before they use memory.
 fn check_size(document: &Document, syntax: Syntax) -> Result<(), FileError> {
     if syntax == Syntax::Json {
         let mut count = 0;
@@ -140,7 +140,7 @@ fn check_size(document: &Document, syntax: Syntax) -> Result<(), FileError> {
             check_count(count)
         });
     }
-    // To parse that much YAML would take seconds.
+    // Parsing that much YAML would take seconds, so count line breaks and commas instead.
     let mut separators = document.text().bytes().filter(|byte| matches!(byte, b'\n' | b','));
     let cause = format!("the file is over the limit of {MAX_TARGETS} lines and commas");
     match separators.nth(MAX_TARGETS) {
@@ -151,7 +151,7 @@ fn check_size(document: &Document, syntax: Syntax) -> Result<(), FileError> {
     }
 }
 
-/// A generator may have written no more than YAML's marker and a comment.
+/// Whether `text` holds only whitespace, comments and YAML document markers (`---`, `...`).
 pub(super) fn is_blank(text: &str) -> bool {
     let without_comment = text.lines().filter_map(|line| line.split('#').next());
     without_comment.map(str::trim).all(|line| matches!(line, "" | "---" | "..."))
@@ -163,7 +163,7 @@ fn for_each<T: DeserializeOwned>(
     mut take: impl FnMut(T) -> Result<(), Problem>,
 ) -> Result<(), FileError> {
     let mut text = document.text().trim_end();
-    // A marker at the end would start a second document.
+    // Strip trailing blank lines and markers: a final `---` would start a second YAML document.
     while let Some((rest, last)) = text.rsplit_once('\n')
         && syntax == Syntax::Yaml
         && is_blank(last)
@@ -174,7 +174,7 @@ fn for_each<T: DeserializeOwned>(
     if text.trim() == "null" || (syntax == Syntax::Yaml && is_blank(text)) {
         return Ok(());
     }
-    // A deserializer's error holds only text, so what `take` refuses is kept beside it.
+    // A serde error holds only text, so the `Problem` from `take` is saved in `refusal`.
     let (mut groups, mut refusal) = (0, None);
     let mut take = |group, line: Option<u64>| {
         take(group).inspect_err(|problem| refusal = Some((line, problem.clone())))?;
@@ -199,7 +199,7 @@ fn for_each<T: DeserializeOwned>(
     };
     parsed.map_err(|(line, problem)| {
         let (start, problem) = refusal.unwrap_or((None, problem));
-        // A generated file may have all its groups on one line.
+        // Give the group's number too, as a generated file may have all its groups on one line.
         let problem = problem.prefixed(format_args!("group {}: ", groups + 1));
         document.problem_on_line(start.unwrap_or(line).try_into().unwrap_or(1), problem)
     })
@@ -240,7 +240,7 @@ fn yaml_problem(error: &serde_saphyr::Error) -> Problem {
     Problem::without_remedy(format!("the file is over the limit of {limit}"))
 }
 
-/// The error shows its line itself.
+/// Strips the parser's " at line ..." suffix, as the final `FileError` shows the line itself.
 fn without_position(error: &impl ToString) -> Problem {
     let message = error.to_string();
     let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
@@ -256,7 +256,8 @@ fn check_count(targets: usize) -> Result<(), Problem> {
     if targets > MAX_TARGETS { Err(Problem::without_remedy(cause)) } else { Ok(()) }
 }
 
-/// Visits a list, described by the text, and keeps none of its items.
+/// A serde visitor that passes each list item to `Take` and stores none. The string describes the
+/// expected list in error messages.
 struct Each<T, Take>(&'static str, Take, PhantomData<T>);
 
 fn each<T, Take: FnMut(T) -> Result<(), Problem>>(what: &'static str, take: Take) -> Each<T, Take> {
@@ -294,7 +295,7 @@ impl<'de> Deserialize<'de> for Count {
     }
 }
 
-/// Without those that start with `__`, which may be of any kind and number.
+/// A group's labels, minus those starting with `__`, which may be of any type and number.
 #[derive(Default)]
 struct Labels(LabelTable);
 
@@ -322,7 +323,7 @@ impl<'de> Visitor<'de> for Labels {
             if self.0.insert(name.to_owned(), value).is_some() {
                 return Err(A::Error::custom(format_args!("the label `{name:.80}` stands twice")));
             }
-            // Empty ones do not count towards a device's.
+            // A loose bound: labels with empty values do not count towards `MAX_LABELS`.
             if self.0.len() > 16 * MAX_LABELS {
                 return Err(A::Error::custom(format_args!(
                     "it is over the limit of {MAX_LABELS} labels"

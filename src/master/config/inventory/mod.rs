@@ -1,8 +1,8 @@
 //! Inventories: CSV, and Prometheus's target groups from files or from a service. [`Contents`] holds
 //! the last good devices of one.
 //!
-//! A file takes one path, at a start, at a reload and when it is watched: it is read whole, and
-//! counts if it parses and is not blank.
+//! Startup, reloads and watching all handle a file the same way: it is read whole, and is accepted
+//! if it parses and is not blank.
 
 mod definition;
 mod groups;
@@ -29,34 +29,36 @@ use crate::master::fleet::Device;
 #[derive(Clone)]
 pub(in crate::master) struct Contents {
     inventory: Arc<Inventory>,
-    /// The fleet file, and the line of its table there.
+    /// The fleet file's path and the line of this `[[inventory]]` table, for error messages.
     named_in: Option<(PathBuf, usize)>,
-    /// Its text, if that had to be read to tell it from a fleet file. A pipe cannot be read twice.
+    /// The inventory's text, if it was already read to tell it from a fleet file. Kept because a
+    /// pipe cannot be read twice.
     read_already: Option<Arc<Document>>,
-    /// One for each file, or for a service's answer.
+    /// The devices from each file, by path. An HTTP inventory has one part, keyed by its URL.
     parts: BTreeMap<PathBuf, Part>,
 }
 
 #[derive(Clone)]
 struct Part {
-    /// Of the text that `listed` stands for. `None` once devices have been cut off.
+    /// Hash of the text that `listed` was parsed from. `None` forces the text to be parsed again,
+    /// as after `keep_only` has removed devices.
     digest: Option<u128>,
     ends_line: bool,
     listed: Arc<[Listed]>,
-    /// A reload reads a service's answer again, under the new settings.
+    /// An HTTP inventory's last good response, which a reload parses again under the new settings.
     answer: Option<Arc<Document>>,
 }
 
-/// What a look at an inventory has shown about one of its parts.
+/// A change or failure found when checking one of an inventory's files, or its HTTP service.
 pub(in crate::master) enum Finding {
-    /// Another text than the one that its devices come from.
+    /// New text, which differs from the text that the current devices were parsed from.
     Read(Arc<Document>),
     Gone(PathBuf),
     Failed(FileError),
 }
 
 impl Contents {
-    /// For the table at byte `start` of the fleet file.
+    /// Creates an empty inventory for the `[[inventory]]` table at byte `start` of the fleet file.
     pub(in crate::master::config) fn new(
         inventory: Inventory,
         fleet_file: &Document,
@@ -71,7 +73,7 @@ impl Contents {
         }
     }
 
-    /// For an inventory that stands in for a fleet file.
+    /// Creates an empty inventory for one given on the command line in place of a fleet file.
     pub(in crate::master::config) fn alone(
         given: &Document,
         builder: &mut DeviceBuilder,
@@ -95,12 +97,12 @@ impl Contents {
         &self.inventory.source
     }
 
-    /// `None` if it is not watched.
+    /// How often the inventory is checked for changes. `None` if only a reload rereads it.
     pub(in crate::master) fn every(&self) -> Option<Duration> {
         self.inventory.every
     }
 
-    /// Of all shards.
+    /// The number of devices listed, across all shards.
     pub(in crate::master) fn device_count(&self) -> usize {
         self.parts.values().map(|part| part.listed.len()).sum()
     }
@@ -124,7 +126,8 @@ impl Contents {
         }
     }
 
-    /// Reads all its files, or the answer that `earlier` had. `own` are the fleet file's devices.
+    /// Reads all the inventory's files or, for an HTTP inventory, the response cached in `earlier`.
+    /// `own` are the fleet file's devices.
     pub(in crate::master::config) fn load(
         &mut self,
         earlier: Option<&Self>,
@@ -149,7 +152,7 @@ impl Contents {
         for (path, Part { answer, listed, .. }) in &earlier {
             let Some(answer) = answer else { continue };
             self.take(answer, builder, own)?;
-            // A later answer that was refused may have taken some out.
+            // Keep out the devices that a later, rejected response has removed.
             self.keep_only(path, &listed.iter().map(|one| one.device.name.to_string()).collect());
         }
         if let (Origin::Pattern(pattern), true) = (&self.inventory.origin, self.parts.is_empty()) {
@@ -158,7 +161,7 @@ impl Contents {
         Ok(())
     }
 
-    /// Asks the service, or reads the files.
+    /// Fetches the URL or reads the files, and returns what has changed or failed.
     pub(in crate::master) async fn look(self) -> Vec<Finding> {
         let answer = match &self.inventory.origin {
             Origin::Service(service) => service.ask().await,
@@ -179,7 +182,7 @@ impl Contents {
             Origin::Service(_) => return Vec::new(),
         };
         let read = |path: &PathBuf| {
-            // To open a pipe again could wait for ever.
+            // Reread only regular files: reopening a pipe could block forever.
             let is_read_again = self.every().is_some() || self.parts.contains_key(path);
             if is_read_again && path.metadata().is_ok_and(|file| !file.is_file()) {
                 let cause = "it is not a regular file, so it cannot be read again";
@@ -205,7 +208,8 @@ impl Contents {
         }
     }
 
-    /// Replaces a part. `own` are the fleet file's devices. An error changes nothing here.
+    /// Parses `document` and replaces the devices from that file or response. `own` are the fleet
+    /// file's devices. On error, `self` is unchanged.
     pub(in crate::master::config) fn take(
         &mut self,
         document: &Arc<Document>,
@@ -224,7 +228,8 @@ impl Contents {
         Ok(())
     }
 
-    /// Refuses what a writer that stopped halfway leaves of the last good text.
+    /// Rejects a file that looks half-written compared with its last good version: CSV that has
+    /// lost its final line break, or target groups that have become blank.
     fn check_whole(&self, document: &Document) -> Result<(), FileError> {
         let Some(before) = self.parts.get(document.path()) else { return Ok(()) };
         match self.inventory.is_sheet() {
@@ -275,8 +280,8 @@ fn ends_line(document: &Document) -> bool {
     document.text().trim_end_matches([' ', '\t']).ends_with('\n')
 }
 
-/// The files in the directory of `pattern` that its last part stands for, by name. A link that
-/// `was_file` is among them even if it now leads nowhere, so that it fails and keeps its devices.
+/// The files that match `pattern`, sorted by name. A dangling symlink is included if `was_file` is
+/// true for it, so that reading it fails and its devices are kept.
 fn matching(pattern: &Path, was_file: impl Fn(&Path) -> bool) -> Result<Vec<PathBuf>, FileError> {
     let (directory, wanted) = (pattern.parent().unwrap_or(Path::new("")), pattern.file_name());
     let wanted = wanted.unwrap_or_default().to_string_lossy();
@@ -285,7 +290,7 @@ fn matching(pattern: &Path, was_file: impl Fn(&Path) -> bool) -> Result<Vec<Path
     for entry in Path::new(".").join(directory).read_dir().map_err(unreadable)? {
         let name = entry.map_err(unreadable)?.file_name();
         let path = directory.join(&name);
-        // An editor's lock is a link to nowhere.
+        // Skip new dangling symlinks, which some editors create as lock files.
         if is_match(&wanted, &name.to_string_lossy()) && (path.is_file() || was_file(&path)) {
             paths.push(path);
         }

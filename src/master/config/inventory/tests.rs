@@ -20,7 +20,7 @@ fn source(files: &Files, fleet: &str) -> FleetSource {
     }
 }
 
-/// A fleet of the inventory `name`, with further `keys`.
+/// Loads a fleet with one inventory file, `name`. `keys` is extra TOML for its `[[inventory]]`.
 fn load(name: &str, content: impl AsRef<[u8]>, keys: &str) -> Result<Loaded, String> {
     let files = Files::new();
     files.write(name, content);

@@ -10,16 +10,16 @@ use crate::master::config::file::{ColumnTable, Overrides, Titles};
 use crate::master::config::labels;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
-/// How far down the header may be, comments aside.
+/// The header must be within this many lines of the top, not counting comments.
 const MAX_TITLE_LINES: usize = 50;
 
 pub(super) struct Header<'a> {
-    /// Where it starts in the sheet.
+    /// The header's byte offset in the file.
     pub(super) offset: usize,
     pub(super) delimiter: u8,
     pub(super) columns: &'a Columns,
     pub(super) titles: Vec<String>,
-    /// Each with the place of its column.
+    /// Pairs of a column's index and its meaning.
     pub(super) meanings: Vec<(usize, Meaning)>,
 }
 
@@ -56,7 +56,7 @@ impl<'a> Header<'a> {
             };
             let rows = DELIMITERS.map(|delimiter| Ok((delimiter, cells_of(line, delimiter)?)));
             let rows = rows.into_iter().collect::<Result<Vec<_>, FileError>>()?;
-            // A title may have a line break in it.
+            // Parse the header again from the full text, as a quoted title may span lines.
             if let Some(&(delimiter, _)) =
                 rows.iter().find(|(_, row)| columns.titles_in(row).is_some())
                 && let Some(titles) =
@@ -75,7 +75,7 @@ impl<'a> Header<'a> {
     }
 }
 
-/// What NetBox calls an address. They count if no column has one of the [`ENDPOINTS`].
+/// NetBox's titles for the address column. Used only if no column is one of the [`ENDPOINTS`].
 const OTHER_ADDRESS_TITLES: [&str; 3] = ["ip_address", "primary_ip", "primary_ipv4"];
 const ENDPOINTS: [Meaning; 3] = [Meaning::Address, Meaning::UlepId, Meaning::IotKeyFile];
 
@@ -91,13 +91,13 @@ pub(super) enum Meaning {
     Label(String),
 }
 
-/// Titles here are [normalised](normalise).
+/// Maps CSV column titles to their meanings. Titles are compared once [normalised](normalise).
 pub(in crate::master::config) struct Columns {
-    /// With its title, each key that needs no `columns`, and each that `columns` names.
+    /// Each meaning and its column title: the defaults, as changed by the `columns` setting.
     keys: Vec<(Meaning, String)>,
     /// The titles that `columns` names, as they are written there.
     required: Vec<String>,
-    /// Whether the other columns are labels.
+    /// Whether columns with no other meaning become labels.
     has_free_labels: bool,
 }
 
@@ -169,7 +169,8 @@ impl Columns {
         self.keys.iter().find(|(meaning, _)| meaning == wanted).map(|(_, title)| title.as_str())
     }
 
-    /// A column that looks like the address, while one that is merely titled `address` is taken.
+    /// The title of a column such as `primary_ip` that may hold the real address, when the column
+    /// titled `address` is being used only by default.
     pub(super) fn rival_address<'a>(&self, titles: &'a [String]) -> Option<&'a str> {
         let is_named = |title: &str| self.required.iter().any(|own| normalise(own) == title);
         let is_by_default = self.title_of(&Meaning::Address) == Some("address")
@@ -179,7 +180,7 @@ impl Columns {
         (is_by_default && !is_named(rival)).then_some(rival)
     }
 
-    /// The titles, if `cells` are a header: one with a name and a way to reach a device.
+    /// The normalised titles, if `cells` are a header: a row with a name and an endpoint column.
     pub(super) fn titles_in(&self, cells: &StringRecord) -> Option<Vec<String>> {
         let name = self.title_of(&Meaning::Name)?;
         cells.iter().find(|cell| normalised(cell).eq(name.chars()))?;
@@ -193,7 +194,7 @@ impl Columns {
         endpoints.any(|wanted| titles.iter().any(|title| title == wanted))
     }
 
-    /// Each meaning, with the place of its column. A column may have several, or none.
+    /// Pairs each column's index with its meanings. A column may have several, or none.
     fn assign(&self, titles: &[String]) -> Result<Vec<(usize, Meaning)>, Problem> {
         if let Some(title) = self.required.iter().find(|title| !titles.contains(&normalise(title)))
         {

@@ -18,7 +18,7 @@ use crate::master::config::file::Overrides;
 
 const COMMENT_HINT: &str = "to skip such rows, give the [[inventory]] comment = \"#\"";
 
-/// What the fleet file says about a sheet.
+/// The CSV options of an `[[inventory]]` table.
 #[derive(Default)]
 pub(super) struct Dialect {
     pub(super) columns: Columns,
@@ -69,11 +69,11 @@ pub(super) fn read(
     Ok(warnings)
 }
 
-/// The names in its rows, whatever else those hold.
+/// The device names in the rows of `sheet`, without validating the other cells.
 pub(super) fn names(sheet: &Document, dialect: &Dialect) -> Result<HashSet<String>, FileError> {
     let mut names = HashSet::new();
     for_each_record(sheet, dialect, |header, Record { cells, .. }| {
-        // Where cells have slipped, the name may be in any.
+        // If a row's cells do not line up with the header, any of them may be the name.
         let has_slipped = check_shape(header, cells).is_err();
         let is_name = |at| has_slipped || header.meanings.contains(&(at, Meaning::Name));
         let cells = cells.iter().enumerate().filter(|&(at, _)| is_name(at));
@@ -83,7 +83,7 @@ pub(super) fn names(sheet: &Document, dialect: &Dialect) -> Result<HashSet<Strin
     Ok(names)
 }
 
-/// Gives `take` each record that is whole and no comment, from the header on.
+/// Calls `take` for each record from the header on, except comments. Fails on a truncated one.
 fn for_each_record<'a>(
     sheet: &Document,
     dialect: &'a Dialect,
@@ -108,7 +108,7 @@ fn for_each_record<'a>(
     Ok(header)
 }
 
-/// A quick count, so that such a file is refused at once.
+/// Counts lines without parsing, so that a file with too many devices is rejected quickly.
 fn has_too_many_rows(table: &str) -> bool {
     let mut rows = table.lines().filter(|line| line.contains(char::is_alphanumeric)).skip(1);
     rows.nth(MAX_DEVICES).is_some()
@@ -133,7 +133,7 @@ pub(in crate::master::config) struct Row<'a> {
 }
 
 impl<'a> Row<'a> {
-    /// `None` for a blank row, and for the header or its repeat in files that were joined.
+    /// `None` for a blank row or the header, which may be repeated in concatenated files.
     fn parse(header: &Header, record: &Record<'a>) -> Result<Option<Self>, Problem> {
         match header.columns.titles_in(record.cells) {
             Some(titles) if titles == header.titles => Ok(None),
@@ -175,7 +175,7 @@ impl<'a> Row<'a> {
     }
 }
 
-/// Refuses a record that may hide other rows, or be what is left of another.
+/// Rejects a record that may be truncated, or that has swallowed other rows through an open quote.
 fn check_ends(header: &Header, record: &Record<'_>) -> Result<(), Problem> {
     if record.has_open_quote {
         return Err(Problem::new("the file ends inside a cell", "close its quotes"));
@@ -201,11 +201,11 @@ fn check_ends(header: &Header, record: &Record<'_>) -> Result<(), Problem> {
     Ok(())
 }
 
-/// Whether `cell` could be the start of one that stands for another device, or reads it otherwise.
+/// Whether `cell` could be a truncated value that would select another device or another setting.
 fn may_go_on(meaning: &Meaning, cell: &str) -> bool {
     match meaning {
         Meaning::Label(_) => false,
-        // A row with neither, or with a file's name that is cut, is refused anyway.
+        // A row with no address or ULEP id, or with a truncated file name, is rejected anyway.
         Meaning::Address | Meaning::UlepId if cell.is_empty() => false,
         Meaning::IotKeyFile => false,
         Meaning::Setting("list") => cell.is_empty(),
@@ -233,7 +233,7 @@ fn check_shape(header: &Header, cells: &StringRecord) -> Result<(), Problem> {
     }
 }
 
-/// A stray quote opens a cell, which then takes in all up to the next.
+/// Whether a cell seems to contain other rows, as when a stray quote runs on to the next quote.
 fn runs_into_other_rows(cells: &StringRecord, wanted: usize, delimiter: char) -> bool {
     if !cells.as_slice().contains('\n') {
         return false;

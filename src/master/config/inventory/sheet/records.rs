@@ -19,17 +19,17 @@ pub(super) struct Records<'a> {
 }
 
 pub(super) struct Record<'a> {
-    /// Where it starts in the sheet.
+    /// The record's byte offset in the file.
     pub(super) offset: usize,
     pub(super) cells: &'a StringRecord,
-    /// The file ends inside its last cell.
+    /// The file ends inside this record's last cell, whose quote is never closed.
     pub(super) has_open_quote: bool,
-    /// The file ends with its last cell, and no quote or space closes that.
+    /// The file ends right after this record's last cell, with no line break, quote or space.
     pub(super) is_unended: bool,
 }
 
 impl<'a> Records<'a> {
-    /// From byte `offset` of `sheet` on.
+    /// Reads the records of `sheet`, starting at byte `offset`.
     pub(super) fn new(
         sheet: &'a Document,
         offset: usize,
@@ -61,7 +61,8 @@ impl<'a> Records<'a> {
         Ok(Some(Record { offset, cells: &self.cells, has_open_quote, is_unended }))
     }
 
-    /// Gives the text from the next record on. A quote in a comment must not open a cell.
+    /// Skips comment lines and returns the remaining text. They must not reach the CSV reader,
+    /// where a quote in a comment could open a cell.
     fn skip_comments(&mut self) -> csv::Result<&'a str> {
         let next = self.unread().trim_start_matches(['\r', '\n']);
         let mut text = next;
@@ -83,7 +84,7 @@ impl<'a> Records<'a> {
         self.table.get(position..).unwrap_or_default()
     }
 
-    /// The CSV reader closes an open quote at the end of `text`, the last record, without a word.
+    /// Whether `text`, the last record, ends in an unclosed quote, which the CSV reader accepts.
     fn ends_in_quotes(&self, text: &str) -> bool {
         let last_cell = self.cells.iter().next_back().unwrap_or_default();
         text.strip_suffix(&format!("\"{}", last_cell.replace('"', "\"\"")))
@@ -99,14 +100,14 @@ fn reader(text: &str, delimiter: u8) -> csv::Reader<Cursor<&[u8]>> {
         .from_reader(Cursor::new(text.as_bytes()))
 }
 
-/// Reads the record that starts `rest`, the end of `table`. Says whether there is one.
+/// Reads the first record of `rest`, a suffix of `table`, into `cells`. `false` if there is none.
 fn read_within_limits<'a>(
     reader: &mut csv::Reader<Cursor<&'a [u8]>>,
     table: &'a str,
     rest: &str,
     cells: &mut StringRecord,
 ) -> Result<bool, Problem> {
-    // The reader has no limit of its own, so it is shown no more than a record may take.
+    // The CSV reader has no size limit, so end its input just past the longest allowed record.
     let limit = table.len() - rest.len() + MAX_ROW;
     *reader.get_mut().get_mut() = &table.as_bytes()[..table.len().min(limit + 1)];
     let is_read = reader.read_record(cells);
@@ -138,7 +139,7 @@ pub(super) fn is_comment(text: &str, mark: Option<&str>) -> bool {
     mark.is_some_and(|mark| text.trim_start_matches([' ', '\u{A0}']).starts_with(mark))
 }
 
-/// After a space, the CSV reader takes quotes for text.
+/// Trims a cell, and strips the quotes that the CSV reader leaves in when a space precedes them.
 pub(super) fn clean(cell: &str) -> &str {
     let trimmed = cell
         .trim_matches(|edge: char| edge.is_whitespace() || matches!(edge, '\u{FEFF}' | '\u{200B}'));
