@@ -237,7 +237,7 @@ impl<Tag> Transactions<Tag> {
             attempts: open.attempts(),
             has_left: open.has_left(),
             elapsed: now - flight.started,
-            likely_cause: hint.or(peer.likely_cause.take()),
+            likely_cause: hint.or(peer.likely_cause.take().map(|cause| *cause)),
         };
         Some((self.close(now, id, HoldDown::Long), failure))
     }
@@ -332,7 +332,7 @@ impl<Tag> Transactions<Tag> {
         if let Some(flight) = &mut open.flight {
             flight.cancel_departure();
         }
-        self.peers[open.peer].likely_cause = Some(LikelyCause::Unsendable(errno));
+        self.peers[open.peer].likely_cause = Some(Box::new(LikelyCause::Unsendable(errno)));
     }
 
     /// Whether `class` waits for its send buffer to drain.
@@ -465,7 +465,7 @@ impl<Tag> Transactions<Tag> {
             if let DiscardReason::Malformed(error) = *reason
                 && let Some(peer) = self.peers.find(sender)
             {
-                self.peers[peer].likely_cause = Some(LikelyCause::Garbled(error));
+                self.peers[peer].likely_cause = Some(Box::new(LikelyCause::Garbled(error)));
             }
         })
     }
@@ -492,13 +492,13 @@ impl<Tag> Transactions<Tag> {
         };
         let peer = &mut self.peers[open.peer];
         if peer.address != sender && !open.settings.accept_any_source {
-            peer.likely_cause = Some(LikelyCause::OtherSource(sender));
+            peer.likely_cause = Some(Box::new(LikelyCause::OtherSource(sender)));
             return Err(DiscardReason::OtherSource(peer.address));
         }
         match body {
             Ok(body) => self.complete(now, id, body),
             Err(name) => {
-                peer.likely_cause = Some(LikelyCause::KeyNeeded(name.into()));
+                peer.likely_cause = Some(Box::new(LikelyCause::KeyNeeded(name.into())));
                 self.give_up(now, id);
                 Ok(None)
             }
@@ -541,7 +541,7 @@ impl<Tag> Transactions<Tag> {
             && let Payload::Body(Body::WriteAnswer(codes)) = &mut body
         {
             let [Code::OK, own @ ..] = &codes[..] else {
-                peer.likely_cause = Some(LikelyCause::OtherDevice);
+                peer.likely_cause = Some(Box::new(LikelyCause::OtherDevice));
                 self.give_up(now, id);
                 return Ok(None);
             };

@@ -30,7 +30,7 @@ pub(super) struct Peer {
     /// For each class, whether this peer is in the class's queue of ready peers.
     pub(super) is_ready: [bool; TrafficClass::COUNT],
     /// A possible explanation, attached to the next request to this address that fails.
-    pub(super) likely_cause: Option<LikelyCause>,
+    pub(super) likely_cause: Option<Box<LikelyCause>>,
 }
 
 /// The strictest settings among the devices at an address.
@@ -84,7 +84,7 @@ impl Peers {
                 address,
                 numbers: Numbers::starting_at(random.u16(..), now),
                 limits: PeerLimits::NONE,
-                queue: self.spare_queues.pop().unwrap_or_default(),
+                queue: self.spare_queues.pop().unwrap_or_else(|| VecDeque::with_capacity(1)),
                 in_flight: 0,
                 next_send_at: now,
                 is_ready: [false; TrafficClass::COUNT],

@@ -8,15 +8,14 @@ use crate::master::catalog::Heading;
 use crate::master::readings::Statistic;
 use crate::master::replace_control;
 
-#[derive(Clone)]
 pub(super) enum Family {
     /// A family that every device has, with its name and HELP text.
-    Common(&'static str, &'static str),
-    /// A family defined by entries of exchange lists.
-    Listed(Arc<Heading>),
+    Common(&'static str, Content, &'static str),
+    /// A family defined by entries of exchange lists, with its number among those of a layout.
+    Listed(Arc<Heading>, usize),
 }
 
-/// Which part of a device's status a family exports.
+/// Which part of a device's status a common family exports.
 #[derive(Clone, Copy)]
 pub(super) enum Content {
     Up,
@@ -30,8 +29,6 @@ pub(super) enum Content {
     Statistic(Statistic),
     ListMismatch,
     DownReason,
-    /// The entries of the family with this number in the device's layout.
-    Entries(usize),
 }
 
 const COMMON: [(&str, Content, &str); 15] = [
@@ -101,23 +98,25 @@ const COMMON: [(&str, Content, &str); 15] = [
 ];
 
 impl Family {
-    pub(super) fn common() -> impl Iterator<Item = (Self, Content)> {
-        COMMON.iter().map(|&(name, content, help)| (Self::Common(name, help), content))
+    pub(super) fn common() -> impl Iterator<Item = Self> {
+        COMMON.iter().map(|&(name, content, help)| Self::Common(name, content, help))
     }
 
     pub(super) fn name(&self) -> &str {
         match self {
-            Self::Common(name, _) => name,
-            Self::Listed(heading) => &heading.name,
+            Self::Common(name, ..) => name,
+            Self::Listed(heading, _) => &heading.name,
         }
     }
 
     /// Appends the HELP and TYPE lines.
     pub(super) fn write_header(&self, out: &mut Vec<u8>) {
         let (help, kind) = match self {
-            Self::Common(name, help) if name.ends_with("_total") => ((*help).into(), Kind::Counter),
-            Self::Common(_, help) => ((*help).into(), Kind::Gauge),
-            Self::Listed(heading) => (escape_help(&heading.help), heading.kind()),
+            Self::Common(name, _, help) if name.ends_with("_total") => {
+                ((*help).into(), Kind::Counter)
+            }
+            Self::Common(.., help) => ((*help).into(), Kind::Gauge),
+            Self::Listed(heading, _) => (escape_help(&heading.help), heading.kind()),
         };
         let name = self.name();
         for text in ["# HELP ", name, " ", &help, "\n# TYPE ", name, " ", kind.name(), "\n"] {
@@ -141,6 +140,6 @@ mod tests {
 
     #[test]
     fn no_entry_can_take_a_common_name() {
-        assert!(Family::common().all(|(family, _)| series::is_taken(family.name())));
+        assert!(Family::common().all(|family| series::is_taken(family.name())));
     }
 }

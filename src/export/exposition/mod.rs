@@ -9,10 +9,13 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use self::family::{Content, Family};
+use self::family::Family;
 use self::sample::Samples;
 use super::stream::{CHUNK, Progress};
 use crate::master::readings::{DeviceIndex, FleetState, Status};
+
+/// About how many values of a family are read before they are formatted.
+const BATCH: usize = 64;
 
 /// A snapshot of device statuses for one scrape. The format groups lines by metric family, so a
 /// scrape makes many passes over the devices, and each pass must see the same poll.
@@ -29,7 +32,6 @@ pub(crate) struct Exposition {
 struct Part {
     family: Family,
     rows: Range<usize>,
-    content: Content,
 }
 
 struct Row {
@@ -61,14 +63,13 @@ impl Exposition {
 
     fn new(fleet_state: Arc<FleetState>, mut rows: Vec<Row>) -> Self {
         rows.sort_unstable_by_key(|row| (Arc::as_ptr(&row.status.layout), row.index));
-        let for_all = |(family, content)| Part { family, rows: 0..rows.len(), content };
+        let for_all = |family| Part { family, rows: 0..rows.len() };
         let mut parts: Vec<_> = Family::common().map(for_all).collect();
         for namesakes in listed_families(&rows).chunk_by(|left, right| left.0 == right.0) {
             let Some(heading) = fleet_state.layouts.heading(namesakes[0].0) else { continue };
-            parts.extend(namesakes.iter().map(|(_, rows, content)| Part {
-                family: Family::Listed(Arc::clone(&heading)),
+            parts.extend(namesakes.iter().map(|(_, rows, number)| Part {
+                family: Family::Listed(Arc::clone(&heading), *number),
                 rows: rows.clone(),
-                content: *content,
             }));
         }
         Self { fleet_state, rows, parts }
@@ -77,7 +78,7 @@ impl Exposition {
     /// Appends the next chunk.
     pub(crate) fn write(&self, cursor: &mut Cursor, out: &mut Vec<u8>) -> Progress {
         let full = out.len() + CHUNK;
-        while let Some(Part { family, rows, content }) = self.parts.get(cursor.part) {
+        while let Some(Part { family, rows }) = self.parts.get(cursor.part) {
             let (name, start) = (family.name(), out.len());
             if start >= full {
                 return Progress::More;
@@ -86,13 +87,8 @@ impl Exposition {
                 family.write_header(out);
             }
             let header_end = out.len();
-            for Row { index, status } in &self.rows[rows.clone()][cursor.row..] {
-                Samples { name, device: self.fleet_state.device(*index), out }
-                    .write(*content, status);
-                cursor.row += 1;
-                if out.len() > header_end.max(full) {
-                    break;
-                }
+            while cursor.row < rows.len() && out.len() <= header_end.max(full) {
+                cursor.row += self.write_some(family, &self.rows[rows.clone()][cursor.row..], out);
             }
             if out.len() > header_end {
                 cursor.has_header = true;
@@ -108,15 +104,44 @@ impl Exposition {
         }
         Progress::Done
     }
+
+    /// Appends the family's samples for some of the first `rows`, and returns for how many.
+    fn write_some(&self, family: &Family, rows: &[Row], out: &mut Vec<u8>) -> usize {
+        let (name, device) = (family.name(), |row: &Row| self.fleet_state.device(row.index));
+        let layout = &rows[0].status.layout;
+        let listed = match *family {
+            Family::Common(_, content, _) => {
+                Samples { name, device: device(&rows[0]), out }.write(content, &rows[0].status);
+                return 1;
+            }
+            Family::Listed(_, number) => &layout.families[number],
+        };
+        // Devices' values lie far apart in memory, and are read much faster in a loop of their own.
+        let rows = &rows[..BATCH.div_ceil(listed.entries.len()).min(rows.len())];
+        let mut values = Vec::with_capacity(rows.len() * listed.entries.len());
+        for row in rows {
+            for &position in &listed.entries {
+                values.extend(row.status.value(position).map(|value| (row, position, value)));
+            }
+        }
+        for (row, position, value) in values {
+            Samples { name, device: device(row), out }.entry(
+                listed.form,
+                layout.list.at(position),
+                &value,
+            );
+        }
+        rows.len()
+    }
 }
 
-/// Each family of each layout, with the rows that have that layout, sorted by the family's name.
-fn listed_families(rows: &[Row]) -> Vec<(&str, Range<usize>, Content)> {
+/// Each family of each layout, with the rows that have that layout and its number there, sorted by the family's name.
+fn listed_families(rows: &[Row]) -> Vec<(&str, Range<usize>, usize)> {
     let (mut found, mut start) = (Vec::new(), 0);
     for group in rows.chunk_by(|left, right| Arc::ptr_eq(&left.status.layout, &right.status.layout))
     {
         for (number, family) in group[0].status.layout.families.iter().enumerate() {
-            found.push((family.name(), start..start + group.len(), Content::Entries(number)));
+            found.push((family.name(), start..start + group.len(), number));
         }
         start += group.len();
     }

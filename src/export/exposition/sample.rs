@@ -62,18 +62,10 @@ impl Samples<'_> {
                     self.integer(&[], disagrees.into());
                 }
             }
-            Content::Entries(family) => {
-                let family = &status.layout.families[family];
-                for &position in &family.entries {
-                    if let Some(value) = status.value(position) {
-                        self.entry(family.form, status.layout.list.at(position), &value);
-                    }
-                }
-            }
         }
     }
 
-    fn entry(&mut self, form: Form, entry: &Entry, value: &Value<'_>) {
+    pub(super) fn entry(&mut self, form: Form, entry: &Entry, value: &Value<'_>) {
         let flag = |is_set| move |out: &mut Vec<u8>| out.push(if is_set { b'1' } else { b'0' });
         match (form, value) {
             (Form::Value, Value::Boolean(is_set)) => self.line(&[], &entry.labels, flag(*is_set)),

@@ -96,8 +96,8 @@ fn control_characters_are_replaced_wherever_text_stands() {
     report(&fleet_state, DeviceIndex(0), &[Ok(TEXT.into())]);
     fleet_state.update(DeviceIndex(0), Now::read(), |update| {
         let identity = Arc::make_mut(&mut update.status.identity);
-        identity.serial = TEXT.to_owned();
-        identity.identifier = TEXT.to_owned();
+        identity.serial = TEXT.into();
+        identity.identifier = TEXT.into();
     });
 
     let text = text_of(&Exposition::of_all(fleet_state));

@@ -161,9 +161,9 @@ impl Dialled {
             }
             update.status.fresh_until = None;
             update.status.identity = Arc::new(Identity {
-                address: link.peer.ip().to_string(),
-                serial: cx.device.list.serial().unwrap_or_default().to_owned(),
-                identifier: cx.device.list.identifier().to_owned(),
+                address: link.peer.ip().to_string().into(),
+                serial: cx.device.list.serial().unwrap_or_default().into(),
+                identifier: cx.device.list.identifier().into(),
                 connection: Some(id),
             });
         });
@@ -247,6 +247,6 @@ fn adopt(cx: &Context<'_>, basis: Basis) {
     cx.update(|update| {
         update.adopt(&layout);
         let identifier = layout.catalog().map_or("", ExchangeList::identifier);
-        Arc::make_mut(&mut update.status.identity).identifier = identifier.to_owned();
+        Arc::make_mut(&mut update.status.identity).identifier = identifier.into();
     });
 }

@@ -73,8 +73,8 @@ impl Shown {
 
     pub(super) fn record(&self, status: &mut Status) {
         let identity = Arc::make_mut(&mut status.identity);
-        identity.serial.clone_from(&self.serial);
-        identity.identifier.clone_from(&self.identifier);
+        identity.serial = self.serial.as_str().into();
+        identity.identifier = self.identifier.as_str().into();
         status.statistics = self.statistics;
     }
 }

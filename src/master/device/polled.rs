@@ -250,7 +250,7 @@ impl Polled {
             return;
         }
         if let (Step::Identifying(_), Some(shown)) = (&poll.step, &poll.shown) {
-            poll.since = poll.since.filter(|_| shown.serial == cx.report.latest().identity.serial);
+            poll.since = poll.since.filter(|_| shown.serial == *cx.report.latest().identity.serial);
             let backoff = || self.backoff(cx.now.instant).cloned().map(Basis::NoCatalog);
             return match shown.basis(cx.device, &cx.services.catalogs).or_else(backoff) {
                 Some(basis) => self.read_values(cx, poll, basis),

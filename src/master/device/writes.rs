@@ -264,7 +264,7 @@ impl Writes {
         self.submit(cx, target, &layout, Some(&shown));
         if status.health != Health::Up
             || status.layout.basis != layout.basis
-            || status.identity.serial != shown.serial
+            || *status.identity.serial != shown.serial
         {
             polled.poll_afresh(cx);
         }

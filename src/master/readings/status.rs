@@ -34,7 +34,7 @@ impl Status {
             Some(_) => Health::Unknown,
             None => Health::Down(DownCause::NotConnected, "it has not dialled in".into()),
         };
-        let address = device.address().map(ToString::to_string).unwrap_or_default();
+        let address = device.address().map(ToString::to_string).unwrap_or_default().into();
         Self {
             health,
             layout: layouts.get(device, Basis::List),
@@ -183,9 +183,9 @@ impl Timestamp {
 /// A device's address, and the serial and identifier that it reports. Unknown strings are empty.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Identity {
-    pub(crate) address: String,
-    pub(crate) serial: String,
-    pub(crate) identifier: String,
+    pub(crate) address: Box<str>,
+    pub(crate) serial: Box<str>,
+    pub(crate) identifier: Box<str>,
     /// The device's latest connection, if it dials in.
     pub(crate) connection: Option<ConnectionId>,
 }
@@ -204,7 +204,8 @@ pub(crate) enum Instance {
 
 impl Identity {
     pub(crate) fn instance(&self) -> Instance {
-        self.connection.map_or_else(|| Instance::Serial(self.serial.clone()), Instance::Connection)
+        self.connection
+            .map_or_else(|| Instance::Serial(self.serial.to_string()), Instance::Connection)
     }
 }
 

@@ -72,7 +72,7 @@ impl WriteLog {
     ) -> (WriteId, Box<WriteOrder>) {
         self.last_id.0 += 1;
         let (id, (done, outcome)) = (self.last_id, oneshot::channel());
-        let serial = names_serial.then(|| status.identity.serial.clone());
+        let serial = names_serial.then(|| status.identity.serial.to_string());
         let write = Write {
             device: device.to_owned(),
             agent,

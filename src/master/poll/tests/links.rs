@@ -86,7 +86,7 @@ fn a_catalog_that_disagrees_costs_the_values_and_the_writes_as_in_a_poll() {
         bench.receive(&link, level(250));
         assert_eq!(bench.shown(0), [shown], "{new}");
         assert!(bench.status("d0").disagreement().is_some(), "{new}");
-        assert_eq!(bench.status("d0").identity.identifier == "vane", old == "'pump'");
+        assert_eq!(*bench.status("d0").identity.identifier == *"vane", old == "'pump'");
         assert_eq!(link.writes.try_recv().is_ok(), shown == "level 250");
         if shown == "level mismatch" {
             assert_not_sent(outcome.try_recv().unwrap(), "something else in its place");
