@@ -17,6 +17,8 @@ pub(crate) const KEY_FILE_MAGIC: &str = "marathontp-key";
 /// Limits on the TOML parser's memory: it takes about 50 bytes per token and a kilobyte per table.
 const MAX_TOKENS: usize = 8_000_000;
 const MAX_TABLES: usize = 1_000_000;
+/// Of brackets and braces. The parser has a higher limit, which its error does not name.
+const MAX_DEPTH: usize = 32;
 
 /// The maximum size of an input file.
 #[derive(Clone, Copy, Debug)]
@@ -107,14 +109,21 @@ impl Document {
 
     /// Caps tokens and tables: a file of a few megabytes could otherwise take gigabytes to parse.
     pub(crate) fn check_toml_size(&self) -> Result<(), FileError> {
-        use TokenKind::{Dot, LeftCurlyBracket, LeftSquareBracket};
-        let mut tables = 0;
+        use TokenKind::{
+            Dot, LeftCurlyBracket, LeftSquareBracket, RightCurlyBracket, RightSquareBracket,
+        };
+        let (mut tables, mut depth) = (0, 0_usize);
         for (before, token) in toml_parser::Source::new(&self.text).lex().enumerate() {
-            tables +=
-                usize::from(matches!(token.kind(), Dot | LeftCurlyBracket | LeftSquareBracket));
-            let limit = match (before > MAX_TOKENS, tables > MAX_TABLES) {
-                (true, _) => format!("{MAX_TOKENS} keys, values, signs and spaces"),
-                (_, true) => format!("{MAX_TABLES} opening brackets, braces and dots"),
+            match token.kind() {
+                Dot => tables += 1,
+                LeftCurlyBracket | LeftSquareBracket => (tables, depth) = (tables + 1, depth + 1),
+                RightCurlyBracket | RightSquareBracket => depth = depth.saturating_sub(1),
+                _ => {}
+            }
+            let limit = match (before > MAX_TOKENS, tables > MAX_TABLES, depth > MAX_DEPTH) {
+                (true, ..) => format!("{MAX_TOKENS} keys, values, signs and spaces"),
+                (_, true, _) => format!("{MAX_TABLES} opening brackets, braces and dots"),
+                (.., true) => format!("{MAX_DEPTH} open brackets and braces"),
                 _ => continue,
             };
             return Err(FileError::new(

@@ -75,7 +75,7 @@ impl Feeds {
         self.positions().map(|position| (position, sample(position))).collect()
     }
 
-    /// Extracts a sample for each entry from the round's readings.
+    /// Extracts each entry's value, rows or error from the texts read in one poll of the source.
     pub(super) fn pick_from_round(&self, round: &Round, now: Instant) -> EntrySamples {
         let outputs: Vec<_> =
             round.readings.iter().map(|(_, reading)| output_of(reading)).collect();

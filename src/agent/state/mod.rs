@@ -57,7 +57,8 @@ impl Table {
         Self { list, host_name, slots, rows, catalog: OnceCell::new() }
     }
 
-    /// Changes to `list`, keeping each value that means the same under it.
+    /// Switches to a new `list`. An entry keeps its value if its type, unit and named states still
+    /// fit, and so does its source (for a value that was read) or its sink (for a written one).
     pub(crate) fn reload(&mut self, list: Arc<ExchangeList>, now: Instant) {
         let new = Self::new(list, self.host_name.clone(), now);
         let mut old = std::mem::replace(self, new);

@@ -27,7 +27,7 @@ pub(super) enum Condition {
     Up,
 }
 
-/// What the fleet's listing says of one device.
+/// One device's summary in the JSON of `/api/devices`. The device's full view includes it too.
 #[derive(Serialize)]
 pub(super) struct Summary<'a> {
     name: &'a str,

@@ -93,6 +93,7 @@ fn toml_past_a_limit_is_refused_before_it_is_parsed() {
     for (text, limit) in [
         (format!("x = [{}]", "1,".repeat(4_000_000)), "limit of 8000000 keys, values"),
         ("a.b.c.d.e=1\n".repeat(250_001), "limit of 1000000 opening brackets"),
+        (format!("x = {}", "[".repeat(1000)), "limit of 32 open brackets"),
         (" ".repeat((32 << 20) + 1), "limit of 32 MiB"),
     ] {
         assert_refused(files.fleet(&text), &[limit, "CSV"]);

@@ -85,7 +85,8 @@ impl Networks {
         }
     }
 
-    /// Whether a sweep of the network at `place` should ask `address`.
+    /// Whether a scan of the network `self.all[place]` should probe `address`: only if a device
+    /// found there could join the fleet.
     pub(crate) fn is_worth_asking(&self, place: usize, address: SocketAddr) -> bool {
         self.free_place_of(address) == Some(place)
             && (self.all[place].has_keys() || self.vacancy(address, None).is_some())

@@ -12,7 +12,7 @@ use crate::master::fleet::{FoundDevices, Membership, Network, Networks};
 
 pub(crate) struct Sweeps {
     networks: Arc<Networks>,
-    /// The membership's reload count when last seen, to detect a new reload.
+    /// The last value seen of `Membership::reloads`. A change means the configuration was reloaded.
     reloads: u64,
     /// The progress of each network, in the order of `networks.all`.
     progress: Vec<Progress>,

@@ -156,6 +156,7 @@ fn a_stored_value_is_not_restored_over_a_later_write() {
 }
 
 #[test]
+#[cfg(feature = "client")]
 fn a_restore_that_is_still_being_tried_does_not_undo_an_unconfirmed_write() {
     let site = Site::new();
     assert_eq!(speed_at(&site, 100, "byte", "").agent(START).write(100, 40), "0");

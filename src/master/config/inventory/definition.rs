@@ -142,8 +142,9 @@ impl Inventory {
         }
     }
 
-    /// Parses the devices in `document`. CSV rows must not clash with each other or with `own`, the
-    /// fleet file's devices. Target groups may clash, as they may in Prometheus.
+    /// Parses the devices in `document`. A CSV row fails if another row or a device in `own` (the
+    /// fleet file's) has its name or ULEP id; one with the same name and address is only a warning.
+    /// Prometheus target groups are not checked for duplicates here.
     pub(super) fn devices_in(
         &self,
         document: &Document,

@@ -229,6 +229,8 @@ fn yaml_problem(error: &serde_saphyr::Error) -> Problem {
         Some(BudgetBreach::RecordedAnchorEvents { .. }) => {
             format!("{MAX_TARGETS} values in anchors")
         }
+        // The scanner, which runs ahead, has a higher limit of its own.
+        _ if error.to_string().contains("recursion limit") => format!("{MAX_DEPTH} levels"),
         _ => {
             let message = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
             let problem = without_position(&message);

@@ -319,6 +319,8 @@ fn bad_groups_are_refused_with_line_and_cause() {
 fn what_is_past_a_limit_is_refused() {
     let nested = format!("- labels:\n    __a: {}{}", "[".repeat(200), "]".repeat(200));
     assert_refused(load("t.yml", nested, ""), &["limit of 32 levels"]);
+    let nested = format!("- labels: {{__x: {}", "[".repeat(1000));
+    assert_refused(load("t.yml", nested, ""), &["limit of 32 levels"]);
     let level = |n: usize| format!("    - &a{} [{}]\n", n + 1, format!("*a{n},").repeat(99));
     let levels = (0..20).map(level).collect::<String>();
     let bomb = format!("- labels:\n    __a:\n    - &a0 x\n{levels}");

@@ -1,4 +1,5 @@
-//! A fleet's list against a device's catalog, and what a device keeps when a reload changes them.
+//! Tests how the master matches its configured entries to those that a device reports, and which
+//! values and counters survive when a reload changes the device's address or entries.
 
 use super::agent::longs;
 use super::*;
