@@ -79,18 +79,13 @@ fn a_port_column_says_which_device_is_meant() {
 }
 
 #[test]
-fn a_sheet_that_is_cut_in_its_last_address_is_refused_at_a_reload_and_at_a_start() {
+fn a_sheet_that_is_cut_in_its_last_address_is_refused_at_a_reload() {
     let site = Site::new();
     site.write("d.csv", "name,address\npump,127.0.0.1:91\n");
     let master = site.master("[[inventory]]\nfile = 'd.csv'");
     site.write("d.csv", "name,address\npump,127.0.0.1:9");
     assert!(master.process.reload().contains("cut short"));
     assert_eq!(master.json("api/devices?device=pump")["address"], "127.0.0.1:91");
-    for command in ["check d.csv", "master fleet.toml --listen 127.0.0.1:0"] {
-        site.run(&format!("marathontp {command}")).fails(2, &["d.csv:2", "add a line break"]);
-    }
-    site.write("d.csv", "name,address,site\npump,127.0.0.1:9,north");
-    site.run("marathontp check d.csv").ok();
 }
 
 #[test]

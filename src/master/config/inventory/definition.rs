@@ -127,6 +127,17 @@ impl Inventory {
         })
     }
 
+    /// Whether `text` would still parse if it were truncated, as anything in brackets does not.
+    pub(super) fn parses_when_cut(&self, text: &str) -> bool {
+        match self.format {
+            Format::Sheet(_) => !text.is_empty(),
+            Format::Groups(Syntax::Yaml) => {
+                !groups::is_blank(text) && !text.trim_start().starts_with('[')
+            }
+            Format::Groups(Syntax::Json) => false,
+        }
+    }
+
     pub(super) fn is_sheet(&self) -> bool {
         matches!(self.format, Format::Sheet(_))
     }

@@ -112,23 +112,13 @@ fn read_as<T: DeserializeOwned>(
     mut take: impl FnMut(Group) -> Result<(), Problem>,
 ) -> Result<(), FileError> {
     check_size(document, syntax)?;
-    let (text, mut count, mut may_be_cut) = (document.text(), 0, false);
+    let mut count = 0;
     for_each(document, syntax, |written| {
         let group = group_of(written);
         count += group.targets.len();
         check_count(count)?;
-        // Truncated YAML still parses, and a cut name or address may match another device.
-        let mut words = group.name.iter().chain(&group.targets);
-        may_be_cut = group.name.is_some() && words.any(|word| text.ends_with(word));
         if group.targets.is_empty() { Ok(()) } else { take(group) }
-    })?;
-    let cause = "the file ends in a name or an address with no line break, so it may be cut short";
-    match may_be_cut {
-        true => {
-            Err(document.error_at(text.len(), cause).remedy("if it is whole, add a line break"))
-        }
-        false => Ok(()),
-    }
+    })
 }
 
 /// Counts targets without storing them, so that too many are rejected before they use memory.

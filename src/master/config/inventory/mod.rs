@@ -228,22 +228,20 @@ impl Contents {
         Ok(())
     }
 
-    /// Rejects a file that looks half-written compared with its last good version: CSV that has
-    /// lost its final line break, or target groups that have become blank.
+    /// Rejects a file that looks half-written compared with its last good version: CSV or YAML that
+    /// has lost its final line break, or target groups that have become blank.
     fn check_whole(&self, document: &Document) -> Result<(), FileError> {
         let Some(before) = self.parts.get(document.path()) else { return Ok(()) };
-        match self.inventory.is_sheet() {
-            true if before.ends_line && !ends_line(document) && !document.text().is_empty() => {
-                let cause = "the file looks cut short, since it has lost its last line break";
-                let error = document.error_at(document.text().len(), cause);
-                Err(error.remedy("if it is whole, add one"))
-            }
-            false if !before.listed.is_empty() && groups::is_blank(document.text()) => {
-                let error = FileError::new(document.path(), "the file is empty");
-                Err(error.remedy("for no targets, write []"))
-            }
-            _ => Ok(()),
+        let text = document.text();
+        if before.ends_line && !ends_line(document) && self.inventory.parses_when_cut(text) {
+            let cause = "the file looks cut short, since it has lost its last line break";
+            return Err(document.error_at(text.len(), cause).remedy("if it is whole, add one"));
         }
+        if !self.inventory.is_sheet() && !before.listed.is_empty() && groups::is_blank(text) {
+            let error = FileError::new(document.path(), "the file is empty");
+            return Err(error.remedy("for no targets, write []"));
+        }
+        Ok(())
     }
 
     /// Applies only the device removals in `finding`, and returns whether there were any. A file

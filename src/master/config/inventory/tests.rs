@@ -145,30 +145,9 @@ fn what_looks_like_the_address_or_a_comment_is_warned_of() {
 }
 
 #[test]
-fn a_last_line_needs_its_break_only_if_more_of_it_could_mean_another_device() {
-    for csv in [
-        "name,address,site\na,10.0.0.1,north",
-        "name,address,list\na,10.0.0.1,linux-host",
-        "name,address\na,\"10.0.0.1\"",
-        "name,address\na,10.0.0.1:50001",
-        "name,address\na,10.0.0.1/24",
-        "name,address,port\na,10.0.0.1,8384",
-    ] {
-        assert_eq!(devices("d.csv", csv, ""), devices("d.csv", format!("{csv}\n"), ""));
-    }
-    for csv in [
-        "name,address\na,10.0.0.1",
-        "name,address\na,10.0.0.200",
-        "name,address\na,10.0.0.1:500",
-        "name,address\na,pump",
-        "address,name\n10.0.0.1,pump-1",
-        "name,address,port\na,10.0.0.1,",
-        "name,address,port\na,10.0.0.1,838",
-        "name,address,protocol\na,10.0.0.1,1",
-        "name,address,list\na,10.0.0.1,",
-    ] {
-        assert_refused(load("d.csv", csv, ""), &["row 2", "cut short", "add a line break"]);
-    }
+fn a_file_that_never_had_a_last_line_break_is_whole() {
+    assert_eq!(devices("d.csv", "name,address\na,10.0.0.1", ""), ["a 10.0.0.1:50000"]);
+    assert_eq!(devices("t.yml", "- targets: [h]\n  labels:\n    device: a", ""), ["a h:50000"]);
 }
 
 #[test]
@@ -308,8 +287,6 @@ fn bad_groups_are_refused_with_line_and_cause() {
         ("t.yml", "- { targets: [a], labels: { a.b: c } }", &["`a.b` cannot be a label"]),
         ("t.yml", "- targets: [a]\n---\n- targets: [b]", &["document"]),
         ("t.yml", "- &a { targets: *a }", &["Recursive"]),
-        ("t.yml", "- labels: { device: a }\n  targets:\n  - 10.0.0.1", &["cut short"]),
-        ("t.yml", "- targets: [h]\n  labels:\n    device: pump-1", &["cut short"]),
     ] {
         assert_refused(load(name, text, ""), parts);
     }
@@ -371,6 +348,17 @@ fn a_file_that_was_cut_short_is_not_taken() {
         assert_eq!(after(&rows(count)).fleet.unwrap().devices.len(), count);
     }
     assert!(loaded.configuration.inventories[0].look_at_files().is_empty());
+}
+
+#[test]
+fn yaml_that_was_cut_in_its_last_address_is_not_taken() {
+    let (files, whole) = (Files::new(), "- labels: { device: a }\n  targets:\n  - 10.0.0.17\n");
+    let path = files.write("t.yml", whole);
+    let loaded = source(&files, "[[inventory]]\nfile = 't.yml'").load().unwrap();
+    let after = |text| update(&loaded.configuration, 0, &path, text);
+    let Revised { fleet, errors, .. } = after(whole.trim_end_matches("7\n"));
+    assert!(fleet.is_none() && errors[0].to_string().contains("looks cut short"));
+    assert!(after("[{ targets: [b] }]").errors.is_empty());
 }
 
 #[test]

@@ -12,7 +12,7 @@ pub(super) use self::header::Columns;
 use self::header::{Header, Meaning};
 use self::records::{Record, Records, clean, is_comment, is_ip_address};
 use crate::input::{Document, Encoding, FileError, Problem, parse_cell};
-use crate::master::config::builder::{EndpointFields, parse_address, without_prefix_length};
+use crate::master::config::builder::{EndpointFields, without_prefix_length};
 use crate::master::config::error::{Cases, ConfigError, MAX_DEVICES, Warnings, too_many_devices};
 use crate::master::config::file::Overrides;
 
@@ -175,7 +175,7 @@ impl<'a> Row<'a> {
     }
 }
 
-/// Rejects a record that may be truncated, or that has swallowed other rows through an open quote.
+/// Rejects a record with an open quote, which may have swallowed other rows.
 fn check_ends(header: &Header, record: &Record<'_>) -> Result<(), Problem> {
     if record.has_open_quote {
         return Err(Problem::new("the file ends inside a cell", "close its quotes"));
@@ -184,37 +184,7 @@ fn check_ends(header: &Header, record: &Record<'_>) -> Result<(), Problem> {
         let remedy = "close its quotes, or put it on one line";
         return Err(Problem::new("a cell runs on into other rows", remedy));
     }
-    let last = record.cells.len().saturating_sub(1);
-    let may_go_on = |(at, meaning): &(usize, Meaning)| {
-        *at == last && may_go_on(meaning, record.cells.get(last).map(clean).unwrap_or_default())
-    };
-    if record.is_unended
-        && !record.cells.iter().all(|cell| clean(cell).is_empty())
-        && header.columns.titles_in(record.cells).is_none()
-        && header.meanings.iter().any(may_go_on)
-    {
-        let title = &header.titles[last];
-        let cause =
-            format!("the file ends in its `{title}` with no line break, so it may be cut short");
-        return Err(Problem::new(cause, "if it is whole, add a line break"));
-    }
     Ok(())
-}
-
-/// Whether `cell` could be a truncated value that would select another device or another setting.
-fn may_go_on(meaning: &Meaning, cell: &str) -> bool {
-    match meaning {
-        Meaning::Label(_) => false,
-        // A row with no address or ULEP id, or with a truncated file name, is rejected anyway.
-        Meaning::Address | Meaning::UlepId if cell.is_empty() => false,
-        Meaning::IotKeyFile => false,
-        Meaning::Setting("list") => cell.is_empty(),
-        Meaning::Address => {
-            ["0", "1", ":1"].iter().any(|more| parse_address(&format!("{cell}{more}"), 1).is_ok())
-        }
-        Meaning::Port => cell.is_empty() || format!("{cell}0").parse::<u16>().is_ok(),
-        Meaning::Name | Meaning::UlepId | Meaning::Setting(_) => true,
-    }
 }
 
 fn check_shape(header: &Header, cells: &StringRecord) -> Result<(), Problem> {

@@ -24,8 +24,6 @@ pub(super) struct Record<'a> {
     pub(super) cells: &'a StringRecord,
     /// The file ends inside this record's last cell, whose quote is never closed.
     pub(super) has_open_quote: bool,
-    /// The file ends right after this record's last cell, with no line break, quote or space.
-    pub(super) is_unended: bool,
 }
 
 impl<'a> Records<'a> {
@@ -57,8 +55,7 @@ impl<'a> Records<'a> {
         }
         let is_last = self.unread().is_empty();
         let has_open_quote = is_last && self.ends_in_quotes(text);
-        let is_unended = is_last && !text.ends_with(['\n', '\r', '"', ' ']);
-        Ok(Some(Record { offset, cells: &self.cells, has_open_quote, is_unended }))
+        Ok(Some(Record { offset, cells: &self.cells, has_open_quote }))
     }
 
     /// Skips comment lines and returns the remaining text. They must not reach the CSV reader,
