@@ -40,6 +40,11 @@ pub(crate) enum WriteOutcome {
 }
 
 impl WriteOrder {
+    /// Whether the write may no longer be sent: its deadline has passed, or its caller has gone.
+    pub(crate) fn is_stale(&self, now: Instant) -> bool {
+        self.deadline <= now || self.done.is_closed()
+    }
+
     /// Sends the outcome to the caller, unless the caller has stopped waiting.
     pub(crate) fn end(self, outcome: WriteOutcome) {
         let _ = self.done.send(outcome);

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use crate::cli::outcome::{Failure, Outcome};
 use crate::client::{Client, DeviceCatalog, Error};
 use crate::input::did_you_mean;
-use crate::list::catalog::{Match, Matcher, other_identifier};
+use crate::list::catalog::{Match, Matcher, is_other_identifier, other_identifier};
 use crate::list::{Entry, ExchangeList, Named, reserved};
 use crate::text::Printable;
 use crate::wire::extension::Mark;
@@ -171,8 +171,7 @@ pub(super) async fn other_device(
 ) -> Result<Option<String>, Error> {
     let Some(stated) = list.and_then(ExchangeList::stated_identifier) else { return Ok(None) };
     let compare = |found: &str| {
-        // Ignore trailing spaces: removing XTEA padding strips them from a packet's last string.
-        (!found.is_empty() && found.trim_end() != stated.trim_end())
+        is_other_identifier(stated, found)
             .then(|| Printable(&other_identifier(stated, found)).to_string())
     };
     Ok(match catalog {

@@ -108,9 +108,8 @@ impl<Id: PartialEq> PendingWrite<Id> {
         now: Instant,
         outgoing: &mut Outgoing,
     ) -> bool {
-        let is_stale =
-            |write: &Issued<Id>| write.order.done.is_closed() || write.order.deadline <= now;
-        let is_withdrawn = self.0.as_ref().is_some_and(is_stale) && outgoing.revoke();
+        let is_withdrawn =
+            self.0.as_ref().is_some_and(|write| write.order.is_stale(now)) && outgoing.revoke();
         if is_withdrawn {
             self.finish(WriteOutcome::NotSent("it waited too long for the connection".to_owned()));
         }

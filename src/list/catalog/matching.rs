@@ -89,6 +89,12 @@ impl<'a> Matcher<'a> {
     }
 }
 
+/// Whether the identifier read from a device contradicts the `stated` one. An empty one never does.
+pub(crate) fn is_other_identifier(stated: &str, found: &str) -> bool {
+    // Ignore trailing spaces: removing XTEA padding also strips them from a packet's last string.
+    !found.is_empty() && found.trim_end() != stated.trim_end()
+}
+
 pub(crate) fn other_identifier(stated: &str, found: &str) -> String {
     format!("the list is for `{stated}`, and the device is `{found}`")
 }

@@ -15,7 +15,7 @@ use super::{Access, Encoding, Entry, ExchangeList, Kind};
 use crate::wire::extension::{Mark, Revision};
 use crate::wire::{Code, Index, Value, cut_to_limit};
 pub(crate) use decode::{CatalogError, decode};
-pub(crate) use matching::{Match, Matcher, other_identifier};
+pub(crate) use matching::{Match, Matcher, is_other_identifier, other_identifier};
 
 pub(crate) struct Catalog {
     pub(crate) text: String,

@@ -183,7 +183,7 @@ impl Connected {
         let now = cx.now.instant;
         // The link's idle timeout passed before this frame was handled, so the master must have
         // stalled. The frame may be stale: make the device reconnect and send fresh values.
-        if cx.report.latest().fresh_until.is_some_and(|lapses| now > lapses) {
+        if cx.report.is_overdue(now) {
             return Some("what it sent has waited too long for the master");
         }
         let may_have_room =

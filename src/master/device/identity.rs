@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::list::catalog::is_other_identifier;
 use crate::master::catalog::{Basis, Catalogs, Packet, Packing, reserved_reads};
 use crate::master::fleet::Device;
 use crate::master::readings::{Statistic, Statistics, Status};
@@ -81,10 +82,8 @@ impl Shown {
 
 /// The basis of a device without a catalog. An empty `identifier` matches any list.
 pub(super) fn plain_basis(device: &Device, identifier: &str) -> Basis {
-    // Ignore trailing spaces: removing XTEA padding also strips them from a packet's last string.
-    let is_other =
-        |stated: &str| !identifier.is_empty() && stated.trim_end() != identifier.trim_end();
-    if device.list.stated_identifier().is_some_and(is_other) {
+    if device.list.stated_identifier().is_some_and(|stated| is_other_identifier(stated, identifier))
+    {
         Basis::OtherIdentifier
     } else {
         Basis::List

@@ -193,8 +193,7 @@ impl Writes {
 
     fn drop_stale(&mut self, cx: &mut Context<'_>) {
         let now = cx.now.instant;
-        let is_stale = |order: &WriteOrder| order.deadline <= now || order.done.is_closed();
-        if self.queue.front().is_some_and(|first| is_stale(first)) {
+        if self.queue.front().is_some_and(|first| first.is_stale(now)) {
             self.withdraw(cx);
             if self.is_checking() {
                 self.stage = Stage::AwaitingOldCheck;
@@ -206,7 +205,7 @@ impl Writes {
             cx.services.transactions.stop_repeating(*id);
         }
         let kept = matches!(self.stage, Stage::Submitted(_) | Stage::Sent(_)).into();
-        while let Some(place) = self.queue.iter().skip(kept).position(|order| is_stale(order)) {
+        while let Some(place) = self.queue.iter().skip(kept).position(|order| order.is_stale(now)) {
             let order = self.queue.remove(kept + place);
             order.into_iter().for_each(|order| {
                 order.end(WriteOutcome::not_sent("its turn did not come in time"))

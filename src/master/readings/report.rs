@@ -40,6 +40,10 @@ impl Report {
         self.0.lock().status.clone()
     }
 
+    pub(in crate::master) fn is_overdue(&self, now: Instant) -> bool {
+        self.0.lock().status.is_overdue(now)
+    }
+
     pub(in crate::master) fn layout(&self) -> Arc<Layout> {
         Arc::clone(&self.0.lock().status.layout)
     }
@@ -48,7 +52,7 @@ impl Report {
     /// by the reader, because the poller itself may be stuck.
     pub(crate) fn status_at(&self, now: Instant) -> Status {
         let mut status = self.latest();
-        if status.fresh_until.is_some_and(|until| now > until) {
+        if status.is_overdue(now) {
             status.clear();
             status.health = Health::Overdue;
         }

@@ -58,6 +58,10 @@ impl Status {
         self.values.get(position.0)
     }
 
+    pub(super) fn is_overdue(&self, now: Instant) -> bool {
+        self.fresh_until.is_some_and(|until| now > until)
+    }
+
     pub(crate) fn value(&self, position: Position) -> Option<Value<'_>> {
         self.slot(position)?.as_ref().ok().map(Value::borrowed)
     }
